@@ -1,0 +1,1 @@
+"""Formulas, files and frames, reduced to group moments or count tables."""

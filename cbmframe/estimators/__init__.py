@@ -1,0 +1,1 @@
+"""What users construct: each checks its settings, then calls the layers below."""

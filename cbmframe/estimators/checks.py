@@ -1,0 +1,64 @@
+"""Checks of single settings. Each returns the value in its plain Python form."""
+
+import inspect
+import math
+from collections.abc import Callable, Collection, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cbmframe.errors import OptionError, quoted, suggestion
+
+
+def number(name: str, value: Any) -> float:
+    """A finite real number."""
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < math.inf:
+        return float(value)
+    raise OptionError(f"{name} must be a finite number, not {quoted(value)}.")
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite number above zero."""
+    if number(name, value) <= 0:
+        raise OptionError(f"{name} must be above 0, not {quoted(value)}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    if not 0 < number(name, value) < 1:
+        hint = f" For {value:g}%, give {value / 100:g}." if 1 <= value < 100 else ""
+        raise OptionError(f"{name} must lie strictly between 0 and 1, not {quoted(value)}.{hint}")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if number(name, value) != int(value) or value < least:
+        raise OptionError(
+            f"{name} must be a whole number of at least {least}, not {quoted(value)}."
+        )
+    return int(value)
+
+
+def choice(name: str, value: Any, valid: Collection[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in valid:
+        raise OptionError(f"{name} cannot be {quoted(value)}. {suggestion(value, valid)}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {quoted(value)}.")
+    return bool(value)
+
+
+def no_unknown_options(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
+    """Refuse the keywords that `function` collected but does not name."""
+    for name in unknown:
+        parameters = inspect.signature(function).parameters.values()
+        valid = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+        raise OptionError(f"There is no option {quoted(name)}. {suggestion(name, valid)}")

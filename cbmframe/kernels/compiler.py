@@ -1,0 +1,116 @@
+"""Compile kernels when they are first needed, and cache the machine code.
+
+Kernel modules are plain Python and never import numba. Loading it takes longer than a whole small
+analysis, so small work may run a kernel's own source instead (`Kernel.for_work`).
+"""
+
+import functools
+import sys
+import threading
+import types
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar
+
+from cbmframe.progress import watched
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_lock = threading.Lock()
+_unregistered: list[Callable[..., Any]] = []
+
+
+def subroutine(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a plain function as one that kernels may call."""
+    _unregistered.append(function)
+    return function
+
+
+class Kernel(Generic[P, R]):
+    """A loop that runs as serial machine code and releases the GIL."""
+
+    def __init__(self, source: Callable[P, R], **options: Any) -> None:
+        self.source = source
+        self._options = options
+        self._compiled: Callable[P, R] | None = None
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if self._compiled is None:
+            with _lock:
+                self._compiled = self._compiled or _dispatcher(self.source, self._options)
+        return self._compiled(*args, **kwargs)
+
+    def for_work(self, size: int, *, compile_from: int) -> Callable[P, R]:
+        """The interpreted source for small work, and otherwise the machine code.
+
+        The choice rests on the size alone, so no result depends on an earlier call.
+        """
+        return self.source if size < compile_from else self
+
+
+def kernel(source: Callable[P, R]) -> Kernel[P, R]:
+    """Mark an entry point. It may call subroutines, but not other kernels."""
+    return Kernel(source)
+
+
+def vector_kernel(source: Callable[P, R]) -> Kernel[P, R]:
+    """Mark an entry point whose sums may be reordered, so that they use SIMD."""
+    return Kernel(source, fastmath={"reassoc", "contract"})
+
+
+def _dispatcher(source: Callable[..., Any], options: dict[str, Any]) -> Any:
+    import numba
+    from numba.extending import register_jitable
+
+    _announce_compilation()
+    while _unregistered:
+        register_jitable(error_model="numpy")(_unregistered.pop())
+    # numba's cache misses edits to callees in other files, so their digest goes in its name.
+    named = types.FunctionType(
+        source.__code__, source.__globals__, source.__name__, source.__defaults__
+    )
+    named.__qualname__ = f"{source.__qualname__}_{_digest_of_callees(source):08x}"
+    options = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return numba.njit(cache=True, **options)(named)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**options)(named)
+
+
+def _digest_of_callees(source: Callable[..., Any]) -> int:
+    files: set[str] = set()
+    pending = [source]
+    while pending:
+        function = pending.pop()
+        if function.__code__.co_filename not in files:
+            files.add(function.__code__.co_filename)
+            pending += [
+                value
+                for value in function.__globals__.values()
+                if isinstance(value, types.FunctionType)
+                and value.__module__.startswith("cbmframe.kernels.")
+                and value.__module__ != __name__
+            ]
+    paths = map(Path, sorted(files - {source.__code__.co_filename}))
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    from numba.core import event
+
+    class Notice(event.Listener):
+        given = False
+
+        def on_start(self, started: Any) -> None:
+            ours = str(started.data["dispatcher"].py_func.__module__).startswith("cbmframe.")
+            if ours and not self.given and watched():
+                self.given = True
+                print("cbmframe: compiling for this analysis (first use only)...", file=sys.stderr)
+
+        def on_end(self, ended: Any) -> None:
+            """Nothing to say: the result follows."""
+
+    event.register("numba:compile", Notice())

@@ -1,0 +1,1 @@
+"""The classical tests that the constrained Bayesian method is compared with."""

@@ -1,0 +1,1 @@
+"""Compound φ-disparity tests of category counts."""

@@ -1,0 +1,1 @@
+"""The constrained Bayesian method: effect models, rules, multipliers and planning."""

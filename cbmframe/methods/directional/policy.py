@@ -1,0 +1,82 @@
+"""The error rates that a user allows, as the papers' restrictions on each region."""
+
+from dataclasses import dataclass
+
+LOWER, EQUAL, HIGHER, UNDECIDED = range(4)
+DECISIONS = ("lower", "equal", "higher", "undecided")
+HYPOTHESES = DECISIONS[:UNDECIDED]
+
+# "higher/equal" is the region that accepts higher against equal.
+REGIONS = {
+    "joint": HYPOTHESES,
+    "pairwise": tuple(f"{a}/{b}" for a in HYPOTHESES for b in HYPOTHESES if a != b),
+}
+
+
+def accepts(region: str) -> int:
+    """The hypothesis that a region accepts."""
+    return HYPOTHESES.index(region.partition("/")[0])
+
+
+def rivals(region: str) -> tuple[int, ...]:
+    """The hypotheses under which falling in a region is an error."""
+    if "/" in region:
+        return (HYPOTHESES.index(region.partition("/")[2]),)
+    return tuple(rival for rival in (LOWER, EQUAL, HIGHER) if rival != accepts(region))
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How a family of comparisons is decided.
+
+    At most one of `restrictions`, `risk` and `multipliers` is set. It replaces alpha and beta.
+    """
+
+    alpha: float = 0.05
+    beta: float = 0.05
+    priors: tuple[float, float, float] = (1 / 3, 1 / 3, 1 / 3)
+    rule: str = "joint"
+    as_published: bool = False
+    restrictions: dict[str, float] | None = None
+    risk: float | None = None
+    losses: tuple[float, float] = (1.0, 1.0)
+    multipliers: dict[str, float] | None = None
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        return REGIONS[self.rule]
+
+    @property
+    def loss_ratio(self) -> float:
+        """K₀/K₁. A multiplier is this times the posterior odds at its boundary (ANOVA eq. 11)."""
+        return self.losses[0] / self.losses[1]
+
+    def unit_restriction(self, region: str) -> float:
+        """The region's restriction for each unit of alpha, or of beta where it accepts equal."""
+        if self.rule == "pairwise":  # pairs paper, Theorem 3.1
+            return self.priors[rivals(region)[0]] / (2 if accepts(region) == EQUAL else 4)
+        if region == "equal":  # ANOVA paper, eq. 14
+            return min(self.priors[LOWER], self.priors[HIGHER])
+        return min(self.priors) / 2
+
+    def restriction(self, region: str) -> float:
+        """The family's bound on Σ p(H)·P(region | H) over the region's rivals H.
+
+        A comparison gets its share of this. It does not apply where `multipliers` are given.
+        """
+        if self.restrictions is not None:
+            return self.restrictions[region] / self.losses[1]
+        if self.risk is not None:  # pairs paper, Theorem 3.2
+            return self.risk / len(self.regions) / self.losses[1]
+        limit = self.beta if accepts(region) == EQUAL else self.alpha
+        return limit * self.unit_restriction(region)
+
+    def bounds(self) -> tuple[float, float]:
+        """The bounds on the total mdFDR and FAR that the restrictions imply."""
+        if self.restrictions is None and self.risk is None:
+            return self.alpha, self.beta
+        totals = [0.0, 0.0]
+        for region in self.regions:
+            least_prior = min(self.priors[rival] for rival in rivals(region))
+            totals[accepts(region) == EQUAL] += self.restriction(region) / least_prior
+        return totals[0], totals[1]

@@ -1,0 +1,1 @@
+"""Results, their summaries in every format, and plots."""
