@@ -1,0 +1,145 @@
+"""A result's columns, and the pandas and polars frames made from them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from cbmframe.arrays import Ints, Labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+
+@dataclass(frozen=True, eq=False)
+class CodedColumn:
+    """Repeated labels, as a position in `labels` for each row; -1 is null."""
+
+    labels: Labels | Sequence[Any]
+    codes: Ints
+
+
+Column: TypeAlias = Labels | CodedColumn
+
+
+def coded(column: Column) -> tuple[Labels, Ints]:
+    """Any column as an array of labels and their codes."""
+    if not isinstance(column, CodedColumn):
+        return column, np.arange(len(column))
+    labels = column.labels
+    if not isinstance(labels, np.ndarray):
+        is_text = all(isinstance(label, str | None) for label in labels)
+        labels = np.array(labels, dtype=object if is_text else None)
+    return labels, column.codes
+
+
+def pandas_frame(columns: Mapping[str, Column]) -> "pd.DataFrame":
+    """A frame that shares no memory with the columns."""
+    import pandas as pd
+
+    floats, places, others = [], [], {}
+    for place, column in enumerate(columns.values()):
+        if isinstance(column, np.ndarray) and column.dtype == np.float64:
+            floats.append(column)
+            places.append(place)
+        else:
+            others[place] = _pandas_array(column)
+    create = _block_constructor()
+    if create is None:
+        arrays = others | {place: each.copy() for place, each in zip(places, floats, strict=True)}
+        return pd.DataFrame({name: arrays[i] for i, name in enumerate(columns)}, copy=False)
+    blocks = [
+        (each[None] if isinstance(each, np.ndarray) else each, np.array([place]))
+        for place, each in others.items()
+    ]
+    if floats:
+        blocks.append((np.array(floats), np.array(places)))
+    index = pd.RangeIndex(blocks[0][0].shape[-1])
+    return create(blocks, index, _header(tuple(columns)).copy(deep=True))
+
+
+@lru_cache(maxsize=1)
+def _block_constructor() -> Any:
+    """pandas 3's constructor from typed blocks, which is ten times as fast on a small table."""
+    try:
+        from pandas.api.internals import create_dataframe_from_blocks
+    except ImportError:
+        return None
+    return create_dataframe_from_blocks
+
+
+@lru_cache(maxsize=32)
+def _header(names: tuple[str, ...]) -> "pd.Index":
+    import pandas as pd
+
+    return pd.Index(names)
+
+
+def _pandas_array(column: Column) -> Any:
+    import pandas as pd
+
+    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
+        return column.copy()
+    labels, codes = coded(column)
+    if labels.dtype.kind in "biuf" and codes.min(initial=0) >= 0:
+        return labels[codes]
+    if labels.dtype.kind == "f":
+        return np.append(labels, np.nan)[codes]
+    if labels.dtype.kind in "biu":
+        return pd.array(labels).take(codes, allow_fill=True)
+    if not len(labels) or (labels.dtype.kind in "OU" and _is_text(labels)):
+        return _pandas_text(labels, codes)
+    typed = pd.Series(labels).array.take(codes, allow_fill=True)
+    return typed.to_numpy() if isinstance(typed, pd.arrays.NumpyExtensionArray) else typed
+
+
+def _is_text(labels: Labels) -> bool:
+    from pandas.api.types import infer_dtype
+
+    return infer_dtype(labels) in ("string", "empty") or all(each is None for each in labels)
+
+
+def _pandas_text(labels: Labels, codes: Ints) -> Any:
+    """Strings in the type that this pandas gives them by default."""
+    dtype = _header(("text",)).dtype
+    if isinstance(dtype, np.dtype) or len(codes) <= 200:
+        text = np.concatenate([labels, [None]], dtype=object)[codes]
+        return text if isinstance(dtype, np.dtype) else _strings(text, dtype)
+    return _strings(labels, dtype).take(codes, allow_fill=True)
+
+
+def _strings(text: Labels, dtype: Any) -> Any:
+    return dtype.construct_array_type()._from_sequence(text, dtype=dtype)
+
+
+def polars_frame(columns: Mapping[str, Column]) -> "pl.DataFrame":
+    """A frame with null for every missing value. It needs neither pandas nor PyArrow."""
+    import polars as pl
+
+    return pl.DataFrame([_polars_series(column).alias(name) for name, column in columns.items()])
+
+
+def _polars_series(column: Column) -> "pl.Series":
+    if isinstance(column, np.ndarray):
+        return _polars_labels(column)
+    labels, codes = coded(column)
+    return _polars_labels(labels).extend_constant(None, 1).gather(codes.astype(np.int64))
+
+
+def _polars_labels(labels: Labels) -> "pl.Series":
+    import polars as pl
+
+    if labels.dtype.kind in "mM" and np.datetime_data(labels.dtype)[0] not in ("ms", "us", "ns"):
+        is_date = labels.dtype == "datetime64[D]"
+        return pl.Series(labels if is_date else labels.astype(f"{labels.dtype.kind}8[us]"))
+    if labels.dtype.kind not in "OU":
+        return pl.Series(labels.copy(), nan_to_null=True)
+    values = labels.tolist()
+    kinds = set(map(type, values)) - {type(None)}
+    if len(kinds) == 1 and (series := pl.Series(values, strict=False)).dtype != pl.Object:
+        return series
+    # polars has no column of mixed or arbitrary objects that it can sort or write.
+    return pl.Series([None if each is None else str(each) for each in values], dtype=pl.String)

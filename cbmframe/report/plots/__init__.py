@@ -1,0 +1,1 @@
+"""Plots of results. matplotlib is imported only when one is drawn."""

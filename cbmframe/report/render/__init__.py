@@ -1,0 +1,1 @@
+"""One renderer for each format of a summary. Each escapes every string it is given."""
