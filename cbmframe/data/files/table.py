@@ -70,3 +70,12 @@ def read(path: str | os.PathLike[str], **file_options: Any) -> pl.DataFrame:
 def notes_of(frame: Any) -> tuple[str, ...]:
     """The notes of a frame that came from `read`."""
     return ()
+
+
+def table_of(frame: Any) -> FileTable | None:
+    """The open file behind an unchanged frame from `read`, or None for any other frame.
+
+    Analyse this in place of the frame: `fit(read(path))` then has the notes, the forgiving column
+    names and the line numbers of `fit(path)`.
+    """
+    return None
