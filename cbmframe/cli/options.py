@@ -1,0 +1,189 @@
+"""The estimators' and the file reader's keywords, as options.
+
+Only the options that were typed are passed on, so defaults and checks stay in one place.
+"""
+
+import re
+from argparse import SUPPRESS, Action, ArgumentError, ArgumentParser, Namespace
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from cbmframe.cli import values
+
+
+class Option(NamedTuple):
+    """A keyword, with how its value is read. Without `read` it is a switch."""
+
+    name: str
+    metavar: str | None
+    read: Callable[[str], Any] | None
+    help: str
+
+
+# fmt: off
+_ALPHA = Option("alpha", "P", values.number, "bound on the chance of a false claim (default 0.05)")
+
+ANOVA = (
+    Option("contrasts", "KIND", values.contrasts,
+           "auto (default), successive, all, control, trend, or named weights: "
+           '"drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1"'),
+    Option("control", "GROUP", str, "compare every other group with this one"),
+)
+DIRECTIONAL = (
+    Option("paired", "COLUMN", str, "the column that identifies pairs"),
+    Option("null", "X", values.number, "the value that counts as no difference (default 0)"),
+)
+DECISION = (
+    Option("order", "A,B,C", values.labels, "the groups in order, the reference first"),
+    Option("min_effect", "X", values.number,
+           "the smallest difference that matters, in the data's units"),
+    _ALPHA,
+    Option("beta", "P", values.number, 'bound on the chance of a false "equal" (default 0.05)'),
+    Option("variance", "KIND", str, "auto (default), welch, conservative, pooled, split or stein"),
+    Option("sigma", "SD", values.number_or_mapping, "a known SD: 2, or by group: a=1,b=2"),
+    Option("multiplicity", "HOW", values.weights,
+           "how comparisons share alpha and beta: equal (default), divergence, none, "
+           "or weights: 2,1,1 or a=2,b=1"),
+    Option("rule", "RULE", str, "joint (default) or pairwise"),
+    Option("priors", "L,E,H", values.numbers,
+           "prior probabilities of lower, equal and higher (default 1/3,1/3,1/3)"),
+    Option("omega0", "X", values.number,
+           "precision of the half-normal effect, used without --min-effect (default 1)"),
+)
+PUBLISHED = (
+    Option("as_published", None, None, "follow Procedure A to the letter"),
+    Option("split", "PART", values.number_or_mapping,
+           "with --variance split, the part of each group that estimates the variance: "
+           "0.5 (default), a count, or a=5,b=8"),
+    Option("stein_tail", "P", values.number,
+           "with --variance stein, the tail left out of the variance's interval (default 0.05)"),
+    Option("restrictions", "R", values.number_or_mapping,
+           "in place of alpha and beta: one number, or by region: lower=0.01,equal=0.02,..."),
+    Option("risk", "R", values.number, "in place of alpha and beta: a bound on the averaged risk"),
+    Option("losses", "K0,K1", values.numbers, "the two losses (default 1,1)"),
+    Option("multipliers", "MAP", values.number_or_mapping,
+           "given multipliers by region: lower=9,equal=2,higher=9, or higher/equal=9,..."),
+)
+COMPOUND = (
+    Option("expected", "SHARES", values.shares,
+           "a column of expected shares, or a=0.8,b=0.2, or by class: "
+           '"x: a=0.8,b=0.2; y: a=0.5,b=0.5" (default: equal shares)'),
+    _ALPHA,
+    Option("statistic", "NAME", values.word_or_number,
+           "pearson (default), likelihood-ratio, cressie-read, freeman-tukey, "
+           "reverse-likelihood, neyman, bounded, gaussian, optimal, or a power"),
+    Option("method", "NAME", str, "auto (default), A, B, C, D, moments, exact or simulate"),
+    Option("n_resamples", "N", values.number, "draws for a simulated p-value (default 9999)"),
+    Option("rng", "SEED", values.number, "the seed of those draws (default 0)"),
+    Option("gaussian_scale", "X", values.number,
+           "the constant of the gaussian statistic (default 1)"),
+    Option("candidates", "A,B,C", values.words_or_numbers,
+           "the statistics that --statistic optimal chooses from"),
+    Option("n_alternatives", "M", values.number,
+           "the alternatives that it tries them on (default 100)"),
+)
+FILE = (
+    Option("encoding", "NAME", str, "such as utf-8, utf-16 or cp1252"),
+    Option("separator", "CHAR", lambda text: "\t" if text in (r"\t", "tab") else text,
+           'between columns, such as "," or ";" or tab'),
+    Option("decimal", "CHAR", str, 'the decimal mark: "." or ","'),
+    Option("thousands", "CHAR", str, 'the thousands separator, such as "," or "."'),
+    Option("header_row", "N", values.number, "the row that holds the column names"),
+    Option("sheet", "NAME", str, "the sheet of an Excel workbook"),
+)
+# fmt: on
+
+# Each command's estimator options, under the headings of its help.
+GROUPS: dict[str, Mapping[str, tuple[Option, ...]]] = {
+    "anova": {"comparisons": ANOVA, "decisions": DECISION, "the papers' variants": PUBLISHED},
+    "directional": {
+        "comparisons": DIRECTIONAL,
+        "decisions": DECISION,
+        "the papers' variants": PUBLISHED,
+    },
+    "compound": {"test": COMPOUND},
+}
+
+
+class _Once(Action):
+    """Stores a value. Mappings given in several parts are joined, not overwritten."""
+
+    def __call__(self, parser: Any, namespace: Namespace, value: Any, flag: Any = None) -> None:
+        earlier = getattr(namespace, self.dest, value)
+        if earlier != value:
+            if (
+                not (isinstance(earlier, dict) and isinstance(value, dict))
+                or earlier.keys() & value
+            ):
+                raise ArgumentError(self, "was given twice")
+            value = earlier | value
+        setattr(namespace, self.dest, value)
+
+
+def flag(name: str) -> str:
+    """A keyword as it is typed."""
+    return "--" + name.replace("_", "-")
+
+
+def add_options(parser: ArgumentParser, title: str, options: Iterable[Option]) -> None:
+    """Add options under one heading. Those that are not typed leave no attribute."""
+    group = parser.add_argument_group(title)
+    for name, metavar, read, text in options:
+        how: dict[str, Any] = {"action": "store_true"}
+        if read is not None:
+            how = {"action": _Once, "type": read, "metavar": metavar}
+        group.add_argument(flag(name), default=SUPPRESS, help=text, **how)
+
+
+def given(arguments: Namespace, options: Iterable[Option]) -> dict[str, Any]:
+    """The keywords for those of `options` that were typed."""
+    return {each.name: getattr(arguments, each.name) for each in options if each.name in arguments}
+
+
+def add_estimator_options(parser: ArgumentParser, command: str) -> None:
+    """Add every option of "anova", "directional" or "compound"."""
+    for title, options in GROUPS[command].items():
+        add_options(parser, title, options)
+
+
+def estimator_options(arguments: Namespace, command: str) -> dict[str, Any]:
+    """The keywords for that command's estimator."""
+    return given(arguments, (each for group in GROUPS[command].values() for each in group))
+
+
+def add_file_options(parser: ArgumentParser) -> None:
+    """Add the options that override what the file reader would detect."""
+    add_options(parser, "file (detected unless given)", FILE)
+
+
+def file_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords for `fit` or `update`."""
+    return given(arguments, FILE)
+
+
+_NAMES = {each.name for each in (*ANOVA, *DIRECTIONAL, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
+_NAMES |= {"max_n", "every", "stop"}
+_ADVICE = rf"""
+    (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is
+    | (?<![\w"-])(?P<name>{"|".join(sorted(_NAMES))})\b
+      (?P<equals>=(?P<value>"[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|[\w.+-]*\w)?)?
+"""
+
+
+def as_flags(message: str) -> str:
+    """Respell advice meant for Python, such as variance="pooled", as --variance pooled."""
+    return re.sub(_ADVICE, _respell, message, flags=re.VERBOSE)
+
+
+def _respell(match: re.Match[str]) -> str:
+    name, value = match["name"], match["value"]
+    if not name or not (match["equals"] or "_" in name) or value in ("None", "False"):
+        return match[0]
+    if value in (None, "True"):
+        return flag(name)
+    if value[0] in "[(":
+        value = ",".join(item.strip(" \"'") for item in value[1:-1].split(","))
+    elif value[0] in "\"'":
+        value = value[1:-1]
+    is_plain = re.fullmatch(r"[\w.,+-]*\w[.,]*", value)
+    return f"{flag(name)} {value}" if is_plain else f'{flag(name)} "{value}"'

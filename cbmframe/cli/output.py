@@ -1,0 +1,92 @@
+"""Writing a result in the chosen format, on any console."""
+
+import contextlib
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from cbmframe.cli.plotting import plot_path, save_plot
+from cbmframe.errors import FileError
+from cbmframe.report.characters import visible
+
+if TYPE_CHECKING:
+    from cbmframe.report.result import Result
+
+FORMATS = ("text", "csv", "json", "markdown", "html", "latex")
+
+
+def add_output_options(parser: ArgumentParser) -> None:
+    """Add --format and --plot."""
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--format",
+        choices=FORMATS,
+        default="text",
+        metavar="FORMAT",
+        help="the summary as text (default), markdown, html or latex, "
+        "or every row unrounded as csv or json",
+    )
+    group.add_argument(
+        "--plot", type=plot_path, metavar="FILE", help="also save a plot: .png, .pdf or .svg"
+    )
+
+
+def show(result: "Result", arguments: Namespace) -> None:
+    """Save the plot if one was asked for, and then print the result."""
+    if arguments.plot is not None:
+        for note in save_plot(result, arguments.plot):
+            tell(f"Note: {note}")
+    if arguments.format == "text":
+        write(str(result.summary()))
+    else:
+        write(_document(result, arguments.format), portable=True)
+    if arguments.format == "csv":
+        for note in result.summary().notes:
+            tell(f"Note: {note}")
+
+
+def _document(result: "Result", form: str) -> str:
+    from cbmframe.report import exports
+
+    if form == "csv":
+        return exports.as_csv(result)
+    if form == "json":
+        return exports.as_json(result)
+    summary = result.summary()
+    if form == "html":  # a fragment declares no encoding
+        return summary.to_html().encode("ascii", "xmlcharrefreplace").decode()
+    return summary.to_markdown() if form == "markdown" else summary.to_latex()
+
+
+def write(text: str, *, portable: bool = False) -> None:
+    """Print in the console's encoding. A portable document goes to a file or pipe as UTF-8."""
+    stream = sys.stdout
+    if stream is None:
+        return
+    try:
+        if portable and hasattr(stream, "buffer") and not stream.isatty():
+            stream.flush()
+            stream.buffer.write(text.encode("utf-8", "backslashreplace") + b"\n")
+        else:
+            encoding = stream.encoding or "utf-8"
+            print(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        discard_output()
+        raise FileError(f"The output could not be written: {error.strerror}.") from None
+
+
+def tell(message: str) -> None:
+    """Print one line on standard error."""
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError):
+            print(visible(message, sys.stderr.encoding or "utf-8"), file=sys.stderr, flush=True)
+
+
+def discard_output() -> None:
+    """Drop what is still buffered, or Python would fail again when it flushes at exit."""
+    with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -1,0 +1,90 @@
+"""A result's full table as CSV or JSON, for other programs. Neither loads pandas."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cbmframe.data.labels import label_text
+from cbmframe.report.characters import spelt
+from cbmframe.report.columns import CodedColumn, Column, coded, polars_frame
+from cbmframe.report.result import Result
+
+# Everything that could drive a terminal or reorder its text. CSV quotes tabs and line feeds.
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+# Some spreadsheets split on semicolons or tabs whatever the quoting, so a cell may start there.
+_FORMULA = re.compile(r'(?:^|(?<=[;\t\n]))(?=[\s"]*[-=+@－＝＋＠])')
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
+
+
+def as_csv(result: Result) -> str:
+    """The table of `to_pandas()`. Text that a spreadsheet would run starts with an apostrophe."""
+    columns = result._columns()
+    frame = polars_frame({name: _csv_column(column) for name, column in columns.items()})
+    header = ",".join(_csv_quoted(_inert(name)) for name in columns)
+    return f"{header}\n{frame.write_csv(include_header=False)}".removesuffix("\n")
+
+
+def _csv_column(column: Column) -> Column:
+    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
+        return column
+    labels, codes = coded(column)
+    texts = [None if _is_null(label) else _inert(label_text(label)) for label in labels]
+    return CodedColumn(texts, codes)
+
+
+def _csv_quoted(text: str) -> str:
+    return '"{}"'.format(text.replace('"', '""')) if re.search('[,"\n]', text) else text
+
+
+def _inert(text: str) -> str:
+    text = _CONTROLS.sub(lambda match: spelt(match[0]), text)
+    return text if _NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
+
+
+def as_json(result: Result) -> str:
+    """The headline, the summary's words, the notes and every row, as strict JSON in ASCII.
+
+    JSON has no NaN or infinity: a missing value is null, and the others are "inf" and "-inf".
+    """
+    summary = result.summary()
+    words = (summary.title, *summary.facts, summary.verdict, *summary.paragraphs)
+    head = {**result._headline(), "summary": list(filter(None, words)), "notes": summary.notes}
+    encode: Callable[[Any], str] = json.JSONEncoder(allow_nan=False).encode
+    columns = {name: _json_values(column) for name, column in result._columns().items()}
+    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    fields = [f"  {encode(name)}: {encode(_json_value(value))}," for name, value in head.items()]
+    body = ",\n".join(f"    {encode(row)}" for row in rows)
+    return "\n".join(["{", *fields, '  "rows": [', body, "  ]", "}"])
+
+
+def _json_values(column: Column) -> list[Any]:
+    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
+        values = column.tolist()
+        for position in np.flatnonzero(~np.isfinite(column)):
+            values[position] = _json_value(values[position])
+        return values
+    labels, codes = coded(column)
+    values = [*map(_json_value, labels), None]
+    return [values[code] for code in codes.tolist()]
+
+
+def _json_value(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {label_text(key): _json_value(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_json_value(each) for each in value]
+    if _is_null(value):
+        return None
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else str(value)
+    if isinstance(value, np.generic) and value.dtype.kind in "biu":
+        return value.item()
+    return value if isinstance(value, int) else label_text(value)
+
+
+def _is_null(value: Any) -> bool:
+    return value is None or bool(value != value)
