@@ -1,0 +1,69 @@
+"""Which combinations of group means are compared."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Row c is Σⱼ weights[c, j]·mean[groups[c, j]].
+
+    `kind` is "successive", "all", "control", "trend", "custom" or "mean". The first three hold
+    (reference, group) in each row. Trend and custom rows have `names`; where one uses fewer groups
+    than another, it repeats its first group with a weight of zero.
+    """
+
+    kind: str
+    groups: Ints
+    weights: Floats
+    names: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    @property
+    def in_pairs(self) -> bool:
+        return self.kind in ("successive", "all", "control")
+
+
+def _pairs(kind: str, reference: Ints, group: Ints) -> Contrasts:
+    weights = np.ones((len(group), 2))
+    weights[:, 0] = -1.0
+    return Contrasts(kind, np.array([reference, group]).T, weights)
+
+
+def single_mean() -> Contrasts:
+    """The mean of the only group."""
+    return Contrasts("mean", np.zeros((1, 1), np.intp), np.ones((1, 1)))
+
+
+def successive(k: int) -> Contrasts:
+    """Each group minus the one before (ANOVA paper, eq. 6)."""
+    return _pairs("successive", np.arange(k - 1), np.arange(1, k))
+
+
+def all_pairs(k: int) -> Contrasts:
+    """Each group minus every earlier one."""
+    return _pairs("all", *np.triu_indices(k, 1))
+
+
+def versus_control(k: int, control: int) -> Contrasts:
+    """Each other group minus the control."""
+    return _pairs("control", np.full(k - 1, control), np.delete(np.arange(k), control))
+
+
+def trend(k: int) -> Contrasts:
+    """The least-squares slope of the means on their ranks, times k − 1: the fitted total rise."""
+    ranks = np.arange(k) - (k - 1) / 2
+    return weighted("trend", ("trend",), (ranks * (k - 1) / (ranks @ ranks))[None, :])
+
+
+def weighted(kind: str, names: tuple[str, ...], matrix: Floats) -> Contrasts:
+    """Named contrasts, from a matrix with a column for each group."""
+    used = matrix != 0
+    groups = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
+    weights = np.take_along_axis(matrix, groups, axis=1)
+    return Contrasts(kind, np.where(weights != 0, groups, groups[:, :1]), weights, names)
