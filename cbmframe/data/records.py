@@ -76,7 +76,8 @@ class Totals:
 
     `sums` has a row for each summed term, or the number of rows when no term is summed. `least`
     and `greatest` have a row for each term that should be constant within a combination, and
-    are NaN where it is missing throughout.
+    are NaN where it is missing throughout. `first_rows` holds the position of each entry's first
+    row, for `Source.row_name`, or is None from a lazy engine.
     """
 
     keys: tuple[Coded, ...]
@@ -85,3 +86,4 @@ class Totals:
     greatest: Floats
     n_dropped: int
     notes: tuple[str, ...]
+    first_rows: Ints | None = None

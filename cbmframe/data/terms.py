@@ -1,0 +1,76 @@
+"""The terms of a formula, as expression trees that any engine can evaluate."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+# A column's name, a constant, or a tuple of an operation and its operands.
+Node: TypeAlias = str | float | tuple[Any, ...]
+
+LOGARITHMS = ("log", "log2", "log10")
+FUNCTIONS = (*LOGARITHMS, "sqrt", "exp")
+
+
+class Term(NamedTuple):
+    """A column, a quantity computed from columns, or an interaction of such terms.
+
+    `categorical` is true under `C()`. A tuple, because a formula may hold tens of thousands.
+    """
+
+    name: str
+    node: Node
+    categorical: bool = False
+    interaction_of: "tuple[Term, ...]" = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it reads, each once."""
+        return tuple(dict.fromkeys(columns_in(self.node)))
+
+    @property
+    def column(self) -> str | None:
+        """The column that it is, or None where it is computed."""
+        return self.node if isinstance(self.node, str) else None
+
+
+# The dot in `. ~ group`. `Source.expand` replaces it with the columns that it stands for.
+OTHER_COLUMNS = Term(".", (".",))
+
+
+def column_term(name: object) -> Term:
+    """The term for one column, whatever characters its name holds."""
+    return Term(str(name), str(name))
+
+
+def columns_in(node: Node) -> list[str]:
+    """The column names in a tree, from left to right."""
+    if isinstance(node, tuple):
+        return [name for operand in node[1:] for name in columns_in(operand)]
+    return [node] if isinstance(node, str) else []
+
+
+def evaluate(
+    node: Node,
+    leaf: Callable[[str | float], Any],
+    operations: Mapping[str, Callable[..., Any]],
+) -> Any:
+    """Compute a tree, given an engine's columns and constants (`leaf`) and its operations."""
+    if not isinstance(node, tuple):
+        return leaf(node)
+    return operations[node[0]](*[evaluate(operand, leaf, operations) for operand in node[1:]])
+
+
+def rounding_scale(node: Node) -> Node:
+    """A tree for the size that rounding errors in `node` are proportional to.
+
+    It is far above the value itself where a subtraction cancels, as in `I(after - before)`.
+    """
+    if not isinstance(node, tuple):
+        return ("abs", node)
+    operation, *operands = node
+    if operation == "neg":
+        return rounding_scale(operands[0])
+    if operation in ("+", "-", "*"):
+        return ("*" if operation == "*" else "+", *map(rounding_scale, operands))
+    if operation == "/":
+        return ("/", rounding_scale(operands[0]), ("abs", operands[1]))
+    return ("+", ("abs", node), 1.0) if operation in LOGARITHMS else ("abs", node)

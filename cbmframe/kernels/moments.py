@@ -1,0 +1,58 @@
+"""One pass over raw rows, for the count, mean and variance of every cell."""
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.kernels.compiler import kernel
+
+CENTRE, COUNT, SUM, SQUARES, ABSOLUTE, MISSING = range(6)
+SLOTS = 6
+
+
+@kernel
+def add_rows(values: Floats, codes: Ints, base: int, sums: Floats) -> None:
+    """Add each row's deviation from its cell's centre to `sums`, shaped (outcome, cell, slot).
+
+    A row's cell is `code - base`, or the last cell where that is out of range. A NaN centre is
+    replaced with the cell's first value, so a constant cell sums to exactly 0.
+    """
+    last = np.uint64(sums.shape[1] - 1)
+    for outcome in range(values.shape[0]):
+        for row in range(values.shape[1]):
+            value = values[outcome, row]
+            cell = np.uint64(np.int64(codes[row]) - base)  # negatives wrap round to out of range
+            if cell > last:
+                cell = last
+            if value != value:
+                sums[outcome, cell, MISSING] += 1.0
+                continue
+            centre = sums[outcome, cell, CENTRE]
+            if centre != centre:
+                centre = sums[outcome, cell, CENTRE] = value
+            deviation = value - centre
+            sums[outcome, cell, COUNT] += 1.0
+            sums[outcome, cell, SUM] += deviation
+            sums[outcome, cell, SQUARES] += deviation * deviation
+            sums[outcome, cell, ABSOLUTE] += abs(deviation)
+
+
+def add_few_rows(values: Floats, codes: Ints, base: int, sums: Floats) -> None:
+    """The same sums, in the same order, for work too small to repay loading the compiler."""
+    outcomes, cells, _ = sums.shape
+    flat = sums.reshape(-1, SLOTS)
+    cell = np.minimum((codes.astype(np.int64) - base).view(np.uint64), cells - 1).view(np.int64)
+    if outcomes > 1:
+        cell = (cell + cells * np.arange(outcomes)[:, None]).ravel()
+    values = values.ravel()
+    missing = np.isnan(values)
+    if missing.any():
+        flat[:, MISSING] = np.bincount(cell[missing], minlength=len(flat))
+        cell, values = cell[~missing], values[~missing]
+    centres = flat[:, CENTRE]
+    unset = np.isnan(centres)[cell]
+    centres[cell[unset][::-1]] = values[unset][::-1]  # the last assignment to a cell stands
+    deviation = values - centres[cell]
+    flat[:, COUNT] = np.bincount(cell, minlength=len(flat))
+    flat[:, SUM] = np.bincount(cell, deviation, len(flat))
+    flat[:, SQUARES] = np.bincount(cell, deviation * deviation, len(flat))
+    flat[:, ABSOLUTE] = np.bincount(cell, np.abs(deviation), len(flat))
