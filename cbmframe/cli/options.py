@@ -48,7 +48,7 @@ DECISION = (
     Option("priors", "L,E,H", values.numbers,
            "prior probabilities of lower, equal and higher (default 1/3,1/3,1/3)"),
     Option("omega0", "X", values.number,
-           "precision of the half-normal effect, used without --min-effect (default 1)"),
+           "precision of the half-normal effect (default 1)"),
 )
 PUBLISHED = (
     Option("as_published", None, None, "follow Procedure A to the letter"),

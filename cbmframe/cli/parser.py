@@ -20,6 +20,8 @@ class Parser(argparse.ArgumentParser):
 
     def parse(self, argv: Sequence[str]) -> argparse.Namespace:
         """The arguments, with `parser` set to the innermost command's parser."""
+        if argv[0].startswith("-") and argv[0] not in self._option_string_actions:
+            self._refuse(argv[:1])
         arguments, extra = self.parse_known_args(_attach_negatives(argv))
         if extra:
             arguments.parser._refuse(extra)
@@ -38,7 +40,7 @@ class Parser(argparse.ArgumentParser):
                 f"{name} cannot be {quoted(value)}. {suggestion(value, action.choices)}"
             )
 
-    def _refuse(self, extra: list[str]) -> NoReturn:
+    def _refuse(self, extra: Sequence[str]) -> NoReturn:
         from difflib import get_close_matches
 
         flags = [each.partition("=")[0] for each in extra if re.match(r"--?[^\W\d]", each)]
@@ -50,7 +52,7 @@ class Parser(argparse.ArgumentParser):
         valid = [flag[2:] for flag in self._option_string_actions if flag.startswith("--")]
         name = flags[0].lstrip("-").lower()
         nearest = [each for each in valid if each.startswith(name)]
-        nearest = nearest or get_close_matches(name, valid, n=1, cutoff=0.7)
+        nearest = nearest or get_close_matches(name, valid, n=1, cutoff=0.65)
         message = f"{self.prog} has no option {quoted(flags[0])}"
         if not nearest:
             self.error(message)

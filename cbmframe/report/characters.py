@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from os.path import commonprefix
+from itertools import zip_longest
 
 # Scripts and emoji need these to be spelt properly, and they cannot move other text.
 _JOINERS = "\u200c\u200d"
@@ -68,7 +68,7 @@ def shortened(labels: Sequence[str], limit: int) -> list[str]:
     for clash, count in Counter(short.values()).items():
         if count > 1:
             alike = [label for label in distinct if short[label] == clash]
-            parting = len(commonprefix(alike))
+            parting = next(i for i, each in enumerate(zip_longest(*alike)) if len(set(each)) > 1)
             short.update({label: _cut(label, limit, parting) for label in alike})
     counts = Counter(short.values())
     for position, label in enumerate(distinct, 1):

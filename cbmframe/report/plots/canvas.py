@@ -107,3 +107,10 @@ def legend_below(ax: "Axes", handles: Sequence[Any] | None = None, columns: int 
             columnspacing=1.2,
             handletextpad=0.5,
         )
+
+
+def ink() -> Any:
+    """The colour of neutral marks, which follows the user's style as text does."""
+    from matplotlib import rcParams
+
+    return rcParams["text.color"]

@@ -5,7 +5,8 @@ import unicodedata
 from itertools import groupby
 from typing import TYPE_CHECKING
 
-from cbmframe.report.characters import visible, width
+from cbmframe.report.characters import visible, wrap
+from cbmframe.report.render.layout import Panel, panels
 
 if TYPE_CHECKING:
     from cbmframe.report.summary import Summary, Table
@@ -36,7 +37,8 @@ _COMMANDS = {
 }
 _NATIVE = re.compile(r"[ -~\xa0-\xffĀ-ĥĨ-ķĹ-ľŁ-ňŌ-ťŨ-žȘ-ț–—‘’“”…€‰]")
 _NUMBER = re.compile(r"([<>]?)(-?[\d,]*\.?\d+)(?:e([-+]\d+))?")
-_LINE = 78  # about as many small digits as fit the line of a standard article
+# About how many digits fit the line of a standard article, in \small and in \footnotesize.
+_LINE, _TIGHT_LINE = 78, 85
 
 
 def render(summary: "Summary") -> str:
@@ -47,7 +49,7 @@ def render(summary: "Summary") -> str:
         *(f"Note: {_escape(note)}" for note in summary.notes),
     ]
     body = [
-        rf"\caption{{{_escape(summary.title)}}}",
+        _caption(summary.title),
         r"\centering\small\smallskip",
         *map(_table, summary.tables),
         r"\raggedright\footnotesize",
@@ -57,12 +59,23 @@ def render(summary: "Summary") -> str:
     return "\n".join([r"\begin{table}[htbp]", *macros, *body, r"\end{table}"])
 
 
+def _caption(title: str) -> str:
+    # A list of tables is typeset before \cbmunicode is defined, so it gets a title without it.
+    plain = _escape("".join(each if _is_known(each) else "?" for each in visible(title)))
+    full = _escape(title)
+    return rf"\caption{{{full}}}" if full == plain else rf"\caption[{{{plain}}}]{{{full}}}"
+
+
 def _escape(text: str) -> str:
     text = unicodedata.normalize("NFC", visible(text))
     text = re.sub(r'(?<![^\s(=])"', "“", text)
-    runs = groupby(text, lambda each: each in _COMMANDS or bool(_NATIVE.match(each)))
+    runs = groupby(text, _is_known)
     text = "".join(_native(list(run)) if known else _foreign(list(run)) for known, run in runs)
     return re.sub(r"([-,])(?=\1)", r"\1{}", text).replace("“", "{``}")  # no ligatures
+
+
+def _is_known(character: str) -> bool:
+    return character in _COMMANDS or bool(_NATIVE.match(character))
 
 
 def _native(characters: list[str]) -> str:
@@ -71,13 +84,13 @@ def _native(characters: list[str]) -> str:
 
 def _foreign(characters: list[str]) -> str:
     codes = r"\allowbreak".join(f"{{[U+{ord(each):04X}]}}" for each in characters)
-    return rf"\protect\cbmunicode{{{''.join(characters)}}}{{{codes}}}"
+    return rf"\cbmunicode{{{''.join(characters)}}}{{{codes}}}"
 
 
 def _number(cell: str) -> str:
     match = _NUMBER.fullmatch(cell)
     if match is None or not cell.isascii():
-        return r"$\infty$" if cell == "inf" else _escape(cell)
+        return _escape(cell)
     bound, digits, exponent = match.groups()
     if not (bound or exponent or digits.startswith("-")):
         return cell
@@ -85,39 +98,41 @@ def _number(cell: str) -> str:
     return f"${bound and f'{{{bound}}}'}{digits.replace(',', '{,}')}{power}$"
 
 
-def _wrapped(cell: str) -> str:
-    """A label in a paragraph column, where even one long word must be able to break."""
-    pieces = re.split(r"(?<=\S)(?=\S{8})(?<=\S{8})", cell, maxsplit=1)
-    if len(pieces) == 1:
-        return _escape(cell)
-    return rf"{_escape(pieces[0])}\allowbreak{{}}{_wrapped(pieces[1])}"
+def _boxed(cell: str, share: float) -> str:
+    """A label wrapped in a share of the line, where even one long word can break."""
+    pieces = re.sub(r"\S{14,}", lambda word: "\n".join(wrap(word[0], 6)), visible(cell)).split("\n")
+    text = r"\allowbreak{}".join(map(_escape, pieces))
+    return rf"\parbox[t]{{{share:.2f}\linewidth}}{{\raggedright {text}\strut}}"
 
 
 def _table(table: "Table") -> str:
-    sizes = [max(map(width, column)) for column in zip(table.header, *table.rows, strict=True)]
-    long = [side == "l" and size > 14 for side, size in zip(table.align, sizes, strict=True)]
-    crowded = sum(sizes) + 2.5 * len(sizes) > _LINE
-    fixed = sum(size for size, wide in zip(sizes, long, strict=True) if not wide)
-    share = max((_LINE - fixed - 1.3 * len(sizes)) / max(sum(long), 1), 12) / _LINE
-    kinds = [
-        "p" if crowded and wide else side for side, wide in zip(table.align, long, strict=True)
-    ]
-    cell = {
-        "l": _escape,
-        "r": _number,
-        "p": lambda text: (
-            rf"\parbox[t]{{{share:.2f}\linewidth}}{{\raggedright {_wrapped(text)}\strut}}"
-        ),
-    }
+    sizes = [max(map(_width, column)) for column in zip(table.header, *table.rows, strict=True)]
+    lines = [rf"\emph{{{_escape(table.caption)}}}\par\smallskip"] if table.caption else []
+    body = [_tabular(table, sizes, panel) for panel in panels(sizes, table.align, _TIGHT_LINE, 1.5)]
+    if sum(sizes) + 2.5 * len(sizes) > _LINE:
+        body = [r"{\footnotesize\setlength{\tabcolsep}{3pt}%", *body, "}"]
+    return "\n".join(lines + body)
+
+
+def _tabular(table: "Table", sizes: list[int], panel: Panel) -> str:
+    def cell(text: str, column: int) -> str:
+        if table.align[column] == "r" and text[-1:].isdigit():
+            return _number(text)
+        if sizes[column] > panel[column]:
+            return _boxed(text, panel[column] / _TIGHT_LINE)
+        return r"$\infty$" if text == "inf" and table.align[column] == "r" else _escape(text)
+
     header, *rows = (
-        " & ".join(cell[kind](text) for kind, text in zip(kinds, row, strict=True)) + r" \\"
+        " & ".join(cell(row[column], column) for column in panel) + r" \\"
         for row in (table.header, *table.rows)
     )
-    lines = [
-        table.caption and rf"\emph{{{_escape(table.caption)}}}\par\smallskip",
-        r"{\footnotesize\setlength{\tabcolsep}{3pt}%" if crowded else "",
-        rf"\begin{{tabular}}{{{table.align}}}",
-        *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
-        r"\end{tabular}" + "}" * crowded + r"\par\medskip",
-    ]
-    return "\n".join(filter(None, lines))
+    opening = rf"\begin{{tabular}}{{{''.join(table.align[column] for column in panel)}}}"
+    closing = r"\end{tabular}\par\medskip"
+    return "\n".join([opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", closing])
+
+
+def _width(cell: str) -> int:
+    """Roughly how many digits wide a cell is once it is typeset."""
+    if _NUMBER.fullmatch(cell):
+        return len(cell) + 3 * ("e" in cell)
+    return round(sum(1 + each.isupper() / 2 if _is_known(each) else 9 for each in cell))

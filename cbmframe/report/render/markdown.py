@@ -24,6 +24,7 @@ _REPLACEMENTS = {
     ">": "&gt;",
     "$": r"<span>\$</span>",
     "\\": "<span>&#92;</span>",
+    "[": "&#91;",  # some dialects read \[ as the start of an equation
     "@": r"<span>\@</span>",
 }
 
