@@ -1,81 +1,78 @@
-"""A file's columns, converted as the analysis asks for them."""
+"""An open file, as the analyses see it."""
 
-import os
-import sys
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 
 import polars as pl
 
-from cbmframe.errors import FileError, OptionError, quoted
+from cbmframe.errors import FileError
 
 
-class FileTable:
-    """An open file."""
+class FileTable(ABC):
+    """A file's columns, converted only when an analysis asks for them."""
 
-    def __init__(self, frame: pl.DataFrame, first_line: int | None) -> None:
-        self._frame, self._first_line = frame, first_line
-        self.columns: tuple[str, ...] = tuple(frame.columns)
-        self.notes: tuple[str, ...] = ()
+    name: str
+    columns: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def notes(self) -> tuple[str, ...]:
+        """What was guessed. `select` adds to them, so read them after it."""
+
+    @abstractmethod
+    def is_numeric(self, column: str) -> bool:
+        """Whether a column holds numbers or truth values, give or take a stray word."""
+
+    @abstractmethod
+    def select(self, numbers: Sequence[str], labels: Sequence[str]) -> pl.DataFrame | pl.LazyFrame:
+        """Some columns: numbers as Float64, and labels as whatever type they all have.
+
+        The frame is lazy for a large file, and is then good for as long as this table is kept.
+        """
+
+    @abstractmethod
+    def everything(self) -> pl.DataFrame:
+        """All the columns in memory. One that cannot be converted stays text, with a note."""
+
+    @abstractmethod
+    def row_name(self, position: int) -> str:
+        """Where a user finds a selected row, such as "line 14"."""
+
+    @abstractmethod
+    def reopened(self) -> "FileTable | None":
+        """The table before any selection, if it lies in memory and can be kept with a frame."""
 
     def resolve(self, name: str) -> str:
-        """The header's spelling of a name."""
-        matches = [c for c in self.columns if c.strip().casefold() == name.strip().casefold()]
-        return matches[0] if name not in self.columns and len(matches) == 1 else name
-
-    def is_numeric(self, column: str) -> bool:
-        """Whether a column holds numbers."""
-        return self._frame[column].dtype.is_numeric()
-
-    def select(self, numbers: Sequence[str], labels: Sequence[str]) -> pl.DataFrame | pl.LazyFrame:
-        """The named columns. Read `notes` after this call, which may add to them."""
-        try:
-            return self._frame.select(
-                *(pl.col(name).cast(pl.Float64) for name in dict.fromkeys(numbers)),
-                *(name for name in dict.fromkeys(labels) if name not in numbers),
-            )
-        except pl.exceptions.PolarsError as error:
-            raise self.explain(error) from None
+        """The header's spelling of a name, or the name itself if no one column matches."""
+        if name in self._exact:
+            return name
+        matches = self._by_folded.get(_folded(name), [])
+        return matches[0] if len(matches) == 1 else name
 
     def explain(self, error: BaseException) -> FileError:
-        """The error to raise for one that polars met."""
-        return FileError(f"The file cannot be read: {quoted(str(error))}.")
+        """The error to raise for one that polars met while collecting a selection."""
+        if isinstance(error, FileError):
+            return error
+        cause = str(error).strip().partition("\n")[0][:150].rstrip(".")
+        return FileError(
+            f"Cannot read {self.name}: it is damaged or cut short ({cause}). Get a fresh copy."
+        )
 
-    def row_name(self, position: int) -> str:
-        """Where a user finds a row."""
-        if self._first_line is None:
-            return f"row {position + 1}"
-        return f"line {position + self._first_line}"
+    @cached_property
+    def _exact(self) -> frozenset[str]:
+        return frozenset(self.columns)
 
-
-def open_file(path: str | os.PathLike[str], file_options: Mapping[str, Any]) -> FileTable:
-    """Open a CSV or Parquet file; "-" is standard input."""
-    for name in (name for name, value in file_options.items() if value is not None):
-        raise OptionError(f"There is no option {quoted(name)}.")
-    try:
-        content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-        if content.startswith(b"PAR1"):
-            return FileTable(pl.read_parquet(content), None)
-        return FileTable(pl.read_csv(content, infer_schema_length=None), 2)
-    except (OSError, pl.exceptions.PolarsError) as error:
-        raise FileError(f"Cannot read {quoted(os.fspath(path))}: {error}") from None
+    @cached_property
+    def _by_folded(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for column in self.columns:
+            names.setdefault(_folded(column), []).append(column)
+        return names
 
 
-def read(path: str | os.PathLike[str], **file_options: Any) -> pl.DataFrame:
-    """Read a file into a polars frame."""
-    return open_file(path, file_options)._frame
-
-
-def notes_of(frame: Any) -> tuple[str, ...]:
-    """The notes of a frame that came from `read`."""
-    return ()
-
-
-def table_of(frame: Any) -> FileTable | None:
-    """The open file behind an unchanged frame from `read`, or None for any other frame.
-
-    Analyse this in place of the frame: `fit(read(path))` then has the notes, the forgiving column
-    names and the line numbers of `fit(path)`.
-    """
-    return None
+def _folded(name: str) -> str:
+    """NumPy's savetxt starts its header with "# "."""
+    words = unicodedata.normalize("NFKC", name).casefold().removeprefix("# ").replace("_", " ")
+    return " ".join(words.split())

@@ -1,0 +1,62 @@
+"""A table of text, before any column is given a type."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import polars as pl
+
+# A block is a frame of text columns, named "0", "1" and so on, and each row's line number.
+LINE = "line"
+# Space of every kind, and the invisible characters that pasted text and padded exports leave.
+SPACE = " \t\n\r\f\v\0\x85\xa0\u2002\u2003\u2007\u2009\u200b\u202f\u3000\ufeff"
+
+Blocks = Callable[[], Iterator[pl.DataFrame]]
+
+_NUMBER = re.compile(r"[-+−]?[$€£¥]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?[%$€£¥]?")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The rows under a header.
+
+    `keys` gives each column's name in a block. `first` is the whole table, unless `blocks` is
+    there to stream it. `usual_mark` is how to read 1.234 when nothing else tells, and `one_style`
+    says whether one column's decimal mark is evidence about another's. Streaming may add to
+    `notes`.
+    """
+
+    name: str
+    unit: str
+    keys: dict[str, str]
+    first: pl.DataFrame
+    blocks: Blocks | None
+    notes: list[str]
+    usual_mark: str | None = "."
+    one_style: bool = True
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether a cell is a number in any style. Enough to tell a header from data."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+def trimmed(row: tuple[str | None, ...] | list[str]) -> list[str]:
+    """A row's cells without their padding."""
+    return [(cell or "").strip(SPACE) for cell in row]
+
+
+def narrowed(block: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+    """Some columns and the line numbers. Much quicker than `select` on a wide block."""
+    return pl.DataFrame([block.get_column(key) for key in (LINE, *keys)])
+
+
+def stacked(block: pl.DataFrame, keys: list[str]) -> pl.Series:
+    """Columns end to end, so that thousands of them cost one query and not thousands."""
+    return pl.concat([block.get_column(key) for key in keys], rechunk=True).alias("text")
+
+
+def add_note(notes: list[str], note: str) -> None:
+    """Add a note once, however often the file is read."""
+    if note not in notes:
+        notes.append(note)

@@ -1,0 +1,140 @@
+"""Find how a file's text is encoded, and decode it."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+
+from cbmframe.data.files.content import Content, not_a_table
+from cbmframe.data.files.options import spelt
+from cbmframe.errors import FileError, quoted
+
+_PIECE = 1 << 20
+_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# What spreadsheets write. Given every codec, the detector picks rarities for short files.
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1254", "cp1253", "cp1257", "cp1255", "cp1256"),
+    *("cp932", "cp949", "gb18030", "cp950", "euc_jp", "cp874", "koi8_r", "mac_roman", "cp850"),
+)
+# What text from elsewhere looks like in cp1252: long runs of accents, or symbols inside words.
+_NOT_WESTERN = re.compile(
+    r"[^\0-\x7f\xa0]{4}|[¤¥¦¨¬¯¸ˆ˜ƒ]|[a-z][ŠŒŽŸ]|[A-Za-z][£¹³¾¿†‡‰‚][a-z]|[£¹³¾][a-zà-ÿ]{2}"
+    r"|(?<![A-Za-z\x80-\uffff])[À-ÿ]{3}(?![A-Za-z])"
+)
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x7f]")
+
+
+def guess_encoding(content: Content) -> str:
+    """The codec that the file declares, or else the likeliest one."""
+    start = content.start()
+    declared = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    encoding = declared or _unmarked_utf16(start)
+    text = start.decode(encoding or "latin-1", "replace")
+    if len(_CONTROLS.findall(text)) > max(2, len(text) / 25) or not text.strip("\0"):
+        raise not_a_table(content, "binary data")
+    if encoding or _is_utf8(content):
+        return encoding or "utf-8"
+    return _code_page(content)
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    """Digits, separators and line ends leave a zero in every second byte."""
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) <= max(len(start) / 12, 3 * min(even, odd)):
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _pieces(content: Content) -> Iterator[bytes]:
+    with content.opened() as stream:
+        yield from iter(lambda: stream.read(_PIECE), b"")
+
+
+def _is_utf8(content: Content) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for piece in _pieces(content):
+            decoder.decode(piece)
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return True
+
+
+def _code_page(content: Content) -> str:
+    lines = _telling_lines(content)
+    sample = b"\n".join(lines)
+    as_utf8 = sample.decode("utf-8", "replace")
+    bad = as_utf8.count("\ufffd")
+    whole = sum(line.decode("utf-8", "ignore").encode() == line for line in lines)
+    if whole > len(lines) / 2 or len(re.findall("[\xa0-\xff]", as_utf8)) >= bad > 0 < whole:
+        return "utf-8"  # with stray bytes, which decoding will name
+    western = sample.decode("cp1252", "replace")
+    if "\ufffd" not in western and not _NOT_WESTERN.search(western):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=list(_CODE_PAGES), preemptive_behaviour=False).best()
+    if best is not None:
+        return min(best.could_be_from_charset, key=_CODE_PAGES.index)
+    fitting = (page for page in _CODE_PAGES if "\ufffd" not in sample.decode(page, "replace"))
+    return next(fitting, "cp1252")
+
+
+def _telling_lines(content: Content) -> list[bytes]:
+    """Distinct stretches of text that are not ASCII, free of the numbers around them."""
+    found: dict[bytes, None] = {}
+    rest = b""
+    for piece in _pieces(content):
+        if not (rest + piece).isascii():
+            *stretches, rest = re.split(rb"[\r\n\t,;]", rest[-_PIECE:] + piece)
+            found |= dict.fromkeys(text for text in stretches if not text.isascii())
+        if len(found) > 2000 and not all(map(_decodes, found)):
+            break
+    if not rest.isascii():
+        found[rest] = None
+    return list(found)[:5000]
+
+
+def _decodes(text: bytes) -> bool:
+    return "\ufffd" not in text.decode("utf-8", "replace")
+
+
+def text_chunks(content: Content, encoding: str, size: int) -> Iterator[str]:
+    """Whole lines, about `size` characters at a time, each line ending in a plain newline."""
+    with content.opened() as stream:
+        reader = io.TextIOWrapper(stream, encoding, newline=None)
+        try:
+            chunk = (reader.read(size) + reader.readline()).lstrip("\ufeff")
+            while chunk:
+                following = reader.read(size)
+                if len(following) < size:  # a short remainder would part a footer from its table
+                    yield (chunk + following).rstrip("\x1a").removesuffix("\n") + "\n"
+                    return
+                yield chunk
+                chunk = following + reader.readline()
+        except UnicodeError:
+            raise _undecodable(content, encoding) from None
+
+
+def _undecodable(content: Content, encoding: str) -> FileError:
+    place = content.name
+    with content.opened() as stream:
+        try:
+            for number, line in enumerate(io.TextIOWrapper(stream, encoding, "replace"), 1):
+                if (at := line.find("\ufffd")) >= 0:
+                    near = quoted(line[max(0, at - 20) : at + 20].strip().replace("\ufffd", "?"))
+                    place = f"line {number} of {content.name}, near {near},"
+                    break
+        except UnicodeError:
+            pass
+    return FileError(
+        f"The text in {place} is not valid in the encoding {encoding}. Retype it, save the file "
+        f"as UTF-8, or give the right {spelt('encoding')}."
+    )

@@ -1,0 +1,120 @@
+"""The keywords that override what is guessed about a file."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from cbmframe.errors import OptionError, quoted, suggestion
+
+SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
+OTHER_MARK = {".": ",", ",": "."}
+
+# Words stand for the characters that are awkward to type in a shell.
+_WORDS = {name: mark for mark, name in SEPARATOR_NAMES.items()}
+_WORDS |= {"\\t": "\t", "point": ".", "apostrophe": "'", "none": "", "\xa0": " ", "’": "'"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked keywords of `read`. None leaves the matter to be guessed."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header_row: int | None = None
+    sheet: str | int | None = None
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark that was given, or that the thousands separator implies."""
+        return self.decimal or OTHER_MARK.get(self.thousands or "")
+
+    def refuse(self, what: str, *names: str) -> None:
+        """Refuse the options that mean nothing for this kind of file."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise OptionError(f"{spelt(name)} does not apply to {what}. Leave it out.")
+
+
+def spelt(name: str, value: object = None) -> str:
+    """An option as it is typed in Python and on the command line."""
+    flag = "--" + name.replace("_", "-")
+    return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"
+
+
+def checked_options(given: Mapping[str, Any]) -> Options:
+    """Check the keywords, whether they come from Python or as text from the command line."""
+    for name in given:
+        if name not in _CHECKS:
+            meant = suggestion(_ELSEWHERE.get(name, name), _CHECKS)
+            raise OptionError(f"There is no file option {quoted(name)}. {meant}")
+    values = {name: _CHECKS[name](value) for name, value in given.items() if value is not None}
+    options = Options(**values)
+    if options.decimal and options.decimal == options.thousands:
+        raise OptionError(f"decimal and thousands cannot both be {quoted(options.decimal)}.")
+    return options
+
+
+def _encoding(value: Any) -> str:
+    try:
+        "a".encode(value).decode(value)
+    except (LookupError, TypeError, ValueError):
+        raise OptionError(
+            f"encoding cannot be {quoted(value)}. Give a name such as 'utf-8', 'utf-16' or "
+            "'cp1252'."
+        ) from None
+    return str(value)
+
+
+def _character(value: Any) -> str | None:
+    return _WORDS.get(value.lower(), value) if isinstance(value, str) else None
+
+
+def _separator(value: Any) -> str:
+    mark = _character(value) or ""
+    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
+        raise OptionError(
+            f"separator cannot be {quoted(value)}. Give one punctuation character, such as ';', "
+            "or the word 'tab' or 'space'."
+        )
+    return mark
+
+
+def _one_of(name: str, marks: tuple[str, ...], advice: str) -> Callable[[Any], str]:
+    def check(value: Any) -> str:
+        mark = _character(value)
+        if mark is None or mark not in marks:
+            raise OptionError(f"{name} cannot be {quoted(value)}. Give {advice}.")
+        return mark
+
+    return check
+
+
+def _position(name: str, value: Any) -> int:
+    if isinstance(value, str) and value.isdecimal() and len(value) < 12:
+        value = int(value)
+    elif isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) < 2**40:
+        raise OptionError(
+            f"{name} cannot be {quoted(value)}. Give a whole number, counting from 1 as a "
+            "spreadsheet does."
+        )
+    return int(value)
+
+
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "encoding": _encoding,
+    "separator": _separator,
+    "decimal": _one_of("decimal", (".", ","), "'.' or ','"),
+    "thousands": _one_of(
+        "thousands", (",", ".", " ", "'", ""), "',', '.', 'space', 'apostrophe' or 'none'"
+    ),
+    "header_row": lambda value: _position("header_row", value),
+    "sheet": lambda value: value if isinstance(value, str) else _position("sheet", value),
+}
+# What pandas, polars and R call them.
+_ELSEWHERE = dict.fromkeys(("sep", "delimiter", "delim"), "separator") | {"dec": "decimal"}
+_ELSEWHERE |= dict.fromkeys(("skip", "skiprows", "skip_rows"), "header_row")
