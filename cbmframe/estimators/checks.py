@@ -2,13 +2,15 @@
 
 import inspect
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from cbmframe.errors import OptionError, quoted, suggestion
+
+T = TypeVar("T")
 
 
 def number(name: str, value: Any) -> float:
@@ -54,6 +56,30 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise OptionError(f"{name} must be True or False, not {quoted(value)}.")
     return bool(value)
+
+
+def optional(check: Callable[[str, Any], T], name: str, value: Any) -> T | None:
+    """None, or a value that passes `check`."""
+    return None if value is None else check(name, value)
+
+
+def several(
+    check: Callable[[str, Any], T], name: str, value: Any, meaning: str, size: int | None = None
+) -> tuple[T, ...]:
+    """A list of values that each pass `check`. `meaning` says what the list should be."""
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | Set)
+    items = tuple(value) if is_list and getattr(value, "ndim", 1) == 1 else ()
+    if not items or size not in (None, len(items)):
+        raise OptionError(f"{name} must be {meaning}, not {quoted(value)}.")
+    return tuple(check(f"Each value of {name}", item) for item in items)
+
+
+def mapping(check: Callable[[str, Any], T], name: str, value: Any) -> dict[Any, T]:
+    """A copy of a mapping or a pandas Series, whose values each pass `check`."""
+    checked = {key: check(f"{name} for {quoted(key)}", item) for key, item in value.items()}
+    if not checked:
+        raise OptionError(f"{name} is empty. Fill it in, or leave it out.")
+    return checked
 
 
 def no_unknown_options(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:

@@ -97,6 +97,8 @@ def prepare(
     """Give each comparison its laws and its share. No `share` means sharing by divergence."""
     computable = np.isfinite(estimates.estimate) & np.isfinite(estimates.se)
     computable &= (estimates.se > 0) & (estimates.df > 0)
+    if assumptions.min_effect is None:
+        computable &= estimates.n > 0
     rows = slice(None) if computable.all() else computable
     if share is None:
         share = _share_by_divergence(_model(estimates, estimates.df, assumptions, rows), computable)

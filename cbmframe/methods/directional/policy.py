@@ -25,6 +25,11 @@ def rivals(region: str) -> tuple[int, ...]:
     return tuple(rival for rival in (LOWER, EQUAL, HIGHER) if rival != accepts(region))
 
 
+def mirror(region: str) -> str:
+    """The region with lower and higher exchanged."""
+    return "/".join(HYPOTHESES[HIGHER - HYPOTHESES.index(part)] for part in region.split("/"))
+
+
 @dataclass(frozen=True)
 class Policy:
     """How a family of comparisons is decided.

@@ -11,7 +11,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.elementwise import LARGEST_STATISTIC
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.methods.directional.models.base import EffectModel
-from cbmframe.methods.directional.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy
+from cbmframe.methods.directional.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy, mirror
 from cbmframe.methods.directional.regions import Region, Span, regions_of
 
 R = TypeVar("R")
@@ -39,6 +39,15 @@ class Rule:
     @property
     def regions(self) -> tuple[Region, ...]:
         return regions_of(self.policy.rule, self.policy.priors)
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether each region for "lower" is the mirror image of one for "higher"."""
+        policy = self.policy
+        given = policy.multipliers or policy.restrictions or {}
+        return policy.priors[LOWER] == policy.priors[HIGHER] and all(
+            given[mirror(name)] == value for name, value in given.items()
+        )
 
     def take(self, rows: slice | Ints | Bools) -> Self:
         """The rule for some of the comparisons."""
@@ -71,6 +80,34 @@ class Rule:
         """Where all of a hypothesis's regions hold: the papers' Γ."""
         spans = [self.span(region) for region in self.regions if region.accepts == hypothesis]
         return np.max([low for low, _ in spans], axis=0), np.min([top for _, top in spans], axis=0)
+
+    def claim_thresholds(self) -> Floats:
+        """Two rows: "lower" holds below the first, and "higher" above the second."""
+
+        def work(rule: Rule, _: slice) -> Floats:
+            above = rule.accepted_span(HIGHER)[0]
+            return np.array([-above if rule.mirrored else rule.accepted_span(LOWER)[1], above])
+
+        return np.concatenate(self.in_blocks(work, "Thresholds"), axis=1)
+
+    def boundaries(self) -> tuple[list[str], Floats, Floats]:
+        """Each boundary's region, and a row of its thresholds and of its multipliers."""
+
+        def work(rule: Rule, _: slice) -> tuple[list[str], Floats]:
+            rows: dict[str, list[tuple[Floats, Floats]]] = {}
+            for region in rule.regions:
+                if rule.mirrored and mirror(region.name) in rows:
+                    rows[region.name] = [(-t, value) for t, value in rows[mirror(region.name)]]
+                    continue
+                low, high = rule.span(region)
+                ends = [np.where(low < high, end, np.nan) for end in region.ends((low, high))]
+                rows[region.name] = [(t, rule.multiplier(region, t)) for t in ends]
+            names = [name for name, ends in rows.items() for _ in ends]
+            return names, np.array([end for ends in rows.values() for end in ends])
+
+        parts = self.in_blocks(work, "Multipliers")
+        values = np.concatenate([values for _, values in parts], axis=2)
+        return parts[0][0], values[:, 0], values[:, 1]
 
     def multiplier(self, region: Region, threshold: Floats) -> Floats:
         """The Lagrange multiplier at a region's boundary; NaN where it has none."""

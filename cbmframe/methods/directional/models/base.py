@@ -48,6 +48,10 @@ class EffectModel(ABC):
     def log_null_density(self, t: Floats) -> Floats:
         """log f₀(t)."""
 
+    @abstractmethod
+    def grown(self, factor: Floats) -> Self:
+        """The model of a sample that is `factor` times as large."""
+
     def take(self, rows: slice | Ints | Bools) -> Self:
         """The model of some of the statistics."""
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))

@@ -36,6 +36,9 @@ class HalfNormal(EffectModel):
     def log_null_density(self, t: Floats) -> Floats:
         return apply(student.log_densities, 1, t, self.df)[0]
 
+    def grown(self, factor: Floats) -> Self:
+        return type(self)(self.tau * np.sqrt(factor), self.df * factor, self.equal_df * factor)
+
     def for_equal(self) -> Self:
         if self.equal_df is self.df or (self.equal_df == self.df).all():
             return self

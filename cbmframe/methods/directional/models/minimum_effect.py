@@ -1,7 +1,7 @@
 """H± sit at θ = ±δ. That is the least favourable case, so the bounds hold for every |θ| ≥ δ."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -38,6 +38,9 @@ class MinimumEffect(EffectModel):
 
     def log_null_density(self, t: Floats) -> Floats:
         return apply(student.log_densities, 1, t, self.df)[0]
+
+    def grown(self, factor: Floats) -> Self:
+        return type(self)(self.margin * np.sqrt(factor), self.df * factor)
 
     def rising_range(self, rival_is_null: bool) -> tuple[Floats, Floats]:
         # With finite df, Student's density ratios turn back towards 1 far out.

@@ -5,7 +5,7 @@ limits that are variances; the integral here is over the variance.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -61,6 +61,10 @@ class SteinHalfNormal(EffectModel):
         model, sd, log_weight = self._mixture()
         density = model.log_null_density((t[:, None] / sd).ravel())
         return _average(density, log_weight - np.log(sd))
+
+    def grown(self, factor: Floats) -> Self:
+        root = np.sqrt(factor)  # the interval's width, on a log scale, falls about as this
+        return type(self)(self.scale * root, self.least ** (1 / root), self.greatest ** (1 / root))
 
     def too_weak_for_equal(self) -> Bools | None:
         return self._known(self.scale, np.ones_like(self.scale)).too_weak_for_equal()

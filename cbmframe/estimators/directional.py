@@ -1,0 +1,120 @@
+"""Directional tests of one mean or one difference, alone or by the thousand."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbmframe.data.estimates import read_estimates
+from cbmframe.data.formula import Formula
+from cbmframe.data.labels import label_text
+from cbmframe.data.records import Factor
+from cbmframe.errors import DataError, OptionError, listed, quoted
+from cbmframe.estimators import checks
+from cbmframe.estimators.base import Estimator
+from cbmframe.methods.directional import contrasts as make
+from cbmframe.methods.directional.contrasts import Contrasts
+from cbmframe.methods.directional.estimates import Estimates
+from cbmframe.report.comparisons import DirectionalResult, Study
+from cbmframe.report.layout import Layout
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class DirectionalTest(Estimator[DirectionalResult]):
+    """Decide whether a mean or a difference is lower than, equal to or higher than `null`.
+
+    Parameters
+    ----------
+    formula : str, optional
+        Such as ``"y ~ 1"``, ``"y ~ group"`` or ``"y ~ group | gene"``. `fit_estimates` needs none.
+    null : float, default 0
+        The value that counts as no difference.
+    paired : str, optional
+        The column that identifies pairs.
+    {options}
+
+    Examples
+    --------
+    >>> DirectionalTest("y ~ 1", null=10).fit({"y": [12.1, 11.4, 12.8, 11.9]}).verdict
+    'higher'
+    """
+
+    null: float = 0.0
+    paired: str | None = None
+
+    _result = DirectionalResult
+
+    def _checked(self) -> dict[str, Any]:
+        if isinstance(self.paired, bool) or not isinstance(self.paired, str | int | None):
+            raise OptionError(
+                'paired must name the column that identifies pairs, as in paired="patient", '
+                f"not {quoted(self.paired)}."
+            )
+        return super()._checked() | {"null": checks.number("null", self.null)}
+
+    def _check_formula(self, formula: Formula) -> None:
+        super()._check_formula(formula)
+        if self.paired is None:
+            return
+        if not formula.right:
+            raise OptionError(
+                f"paired matches rows of two groups, but {quoted(formula.text)} has no groups. "
+                "For pairs side by side, write 'I(after - before) ~ 1' without paired."
+            )
+        if len(formula.right) > 1:
+            raise OptionError(
+                f"paired cannot be combined with adjusting for {quoted(formula.right[1].name)}. "
+                f"Leave paired out, and add C({self.paired}) to the formula as a block."
+            )
+        if isinstance(self.sigma, dict) or isinstance(self.split, dict):
+            raise OptionError(
+                "With paired, sigma and split describe the differences, so each is one number."
+            )
+
+    def choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
+        if group is None:
+            return make.single_mean()
+        if len(group.labels) != 2:
+            raise DataError(
+                f"A directional test compares two groups, but {quoted(group.name)} has "
+                f"{len(group.labels):,}: {listed(map(label_text, group.labels))}. Use Anova (the "
+                "anova command), or keep the rows of two."
+            )
+        return make.successive(2)
+
+    def fit_estimates(
+        self, estimate: Any, se: Any, *, n: Any = None, df: Any = None, labels: Any = None
+    ) -> DirectionalResult:
+        """Decide a family of ready-made estimates, such as a regression's coefficients.
+
+        Parameters
+        ----------
+        estimate, se : array_like
+            The estimates and their standard errors.
+        n : array_like, optional
+            The effective sample size of each. It is needed unless `min_effect` is set.
+        df : array_like, optional
+            The degrees of freedom of each standard error. By default they are infinite.
+        labels : array_like, optional
+            A name for each, shown as `outcome`. By default, the index of a pandas `estimate`, or
+            else positions from 0.
+        """
+        for name in ("sigma", "variance", "order", "paired"):
+            if name in self.changed_options():
+                raise OptionError(
+                    f"fit_estimates takes the standard errors as given, so leave {name} out."
+                )
+        if n is None and self.min_effect is None:
+            raise OptionError(
+                "fit_estimates needs to know what a real difference looks like. Set min_effect to "
+                "the smallest one that matters, or pass n, the sample size behind each estimate."
+            )
+        names, columns = read_estimates(estimate, se, n=n, df=df, labels=labels)
+        estimates = Estimates(
+            columns["estimate"],
+            columns["se"],
+            columns["df"] if df is not None else np.full(len(names), np.inf),
+            columns["n"] if n is not None else np.full(len(names), np.nan),
+        )
+        layout = Layout(None, names, None, make.single_mean())
+        return self._decide(Study(layout, None, None, 0, 0), estimates, [])

@@ -1,0 +1,89 @@
+"""The guarantee that a fixed-sample result really carries, in words."""
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.methods.directional.analysis import Family
+from cbmframe.methods.directional.partition import decision_rates
+from cbmframe.methods.directional.policy import EQUAL, HIGHER, LOWER
+from cbmframe.report import numbers
+
+
+def guarantee(family: Family) -> list[str]:
+    """A paragraph on each kind of error, and one on what they assume."""
+    policy, size = family.rule.policy, len(family.computable)
+    unshared = size > 1 and bool((family.rule.share == 1).all())
+    if policy.multipliers is not None:
+        return [_real_rates(family, "The multipliers were given, so no bound is promised.")]
+    alpha, beta = (numbers.percent(min(bound, 1.0)) for bound in policy.bounds())
+    held = "is nominally" if family.assumptions.variance in ("split", "stein") else "is held to"
+    chance = "In each comparison alone, the chance of a" if unshared else "The chance of any"
+    paragraphs = [
+        f'{chance} false "lower" or "higher" {held} {alpha}.',
+        f'{chance} false "equal" {held} {beta}, {_scope(family)}',
+    ]
+    if unshared:
+        paragraphs.append(
+            f"Nothing corrects for making {size:,} comparisons, so the chance of some error among "
+            "them is higher."
+        )
+    if policy.risk is not None:
+        lead = f"The averaged risk {held} {numbers.number(policy.risk)}."
+        paragraphs.append(_real_rates(family, lead))
+    elif policy.restrictions is not None:
+        paragraphs.append(_real_rates(family, "These bounds follow from the restrictions."))
+    return [*paragraphs, _assumptions(family)]
+
+
+def _scope(family: Family) -> str:
+    assumptions, estimates = family.assumptions, family.estimates
+    if assumptions.min_effect is not None:
+        return f"for every real difference of {numbers.number(assumptions.min_effect, 6)} or more."
+    scales = family.among_computable(estimates.se * np.sqrt(estimates.n / assumptions.omega0))
+    least, most = scales.min(), scales.max()
+    size = numbers.number(np.median(scales), 2)
+    if most > 2 * least:
+        size = f"{numbers.number(least, 2)} to {numbers.number(most, 2)}"
+    return (
+        f"averaged over real differences of typical size {size}. Set min_effect to name the "
+        "smallest one that matters."
+    )
+
+
+def _assumptions(family: Family) -> str:
+    method, estimates = family.assumptions.variance, family.estimates
+    extra = {"pooled": " with one variance", "known": " with the given SD"}.get(method, "")
+    if estimates.least_df is None and method == "auto":
+        return "This assumes normal estimates with correct standard errors."
+    text = f"This assumes independent, roughly normal observations{extra}."
+    if estimates.least_df is not None and (family.df > estimates.least_df).any():
+        text += " Welch's method is approximate, most of all in small groups."
+    return text
+
+
+def _rate(total: float) -> str:
+    return numbers.percent(total) if total <= 1 else f"{numbers.number(total)} expected errors"
+
+
+def _real_rates(family: Family, lead: str) -> str:
+    rates: Floats = decision_rates(family.rule).sum(axis=2)
+    type_one = rates[EQUAL, LOWER] + rates[EQUAL, HIGHER]
+    wrong_sign = rates[LOWER, HIGHER] + rates[HIGHER, LOWER]
+    missed = rates[LOWER, EQUAL] + rates[HIGHER, EQUAL]
+    policy, size = family.rule.policy, len(family.rule.share)
+    wrong = rates[:, :3].sum(axis=1) - np.diag(rates)
+    risk = policy.losses[1] * float(wrong @ policy.priors)
+    summed = f", summed over {size:,} comparisons," if size > 1 else ""
+    text = (
+        f"{lead} The real error rates{summed} are: Type I {_rate(type_one)}; mdFDR, "
+        f'which adds wrong signs, {_rate(type_one + wrong_sign)}; false "equal" (FAR, '
+        f"summed over both directions) {_rate(missed)}; averaged risk "
+        f"{numbers.number(risk)}."
+    )
+    if policy.multipliers is None:
+        return text
+    limits = (("alpha", type_one + wrong_sign, policy.alpha), ("beta", missed, policy.beta))
+    passed = [
+        f"{name} ({numbers.percent(most)})" for name, real, most in limits if real > most * 1.001
+    ]
+    return f"{text} That exceeds {' and '.join(passed)}." if passed else text
