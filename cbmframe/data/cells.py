@@ -187,7 +187,7 @@ def moments_of_cells(
 
 
 def _nearest_zero(centres: Floats) -> Floats:
-    """The point of the groups' range nearest 0. No offset from it exceeds the mean it is part of."""
+    """The point of the groups' range nearest 0, so that no offset exceeds its own mean."""
     by_group = np.ascontiguousarray(
         centres.transpose(2, 0, 1)
     )  # NumPy is slow on a short last axis

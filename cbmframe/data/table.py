@@ -33,7 +33,7 @@ def _strict(function: Callable[..., Any]) -> Callable[..., Any]:
     return apply
 
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -171,7 +171,7 @@ class Table:
             return self._column_numbers(term.column)
         inputs = {name: np.asarray(self._column_numbers(name), float) for name in term.columns}
         with np.errstate(all="ignore"):
-            values = evaluate(term.node, lambda leaf: inputs.get(leaf, leaf), _OPERATIONS)  # type: ignore[arg-type]
+            values = evaluate(term.node, lambda leaf: inputs.get(leaf, leaf), OPERATIONS)  # type: ignore[arg-type]
         faulty = ~np.isfinite(values)
         if faulty.any():
             for column in inputs.values():
