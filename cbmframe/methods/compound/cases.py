@@ -1,0 +1,75 @@
+"""The report's unwritten subprograms: E names the case, and F says which statistics suit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.methods.compound.design import Design
+from cbmframe.methods.compound.disparities import NAMES
+
+WELL_FILLED = 5
+"""The usual expected count from which a cell is not sparse."""
+
+_MANY = 30
+
+
+@dataclass(frozen=True)
+class Case:
+    """The nearest of the report's four cases, and whether the table is really in it.
+
+    `categories` and `size` are those of the median class.
+    """
+
+    letter: str
+    clear: bool
+    categories: float
+    size: float
+
+
+def name_case(design: Design) -> Case:
+    """Compare the number of classes k with the median class's categories r and size n."""
+    k, r, n = len(design), float(np.median(design.widths)), float(np.median(design.sizes))
+    filled = design.sizes >= WELL_FILLED * design.widths
+    if k > max(r, n):
+        letter, clear = "D", k >= _MANY
+    elif n < WELL_FILLED * r:
+        letter = "C" if r >= k else "D"
+        clear = letter == "C" and r >= _MANY and n >= r / 10
+    elif r >= _MANY and r > k:
+        letter, clear = "B", bool(filled.all())
+    else:
+        letter, clear = "A", bool(design.expected.min() >= WELL_FILLED)
+    return Case(letter, clear, r, n)
+
+
+@dataclass(frozen=True)
+class Suitability:
+    """The named statistics that suit a table, and those that do not, by their fault.
+
+    - `infinite`: a cell is empty, or too easily could be.
+    - `swayed`: one observation in a rare category outweighs the rest of the table.
+    - `saturated`: most cells expect so little that a large excess counts as a small one.
+    """
+
+    suited: tuple[str, ...]
+    infinite: tuple[str, ...]
+    swayed: tuple[str, ...]
+    saturated: tuple[str, ...]
+
+
+def suitability(design: Design, counts: Floats, alpha: float) -> Suitability:
+    """Judge the named statistics. Every fault but an empty cell costs power, not size."""
+    expected = design.expected
+    empties = (counts == 0).any() or design.chance_of_empty.sum() > alpha / 10
+    # Pearson's term for one observation is near 1 / expected, less its class's usual r / n.
+    outweighs = 1 / expected - design.spread(design.widths / design.sizes)
+    swayed = ((expected < 1) & (outweighs > 3 * math.sqrt(2 * design.df))).any()
+    saturated = expected[expected < 0.5].sum() > expected.sum() / 2
+    faults = (
+        ("reverse-likelihood", "neyman") if empties else (),
+        ("pearson", "cressie-read") if swayed else (),
+        ("bounded", "gaussian") if saturated else (),
+    )
+    return Suitability(tuple(name for name in NAMES if name not in sum(faults, ())), *faults)

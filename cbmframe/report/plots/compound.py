@@ -1,0 +1,147 @@
+"""Residuals by class and category, as a grid of triangles."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.data.labels import label_text
+from cbmframe.methods.compound.analysis import Findings
+from cbmframe.report import numbers
+from cbmframe.report.compound_cells import CellView
+from cbmframe.report.plots.canvas import STYLES, axes_for, literal, tick_labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CLASSES, _MOST_CATEGORIES = 25, 20
+_MOST_WRITTEN = 10
+_NOTABLE, _FULL_SIZE = 2.0, 4.0
+
+
+def plot_residuals(cells: CellView, found: Findings, ax: "Axes | None") -> "Axes":
+    """A triangle points up for an excess and down for a shortfall, and its area is the residual."""
+    table = cells.table
+    classes = cells.strongest_classes(found, _MOST_CLASSES)
+    categories = _categories(cells, classes)
+    row = _places(classes, len(cells.sizes))[cells.owner]
+    column = _places(categories, len(table.categories.labels))[table.category]
+    shown = (row >= 0) & (column >= 0)
+    size = max(6.4, 2.4 + 0.36 * len(categories)), 2.2 + max(0.28 * len(classes), 1.0)
+    ax = axes_for(ax, size)
+    ax.set(xlim=(-0.5, len(categories) - 0.5), ylim=(len(classes) - 0.5, -0.5))
+    _label_classes(ax, cells, found, classes)
+    _label_categories(ax, cells, categories)
+    ax.tick_params(length=0)
+    pvalue = numbers.level(found.pvalue, found.alpha)
+    ax.set_title(f"Standardized residuals (p-value {pvalue})", fontsize="medium", pad=22)
+    _draw(ax, column[shown], row[shown], cells.standardized[shown], (len(categories), len(classes)))
+    return ax
+
+
+def _categories(cells: CellView, classes: Ints) -> Ints:
+    """The categories of these classes, or the ones among them that depart most."""
+    own = np.isin(cells.owner, classes)
+    strength = np.full(len(cells.table.categories.labels), -1.0)
+    np.maximum.at(strength, cells.table.category[own], cells.surprise[own])
+    strongest = np.argsort(-strength, kind="stable")[:_MOST_CATEGORIES]
+    return np.sort(strongest[strength[strongest] >= 0])
+
+
+def _places(chosen: Ints, size: int) -> Ints:
+    places = np.full(size, -1)
+    places[chosen] = np.arange(len(chosen))
+    return places
+
+
+def _axis_name(name: str, shown: int, every: int) -> str:
+    part = "" if shown == every else f" (the {shown} of {numbers.count(every)} that depart most)"
+    return literal(name + part, 70)
+
+
+def _label_classes(ax: "Axes", cells: CellView, found: Findings, classes: Ints) -> None:
+    if cells.table.classes is None:
+        ax.set_yticks([])
+        return
+    labels = tick_labels([cells.class_label(owner) for owner in classes], lines=1)
+    rejected = found.adjusted[classes] <= found.alpha
+    marked = [f"* {text}" if fails else text for text, fails in zip(labels, rejected, strict=True)]
+    ax.set_yticks(range(len(classes)), marked)
+    name = _axis_name(cells.table.classes.name, len(classes), len(cells.sizes))
+    ax.set_ylabel(name + ("\n* rejected by itself" if rejected.any() else ""))
+    for row in range(1, len(classes), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.5", alpha=0.08, linewidth=0)
+
+
+def _label_categories(ax: "Axes", cells: CellView, categories: Ints) -> None:
+    factor = cells.table.categories
+    labels = tick_labels([label_text(label) for label in factor.labels[categories]], 16, 1)
+    room = ax.get_window_extent().width * 72 / ax.figure.dpi / len(labels)
+    crowded = 6.5 * max(map(len, labels)) > room
+    ax.set_xticks(range(len(labels)), labels, rotation=90 if crowded else 0)
+    ax.set_xlabel(_axis_name(factor.name, len(labels), len(factor.labels)))
+
+
+def _draw(ax: "Axes", x: Ints, y: Ints, residuals: Floats, grid: tuple[int, int]) -> None:
+    box = ax.get_window_extent()
+    width, height = np.array([box.width, box.height]) * 72 / ax.figure.dpi / grid
+    side = min(0.75 * width, 0.75 * height, 26)
+    written = grid[0] <= _MOST_WRITTEN and width > side + 30 and height > 9
+    centres = x - (13 / width if written else 0)
+    areas = side**2 * np.clip(np.abs(residuals) / _FULL_SIZE, 0.02, 1)
+    for style, sign in ((STYLES["higher"], residuals > 0), (STYLES["lower"], residuals < 0)):
+        for notable in (True, False):
+            own = sign & ((np.abs(residuals) >= _NOTABLE) == notable)
+            face = style.color if notable else "none"
+            ax.scatter(
+                centres[own],
+                y[own],
+                areas[own],
+                marker=style.marker,
+                facecolors=face,
+                edgecolors=style.color,
+            )
+    ax.scatter(centres[residuals == 0], y[residuals == 0], 4, marker="o", color="0.5")
+    if written:
+        for centre, row, residual in zip(centres, y, residuals, strict=True):
+            text = (
+                numbers.fixed(residual, 1)
+                if abs(residual) < 100
+                else f"{residual:.0f}"
+                if abs(residual) < 1e4
+                else f"{residual:.0e}"
+            )
+            ax.annotate(
+                text,
+                (centre, row),
+                (side / 2 + 3, 0),
+                textcoords="offset points",
+                va="center",
+                fontsize="small",
+            )
+    _legend(ax)
+
+
+def _legend(ax: "Axes") -> None:
+    from matplotlib.lines import Line2D
+
+    keys = (
+        (STYLES["higher"].marker, STYLES["higher"].color, "none", "more than expected"),
+        (STYLES["lower"].marker, STYLES["lower"].color, "none", "fewer than expected"),
+        ("^", "0.35", "0.35", f"filled: {_NOTABLE:g} or more either way"),
+    )
+    handles = [
+        Line2D([], [], marker=marker, color=edge, markerfacecolor=face, linestyle="", label=label)
+        for marker, edge, face, label in keys
+    ]
+    ax.legend(
+        handles=handles,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        columnspacing=0.8,
+        handletextpad=0.1,
+        borderaxespad=0.1,
+    )
