@@ -8,6 +8,7 @@ MAX_FORMULA_LENGTH = 5_000_000  # characters
 MAX_NESTING = 50  # brackets within brackets
 MAX_TERM_OPERATIONS = 250
 MAX_INTERACTIONS = 1_000
+MAX_DESIGN_COLUMNS = 2_500  # coded from the adjusting terms
 
 
 def check_comparisons(count: int, advice: str) -> None:

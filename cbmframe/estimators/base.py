@@ -91,8 +91,9 @@ class Estimator(Settings, ABC, Generic[R]):
             from cbmframe.data.linear import adjusted_moments
 
             rows = read_rows(data, self.parsed, **reading)
-            moments, adjusted, *model = adjusted_moments(rows, self.parsed.right[1:])
-            return self._fit_moments(moments, adjusted, Adjustment(*model))
+            model = adjusted_moments(rows, self.parsed.right[1:])
+            adjustment = Adjustment(model.variance, model.df, model.leverage)
+            return self._fit_moments(model.observed, model.means, adjustment)
         if self.variance == "split":
             from cbmframe.data.split import paired_rows, split_moments
 

@@ -27,6 +27,13 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def standard_deviation(name: str, value: Any) -> float:
+    """A positive number whose square floating point can hold."""
+    if not 1e-150 < positive(name, value) < 1e150:
+        raise OptionError(f"{name} is too extreme to square. Rescale it, and the data with it.")
+    return float(value)
+
+
 def probability(name: str, value: Any) -> float:
     """A number strictly between 0 and 1."""
     if not 0 < number(name, value) < 1:

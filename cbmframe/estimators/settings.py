@@ -177,11 +177,7 @@ def _priors(value: Any) -> tuple[float, ...]:
 
 
 def _sigma(name: str, value: Any) -> float | dict[Any, float]:
-    def sd(name: str, value: Any) -> float:
-        if not 1e-150 < checks.positive(name, value) < 1e150:
-            raise OptionError(f"{name} is too extreme to square. Rescale it, and the data with it.")
-        return float(value)
-
+    sd = checks.standard_deviation
     return checks.mapping(sd, name, value) if hasattr(value, "items") else sd(name, value)
 
 

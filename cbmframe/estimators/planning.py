@@ -1,0 +1,170 @@
+"""Turn an estimator and a planner's guesses into a plan for a fixed sample."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.data.labels import label_text, objects
+from cbmframe.data.records import Factor
+from cbmframe.errors import OptionError, quoted
+from cbmframe.estimators import checks, design
+from cbmframe.methods.directional import contrasts as make
+from cbmframe.methods.directional.contrasts import Contrasts
+from cbmframe.methods.directional.planning import (
+    LARGEST_SAMPLE,
+    Plan,
+    characteristics,
+    smallest_sample,
+)
+from cbmframe.methods.directional.policy import DECISIONS, EQUAL, HIGHER, LOWER
+from cbmframe.report import numbers
+from cbmframe.report.planning import characteristics_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cbmframe.estimators.base import Estimator
+
+
+def checked_effects(effect: Any) -> Floats:
+    """One true difference or several, as an array."""
+    if isinstance(effect, Real):
+        return np.array([checks.number("effect", effect)])
+    return np.array(checks.several(checks.number, "effect", effect, "a number, or a list of them"))
+
+
+def operating_characteristics(
+    estimator: "Estimator[Any]", effect: Any, n: Any, sd: Any, comparisons: Any
+) -> "pd.DataFrame":
+    """See `Estimator.operating_characteristics`."""
+    effects = checked_effects(effect)
+    plan, group = _plan(estimator, sd, comparisons, n)
+    sizes = _each_group(_size, "n", n, group).astype(np.int64)
+    if not plan.is_large_enough(sizes):
+        raise OptionError(f"n of {quoted(n)} is too small to estimate the variance. Raise it.")
+    probabilities, error = characteristics(plan, sizes, effects)
+    return characteristics_frame(
+        effects,
+        probabilities,
+        np.full(len(effects), sizes.mean()),
+        error=error,
+        method="exact" if plan.sigma is not None else "integrated over the estimated variance",
+        outcome=estimator.parsed.left[0].name,
+        min_effect=estimator.min_effect,
+        null=estimator.assumptions.null,
+    )
+
+
+def sample_size(
+    estimator: "Estimator[Any]", effect: Any, sd: Any, probability: Any, comparisons: Any
+) -> int:
+    """See `Estimator.sample_size`."""
+    effects = np.array([checks.number("effect", effect)])
+    target = checks.probability("probability", probability)
+    plan, _ = _plan(estimator, sd, comparisons, None)
+    difference = effects[0] - plan.assumptions.null
+    right = HIGHER if difference > 0 else LOWER
+    if difference == 0 or abs(difference) < (estimator.min_effect or 0.0) * (1 - 1e-12):
+        right = EQUAL
+
+    def chance(n: int) -> float:
+        sizes = np.full(len(plan.sd), n)
+        if not plan.is_large_enough(sizes):
+            return 0.0
+        return float(characteristics(plan, sizes, effects)[0][0, right])
+
+    size, best = smallest_sample(chance, target, least=1)
+    if size is None:
+        raise OptionError(
+            f'No sample of up to {LARGEST_SAMPLE:,} in a group is decided "{DECISIONS[right]}" '
+            f"with probability {target:g}; the best is about {numbers.percent(best, 2)}. "
+            + _obstacle(estimator, right, abs(difference))
+        )
+    return size
+
+
+def _obstacle(estimator: "Estimator[Any]", right: int, difference: float) -> str:
+    min_effect = estimator.min_effect
+    if min_effect is None or estimator.multipliers is not None:
+        if right == EQUAL:
+            return 'False claims keep their share of alpha, which "equal" cannot have. Lower alpha.'
+        return "The effect is too small next to sd."
+    if difference == 0 or right != EQUAL:
+        return "min_effect is too small next to sd, or alpha leaves too little for the target."
+    return (
+        f"An effect of {difference:g} is real but under min_effect ({min_effect:g}), so large "
+        'samples report its direction instead of "equal". Plan for an effect of 0, or of '
+        "min_effect or more."
+    )
+
+
+def _plan(
+    estimator: "Estimator[Any]", sd: Any, comparisons: Any, n: Any
+) -> tuple[Plan, Factor | None]:
+    if len(estimator.parsed.right) > 1:
+        raise OptionError(
+            "A plan cannot foresee what covariates will explain. Leave them out of the formula, "
+            'set variance="pooled", and give the residual SD as sd.'
+        )
+    if not isinstance(estimator.multiplicity, str) or estimator.multiplicity == "divergence":
+        raise OptionError(
+            'A plan shares alpha and beta equally. Use multiplicity="equal", and for a '
+            "comparison with a share w, pass comparisons=1/w."
+        )
+    if checks.number("comparisons", comparisons) < 1:
+        raise OptionError(f"comparisons must be at least 1, not {quoted(comparisons)}.")
+    if sd is None and estimator.sigma is None:
+        raise OptionError("A plan needs sd, the standard deviation that you expect in each group.")
+    group, contrast = _design(estimator, (n, sd))
+    sigma = None if estimator.sigma is None else design.by_group("sigma", estimator.sigma, group)
+    true_sd = sigma if sd is None else _each_group(checks.standard_deviation, "sd", sd, group)
+    assert true_sd is not None
+    share = 1.0 if estimator.multiplicity == "none" else 1 / comparisons
+    split = design.by_group("split", estimator.split, group)
+    plan = Plan(contrast, estimator.assumptions, estimator.policy, share, true_sd, sigma, split)
+    return plan, group
+
+
+def _design(
+    estimator: "Estimator[Any]", guesses: tuple[Any, ...]
+) -> tuple[Factor | None, Contrasts]:
+    """The groups that the options name, or else two, and the first contrast among them."""
+    if not estimator.parsed.right or getattr(estimator, "paired", None) is not None:
+        return None, make.single_mean()
+    kind = getattr(estimator, "contrasts", "auto")
+    named = [*guesses, estimator.sigma, *(kind.values() if isinstance(kind, Mapping) else ())]
+    labels = estimator.order or list(
+        {label_text(key): key for each in named if isinstance(each, Mapping) for key in each}
+    )
+    if kind == "trend" and estimator.order is None:
+        raise OptionError("A plan for a trend needs the groups. List them with order=.")
+    name = estimator.parsed.right[0].name
+    if len(labels) < 2:
+        return Factor(name, np.arange(2), True), make.successive(2)
+    group = Factor(name, objects(list(map(label_text, labels))), True)
+    chosen = estimator.choose_contrasts(group, 1, [])
+    if chosen.kind == "custom" and len(chosen) > 1:
+        raise OptionError(
+            "A plan covers one contrast. Keep one in contrasts, and pass the size of the family "
+            "as comparisons."
+        )
+    return group, Contrasts(chosen.kind, chosen.groups[:1], chosen.weights[:1], chosen.names[:1])
+
+
+def _size(name: str, value: Any) -> float:
+    if checks.whole(name, value) > LARGEST_SAMPLE:
+        raise OptionError(f"{name} must be at most {LARGEST_SAMPLE:,}.")
+    return float(value)
+
+
+def _each_group(check: Any, name: str, value: Any, group: Factor | None) -> Floats:
+    """One number for all groups, a list in their order, or a mapping by group."""
+    if isinstance(value, Real) or group is None:
+        return design.by_group(name, check(name, value), group)
+    if hasattr(value, "items"):
+        return design.by_group(name, checks.mapping(check, name, value), group)
+    meaning = f"a number, or one for each of the {len(group.labels)} groups"
+    return np.array(checks.several(check, name, value, meaning, len(group.labels)))

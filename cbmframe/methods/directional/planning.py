@@ -1,0 +1,122 @@
+"""The probability of each decision in a fixed sample, and the sample size that a study needs.
+
+Given the estimated variances, the estimate is normal and the decision regions are intervals, so
+their probabilities are exact. What remains is an average over the variances, by quadrature.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.methods.directional.analysis import Assumptions, estimate_contrasts, prepare
+from cbmframe.methods.directional.contrasts import Contrasts
+from cbmframe.methods.directional.estimates import Cells
+from cbmframe.methods.directional.partition import partition
+from cbmframe.methods.directional.policy import Policy
+
+LARGEST_SAMPLE = 10**12
+
+_TOTAL_SCORES = np.linspace(-6.0, 6.0, 161)
+_SPLIT_SCORES = np.linspace(-5.0, 5.0, 17)
+_SOBOL_POINTS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One comparison of a future study.
+
+    `sd` holds each group's true SD and `sigma` the one assumed, if any. `split` is each group's
+    fraction or count of rows that estimate the variance, under that method.
+    """
+
+    contrast: Contrasts
+    assumptions: Assumptions
+    policy: Policy
+    share: float
+    sd: Floats
+    sigma: Floats | None
+    split: Floats
+
+    def parts(self, n: Ints) -> tuple[Ints, Ints]:
+        """How many rows of each group estimate its variance, and how many its mean."""
+        if self.assumptions.variance != "split":
+            return n, n
+        first = np.where(self.split < 1, np.floor(self.split * n + 1e-9), self.split).astype(int)
+        return first, n - first
+
+    def is_large_enough(self, n: Ints) -> bool:
+        """Whether groups of these sizes yield a standard error."""
+        for_variance, for_mean = self.parts(n)
+        return bool((for_mean >= 1).all() and (self.sigma is not None or (for_variance >= 2).all()))
+
+
+def characteristics(plan: Plan, n: Ints, effects: Floats) -> tuple[Floats, float]:
+    """P(decision) shaped (effect, decision), and an estimate of its numerical error."""
+    for_variance, count = plan.parts(n)
+    if plan.sigma is not None:
+        variance, weights = plan.sigma[None, :] ** 2, np.ones((2, 1))
+    else:
+        ratios, weights = _variance_ratios(for_variance - 1.0)
+        variance = ratios * plan.sd**2
+    zeros = np.zeros(variance.shape)
+    cells = Cells(np.broadcast_to(count, variance.shape), zeros[:, :1], zeros, variance)
+    estimates = estimate_contrasts(cells, plan.contrast, plan.assumptions)
+    family = prepare(estimates, plan.assumptions, plan.policy, np.full(len(zeros), plan.share))
+    pieces = partition(family.rule)
+    groups, contrast = plan.contrast.groups[0], plan.contrast.weights[0]
+    true_se = np.sqrt((contrast**2 * plan.sd[groups] ** 2 / count[groups]).sum())
+    with np.errstate(over="ignore"):
+        cuts = pieces.cuts * (estimates.se / true_se)
+        shifts = (effects - plan.assumptions.null) / true_se
+    both = np.array([pieces.probabilities(special.ndtr(cuts - s)) @ weights.T for s in shifts])
+    return both[..., 0], float(np.abs(both[..., 0] - both[..., 1]).max())
+
+
+def _variance_ratios(df: Floats) -> tuple[Floats, Floats]:
+    """Nodes for each group's s²/σ², with their weights and those of a rule half as fine."""
+    if len(df) > 2:
+        from scipy.stats import qmc
+
+        points = qmc.Sobol(len(df), seed=0).random(_SOBOL_POINTS).clip(1e-12, 1 - 1e-12)
+        weights = np.ones((2, _SOBOL_POINTS))
+        weights[1, _SOBOL_POINTS // 2 :] = 0.0
+        return special.chdtri(df, points) / df, weights / weights.sum(axis=1, keepdims=True)
+    squares = special.chdtri(df.sum(), special.ndtr(_TOTAL_SCORES))[:, None]
+    weights = _score_weights(_TOTAL_SCORES)
+    if len(df) == 2:
+        # The sum of two chi-squares is independent of the part that each contributes.
+        parts = [
+            special.betaincinv(df[i] / 2, df[1 - i] / 2, special.ndtr(sign * _SPLIT_SCORES))
+            for i, sign in ((0, 1), (1, -1))
+        ]
+        squares = (squares[:, None, :] * np.transpose(parts)).reshape(-1, 2)
+        weights = (weights[:, :, None] * _score_weights(_SPLIT_SCORES)[:, None, :]).reshape(2, -1)
+    return squares / df, weights
+
+
+def _score_weights(scores: Floats) -> Floats:
+    weights = np.tile(np.exp(-(scores**2) / 2), (2, 1))
+    weights[1, 1::2] = 0.0
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def smallest_sample(
+    chance: Callable[[int], float], target: float, least: int
+) -> tuple[int | None, float]:
+    """The first size whose chance reaches the target, or else None and the best chance seen.
+
+    The chance of a decision rises with the size, at least up to a single peak.
+    """
+    low, high, best = least - 1, least, 0.0
+    while (reached := chance(high)) < target:
+        best = max(best, reached)
+        if high >= LARGEST_SAMPLE:
+            return None, best
+        low, high = high, min(high * (2 if high < 10**5 else 10), LARGEST_SAMPLE)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if chance(middle) >= target else (middle, high)
+    return high, target
