@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import polars as pl
 
@@ -11,6 +12,7 @@ LINE = "line"
 # Space of every kind, and the invisible characters that pasted text and padded exports leave.
 SPACE = " \t\n\r\f\v\0\x85\xa0\u2002\u2003\u2007\u2009\u200b\u202f\u3000\ufeff"
 
+LonePoint = Literal["decimal", "likely decimal", "ambiguous"]
 Blocks = Callable[[], Iterator[pl.DataFrame]]
 
 _NUMBER = re.compile(r"[-+−]?[$€£¥]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?[%$€£¥]?")
@@ -21,8 +23,8 @@ class Cells:
     """The rows under a header.
 
     `keys` gives each column's name in a block. `first` is the whole table, unless `blocks` is
-    there to stream it. `usual_mark` is how to read 1.234 when nothing else tells, and `one_style`
-    says whether one column's decimal mark is evidence about another's. Streaming may add to
+    there to stream it. `lone_point` says how sure it is that 1.234 is no thousand, and `one_style`
+    whether one column's decimal mark is evidence about another's. Streaming may add to
     `notes`.
     """
 
@@ -32,7 +34,7 @@ class Cells:
     first: pl.DataFrame
     blocks: Blocks | None
     notes: list[str]
-    usual_mark: str | None = "."
+    lone_point: LonePoint = "decimal"
     one_style: bool = True
 
 
@@ -56,7 +58,7 @@ def stacked(block: pl.DataFrame, keys: list[str]) -> pl.Series:
     return pl.concat([block.get_column(key) for key in keys], rechunk=True).alias("text")
 
 
-def add_note(notes: list[str], note: str) -> None:
-    """Add a note once, however often the file is read."""
-    if note not in notes:
-        notes.append(note)
+def add_note(notes: list[str], start: str, details: str) -> None:
+    """Add a note, unless one that starts alike has been made."""
+    if not any(note.startswith(start) for note in notes):
+        notes.append(start + details)

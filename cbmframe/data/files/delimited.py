@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from cbmframe.data.files.cells import SPACE, Cells, looks_numeric
+from cbmframe.data.files.cells import SPACE, Cells, LonePoint, looks_numeric
 from cbmframe.data.files.content import Content
 from cbmframe.data.files.encoding import guess_encoding, text_chunks
 from cbmframe.data.files.grid import Grid
@@ -18,6 +18,8 @@ from cbmframe.errors import FileError
 
 CHUNK_CHARACTERS = 8 << 20
 _HEAD_CHARACTERS = 1 << 20
+# Spreadsheets write semicolons where the decimal mark is a comma, and tabs anywhere.
+_LONE_POINT: dict[str, LonePoint] = {",": "decimal", ";": "ambiguous"}
 
 
 def delimited_cells(content: Content, options: Options) -> Cells:
@@ -48,8 +50,8 @@ def delimited_cells(content: Content, options: Options) -> Cells:
     grid = Grid(layout, raw, notes)
     first = next(grid.blocks())
     stream = None if isinstance(content.data, bytes) else grid.blocks
-    usual_mark = None if separator == ";" else "."
-    return Cells(content.name, "line", grid.keys(first), first, stream, notes, usual_mark)
+    lone_point = _LONE_POINT.get(separator, "likely decimal")
+    return Cells(content.name, "line", grid.keys(first), first, stream, notes, lone_point)
 
 
 def _chunks(content: Content, encoding: str, line: int, size: int) -> Iterator[str]:

@@ -10,6 +10,7 @@ from cbmframe.data.files.options import spelt
 from cbmframe.errors import FileError, quoted
 
 _PIECE = 1 << 20
+_MOST_STRETCHES = 2000
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -22,11 +23,23 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1254", "cp1253", "cp1257", "cp1255", "cp1256"),
     *("cp932", "cp949", "gb18030", "cp950", "euc_jp", "cp874", "koi8_r", "mac_roman", "cp850"),
 )
+# A few labels are too little for the detector, so the bytes of everyday letters narrow its choice.
+_SHORTLISTS = {
+    rb"(?<![A-Za-z])[\xa8\xc0-\xdf]?[\xb3\xb8\xba\xbf\xdc-\xff]+(?![A-Za-z])": (
+        "cp1251",
+        "cp1253",
+        "cp1255",
+    ),
+    rb"[\x81-\x83\x88-\x98][\x40-\xfc]": ("cp932",),
+    rb"[\xa1-\xa3\xb0-\xc8][\xa1-\xfe]": ("cp949",),
+    rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]": ("gb18030",),
+}
 # What text from elsewhere looks like in cp1252: long runs of accents, or symbols inside words.
 _NOT_WESTERN = re.compile(
     r"[^\0-\x7f\xa0]{4}|[¤¥¦¨¬¯¸ˆ˜ƒ]|[a-z][ŠŒŽŸ]|[A-Za-z][£¹³¾¿†‡‰‚][a-z]|[£¹³¾][a-zà-ÿ]{2}"
     r"|(?<![A-Za-z\x80-\uffff])[À-ÿ]{3}(?![A-Za-z])"
 )
+_ACCENT_IN_UTF8 = re.compile(rb"[A-Za-z]{2}\xc3|\xc3.[a-z]{2}")
 _CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x7f]")
 
 
@@ -68,42 +81,46 @@ def _is_utf8(content: Content) -> bool:
 
 
 def _code_page(content: Content) -> str:
-    lines = _telling_lines(content)
-    sample = b"\n".join(lines)
-    as_utf8 = sample.decode("utf-8", "replace")
-    bad = as_utf8.count("\ufffd")
-    whole = sum(line.decode("utf-8", "ignore").encode() == line for line in lines)
-    if whole > len(lines) / 2 or len(re.findall("[\xa0-\xff]", as_utf8)) >= bad > 0 < whole:
+    stretches = _foreign_stretches(content)
+    valid = [stretch for stretch in stretches if _fits(stretch, "utf-8")]
+    if len(valid) > len(stretches) / 2 or any(map(_ACCENT_IN_UTF8.search, valid)):
         return "utf-8"  # with stray bytes, which decoding will name
-    western = sample.decode("cp1252", "replace")
-    if "\ufffd" not in western and not _NOT_WESTERN.search(western):
+    sample = b"\n".join(stretches)
+    if _fits(sample, "cp1252") and not _NOT_WESTERN.search(sample.decode("cp1252")):
         return "cp1252"
+    pages = [page for page in _shortlist(sample) if _fits(sample, page)]
+    pages = pages or [page for page in _CODE_PAGES if _fits(sample, page)]
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=list(_CODE_PAGES), preemptive_behaviour=False).best()
-    if best is not None:
-        return min(best.could_be_from_charset, key=_CODE_PAGES.index)
-    fitting = (page for page in _CODE_PAGES if "\ufffd" not in sample.decode(page, "replace"))
-    return next(fitting, "cp1252")
+    best = from_bytes(sample, cp_isolation=pages, preemptive_behaviour=False).best()
+    return min(best.could_be_from_charset, key=pages.index) if best else pages[0]
 
 
-def _telling_lines(content: Content) -> list[bytes]:
+def _shortlist(sample: bytes) -> tuple[str, ...]:
+    for letters, pages in _SHORTLISTS.items():
+        if re.sub(letters, b"", sample).isascii():
+            return pages
+    return ()
+
+
+def _foreign_stretches(content: Content) -> list[bytes]:
     """Distinct stretches of text that are not ASCII, free of the numbers around them."""
     found: dict[bytes, None] = {}
     rest = b""
     for piece in _pieces(content):
-        if not (rest + piece).isascii():
-            *stretches, rest = re.split(rb"[\r\n\t,;]", rest[-_PIECE:] + piece)
-            found |= dict.fromkeys(text for text in stretches if not text.isascii())
-        if len(found) > 2000 and not all(map(_decodes, found)):
+        text, rest = rest + piece, b""
+        if not text.isascii():
+            *stretches, rest = re.split(rb"[\r\n\t,;]", text[-2 * _PIECE :])
+            found |= dict.fromkeys(stretch for stretch in stretches if not stretch.isascii())
+        if len(found) >= _MOST_STRETCHES:
             break
-    if not rest.isascii():
+    if not rest.isascii() and len(found) < _MOST_STRETCHES:
         found[rest] = None
-    return list(found)[:5000]
+    return list(found)[:_MOST_STRETCHES]
 
 
-def _decodes(text: bytes) -> bool:
-    return "\ufffd" not in text.decode("utf-8", "replace")
+def _fits(text: bytes, encoding: str) -> bool:
+    return "\ufffd" not in text.decode(encoding, "replace")
 
 
 def text_chunks(content: Content, encoding: str, size: int) -> Iterator[str]:

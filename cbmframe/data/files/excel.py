@@ -106,7 +106,7 @@ def _sheet_cells(book: Any, sheet: str, content: Content, options: Options) -> C
     ).slice(layout.line)
     grid = Grid(layout, lambda: iter([body]), list(layout.notes))
     first = next(grid.blocks())
-    return Cells(name, "row", grid.keys(first), first, None, grid.notes, ".", one_style=False)
+    return Cells(name, "row", grid.keys(first), first, None, grid.notes, one_style=False)
 
 
 def _is_empty(block: pl.DataFrame, start: int) -> bool:

@@ -49,7 +49,7 @@ def footer_start(block: pl.DataFrame, keys: list[str], whole: Blocks) -> tuple[i
             plain = _REMARK.match(words[first]) and len(words) == len(filled)
             lone = len(filled) == 1 < len(keys) or words[first].startswith(("# ", "```"))
             found = (apart or bool(plain)) and lone and _occurs_once(block, first, words[first])
-        elif not words and _lacks_label(block, at, cells):
+        elif not words and at > 2 and _lacks_label(block, at, cells):
             found = all(_is_sum(whole, key, cell, lines[at]) for key, cell in filled.items())
         else:
             break

@@ -47,16 +47,21 @@ class Grid:
         header = self.layout.header
         repeats = sum(map(bool, header)) > 1 and not all(map(looks_numeric, header))
         for block in self.raw():
-            block = _without(block, _rows_like(block, dict.fromkeys(range(len(header)), "")))
-            again = _rows_like(block, dict(enumerate(header))) if repeats else []
-            if len(again) and not any("header appears again" in note for note in self.notes):
-                self.notes.append(
-                    f"The header appears again on {self.layout.unit} {block[LINE][again[0]]}. "
-                    "Its repeats were skipped."
-                )
-            block = _without(block, again)
+            starts = block.get_column("0").str.strip_chars(SPACE).fill_null("")
+            if (starts == "").any():
+                block = _without(block, _rows_like(block, dict.fromkeys(range(len(header)), "")))
+            if repeats and (starts == header[0]).any():
+                block = self._without_headers(block)
             if block.height:
                 yield block
+
+    def _without_headers(self, block: pl.DataFrame) -> pl.DataFrame:
+        """Files that were joined end to end repeat their header."""
+        again = _rows_like(block, dict(enumerate(self.layout.header)))
+        if again:
+            place = f" {self.layout.unit} {block[LINE][again[0]]}. Its repeats were skipped."
+            add_note(self.notes, "The header appears again on", place)
+        return _without(block, again)
 
     def _without_footer(self, block: pl.DataFrame) -> pl.DataFrame:
         keys = [str(at) for at in range(len(self.layout.header))]
@@ -64,11 +69,11 @@ class Grid:
         if footer is None:
             return block
         line, words = footer
-        note = (
-            f"The table was taken to end before {self.layout.unit} {line} ({quoted(words)}), "
-            "which looks like a total or a footnote."
+        add_note(
+            self.notes,
+            "The table was taken to end before",
+            f" {self.layout.unit} {line} ({quoted(words)}), which looks like a total or a remark.",
         )
-        add_note(self.notes, note)
         return block.filter(block.get_column(LINE) < line)
 
     def _regular(self, block: pl.DataFrame) -> pl.DataFrame:

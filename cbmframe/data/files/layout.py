@@ -65,13 +65,18 @@ def _header_position(rows: list[Row]) -> int:
     sizes = Counter(filled[at] for at in plain)
     width = max([size for size, count in sizes.items() if count > 1] or sizes)
     at = next(at for at in plain if filled[at] >= width or _lacks_only_corner(rows[at][1], width))
-    if at and not _names_numbers(rows[at][1], numeric):
-        # This may be data, under a header with gaps or with too few names.
+    if at and _may_be_data(rows, at, numeric):  # under a header with gaps, or too few names
         above = max(reversed(range(at)), key=filled.__getitem__)
-        adjacent = rows[at][0] - rows[at - 1][0] == 1
-        if filled[above] >= max(2, width / 2) and (adjacent or numeric):
+        if filled[above] >= max(2, width / 2):
             at = above
     return _below_preamble(rows, at, numeric)
+
+
+def _may_be_data(rows: list[Row], at: int, numeric: set[int]) -> bool:
+    (line, cells), (previous, above) = rows[at], rows[at - 1]
+    if numeric:
+        return any(looks_numeric(cell) for column, cell in enumerate(cells) if column in numeric)
+    return line - previous == 1 and not _is_comment(above)
 
 
 def _below_preamble(rows: list[Row], at: int, numeric: set[int]) -> int:
@@ -79,7 +84,8 @@ def _below_preamble(rows: list[Row], at: int, numeric: set[int]) -> int:
     for later in range(at + 1, len(rows) - 1):
         (line, cells), (previous, above) = rows[later], rows[later - 1]
         set_apart = line - previous > 1 or above[0].endswith(":") or not above[0]
-        full = sum(map(bool, cells)) >= sum(map(bool, rows[at][1])) and cells[0]
+        full = sum(map(bool, cells)) >= sum(map(bool, rows[at][1]))
+        full = full and cells[0][-1:] not in ("", ":")
         if set_apart and full and _names_numbers(cells, numeric) and cells != rows[at][1]:
             return later
         if later - at > 10 or _is_data(cells, numeric):

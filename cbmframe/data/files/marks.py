@@ -16,6 +16,7 @@ SAMPLE_ROWS = 1000
 _FRACTION = {".": Kind.POINT, ",": Kind.COMMA}
 _GROUPED = {".": Kind.GROUPED_POINT, ",": Kind.GROUPED_COMMA}
 _EITHER = {".": Kind.EITHER_POINT, ",": Kind.EITHER_COMMA}
+_PLAIN = {Kind.MISSING, Kind.WHOLE, Kind.EXPONENT, Kind.POINT, Kind.EITHER_POINT}
 
 
 @dataclass
@@ -38,6 +39,9 @@ class Judge:
 
     def decimal_mark(self, column: str, tally: Tally) -> str:
         """The mark under which every cell of a column is a number or missing."""
+        plain = tally.kinds.keys() <= _PLAIN and not any(tally.units)
+        if plain and Kind.POINT in tally.kinds and self.options.mark != ",":
+            return "."
         self._check_words(column, tally)
         self._check_units(column, tally)
         if self.options.mark:
@@ -91,7 +95,7 @@ class Judge:
         if not wrong and self.options.thousands not in (None, other):
             wrong, option = tally.first(_GROUPED[mark], _EITHER[other]), "thousands"
         if wrong:
-            given = spelt(option, getattr(self.options, option) or "none")
+            given = spelt(option, getattr(self.options, option))
             raise self.refusal(column, wrong, f"which is no number under {given}. Correct either.")
         return mark
 
@@ -114,11 +118,14 @@ class Judge:
         if self.options.thousands is not None:
             return written
         elsewhere = self._marks_elsewhere
-        if written == self.cells.usual_mark:
-            if "," not in elsewhere or "." in elsewhere:
-                return written
-        elif len(elsewhere) == 1:
-            return next(iter(elsewhere))
+        if written == "," or self.cells.lone_point == "ambiguous":
+            if len(elsewhere) == 1:
+                return next(iter(elsewhere))
+        elif "." in elsewhere or (not elsewhere and self.cells.lone_point == "decimal"):
+            return "."
+        elif not elsewhere and tally.count(Kind.WHOLE) < 2:  # 987 beside 1.234 suggests thousands
+            self._note("point", "Numbers were read with a decimal point", column, unclear)
+            return "."
         raise self._ambiguity(column, unclear, written)
 
     def _check_thousands(self, column: str, tally: Tally, mark: str) -> None:

@@ -94,7 +94,10 @@ class Tally:
 
 
 def _joined(old: Seen | None, new: Seen) -> Seen:
-    return new if old is None else min(old, new)._replace(cells=old.cells + new.cells)
+    if old is None:
+        return new
+    first = old if old.line <= new.line else new
+    return Seen(first.line, first.text, old.cells + new.cells)
 
 
 def survey(blocks: Iterable[pl.DataFrame], keys: list[str]) -> dict[str, Tally]:

@@ -41,7 +41,10 @@ class Options:
 def spelt(name: str, value: object = None) -> str:
     """An option as it is typed in Python and on the command line."""
     flag = "--" + name.replace("_", "-")
-    return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"
+    if value is None:
+        return f"{name}= ({flag})"
+    word = {" ": "space", "'": "apostrophe", "": "none"}.get(str(value), value)
+    return f"{name}={word!r} ({flag} {word})"
 
 
 def checked_options(given: Mapping[str, Any]) -> Options:
@@ -93,9 +96,8 @@ def _one_of(name: str, marks: tuple[str, ...], advice: str) -> Callable[[Any], s
 
 
 def _position(name: str, value: Any) -> int:
-    if isinstance(value, str) and value.isdecimal() and len(value) < 12:
-        value = int(value)
-    elif isinstance(value, float) and value.is_integer():
+    digits = isinstance(value, str) and value.isdecimal() and len(value) < 12
+    if digits or (isinstance(value, float) and value.is_integer()):
         value = int(value)
     if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) < 2**40:
         raise OptionError(

@@ -106,7 +106,9 @@ class ParquetTable(FileTable):
             return (block(start, size) for start in range(0, self._height, size))
 
         first = block(0, SAMPLE_ROWS if streamed else self._height)
-        cells = Cells(self.name, "row", keys, first, blocks if streamed else None, [], ".", False)
+        cells = Cells(
+            self.name, "row", keys, first, blocks if streamed else None, [], one_style=False
+        )
         return TextTable(cells, self._options)
 
     @contextmanager

@@ -51,7 +51,11 @@ class Spool:
                 block.write_ipc(self._paths[-1], compression="lz4")
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        return (pl.read_ipc(path.read_bytes()) for path in self._paths)
+        return self.read(None)
+
+    def read(self, columns: list[str] | None) -> Iterator[pl.DataFrame]:
+        """The blocks, with some columns or all."""
+        return (pl.read_ipc(path.read_bytes(), columns=columns) for path in self._paths)
 
 
 def scan_of(blocks: Iterable[pl.DataFrame], scratch: Scratch) -> pl.LazyFrame:

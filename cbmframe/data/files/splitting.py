@@ -12,7 +12,7 @@ from itertools import zip_longest
 
 import polars as pl
 
-from cbmframe.data.files.cells import LINE, SPACE
+from cbmframe.data.files.cells import LINE, SPACE, add_note
 from cbmframe.data.files.grid import RAGGED
 from cbmframe.data.files.layout import Row
 from cbmframe.errors import FileError
@@ -162,7 +162,7 @@ class Splitter:
 
     def _is_content(self, line: int, cells: list[str]) -> bool:
         if cells and re.match("#[ #]|#$", cells[0]):
-            self._note_once("Comment lines", f", such as line {line}, were skipped.")
+            add_note(self.notes, "Comment lines", f", such as line {line}, were skipped.")
             return False
         return bool("".join(cells).strip(SPACE))
 
@@ -173,13 +173,10 @@ class Splitter:
             if len(parts) > 1 and {part.count(self.separator) + 1 for part in parts} == {
                 shape.usual
             }:
-                self._note_once(
+                add_note(
+                    self.notes,
                     "Quotes join lines",
                     f" {line} to {line + len(parts) - 1} into one row, although each looks like a "
                     "row of its own. If it is, remove the quotes.",
                 )
                 return
-
-    def _note_once(self, start: str, end: str) -> None:
-        if not any(note.startswith(start) for note in self.notes):
-            self.notes.append(start + end)

@@ -47,7 +47,7 @@ class TextTable(FileTable):
         label_keys = {key: name for name in labels if (key := self._key(name)) not in number_keys}
         names = number_keys | label_keys
         blocks = self._selected = self._stored(list(names))
-        tallies = survey(blocks, list(number_keys)) if number_keys else {}
+        tallies = self._tallies(blocks, list(number_keys))
         marks = {key: self._judge.decimal_mark(names[key], tallies[key]) for key in number_keys}
         recodings = {key: self._recoding(blocks, names[key], key, marks) for key in label_keys}
         converted = (_converted(block, names, marks, recodings) for block in blocks)
@@ -62,9 +62,10 @@ class TextTable(FileTable):
             self._judge = Judge(self._cells, self._judge.options)
         block, names = self._cells.first, {key: name for name, key in self._cells.keys.items()}
         numeric = [key for key, name in names.items() if self.is_numeric(name)]
-        tallies = self._sampled
-        if self._outgrows_sample():
-            tallies = {key: survey([block], [key])[key] for key in numeric}
+        tallies: dict[str, Tally] = {}
+        size = max(1, _BATCH_CELLS // block.height)
+        for start in range(0, len(numeric), size):
+            tallies |= self._tallies([block], numeric[start : start + size])
         plain = {key for key in numeric if _is_plain_numbers(tallies[key])}
         words = _plain_words(block, [key for key in names if key not in plain], self._sampled)
         marks, recodings = {}, {}
@@ -72,6 +73,8 @@ class TextTable(FileTable):
             try:
                 if key in plain:
                     marks[key] = self._judge.decimal_mark(name, tallies[key])
+                elif key in tallies and (word := tallies[key].first(Kind.WORD, Kind.BOUND)):
+                    raise self._judge.refusal(name, word, "which is not a number.")
                 elif key not in words:
                     recodings[key] = recoding(name, distinct_cells([block], key), self._judge)
             except FileError as error:
@@ -106,6 +109,12 @@ class TextTable(FileTable):
             return [self._cells.first]
         return Spool(narrowed(block, keys) for block in self._stream())
 
+    def _tallies(self, blocks: Iterable[pl.DataFrame], keys: list[str]) -> dict[str, Tally]:
+        known = {} if self._outgrows_sample() else self._sampled
+        unknown = [key for key in keys if key not in known]
+        found = survey(_only(blocks, unknown), unknown) if unknown else {}
+        return {key: found.get(key) or known[key] for key in keys}
+
     def _outgrows_sample(self) -> bool:
         return self._cells.blocks is not None or self._cells.first.height > SAMPLE_ROWS
 
@@ -122,10 +131,14 @@ class TextTable(FileTable):
     def _recoding(
         self, blocks: Iterable[pl.DataFrame], column: str, key: str, marks: dict[str, str]
     ) -> Recoding:
-        distinct = distinct_cells(blocks, key)
+        distinct = distinct_cells(_only(blocks, [key]), key)
         if marks and distinct.get_column("text").str.contains(TOTAL_LABEL).any():
             check_subtotals(blocks, column, key, marks, self._judge)
         return recoding(column, distinct, self._judge)
+
+
+def _only(blocks: Iterable[pl.DataFrame], keys: list[str]) -> Iterable[pl.DataFrame]:
+    return blocks.read([LINE, *keys]) if isinstance(blocks, Spool) else blocks
 
 
 def _is_plain_numbers(tally: Tally) -> bool:
