@@ -84,12 +84,12 @@ COMPOUND = (
 )
 FILE = (
     Option("encoding", "NAME", str, "such as utf-8, utf-16 or cp1252"),
-    Option("separator", "CHAR", lambda text: "\t" if text in (r"\t", "tab") else text,
+    Option("separator", "CHAR", str,
            'between columns, such as "," or ";" or tab'),
     Option("decimal", "CHAR", str, 'the decimal mark: "." or ","'),
     Option("thousands", "CHAR", str, 'the thousands separator, such as "," or "."'),
-    Option("header_row", "N", values.number, "the row that holds the column names"),
-    Option("sheet", "NAME", str, "the sheet of an Excel workbook"),
+    Option("header_row", "N", values.number, "the row of the column names, counting from 1"),
+    Option("sheet", "NAME", str, "a workbook's sheet, by name or by number from 1"),
 )
 # fmt: on
 
@@ -167,6 +167,7 @@ _ADVICE = rf"""
     (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is
     | (?<![\w"-])(?P<name>{"|".join(sorted(_NAMES))})\b
       (?P<equals>=(?P<value>"[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|[\w.+-]*\w)?)?
+      (?:\ \((?P<respelt>--[^()]*)\))?   # advice that gives both spellings
 """
 
 
@@ -177,6 +178,8 @@ def as_flags(message: str) -> str:
 
 def _respell(match: re.Match[str]) -> str:
     name, value = match["name"], match["value"]
+    if match["respelt"]:
+        return match["respelt"]
     if not name or not (match["equals"] or "_" in name) or value in ("None", "False"):
         return match[0]
     if value in (None, "True"):

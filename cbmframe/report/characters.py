@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 
@@ -64,12 +64,13 @@ def _pieces(word: str, limit: int) -> Iterator[str]:
 def shortened(labels: Sequence[str], limit: int) -> list[str]:
     """Cut labels to about `limit` characters, keeping different labels different."""
     distinct = list(dict.fromkeys(labels))
-    short = {label: _cut(label, limit, len(label)) for label in distinct}
-    for clash, count in Counter(short.values()).items():
-        if count > 1:
-            alike = [label for label in distinct if short[label] == clash]
-            parting = next(i for i, each in enumerate(zip_longest(*alike)) if len(set(each)) > 1)
-            short.update({label: _cut(label, limit, parting) for label in alike})
+    short = _cut_where_they_part(distinct, limit)
+    clashes = defaultdict(list)
+    for label, cut in short.items():
+        clashes[cut].append(label)
+    for alike in clashes.values():
+        if len(alike) > 1:
+            short |= _cut_where_they_part(alike, limit)
     counts = Counter(short.values())
     for position, label in enumerate(distinct, 1):
         if counts[short[label]] > 1 and short[label] != label:
@@ -77,13 +78,25 @@ def shortened(labels: Sequence[str], limit: int) -> list[str]:
     return [short[label] for label in labels]
 
 
+def _cut_where_they_part(labels: list[str], limit: int) -> dict[str, str]:
+    long = [label for label in labels if len(label) > limit]
+    parting = next((i for i, each in enumerate(zip_longest(*long)) if len(set(each)) > 1), 0)
+    return {label: _cut(label, limit, parting) for label in labels}
+
+
 def _cut(label: str, limit: int, focus: int) -> str:
-    """Keep the start of a label, and the part around position `focus`."""
+    """Keep a label's start, and its part from `focus` on, in whole words where they are short."""
     if len(label) <= limit:
         return label
-    head = (limit - 3) // 2
-    rest = limit - 3 - head
-    start = max(head, focus - rest // 4)
-    if start + rest >= len(label):
-        return f"{label[:head]}...{label[-rest:]}"
-    return f"{label[:head]}...{label[start : start + rest - 3]}..."
+    if focus < limit // 2:
+        return _opening(label, limit - 3) + "..."
+    head = _opening(label, (limit - 3) // 3)
+    room = limit - 3 - len(head)
+    start = min(max(label.rfind(" ", 0, focus) + 1, focus - room // 3), len(label) - room)
+    tail = label[start:]
+    return f"{head}...{tail if len(tail) <= room else _opening(tail, room - 3) + '...'}"
+
+
+def _opening(text: str, limit: int) -> str:
+    space = text.rfind(" ", 0, limit + 1)
+    return text[: space if space > limit // 2 else limit]

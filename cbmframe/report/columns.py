@@ -24,6 +24,8 @@ class CodedColumn:
 
 Column: TypeAlias = Labels | CodedColumn
 
+_NULL = np.array([None])
+
 
 def coded(column: Column) -> tuple[Labels, Ints]:
     """Any column as an array of labels and their codes."""
@@ -106,7 +108,7 @@ def _pandas_text(labels: Labels, codes: Ints) -> Any:
     """Strings in the type that this pandas gives them by default."""
     dtype = _header(("text",)).dtype
     if isinstance(dtype, np.dtype) or len(codes) <= 200:
-        text = np.concatenate([labels, [None]], dtype=object)[codes]
+        text = np.concatenate((labels, _NULL))[codes]
         return text if isinstance(dtype, np.dtype) else _strings(text, dtype)
     return _strings(labels, dtype).take(codes, allow_fill=True)
 

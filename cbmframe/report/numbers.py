@@ -38,6 +38,8 @@ def measured(value: float, error: float) -> str:
     if not (math.isfinite(value) and 0 < scale < math.inf):
         return number(value)
     decimals = 2 - _magnitude(scale)
+    # Means often end in an exact 5, which float error must not tip one way or the other.
+    value += math.copysign(min(scale, abs(value)) * 1e-9, value)
     if decimals <= 6 and max(abs(value), scale) < 1e10:
         return f"{value:z.{max(decimals, 0)}f}"
     digits = _magnitude(value) + decimals if value else 0

@@ -80,6 +80,10 @@ def test_any_text_is_read_or_refused(text):
         ('Try order=["low", "very high"].', 'Try --order "low,very high".'),
         ("Set as_published=True or header_row=3.", "Set --as-published or --header-row 3."),
         ("Pass separator=';' or decimal=\",\".", 'Pass --separator ";" or --decimal ",".'),
+        (
+            "Give sheet= (--sheet), or thousands=',' (--thousands ,).",
+            "Give --sheet, or --thousands ,.",
+        ),
         ("No column 'min_effect' in order.", "No column 'min_effect' in order."),
     ],
 )

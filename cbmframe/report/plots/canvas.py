@@ -46,8 +46,9 @@ def new_figure(size: tuple[float, float]) -> "Figure":
     """An empty pyplot figure of `size` inches, which makes room for its own labels."""
     require_matplotlib()
     import matplotlib.pyplot as plt
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    return plt.figure(figsize=size, layout="constrained")
+    return plt.figure(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.08))
 
 
 def axes_for(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
@@ -90,23 +91,49 @@ def point_style(decision: str) -> dict[str, Any]:
     return {"marker": style.marker, "color": style.color, "markerfacecolor": face, "linestyle": ""}
 
 
-def legend_below(ax: "Axes", handles: Sequence[Any] | None = None, columns: int = 4) -> None:
-    """Put the legend under the x label, where it hides no data."""
+def legend_below(
+    ax: "Axes", handles: Sequence[Any] | None = None, columns: int = 4, title: str | None = None
+) -> None:
+    """Put the legend under the x label, where it hides no data. Label the axis first."""
     from matplotlib.transforms import offset_copy
 
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    if handles:
-        ax.legend(
-            handles=handles,
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            bbox_transform=offset_copy(ax.transAxes, ax.figure, y=-36, units="points"),  # type: ignore[arg-type]
-            ncols=columns,
-            frameon=False,
-            fontsize="small",
-            columnspacing=1.2,
-            handletextpad=0.5,
-        )
+    if not handles:
+        return
+    tick_lines = max((each.get_text().count("\n") for each in ax.get_xticklabels()), default=0)
+    drop = 1.2 * ax.xaxis.label.get_fontproperties().get_size_in_points()
+    drop *= 2.8 + tick_lines + ax.get_xlabel().count("\n")
+    figure: Any = ax.figure
+    is_first = ax.get_legend() is None
+    legend = ax.legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=offset_copy(ax.transAxes, figure, y=-drop, units="points"),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        title=title,
+        title_fontsize="small",
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )
+    if is_first and figure.get_layout_engine() is None:
+        box = legend.get_window_extent()
+        _make_room(ax, max(box.height, 3 - box.y0) / figure.bbox.height)
+
+
+def _make_room(ax: "Axes", height: float) -> None:
+    """Give up the bottom of the axes' own space, in a figure that will not rearrange itself."""
+    box = ax.get_position()
+    height = min(height, box.height / 3)
+    ax.set_position((box.x0, box.y0 + height, box.width, box.height - height))
+    ax.set_in_layout(True)  # so that a later tight_layout() still sees it
+
+
+def heading(ax: "Axes", text: str) -> None:
+    """Say what the marks are, above the axes."""
+    ax.set_title(text, fontsize="medium")
 
 
 def ink() -> Any:
@@ -114,3 +141,9 @@ def ink() -> Any:
     from matplotlib import rcParams
 
     return rcParams["text.color"]
+
+
+def guide_style(dashed: bool = False) -> dict[str, Any]:
+    """Keywords for a reference line: solid at the null, and dashed at the minimum effect."""
+    style = {"color": ink(), "linewidth": 0.8, "zorder": 1.5}
+    return style | {"linestyle": (0, (4, 3)), "label": "minimum effect"} if dashed else style

@@ -10,6 +10,8 @@ from cbmframe.report import numbers
 from cbmframe.report.plots.canvas import (
     STYLES,
     axes_for,
+    guide_style,
+    heading,
     ink,
     legend_below,
     literal,
@@ -22,14 +24,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ("effect", *STYLES, "expected_n")
-_MOST_MARKERS = 12
+_MOST_MARKERS = 17
 
 
 def plot_characteristics(frame: Any, ax: "Axes | None" = None) -> "Axes":
     """Draw a frame of operating characteristics, and return the axes of its probabilities.
 
-    `frame.attrs` may hold `effect_label`, `size_label` and `min_effect`. An expected sample size
-    that varies gets a panel of its own, or a second scale on the caller's `ax`.
+    `frame.attrs` may hold `effect_label`, `size_label`, `null` and `min_effect`. An expected
+    sample size that varies gets its own panel, or a second scale on the caller's `ax`.
     """
     if missing := [name for name in _COLUMNS if name not in frame]:
         raise DataError(f"The plot needs the whole frame, but it lacks {listed(missing)}.")
@@ -47,11 +49,11 @@ def plot_characteristics(frame: Any, ax: "Axes | None" = None) -> "Axes":
     ]
     main.set(ylim=(-0.03, 1.03), ylabel="Probability of each decision")
     if second is None:
-        main.set_title(f"{size_label.capitalize()}: {numbers.number(size[0])}", loc="left")
+        heading(main, f"{size_label.capitalize()}: {numbers.number(size[0])}")
     else:
         line = _size_curve(second, effect, size, size_label)
         handles += [line] if bottom is main else []
-    handles += _margins({main, bottom}, effect, attrs.get("min_effect"))
+    handles += _margins({main, bottom}, effect, attrs.get("null", 0.0), attrs.get("min_effect"))
     bottom.set_xlabel(literal(attrs.get("effect_label", "True effect"), 70))
     legend_below(bottom, handles, columns=3 if len(handles) > 5 else 5)
     return main
@@ -68,7 +70,7 @@ def _axes(ax: "Axes | None", varies: bool) -> tuple["Axes", Any, "Axes"]:
 
 def _curve(ax: "Axes", effect: Floats, chance: Floats, decision: str) -> Any:
     style = point_style(decision) | {"linestyle": STYLES[decision].linestyle}
-    every = -(-len(effect) // _MOST_MARKERS)
+    every = sorted({round(each) for each in np.linspace(0, len(effect) - 1, _MOST_MARKERS)})
     return ax.plot(effect, chance, label=decision, markevery=every, markersize=5, **style)[0]
 
 
@@ -80,10 +82,10 @@ def _size_curve(ax: "Axes", effect: Floats, size: Floats, label: str) -> Any:
     return line
 
 
-def _margins(axes: "set[Axes]", effect: Floats, min_effect: float | None) -> list[Any]:
-    edges = [] if min_effect is None else [-min_effect, min_effect]
+def _margins(axes: "set[Axes]", effect: Floats, null: float, min_effect: float | None) -> list[Any]:
+    edges = [] if min_effect is None else [null - min_effect, null + min_effect]
     lines = [
-        ax.axvline(edge, color=ink(), linestyle=(0, (4, 3)), linewidth=0.8, label="minimum effect")
+        ax.axvline(edge, **guide_style(dashed=True))
         for ax in axes
         for edge in edges
         if effect[0] <= edge <= effect[-1]

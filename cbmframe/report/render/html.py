@@ -23,7 +23,7 @@ _TABLE = (
     "table-layout:auto;color:inherit;font-size:inherit;font-variant-numeric:tabular-nums"
 )
 _CELL = {
-    "l": "padding:0.25em 0.7em;text-align:left;white-space:pre-wrap",
+    "l": "padding:0.25em 0.7em;text-align:left;white-space:pre-wrap;max-width:22em",
     "r": "padding:0.25em 0.7em;text-align:right;white-space:nowrap",
 }
 

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 
 _MARKUP = re.compile(
     r"""
-    [\\`*\[\]{}|~^$&<>@\#]
+    [\\`*\[\]{}|^$&@\#]
+    | <(?![\s\d]) | ^> | (?<!\s)~ | ~(?!\s)   # 1 < 2 and y ~ x are plain
     | (?<![^\W_])_ | _(?![^\W_])          # an underscore inside a word is plain
     | :(?=//|[a-z_+-][\w+-]*:) | (?<=www)\.   # bare links and emoji codes
     | ^[-+=:] | (?<=\d)[.)](?=\s|$)(?P<numbered>)  # list markers
@@ -47,7 +48,7 @@ def _escape(text: str, *, inline: bool = True) -> str:
         mark = match[0]
         if match["numbered"] is not None and (inline or not text[: match.start()].isdigit()):
             return mark
-        if inline and match.start() == 0 and mark in "-+=":
+        if inline and match.start() == 0 and mark in "-+=>":
             return mark
         return _REPLACEMENTS.get(mark, "\\" + mark)
 

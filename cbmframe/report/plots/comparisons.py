@@ -1,0 +1,47 @@
+"""Choosing and arranging the plots of a fixed-sample result."""
+
+from typing import TYPE_CHECKING
+
+from cbmframe.errors import OptionError, quoted, suggestion
+from cbmframe.report.plots import differences, means, overview
+from cbmframe.report.plots.canvas import axes_for, new_figure, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from cbmframe.report.comparisons import ComparisonResult
+
+_DRAWINGS = {"means": means, "differences": differences, "overview": overview}
+_KINDS = ("auto", *_DRAWINGS)
+
+
+def plot_comparisons(
+    result: "ComparisonResult", ax: "Axes | None" = None, kind: str = "auto"
+) -> "Axes":
+    """Draw one kind of plot, and return its axes.
+
+    "auto" is the differences, or the overview if they are too many. In a figure of its own, an
+    ANOVA's differences get the means beside them.
+    """
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise OptionError(f"kind cannot be {quoted(kind)}. {suggestion(kind, _KINDS)}")
+    if kind == "auto":
+        kind = "differences" if result._layout.size <= differences.MOST_ROWS else "overview"
+        if kind == "differences" and ax is None and result._is_anova and means.suits(result):
+            return _side_by_side(result)
+    drawing = _DRAWINGS[kind]
+    ax = axes_for(ax, drawing.size(result))
+    drawing.draw(result, ax)
+    return ax
+
+
+def _side_by_side(result: "ComparisonResult") -> "Axes":
+    widths, heights = zip(means.size(result), differences.size(result), strict=True)
+    figure = new_figure((sum(widths) - 0.6, max(heights)))
+    panels = figure.subplots(1, 2, width_ratios=(2, 3), gridspec_kw={"wspace": 0.06})
+    left, right = map(plain, panels)
+    if heights[1] > 1.6 * heights[0]:  # many rows of differences would stretch the means
+        left.set(box_aspect=heights[0] / 2.6, anchor="N")
+    means.draw(result, left)
+    differences.draw(result, right)
+    return right
