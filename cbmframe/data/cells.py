@@ -172,25 +172,23 @@ def moments_of_cells(
     centre = np.where(cells.size > 0, cells.centre, np.nan).reshape(shape)
     origin = _nearest_zero(centre)
     offset = (centre - origin) + cells.shift.reshape(shape)
-    count, origin, offset, variance = (
-        np.ascontiguousarray(array.transpose(1, 0, 2))
-        for array in (
-            cells.size.astype(np.int64).reshape(shape),
-            origin,
-            offset,
-            variance.reshape(shape),
-        )
+    count, origin, offset, variance = map(
+        _by_first,
+        (cells.size.astype(np.int64).reshape(shape), origin, offset, variance.reshape(shape)),
     )
     return GroupMoments(
         outcomes, group, by, count, origin, offset, variance, n_obs, n_rows - n_obs, tuple(notes)
     )
 
 
+def _by_first(array: Labels) -> Labels:
+    return np.ascontiguousarray(array.transpose(1, 0, 2))
+
+
 def _nearest_zero(centres: Floats) -> Floats:
     """The point of the groups' range nearest 0, so that no offset exceeds its own mean."""
-    by_group = np.ascontiguousarray(
-        centres.transpose(2, 0, 1)
-    )  # NumPy is slow on a short last axis
+    # NumPy is slow to reduce a short last axis.
+    by_group = np.ascontiguousarray(centres.transpose(2, 0, 1))
     least = np.fmin.reduce(by_group, initial=np.nan)
     greatest = np.fmax.reduce(by_group, initial=np.nan)
     return np.fmin(np.fmax(least, 0.0), greatest)[..., None]

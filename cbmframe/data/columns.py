@@ -9,7 +9,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 
 from cbmframe.arrays import Labels
-from cbmframe.data.labels import Encoded, is_missing, objects, recoded
+from cbmframe.data.labels import Encoded, is_missing, label_text, objects, recoded
 from cbmframe.errors import DataError, quoted
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "category", "time", "other"]
@@ -171,6 +171,12 @@ class PandasColumn:
             import pandas as pd
 
             return Encoded(*pd.factorize(np.asarray(values)))
+        if values.dtype.type is str and getattr(values.dtype, "storage", "") == "pyarrow":
+            chunks = values.__arrow_array__()
+            if len(chunks) < 100 * chunks.num_chunks:  # as melt leaves them, and slow to hash
+                found = chunks.combine_chunks().dictionary_encode()
+                labels = found.dictionary.to_numpy(zero_copy_only=False)
+                return Encoded(found.indices.fill_null(-1).to_numpy(), labels)
         codes, labels = values.factorize()
         return Encoded(codes, _pandas_labels(labels))
 
@@ -262,6 +268,6 @@ class _OrderedColumn(PolarsColumn):
 
 def with_levels(encoded: Encoded, levels: list[Any], *, ordered: bool) -> Encoded:
     """The same rows, coded by a declared list of levels that includes all of theirs."""
-    positions = {level: position for position, level in enumerate(levels)}
-    targets = np.array([*(positions.get(label, -1) for label in encoded.labels.tolist()), -1])
+    positions = {label_text(level): position for position, level in enumerate(levels)}
+    targets = np.array([*(positions[label_text(label)] for label in encoded.labels), -1])
     return Encoded(targets[encoded.codes], objects(levels), True, ordered)

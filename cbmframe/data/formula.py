@@ -5,16 +5,18 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any
 
 from cbmframe.data import limits
 from cbmframe.data.formula_tokens import BACKTICKS, CALLS, NAME_CHARACTER, Token, refusal, tokenize
-from cbmframe.data.terms import OTHER_COLUMNS, Node, Term, column_term, columns_in
+from cbmframe.data.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
 from cbmframe.errors import FormulaError, quoted
 
 __all__ = ["OTHER_COLUMNS", "Formula", "Term", "column_term", "parse_formula"]
 
 _INTERCEPT = Term("1", 1.0)
+_RIGHT = {"1": _INTERCEPT, "0": Term("0", 0.0)}  # on the left, 0 and 1 are column names
 _PLAIN_NAME = rf"(?:{NAME_CHARACTER}++|`[^`~|+]++`)"
 _PLAIN_SUM = re.compile(rf"\s*+{_PLAIN_NAME}(?:\s*+\+\s*+{_PLAIN_NAME})*+\s*+")
 _ATOMS = ("name", "number", "dot")
@@ -69,13 +71,12 @@ def _plain_sides(text: str) -> Sides | None:
     return _plain_terms(sides[0], {}), _plain_terms(right, _RIGHT), _plain_terms(sides[2], _RIGHT)
 
 
-_RIGHT = {"1": _INTERCEPT, "0": Term("0", 0.0)}
-
-
 def _plain_terms(side: str | None, constants: dict[str, Term]) -> list[Term]:
     special = {".": OTHER_COLUMNS, **constants}
-    words = [] if side is None else map(str.strip, side.split("+"))
-    return [special.get(word) or Term(name := word.strip("`"), name) for word in words]
+    words = [] if side is None else list(map(str.strip, side.split("+")))
+    if special.keys().isdisjoint(words) and "`" not in (side or ""):
+        return column_terms(words)
+    return [special.get(word) or column_term(word.strip("`")) for word in words]
 
 
 def _distinct(terms: list[Term]) -> tuple[Term, ...]:
@@ -89,17 +90,20 @@ def _distinct(terms: list[Term]) -> tuple[Term, ...]:
 
 def _check_sides(text: str, left: list[Term], right: list[Term], by: list[Term]) -> None:
     reason = None
+    parts = _distinct([part for term in right[1:] for part in term.interaction_of or [term]])
     if any(isinstance(term.node, float) for term in right):
         reason = _KEEP_INTERCEPT
     elif len(by) > 1 or any(term.interaction_of or not term.columns for term in by):
         reason = "One column follows '|'. To split by several, combine them into one column first."
     elif OTHER_COLUMNS in right or (OTHER_COLUMNS in left and len(left) > 1):
         reason = "A '.' stands for every other numeric column, and only alone on the left of '~'."
-    elif any(term.interaction_of for term in left):
+    elif any(map(attrgetter("interaction_of"), left)):
         reason = "Outcomes are joined by '+'. For a product of columns, write I(a * b)."
     elif len({term.name for term in left}) < len(left):
         repeated = Counter(term.name for term in left).most_common(1)[0][0]
         reason = f"{quoted(repeated)} is on the left twice."
+    elif len(parts) > len({part.node for part in parts}):
+        reason = "A column is used both with and without C(). Choose one."
     elif right:
         reason = _fault_of_interactions(right)
     if reason:

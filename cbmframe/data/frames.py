@@ -53,7 +53,7 @@ class PandasFrame(Frame):
         return column_of(str(name), series)
 
     def types(self) -> Sequence[Hashable]:
-        return list(self.native.dtypes.to_numpy())
+        return self.native.dtypes.tolist()
 
     def block(self, positions: list[int]) -> Labels | None:
         values = self.native.iloc[:, np.array(positions)].to_numpy()

@@ -42,7 +42,7 @@ def label_text(label: Any) -> str:
     if isinstance(label, str):
         return str(label)
     if isinstance(label, float | np.floating):
-        return str(int(label)) if abs(label) < 1e16 and label == int(label) else str(label)
+        return str(int(label)) if abs(float(label)) < 1e16 and label == int(label) else str(label)
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto")).replace("T", " ")
     if isinstance(label, dt.datetime):

@@ -8,7 +8,7 @@ import numpy as np
 from cbmframe.arrays import Ints
 from cbmframe.data.cells import Cells, check_table, moments_of_cells, reduce_rows
 from cbmframe.data.labels import label_text
-from cbmframe.data.records import Factor, GroupMoments, GroupRows
+from cbmframe.data.records import Factor, GroupMoments, GroupRows, factor_of
 from cbmframe.data.roles import Roles
 from cbmframe.data.rounding import Rounding
 from cbmframe.data.table import Table
@@ -38,7 +38,7 @@ def moments_of_pairs(
 ) -> GroupMoments:
     """The moments of complete pairs. `rows.values` holds `rounding.terms`."""
     assert rows.group is not None
-    by = rows.by and rows.by.factor
+    by = factor_of(rows.by)
     check_table(len(rows.outcomes), rows.group.factor, by)
     firsts, seconds, unmatched = _matched(table, roles, rows)
     first, second = rows.values[:, firsts], rows.values[:, seconds]
@@ -66,7 +66,8 @@ def _matched(table: Table, roles: Roles, rows: GroupRows) -> tuple[Ints, Ints, i
     assert roles.pair is not None and rows.group is not None
     ids = table.encode(roles.pair)
     keep = (ids.codes >= 0) & (rows.group.codes >= 0)
-    keys, size = ids.codes.astype(np.int64), len(ids.labels)
+    keys: Ints = ids.codes.astype(np.int64)
+    size = len(ids.labels)
     if rows.by is not None:
         keep &= rows.by.codes >= 0
         keys, size = keys + size * rows.by.codes, size * len(rows.by.factor.labels)

@@ -26,6 +26,11 @@ class Coded:
     codes: Ints
 
 
+def factor_of(coded: Coded | None) -> Factor | None:
+    """The labels of a column that may be absent."""
+    return None if coded is None else coded.factor
+
+
 @dataclass(frozen=True)
 class GroupRows:
     """Rows in their original order, for analyses that need more than moments.

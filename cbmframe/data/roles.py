@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from cbmframe.data.columns import NUMERIC
@@ -61,7 +62,7 @@ def assign_roles(
                 f"{quoted(left.name)} holds labels and {quoted(right.name)} numbers, so the "
                 f"formula was read as {quoted(f'{right.name} ~ {left.name}')}."
             )
-    if any(term.categorical for term in roles.outcomes):
+    if any(map(attrgetter("categorical"), roles.outcomes)):
         raise FormulaError(
             "C() marks labels, but an outcome must be numbers. Write 'y ~ C(group)'."
         )

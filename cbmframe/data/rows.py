@@ -10,7 +10,7 @@ from cbmframe.data.cells import Cells, check_table, moments_of_cells, reduce_row
 from cbmframe.data.factors import batch_groups, coded, compared_factor, rows_by_label
 from cbmframe.data.labels import Encoded, recoded
 from cbmframe.data.pairs import check_two_groups, moments_of_pairs
-from cbmframe.data.records import Coded, GroupMoments, GroupRows
+from cbmframe.data.records import Coded, GroupMoments, GroupRows, factor_of
 from cbmframe.data.roles import Roles, no_usable_rows
 from cbmframe.data.rounding import Rounding
 from cbmframe.data.table import Table
@@ -35,7 +35,7 @@ def rows_of_table(
     by = roles.by and coded(roles.by.name, table.encode(roles.by), notes)
     group = None
     if not batch:
-        usable = ~np.isnan(values).all(axis=0)
+        usable: Any = ~np.isnan(values).all(axis=0)
         for term in roles.keys:
             usable &= table.encode(term).codes >= 0
         if not usable.any():
@@ -71,7 +71,7 @@ def moments_of_rows(rows: GroupRows, keep: Bools | None = None) -> GroupMoments:
 def _moments_of_rows(
     rows: GroupRows, keep: Bools | None, rounding: Rounding | None
 ) -> GroupMoments:
-    group, by = rows.group and rows.group.factor, rows.by and rows.by.factor
+    group, by = factor_of(rows.group), factor_of(rows.by)
     size = check_table(len(rows.outcomes), group, by)
     codes = cell_codes(rows.by, rows.group, rows.values.shape[1])
     if keep is not None:
@@ -142,7 +142,7 @@ def _moments_in_one_pass(
         cells = reduce_rows(values, encoded.codes, len(encoded.labels))
     if not np.isfinite(cells.squares).all():
         table.finite_values(roles.outcomes)  # raises for an infinite value, naming its row
-    usable = cells.size[:, :-1].any(axis=0)
+    usable: Any = cells.size[:, :-1].any(axis=0)
     if not usable.any():
         raise no_usable_rows(roles, table.rows)
     rows = cells.rows[0, :-1].astype(np.int64)

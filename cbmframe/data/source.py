@@ -6,17 +6,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from cbmframe.data.columns import NUMERIC
 from cbmframe.data.formula import Formula
 from cbmframe.data.frames import Frame, PandasFrame, PolarsFrame, frame_of_mapping
 from cbmframe.data.header import no_such_column
 from cbmframe.data.number_text import content_of
 from cbmframe.data.records import Totals
 from cbmframe.data.table import Table
-from cbmframe.data.terms import OTHER_COLUMNS, Term, column_term, columns_in
+from cbmframe.data.terms import OTHER_COLUMNS, Term, column_term, column_terms, columns_in
 from cbmframe.data.totals import totals_of_table
 from cbmframe.errors import DataError, FormulaError, OptionError, quoted, suggestion
 
 if TYPE_CHECKING:
+    from cbmframe.data.files import FileTable
     from cbmframe.data.lazy.table import LazyTable
 
 _FILE_OPTIONS = ("encoding", "separator", "decimal", "thousands", "header_row", "sheet")
@@ -55,18 +57,18 @@ class Source:
         names = self._numeric_columns({name for term in roles for name in term.columns})
         if not names:
             raise FormulaError("A '.' stands for every other numeric column, but there is none.")
-        return replace(formula, left=tuple(map(Term, names, names)))
+        return replace(formula, left=tuple(column_terms(names)))
 
     def _numeric_columns(self, taken: set[str]) -> list[str]:
         """A column that a stray word has made text counts, so that it is refused and not lost."""
 
         def holds_numbers(name: str) -> bool:
-            return "numbers" in content_of(*self._table.label_counts(column_term(name)))
+            return content_of(*self._table.label_counts(column_term(name))) != "words"
 
         return [
             name
             for name, kind in zip(self.columns, self._table.kinds(), strict=True)
-            if name not in taken and (kind == "number" or (kind == "text" and holds_numbers(name)))
+            if name not in taken and (kind in NUMERIC or (kind == "text" and holds_numbers(name)))
         ]
 
     def totals(
@@ -88,10 +90,8 @@ class Source:
 class FileSource(Source):
     """A file, of which only the columns in use are converted."""
 
-    def __init__(self, path: Any, file_options: Mapping[str, Any]) -> None:
-        from cbmframe.data.files import open_file
-
-        self._file = open_file(path, file_options)
+    def __init__(self, file: "FileTable") -> None:
+        self._file = file
         self.columns = tuple(self._file.columns)
         self._known = set(self.columns)
 
@@ -140,7 +140,9 @@ def _names(terms: Sequence[Term]) -> list[str]:
 def open_source(data: Any, file_options: Mapping[str, Any]) -> Source:
     """Open a user's data. `file_options` are the keywords of `read`, and need a path."""
     if isinstance(data, str | os.PathLike):
-        return FileSource(data, file_options)
+        from cbmframe.data.files import open_file
+
+        return FileSource(open_file(data, file_options))
     for name, value in file_options.items():
         if name not in _FILE_OPTIONS:
             raise OptionError(
@@ -149,7 +151,12 @@ def open_source(data: Any, file_options: Mapping[str, Any]) -> Source:
             )
         if value is not None:
             raise OptionError(f"{name} says how to read a file, but the data are not a path.")
-    return Source(_table_of(data))
+    files = sys.modules.get("cbmframe.data.files")  # not loaded, so no frame came from `read`
+    if files and (file := files.table_of(data)) is not None:
+        return FileSource(file)
+    table = _table_of(data)
+    table.notes += files.notes_of(data) if files else ()
+    return Source(table)
 
 
 def _is(data: Any, library: str, *path: str) -> bool:
@@ -164,8 +171,7 @@ def _table_of(data: Any) -> "Table | LazyTable":
     if _is(data, "pandas", "DataFrame"):
         return Table(PandasFrame(data))
     if _is(data, "polars", "DataFrame"):
-        files = sys.modules.get("cbmframe.data.files")
-        return Table(PolarsFrame(data), files.notes_of(data) if files else ())
+        return Table(PolarsFrame(data))
     if _is(data, "pyarrow", "Table") or _is(data, "pyarrow", "RecordBatch"):
         return Table(Frame(data.schema.names, data.columns, data.num_rows))
     if isinstance(data, Mapping):

@@ -10,7 +10,7 @@ from cbmframe.data.cells import Cells, check_table, moments_of_cells
 from cbmframe.data.factors import coded, compared_factor, rows_by_label
 from cbmframe.data.formula import Formula
 from cbmframe.data.labels import label_text, recoded
-from cbmframe.data.records import Coded, GroupMoments
+from cbmframe.data.records import Coded, GroupMoments, factor_of
 from cbmframe.data.rows import cell_codes
 from cbmframe.data.source import Source
 from cbmframe.data.table import Table
@@ -47,7 +47,7 @@ def moments_of_summary(
         rows = rows * len(n)  # one row for each group is no sign of a measurement
         factor, picks = compared_factor(right[0], encoded, rows, usable, order, table.notes)
         group = Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
-    factors = (group and group.factor, by and by.factor)
+    factors = (factor_of(group), factor_of(by))
     size = check_table(1, *factors)
     codes = cell_codes(by, group, len(n))
     _refuse_first(table, (codes < 0) & (n > 0), "has no label. Give it one, or remove it.")

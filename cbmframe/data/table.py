@@ -1,6 +1,6 @@
 """Evaluate a formula's terms on a table in memory."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -78,16 +78,15 @@ class Table:
 
     def kinds(self) -> list[Kind]:
         """The kind of every column, from a look at one column of each type."""
-        known: dict[Hashable, Kind] = {}
-        kinds = []
-        for position, dtype in enumerate(self._frame.types()):
-            kind = known.get(dtype)
-            if kind is None:
-                kind = self._frame.column(position).kind
-                if dtype is not None and getattr(dtype, "kind", "") != "O":
-                    known[dtype] = kind
-            kinds.append(kind)
-        return kinds
+        types = self._frame.types()
+        examples = dict(zip(types, range(len(types)), strict=True))
+        known = {
+            dtype: self._frame.column(position).kind
+            for dtype, position in examples.items()
+            if dtype is not None and getattr(dtype, "kind", "") != "O"
+        }
+        kinds = enumerate(map(known.get, types))
+        return [kind or self._frame.column(position).kind for position, kind in kinds]
 
     @cached_property
     def single_precision(self) -> set[str]:
@@ -109,7 +108,10 @@ class Table:
             )
             if column.kind == "other":
                 raise number_text.not_labels(term.name)
-            encoded = cleaned(term.name, column.encode())
+            try:
+                encoded = cleaned(term.name, column.encode())
+            except TypeError as error:  # an object that cannot be hashed
+                raise number_text.not_labels(term.name) from error
             if encoded.labels.dtype.kind == "f" and np.isinf(encoded.labels).any():
                 rows = np.isin(encoded.codes, np.isinf(encoded.labels).nonzero()[0])
                 self._refuse_first(term.name, {term.name: rows}, rows)

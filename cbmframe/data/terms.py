@@ -1,6 +1,7 @@
 """The terms of a formula, as expression trees that any engine can evaluate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple, TypeAlias
 
 # A column's name, a constant, or a tuple of an operation and its operands.
@@ -39,6 +40,12 @@ OTHER_COLUMNS = Term(".", (".",))
 def column_term(name: object) -> Term:
     """The term for one column, whatever characters its name holds."""
     return Term(str(name), str(name))
+
+
+def column_terms(names: Sequence[str]) -> list[Term]:
+    """The terms for many columns, built without a Python call for each."""
+    fields = zip(names, names, repeat(False), repeat(()))
+    return list(map(tuple.__new__, repeat(Term), fields))  # type: ignore[arg-type]
 
 
 def columns_in(node: Node) -> list[str]:

@@ -39,7 +39,7 @@ def totals_of_table(
 ) -> Totals:
     """`Source.totals` for rows in memory."""
     labels = {term: table.encode(term) for term in keys}
-    given = np.ones(table.rows, dtype=bool)
+    given: Any = np.ones(table.rows, dtype=bool)
     values = np.broadcast_to(1.0, (1, table.rows))
     if counts:
         values = table.finite_values(counts)
@@ -76,7 +76,8 @@ def add_up(
     """Combine the kept rows that share their labels, in the order of those labels."""
     rows: Any = slice(None) if keep.all() else keep
     columns = [coded(name, key.of_rows(rows), notes) for name, key in keys]
-    entry, size = np.zeros(np.count_nonzero(keep), dtype=np.int64), int(keep.any())
+    entry: Ints = np.zeros(np.count_nonzero(keep), dtype=np.int64)
+    size = int(keep.any())
     for column in columns:
         levels = len(column.factor.labels)
         entry, size = compact(entry * levels + column.codes, size * levels)

@@ -272,7 +272,9 @@ def test_declared_levels():
     assert_same(moments(enum.lazy(), "y ~ g"), moments(ordered, "y ~ g"))
     assert_same(moments(duckdb.from_df(unordered), "y ~ g"), moments(unordered, "y ~ g"))
     with dask.config.set(scheduler="synchronous"):
-        for frame in (ordered, unordered, ordered.astype({"y": "Float64"})):
+        doses = ordered.assign(g=ordered["g"].cat.rename_categories([3.0, 2.5, 1.0, 0.0]))
+        bins = ordered.assign(g=pd.cut(range(12), [-1, 5, 10, 20]))
+        for frame in (ordered, unordered, doses, bins, ordered.astype({"y": "Float64"})):
             found = moments(dd.from_pandas(frame, npartitions=2), "y ~ g")
             assert_same(found, moments(frame, "y ~ g"))
 

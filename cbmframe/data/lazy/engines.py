@@ -1,6 +1,6 @@
 """The few steps that differ between engines. Everything else goes through narwhals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -38,17 +38,30 @@ def how_to_collect(native: Any) -> str:
     return ".toPandas()" if library == "pyspark" else _COLLECTORS.get(library, "its own method")
 
 
-def with_plain_names(native: Any, names: Sequence[str]) -> Any:
-    """A narwhals frame with every column renamed: engines read dots, stars and case in names."""
+def select_by_position(native: Any, names: Mapping[int, str]) -> Any:
+    """Some columns under new names, because engines give meaning to dots and stars in a name."""
     library = library_of(native)
+    if library == "duckdb":
+        return nw.from_native(
+            native.project(", ".join(f"#{at + 1} AS {name}" for at, name in names.items()))
+        )
     if library == "pyspark":
-        return nw.from_native(native.toDF(*names))
+        renamed = native.toDF(*(names.get(at, f"_{at}") for at in range(len(native.columns))))
+        return nw.from_native(renamed.select(*names.values()))
     if library == "dask":
-        native = native.copy()
-        native.columns = list(names)
-        return nw.from_native(native)
-    frame = nw.from_native(native)
-    return frame.rename(dict(zip(frame.collect_schema().names(), names, strict=True)))
+        renames = {native.columns[at]: name for at, name in names.items()}
+        return nw.from_native(native[list(renames)].rename(columns=renames))
+    return nw.from_native(native).select(nw.nth(at).alias(name) for at, name in names.items())
+
+
+def settled(frame: Any) -> Any:
+    """The same lazy frame, as one step: Dask's planner takes exponential time over many."""
+    native = frame.to_native()
+    if library_of(native) != "dask":
+        return frame
+    import dask.dataframe as dd
+
+    return nw.from_native(dd.from_delayed(native.to_delayed(), native._meta, verify_meta=False))
 
 
 def as_floats(frame: Any, names: Sequence[str]) -> Any:
@@ -77,7 +90,8 @@ def without_categories(frame: Any, name: str) -> Any:
     """Replace a categorical column with its labels, which every engine can group and join on."""
     native = frame.to_native()
     if library_of(native) == "dask":
-        return nw.from_native(native.astype({name: object}))
+        numeric = native.dtypes[name].categories.dtype.kind in "iuf"
+        return nw.from_native(native.astype({name: "float64" if numeric else object}))
     return frame.with_columns(nw.col(name).cast(nw.String))
 
 

@@ -12,11 +12,12 @@ from cbmframe.data import limits
 from cbmframe.data.cells import Cells, check_table, moments_of_cells, pool
 from cbmframe.data.factors import check_not_distinct, coded, compared_factor
 from cbmframe.data.labels import label_text, recoded
+from cbmframe.data.lazy.engines import settled
 from cbmframe.data.lazy.query import Query, any_of, count_of, present
 from cbmframe.data.lazy.reduce import fetch_cells, grouped, numbers, reduce_in_engine, tally
 from cbmframe.data.lazy.table import LazyTable
 from cbmframe.data.pairs import check_two_groups, paired_moments, repeated_id
-from cbmframe.data.records import Coded, GroupMoments
+from cbmframe.data.records import Coded, GroupMoments, factor_of
 from cbmframe.data.roles import Roles, no_usable_rows
 from cbmframe.data.rounding import Rounding
 from cbmframe.data.rows import cell_codes
@@ -51,8 +52,8 @@ def moments_in_engine(table: LazyTable, roles: Roles, order: Sequence[Any] | Non
     return moments_of_cells(
         cells,
         roles.names,
-        group and group.factor,
-        by and by.factor,
+        factor_of(group),
+        factor_of(by),
         n_obs=tally(summary, "used", cell_codes(by, group, summary.rows) >= 0),
         n_rows=tally(summary, "rows"),
         notes=table.notes,
@@ -65,7 +66,7 @@ def _may_be_measurement(roles: Roles, order: Sequence[Any] | None) -> bool:
 
 
 def _probe_groups(query: Query, roles: Roles, order: Sequence[Any] | None) -> None:
-    """polars groups in this process's memory, so look at the first rows before grouping by an id."""
+    """polars groups in this process's memory, so look at some rows before grouping by an id."""
     if query.table.library == "polars" and _may_be_measurement(roles, order):
         key = nw.col(query.keys[len(roles.keys) - 1])
         probe = query.frame.head(_PROBE_ROWS).select(labels=key.n_unique(), rows=nw.len())
@@ -111,7 +112,7 @@ def _labels(
 
 
 def _arranged(cells: Cells, by: Coded | None, group: Coded | None, outcomes: int) -> Cells:
-    size = check_table(outcomes, group and group.factor, by and by.factor)
+    size = check_table(outcomes, factor_of(group), factor_of(by))
     return pool(cells, cell_codes(by, group, cells.size.shape[1]), size)
 
 
@@ -141,7 +142,7 @@ class _Pairs:
     def moments(self, rounding: Rounding) -> GroupMoments:
         values, count = self.query.values, len(self.roles.outcomes)
         wide = self._one_row_each()
-        columns = {}
+        columns: dict[str, Any] = {}
         for name in values:
             first, second = nw.col(f"first_{name}"), nw.col(f"second_{name}")
             columns[f"a{name}"] = nw.when(~second.is_null()).then(first)
@@ -172,7 +173,7 @@ class _Pairs:
             rounding,
             parts,
             self.group.factor,
-            by and by.factor,
+            factor_of(by),
             counts,
             self.table.notes,
         )
@@ -190,7 +191,7 @@ class _Pairs:
             for name in self.query.values:
                 columns[f"{member}_{name}"] = nw.when(belongs).then(nw.col(name))
                 aggregates[f"{member}_{name}"] = nw.col(f"{member}_{name}").max()
-        return grouped(frame.with_columns(**columns), keys, aggregates)
+        return settled(grouped(frame.with_columns(**columns), keys, aggregates))
 
     def _with_clean_label(self, frame: Any, key: str, term: Term) -> Any:
         """Drop the rows that lack this label, and strip it as rows in memory are."""

@@ -68,8 +68,8 @@ class Query:
         self._steps = 0
         names = list(dict.fromkeys(name for term in [*numbers, *labels] for name in term.columns))
         self._sources = {name: f"c{table.header.position(name)}" for name in names}
-        plain = [f"c{position}" for position in range(len(table.types))]
-        self.frame = engines.with_plain_names(table.native, plain).select(*self._sources.values())
+        plain = {table.header.position(name): source for name, source in self._sources.items()}
+        self.frame = engines.select_by_position(table.native, plain)
         computed = [term for term in labels if term.column is None]
         self._convert({name: None for term in [*numbers, *computed] for name in term.columns})
         self.values = self._compute(numbers, "v")
@@ -93,7 +93,7 @@ class Query:
         for word, number in number_text.TRUTH_WORDS.items():
             text = text.str.replace_all(f"^{word}$", label_text(number))
         text = self._staged(text)
-        readable = text.str.contains(f"^{NUMBER.pattern}$").fill_null(False)
+        readable = text.fill_null("").str.contains(f"^{NUMBER.pattern}$")
         self.faults.append(present(source) & ~readable & ~text.is_in(number_text.MISSING_WORDS))
         return nw.when(readable).then(text)
 
@@ -115,7 +115,7 @@ class Query:
             columns[name] = nw.when(sound if term.column else sound & given).then(value)
             self.faults.append(given & nw.col(name).is_null())
         if columns:
-            self.frame = self.frame.with_columns(**columns)
+            self.frame = engines.settled(self.frame.with_columns(**columns))
         return list(columns)
 
     def _leaf(self, leaf: str | float) -> Any:
@@ -149,7 +149,7 @@ class Query:
     def _staged(self, value: Any) -> Any:
         """Make a value a column, so that using it twice does not double the query."""
         self._steps += 1
-        self.frame = self.frame.with_columns(value.alias(f"s{self._steps}"))
+        self.frame = engines.settled(self.frame.with_columns(value.alias(f"s{self._steps}")))
         return nw.col(f"s{self._steps}")
 
     def _key(self, term: Term) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.data.cells import CANCELLATION, Cells
+from cbmframe.data.lazy.engines import settled
 from cbmframe.data.lazy.table import LazyTable
 from cbmframe.data.table import Table
 from cbmframe.data.terms import column_term
@@ -59,7 +60,7 @@ def reduce_in_engine(
     No engine's own variance is trusted. One pass about a common centre is enough unless some cell
     lies far from it; then each cell is centred on its own mean.
     """
-    frame = frame.with_columns(**counters).select(*keys, *values, *counters)
+    frame = settled(frame.with_columns(**counters).select(*keys, *values, *counters))
     means = {f"centre_{name}": nw.col(name).mean() for name in values}
     sample = table.fetch(grouped(frame.head(_SAMPLE_ROWS), [], means))
     common = np.nansum(numbers(sample, *means), axis=1, keepdims=True)
@@ -90,7 +91,8 @@ def _sums(
     centres: Sequence[Any],
     extras: Mapping[str, Any],
 ) -> Any:
-    deviations, aggregates = {}, {"rows": nw.len(), **extras}
+    deviations: dict[str, Any] = {}
+    aggregates = {"rows": nw.len(), **extras}
     for name, centre in zip(values, centres, strict=True):
         deviation = nw.col(name) - centre
         deviations |= {f"sum_{name}": deviation, f"squares_{name}": deviation * deviation}
