@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -27,9 +27,17 @@ def track(steps: Iterable[T], label: str, total: int | None = None) -> Iterator[
             if bar is not None:
                 bar.update()
             elif time.monotonic() - start > _QUIET_SECONDS and done != total and watched():
-                from tqdm import tqdm
-
-                bar = tqdm(desc=label, total=total, initial=done, leave=False)
+                bar = _bar(label, done, total)
     finally:
         if bar is not None:
             bar.close()
+
+
+def _bar(label: str, done: int, total: int | None) -> Any:
+    from shutil import get_terminal_size
+
+    from tqdm import tqdm
+
+    # tqdm draws nothing on a terminal that reports a size of zero, as some containers' do.
+    width, height = get_terminal_size()
+    return tqdm(desc=label, total=total, initial=done, leave=False, ncols=width - 1, nrows=height)

@@ -5,8 +5,10 @@ patsy sees only clean arrays under safe names, looked up rather than evaluated.
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from cbmframe.arrays import Floats, Ints
@@ -25,19 +27,19 @@ class DesignMatrix:
 
     def __init__(self, rows: GroupRows, terms: Sequence[Term], complete: Ints) -> None:
         self.notes: list[str] = []
-        self._data: dict[str, Floats | Ints] = {}
-        factors, levels = {}, {}
-        for i, (name, column) in enumerate(rows.covariates):
-            self._data[f"x{i}"], levels[name] = self._clean(name, column, complete)
-            factors[name] = patsy.LookupFactor(f"x{i}", force_categorical=isinstance(column, Coded))
-        parts = {
-            term.name: [each.name for each in term.interaction_of or (term,)] for term in terms
+        keys = {name: f"x{i}" for i, (name, _) in enumerate(rows.covariates)}
+        self._data = {
+            keys[name]: self._clean(name, each, complete) for name, each in rows.covariates
         }
-        _check_width({term: math.prod(map(levels.get, each)) for term, each in parts.items()})
-        names = {patsy.Term(map(factors.get, each)): term for term, each in parts.items()}
-        # A few rows that show every level are all that patsy needs to choose its coding.
-        steps = np.arange(max(levels.values()))
-        sample = {key: steps % size for key, size in zip(self._data, levels.values(), strict=True)}
+        parts = {
+            term.name: [keys[part.name] for part in term.interaction_of or (term,)]
+            for term in terms
+        }
+        levels = {key: len(getattr(each, "categories", [0])) for key, each in self._data.items()}
+        _check_width({term: math.prod(levels[key] for key in used) for term, used in parts.items()})
+        names = {patsy.Term(map(patsy.LookupFactor, used)): term for term, used in parts.items()}
+        # Categoricals declare their levels, so one row is enough for patsy to choose its coding.
+        sample = {key: values[:1] for key, values in self._data.items()}
         self._info = patsy.incr_dbuilder(
             patsy.ModelDesc([], [patsy.INTERCEPT, *names]),
             lambda: iter([sample]),
@@ -48,13 +50,14 @@ class DesignMatrix:
         is_small = len(complete) * len(self.terms) <= _KEPT_CELLS
         self._whole = self._build(np.arange(len(complete))) if is_small else None
 
-    def _clean(self, name: str, column: Floats | Coded, rows: Ints) -> tuple[Floats | Ints, int]:
-        """A term's values in these rows, and its number of levels."""
+    def _clean(self, name: str, column: Floats | Coded, rows: Ints) -> Any:
+        """A term's values in these rows: numbers, or a Categorical."""
         if isinstance(column, Coded):
             used, codes = np.unique(column.codes[rows], return_inverse=True)
             if len(used) == 1:
                 raise constant_term(name)
-            return codes, len(used)
+            # patsy codes a Categorical at once, but anything else a row at a time.
+            return pd.Categorical.from_codes(codes, range(len(used)))
         values = np.asarray(column[rows], np.float64)
         if not 1e-100 < np.abs(values).max() < 1e100 and values.any():
             raise DataError(f"{quoted(name)} is too large or too small to square. Rescale it.")
@@ -65,7 +68,7 @@ class DesignMatrix:
                 f"{quoted(name)} is adjusted for as a straight line. If its values are labels, "
                 f"such as block numbers, write C({name})."
             )
-        return values, 1
+        return values
 
     def _build(self, members: Ints) -> Floats:
         data = {key: values[members] for key, values in self._data.items()}

@@ -54,7 +54,7 @@ def _numbers(name: str, column: Any) -> Floats:
         if _index(column) is not None:
             column = column.to_numpy(dtype=np.float64, na_value=np.nan)
         elif np.ma.isMaskedArray(column):
-            column = column.astype(np.float64).filled(np.nan)
+            column = np.ma.filled(column.astype(np.float64), np.nan)
         values = np.array(column, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must hold numbers: {error}.") from None

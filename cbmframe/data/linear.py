@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg.lapack import dtpqrt
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.data.design_matrix import DesignMatrix, constant_term
@@ -85,7 +86,7 @@ def adjusted_moments(rows: GroupRows, terms: Sequence[Term]) -> Adjusted:
 
 
 def _complete_rows(rows: GroupRows) -> Bools:
-    complete = ~np.isnan(rows.values).all(axis=0)
+    complete: Bools = np.asarray(~np.isnan(rows.values).all(axis=0))
     for column in (rows.group, rows.by, *dict(rows.covariates).values()):
         if column is not None:
             complete &= column.codes >= 0 if isinstance(column, Coded) else ~np.isnan(column)
@@ -124,7 +125,7 @@ def _reduce(design: DesignMatrix, members: Ints, y: Floats, codes: Ints, k: int)
     means, overall = sums / np.maximum(count, 1)[:, None], sums.sum(axis=0) / len(y)
     factor = np.zeros((len(base), len(base)))
     for groups, block in chunks("Adjusting"):
-        factor = np.linalg.qr(np.concatenate([factor, block - means[groups]]), mode="r")
+        factor = dtpqrt(0, min(16, len(base)), factor, block - means[groups])[0]  # appends rows
     means = np.where(count[:, None] > 0, means - overall, 0.0)
     length = np.sqrt((factor * factor).sum(axis=0) + count @ (means * means))
     rounding = _ROUNDING * np.abs(base + overall) * np.sqrt(len(y))

@@ -86,7 +86,11 @@ class Estimator(Settings, ABC, Generic[R]):
         **file_options
             For a file, the keywords of `cbmframe.read`.
         """
-        reading = {"order": self.order, "paired": self._paired, "file_options": file_options}
+        reading: dict[str, Any] = {
+            "order": self.order,
+            "paired": self._paired,
+            "file_options": file_options,
+        }
         if len(self.parsed.right) > 1:
             from cbmframe.data.linear import adjusted_moments
 
@@ -100,7 +104,7 @@ class Estimator(Settings, ABC, Generic[R]):
             members = rows = read_rows(data, self.parsed, **reading)
             if self._paired is not None:
                 members, rows = paired_rows(rows)
-            split = design.by_group("split", self.split, rows.group and rows.group.factor)
+            split = design.by_group("split", self.split, rows.group.factor if rows.group else None)
             return self._fit_moments(moments_of_rows(members), split_moments(rows, split))
         moments = read_moments(data, self.parsed, **reading)
         return self._fit_moments(moments, moments.differences or moments)

@@ -10,8 +10,8 @@ from cbmframe.kernels.compiler import Kernel
 # Below this, interpreting takes a few milliseconds at most, and loading numba takes hundreds.
 _COMPILE_FROM = 256
 
-# The distribution functions square their arguments.
-LARGEST_STATISTIC = 1e150
+# The distribution functions multiply squares of their arguments.
+LARGEST_STATISTIC = 1e100
 
 
 def apply(kernel: Kernel[..., Any], outputs: int, *columns: Floats) -> Floats:

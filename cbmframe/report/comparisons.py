@@ -245,3 +245,14 @@ class AnovaResult(ComparisonResult):
     """The result of an `Anova`."""
 
     _is_anova: ClassVar[bool] = True
+
+    def classical(self, *, n_resamples: int = 9999, rng: Any = 0) -> "pd.DataFrame":
+        """The `statistic` and `pvalue` of the classical tests that all means are the same.
+
+        They are `F`, `Welch`, the parametric `bootstrap` and, for ordered groups, `Hayter`, which
+        is one-sided and looks for a rise. With covariates there is only `F`. A test that the
+        groups cannot support is NaN. `rng` seeds the `n_resamples` bootstrap draws.
+        """
+        from cbmframe.report.classical import classical_columns
+
+        return pandas_frame(classical_columns(self._study, n_resamples, rng))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import SupportsInt
 
 import numpy as np
 
@@ -43,7 +44,8 @@ class Layout:
     def size(self) -> int:
         return self.analyses * self.shape[2]
 
-    def _analysis_keys(self, repeats: int, columns: Mapping[str, Column]) -> dict[str, Column]:
+    def by_analysis(self, columns: Mapping[str, Column], repeats: int = 1) -> dict[str, Column]:
+        """Columns with `repeats` rows for each analysis, led by its labels."""
         n_by, n_outcomes, _ = self.shape
         outcome = np.arange(n_outcomes).repeat(repeats)
         table = {"outcome": CodedColumn(self.outcomes, _tiled(outcome, n_by)), **columns}
@@ -53,16 +55,12 @@ class Layout:
         codes = np.arange(n_by).repeat(n_outcomes * repeats)
         return {name: CodedColumn(self.by.labels, codes), **table}
 
-    def by_analysis(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """Columns with a row for each analysis, led by its labels."""
-        return self._analysis_keys(1, columns)
-
     def by_group(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         """Columns with a row for each group of each analysis, led by its labels."""
         labels = _NO_LABELS if self.group is None else self.group.labels
         codes = np.arange(len(labels)) if len(labels) else np.array([-1])
         group = CodedColumn(labels, _tiled(codes, self.analyses))
-        return self._analysis_keys(len(codes), {"group": group, **columns})
+        return self.by_analysis({"group": group, **columns}, len(codes))
 
     def by_comparison(self, columns: Mapping[str, Column], repeats: int = 1) -> dict[str, Column]:
         """Columns with `repeats` rows for each comparison, led by its labels."""
@@ -77,7 +75,7 @@ class Layout:
             for labels, codes in sides
         )
         keys = {"group": group, "reference": reference, **columns}
-        return self._analysis_keys(len(contrasts) * repeats, keys)
+        return self.by_analysis(keys, len(contrasts) * repeats)
 
     def contrast_name(self, contrast: int) -> str:
         """Such as "1 vs 0.5" or "trend"; empty for a single mean."""
@@ -93,7 +91,7 @@ class Layout:
         by, group = (factor and factor.name for factor in (self.by, self.group))
         return self._shown(by or "", "Outcome", group or "")
 
-    def names(self, row: int) -> tuple[str, ...]:
+    def names(self, row: SupportsInt) -> tuple[str, ...]:
         """The labels that tell one comparison from the others."""
         analysis, contrast = divmod(int(row), self.shape[2])
         by, outcome = divmod(analysis, self.shape[1])
@@ -108,7 +106,7 @@ class Layout:
         parts = ((by, self.by), (outcome, show_outcome), (contrast, self.group))
         return tuple(text for text, shown in parts if shown)
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: SupportsInt) -> str:
         """One comparison's name, for a sentence."""
         return ", ".join(self.names(row))
 

@@ -103,7 +103,8 @@ def prepare(
     if share is None:
         share = _share_by_divergence(_model(estimates, estimates.df, assumptions, rows), computable)
     df, fragile = estimates.df, np.zeros(len(share), np.bool_)
-    if estimates.least_df is not None and estimates.most_df is not None:
+    if estimates.least_df is not None:
+        assert estimates.most_df is not None and estimates.uneven is not None
         fragile = (share * policy.bounds()[0] < _FAR_TAIL) | estimates.uneven
         fragile &= computable & (estimates.least_df < estimates.most_df)
         if assumptions.variance != "welch":

@@ -59,7 +59,7 @@ def characteristics(plan: Plan, n: Ints, effects: Floats) -> tuple[Floats, float
     if plan.sigma is not None:
         variance, weights = plan.sigma[None, :] ** 2, np.ones((2, 1))
     else:
-        ratios, weights = _variance_ratios(for_variance - 1.0)
+        ratios, weights = _variance_ratios(for_variance.astype(np.float64) - 1)
         variance = ratios * plan.sd**2
     zeros = np.zeros(variance.shape)
     cells = Cells(np.broadcast_to(count, variance.shape), zeros[:, :1], zeros, variance)
