@@ -1,0 +1,84 @@
+"""Fingerprints of the files that a monitor has taken, so that none is counted twice in silence."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cbmframe.arrays import Ints
+from cbmframe.errors import DataError, quoted
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One file. `in_order` and `in_any_order` are digests of its rows, with all their columns."""
+
+    name: str
+    rows: int
+    distinct: int
+    in_order: str
+    in_any_order: str
+
+
+def row_hashes(frame: "pl.DataFrame") -> Ints:
+    """64 bits for each row, whatever the file's format, and the order or case of its header."""
+    import polars as pl
+
+    def text(name: str) -> pl.Expr:
+        column = frame[name]
+        if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Duration, pl.Object):
+            return pl.lit("")
+        if column.dtype.is_float():
+            return pl.lit(column).cast(pl.String).str.strip_suffix(".0").fill_null("")
+        return pl.lit(column).cast(pl.String).fill_null("")
+
+    names = sorted(frame.columns, key=lambda name: name.strip().casefold())
+    lines = pl.select(pl.concat_str([text(name) for name in names], separator="\x1f")).to_series()
+    digests = (hashlib.sha256(line.encode()).digest()[:8] for line in lines)
+    return np.frombuffer(b"".join(digests), "<u8")
+
+
+def entry_of(name: str, hashes: Ints) -> Entry:
+    return Entry(name, len(hashes), len(np.unique(hashes)), _in_order(hashes), _total(hashes.sum()))
+
+
+def _in_order(hashes: Ints) -> str:
+    return hashlib.sha256(hashes.tobytes()).hexdigest()[:32]
+
+
+def _total(total: int) -> str:
+    return f"{int(total) % 2**64:016x}"
+
+
+def refuse_repeat(new: Entry, hashes: Ints, entries: Sequence[Entry]) -> None:
+    """Refuse a file that is an earlier one again, or that begins or ends with one.
+
+    Files of a few distinct rows, such as 0/1 outcomes with no id, often share their rows by chance.
+    They count as a repeat only when whole and in the same order.
+    """
+    totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(hashes)])
+    for old in entries:
+        shuffled = old.distinct >= 8 and old.in_any_order == new.in_any_order
+        if old.in_order == new.in_order or shuffled:
+            raise DataError(
+                f"{quoted(new.name)} holds the same {new.rows:,} rows as {quoted(old.name)}, which "
+                "this monitor has already counted. Nothing was added. If they really are new "
+                "observations, pass allow_repeat=True."
+            )
+        telling = old.distinct >= 5 or (old.distinct >= 3 and old.rows >= 20)
+        for start in (0, new.rows - old.rows) if telling and old.rows < new.rows else ():
+            end = start + old.rows
+            if (
+                _total(int(totals[end]) - int(totals[start])) == old.in_any_order
+                and _in_order(hashes[start:end]) == old.in_order
+            ):
+                raise DataError(
+                    f"{quoted(new.name)} {'ends' if start else 'begins'} with the {old.rows:,} rows "
+                    f"of {quoted(old.name)}, which this monitor has already counted. Nothing was "
+                    "added. Give only the new rows, or if all are new, pass allow_repeat=True."
+                )

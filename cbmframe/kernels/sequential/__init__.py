@@ -1,0 +1,1 @@
+"""Loops behind the sequential tests: evidence, scanning, boundaries and operating figures."""

@@ -1,0 +1,212 @@
+"""How far the differences seen so far lie inside each hypothesis's region.
+
+A *step* is one difference: a contrast of one observation from each group, or of block means under
+unequal allocation. A *margin* is the log of posterior odds over the multiplier, so it is positive
+exactly inside the region. Triples are in the order (lower, equal, higher).
+"""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.kernels.compiler import kernel, subroutine
+from cbmframe.kernels.special import LOG_2, log_add, log_decay, log_t_sf
+
+Triple: TypeAlias = tuple[float, float, float]
+
+NO_DECISION = 3
+
+# Columns of a comparison's running moments. M2 to M4 are sums of powers of deviations, and CHANGES
+# counts the steps that differ from the one before by more than rounding.
+STEPS, MEAN, M2, M3, M4, CHANGES, LATEST = range(7)
+N_MOMENTS = 7
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+class Rule(NamedTuple):
+    """One comparison's constants. A table of rules has a row of these for each comparison."""
+
+    pairwise: float
+    min_effect: float  # 0 for the half-normal model
+    information: float  # what a step adds to τ²
+    least_spread: float  # "equal" is not offered while 1 + τ² is below this
+    variance: float  # of one step; 0 where it is estimated as the steps arrive
+    least_ratio: float  # Stein's interval for the variance, as multiples of `variance`
+    most_ratio: float
+    prior_lower: float  # this and all below are logarithms
+    prior_equal: float
+    prior_higher: float
+    lower_equal: float  # the odds that accept lower against equal; the joint rule repeats its three
+    lower_higher: float
+    equal_lower: float
+    equal_higher: float
+    higher_lower: float
+    higher_equal: float
+
+
+@subroutine
+def rule_at(rules: Floats, index: int) -> Rule:
+    r = rules[index]
+    return Rule(
+        r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7],
+        r[8], r[9], r[10], r[11], r[12], r[13], r[14], r[15],
+    )  # fmt: skip
+
+
+@subroutine
+def degrees_of_freedom(rule: Rule, steps: float) -> float:
+    return math.inf if rule.variance > 0.0 else steps - 1.0
+
+
+@subroutine
+def _densities(rule: Rule, steps: float, below: float, t: float, above: float) -> Triple:
+    """Log densities up to a common term, from the statistics against −δ, 0 and δ."""
+    df = degrees_of_freedom(rule, steps)
+    if rule.min_effect > 0.0:  # for finite df, the ratios are (Σy²/Σ(y ∓ δ)²)^(df/2)
+        return (
+            log_decay(below * below, df, 0.0),
+            log_decay(t * t, df, 0.0),
+            log_decay(above * above, df, 0.0),
+        )
+    square = steps * rule.information
+    x = t / math.sqrt(1.0 + square)
+    both = LOG_2 - 0.5 * math.log1p(square) + log_decay(x * x, df, 1.0)
+    skew = math.sqrt(square) * x
+    if df < math.inf:
+        skew *= math.sqrt((df + 1.0) / (df + x * x))
+    against = log_t_sf(abs(skew), df + 1.0)
+    towards = math.log1p(-math.exp(against))
+    lower, higher = (against, towards) if skew > 0.0 else (towards, against)
+    return both + lower, log_decay(t * t, df, 1.0), both + higher
+
+
+@subroutine
+def log_densities(rule: Rule, steps: float, t: float, d: float) -> Triple:
+    """Log densities of the statistic t up to a common term, where d is min_effect/se."""
+    if rule.most_ratio <= rule.least_ratio:
+        return _densities(rule, steps, t + d, t, t - d)
+    # ANOVA paper, eq. 24, with a uniform variance. The nodes are spread over its logarithm.
+    lower, equal, higher = -math.inf, -math.inf, -math.inf
+    reach = math.log(rule.most_ratio / rule.least_ratio)
+    for k in range(len(_NODES)):
+        scale = math.sqrt(rule.least_ratio * math.exp(reach * (1.0 + _NODES[k]) / 2))
+        weight = math.log(_WEIGHTS[k] * scale)
+        part = _densities(rule, steps, (t + d) / scale, t / scale, (t - d) / scale)
+        lower = log_add(lower, weight + part[0])
+        equal = log_add(equal, weight + part[1])
+        higher = log_add(higher, weight + part[2])
+    return lower, equal, higher
+
+
+@subroutine
+def _margins(rule: Rule, steps: float, densities: Triple) -> Triple:
+    lower = rule.prior_lower + densities[0]
+    equal = rule.prior_equal + densities[1]
+    higher = rule.prior_higher + densities[2]
+    if rule.pairwise:  # pairs paper, eq. 3.1
+        low = min(lower - equal - rule.lower_equal, lower - higher - rule.lower_higher)
+        level = min(equal - lower - rule.equal_lower, equal - higher - rule.equal_higher)
+        high = min(higher - lower - rule.higher_lower, higher - equal - rule.higher_equal)
+    else:  # ANOVA paper, eq. 11
+        low = lower - log_add(equal, higher) - rule.lower_equal
+        level = equal - log_add(lower, higher) - rule.equal_lower
+        high = higher - log_add(lower, equal) - rule.higher_equal
+    offered = 1.0 + steps * rule.information >= rule.least_spread
+    return low, level if offered else -math.inf, high
+
+
+@subroutine
+def margins_at(rule: Rule, steps: float, t: float, d: float) -> Triple:
+    return _margins(rule, steps, log_densities(rule, steps, t, d))
+
+
+@subroutine
+def could_stop(rule: Rule, steps: float, t: float) -> bool:
+    """False where no region can hold t. It spares most half-normal looks their tail integral."""
+    if rule.min_effect > 0.0 or rule.most_ratio > rule.least_ratio:
+        return True
+    df, spread = degrees_of_freedom(rule, steps), 1.0 + steps * rule.information
+    # (f₋ + f₊)/f₀ has no such integral. The likelier side's ratio lies between half of it and all.
+    both = LOG_2 - 0.5 * math.log(spread) - rule.prior_equal
+    both += log_decay(t * t / spread, df, 1.0) - log_decay(t * t, df, 1.0)
+    claim = min(rule.lower_equal - rule.prior_lower, rule.higher_equal - rule.prior_higher)
+    level = min(rule.equal_lower + rule.prior_lower, rule.equal_higher + rule.prior_higher)
+    return both > claim - 1e-9 or LOG_2 - both > level - 1e-9
+
+
+@subroutine
+def sole_region(margins: Triple) -> int:
+    """The hypothesis whose region alone holds the statistic, or NO_DECISION."""
+    lower, equal, higher = margins[0] > 0.0, margins[1] > 0.0, margins[2] > 0.0
+    if int(lower) + int(equal) + int(higher) != 1:
+        return NO_DECISION
+    return 0 if lower else 1 if equal else 2
+
+
+@subroutine
+def standard_error(rule: Rule, moments: Floats) -> float:
+    """The mean's standard error, or 0 while the steps show no variance to estimate it from."""
+    steps = moments[STEPS]
+    if rule.variance > 0.0 and steps > 0.0:
+        return math.sqrt(rule.variance / steps)
+    return math.sqrt(moments[M2] / (steps - 1.0) / steps) if moments[CHANGES] > 0.0 else 0.0
+
+
+@subroutine
+def _tilted_statistic(moments: Floats, se: float, hypothesis: float) -> float:
+    """The statistic against a mean, with the variance that the data would have at that mean.
+
+    Moving the mean by u turns a variance v into √(v² + 2κ₃u + κ₄u²/v). That is exact for normal
+    data, for rare events and for differences of rare events. The deviance weighs the way there in
+    proportion to the distance, so two thirds of it stand for the whole.
+    """
+    gap = hypothesis - moments[MEAN]
+    variance = moments[M2] / moments[STEPS]
+    skew = moments[M3] / moments[M2] / math.sqrt(variance)
+    excess = max(moments[M4] / moments[M2] / variance - 3.0, 0.0)
+    u = min(max(gap / math.sqrt(variance) * (2 / 3), -1e100), 1e100)
+    growth = max(1.0 + 2.0 * skew * u + excess * u * u, 1.0)
+    return -gap / (se * math.sqrt(math.sqrt(growth)))
+
+
+@subroutine
+def judge(rule: Rule, moments: Floats, se: float) -> Triple:
+    """The margins at a look.
+
+    Ties mean discrete data, whose variance is understated until enough rare values have come. The
+    margins must then hold with the variance that each hypothesis implies, too.
+    """
+    steps = moments[STEPS]
+    plain = margins_at(rule, steps, moments[MEAN] / se, rule.min_effect / se)
+    if rule.variance > 0.0 or moments[CHANGES] >= steps - 1.0:
+        return plain
+    below = _tilted_statistic(moments, se, -rule.min_effect)
+    above = _tilted_statistic(moments, se, rule.min_effect)
+    t = _tilted_statistic(moments, se, 0.0)
+    tilted = _margins(rule, steps, _densities(rule, steps, below, t, above))
+    return min(plain[0], tilted[0]), min(plain[1], tilted[1]), min(plain[2], tilted[2])
+
+
+@kernel
+def weigh(rules: Floats, moments: Floats, se: Floats, margins: Floats, posterior: Floats) -> None:
+    """Fill in each comparison's standard error, margins and posteriors, where it has had a look."""
+    for index in range(len(rules)):
+        rule, row = rule_at(rules, index), moments[index]
+        error = standard_error(rule, row)
+        if error == 0.0:
+            continue
+        se[index] = error
+        found = judge(rule, row, error)
+        densities = log_densities(rule, row[STEPS], row[MEAN] / error, rule.min_effect / error)
+        weights = (
+            rule.prior_lower + densities[0],
+            rule.prior_equal + densities[1],
+            rule.prior_higher + densities[2],
+        )
+        total = log_add(weights[0], log_add(weights[1], weights[2]))
+        for hypothesis in range(3):
+            margins[hypothesis, index] = found[hypothesis]
+            posterior[hypothesis, index] = math.exp(weights[hypothesis] - total)

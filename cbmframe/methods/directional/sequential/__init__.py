@@ -1,0 +1,1 @@
+"""Procedures A and B with multipliers that hold for the whole procedure, not for one look."""

@@ -1,0 +1,130 @@
+"""Constant multipliers that meet the restrictions over all looks together.
+
+They are handled as log posterior odds, in the order of `Policy.regions`. The losses only rescale
+them.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.kernels.sequential.evidence import Rule
+from cbmframe.methods.directional.policy import REGIONS, Policy, accepts, rivals
+from cbmframe.methods.directional.sequential.walk import Timing, Walk, schedule_of
+from cbmframe.progress import track
+
+# The likelihood ratio for a minimum effect with an unknown variance is not quite a martingale: in
+# simulation its errors reach about 1.05 of their bounds, where min_effect is near 0.6 SD.
+MARGIN_FOR_UNKNOWN_VARIANCE = 1.25
+
+_TOLERANCES = (3e-2, 1e-3, *[2e-6] * 12)
+_MIRROR = {"lower": "higher", "equal": "equal", "higher": "lower"}
+
+
+def anytime_odds(policy: Policy, share: Floats) -> Floats:
+    """Prior over restriction, for each comparison and region. A change of measure gives the bound."""
+    odds = [policy.priors[accepts(name)] / policy.restriction(name) for name in policy.regions]
+    return np.log(odds) - np.log(share)[:, None]
+
+
+def given_odds(policy: Policy, size: int) -> Floats:
+    assert policy.multipliers is not None
+    multipliers = [policy.multipliers[name] for name in policy.regions]
+    return np.tile(np.log(multipliers) - math.log(policy.loss_ratio), (size, 1))
+
+
+def by_pair(odds: Floats) -> Floats:
+    """Odds along the last axis, as the six that a `Rule` holds."""
+    return odds if odds.shape[-1] == 6 else np.repeat(odds, 2, axis=-1)
+
+
+def with_odds(rule: Rule, odds: Floats) -> Rule:
+    return Rule(*rule[:-6], *by_pair(odds).tolist())
+
+
+@functools.lru_cache(maxsize=512)
+def exact_odds(rule: Rule, timing: Timing, anytime: tuple[float, ...]) -> tuple[float, ...]:
+    """The least odds, not below 1, that meet the restrictions behind the `anytime` odds.
+
+    `rule` is for steps of unit variance. Each region's error depends mostly on its own multiplier,
+    so they are solved in turn until all of them hold.
+    """
+    search = _Search(rule, timing, np.array(anytime))
+    for _ in track(search.run(), "Solving multipliers"):
+        pass
+    return tuple(search.odds.tolist()) if (search.excess() <= 0).all() else anytime
+
+
+class _Search:
+    def __init__(self, rule: Rule, timing: Timing, anytime: Floats) -> None:
+        regions = REGIONS["pairwise" if rule.pairwise else "joint"]
+        priors = np.exp([rule.prior_lower, rule.prior_equal, rule.prior_higher])
+        self._ceiling = np.maximum(anytime, 0.0)
+        self.odds = self._ceiling.copy()
+        self._twins = _twins(regions, anytime, rule.prior_lower == rule.prior_higher)
+        self._slopes = np.full(len(regions), -1.0)
+        restrictions = priors[[accepts(name) for name in regions]] / np.exp(anytime)
+        schedule = schedule_of(timing)
+
+        @functools.cache
+        def excess(odds: tuple[float, ...]) -> Floats:
+            walk = Walk(with_odds(rule, np.array(odds)), schedule)
+            weighted = priors[:, None] * walk.errors(1e-9 * restrictions.min())
+            errors = [weighted[rivals(name), accepts(name)].sum() for name in regions]
+            return np.log(np.maximum(errors / restrictions, 1e-30))
+
+        self._excess = excess
+
+    def excess(self) -> Floats:
+        """Each region's log ratio of error to restriction."""
+        return self._excess(tuple(self.odds.tolist()))
+
+    def run(self) -> Iterator[None]:
+        """Solve, pausing after each pass of the recursion."""
+        # Where two multipliers compete for one boundary, the sweeps may never settle. Those after
+        # the last tolerance only raise multipliers, which must end within the restrictions.
+        for tolerance in itertools.chain(_TOLERANCES, [None] * 10):
+            before = self.odds.copy()
+            for twins in self._twins:
+                if tolerance is not None or self.excess()[twins].max() > 0:
+                    yield from self._solve(twins, tolerance or 1e-3)
+            if tolerance in (_TOLERANCES[-1], None) and (self.odds == before).all():
+                return
+
+    def _solve(self, twins: list[int], tolerance: float) -> Iterator[None]:
+        """Bring one excess within [−tolerance, 0] by the secant method, inside a bracket."""
+        first = twins[0]
+        low, high = -1e-12, self._ceiling[first]
+        x, excess = self.odds[first], self.excess()[twins].max()
+        for attempt in range(60):
+            if excess <= 0 and (excess >= -tolerance or x == 0):
+                return
+            low, high = (x, high) if excess > 0 else (low, x)
+            if high - low < 1e-10:
+                break
+            step = -(excess + tolerance / 2) / self._slopes[first]
+            guess = max(x + step, 0.0)
+            if not low < guess < high or (attempt > 5 and attempt % 2):
+                guess = (max(low, 0.0) + high) / 2
+            self.odds[twins] = guess
+            found = self.excess()[twins].max()
+            yield
+            slope = (found - excess) / (guess - x)
+            self._slopes[first] = min(slope, -1e-3) if min(found, excess) > -60 else -1.0
+            x, excess = guess, found
+        self.odds[twins] = high
+
+
+def _twins(regions: Sequence[str], anytime: Floats, equal_priors: bool) -> list[list[int]]:
+    """The regions in the order of solving, mirror images together where the design is symmetric."""
+    mirror = [
+        regions.index("/".join(_MIRROR[each] for each in name.split("/"))) for name in regions
+    ]
+    symmetric = equal_priors and (anytime == anytime[mirror]).all()
+    twins = {tuple(sorted({i, mirror[i] if symmetric else i})) for i in range(len(regions))}
+    # Lower against higher seldom binds, so it drops to its floor before the rest are solved.
+    return sorted(map(list, twins), key=lambda each: ("equal" in regions[each[0]], each))
