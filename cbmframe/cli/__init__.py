@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from cbmframe import __version__
 from cbmframe.cli import analyses
 from cbmframe.cli.options import as_flags
-from cbmframe.cli.output import discard_output, tell
+from cbmframe.cli.output import delivered, tell
 from cbmframe.cli.parser import Parser
 from cbmframe.errors import CbmError
 
@@ -28,26 +28,23 @@ examples:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0 whatever the verdict, 2 for bad input."""
     try:
-        status = _run(sys.argv[1:] if argv is None else argv)
-        if sys.stdout is not None:
-            sys.stdout.flush()  # a closed pipe must show itself here, not at exit
+        return _run(sys.argv[1:] if argv is None else argv)
     except CbmError as error:
         tell(f"cbmframe: error: {as_flags(str(error))}")
         return _INPUT_ERROR
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:
-        discard_output()
         return _PIPE_CLOSED
-    return status
 
 
 def _run(argv: Sequence[str]) -> int:
     parser = _parser()
-    try:
-        arguments = parser.parse(argv or ["--help"])
-    except SystemExit:  # after --help or --version; errors are CbmErrors
-        return 0
+    with delivered():
+        try:
+            arguments = parser.parse(argv or ["--help"])
+        except SystemExit:  # after --help or --version; errors are CbmErrors
+            return 0
     return arguments.run(arguments) or 0
 
 

@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from cbmframe.cli.plotting import plot_path, save_plot
@@ -64,18 +65,28 @@ def write(text: str, *, portable: bool = False) -> None:
     stream = sys.stdout
     if stream is None:
         return
-    try:
+    with delivered():
         if portable and hasattr(stream, "buffer") and not stream.isatty():
             stream.flush()
-            stream.buffer.write(text.encode("utf-8", "backslashreplace") + b"\n")
+            rest = memoryview(f"{text}\n".encode("utf-8", "backslashreplace"))
+            while rest:  # unbuffered output may take only a part
+                rest = rest[stream.buffer.write(rest) :]
         else:
             encoding = stream.encoding or "utf-8"
             print(text.encode(encoding, "backslashreplace").decode(encoding))
-        stream.flush()
-    except BrokenPipeError:
-        raise
+
+
+@contextlib.contextmanager
+def delivered() -> Iterator[None]:
+    """Flush what is printed inside, so that a full disk or a closed pipe shows itself now."""
+    try:
+        yield
+        if sys.stdout is not None:
+            sys.stdout.flush()
     except OSError as error:
-        discard_output()
+        _discard_output()
+        if isinstance(error, BrokenPipeError):
+            raise
         raise FileError(f"The output could not be written: {error.strerror}.") from None
 
 
@@ -86,7 +97,7 @@ def tell(message: str) -> None:
             print(visible(message, sys.stderr.encoding or "utf-8"), file=sys.stderr, flush=True)
 
 
-def discard_output() -> None:
+def _discard_output() -> None:
     """Drop what is still buffered, or Python would fail again when it flushes at exit."""
     with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -29,9 +29,9 @@ def as_csv(result: Result) -> str:
 
 
 def _csv_column(column: Column) -> Column:
-    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
-        return column
     labels, codes = coded(column)
+    if labels.dtype.kind in ("biuf" if isinstance(column, np.ndarray) else "iu"):
+        return column
     texts = [None if _is_null(label) else _inert(label_text(label)) for label in labels]
     return CodedColumn(texts, codes)
 
@@ -53,23 +53,35 @@ def as_json(result: Result) -> str:
     summary = result.summary()
     words = (summary.title, *summary.facts, summary.verdict, *summary.paragraphs)
     head = {**result._headline(), "summary": list(filter(None, words)), "notes": summary.notes}
-    encode: Callable[[Any], str] = json.JSONEncoder(allow_nan=False).encode
-    columns = {name: _json_values(column) for name, column in result._columns().items()}
-    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-    fields = [f"  {encode(name)}: {encode(_json_value(value))}," for name, value in head.items()]
-    body = ",\n".join(f"    {encode(row)}" for row in rows)
-    return "\n".join(["{", *fields, '  "rows": [', body, "  ]", "}"])
+    fields = [f"  {_encode(name)}: {_encode(value)}," for name, value in head.items()]
+    return "\n".join(["{", *fields, '  "rows": [', _json_rows(result._columns()), "  ]", "}"])
 
 
-def _json_values(column: Column) -> list[Any]:
-    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
-        values = column.tolist()
-        for position in np.flatnonzero(~np.isfinite(column)):
-            values[position] = _json_value(values[position])
-        return values
+def _json_rows(columns: Mapping[str, Column]) -> str:
+    """An object a line. polars joins them ten times as fast as `json` would encode them."""
+    import polars as pl
+
+    frame = polars_frame({str(i): _json_column(each) for i, each in enumerate(columns.values())})
+    members = []
+    for name, series in zip(columns, frame, strict=True):
+        text = pl.col(series.name).cast(pl.String).fill_null("null")
+        if series.dtype.is_float() and series.is_infinite().any():
+            text = text.replace({"inf": '"inf"', "-inf": '"-inf"'})
+        members.append(pl.lit(f"{_encode(name)}: ") + text)
+    line = pl.lit("    {") + pl.concat_str(members, separator=", ") + pl.lit("}")
+    return frame.select(line.str.join(",\n")).item()
+
+
+def _json_column(column: Column) -> Column:
+    """Numbers as they are, and other labels as their JSON text."""
     labels, codes = coded(column)
-    values = [*map(_json_value, labels), None]
-    return [values[code] for code in codes.tolist()]
+    if labels.dtype.kind in "biuf":
+        return column
+    return CodedColumn(list(map(_encode, labels)), codes)
+
+
+def _encode(value: Any) -> str:
+    return json.dumps(_json_value(value))
 
 
 def _json_value(value: Any) -> Any:

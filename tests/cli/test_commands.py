@@ -99,11 +99,12 @@ def test_documents(run, form):
 
 def test_csv_and_json_hold_the_table(run):
     table = cbm.Anova("len ~ dose").fit("toothgrowth.csv").to_pandas()
-    written = pd.read_csv(io.StringIO(run(*TEETH, "--format", "csv")[1]))
+    text = run(*TEETH, "--format", "csv")[1]
+    written = pd.read_csv(io.StringIO(text), float_precision="round_trip")
     document = json.loads(run(*TEETH, "--format", "json")[1])
     assert document["verdict"] == "increasing"
     for frame in (written, pd.DataFrame(document["rows"])):
-        pd.testing.assert_frame_equal(frame, table, check_dtype=False, rtol=1e-12, atol=0)
+        pd.testing.assert_frame_equal(frame, table, check_dtype=False, check_exact=True)
 
 
 def test_csv_sends_notes_to_standard_error(run, tmp_path):
@@ -170,12 +171,21 @@ def test_ctrl_c_is_quiet(run, monkeypatch):
     assert run(*TEETH) == (130, "", "")
 
 
-def test_a_closed_pipe_is_quiet(process):
+@pytest.mark.parametrize("arguments", [TEETH, ["--help"]])
+def test_a_closed_pipe_is_quiet(process, arguments):
     reader, writer = os.pipe()
     os.close(reader)
     with open(writer, "wb") as pipe:
-        done = process(*TEETH, stdout=pipe)
+        done = process(*arguments, stdout=pipe, env={"PYTHONUNBUFFERED": ""})
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_a_full_disk_is_one_message(process):
+    with open("/dev/full", "wb") as full:
+        done = process(*TEETH, "--format", "csv", stdout=full, env={"PYTHONUNBUFFERED": ""})
+    assert (done.returncode, done.stderr.count(b"\n")) == (2, 1)
+    assert b"could not be written" in done.stderr
 
 
 @pytest.mark.parametrize("form", FORMATS)

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from cbmframe.report.exports import as_csv, as_json
 from cbmframe.report.result import CodedColumn, Result
@@ -154,6 +156,16 @@ def test_json_is_strict_and_keeps_infinity_apart_from_missing():
     }
     assert [row["df"] for row in rows] == [1 / 3, "inf", None]
     assert list(rows[0].values()) == ["b", 1 / 3, 10, 1.0, "2024-01-02", 1, None]
+
+
+@given(st.lists(st.tuples(st.text(), st.floats(allow_nan=False), st.booleans())), st.text())
+def test_json_gives_back_any_text_and_number(rows, name):
+    texts, values, flags = ([row[i] for row in rows] for i in range(3))
+    columns = {f"{name}!": np.array(texts, object), "x": np.array(values), "b": np.array(flags)}
+    text = as_json(Made(columns))
+    assert text.isascii()
+    back = (row.values() for row in json.loads(text, parse_constant=pytest.fail)["rows"])
+    assert [(label, float(value), flag) for label, value, flag in back] == rows
 
 
 @pytest.mark.parametrize(

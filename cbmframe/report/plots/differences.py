@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 MOST_ROWS = 66  # all pairs of twelve groups
 _BAND = 0.62
 _LINE = 32
+_GLUE = "\u2007"  # a space that wrapping will not break at, so that lines break at "vs"
 # Beyond this ratio of standard errors, one scale would shrink some rows to a dot.
 _UNLIKE_SCALES = 25
 
@@ -170,10 +171,12 @@ def _labels(result: "ComparisonResult", shown: Ints) -> list[str]:
     if layout.group is not None and layout.contrasts.in_pairs:
         # Shortened one by one, each group reads the same in every row that it is in.
         groups = shortened(list(map(label_text, layout.group.labels)), _LINE)
+        groups = [each.replace(" ", _GLUE) for each in groups]
         pairs = layout.contrasts.groups[shown % len(layout.contrasts)]
         contrasts = [f"{groups[group]} vs {groups[reference]}" for reference, group in pairs]
         parts = [(*each[:-1], name) for each, name in zip(parts, contrasts, strict=True)]
-    return tick_labels([wording.distinguishing(result, each) for each in parts], _LINE + 3, 3)
+    labels = tick_labels([wording.distinguishing(result, each) for each in parts], _LINE + 3, 3)
+    return [label.replace(_GLUE, " ") for label in labels]
 
 
 def _label(ax: "Axes", result: "ComparisonResult", shown: Ints, standardised: bool) -> None:
