@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import dropwhile
 from typing import Any
 
 import polars as pl
@@ -90,17 +91,10 @@ def _sheet_cells(book: Any, sheet: str, content: Content, options: Options) -> C
     with _reading(content):
         block = _as_text(book, sheet, options.mark or ".")
     start = options.header_row or 1
+    block = _without_margin(block, start)
     head = block.slice(start - 1, max(8, min(HEAD_ROWS, 200_000 // max(block.width, 1))))
     rows = [(line, trimmed(row)) for line, row in enumerate(head.rows(), start)]
-    while (
-        rows
-        and block.width > 1
-        and not any(cells[0] for _, cells in rows)
-        and _is_empty(block, start)
-    ):
-        block, rows = block[:, 1:], [(line, cells[1:]) for line, cells in rows]
     layout = find_layout(rows, name, "row", options.header_row)
-    block.columns = [str(at) for at in range(block.width)]
     body = block.with_columns(
         pl.int_range(1, block.height + 1).alias(LINE), pl.lit(None, pl.Int64).alias(RAGGED)
     ).slice(layout.line)
@@ -109,8 +103,10 @@ def _sheet_cells(book: Any, sheet: str, content: Content, options: Options) -> C
     return Cells(name, "row", grid.keys(first), first, None, grid.notes, one_style=False)
 
 
-def _is_empty(block: pl.DataFrame, start: int) -> bool:
-    return block.to_series(0).slice(start - 1).drop_nulls().is_empty()
+def _without_margin(block: pl.DataFrame, start: int) -> pl.DataFrame:
+    """Drop the columns on the left that are empty from row `start` down."""
+    columns = dropwhile(lambda column: column[start - 1 :].is_null().all(), block.get_columns())
+    return pl.DataFrame({str(at): column for at, column in enumerate(columns)})
 
 
 def _as_text(book: Any, sheet: str, mark: str) -> pl.DataFrame:

@@ -49,7 +49,7 @@ def distinct_cells(blocks: Iterable[pl.DataFrame], key: str) -> pl.DataFrame:
         parts.append(cells.group_by("text").agg(pl.min(LINE), cells=pl.len().cast(pl.Int64)))
         if len(parts) > 1 and sum(map(len, parts)) > 2 * len(parts[0]):
             parts = [_merged(parts)]
-    return (_merged(parts) if len(parts) > 1 else parts[0]).drop_nulls("text").sort(LINE)
+    return (_merged(parts) if len(parts) > 1 else parts[0]).sort(LINE)
 
 
 def _merged(parts: list[pl.DataFrame]) -> pl.DataFrame:
@@ -58,6 +58,8 @@ def _merged(parts: list[pl.DataFrame]) -> pl.DataFrame:
 
 def recoding(column: str, distinct: pl.DataFrame, judge: Judge) -> Recoding:
     """Labels become numbers, truth values or dates where they all are, and otherwise stay text."""
+    _note_merged_cells(column, distinct, judge)
+    distinct = distinct.drop_nulls("text")
     texts = distinct.get_column("text")
     tally = survey([distinct], ["text"])["text"]
     labels = _Labels(column, distinct, tally, judge)
@@ -65,6 +67,16 @@ def recoding(column: str, distinct: pl.DataFrame, judge: Judge) -> Recoding:
         if (values := typed()) is not None:
             return Recoding(texts, values)
     return Recoding(texts, labels.as_text())
+
+
+def _note_merged_cells(column: str, distinct: pl.DataFrame, judge: Judge) -> None:
+    """A spreadsheet stores a merged label in its first cell, and leaves the others empty."""
+    empty, cells = distinct.get_column("text").fill_null("") == "", distinct.get_column("cells")
+    if 2 <= (~empty).sum() <= cells.filter(empty).sum() and not empty[0] and empty[1]:
+        judge.notes[f"merged {column}"] = (
+            f"Column {quoted(column)} is often empty. If a label also stands for the rows below "
+            "it, as merged cells do, fill it down."
+        )
 
 
 class _Labels:

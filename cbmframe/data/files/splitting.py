@@ -40,8 +40,9 @@ class Shape:
         """Whether each cell surely lies under its own name."""
         if len(cells) <= self.width:
             return len(cells) >= self.named
-        empty = not "".join(cells[self.width :]).strip(SPACE)
-        return empty and (self.spare or len(cells) == self.usual)
+        if len(cells) == self.usual:
+            return not "".join(cells[self.width :]).strip(SPACE)
+        return self.spare and not "".join(cells[self.named :]).strip(SPACE)
 
 
 @dataclass(frozen=True)

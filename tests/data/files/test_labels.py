@@ -67,6 +67,7 @@ def test_types(labels, cells, typed):
         (["a", " a\xa0", "b"], ["a", "a", "b"], "spaces around labels"),
         (["01/02/2024", "02/01/2024"], None, "kept as text with no order"),
         (["1.1", "1.10"], [1.1, 1.1], "'1.1' on line 2 and '1.10' on line 3"),
+        (["a", "", "", "b", ""], ["a", None, None, "b", None], "merged cells"),
         (["VC", "VC."], None, "look alike"),
         (["VC", "ＶＣ"], None, "look alike"),
         ([*map(str, range(20)), "7b"], None, "'7b' on line 22"),

@@ -65,6 +65,7 @@ def test_the_table_is_found(load, text, note):
         ("y,g\nmm,\n1,b\n2,b\n", "'mm' on line 2.*units"),
         ("y,g\n4,2,a\n5,1,b\n", "Line 2 .* 3 cells"),
         ("y,g,note\n4,a,\n5,b,\n4,2,a,\n6,a,\n", "Line 4 .* 4 cells"),
+        ("y,g,\n4,a,\n5,b,\n4,2,a,\n6,a,\n", "Line 4 .* 4 cells"),
         ('y,"g\n1,a\n', "Line 1 .* quote"),
         (LONG + "1,5,a\n" + ROWS, "Line 402 .* 3 cells"),
         (LONG + "1\n" + ROWS, "Line 402 .* 1 cell,"),
