@@ -8,6 +8,7 @@ import numpy as np
 from cbmframe.arrays import Bools
 from cbmframe.data.labels import label_text
 from cbmframe.errors import quoted
+from cbmframe.kernels.sequential.evidence import MEASURED, STEPS
 from cbmframe.methods.directional.policy import HIGHER, LOWER, UNDECIDED
 from cbmframe.methods.directional.sequential.study import Study, steps_on_hand
 from cbmframe.methods.directional.sequential.walk import MOST_EXACT_LOOKS
@@ -92,9 +93,22 @@ def _about_variance(result: "MonitorResult", study: Study) -> Iterator[str]:
             f"The pilot had no variation in {_subject(result, study.failed)}, so no test can "
             'follow. Start again with a larger split, or with variance="auto".'
         )
-    if standing.constant.any():
+    binary = (study.looked[:, MEASURED] == 0) & (study.looked[:, STEPS] > 0)
+    if assumptions.variance == "known" and (binary & (standing.skipped | (standing.n >= 10))).any():
+        waiting = ", and looks begin once about 10 events are due" if standing.skipped.any() else ""
         yield (
-            f"The differences have not varied so far in {_subject(result, standing.constant)}, so "
+            "The values are all 0 or 1, whose SD moves with their rate. With a fixed sigma the "
+            f"bounds are approximate{waiting}. Leave sigma out to allow for that."
+        )
+    if standing.skewed.any() and standing.skewed.mean() > 0.1:
+        yield (
+            f"The differences are strongly skewed in {_subject(result, standing.skewed)}, which "
+            "can raise the error rates well above their bounds. Monitor a transformed outcome, "
+            "such as its log, or look less often with a larger every=."
+        )
+    if assumptions.variance != "known" and standing.skipped.any():
+        yield (
+            f"The differences have not varied so far in {_subject(result, standing.skipped)}, so "
             "looks are skipped until they do. If the SD is known, give sigma."
         )
     going = (result._decision == UNDECIDED) & np.isfinite(standing.df)

@@ -14,7 +14,7 @@ from cbmframe.methods.directional.sequential.design import KINDS, OBSTACLES, Cal
 from cbmframe.methods.directional.sequential.study import Study, steps_on_hand, still_needed
 
 _TALLIES = ("count", "origin", "offset", "squares")
-_MOMENTS = ("steps", "mean", "m2", "m3", "m4", "changes", "latest")
+_MOMENTS = ("steps", "mean", "m2", "m3", "m4", "changes", "latest", "measured")
 _PILOT = ("variance", "least_ratio", "most_ratio")
 _PATH_DECIMALS = 4
 _LARGEST_COUNT = 2**53
@@ -32,8 +32,8 @@ def encode_study(study: Study) -> dict[str, Any]:
             "row": position.ravel().tolist(),
         },
         "decisions": [DECISIONS[each] for each in study.decisions],
-        "at_latest_look": _by_column(study.looked, _MOMENTS),
-        "running": _by_column(study.running, _MOMENTS),
+        "at_latest_look": _encode_moments(study.looked),
+        "running": _encode_moments(study.running),
         "pilot": _by_column(study.piloted, _PILOT) if study.design.has_pilot else None,
         "cells": _by_column(study.tallies, _TALLIES),
         "held": study.held.tolist(),
@@ -50,6 +50,16 @@ def _table(part: Any, names: tuple[str, ...], size: int, gaps: bool = False) -> 
     return np.stack([fields.floats(part[name], (size,), gaps) for name in names], axis=1)
 
 
+def _encode_moments(moments: Floats) -> list[dict[str, Any]]:
+    sets = np.split(moments, moments.shape[1] // len(_MOMENTS), axis=1)
+    return [_by_column(each, _MOMENTS) for each in sets]
+
+
+def _moments(part: Any, design: Design) -> Floats:
+    require(len(part) == design.moment_sets, "a list has the wrong length")
+    return np.hstack([_table(each, _MOMENTS, len(design.share)) for each in part])
+
+
 def decode_study(part: Any, design: Design) -> Study:
     size, cells = len(design.share), design.series * len(design.block)
     held = fields.integers(part["held"], cells, below=_LARGEST_COUNT)
@@ -64,8 +74,8 @@ def decode_study(part: Any, design: Design) -> Study:
         held=held,
         waiting=fields.floats(part["waiting"], (int(held.sum()),)),
         piloted=_table(part["pilot"], _PILOT, size, gaps=True) if design.has_pilot else piloted,
-        running=_table(part["running"], _MOMENTS, size),
-        looked=_table(part["at_latest_look"], _MOMENTS, size),
+        running=_moments(part["running"], design),
+        looked=_moments(part["at_latest_look"], design),
         decisions=fields.integers(list(map(DECISIONS.index, part["decisions"])), size, below=4),
         path=path.reshape(size, points, 2),
     )

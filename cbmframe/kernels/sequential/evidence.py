@@ -19,9 +19,14 @@ Triple: TypeAlias = tuple[float, float, float]
 NO_DECISION = 3
 
 # Columns of a comparison's running moments. M2 to M4 are sums of powers of deviations, and CHANGES
-# counts the steps that differ from the one before by more than rounding.
-STEPS, MEAN, M2, M3, M4, CHANGES, LATEST = range(7)
-N_MOMENTS = 7
+# counts the steps that differ from the one before by more than rounding. MEASURED is 1 once an
+# observation has been neither 0 nor 1. Where a contrast's groups weigh unequally and its variance
+# is estimated, the same columns follow for the observations of each group.
+STEPS, MEAN, M2, M3, M4, CHANGES, LATEST, MEASURED = range(8)
+N_MOMENTS = 8
+
+# With fewer changes than this, a group of discrete values may not have shown its rare ones yet.
+_FEW_CHANGES = 10
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -36,6 +41,10 @@ class Rule(NamedTuple):
     variance: float  # of one step; 0 where it is estimated as the steps arrive
     least_ratio: float  # Stein's interval for the variance, as multiples of `variance`
     most_ratio: float
+    least_binary_steps: float  # with a known variance, 0/1 data get no look before this
+    second_gain: float  # a step's cumulant over that of one observation, in like groups
+    third_gain: float
+    fourth_gain: float
     prior_lower: float  # this and all below are logarithms
     prior_equal: float
     prior_higher: float
@@ -51,8 +60,8 @@ class Rule(NamedTuple):
 def rule_at(rules: Floats, index: int) -> Rule:
     r = rules[index]
     return Rule(
-        r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7],
-        r[8], r[9], r[10], r[11], r[12], r[13], r[14], r[15],
+        r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9],
+        r[10], r[11], r[12], r[13], r[14], r[15], r[16], r[17], r[18], r[19],
     )  # fmt: skip
 
 
@@ -148,28 +157,56 @@ def sole_region(margins: Triple) -> int:
 
 @subroutine
 def standard_error(rule: Rule, moments: Floats) -> float:
-    """The mean's standard error, or 0 while the steps show no variance to estimate it from."""
+    """The mean's standard error, or 0 at a look that must be skipped."""
     steps = moments[STEPS]
     if rule.variance > 0.0 and steps > 0.0:
-        return math.sqrt(rule.variance / steps)
+        too_soon = moments[MEASURED] == 0.0 and steps < rule.least_binary_steps
+        return 0.0 if too_soon else math.sqrt(rule.variance / steps)
     return math.sqrt(moments[M2] / (steps - 1.0) / steps) if moments[CHANGES] > 0.0 else 0.0
 
 
 @subroutine
-def _tilted_statistic(moments: Floats, se: float, hypothesis: float) -> float:
-    """The statistic against a mean, with the variance that the data would have at that mean.
+def _tilted(variance: float, third: float, fourth: float, shift: float) -> float:
+    """The variance of data with these cumulants, once their mean is moved by `shift`.
 
-    Moving the mean by u turns a variance v into √(v² + 2κ₃u + κ₄u²/v). That is exact for normal
-    data, for rare events and for differences of rare events. The deviance weighs the way there in
-    proportion to the distance, so two thirds of it stand for the whole.
+    √(κ₂² + 2κ₃u + κ₄u²/κ₂) is exact for normal data, for rare events, and for differences of rare
+    events. It is never let fall below κ₂.
     """
-    gap = hypothesis - moments[MEAN]
-    variance = moments[M2] / moments[STEPS]
-    skew = moments[M3] / moments[M2] / math.sqrt(variance)
-    excess = max(moments[M4] / moments[M2] / variance - 3.0, 0.0)
-    u = min(max(gap / math.sqrt(variance) * (2 / 3), -1e100), 1e100)
-    growth = max(1.0 + 2.0 * skew * u + excess * u * u, 1.0)
-    return -gap / (se * math.sqrt(math.sqrt(growth)))
+    u = min(max(shift / math.sqrt(variance), -1e100), 1e100)
+    skew, excess = third / variance / math.sqrt(variance), max(fourth / variance / variance, 0.0)
+    return variance * math.sqrt(max(1.0 + 2.0 * skew * u + excess * u * u, 1.0))
+
+
+@subroutine
+def _cumulants(count: float, m2: float, m3: float, m4: float) -> Triple:
+    return m2 / count, m3 / count, m4 / count - 3.0 * (m2 / count) ** 2
+
+
+@subroutine
+def _borrowed_cumulants(rule: Rule, moments: Floats) -> Triple:
+    """A step's cumulants if its groups were alike, while one of them has hardly varied; else 0s."""
+    count, m2, m3, m4, starved = 0.0, 0.0, 0.0, 0.0, False
+    for first in range(N_MOMENTS, len(moments), N_MOMENTS):
+        size, changes = moments[first + STEPS], moments[first + CHANGES]
+        starved = starved or changes < min(size - 1.0, _FEW_CHANGES)
+        count += size
+        m2, m3, m4 = m2 + moments[first + M2], m3 + moments[first + M3], m4 + moments[first + M4]
+    if not starved:
+        return 0.0, 0.0, 0.0
+    second, third, fourth = _cumulants(count, m2, m3, m4)
+    return second * rule.second_gain, third * rule.third_gain, fourth * rule.fourth_gain
+
+
+@subroutine
+def _cautious_statistic(moments: Floats, hypothesis: float, borrowed: Triple) -> float:
+    """The statistic against a mean, with the variance that the data would have at that mean."""
+    steps, gap = moments[STEPS], hypothesis - moments[MEAN]
+    second, third, fourth = _cumulants(steps, moments[M2], moments[M3], moments[M4])
+    # A deviance weighs the way to the mean by its distance, so two thirds stand for the whole.
+    variance = _tilted(second, third, fourth, gap * (2 / 3))
+    if borrowed[0] > 0.0:
+        variance = max(variance, _tilted(borrowed[0], borrowed[1], borrowed[2], hypothesis))
+    return -gap / math.sqrt(variance / (steps - 1.0))
 
 
 @subroutine
@@ -177,17 +214,20 @@ def judge(rule: Rule, moments: Floats, se: float) -> Triple:
     """The margins at a look.
 
     Ties mean discrete data, whose variance is understated until enough rare values have come. The
-    margins must then hold with the variance that each hypothesis implies, too.
+    margins must then also hold with the variance that each hypothesis implies.
     """
     steps = moments[STEPS]
     plain = margins_at(rule, steps, moments[MEAN] / se, rule.min_effect / se)
-    if rule.variance > 0.0 or moments[CHANGES] >= steps - 1.0:
+    if rule.variance > 0.0:
         return plain
-    below = _tilted_statistic(moments, se, -rule.min_effect)
-    above = _tilted_statistic(moments, se, rule.min_effect)
-    t = _tilted_statistic(moments, se, 0.0)
-    tilted = _margins(rule, steps, _densities(rule, steps, below, t, above))
-    return min(plain[0], tilted[0]), min(plain[1], tilted[1]), min(plain[2], tilted[2])
+    borrowed = _borrowed_cumulants(rule, moments)
+    if moments[CHANGES] >= steps - 1.0 and borrowed[0] == 0.0:
+        return plain
+    below = _cautious_statistic(moments, -rule.min_effect, borrowed)
+    above = _cautious_statistic(moments, rule.min_effect, borrowed)
+    t = _cautious_statistic(moments, 0.0, borrowed)
+    cautious = _margins(rule, steps, _densities(rule, steps, below, t, above))
+    return min(plain[0], cautious[0]), min(plain[1], cautious[1]), min(plain[2], cautious[2])
 
 
 @kernel

@@ -12,6 +12,7 @@ from cbmframe.kernels.sequential.evidence import (
     M3,
     M4,
     MEAN,
+    MEASURED,
     N_MOMENTS,
     NO_DECISION,
     STEPS,
@@ -50,7 +51,7 @@ class Feed(NamedTuple):
 def enqueue(
     rows: Floats, cells: Ints, limits: Ints, base: Ints, values: Floats, tallies: Floats
 ) -> int:
-    """File rows under their cells, up to each group's limit, and count the rows that gave something.
+    """File rows under their cells, up to each group's limit, and count those that were used.
 
     `rows` has a row for each outcome, and `cells` holds each row's cell for the first outcome.
     """
@@ -88,6 +89,10 @@ def _take_step(feed: Feed, series: int, contrast: int, moments: Floats) -> None:
         for i in range(first, first + block[group]):
             total += values[i] - origin
             largest = max(largest, abs(values[i]))
+            if values[i] != 0.0 and values[i] != 1.0:
+                moments[MEASURED] = 1.0
+            if len(moments) > N_MOMENTS and weight != 0.0:
+                _add(moments[(term + 1) * N_MOMENTS :], values[i], ROUNDING * abs(values[i]))
         y += weight * total / block[group]
         magnitude += abs(weight) * largest
     # The weights of a contrast sum to zero, so the origin comes back only for a single mean.
@@ -173,7 +178,7 @@ def scan(
                 _take_step(feed, series, contrast, moments)
                 if step % stride != 0 and step != last_step:
                     continue
-                for column in range(N_MOMENTS):
+                for column in range(len(moments)):
                     looked[index, column] = moments[column]
                 se = standard_error(rule, moments)
                 t, d = (moments[MEAN] / se, rule.min_effect / se) if se > 0.0 else (math.nan, 0.0)

@@ -20,6 +20,9 @@ _MOST_EXACT_DESIGNS = 200
 _MOST_LOOKS_SOLVED = 200_000
 _LEAST_EXACT_RESTRICTION = 1e-11
 
+_RARE_VARIANCE = 0.2  # that of 0/1 data with a rate of 28%
+_EVENTS_FOR_NORMAL = 10
+
 KINDS = ("anytime", "exact", "given")
 OBSTACLES = ("together", "looks", "designs", "restrictions")
 
@@ -77,6 +80,26 @@ class Design:
         variance = self.sigma**2
         return self.step_variance(variance * self.block) / self.step_variance(variance)
 
+    @property
+    def moment_sets(self) -> int:
+        """One set for the steps; and one for each group of a contrast, if they weigh unequally."""
+        terms = self.contrasts.groups.shape[1]
+        lopsided = terms > 2 or bool(np.ptp(self.block))
+        return 1 + terms * (lopsided and self.sigma is None and not self.has_pilot)
+
+    def _gains(self) -> list[Floats | float]:
+        if self.moment_sets == 1:
+            return [0.0] * 3
+        block = self.block[self.contrasts.groups]
+        return [(block * (self.contrasts.weights / block) ** r).sum(axis=1) for r in (2, 3, 4)]
+
+    def _least_binary_steps(self) -> Floats | float:
+        """The steps in which rare 0/1 events with the known SD become nearly normal."""
+        if self.sigma is None or self.sigma.max() ** 2 > _RARE_VARIANCE * (1 + self.paired):
+            return 0.0
+        jump = np.abs(self.contrasts.weights / self.block[self.contrasts.groups]).max(axis=1)
+        return _EVENTS_FOR_NORMAL * jump**2 / self.step_variance(self.sigma**2)
+
     def observations(self, steps: Floats, contrast: Ints | int) -> Ints:
         """The observations behind some steps, in the largest group of their contrast."""
         groups = self.contrasts.groups[contrast]
@@ -95,6 +118,8 @@ class Design:
             0.0 if self.sigma is None else self.step_variance(self.sigma**2),
             1.0,
             1.0,
+            self._least_binary_steps(),
+            *self._gains(),
             *np.log(policy.priors),
         ]
         table = np.empty((self.series, len(self.contrasts), len(Rule._fields)))
@@ -148,5 +173,5 @@ def in_own_units(rules: Floats) -> Floats:
     """Rules with a known variance, for steps that are measured in their own SD."""
     scaled, variance = rules.copy(), Rule._fields.index("variance")
     scaled[:, Rule._fields.index("min_effect")] /= np.sqrt(rules[:, variance])
-    scaled[:, variance] = 1.0
+    scaled[:, variance], scaled[:, Rule._fields.index("least_binary_steps")] = 1.0, 0.0
     return scaled

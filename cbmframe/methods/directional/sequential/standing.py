@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.kernels.sequential.evidence import CHANGES, MEAN, STEPS, Rule, weigh
+from cbmframe.kernels.sequential.evidence import CHANGES, M2, M3, MEAN, STEPS, Rule, weigh
 from cbmframe.kernels.sequential.scan import path_gap
 from cbmframe.methods.directional.policy import EQUAL, HIGHER, LOWER, UNDECIDED
 from cbmframe.methods.directional.rule import Decisions
@@ -17,7 +17,7 @@ from cbmframe.methods.directional.sequential.walk import edges_of
 class Standing:
     """One element for each comparison; NaN until a look has had a variance to work with.
 
-    `constant` marks differences that have shown no variance, and `tied` those with some ties.
+    `skipped` marks a latest look that had none, and `skewed` differences far from normal.
     """
 
     estimate: Floats
@@ -27,8 +27,8 @@ class Standing:
     statistic: Floats
     n_used: Ints
     made: Decisions
-    constant: Bools
-    tied: Bools
+    skipped: Bools
+    skewed: Bools
 
 
 def standing_of(study: Study) -> Standing:
@@ -58,9 +58,18 @@ def standing_of(study: Study) -> Standing:
         statistic=mean / se,
         n_used=design.observations(steps, contrast),
         made=Decisions(study.decisions, leaning, overlap, levels, posteriors),
-        constant=np.isnan(se) & (steps > 1),
-        tied=estimated & ~np.isnan(se) & (study.looked[:, CHANGES] < steps - 1),
+        skipped=np.isnan(se) & (steps > estimated),
+        skewed=_skewed(study.looked),
     )
+
+
+def _skewed(moments: Floats) -> Bools:
+    """Skewness above 1 that is not chance, in differences that are seldom tied."""
+    steps = moments[:, STEPS]
+    varied = moments[:, CHANGES] > np.maximum(steps / 2, 10)
+    m2 = np.where(varied, moments[:, M2], np.inf)
+    square = steps * (moments[:, M3] / m2) ** 2 / m2
+    return (square > 1) & (square * steps > 6 * 16)
 
 
 def before_any_look(size: int) -> Standing:
@@ -106,17 +115,46 @@ _PAIRS = {
 }
 
 
-def recorded_path(study: Study, standing: Standing, index: int) -> tuple[Floats, Floats, Floats]:
-    """One comparison's steps, statistic and min_effect/se at the recorded looks and the latest."""
-    stride, steps = study.design.timing.stride, study.looked[index, STEPS]
-    looks = int(-(-steps // stride))
-    if looks == 0:
-        return np.empty(0), np.empty(0), np.empty(0)
+def _recorded(study: Study, index: int) -> tuple[Floats, Floats, Floats]:
+    """The steps, statistic and min_effect/se at the recorded looks before the latest."""
+    stride = study.design.timing.stride
+    looks = int(-(-study.looked[index, STEPS] // stride))
     gap = path_gap(looks, study.path.shape[1])
-    t, d = study.path[index, : (looks - 1) // gap].T
-    latest = (study.design.assumptions.min_effect or 0) / standing.se[index]
-    return (
-        np.append(np.arange(1, len(t) + 1) * gap * stride, steps),
-        np.append(t, standing.statistic[index]),
-        np.append(d, latest),
-    )
+    t, d = study.path[index, : max(looks - 1, 0) // gap].T
+    return np.arange(1.0, len(t) + 1) * gap * stride, t, d
+
+
+def recorded_path(study: Study, standing: Standing, index: int) -> tuple[Floats, Floats]:
+    """One comparison's steps and statistic, at evenly spaced looks and at the latest."""
+    steps, t, _ = _recorded(study, index)
+    return np.append(steps, study.looked[index, STEPS]), np.append(t, standing.statistic[index])
+
+
+def boundaries_of(
+    study: Study, standing: Standing, rows: Ints, index: int
+) -> tuple[Floats, Floats, bool]:
+    """One comparison's edges, to a little past its latest look; and whether `rows` share them.
+
+    With a minimum effect and an unknown variance they move with the estimated SD. Where that was
+    not recorded, the nearest estimate stands in.
+    """
+    design, rules, reached = study.design, study.rules, study.looked[index, STEPS]
+    stride, min_effect = design.timing.stride, design.assumptions.min_effect or 0.0
+    ahead = reached * (1.06 if study.stopped[index] else 1.3)
+    last = max(ahead, 10 * stride) if reached else design.timing.last_step or 100 * stride
+    last = min(last, design.timing.last_step or np.inf)
+    variance = Rule(*rules[index]).variance
+    steps = np.linspace(stride if variance else max(stride, 2), max(last, stride + 1), 250)
+    if variance:
+        sd = np.sqrt(variance)
+    elif min_effect and not np.isnan(standing.se[index]):
+        at, _, d = _recorded(study, index)
+        at, se = np.append(at[d > 0], reached), np.append(min_effect / d[d > 0], standing.se[index])
+        sd = np.interp(steps, at, se * np.sqrt(at))
+    elif min_effect or design.has_pilot:
+        return steps, np.full((len(steps), 4), np.nan), True
+    else:
+        sd = 1.0
+    edges = edges_of(rules[index, None], steps, min_effect * np.sqrt(steps) / sd)
+    same = (rules[rows] == rules[index]).all() and (variance or not min_effect or len(rows) == 1)
+    return steps, edges, bool(same)

@@ -76,8 +76,8 @@ def begin(design: Design, calibration: Calibration) -> Study:
         held=np.zeros(cells, np.int64),
         waiting=np.empty(0),
         piloted=np.full((size, 3), np.nan),
-        running=np.zeros((size, N_MOMENTS)),
-        looked=np.zeros((size, N_MOMENTS)),
+        running=np.zeros((size, N_MOMENTS * design.moment_sets)),
+        looked=np.zeros((size, N_MOMENTS * design.moment_sets)),
         decisions=np.full(size, UNDECIDED, np.int64),
         path=np.zeros((size, points, 2)),
     )

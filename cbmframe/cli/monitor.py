@@ -1,0 +1,131 @@
+"""The monitor command: create a saved monitor, add files of new rows to it, and show it."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import cbmframe
+from cbmframe.cli import options, output, values
+from cbmframe.cli.options import Option
+from cbmframe.errors import FileError, quoted
+
+_ESTIMATORS = {"anova": "Anova", "directional": "DirectionalTest"}
+_STILL_RUNNING = 3
+
+
+def _streams(text: str) -> Any:
+    return int(text) if text.isdecimal() else values.labels(text)
+
+
+# fmt: off
+SAMPLING = (
+    Option("max_n", "N", values.number, "the most observations to take from each group"),
+    Option("every", "N", values.number_or_mapping,
+           "observations in each group between looks: 1 (default), or by group: old=9,new=1"),
+    Option("stop", "WHEN", str,
+           "each (default): comparisons stop one by one; all: when one look decides them all"),
+    Option("streams", "A,B,C", _streams,
+           "the labels after |, or how many there may be, if the first file may lack some"),
+)
+# fmt: on
+
+_EXAMPLES = """\
+examples:
+  cbmframe monitor create directional study.json "paid ~ arm" \\
+      --order old,new --min-effect 0.02
+  cbmframe monitor add study.json monday.csv
+  cbmframe monitor status study.json --plot path.png"""
+
+
+def add_command(commands: Any) -> None:
+    """Add the command to the main parser's subparsers."""
+    parser = commands.add_parser(
+        "monitor",
+        help="follow a running study, adding files of new rows as they come",
+        description="Follow a running study. Its error bounds hold however often you look.",
+        epilog=_EXAMPLES,
+    )
+    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+    _add_create(actions)
+
+    add = _action(actions, "add", "add a file of new rows, save, and show the result")
+    add.add_argument("file", metavar="FILE", help="the new rows in order of arrival; - for stdin")
+    add.add_argument(
+        "--allow-repeat",
+        action="store_true",
+        help="take the file even though an earlier one held the same rows",
+    )
+    _add_reporting(add)
+    options.add_file_options(add)
+    add.set_defaults(run=_add)
+
+    status = _action(actions, "status", "show the result so far")
+    _add_reporting(status)
+    status.set_defaults(run=_status)
+
+
+def _action(actions: Any, name: str, purpose: str) -> ArgumentParser:
+    parser = actions.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+    parser.add_argument("monitor", metavar="MONITOR", help="the monitor's file, such as study.json")
+    return parser
+
+
+def _add_create(actions: Any) -> None:
+    create = actions.add_parser("create", help="save a new monitor", epilog=_EXAMPLES)
+    kinds = create.add_subparsers(title="analyses", metavar="ANALYSIS", required=True)
+    for kind in _ESTIMATORS:
+        parser = _action(kinds, kind, f"save a new monitor, with the options of `cbmframe {kind}`")
+        parser.usage = "%(prog)s MONITOR FORMULA [options]"
+        parser.add_argument("formula", metavar="FORMULA", help='in quotes, such as "y ~ group"')
+        options.add_options(parser, "sampling", SAMPLING)
+        output.add_output_options(parser)
+        options.add_estimator_options(parser, kind)
+        parser.set_defaults(run=_create, kind=kind, check=False)
+
+
+def _add_reporting(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help=f"exit with status {_STILL_RUNNING} while sampling must continue, and 0 once it can stop",
+    )
+    output.add_output_options(parser)
+
+
+def _create(arguments: Namespace) -> int:
+    from cbmframe.estimators.monitor import disk
+
+    path = disk.path_of(arguments.monitor)
+    settings = options.estimator_options(arguments, arguments.kind)
+    estimator = getattr(cbmframe, _ESTIMATORS[arguments.kind])(arguments.formula, **settings)
+    monitor = estimator.sequential(**options.given(arguments, SAMPLING))
+    with disk.turn_at(path):
+        if path.exists():
+            raise FileError(
+                f"{quoted(arguments.monitor)} already exists, and was left as it is. Add rows to it "
+                "with `cbmframe monitor add`, or choose another name."
+            )
+        monitor.save(path)
+    return _report(monitor, arguments)
+
+
+def _add(arguments: Namespace) -> int:
+    from cbmframe.estimators.monitor import disk
+
+    path = disk.path_of(arguments.monitor)
+    if not path.is_file():
+        cbmframe.load(path)  # refuses, before a lock is left beside a mistyped name
+    with disk.turn_at(path):
+        monitor = cbmframe.load(path)
+        reading = options.file_options(arguments)
+        monitor.update(arguments.file, allow_repeat=arguments.allow_repeat, **reading)
+        monitor.save(path)
+    return _report(monitor, arguments)
+
+
+def _status(arguments: Namespace) -> int:
+    return _report(cbmframe.load(arguments.monitor), arguments)
+
+
+def _report(monitor: Any, arguments: Namespace) -> int:
+    output.show(monitor.result, arguments)
+    return _STILL_RUNNING if arguments.check and not monitor.done else 0

@@ -1,0 +1,139 @@
+"""A monitor's path between its boundaries."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.data.labels import label_text
+from cbmframe.errors import OptionError, quoted
+from cbmframe.methods.directional.policy import DECISIONS, HYPOTHESES
+from cbmframe.methods.directional.sequential.standing import boundaries_of, recorded_path
+from cbmframe.methods.directional.sequential.study import Study
+from cbmframe.report.plots.canvas import (
+    STYLES,
+    axes_for,
+    ink,
+    legend_below,
+    literal,
+    point_style,
+    tick_labels,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from cbmframe.report.monitor import MonitorResult
+
+_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)))
+_MOST_PATHS = 60
+
+
+def plot_paths(result: "MonitorResult", ax: "Axes | None", comparison: Any) -> "Axes":
+    study, layout, standing = result._begun("A plot"), result._layout, result._standing
+    rows = _rows(comparison, layout.size)
+    ax = axes_for(ax, (6.8, 4.6))
+    # Where boundaries differ between comparisons, those of the longest runner cover the whole axis.
+    typical = int(rows[standing.n_used[rows].argmax()])
+    steps, edges, shared = boundaries_of(study, standing, rows, typical)
+    x = study.design.observations(steps, typical % layout.shape[2])
+    ends = standing.statistic[rows]
+    top = _height(edges, ends[np.isfinite(ends)])
+
+    handles = _regions(ax, x, edges, top)
+    handles += _paths(ax, result, study, rows)
+    handles += _ends(ax, result, rows, top)
+    ax.axhline(0, color=ink(), linewidth=0.5, alpha=0.4)
+    ax.set(xlim=(0, x[-1]), ylim=(-top, top))
+    ax.set_xlabel(literal(_x_label(result, study), 70))
+    ax.set_ylabel(literal(_y_label(result, study), 45))
+    ax.set_title(
+        literal(_title(result, rows, None if shared else typical), 75), loc="left", size=10
+    )
+    legend_below(ax, handles, columns=4)
+    return ax
+
+
+def _rows(comparison: Any, size: int) -> Ints:
+    if comparison is None:
+        return np.arange(size)
+    if not isinstance(comparison, int | np.integer) or not 0 <= comparison < size:
+        raise OptionError(
+            f"comparison must be a row of the result, from 0 to {size - 1:,}, not "
+            f"{quoted(comparison)}."
+        )
+    return np.array([comparison])
+
+
+def _height(edges: Floats, ends: Floats) -> float:
+    """Room for the later boundaries and nearly every end point."""
+    later = np.abs(edges[len(edges) // 3 :, [0, 3]])
+    reach = np.quantile(np.abs(ends), 0.99) if len(ends) else 0.0
+    return float(max(1.4 * min(later[np.isfinite(later)].max(initial=3.0), 12.0), 1.1 * reach))
+
+
+def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list[Any]:
+    far = 3 * top
+    below, left, right, above = np.clip(edges, -far, far).T
+    spans = {"lower": (-far, below), "equal": (left, right), "higher": (above, far)}
+    handles = []
+    for name in HYPOTHESES:
+        style = STYLES[name]
+        ax.fill_between(x, *spans[name], color=style.color, alpha=0.08, linewidth=0)
+        hatched = {"facecolor": "none", "edgecolor": style.color, "hatch": style.hatch[:2]}
+        label = f'Region of "{name}"'
+        patch = ax.fill_between(x, *spans[name], linewidth=1.2, alpha=0.6, label=label, **hatched)
+        handles += [patch] if name != "equal" or not np.isnan(left).all() else []
+    return handles
+
+
+def _paths(ax: "Axes", result: "MonitorResult", study: Study, rows: Ints) -> list[Any]:
+    layout, few = result._layout, len(rows) <= len(_DASHES)
+    drawn = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_PATHS)).astype(int)]
+    names = tick_labels([layout.describe(row) for row in drawn], 22) if few else []
+    handles = []
+    for place, row in enumerate(drawn):
+        steps, t = recorded_path(study, result._standing, row)
+        look: dict[str, Any] = {"linewidth": 0.5, "alpha": 0.25}
+        if few:
+            look = {"linewidth": 1.3, "linestyle": _DASHES[place], "label": names[place]}
+        x = study.design.observations(steps, row % layout.shape[2])
+        handles += ax.plot(x, t, color=ink(), **look)
+    return handles if few and len(rows) > 1 else []
+
+
+def _ends(ax: "Axes", result: "MonitorResult", rows: Ints, top: float) -> list[Any]:
+    standing, handles, many = result._standing, [], len(rows) > _MOST_PATHS
+    for code, name in enumerate(DECISIONS):
+        if len(mine := rows[result._decision[rows] == code]):
+            x, t = standing.n_used[mine], np.clip(standing.statistic[mine], -top, top)
+            label = name.capitalize() + (f" ({len(mine):,})" if len(rows) > 1 else "")
+            look = {"markersize": 3 if many else 8, "rasterized": len(rows) > 2000, "zorder": 3}
+            handles += ax.plot(x, t, label=label, **look, **point_style(name))
+    return handles
+
+
+def _x_label(result: "MonitorResult", study: Study) -> str:
+    if study.design.paired:
+        return "Pairs"
+    if (group := result._layout.group) is None:
+        return "Observations"
+    unequal = np.ptp(study.design.block) or np.ptp(study.design.pilot)
+    return f"Observations in {'the larger' if unequal else 'each'} {group.name} group"
+
+
+def _y_label(result: "MonitorResult", study: Study) -> str:
+    layout, null = result._layout, study.design.assumptions.null
+    outcome = label_text(layout.outcomes[0]) if len(layout.outcomes) == 1 else "each outcome"
+    subject = f"Mean of {outcome}" if layout.group is None else f"Difference in {outcome}"
+    return f"{subject}{f' from {null:g}' if null else ''}, in standard errors"
+
+
+def _title(result: "MonitorResult", rows: Ints, bounded: int | None) -> str:
+    layout = result._layout
+    title = result.formula
+    if len(rows) == 1 and (layout.size > 1 or layout.group is not None):
+        title += f": {layout.describe(rows[0])}"
+    if len(rows) > _MOST_PATHS:
+        title += f": {len(rows):,} comparisons, with {_MOST_PATHS} of their paths"
+    return title if bounded is None else f"{title} (regions of {layout.describe(bounded)})"
