@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from cbmframe import __version__
-from cbmframe.cli import analyses
+from cbmframe.cli import analyses, monitor
 from cbmframe.cli.options import as_flags
 from cbmframe.cli.output import delivered, tell
 from cbmframe.cli.parser import Parser
@@ -21,6 +21,7 @@ examples:
   cbmframe anova toothgrowth.csv "len ~ dose"
   cbmframe directional sleep.csv "extra ~ drug" --paired patient
   cbmframe compound mendel.csv "plants ~ genotype | trait" --expected share
+  cbmframe monitor add study.json monday.csv
 
 `cbmframe COMMAND --help` lists a command's options."""
 
@@ -58,4 +59,5 @@ def _parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"cbmframe {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     analyses.add_commands(commands)
+    monitor.add_command(commands)
     return parser

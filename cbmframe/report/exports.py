@@ -58,7 +58,7 @@ def as_json(result: Result) -> str:
 
 
 def _json_rows(columns: Mapping[str, Column]) -> str:
-    """An object a line. polars joins them ten times as fast as `json` would encode them."""
+    """An object a line. polars joins them several times as fast as `json` encodes them."""
     import polars as pl
 
     frame = polars_frame({str(i): _json_column(each) for i, each in enumerate(columns.values())})

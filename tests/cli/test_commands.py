@@ -218,7 +218,7 @@ def test_version(run):
     assert run("--version") == (0, f"cbmframe {cbm.__version__}\n", "")
 
 
-@pytest.mark.parametrize("command", ["", *ESTIMATORS])
+@pytest.mark.parametrize("command", ["", *ESTIMATORS, "monitor"])
 def test_help_has_examples_and_fits_80_columns(run, command):
     status, out, _ = run(*command.split(), "--help")
     assert status == 0

@@ -173,6 +173,7 @@ def test_latex_typesets_numbers_and_escapes_labels():
 def test_latex_compiles_with_no_package(tmp_path):
     known = " ".join(filter(_is_known, map(chr, range(0x2300))))
     summaries = [with_labels(AWKWARD), Summary("", (), (), "", (known,)), *map(everywhere, AWKWARD)]
+    summaries.append(with_labels([f"group {each} {'of many words ' * 4}" for each in range(60)]))
     body = "\n\\clearpage\n".join(summary.to_latex() for summary in summaries)
     source = rf"\documentclass{{article}}\begin{{document}}\listoftables {body}\end{{document}}"
     (tmp_path / "paper.tex").write_text(source, encoding="utf-8")
@@ -180,6 +181,7 @@ def test_latex_compiles_with_no_package(tmp_path):
         command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "paper.tex"]
         run = subprocess.run(command, cwd=tmp_path, capture_output=True)
         assert run.returncode == 0, run.stdout.decode(errors="replace")[-2000:]
+        assert b"Float too large" not in run.stdout
 
 
 @given(st.lists(st.text("ab", max_size=40), unique=True), st.integers(12, 30))

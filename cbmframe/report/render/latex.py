@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable, Iterator
 from itertools import groupby
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from cbmframe.report.characters import visible, wrap
 from cbmframe.report.render.layout import Panel, panels
@@ -36,27 +37,55 @@ _COMMANDS = {
     "−": "$-$",
 }
 _NATIVE = re.compile(r"[ -~\xa0-\xffĀ-ĥĨ-ķĹ-ľŁ-ňŌ-ťŨ-žȘ-ț–—‘’“”…€‰]")
-_NUMBER = re.compile(r"([<>]?)(-?[\d,]*\.?\d+)(?:e([-+]\d+))?")
+_NUMBER = re.compile(r"([<>]?)(-?[\d,]*\.?\d+)(?:e([-+]\d+))?", re.ASCII)
 # About how many digits fit the line of a standard article, in \small and in \footnotesize.
 _LINE, _TIGHT_LINE = 78, 85
+_PAGE = 44  # lines
+
+
+class _Block(NamedTuple):
+    """LaTeX that stays on one page, with about how many lines it takes."""
+
+    source: str
+    lines: int
 
 
 def render(summary: "Summary") -> str:
-    """One float: the title as its caption, the tables, and the rest as notes below them."""
-    below = [
-        summary.verdict and rf"\textbf{{{_escape(summary.verdict)}}}",
-        *map(_escape, (*summary.facts, *summary.paragraphs)),
-        *(f"Note: {_escape(note)}" for note in summary.notes),
-    ]
-    body = [
+    """The title as a caption, the tables, and the rest as notes below them.
+
+    That is one float, unless it would run off the page.
+    """
+    blocks = [block for table in summary.tables for block in _table(table)]
+    if summary.verdict:
+        blocks.append(_note(summary.verdict, r"\bfseries "))
+    notes = (f"Note: {note}" for note in summary.notes)
+    blocks += map(_note, (*summary.facts, *summary.paragraphs, *notes))
+    pages = _pages(blocks, _PAGE)
+    headings = [
         _caption(summary.title),
-        r"\centering\small\smallskip",
-        *map(_table, summary.tables),
-        r"\raggedright\footnotesize",
-        *(rf"{paragraph}\par" for paragraph in below if paragraph),
+        *[r"\centering Table \thetable, continued\par"] * len(pages),
     ]
-    macros = [_RULES, _UNICODE] if any(r"\cbmunicode" in line for line in body) else [_RULES]
-    return "\n".join([r"\begin{table}[htbp]", *macros, *body, r"\end{table}"])
+    return "\n\n".join(map(_float, headings, pages))
+
+
+def _pages(blocks: Iterable[_Block], lines: int) -> list[list[_Block]]:
+    pages: list[list[_Block]] = [[]]
+    for block in blocks:
+        if pages[-1] and sum(each.lines for each in pages[-1]) + block.lines > lines:
+            pages.append([])
+        pages[-1].append(block)
+    return pages
+
+
+def _float(heading: str, blocks: list[_Block]) -> str:
+    body = "\n".join([heading, r"\centering\small\smallskip", *(each.source for each in blocks)])
+    macros = [_RULES, _UNICODE] if r"\cbmunicode" in body else [_RULES]
+    return "\n".join([r"\begin{table}[htbp]", *macros, body, r"\end{table}"])
+
+
+def _note(text: str, weight: str = "") -> _Block:
+    source = rf"{{\raggedright\footnotesize {weight}{_escape(text)}\par}}"
+    return _Block(source, 1 + _width(text) // _TIGHT_LINE)
 
 
 def _caption(title: str) -> str:
@@ -69,9 +98,12 @@ def _caption(title: str) -> str:
 def _escape(text: str) -> str:
     text = unicodedata.normalize("NFC", visible(text))
     text = re.sub(r'(?<![^\s(=])"', "“", text)
+    text = re.sub(r"(?<![^\s(=])'", "‘", text)
     runs = groupby(text, _is_known)
     text = "".join(_native(list(run)) if known else _foreign(list(run)) for known, run in runs)
-    return re.sub(r"([-,])(?=\1)", r"\1{}", text).replace("“", "{``}")  # no ligatures
+    return (
+        re.sub(r"([-,])(?=\1)", r"\1{}", text).replace("“", "{``}").replace("‘", "{`}")
+    )  # no ligatures
 
 
 def _is_known(character: str) -> bool:
@@ -89,8 +121,8 @@ def _foreign(characters: list[str]) -> str:
 
 def _number(cell: str) -> str:
     match = _NUMBER.fullmatch(cell)
-    if match is None or not cell.isascii():
-        return _escape(cell)
+    if match is None:
+        return r"$\infty$"
     bound, digits, exponent = match.groups()
     if not (bound or exponent or digits.startswith("-")):
         return cell
@@ -105,30 +137,35 @@ def _boxed(cell: str, share: float) -> str:
     return rf"\parbox[t]{{{share:.2f}\linewidth}}{{\raggedright {text}\strut}}"
 
 
-def _table(table: "Table") -> str:
+def _table(table: "Table") -> Iterator[_Block]:
+    """A tabular for each panel of columns and each page of rows."""
     sizes = [max(map(_width, column)) for column in zip(table.header, *table.rows, strict=True)]
-    lines = [rf"\emph{{{_escape(table.caption)}}}\par\smallskip"] if table.caption else []
-    body = [_tabular(table, sizes, panel) for panel in panels(sizes, table.align, _TIGHT_LINE, 1.5)]
-    if sum(sizes) + 2.5 * len(sizes) > _LINE:
-        body = [r"{\footnotesize\setlength{\tabcolsep}{3pt}%", *body, "}"]
-    return "\n".join(lines + body)
+    caption = [rf"\emph{{{_escape(table.caption)}}}\par\smallskip"] if table.caption else []
+    tight = r"\footnotesize\setlength{\tabcolsep}{3pt}" * (sum(sizes) + 2.5 * len(sizes) > _LINE)
+    for panel in panels(sizes, table.align, _TIGHT_LINE, 1.5):
+        header, *rows = (
+            _row(row, table.align, sizes, panel) for row in (table.header, *table.rows)
+        )
+        opening = rf"{{{tight}\begin{{tabular}}{{{''.join(table.align[each] for each in panel)}}}"
+        top = [*caption, opening, r"\toprule", header.source, r"\midrule"]
+        bottom = [r"\bottomrule", r"\end{tabular}\par}\medskip"]
+        frame = header.lines + len(caption) + 2
+        for page in _pages(rows, _PAGE - frame):
+            source = "\n".join([*top, *(row.source for row in page), *bottom])
+            yield _Block(source, frame + sum(row.lines for row in page))
 
 
-def _tabular(table: "Table", sizes: list[int], panel: Panel) -> str:
-    def cell(text: str, column: int) -> str:
-        if table.align[column] == "r" and text[-1:].isdigit():
+def _row(cells: tuple[str, ...], align: str, sizes: list[int], panel: Panel) -> _Block:
+    def typeset(column: int) -> str:
+        text, is_figure = cells[column], align[column] == "r"
+        if is_figure and (text == "inf" or _NUMBER.fullmatch(text)):
             return _number(text)
         if sizes[column] > panel[column]:
             return _boxed(text, panel[column] / _TIGHT_LINE)
-        return r"$\infty$" if text == "inf" and table.align[column] == "r" else _escape(text)
+        return _escape(text)
 
-    header, *rows = (
-        " & ".join(cell(row[column], column) for column in panel) + r" \\"
-        for row in (table.header, *table.rows)
-    )
-    opening = rf"\begin{{tabular}}{{{''.join(table.align[column] for column in panel)}}}"
-    closing = r"\end{tabular}\par\medskip"
-    return "\n".join([opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", closing])
+    lines = max(-(-_width(cells[column]) // max(size, 1)) for column, size in panel.items())
+    return _Block(" & ".join(map(typeset, panel)) + r" \\", max(lines, 1))
 
 
 def _width(cell: str) -> int:
