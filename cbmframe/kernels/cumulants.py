@@ -64,7 +64,7 @@ def _add_jumps(expected: float, stride: int, weights: Floats, terms: Floats, out
         fourth += weights[point] * step * step * step * step
     out[6] += expected * second
     out[7] += expected * fourth
-    out[8] += fourth * (expected if expected < 1 else 1.0)
+    out[8] += fourth * expected / (1 + 3 * expected)
 
 
 @subroutine

@@ -5,6 +5,8 @@ one cell before the next, so that its alias tables (Walker, 1977) are built once
 Random bits come from SplitMix64 (Steele, Lea and Flood, 2014), one stream for each class.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
@@ -78,6 +80,26 @@ def _fill_aliases(masses: Floats, width: int, stack: Ints, entries: Ints, base: 
             light -= 1
 
 
+@subroutine
+def _draw_cell(
+    counter: Any, low: int, width: int, least: int, entries: Ints, left: Ints, columns: Ints
+) -> None:
+    """Draw each count's place in its window from the table for what is left, and take it off."""
+    for draw in range(len(left)):
+        columns[draw] = (scramble(counter + np.uint64(draw) * _STEP) >> _ALIAS_BITS) * np.uint64(
+            width
+        )
+    for draw in range(len(left)):
+        spot = np.uint64(columns[draw])
+        own = spot >> _FRACTION_BITS
+        entry = entries[np.uint64((left[draw] - least) * width) + own]
+        # Arithmetic in place of a branch, which would be mispredicted.
+        moved = np.uint64((spot << _ALIAS_BITS | _ALIAS_MASK) >= entry)
+        column = np.int64(own ^ ((own ^ entry) & (moved * _ALIAS_MASK)))
+        columns[draw] = column
+        left[draw] -= low + column
+
+
 @kernel
 def simulate_classes(
     sizes: Ints,
@@ -130,15 +152,8 @@ def simulate_classes(
                 for trials in range(least, most + 1):
                     _fill_binomial(trials, shares[j], low, width, masses)
                     _fill_aliases(masses, width, stack, entries, (trials - least) * width)
-                for draw in range(draws):
-                    counter += _STEP
-                    spot = (scramble(counter) >> _ALIAS_BITS) * np.uint64(width)
-                    own = spot >> _FRACTION_BITS
-                    entry = entries[np.uint64((left[draw] - least) * width) + own]
-                    kept = (spot << _ALIAS_BITS | _ALIAS_MASK) < entry
-                    column = np.int64(own if kept else entry & _ALIAS_MASK)
-                    columns[draw] = column
-                    left[draw] -= low + column
+                _draw_cell(counter, low, width, least, entries, left, columns)
+                counter += np.uint64(draws) * _STEP
             for which in range(statistics):
                 row = terms[which, bounds[j] : bounds[j + 1]]
                 for draw in range(draws):

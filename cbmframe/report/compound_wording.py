@@ -1,6 +1,5 @@
 """The sentences of a compound test's summary, and its cautions."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from cbmframe.data.count_cells import class_name
 from cbmframe.errors import listed, quoted
 from cbmframe.methods.compound.analysis import Findings
+from cbmframe.methods.compound.calibration import MOST_DRAWS
 from cbmframe.methods.compound.laws import SMALLEST
 from cbmframe.report import numbers
 from cbmframe.report.compound_cells import CellView
@@ -81,8 +81,8 @@ def where(cells: CellView, found: Findings) -> str:
     failing = failing[np.argsort(found.adjusted[failing], kind="stable")]
     return (
         f"Rejected by {'itself' if len(failing) == 1 else 'themselves'}: "
-        f"{listed(map(cells.class_label, failing.tolist()), most=5)}. The chance of wrongly naming any "
-        f"class is also held to {numbers.percent(found.alpha)}. {largest}"
+        f"{listed(map(cells.class_label, failing.tolist()), most=5)}. The chance of wrongly "
+        f"naming any class is also held to {numbers.percent(found.alpha)}. {largest}"
     )
 
 
@@ -138,15 +138,18 @@ def cautions(found: Findings) -> Iterator[str]:
     null, level = found.null, numbers.percent(found.alpha)
     if null.constant:
         yield (
-            "Every possible table gives the same statistic, as when each class has one "
-            "observation and equal shares. To test the shares, drop the class from the formula."
+            "This statistic is the same for every possible table, so it tests nothing. Where each "
+            "class has one observation and equal shares, drop the class from the formula. "
+            'Otherwise use statistic="likelihood-ratio".'
         )
     elif _too_few_draws(found):
-        needed = numbers.count(math.ceil(min(100 / found.alpha, 1e300)))
         effect = "can never reach" if found.alpha * (null.draws + 1) < 1 else "is too coarse for"
+        remedy = 'For an approximate answer, use method="moments".'
+        if (needed := 20 / found.alpha) <= MOST_DRAWS:
+            remedy = f"Raise n_resamples to {numbers.count(needed)} or more."
         yield (
             f"A p-value from {numbers.counted(null.draws, 'draw')} {effect} alpha = "
-            f"{found.alpha:g}. Raise n_resamples to about {needed}."
+            f"{found.alpha:g}. {remedy}"
         )
     elif _cannot_reject(found) and null.floor <= found.alpha:
         yield f"There are too few observations for any table to be rejected at {level}."
@@ -179,10 +182,12 @@ def _cannot_reject(found: Findings) -> bool:
 
 def _is_unsuited(found: Findings) -> bool:
     null = found.null
-    if not null.forced or null.method in ("exact", "simulate") or null.constant:
+    if not null.forced or null.method in ("exact", "simulate"):
         return False
     if null.check is None:
         return True
+    if null.constant:
+        return null.check.size > found.alpha
     return abs(null.check.size - found.alpha) > max(0.2 * found.alpha, 3 * null.check.error)
 
 
@@ -190,9 +195,9 @@ def _unsuited(found: Findings) -> str:
     name, check = f'Method "{found.null.method}"', found.null.check
     if check is None:
         return f"{name} may not suit this table, and its real error rate is unknown. {_USE_AUTO}"
-    often = "almost never"
-    if check.size >= found.alpha / 20:
-        often = f"about {numbers.percent(min(check.size, 0.99), 2)} of the time"
+    often = "almost always" if check.size > 0.99 else "almost never"
+    if found.alpha / 20 <= check.size <= 0.99:
+        often = f"about {numbers.percent(check.size, 2)} of the time"
     harm = "" if check.size > found.alpha else ", so it misses real departures"
     return (
         f"{name} does not suit this table. It rejects a true hypothesis {often}, where "

@@ -25,6 +25,7 @@ def fit_error(cumulants: Cumulants, level: float) -> Floats:
 
     With h the curve's hazard in SD units, a tail that falls as exp(-h x) is changed by a factor
     h⁴ κ / 24 by an unmatched fourth cumulant κ, and by h d / 2 where values lie d apart.
+    The gap d is only estimated, so it is given a margin.
     """
     normal = NormalDist()
     z = -normal.inv_cdf(level)
@@ -38,9 +39,10 @@ def fit_error(cumulants: Cumulants, level: float) -> Floats:
         hazard = normal.pdf(z) / level / stretch**2
         unmatched = np.abs(cumulants.fourth / variance**2 - 1.5 * skew**2)
         # Steps in several well-filled cells interleave, as lattice points do in a ball.
-        interleaving = (sparse / fourth) ** ((cumulants.df - 1) / (cumulants.df + 1))
+        df = np.clip(variance / 2, 1, cumulants.df)
+        interleaving = (sparse / fourth) ** ((df - 1) / (df + 1))
         gap = np.sqrt(fourth / second * interleaving / variance)
-        error = hazard**4 * unmatched / 24 + hazard * gap / 2 + cumulants.infinite / level
+        error = hazard**4 * unmatched / 24 + 0.7 * hazard * gap + cumulants.infinite / level
     return np.where((stretch > 0.5) & (skew <= MOST_SKEW) & (error >= 0), error, np.inf)
 
 

@@ -72,7 +72,10 @@ class Calibration:
         if critical == math.inf:
             return SizeCheck(0.0, 0.0)
         if sound := self._cheap_and_sound():
-            return SizeCheck(min(sound[1].tail(max(beyond, 0.0)), 1.0), 0.0)
+            truth = sound[1]
+            if isinstance(truth, Curve) and truth.sd == 0:
+                return SizeCheck(float(truth.mean > critical), 0.0)
+            return SizeCheck(min(truth.tail(max(beyond, 0.0)), 1.0), 0.0)
         draws = self._affordable(self.resamples, _CHECK_BUDGET)
         if draws * self.alpha < 5:
             return None
@@ -93,8 +96,11 @@ class Calibration:
         """Simulation, with more draws for an alpha below 5% so that its tail is as well filled."""
         wanted = math.ceil(min(_DRAWS_IN_TAIL / self.alpha - 1e-6, _MOST_EXTRA_DRAWS))
         draws = self.resamples
-        if self.alpha < 0.05:
-            draws = max(draws, self._affordable(wanted, _EXTRA_BUDGET))
+        if (
+            self.alpha < 0.05
+            and (more := self._affordable(wanted, _EXTRA_BUDGET)) * self.alpha >= 1
+        ):
+            draws = max(draws, more)
         if draws * self.alpha < 20 and (
             law := exact.exact_law(self.design, self.disparity, exact.MOST)
         ):

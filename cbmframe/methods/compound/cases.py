@@ -12,36 +12,31 @@ from cbmframe.methods.compound.disparities import NAMES
 WELL_FILLED = 5
 """The usual expected count from which a cell is not sparse."""
 
-_MANY = 30
+_SEVERAL, _MANY = 10, 30
 
 
 @dataclass(frozen=True)
 class Case:
-    """The nearest of the report's four cases, and whether the table is really in it.
-
-    `categories` and `size` are those of the median class.
-    """
+    """The nearest of the report's four cases, and whether the table is really in it."""
 
     letter: str
     clear: bool
-    categories: float
-    size: float
 
 
 def name_case(design: Design) -> Case:
     """Compare the number of classes k with the median class's categories r and size n."""
     k, r, n = len(design), float(np.median(design.widths)), float(np.median(design.sizes))
     filled = design.sizes >= WELL_FILLED * design.widths
-    if k > max(r, n):
-        letter, clear = "D", k >= _MANY
-    elif n < WELL_FILLED * r:
-        letter = "C" if r >= k else "D"
-        clear = letter == "C" and r >= _MANY and n >= r / 10
+    sparse = n < WELL_FILLED * r
+    if k >= _SEVERAL and k > (r if sparse else max(r, n)):
+        letter, clear = "D", k >= _MANY and k > max(r, n)
+    elif sparse and r >= _SEVERAL:
+        letter, clear = "C", r >= _MANY and n >= r / 10
     elif r >= _MANY and r > k:
         letter, clear = "B", bool(filled.all())
     else:
         letter, clear = "A", bool(design.expected.min() >= WELL_FILLED)
-    return Case(letter, clear, r, n)
+    return Case(letter, clear)
 
 
 @dataclass(frozen=True)

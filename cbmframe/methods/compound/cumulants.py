@@ -23,7 +23,7 @@ class Cumulants:
     """Arrays with an entry for each class. Every field adds over independent classes.
 
     `jumps` has three rows: the sums of the squared steps that single observations make in the
-    statistic, of their fourth powers, and of those again over the expected count (if above 1).
+    statistic, of their fourth powers, and of those again, shrunk as a lattice is in fuller cells.
     `infinite` is the chance of an infinite statistic, which the other fields leave out.
     """
 
@@ -55,6 +55,8 @@ def multinomial_cumulants(design: Design, disparity: Disparity) -> Cumulants:
     with np.errstate(all="ignore"):
         constant = np.isfinite(scale) & (variance <= 1e-13 * scale + (1e-12 * mean) ** 2)
     constant |= design.widths == 1
+    # An observation that enters one cell leaves another. Among few cells, the two steps coincide.
+    jumps[2] = jumps[2] * (design.widths / np.maximum(design.widths - 1, 1)) ** 3
     higher = (np.where(constant, 0.0, each) for each in (variance, third, fourth, np.array(jumps)))
     infinite = np.zeros(len(design)) if disparity.finite_at_zero else design.chance_of_empty
     return Cumulants(mean, *higher, design.widths - 1, infinite)  # type: ignore[call-arg]

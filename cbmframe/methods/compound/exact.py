@@ -4,6 +4,7 @@ Equal values are joined at every step, so the cost follows the number of distinc
 cannot be known beforehand, so each step projects the cost of the rest, and gives up early.
 """
 
+import sys
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -63,7 +64,8 @@ class Exact(Law):
         return float(self.longer.values[-1]) + float(self.shorter.values[-1])
 
     def tail(self, statistic: float) -> float:
-        tails = self.longer.tails(tie_mark(statistic) - self.shorter.values)
+        mark = min(tie_mark(statistic), sys.float_info.max)  # Either part may be infinite too.
+        tails = self.longer.tails(mark - self.shorter.values)
         # Rounding to 13 digits lets a p-value of exactly alpha, or 1, come out as that.
         return float(f"{(tails * self.shorter.masses).sum():.12e}")
 
