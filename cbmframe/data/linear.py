@@ -138,10 +138,10 @@ def _refuse_aliases(reduced: _Reduced, design: DesignMatrix, group: Factor) -> N
     if not lost.any():
         return
     column = int(lost.argmax())
-    term, negligible = design.terms[column], reduced.negligible[column]
-    if reduced.length[column] <= negligible:
+    term = design.terms[column]
+    if reduced.length[column] <= reduced.negligible[column]:
         raise constant_term(term)
-    others = " and the other terms" * bool(np.linalg.norm(reduced.factor[:, column]) > negligible)
+    others = " and the other terms" if len(set(design.terms)) > 1 else ""
     raise DataError(
         f"{quoted(term)} is aliased: all or part of it is fixed by {quoted(group.name)}{others}, "
         "so their effects cannot be told apart. Remove it, or merge its levels. A block must hold "

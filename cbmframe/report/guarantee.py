@@ -8,6 +8,8 @@ from cbmframe.methods.directional.partition import decision_rates
 from cbmframe.methods.directional.policy import EQUAL, HIGHER, LOWER
 from cbmframe.report import numbers
 
+_SMALL_DF = 14  # from 15 in a group, Satterthwaite's df pass the bound by under a tenth of it
+
 
 def guarantee(family: Family) -> list[str]:
     """A paragraph on each kind of error, and one on what they assume."""
@@ -56,8 +58,13 @@ def _assumptions(family: Family) -> str:
     if estimates.least_df is None and method == "auto":
         return "This assumes normal estimates with correct standard errors."
     text = f"This assumes independent, roughly normal observations{extra}."
-    if estimates.least_df is not None and (family.df > estimates.least_df).any():
-        text += " Welch's method is approximate, most of all in small groups."
+    if estimates.least_df is None:
+        return text
+    if ((family.df > estimates.least_df) & (estimates.least_df < _SMALL_DF)).any():
+        text += (
+            " In groups this small Welch's method is approximate: with very unequal SDs, false "
+            'claims can reach up to twice their bound. variance="conservative" always keeps it.'
+        )
     return text
 
 

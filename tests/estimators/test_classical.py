@@ -27,7 +27,8 @@ def test_f_and_welch_equal_scipys_and_statsmodels():
     table = classical(parts)
     assert table.index.tolist() == ["F", "Welch", "bootstrap", "Hayter"]
     np.testing.assert_allclose(table.loc["F"], tuple(stats.f_oneway(*parts)), 1e-11)
-    np.testing.assert_allclose(table.loc["Welch"], anova_oneway(parts).tuple, 1e-11)
+    welch = anova_oneway(parts)
+    np.testing.assert_allclose(table.loc["Welch"], (welch.statistic, welch.pvalue), 1e-11)
     if "equal_var" in stats.f_oneway.__doc__.split("Returns")[0]:  # scipy 1.16 and later
         welch = stats.f_oneway(*parts, equal_var=False)
         np.testing.assert_allclose(table.loc["Welch"], tuple(welch), 1e-11)

@@ -108,7 +108,7 @@ def test_plans_that_cannot_be_made():
 
 def test_an_undecided_row_says_how_much_more_data_would_settle_it():
     def fit(n):
-        summary = pd.DataFrame({"g": [1, 2], "n": n, "mean": [0, 0.3], "sd": 1.0})
+        summary = pd.DataFrame({"g": [1, 2], "n": n, "mean": [0, 0.4], "sd": 1.0})
         return cbm.Anova("y ~ g").fit_summary(summary)
 
     summary = fit(20).summary()

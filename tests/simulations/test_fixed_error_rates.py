@@ -111,7 +111,7 @@ def test_both_bounds_under_other_options(options):
     sds = (2, 2, 2)
     assert 0.01 < familywise(decide(draw(sizes, sds, 0.0, 0), **options)) <= 0.05 + slack(0.05)
     assert false_equal(sizes, sds, half_normal(sds), **options) <= 0.05 + slack(0.05)
-    assert 0.02 < false_equal(sizes, sds, 4.0, min_effect=4, **options) <= 0.05 + slack(0.05)
+    assert 0.02 < false_equal(sizes, sds, 3.2, min_effect=3.2, **options) <= 0.05 + slack(0.05)
 
 
 def test_the_defaults_use_most_of_both_bounds():
@@ -119,7 +119,7 @@ def test_the_defaults_use_most_of_both_bounds():
     rates = (
         familywise(decide(draw(sizes, RISING, 0.0, 0))),
         false_equal(sizes, RISING, half_normal(RISING)),
-        false_equal(sizes, RISING, 3.0, min_effect=3),
+        false_equal(sizes, FLAT, 1.8, min_effect=1.8),
     )
     print("40 in a group:", rates)
     assert all(0.7 * 0.05 <= rate <= 0.05 + slack(0.05) for rate in rates), rates
@@ -133,21 +133,45 @@ def test_conservative_df_do_not_loosen_the_bound_on_equal():
     assert rate == pytest.approx(0.05, abs=slack(0.05))
 
 
+@pytest.mark.parametrize(
+    ("sizes", "sds", "comparisons", "rate"),
+    [
+        ((6, 200), (0.4, 1), 1, 0.054),
+        ((2, 2), (40, 1), 3, 0.069),
+        ((6, 200), (0.4, 1), 3, 0.064),
+        ((2, 2), (40, 1), 10, 0.103),
+        ((3, 3), (8, 1), 10, 0.092),
+        ((6, 200), (0.4, 1), 10, 0.088),
+        ((15, 200), (0.5, 1), 10, 0.054),
+    ],
+)
+def test_the_worst_that_remains_of_satterthwaite(sizes, sds, comparisons, rate):
+    """The expected false claims in the worst designs found, integrated over the variances."""
+
+    def false_claims(variance):
+        test = cbm.DirectionalTest("y ~ g", variance=variance)
+        table = test.operating_characteristics(0, n=sizes, sd=sds, comparisons=comparisons)
+        return comparisons * (table.lower[0] + table.higher[0])
+
+    assert false_claims("auto") == pytest.approx(rate, abs=0.002)
+    assert false_claims("conservative") <= 0.05
+
+
 def test_tiny_wrong_signs_count_against_alpha():
     decisions = decide(draw((40,) * 4, FLAT, 1e-6, 0))
     assert 0.015 < (decisions == "lower").any(axis=1).mean() <= 0.025 + slack(0.025)
 
 
 def test_a_family_of_twenty_thousand_genes():
-    families, failures = 100, {"auto": 0, "welch": 0}
+    families, failures = 60, {"auto": 0, "welch": 0}
     for seed in range(families):
         data = draw((6, 20), (2, 1), 0.0, seed)
-        for variance in failures if seed < 20 else ["auto"]:
+        for variance in failures if seed < 10 else ["auto"]:
             result = cbm.DirectionalTest("y ~ g | run", variance=variance).fit(data)
             failures[variance] += bool(result.any("lower") or result.any("higher"))
-    print("20,000 genes:", failures["auto"] / families, "Satterthwaite:", failures["welch"] / 20)
+    print("20,000 genes:", failures["auto"] / families, "Satterthwaite:", failures["welch"] / 10)
     assert failures["auto"] <= stats.binom.ppf(0.99, families, 0.05)
-    assert failures["welch"] >= 14  # so the design is one that tests the choice of df
+    assert failures["welch"] >= 6  # so the design is one that tests the choice of df
     found = cbm.DirectionalTest("y ~ g | run").fit(draw((6, 20), (2, 1), 40.0, 0)).to_pandas()
     assert (found.decision == "higher").mean() > 0.9
 

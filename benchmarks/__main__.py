@@ -1,0 +1,58 @@
+"""Time cbmframe and each peer in one run, and print the ratios as a Markdown table."""
+
+import argparse
+import os
+import platform
+import sys
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks.harness import Figure
+
+TOPICS = sorted(
+    path.stem for path in Path(__file__).parent.glob("[a-z]*.py") if path.stem != "harness"
+)
+LIBRARIES = ("numpy", "scipy", "pandas", "polars", "numba", "statsmodels", "pingouin")
+
+
+def amount(value: float, unit: str) -> str:
+    """A cost to three digits, in a unit that suits it."""
+    if unit == "s" and value < 1:
+        value, unit = value * 1000, "ms"
+    return f"{value:,.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
+
+
+def row(figure: Figure) -> str:
+    """One line of the table."""
+    ratio = figure.ours / figure.theirs
+    status = "met" if ratio <= figure.required else "NOT MET"
+    if figure.goal is not None and status == "met":
+        status = "goal met" if ratio <= figure.goal else "goal not met"
+    costs = (amount(value, figure.unit) for value in (figure.ours, figure.theirs))
+    goal = "" if figure.goal is None else f"{figure.goal:g}"
+    cells = (figure.work, figure.peer, *costs, f"{ratio:.2g}", f"{figure.required:g}", goal, status)
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> int:
+    """Exit with 1 if a required ratio is missed."""
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("topics", nargs="*", help=f"any of {', '.join(TOPICS)}; by default all")
+    topics = parser.parse_args().topics or TOPICS
+    if unknown := set(topics) - set(TOPICS):
+        parser.error(f"unknown topic {min(unknown)!r}; choose from {', '.join(TOPICS)}")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    print(", ".join(f"{name} {version(name)}" for name in LIBRARIES), end="\n\n")
+    print("| Work | Peer | Ours | Peer's | Ratio | Required | Goal | Status |")
+    print("|---|---|--:|--:|--:|--:|--:|---|")
+    missed = False
+    for topic in topics:
+        for figure in import_module(f"benchmarks.{topic}").run():
+            print(row(figure), flush=True)
+            missed |= figure.ours > figure.required * figure.theirs
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
