@@ -1,5 +1,6 @@
 """The mergeable sums that every engine reduces rows to, and the moments made from them."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ LARGEST, SMALLEST = 1e140, 1e-140
 CANCELLATION = 1e3
 
 _COMPILE_FROM = 200_000
+_LOAD_COMPILER_FROM = 1_000_000
 _BLOCK = 2**19
 
 
@@ -60,7 +62,9 @@ def check_table(outcomes: int, group: Factor | None, by: Factor | None) -> int:
 def reduce_rows(values: Labels, codes: Ints, cells: int, base: int = 0) -> Cells:
     """Sum `values`, shaped (outcome, row), by `codes - base`. An extra last cell takes the rest."""
     outcomes, rows = values.shape
-    add = slot.add_rows if values.size >= _COMPILE_FROM else slot.add_few_rows
+    # The two agree to the last bit, so the choice may depend on what is already loaded.
+    compile_from = _COMPILE_FROM if "numba" in sys.modules else _LOAD_COMPILER_FROM
+    add = slot.add_rows if values.size >= compile_from else slot.add_few_rows
     length = max(_BLOCK, 32 * cells)
     row_blocks = slices(rows, length) or [slice(0, 0)]
     outcome_blocks = slices(outcomes, max(_BLOCK // max(rows, 1), 1))

@@ -42,13 +42,18 @@ def row_by_position(position: int) -> str:
 
 
 class PandasFrame(Frame):
-    """A pandas DataFrame."""
+    """A pandas DataFrame. The named levels of its index count as further columns."""
 
     def __init__(self, native: Any) -> None:
-        super().__init__(native.columns.tolist(), native, len(native))
+        names = native.columns.tolist()
+        self._width = len(names)
+        names += [name for name in native.index.names if name is not None and name not in names]
+        super().__init__(names, native, len(native))
 
     def column(self, position: int) -> Column:
         name = self.names[position]
+        if position >= self._width:
+            return column_of(str(name), self.native.index.get_level_values(name))
         series = self.native[name] if type(name) is str else self.native.iloc[:, position]
         return column_of(str(name), series)
 
@@ -56,6 +61,8 @@ class PandasFrame(Frame):
         return self.native.dtypes.tolist()
 
     def block(self, positions: list[int]) -> Labels | None:
+        if max(positions) >= self._width:
+            return None
         values = self.native.iloc[:, np.array(positions)].to_numpy()
         return values.T if values.dtype.kind in "fiub" else None
 
@@ -76,13 +83,13 @@ class PolarsFrame(Frame):
         return column_of(self.names[position], self.native.to_series(position))
 
     def types(self) -> Sequence[Hashable]:
-        return list(self.native.dtypes)
+        return list(map(type, self.native.dtypes))  # classes are far quicker to hash
 
     def block(self, positions: list[int]) -> Labels | None:
         part = self.native[[self.names[position] for position in positions]]
+        types: set[Any] = set(map(type, part.dtypes))
         plain = all(
-            dtype.is_float() or (dtype.is_integer() and "128" not in str(dtype))
-            for dtype in set(part.dtypes)
+            dtype.is_float() or (dtype.is_integer() and "128" not in str(dtype)) for dtype in types
         )
         return part.to_numpy().T if plain else None
 

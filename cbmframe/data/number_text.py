@@ -55,8 +55,8 @@ def stray_word(column: str, word: Any, where: str) -> DataError:
     """The refusal of a word where a number should be."""
     return DataError(
         f"{quoted(column)} must hold numbers, but has {quoted(word)} in {where}. Correct that "
-        "value or make it missing. If the column holds labels, it belongs on the right of '~', "
-        "inside C()."
+        "value or make it missing, and code yes and no as 1 and 0. A column of labels belongs on "
+        "the right of '~', inside C()."
     )
 
 

@@ -77,7 +77,7 @@ class Table:
         return "number" if term.column is None else self.column(term.column).kind
 
     def kinds(self) -> list[Kind]:
-        """The kind of every column, from a look at one column of each type."""
+        """The kind of every column but an index, from a look at one column of each type."""
         types = self._frame.types()
         examples = dict(zip(types, range(len(types)), strict=True))
         known = {
@@ -95,7 +95,7 @@ class Table:
         names = ("float32", "float", "float[pyarrow]")
         single = {dtype for dtype in set(types) if str(dtype).lower() in names}
         return {
-            name for name, dtype in zip(self.header.names, types, strict=True) if dtype in single
+            name for name, dtype in zip(self.header.names, types, strict=False) if dtype in single
         }
 
     def encode(self, term: Term) -> Encoded:

@@ -32,7 +32,11 @@ LIBRARIES = {
 
 @pytest.fixture(params=LIBRARIES)
 def frame(request):
-    return lambda **columns: LIBRARIES[request.param](columns)
+    @np.errstate(invalid="ignore")  # convert_dtypes tries infinities as integers
+    def build(**columns):
+        return LIBRARIES[request.param](columns)
+
+    return build
 
 
 def moments(data, formula="y ~ g", **options):

@@ -142,6 +142,8 @@ def test_dask_on_two_worker_processes(cluster):
 
     frame = messy()
     assert len(set(cluster.run(os.getpid).values()) - {os.getpid()}) == 2
+    addresses = [cluster.scheduler.address, *cluster.run(os.getpid)]
+    assert all(address.startswith("tcp://127.0.0.1:") for address in addresses)
     with dask.config.set(scheduler=cluster):
         for formula, options in (CASES[1], CASES[-1]):
             expected = moments(frame.to_pandas(), formula, **options)
@@ -277,6 +279,16 @@ def test_declared_levels():
         for frame in (ordered, unordered, doses, bins, ordered.astype({"y": "Float64"})):
             found = moments(dd.from_pandas(frame, npartitions=2), "y ~ g")
             assert_same(found, moments(frame, "y ~ g"))
+
+
+def test_duckdb_with_many_outcomes_and_uuids():
+    import duckdb
+
+    outcomes = ", ".join(f"i * i + {number} AS y{number}" for number in range(70))
+    ids = "md5((i // 2)::TEXT)::UUID AS id"
+    relation = duckdb.sql(f"SELECT {outcomes}, i % 2 AS g, {ids} FROM range(10) AS rows(i)")
+    differences = moments(relation, ". ~ g", paired="id").differences
+    assert_allclose(differences.variance.ravel(), [np.var([1, 5, 9, 13, 17], ddof=1)] * 70)
 
 
 def test_a_failing_query_is_one_clear_error():

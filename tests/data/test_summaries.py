@@ -13,7 +13,7 @@ def test_a_summary_gives_the_moments_of_its_rows(example_data):
     rows = pd.read_csv(example_data / "oats.csv")
     summary = rows.groupby(["variety", "block"])["yield"].agg(n="count", mean="mean", sd="std")
     formula = parse_formula("yield ~ block | variety")
-    ours = read_summary(summary.reset_index()[::-1], formula, file_options={})
+    ours = read_summary(summary[::-1], formula, file_options={})
     expected = read_moments(rows, formula, file_options={})
     assert_allclose(ours.origin + ours.offset, expected.origin + expected.offset)
     assert_allclose(ours.variance, expected.variance)

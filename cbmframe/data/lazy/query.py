@@ -19,11 +19,13 @@ from cbmframe.data.lazy import engines
 from cbmframe.data.table import OPERATIONS, Table
 from cbmframe.data.terms import Term, column_term, evaluate
 from cbmframe.errors import DataError, quoted
+from cbmframe.kernels.threads import slices
 
 if TYPE_CHECKING:
     from cbmframe.data.lazy.table import LazyTable
 
 _ANY = sys.float_info.max
+_CHAIN = 32
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -43,6 +45,8 @@ _FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 def any_of(conditions: Sequence[Any]) -> Any:
     """True where any condition is; null counts as false."""
+    if len(conditions) > _CHAIN:  # engines nest a chain, and refuse one that is too deep
+        return any_of([any_of(conditions[some]) for some in slices(len(conditions), _CHAIN)])
     return nw.any_horizontal(*conditions, ignore_nulls=True)
 
 
@@ -93,7 +97,7 @@ class Query:
         for word, number in number_text.TRUTH_WORDS.items():
             text = text.str.replace_all(f"^{word}$", label_text(number))
         text = self._staged(text)
-        readable = text.fill_null("").str.contains(f"^{NUMBER.pattern}$")
+        readable = text.str.contains(f"^{NUMBER.pattern}$")
         self.faults.append(present(source) & ~readable & ~text.is_in(number_text.MISSING_WORDS))
         return nw.when(readable).then(text)
 
@@ -156,7 +160,9 @@ class Query:
         kind, source = self.table.kind(term), self._sources[term.columns[0]]
         if kind == "other":
             raise number_text.not_labels(term.name)
-        if kind == "category" and self.table.library != "polars":
+        if self.table.types[self.table.header.position(term.columns[0])] == nw.Unknown:
+            self.frame = self.frame.with_columns(nw.col(source).cast(nw.String))
+        elif kind == "category" and self.table.library != "polars":
             self.frame = engines.without_categories(self.frame, source)
         return source
 

@@ -91,5 +91,5 @@ class LazyTable:
 
 
 def _kind(dtype: Any) -> Kind:
-    # Dask keeps text as objects when it is told not to convert strings.
-    return "text" if dtype == nw.Object else polars_kind(dtype)
+    # Dask may keep text as objects, and narwhals does not know DuckDB's UUID.
+    return "text" if dtype in (nw.Object, nw.Unknown) else polars_kind(dtype)
