@@ -18,6 +18,7 @@ from cbmframe.errors import FileError
 
 CHUNK_CHARACTERS = 8 << 20
 _HEAD_CHARACTERS = 1 << 20
+_LOOKALIKES = {"cp1252": "cp1250 for Central Europe", "cp949": "gbk for Chinese"}
 # Spreadsheets write semicolons where the decimal mark is a comma, and tabs anywhere.
 _LONE_POINT: dict[str, LonePoint] = {",": "decimal", ";": "ambiguous"}
 
@@ -117,9 +118,10 @@ def _notes(options: Options, encoding: str, separator: str, head: list[str]) -> 
     if options.encoding is None and encoding.startswith("utf-") and encoding != "utf-8":
         notes.append(f"The file's encoding was read as {encoding.upper()}.")
     elif options.encoding is None and encoding != "utf-8":
+        rival = f", such as {_LOOKALIKES[encoding]}" if encoding in _LOOKALIKES else ""
         notes.append(
             f"The file is not UTF-8, and its encoding was guessed to be {encoding}. If labels "
-            "look wrong, give encoding= (--encoding)."
+            f"look wrong, give encoding= (--encoding){rival}."
         )
     if options.separator is None and separator != "," and any(separator in line for line in head):
         name = SEPARATOR_NAMES.get(separator, repr(separator))

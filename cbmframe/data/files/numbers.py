@@ -138,6 +138,11 @@ def _classified(cells: pl.DataFrame) -> Iterable[pl.DataFrame]:
         kind = _first_match(_CASTABLE, Kind.EXPONENT)
         yield cells.filter(plain).select("at", kind=kind, unit=pl.lit(""))
     odd = cells.filter(~plain & cells.get_column("text").is_not_null())
+    commas = odd.get_column("text").str.contains("^-?[0-9]+,[0-9]+$")
+    if commas.any():
+        kind = _first_match({Kind.EITHER_COMMA: _UNCASTABLE[Kind.EITHER_COMMA]}, Kind.COMMA)
+        yield odd.filter(commas).select("at", kind=kind, unit=pl.lit(""))
+        odd = odd.filter(~commas)
     if odd.height:
         spelt = _TEXT.str.to_lowercase().replace_strict(
             list(_SPELT), list(map(int, _SPELT.values())), default=None, return_dtype=pl.Int32
