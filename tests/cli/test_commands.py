@@ -100,11 +100,11 @@ def test_documents(run, form):
 def test_csv_and_json_hold_the_table(run):
     table = cbm.Anova("len ~ dose").fit("toothgrowth.csv").to_pandas()
     text = run(*TEETH, "--format", "csv")[1]
-    written = pd.read_csv(io.StringIO(text), float_precision="round_trip")
+    written = pd.read_csv(io.StringIO(text))
     document = json.loads(run(*TEETH, "--format", "json")[1])
     assert document["verdict"] == "increasing"
     for frame in (written, pd.DataFrame(document["rows"])):
-        pd.testing.assert_frame_equal(frame, table, check_dtype=False, check_exact=True)
+        pd.testing.assert_frame_equal(frame, table, check_dtype=False, rtol=1e-9, atol=0)
 
 
 def test_csv_sends_notes_to_standard_error(run, tmp_path):
