@@ -20,7 +20,6 @@ from cbmframe.methods.directional.planning import (
     smallest_sample,
 )
 from cbmframe.methods.directional.policy import DECISIONS, EQUAL, HIGHER, LOWER
-from cbmframe.report import numbers
 from cbmframe.report.planning import characteristics_frame
 
 if TYPE_CHECKING:
@@ -62,41 +61,36 @@ def sample_size(
     estimator: "Estimator[Any]", effect: Any, sd: Any, probability: Any, comparisons: Any
 ) -> int:
     """See `Estimator.sample_size`."""
-    effects = np.array([checks.number("effect", effect)])
+    effect = checks.number("effect", effect)
     target = checks.probability("probability", probability)
     plan, _ = _plan(estimator, sd, comparisons, None)
-    difference = effects[0] - plan.assumptions.null
+    difference = effect - plan.assumptions.null
     right = HIGHER if difference > 0 else LOWER
     if difference == 0 or abs(difference) < (estimator.min_effect or 0.0) * (1 - 1e-12):
         right = EQUAL
-
-    def chance(n: int) -> float:
-        sizes = np.full(len(plan.sd), n)
-        if not plan.is_large_enough(sizes):
-            return 0.0
-        return float(characteristics(plan, sizes, effects)[0][0, right])
-
-    size, best = smallest_sample(chance, target, least=1)
+    size = smallest_sample(plan, effect, right, target)
     if size is None:
         raise OptionError(
             f'No sample of up to {LARGEST_SAMPLE:,} in a group is decided "{DECISIONS[right]}" '
-            f"with probability {target:g}; the best is about {numbers.percent(best, 2)}. "
-            + _obstacle(estimator, right, abs(difference))
+            f"with probability {target:g}. {_obstacle(estimator, right, abs(difference))}"
         )
     return size
 
 
 def _obstacle(estimator: "Estimator[Any]", right: int, difference: float) -> str:
-    min_effect = estimator.min_effect
-    if min_effect is None or estimator.multipliers is not None:
-        if right == EQUAL:
-            return 'False claims keep their share of alpha, which "equal" cannot have. Lower alpha.'
+    if estimator.multipliers is not None:
+        return "The given multipliers do not allow it. Try operating_characteristics."
+    if right != EQUAL:
         return "The effect is too small next to sd."
-    if difference == 0 or right != EQUAL:
-        return "min_effect is too small next to sd, or alpha leaves too little for the target."
+    if estimator.as_published:
+        return "Procedure A is undecided where regions overlap. Leave as_published out."
+    if estimator.min_effect is None:
+        return 'Without min_effect, "equal" is slow to reach. Set it, or lower the probability.'
+    if difference == 0:
+        return "min_effect is too small next to sd."
     return (
-        f"An effect of {difference:g} is real but under min_effect ({min_effect:g}), so large "
-        'samples report its direction instead of "equal". Plan for an effect of 0, or of '
+        f"An effect of {difference:g} is real but under min_effect ({estimator.min_effect:g}), so "
+        'large samples report its direction instead of "equal". Plan for an effect of 0, or of '
         "min_effect or more."
     )
 

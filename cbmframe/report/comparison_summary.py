@@ -8,7 +8,7 @@ from cbmframe.arrays import Ints
 from cbmframe.data.labels import label_text
 from cbmframe.data.records import Factor
 from cbmframe.methods.directional.outlook import LARGEST_FACTOR, growth_to_decide
-from cbmframe.methods.directional.policy import DECISIONS, UNDECIDED
+from cbmframe.methods.directional.policy import DECISIONS, EQUAL, UNDECIDED
 from cbmframe.report import numbers
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import guarantee
@@ -111,9 +111,9 @@ def _shown_rows(result: "ComparisonResult") -> Ints:
     if len(rows) <= _LONGEST_TABLE:
         return rows
     level = np.nan_to_num(_leading(result, result._decisions.levels, rows), nan=2.0)
-    # Levels are capped at 1 and may underflow, so the statistic breaks ties.
+    # Claims come first. Levels are capped at 1 and may underflow, so the statistic breaks ties.
     size = np.nan_to_num(np.abs(result._family.statistic))
-    level = level + (result._decision == UNDECIDED)
+    level = level + 2 * (result._decision == EQUAL) + 4 * (result._decision == UNDECIDED)
     rows = np.flatnonzero(level <= np.partition(level, _STRONGEST)[_STRONGEST])
     return rows[np.lexsort((-size[rows], level[rows]))[:_STRONGEST]]
 

@@ -51,7 +51,7 @@ class Layout:
         table = {"outcome": CodedColumn(self.outcomes, _tiled(outcome, n_by)), **columns}
         if self.by is None:
             return table
-        name = f"{self.by.name}_by" if self.by.name in table else self.by.name
+        name = f"{self.by.name}_" if self.by.name in table else self.by.name
         codes = np.arange(n_by).repeat(n_outcomes * repeats)
         return {name: CodedColumn(self.by.labels, codes), **table}
 

@@ -211,7 +211,7 @@ def test_what_cannot_be_computed_leaves_the_rest_intact(options):
 def test_a_by_column_cannot_overwrite_a_result_column():
     data = pd.concat([groups([0, 3]).assign(n=label) for label in "ab"])
     table = cbm.Anova("y ~ g | n").fit(data).to_pandas()
-    assert (table.n_by.tolist(), table.n.tolist()) == (["a", "b"], pytest.approx([12, 12]))
+    assert (table.n_.tolist(), table.n.tolist()) == (["a", "b"], pytest.approx([12, 12]))
 
 
 def test_summaries_give_the_same_table_as_rows():

@@ -5,7 +5,8 @@ their probabilities are exact. What remains is an average over the variances, by
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -19,8 +20,6 @@ from cbmframe.methods.directional.policy import Policy
 
 LARGEST_SAMPLE = 10**12
 
-_TOTAL_SCORES = np.linspace(-6.0, 6.0, 161)
-_SPLIT_SCORES = np.linspace(-5.0, 5.0, 17)
 _SOBOL_POINTS = 2048
 
 
@@ -84,16 +83,19 @@ def _variance_ratios(df: Floats) -> tuple[Floats, Floats]:
         weights = np.ones((2, _SOBOL_POINTS))
         weights[1, _SOBOL_POINTS // 2 :] = 0.0
         return special.chdtri(df, points) / df, weights / weights.sum(axis=1, keepdims=True)
-    squares = special.chdtri(df.sum(), special.ndtr(_TOTAL_SCORES))[:, None]
-    weights = _score_weights(_TOTAL_SCORES)
+    # Nodes are normal scores. In tiny groups, most hangs on how the two variances compare.
+    tiny = len(df) == 2 and df.min() < 10
+    total, split = np.linspace(-6, 6, 81 if tiny else 161), np.linspace(-5, 5, 81 if tiny else 17)
+    squares = special.chdtri(df.sum(), special.ndtr(total))[:, None]
+    weights = _score_weights(total)
     if len(df) == 2:
         # The sum of two chi-squares is independent of the part that each contributes.
         parts = [
-            special.betaincinv(df[i] / 2, df[1 - i] / 2, special.ndtr(sign * _SPLIT_SCORES))
+            special.betaincinv(df[i] / 2, df[1 - i] / 2, special.ndtr(sign * split))
             for i, sign in ((0, 1), (1, -1))
         ]
         squares = (squares[:, None, :] * np.transpose(parts)).reshape(-1, 2)
-        weights = (weights[:, :, None] * _score_weights(_SPLIT_SCORES)[:, None, :]).reshape(2, -1)
+        weights = (weights[:, :, None] * _score_weights(split)[:, None, :]).reshape(2, -1)
     return squares / df, weights
 
 
@@ -103,20 +105,33 @@ def _score_weights(scores: Floats) -> Floats:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def smallest_sample(
-    chance: Callable[[int], float], target: float, least: int
-) -> tuple[int | None, float]:
-    """The first size whose chance reaches the target, or else None and the best chance seen.
+def smallest_sample(plan: Plan, effect: float, decision: int, target: float) -> int | None:
+    """The first size at which the decision is as likely as the target, if there is one."""
 
-    The chance of a decision rises with the size, at least up to a single peak.
-    """
-    low, high, best = least - 1, least, 0.0
-    while (reached := chance(high)) < target:
-        best = max(best, reached)
+    def suffices(plan: Plan, n: int) -> bool:
+        sizes = np.full(len(plan.sd), n)
+        if not plan.is_large_enough(sizes):
+            return False
+        return bool(characteristics(plan, sizes, np.array([effect]))[0][0, decision] >= target)
+
+    if plan.sigma is not None:
+        return _first_that(partial(suffices, plan), 1)
+    # A known variance is far quicker to plan for, and needs nearly the same size.
+    method = "split" if plan.assumptions.variance == "split" else "known"
+    known = replace(plan, sigma=plan.sd, assumptions=replace(plan.assumptions, variance=method))
+    guess = _first_that(partial(suffices, known), 1)
+    return guess and _first_that(partial(suffices, plan), guess)
+
+
+def _first_that(suffices: Callable[[int], bool], guess: int) -> int | None:
+    low, high, step = guess - 1, guess, 1
+    while not suffices(high):
         if high >= LARGEST_SAMPLE:
-            return None, best
-        low, high = high, min(high * (2 if high < 10**5 else 10), LARGEST_SAMPLE)
+            return None
+        low, high, step = high, min(high + step, LARGEST_SAMPLE), 2 * step
+    while high <= guess and low > 0 and suffices(low):
+        low, high, step = max(low - step, 0), low, 2 * step
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if chance(middle) >= target else (middle, high)
-    return high, target
+        low, high = (low, middle) if suffices(middle) else (middle, high)
+    return high
