@@ -18,6 +18,9 @@ from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 LARGEST_CLASS = 10**15
 """Counts stay whole numbers in float64 up to this, with room for the windows around them."""
 
+MOST_CATEGORIES = 2_000_000
+"""The most in one class, whose cells must be worked on together."""
+
 _FORMS = (
     "Write 'count ~ category | class' for counts in rows, '~ category | class' for one row for "
     "each observation, or 'a + b + c ~ class' for a column of counts for each category."
@@ -94,11 +97,7 @@ def read_counts(
     kept, starts, category, counts, values = _matched(cells, given, notes)
     classes = cells.classes and replace(cells.classes, labels=cells.classes.labels[kept])
     sizes = np.add.reduceat(counts, starts[:-1])
-    if sizes.max() > LARGEST_CLASS:
-        raise DataError(
-            f"There are {sizes.max():.3g} observations{class_name(classes, int(sizes.argmax()))}, "
-            f"and the limit is {LARGEST_CLASS:.0e}. Check that the values are counts."
-        )
+    _check_limits(classes, sizes, np.diff(starts))
     values = shares.rescaled(values, starts, sizes, classes, notes)
     if len(values) == len(sizes):
         raise DataError(
@@ -109,6 +108,19 @@ def read_counts(
     return CountTable(
         classes, given.categories, *cell_arrays, hypothesis, totals.n_dropped, tuple(notes)
     )
+
+
+def _check_limits(classes: Factor | None, sizes: Floats, widths: Ints) -> None:
+    for amounts, limit, what, advice in (
+        (sizes, LARGEST_CLASS, "observations", "Check that the values are counts."),
+        (widths, MOST_CATEGORIES, "categories", "Check that they are not ids or measurements."),
+    ):
+        if amounts.max() > limit:
+            where = class_name(classes, int(amounts.argmax()))
+            raise DataError(
+                f"There are {amounts.max():,.0f} {what}{where}, and the limit is {limit:,}. "
+                f"{advice}"
+            )
 
 
 def _read_cells(
@@ -141,7 +153,7 @@ def _hypothesis(
         return "equal shares", shares.equal(cells, notes)
     if isinstance(expected, str):
         given = shares.from_column(cells, expected, totals.least[0], totals.greatest[0])
-        return f"the shares in {quoted(expected)}", given
+        return f"the shares of column {quoted(expected)}", given
     read = shares.from_mappings if shares.is_by_class(expected) else shares.from_mapping
     return "the given shares", read(cells, expected, notes)
 

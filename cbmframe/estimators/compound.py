@@ -119,8 +119,7 @@ class CompoundTest:
             The p-value and verdict, and where the counts depart from the hypothesis.
         """
         table = read_counts(data, self._formula, self._expected, file_options)
-        sizes = np.add.reduceat(table.counts, table.starts[:-1]).astype(np.int64)
-        design = Design(sizes, table.starts, table.shares)
+        design = Design.of_counts(table.counts, table.starts, table.shares)
         disparity, selection = choose(design, self._plan)
         _check_finite(table, design, disparity)
         findings = analyse(design, table.counts, disparity, self._plan, selection)

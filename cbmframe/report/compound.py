@@ -158,7 +158,7 @@ class CompoundResult(Result):
     def _columns(self) -> dict[str, Column]:
         cells, classes, found = self._cells(), self._table.classes, self._findings
         values = {
-            "n": cells.sizes.astype(np.int64),
+            "n": cells.sizes,
             "df": np.diff(self._table.starts) - 1,
             "contribution": found.contributions,
             "adjusted_pvalue": found.adjusted,

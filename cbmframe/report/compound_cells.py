@@ -8,6 +8,7 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.data.counts import CountTable
 from cbmframe.data.labels import label_text
 from cbmframe.methods.compound.analysis import Findings
+from cbmframe.methods.compound.design import Design
 from cbmframe.methods.compound.disparities import Power
 
 
@@ -15,10 +16,9 @@ class CellView:
     """Quantities by cell, for the tables, the summary and the plot."""
 
     def __init__(self, table: CountTable) -> None:
-        self.table = table
-        self.sizes = np.add.reduceat(table.counts, table.starts[:-1])
-        self.owner = np.repeat(np.arange(len(self.sizes)), np.diff(table.starts))
-        self.expected = self.sizes[self.owner] * table.shares
+        design = Design.of_counts(table.counts, table.starts, table.shares)
+        self.table, self.sizes, self.expected = table, design.sizes, design.expected
+        self.owner = design.spread(np.arange(len(design)))
 
     @cached_property
     def residuals(self) -> Floats:

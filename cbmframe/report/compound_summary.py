@@ -42,17 +42,17 @@ def _facts(cells: CellView, found: Findings) -> tuple[str, ...]:
     span = numbers.counted(int(widths.max()), "category", "categories")
     if widths.min() < widths.max():
         span = f"{numbers.count(widths.min())} to {span}"
-    size = numbers.counted(int(cells.sizes.sum()), "observation")
+    size = numbers.counted(int(table.counts.sum()), "observation")
     size += f" in {span}" if classes == 1 else f" in {numbers.count(classes)} classes of {span}"
     if table.n_dropped:
         size += f"; {numbers.counted(table.n_dropped, 'row')} dropped for missing values"
-    scope = "" if classes == 1 else " in every class"
+    scope = "" if classes == 1 else "in every class, "
     evidence = f"Statistic ({found.name}): {numbers.fixed(found.statistic)}"
     if np.isfinite(found.critical_value):
         evidence += f"; critical value {numbers.fixed(found.critical_value)}"
     return (
         size,
-        f"Hypothesis: the counts follow {table.hypothesis}{scope}",
+        f"Hypothesis: {scope}the counts follow {table.hypothesis}",
         f"{evidence}; p-value {numbers.level(found.pvalue, found.alpha)}",
     )
 

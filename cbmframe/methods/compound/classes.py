@@ -23,7 +23,7 @@ from cbmframe.methods.compound.simulation import Seed, cost, simulate
 
 _FIRST_ROUND, _GROWTH = 64, 8
 _PRECISE_HITS, _ROUGH_HITS = 200, 8
-_ROUND_BUDGET = 4e8
+_ROUND_BUDGET, _EXACT_BUDGET = 4e8, 400_000
 _MOST_EXACT_KINDS, _MOST_OUTCOMES = 40, 20_000
 
 
@@ -56,7 +56,7 @@ class ClassTests:
         self._family = int(self._tested.sum())
         self._open: Bools = self._tested & (self._marks > 0)
         self._pvalues = np.ones(len(design))
-        self._enumerator = exact.Enumerator(disparity, exact.QUICK)
+        self._enumerator = exact.Enumerator(disparity, _EXACT_BUDGET)
         self._tried = np.zeros(len(design), dtype=bool)
 
     def adjusted(self) -> Floats:

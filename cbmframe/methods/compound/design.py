@@ -37,6 +37,11 @@ class Design:
     starts: Ints
     shares: Floats
 
+    @classmethod
+    def of_counts(cls, counts: Floats, starts: Ints, shares: Floats) -> "Design":
+        """The design of an observed table."""
+        return cls(np.add.reduceat(counts, starts[:-1]).astype(np.int64), starts, shares)
+
     def __len__(self) -> int:
         return len(self.sizes)
 
@@ -47,8 +52,10 @@ class Design:
 
     @cached_property
     def expected(self) -> Floats:
-        """The expected count of each cell."""
-        return self.spread(self.sizes) * self.shares
+        """The expected count of each cell. One that is whole but for rounding is made whole."""
+        expected = self.spread(self.sizes) * self.shares
+        whole = expected.round()
+        return np.where(np.abs(expected - whole) <= 1e-15 * expected, whole, expected)
 
     @property
     def df(self) -> int:

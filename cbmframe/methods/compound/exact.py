@@ -17,13 +17,13 @@ from cbmframe.methods.compound.disparities import Disparity
 from cbmframe.methods.compound.laws import Law, tie_mark
 from cbmframe.methods.compound.windows import log_poisson, windows
 
-QUICK = 400_000
+QUICK = 2_000_000
 """The work, in sums formed, that is spent on an exact law that nobody asked for."""
 
 MOST = 30_000_000
 """The most work spent on any exact law."""
 
-_LARGEST_STEP = 8_000_000
+_LARGEST_STEP, _LARGEST_QUICK_STEP = 8_000_000, 300_000
 _STEP_OVERHEAD = 1_000
 _COMPILE_FROM = 3_000
 
@@ -144,7 +144,8 @@ class Enumerator:
         return self._merge(long, np.array([0, runs]), cursors, stops, short.values, short.masses)[0]
 
     def _afford(self, work: int, times: int = 1) -> None:
-        if work > _LARGEST_STEP or work * max(times, 1) > self._left:
+        largest = _LARGEST_QUICK_STEP if self._hurried else _LARGEST_STEP
+        if work > largest or work * max(times, 1) > self._left:
             raise TooLarge
 
     def _merge(

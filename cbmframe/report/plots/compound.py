@@ -1,6 +1,6 @@
 """Residuals by class and category, as a grid of triangles."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,22 +20,27 @@ _NOTABLE, _FULL_SIZE = 2.0, 4.0
 
 
 def plot_residuals(cells: CellView, found: Findings, ax: "Axes | None") -> "Axes":
-    """A triangle points up for an excess and down for a shortfall, and its area is the residual."""
+    """A triangle points up for an excess and down for a shortfall, and its size is the residual."""
     table = cells.table
     classes = cells.strongest_classes(found, _MOST_CLASSES)
     categories = _categories(cells, classes)
     row = _places(classes, len(cells.sizes))[cells.owner]
     column = _places(categories, len(table.categories.labels))[table.category]
     shown = (row >= 0) & (column >= 0)
-    size = max(6.4, 2.4 + 0.36 * len(categories)), 2.2 + max(0.28 * len(classes), 1.0)
-    ax = axes_for(ax, size)
-    ax.set(xlim=(-0.5, len(categories) - 0.5), ylim=(len(classes) - 0.5, -0.5))
-    _label_classes(ax, cells, found, classes)
+    single = len(cells.sizes) == 1
+    height = 4.0 if single else 2.2 + max(0.28 * len(classes), 1.0)
+    ax = axes_for(ax, (max(6.4, 2.4 + 0.36 * len(categories)), height))
+    ax.set_xlim(-0.5, len(categories) - 0.5)
     _label_categories(ax, cells, categories)
-    ax.tick_params(length=0)
+    x, residuals = column[shown], cells.standardized[shown]
+    if single:
+        _draw_stems(ax, x, residuals)
+    else:
+        _label_classes(ax, cells, found, classes)
+        _draw_grid(ax, x, row[shown], residuals, (len(categories), len(classes)))
     pvalue = numbers.level(found.pvalue, found.alpha)
     ax.set_title(f"Standardized residuals (p-value {pvalue})", fontsize="medium", pad=22)
-    _draw(ax, column[shown], row[shown], cells.standardized[shown], (len(categories), len(classes)))
+    _legend(ax)
     return ax
 
 
@@ -60,13 +65,12 @@ def _axis_name(name: str, shown: int, every: int) -> str:
 
 
 def _label_classes(ax: "Axes", cells: CellView, found: Findings, classes: Ints) -> None:
-    if cells.table.classes is None:
-        ax.set_yticks([])
-        return
+    assert cells.table.classes is not None
     labels = tick_labels([cells.class_label(owner) for owner in classes], lines=1)
     rejected = found.adjusted[classes] <= found.alpha
     marked = [f"* {text}" if fails else text for text, fails in zip(labels, rejected, strict=True)]
     ax.set_yticks(range(len(classes)), marked)
+    ax.set_ylim(len(classes) - 0.5, -0.5)
     name = _axis_name(cells.table.classes.name, len(classes), len(cells.sizes))
     ax.set_ylabel(name + ("\n* rejected by itself" if rejected.any() else ""))
     for row in range(1, len(classes), 2):
@@ -82,44 +86,38 @@ def _label_categories(ax: "Axes", cells: CellView, categories: Ints) -> None:
     ax.set_xlabel(_axis_name(factor.name, len(labels), len(factor.labels)))
 
 
-def _draw(ax: "Axes", x: Ints, y: Ints, residuals: Floats, grid: tuple[int, int]) -> None:
+def _draw_stems(ax: "Axes", x: Ints, residuals: Floats) -> None:
+    """One class leaves the vertical axis free for the residuals themselves."""
+    ax.axhspan(-_NOTABLE, _NOTABLE, color="0.5", alpha=0.08, linewidth=0)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    stems = np.column_stack([np.zeros(len(x)), residuals])
+    ax.plot(np.array([x, x]), stems.T, color="0.7", linewidth=0.8, zorder=0.5)
+    _triangles(ax, x, residuals, residuals, np.full(len(x), 70.0))
+    ax.set_ylabel("standardized residual")
+
+
+def _draw_grid(ax: "Axes", x: Ints, y: Ints, residuals: Floats, grid: tuple[int, int]) -> None:
     box = ax.get_window_extent()
     width, height = np.array([box.width, box.height]) * 72 / ax.figure.dpi / grid
     side = min(0.75 * width, 0.75 * height, 26)
     written = grid[0] <= _MOST_WRITTEN and width > side + 30 and height > 9
     centres = x - (13 / width if written else 0)
     areas = side**2 * np.clip(np.abs(residuals) / _FULL_SIZE, 0.02, 1)
-    for style, sign in ((STYLES["higher"], residuals > 0), (STYLES["lower"], residuals < 0)):
-        for notable in (True, False):
-            own = sign & ((np.abs(residuals) >= _NOTABLE) == notable)
-            face = style.color if notable else "none"
-            ax.scatter(
-                centres[own],
-                y[own],
-                areas[own],
-                marker=style.marker,
-                facecolors=face,
-                edgecolors=style.color,
-            )
-    ax.scatter(centres[residuals == 0], y[residuals == 0], 4, marker="o", color="0.5")
+    _triangles(ax, centres, y, residuals, areas)
     if written:
+        beside: Any = {"xytext": (side / 2 + 3, 0), "textcoords": "offset points", "va": "center"}
         for centre, row, residual in zip(centres, y, residuals, strict=True):
-            text = (
-                numbers.fixed(residual, 1)
-                if abs(residual) < 100
-                else f"{residual:.0f}"
-                if abs(residual) < 1e4
-                else f"{residual:.0e}"
-            )
-            ax.annotate(
-                text,
-                (centre, row),
-                (side / 2 + 3, 0),
-                textcoords="offset points",
-                va="center",
-                fontsize="small",
-            )
-    _legend(ax)
+            text = numbers.fixed(residual, 1) if abs(residual) < 100 else numbers.number(residual)
+            ax.annotate(text, (centre, row), fontsize="small", **beside)
+
+
+def _triangles(ax: "Axes", x: np.ndarray, y: np.ndarray, residuals: Floats, areas: Floats) -> None:
+    for style, sign in ((STYLES["higher"], residuals > 0), (STYLES["lower"], residuals < 0)):
+        for notable, face in ((True, style.color), (False, "none")):
+            own = sign & ((np.abs(residuals) >= _NOTABLE) == notable)
+            look: Any = {"marker": style.marker, "facecolors": face, "edgecolors": style.color}
+            ax.scatter(x[own], y[own], areas[own], **look)
+    ax.scatter(x[residuals == 0], y[residuals == 0], 4, marker="o", color="0.5")
 
 
 def _legend(ax: "Axes") -> None:
@@ -128,7 +126,7 @@ def _legend(ax: "Axes") -> None:
     keys = (
         (STYLES["higher"].marker, STYLES["higher"].color, "none", "more than expected"),
         (STYLES["lower"].marker, STYLES["lower"].color, "none", "fewer than expected"),
-        ("^", "0.35", "0.35", f"filled: {_NOTABLE:g} or more either way"),
+        ("^", "0.35", "0.35", f"filled: beyond {_NOTABLE:g}"),
     )
     handles = [
         Line2D([], [], marker=marker, color=edge, markerfacecolor=face, linestyle="", label=label)
