@@ -10,6 +10,7 @@ from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.special import (
     LOG_2,
+    is_central,
     log_add,
     log_complement,
     log_decay,
@@ -69,7 +70,7 @@ def _wedge_quadrature(t: float, tau: float, df: float) -> float:
 @subroutine
 def log_far_tail(t: float, tau: float, df: float) -> float:
     """log P(T > t | H₋) for t ≥ 0: twice the mass of (Z, W) in a wedge with its apex at t."""
-    if t < 3.0 and t * t < 0.75 * df:
+    if is_central(t, df):
         mass = _wedge_series(t, tau, df)
     else:
         mass = _wedge_quadrature(t, tau, df)

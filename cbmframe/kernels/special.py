@@ -153,10 +153,31 @@ def _log_t_tail(t: float, df: float) -> float:
 
 
 @subroutine
+def is_central(t: float, df: float) -> bool:
+    """Whether series in powers of t converge quickly, and lose under three digits."""
+    return t * t < 6.25 and t * t < 0.75 * df
+
+
+@subroutine
+def _t_within(t: float, df: float) -> float:
+    """P(|T| < t) for a central t ≥ 0, from the positive series of DLMF 8.17.8."""
+    inverse = 1 / df
+    square = t * t / (1 + t * t * inverse)
+    term, total, k = 1.0, 1.0, 1.0
+    while term > 1e-16:
+        term *= square * (1 + k * inverse) / (k + 2)
+        total += term
+        k += 2.0
+    return 2 * t * total * t_peak(df) * math.exp(log_decay(t * t, df, 1.0))
+
+
+@subroutine
 def log_t_sf(t: float, df: float) -> float:
     """log P(T > t)."""
     if df == math.inf or abs(t) == math.inf:
         return log_normal_sf(t)
+    if is_central(t, df):
+        return math.log((1 - math.copysign(_t_within(abs(t), df), t)) / 2)
     tail = _log_t_tail(abs(t), df)
     return tail if t >= 0.0 else log_complement(tail)
 
@@ -164,11 +185,7 @@ def log_t_sf(t: float, df: float) -> float:
 @subroutine
 def log_t_within(t: float, df: float) -> float:
     """log P(|T| < t), for t ≥ 0."""
-    square = t * t
-    if square > 1e-5 * min(df, 1.0):
+    if not is_central(t, df):
         return log_complement(LOG_2 + log_t_sf(t, df))
-    if t == 0.0:
-        return -math.inf
-    # Near zero, 1 − 2·P(T > t) cancels, so integrate the density's Taylor series.
-    bend = square * (1 + 1 / df) * (1 / 6 - square * (1 + 3 / df) / 40)
-    return math.log(2 * t_peak(df) * (1 - bend)) + math.log(t)
+    mass = _t_within(t, df)
+    return math.log(mass) if mass > 0.0 else -math.inf

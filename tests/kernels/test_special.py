@@ -60,7 +60,7 @@ def far_tail_by_angle(t, tau, df):
 @pytest.mark.parametrize("df", DFS)
 def test_far_tail_equals_direct_integration(df):
     for tau in (1e-3, 0.5, 3.0, 1e4):
-        for t in (0.0, 1e-3, 0.4, 0.87, 1.3, 2.99, 3.0, 8.0, 50.0):
+        for t in (0.0, 1e-3, 0.4, 0.87, 1.3, 2.49, 2.5, 8.0, 50.0):
             expected = far_tail_by_angle(t, tau, df)
             assert half_normal.log_far_tail(t, tau, df) == pytest.approx(expected, abs=1e-9)
 

@@ -34,7 +34,7 @@ class EffectModel(ABC):
     #: Whether the joint rule's "equal" lies between points of equal odds, rather than at ±t.
     equal_follows_odds: ClassVar[bool] = True
     #: How many statistics to work on at a time.
-    block: ClassVar[int] = 16_384
+    block: ClassVar[int] = 32_768
 
     @abstractmethod
     def tails(self, size: Floats) -> Tails:
