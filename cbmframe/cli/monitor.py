@@ -86,7 +86,7 @@ def _add_reporting(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--check",
         action="store_true",
-        help=f"exit with status {_STILL_RUNNING} while sampling must continue, and 0 once it can stop",
+        help=f"exit with status {_STILL_RUNNING} while sampling must continue",
     )
     output.add_output_options(parser)
 
@@ -101,8 +101,8 @@ def _create(arguments: Namespace) -> int:
     with disk.turn_at(path):
         if path.exists():
             raise FileError(
-                f"{quoted(arguments.monitor)} already exists, and was left as it is. Add rows to it "
-                "with `cbmframe monitor add`, or choose another name."
+                f"{quoted(arguments.monitor)} already exists, and was left as it is. Add rows to "
+                "it with `cbmframe monitor add`, or choose another name."
             )
         monitor.save(path)
     return _report(monitor, arguments)

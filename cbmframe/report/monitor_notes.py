@@ -117,9 +117,9 @@ def _about_variance(result: "MonitorResult", study: Study) -> Iterator[str]:
         slow = going & (size > _SLOW_FROM * assumptions.min_effect) & (abs(standing.statistic) > 5)
         if slow.any():
             yield (
-                f"The estimate is far above min_effect in {_subject(result, slow)}. With an unknown "
-                "variance the test is slow on such effects, but it will get there. In another "
-                "study, a larger min_effect or a known sigma would stop sooner."
+                f"The estimate is far above min_effect in {_subject(result, slow)}. With an "
+                "unknown variance the test is slow on such effects, but it will get there. In "
+                "another study, a larger min_effect or a known sigma would stop sooner."
             )
 
 

@@ -191,16 +191,15 @@ def _real_rates(result: "MonitorResult", design: Design) -> str:
     looks = "all" if rates.horizon is None else f"the first {rates.horizon:,}"
     scope = f", summed over {size:,} comparisons," if size > 1 else ""
     text = (
-        f"Over {looks} looks, the real error rates{scope} are{' at most' * design.together}: Type I "
-        f"{rate(table[EQUAL].sum())}; mdFDR, which adds wrong signs, {rate(claims)}; false "
+        f"Over {looks} looks, the real error rates{scope} are{' at most' * design.together}: "
+        f"Type I {rate(table[EQUAL].sum())}; mdFDR, which adds wrong signs, {rate(claims)}; false "
         f'"equal" (FAR, summed over both directions) {rate(equals)}; averaged risk '
         f"{numbers.number(policy.losses[1] * table.sum(axis=1) @ policy.priors)}."
     )
     if rates.error:
         sd = " at the SD so far" if design.assumptions.min_effect is not None else ""
-        text += (
-            f" They were simulated{sd}, with a standard error of {numbers.percent(rates.error, 1)}."
-        )
+        error = numbers.percent(rates.error, 1)
+        text += f" They were simulated{sd}, with a standard error of {error}."
     if rates.sampled:
         text += " A few typical comparisons stood for the rest."
     limits = {"alpha": (claims, policy.alpha), "beta": (equals, policy.beta)}

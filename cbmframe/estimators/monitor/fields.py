@@ -32,7 +32,7 @@ def count(value: Any) -> int:
     return value
 
 
-def encode_floats(values: Floats) -> list[float | None]:
+def encode_floats(values: Floats) -> list[Any]:
     """A flat list in row order, with null for NaN. Python's digits restore every bit."""
     flat = values.ravel()
     missing = np.isnan(flat)

@@ -78,7 +78,7 @@ def refuse_repeat(new: Entry, hashes: Ints, entries: Sequence[Entry]) -> None:
                 and _in_order(hashes[start:end]) == old.in_order
             ):
                 raise DataError(
-                    f"{quoted(new.name)} {'ends' if start else 'begins'} with the {old.rows:,} rows "
-                    f"of {quoted(old.name)}, which this monitor has already counted. Nothing was "
-                    "added. Give only the new rows, or if all are new, pass allow_repeat=True."
+                    f"{quoted(new.name)} {'ends' if start else 'begins'} with the {old.rows:,} "
+                    f"rows of {quoted(old.name)}, which this monitor has already counted. Nothing "
+                    "was added. Give only the new rows, or if all are new, pass allow_repeat=True."
                 )

@@ -5,6 +5,7 @@ import threading
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from cbmframe.errors import FileError
 from cbmframe.estimators import checks
 from cbmframe.estimators.base import Estimator
 from cbmframe.estimators.monitor import disk, ledger, storage
@@ -12,7 +13,7 @@ from cbmframe.estimators.monitor.batch import read_batch
 from cbmframe.estimators.monitor.plan import Plan, checked_plan
 from cbmframe.estimators.monitor.planning import check_design, operating_characteristics
 from cbmframe.estimators.monitor.results import result_of
-from cbmframe.estimators.monitor.state import State, absorb, first_state
+from cbmframe.estimators.monitor.state import State, absorb, first_state, with_notes
 from cbmframe.report.monitor import MonitorResult
 
 if TYPE_CHECKING:
@@ -70,10 +71,13 @@ class Monitor:
     def _with_file(self, path: Any, allow_repeat: bool, file_options: dict[str, Any]) -> State:
         from cbmframe.data.files import read
 
-        frame = read(path, **file_options)
+        try:
+            frame = read(path, **file_options)
+        except FileError as error:
+            if not str(error).startswith("There are no rows of data"):
+                raise
+            return with_notes(self._state, [str(error)])  # a quiet day is no fault
         batch = read_batch(self._plan, frame, {})
-        if not len(batch):
-            return self._state
         hashes = ledger.row_hashes(frame)
         name = "standard input" if path == "-" else os.path.basename(os.fsdecode(path))
         entry = ledger.entry_of(name, hashes)
@@ -96,7 +100,7 @@ class Monitor:
         return self.result.done
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the monitor as JSON, for `cbmframe.load`. A crash leaves the old file or the new."""
+        """Write the monitor as JSON for `cbmframe.load`. A crash leaves the old file or the new."""
         disk.replace_file(disk.path_of(path), storage.encode(self._plan, self._state))
 
     def operating_characteristics(

@@ -78,7 +78,8 @@ class Plan:
         named = self.named_groups()
         places = find_labels(group.labels, named)
         if missing := [label for label, place in zip(named, places, strict=True) if place < 0]:
-            return f"rows where {group.name} is {listed(map(label_text, missing))}, as named in the options"
+            labels = listed(map(label_text, missing))
+            return f"rows where {group.name} is {labels}, as named in the options"
         return f"rows of two groups of {group.name}" if len(group.labels) < 2 else None
 
     def awaited_weights(self, layout: Layout) -> str | None:
@@ -198,8 +199,8 @@ def _check_size(comparisons: int) -> None:
 def _check_estimator(estimator: Estimator[Any]) -> None:
     if len(right := estimator.parsed.right) > 1:
         raise FormulaError(
-            f"A monitor cannot adjust for {quoted(right[1].name)}: refitting the adjustment at each "
-            "look would void the bounds. Drop the extra terms, or monitor an outcome that is "
+            f"A monitor cannot adjust for {quoted(right[1].name)}: refitting the adjustment at "
+            "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "
             "already adjusted, as in 'I(after - before) ~ group'."
         )
     if estimator.multiplicity == "divergence":

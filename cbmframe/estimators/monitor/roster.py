@@ -89,7 +89,7 @@ def _positions(known: Labels, labels: Labels, loosely: bool) -> Ints:
             if position >= 0:
                 found[position] = place
     # Labels that a batch keeps apart stay apart: only the exact spelling keeps a contested place.
-    for position in np.flatnonzero((np.bincount(found + 1)[found + 1] > 1) & (found >= 0)):
-        if label_text(labels[position]) != label_text(known[found[position]]):
-            found[position] = -1
+    for rival in np.flatnonzero((np.bincount(found + 1)[found + 1] > 1) & (found >= 0)):
+        if label_text(labels[rival]) != label_text(known[found[rival]]):
+            found[rival] = -1
     return found

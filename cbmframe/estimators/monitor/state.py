@@ -68,7 +68,7 @@ class State:
 
 
 def first_state(plan: Plan) -> State:
-    """The state before any rows. Where the options declare every label, the design is solved now."""
+    """The state before any rows. If the options declare every label, the design is solved now."""
     formula, order = plan.estimator.parsed, plan.estimator.order
     groups = streams = None
     if formula.right:
@@ -114,7 +114,7 @@ def absorb(plan: Plan, state: State, batch: Batch) -> State:
         return state
     if state.has_rows:
         batch = batch.with_outcomes(state.outcomes)
-    usable = ~np.isnan(batch.rows.values).all(axis=0)
+    usable = np.asarray(~np.isnan(batch.rows.values).all(axis=0))
     for column in filter(None, (batch.rows.group, batch.rows.by, batch.rows.pair)):
         usable &= column.codes >= 0
     new, rows = _labelled(plan, state, batch, usable)
@@ -124,7 +124,8 @@ def absorb(plan: Plan, state: State, batch: Batch) -> State:
     if new.early is not None:
         new = replace(new, early=new.early.then(rows))
     if not state.has_rows:  # they give the columns' own names, and show any swap of the sides
-        return _restarted(plan, replace(new, early=rows), state.study and state.study.calibration)
+        solved = state.study.calibration if state.study else None
+        return _restarted(plan, replace(new, early=rows), solved)
     if new.study is None or _labels_in(plan, new) != _labels_in(plan, state):
         return _restarted(plan, new)
     return _advanced(plan, new, rows)
@@ -138,7 +139,8 @@ def _labelled(plan: Plan, state: State, batch: Batch, usable: Bools) -> tuple[St
     """Code the usable rows by the monitor's own labels, admitting new ones where that is safe."""
     found, notes = batch.rows, list(batch.rows.notes)
     groups, streams = state.groups, state.streams
-    group = stream = np.zeros(len(batch), np.int64)
+    group: Ints = np.zeros(len(batch), np.int64)
+    stream = group
     if groups is not None and found.group is not None:
         known = groups if state.has_rows else replace(groups, name=found.group.factor.name)
         groups, group = known.admit(
@@ -152,15 +154,13 @@ def _labelled(plan: Plan, state: State, batch: Batch, usable: Bools) -> tuple[St
         streams, stream = known.admit(found.by)
         if len(streams) > len(known):
             _check_new_streams(plan, state, streams, notes)
-    new = replace(
-        state,
-        outcomes=found.outcomes,
-        groups=groups,
-        streams=streams,
-        has_rows=True,
-        notes=tuple(dict.fromkeys([*state.notes, *notes]))[-_MOST_NOTES:],
-    )
-    return new, Rows(found.values, stream, group).take(usable)
+    new = replace(state, outcomes=found.outcomes, groups=groups, streams=streams, has_rows=True)
+    return with_notes(new, notes), Rows(found.values, stream, group).take(usable)
+
+
+def with_notes(state: State, notes: list[str]) -> State:
+    """Keep the latest notes on reading, each once."""
+    return replace(state, notes=tuple(dict.fromkeys([*state.notes, *notes]))[-_MOST_NOTES:])
 
 
 def _whole(roster: Roster) -> Encoded:
@@ -204,10 +204,11 @@ def _check_new_streams(plan: Plan, state: State, streams: Roster, notes: list[st
 
 
 def _too_late(known: Roster, joined: Roster, remedy: str) -> DataError:
+    new = listed(map(label_text, joined.labels[len(known) :]))
     return DataError(
-        f"{quoted(known.name)} has the new label {listed(map(label_text, joined.labels[len(known) :]))}"
-        f", but alpha and beta are already shared among {listed(map(label_text, known.labels), 5)}."
-        f" Remove the new label's rows, or start a new monitor with {remedy}."
+        f"{quoted(known.name)} has the new label {new}, but alpha and beta are already shared "
+        f"among {listed(map(label_text, known.labels), 5)}. Remove the new label's rows, or start "
+        f"a new monitor with {remedy}."
     )
 
 
@@ -222,24 +223,24 @@ def _paired(state: State, batch: Batch, rows: Rows, usable: Bools) -> tuple[Stat
     except pairs.RepeatedIdError as error:
         row = int(np.flatnonzero(usable)[error.position])
         group = quoted(label_text(groups.labels[rows.group[error.position]]))
-        where = f"group {group}, counting earlier batches (see {batch.row_name(row)})"
+        where = f"group {group}, earlier batches included: see {batch.row_name(row)}"
         raise repeated_id(ids.factor.name, ids.factor.labels[ids.codes[row]], where) from None
-    empty = np.isnan(whole.values).all(axis=0)  # halves that share no outcome
+    empty = np.asarray(np.isnan(whole.values).all(axis=0))  # halves that share no outcome
     state = replace(state, pairing=pairing, n_dropped=state.n_dropped + int(empty.sum()))
     return state, whole.take(~empty)
 
 
 def _restarted(plan: Plan, state: State, calibration: Calibration | None = None) -> State:
     """Make the family anew, and give it the early rows."""
-    assert state.early is not None
-    family = family_of(plan, state)
+    early, family = state.early, family_of(plan, state)
+    assert early is not None
     state = replace(state, n_obs=0, n_ignored=0)
     if isinstance(family, str):
-        return replace(state, family=None, study=None, awaited=family, n_obs=len(state.early))
+        return replace(state, family=None, study=None, awaited=family, n_obs=len(early))
     design = plan.design(family.layout)
     calibration = calibration or calibrate(design)
     fresh = replace(state, family=family, study=begin(design, calibration), awaited=None)
-    return _advanced(plan, fresh, state.early)
+    return _advanced(plan, fresh, early)
 
 
 def _advanced(plan: Plan, state: State, rows: Rows) -> State:
@@ -250,8 +251,8 @@ def _advanced(plan: Plan, state: State, rows: Rows) -> State:
         with np.errstate(all="ignore"):
             study, used = advance(study, rows.values, *slots)
         _check_scale(study, family.layout)
-        counts = {"n_obs": state.n_obs + used, "n_ignored": state.n_ignored + len(rows) - used}
-        state = replace(state, study=study, **counts)
+        ignored = state.n_ignored + len(rows) - used
+        state = replace(state, study=study, n_obs=state.n_obs + used, n_ignored=ignored)
     if state.early is None:
         return state
     steps = study.looked[:, STEPS].max()

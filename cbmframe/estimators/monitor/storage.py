@@ -159,10 +159,12 @@ def _decode(document: dict[str, Any]) -> tuple[Plan, State]:
         else _decode_rows(document["early_rows"], *sizes),
         pairing=_decode_pairing(document["pairs"], sizes),
         has_rows=typed(document["rows"]["any"], bool),
+        n_obs=fields.count(document["rows"]["n_obs"]),
+        n_dropped=fields.count(document["rows"]["n_dropped"]),
+        n_ignored=fields.count(document["rows"]["n_ignored"]),
         notes=tuple(typed(note, str) for note in document["notes"]),
         files=tuple(map(_decode_entry, document["files"])),
     )
-    state = replace(state, **{name: fields.count(document["rows"][name]) for name in _COUNTS})
     family = family_of(plan, state)
     if isinstance(family, str):
         require(document["study"] is None and state.early is not None, "its labels are incomplete")

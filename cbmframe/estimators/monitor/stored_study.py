@@ -14,7 +14,7 @@ from cbmframe.methods.directional.sequential.design import KINDS, OBSTACLES, Cal
 from cbmframe.methods.directional.sequential.study import Study, steps_on_hand, still_needed
 
 _TALLIES = ("count", "origin", "offset", "squares")
-_MOMENTS = ("steps", "mean", "m2", "m3", "m4", "changes", "latest", "measured")
+_MOMENTS = ("steps", "mean", "m2", "m3", "m4", "changes", "latest", "noise", "measured")
 _PILOT = ("variance", "least_ratio", "most_ratio")
 _PATH_DECIMALS = 4
 _LARGEST_COUNT = 2**53

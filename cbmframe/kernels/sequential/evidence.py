@@ -18,12 +18,12 @@ Triple: TypeAlias = tuple[float, float, float]
 
 NO_DECISION = 3
 
-# Columns of a comparison's running moments. M2 to M4 are sums of powers of deviations, and CHANGES
-# counts the steps that differ from the one before by more than rounding. MEASURED is 1 once an
-# observation has been neither 0 nor 1. Where a contrast's groups weigh unequally and its variance
-# is estimated, the same columns follow for the observations of each group.
-STEPS, MEAN, M2, M3, M4, CHANGES, LATEST, MEASURED = range(8)
-N_MOMENTS = 8
+# Columns of a comparison's running moments. M2 to M4 are sums of powers of deviations. CHANGES
+# counts the steps that differ from the one before by more than rounding, and NOISE is the rounding
+# in the LATEST. MEASURED is 1 once an observation has been neither 0 nor 1. Where a contrast's
+# groups weigh unequally and its variance is estimated, the same columns follow for each group.
+STEPS, MEAN, M2, M3, M4, CHANGES, LATEST, NOISE, MEASURED = range(9)
+N_MOMENTS = 9
 
 # With fewer changes than this, a group of discrete values may not have shown its rare ones yet.
 _FEW_CHANGES = 10

@@ -15,6 +15,7 @@ from cbmframe.kernels.sequential.evidence import (
     MEASURED,
     N_MOMENTS,
     NO_DECISION,
+    NOISE,
     STEPS,
     Rule,
     could_stop,
@@ -103,7 +104,7 @@ def _take_step(feed: Feed, series: int, contrast: int, moments: Floats) -> None:
 def _add(moments: Floats, y: float, rounding: float) -> None:
     """Update the central moments (Pébay, 2008, eq. 1.2 to 1.6)."""
     n = moments[STEPS] + 1.0
-    if n > 1.0 and abs(y - moments[LATEST]) > rounding:
+    if n > 1.0 and abs(y - moments[LATEST]) > max(rounding, moments[NOISE]):
         moments[CHANGES] += 1.0
     shift = (y - moments[MEAN]) / n
     square = shift * shift
@@ -116,7 +117,7 @@ def _add(moments: Floats, y: float, rounding: float) -> None:
     moments[M3] += gain * shift * (n - 2.0) - 3.0 * shift * moments[M2]
     moments[M2] += gain
     moments[MEAN] += shift
-    moments[STEPS], moments[LATEST] = n, y
+    moments[STEPS], moments[LATEST], moments[NOISE] = n, y, rounding
 
 
 @subroutine

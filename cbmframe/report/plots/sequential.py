@@ -47,9 +47,7 @@ def plot_paths(result: "MonitorResult", ax: "Axes | None", comparison: Any) -> "
     ax.set(xlim=(0, x[-1]), ylim=(-top, top))
     ax.set_xlabel(literal(_x_label(result, study), 70))
     ax.set_ylabel(literal(_y_label(result, study), 45))
-    ax.set_title(
-        literal(_title(result, rows, None if shared else typical), 75), loc="left", size=10
-    )
+    ax.set_title(literal(_title(result, rows, shared), 75), loc="left", size=10)
     legend_below(ax, handles, columns=4)
     return ax
 
@@ -80,9 +78,9 @@ def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list[Any]:
     for name in HYPOTHESES:
         style = STYLES[name]
         ax.fill_between(x, *spans[name], color=style.color, alpha=0.08, linewidth=0)
-        hatched = {"facecolor": "none", "edgecolor": style.color, "hatch": style.hatch[:2]}
+        look: dict[str, Any] = {"facecolor": "none", "edgecolor": style.color, "alpha": 0.6}
         label = f'Region of "{name}"'
-        patch = ax.fill_between(x, *spans[name], linewidth=1.2, alpha=0.6, label=label, **hatched)
+        patch = ax.fill_between(x, *spans[name], hatch=style.hatch[:2], label=label, **look)
         handles += [patch] if name != "equal" or not np.isnan(left).all() else []
     return handles
 
@@ -108,8 +106,8 @@ def _ends(ax: "Axes", result: "MonitorResult", rows: Ints, top: float) -> list[A
         if len(mine := rows[result._decision[rows] == code]):
             x, t = standing.n_used[mine], np.clip(standing.statistic[mine], -top, top)
             label = name.capitalize() + (f" ({len(mine):,})" if len(rows) > 1 else "")
-            look = {"markersize": 3 if many else 8, "rasterized": len(rows) > 2000, "zorder": 3}
-            handles += ax.plot(x, t, label=label, **look, **point_style(name))
+            look = {"markersize": 3 if many else 8, "rasterized": many, **point_style(name)}
+            handles += ax.plot(x, t, label=label, zorder=3, clip_on=False, **look)
     return handles
 
 
@@ -119,7 +117,7 @@ def _x_label(result: "MonitorResult", study: Study) -> str:
     if (group := result._layout.group) is None:
         return "Observations"
     unequal = np.ptp(study.design.block) or np.ptp(study.design.pilot)
-    return f"Observations in {'the larger' if unequal else 'each'} {group.name} group"
+    return f"Observations in {'the larger' if unequal else 'each'} group of {group.name}"
 
 
 def _y_label(result: "MonitorResult", study: Study) -> str:
@@ -129,11 +127,11 @@ def _y_label(result: "MonitorResult", study: Study) -> str:
     return f"{subject}{f' from {null:g}' if null else ''}, in standard errors"
 
 
-def _title(result: "MonitorResult", rows: Ints, bounded: int | None) -> str:
+def _title(result: "MonitorResult", rows: Ints, shared: bool) -> str:
     layout = result._layout
     title = result.formula
     if len(rows) == 1 and (layout.size > 1 or layout.group is not None):
         title += f": {layout.describe(rows[0])}"
     if len(rows) > _MOST_PATHS:
         title += f": {len(rows):,} comparisons, with {_MOST_PATHS} of their paths"
-    return title if bounded is None else f"{title} (regions of {layout.describe(bounded)})"
+    return title if shared else f"{title} (typical regions; each has its own)"

@@ -1,4 +1,4 @@
-"""What one comparison of a design decides, and how soon, at true effects or under the hypotheses."""
+"""What a design decides, and how soon, at true effects or under the three hypotheses."""
 
 import math
 from dataclasses import dataclass, replace
@@ -130,7 +130,7 @@ def error_rates(study: Study) -> ErrorRates | None:
         design = replace(design, timing=Timing(stride, stride * horizon))
     rules = design.rules(study.calibration.odds)
     contrast = np.arange(len(rules)) % len(design.contrasts)
-    # What sets one comparison's rates apart from another's: its SD if that matters, rule and pilots.
+    # A comparison's rates depend on its SD if that matters, its rule and its pilots.
     needs_sd = design.sigma is None and design.assumptions.min_effect is not None
     spread = study.running[:, M2] / np.maximum(study.running[:, STEPS] - 1, 1) * needs_sd
     pilots = np.sort(design.pilot[design.contrasts.groups], axis=1)[contrast]
@@ -141,7 +141,10 @@ def error_rates(study: Study) -> ErrorRates | None:
     _, first, counts = np.unique(traits[usable], axis=0, return_index=True, return_counts=True)
     if sampled := len(first) > _MOST_SUBJECTS:
         middles = (np.arange(_MOST_SUBJECTS) + 0.5) * len(usable) / _MOST_SUBJECTS
-        first, counts = first[np.searchsorted(counts.cumsum(), middles)], np.ones(_MOST_SUBJECTS)
+        first, counts = (
+            first[np.searchsorted(counts.cumsum(), middles)],
+            np.ones(_MOST_SUBJECTS, int),
+        )
     table, error = np.zeros((3, 3)), 0.0
     for index, weight in zip(usable[first], counts * len(rules) / counts.sum(), strict=True):
         sd = sd_so_far(study, index) if needs_sd else design.sigma

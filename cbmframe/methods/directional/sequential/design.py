@@ -125,9 +125,9 @@ class Design:
         table = np.empty((self.series, len(self.contrasts), len(Rule._fields)))
         for column, constant in enumerate(constants):
             table[..., column] = constant
-        table = table.reshape(len(self.share), -1)
-        table[:, len(constants) :] = multipliers.by_pair(odds)
-        return table
+        rules = table.reshape(len(self.share), -1)
+        rules[:, len(constants) :] = multipliers.by_pair(odds)
+        return rules
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ _MIRROR = {"lower": "higher", "equal": "equal", "higher": "lower"}
 
 
 def anytime_odds(policy: Policy, share: Floats) -> Floats:
-    """Prior over restriction, for each comparison and region. A change of measure gives the bound."""
+    """Prior over restriction, by comparison and region. A change of measure gives the bound."""
     odds = [policy.priors[accepts(name)] / policy.restriction(name) for name in policy.regions]
     return np.log(odds) - np.log(share)[:, None]
 

@@ -135,8 +135,8 @@ def boundaries_of(
 ) -> tuple[Floats, Floats, bool]:
     """One comparison's edges, to a little past its latest look; and whether `rows` share them.
 
-    With a minimum effect and an unknown variance they move with the estimated SD. Where that was
-    not recorded, the nearest estimate stands in.
+    With a minimum effect and an unknown variance they move with the estimated SD: the nearest
+    one recorded, or the median of several comparisons.
     """
     design, rules, reached = study.design, study.rules, study.looked[index, STEPS]
     stride, min_effect = design.timing.stride, design.assumptions.min_effect or 0.0
@@ -144,9 +144,12 @@ def boundaries_of(
     last = max(ahead, 10 * stride) if reached else design.timing.last_step or 100 * stride
     last = min(last, design.timing.last_step or np.inf)
     variance = Rule(*rules[index]).variance
-    steps = np.linspace(stride if variance else max(stride, 2), max(last, stride + 1), 250)
+    first = stride if variance else max(stride, 2)
+    steps = np.unique(np.linspace(first, max(last, first + 1), 250).round())
     if variance:
         sd = np.sqrt(variance)
+    elif min_effect and len(rows) > 1 and not np.isnan(standing.se[rows]).all():
+        sd = np.nanmedian(standing.se[rows] * np.sqrt(study.looked[rows, STEPS]))
     elif min_effect and not np.isnan(standing.se[index]):
         at, _, d = _recorded(study, index)
         at, se = np.append(at[d > 0], reached), np.append(min_effect / d[d > 0], standing.se[index])

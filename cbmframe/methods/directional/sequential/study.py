@@ -10,8 +10,9 @@ from cbmframe.kernels.sequential.evidence import N_MOMENTS, STEPS
 from cbmframe.methods.directional.estimates import Cells, with_variance_interval
 from cbmframe.methods.directional.policy import UNDECIDED
 from cbmframe.methods.directional.sequential.design import VARIANCE, Calibration, Design
+from cbmframe.progress import track
 
-_COMPILE_FROM = 500  # steps
+_COMPILE_FROM, _STEPS_IN_A_ROUND = 500, 2_000_000
 _PATH_POINTS = 2**16  # for the whole family
 _FEWEST_POINTS, _MOST_POINTS = 8, 128
 
@@ -161,8 +162,8 @@ def _scan(study: Study) -> Study:
     if design.together and active.any():
         available[:] = available[active].min()
     available[~active] = 0
-    work = int(np.maximum(available - study.running[:, STEPS], 0).sum())
-    if work == 0:
+    ahead = np.maximum(available - study.running[:, STEPS].astype(np.int64), 0)
+    if not ahead.any():
         return study
     feed = kernels.Feed(
         study.waiting,
@@ -173,15 +174,22 @@ def _scan(study: Study) -> Study:
         design.pilot,
         design.assumptions.null,
     )
-    changed = {
-        name: getattr(study, name).copy() for name in ("running", "looked", "decisions", "path")
-    }
+    names = ("running", "looked", "decisions", "path")
+    arrays = {name: getattr(study, name).copy() for name in names}
+    study, rules = replace(study, **arrays), study.rules
     timing = (design.timing.stride, design.timing.last_step or 0, design.together)
-    work = work * int(design.block.max()) + len(available) // 4
-    work *= 20 if design.assumptions.variance == "stein" else 1
-    scan = kernels.scan.for_work(work, compile_from=_COMPILE_FROM)
-    scan(feed, study.rules, available, *timing, *changed.values())
-    return replace(study, **changed)
+    cost = int(design.block.max()) * (20 if design.assumptions.variance == "stein" else 1)
+    scan = kernels.scan.for_work(ahead.sum() * cost + len(ahead) // 4, compile_from=_COMPILE_FROM)
+    # Rounds short enough for Ctrl-C to take effect between them.
+    stride = max(_STEPS_IN_A_ROUND // (cost * np.count_nonzero(ahead)), 1)
+    rounds = range(0, ahead.max(), stride)
+    for _ in track(rounds, "Looking", len(rounds)):
+        reach = np.minimum(available, study.running[:, STEPS].astype(np.int64) + stride)
+        scan(feed, rules, reach, *timing, *arrays.values())
+        available[study.stopped] = 0
+        if not available.any():
+            break
+    return study
 
 
 def still_needed(study: Study) -> Ints:
