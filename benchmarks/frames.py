@@ -19,6 +19,7 @@ from benchmarks.harness import Figure, peak_megabytes, race
 ROWS = 10_000_000
 GENES = 20_000
 
+# A smaller fit comes first, so the one-off cost of loading numba is not counted.
 # Writing 5 to clear_refs resets the peak, so that it is the fit's own and not the table's making.
 _ADDED_MEMORY = """
 import cbmframe as cbm
@@ -27,7 +28,7 @@ from benchmarks.frames import ROWS, tall_table
 def kilobytes(field):
     return int(open("/proc/self/status").read().split(field)[1].split()[0])
 
-cbm.Anova("y ~ g").fit(tall_table(ROWS // 20, {dtype!r}))
+cbm.Anova("y ~ g").fit(tall_table(ROWS // 5, {dtype!r}))
 table = tall_table(ROWS, {dtype!r})
 open("/proc/self/clear_refs", "w").write("5")
 before = kilobytes("VmRSS:")
@@ -57,7 +58,14 @@ def _tall(dtype: str) -> Iterator[Figure]:
         subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1])
     )
     size = table.memory_usage(index=False).sum() / 1e6
-    yield Figure(f"{work}: added memory", "the two columns", added * 1024 / 1e6, size, 1, unit="MB")
+    yield Figure(
+        f"{work}: added memory, numba loaded",
+        "the two columns",
+        added * 1024 / 1e6,
+        size,
+        1,
+        unit="MB",
+    )
 
 
 def _genes() -> Iterator[Figure]:
