@@ -70,20 +70,21 @@ def select(
     tests = _Tests(simulate(design, candidates, draws, (*seed, 0)).totals, alpha)
     size = tests.rates(simulate(design, candidates, draws, (*seed, 1)).totals)[0]
     rng, each = np.random.default_rng([*seed, 2]), -(-draws // alternatives)
-    powers, gains, weight = [], [], 0.0
+    rates, distances = [], np.empty(alternatives)
     for index in track(range(alternatives), "Choosing a statistic", alternatives):
-        shares, distance = local_alternative(design, rng)
+        shares, distances[index] = local_alternative(design, rng)
         totals = simulate(design, candidates, each, (*seed, 3, index), truth=shares).totals
-        power, even_power = tests.rates(totals)
-        powers.append(power)
-        gains.append((even_power - alpha) / distance)
-        weight += 1 / distance / alternatives
-    power, gain = np.mean(powers, axis=0), np.mean(gains, axis=0)
+        rates.append(tests.rates(totals))
+    # An alternative that moves only a rare share would otherwise magnify its simulation error.
+    weights = 1 / np.maximum(distances, max(distances.mean() / 4, 1e-100))
+    powers, even_powers = np.swapaxes(rates, 0, 1)
+    gains = (even_powers - alpha) * weights[:, None]
+    power, gain = powers.mean(axis=0), gains.mean(axis=0)
     # A test that can never reject wins nothing by its ties.
     eligible = power > 0 if power.any() else np.ones(len(power), dtype=bool)
     chosen = int(np.argmax(np.where(eligible, gain, -np.inf)))
-    shortfalls = np.array(gains)[:, [chosen]] - gains
-    noise = np.sqrt(shortfalls.var(axis=0) / alternatives + weight**2 * alpha / draws)
+    shortfalls = gains[:, [chosen]] - gains
+    noise = np.sqrt(shortfalls.var(axis=0) / alternatives + weights.mean() ** 2 * alpha / draws)
     close = eligible & (gain[chosen] - gain <= 2 * noise)
     names = tuple(candidate.name for candidate in candidates)
     return Selection(names, tests.critical, size, power, gain, close, chosen, alternatives)

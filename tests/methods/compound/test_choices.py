@@ -79,3 +79,9 @@ def test_eotest_scores_equivalent_statistics_alike(design):
     assert np.ptp(found.gain) == np.ptp(found.size) == 0
     assert found.chosen == 0
     assert found.close.all()
+
+
+def test_a_rare_share_does_not_leave_the_choice_to_luck(design):
+    table, candidates = design([200], [[1e-7, 1, 1]]), [Power(2), Power(1)]
+    gains = [eotest.select(table, candidates, 0.05, 100, 1999, (seed,)).gain for seed in range(3)]
+    assert np.ptp(gains) < 0.3 * np.mean(gains)
