@@ -128,6 +128,17 @@ def test_unequal_priors_and_other_effect_sizes(priors, sigma):
         assert min((up == "higher").mean(), (down == "lower").mean()) > 0.9
 
 
+@pytest.mark.parametrize("ratio", [0.1, 0.3, 0.5, 0.6, 1, 5])
+def test_the_approximate_likelihood_ratio_keeps_a_margin(ratio):
+    """Simulated from look to look, since raw rows would take too long for this precision."""
+    monitor = cbm.DirectionalTest("y ~ 1", min_effect=ratio).sequential()
+    runs = 10_000 if ratio < 0.2 else 40_000
+    null, real = monitor.operating_characteristics([0, ratio], sd=1, n_resamples=runs).itertuples()
+    assert null.lower + null.higher + 2 * real.lower < 0.046
+    assert 2 * real.equal < 0.046
+    assert real.higher > 0.95
+
+
 def normal(rng, mean, shape):
     return rng.normal(mean, 1, shape)
 
@@ -220,5 +231,5 @@ def test_reported_rates_of_given_multipliers_are_the_real_ones(options):
                 real = (decisions == name).mean()
                 assert rates.table[hypothesis, decision] == pytest.approx(real, abs=0.04)
     text = " ".join(result.summary().paragraphs)
-    assert "no bound is promised" in text and "exceeds alpha and beta" in text
+    assert "no bound is promised" in text and "That exceeds" in text
     assert ("simulated" in text) == ("sigma" not in options)

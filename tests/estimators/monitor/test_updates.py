@@ -366,6 +366,14 @@ def test_an_interrupted_batch_changes_nothing(monkeypatch):
     )
 
 
+@pytest.mark.parametrize("empty", [{}, pd.DataFrame(), pl.DataFrame({"y": [], "arm": []})])
+def test_an_empty_batch_changes_nothing(empty):
+    monitor = cbm.DirectionalTest("y ~ arm").sequential()
+    assert monitor.update(empty).verdict == "undecided"
+    before = str(monitor.update(arms([0, 0], 5)))
+    assert str(monitor.update(empty)) == before
+
+
 def test_input_is_neither_changed_nor_kept():
     y, monitor = np.array([1.0, 2.0, 3.0]), cbm.DirectionalTest("y ~ arm").sequential()
     monitor.update({"arm": ["a"] * 3, "y": y})
