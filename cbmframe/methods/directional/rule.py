@@ -55,10 +55,10 @@ class Rule:
 
     def in_blocks(self, work: Callable[[Self, slice], R], label: str) -> list[R]:
         """Run `work(rule, rows)` on blocks that fit the cache, on every core."""
-        block = self.model.block
-        if len(self.share) <= block:
+        size, most = len(self.share), self.model.block
+        if size <= most // 4:
             return [work(self, slice(None))]
-        blocks = slices(len(self.share), block)
+        blocks = slices(size, min(most, -(-size // 4)))
         return map_blocks(lambda rows: work(self.take(rows), rows), blocks, label)
 
     def withheld(self) -> Bools | None:
