@@ -30,6 +30,9 @@ class Rows:
         return len(self.group)
 
     def take(self, picks: Ints | Bools) -> "Rows":
+        """A copy, so that no array of the user's is kept."""
+        if picks.dtype == bool and picks.all():
+            return Rows(self.values.copy(), self.stream, self.group)
         return Rows(self.values[:, picks], self.stream[picks], self.group[picks])
 
     def then(self, later: "Rows") -> "Rows":

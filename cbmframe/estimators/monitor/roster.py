@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Ints, Labels
+from cbmframe.arrays import Bools, Ints, Labels
 from cbmframe.data.factors import natural_factor
 from cbmframe.data.labels import Encoded, find_labels, label_text, objects, typed_labels
 from cbmframe.data.records import Coded, Factor
@@ -56,14 +56,23 @@ class Roster:
         """The roster with a batch's new labels at its end, and each row's code in it."""
         labels = column.factor.labels
         places = _positions(self.labels, labels, self.declared)
-        codes = column.codes[column.codes >= 0]
-        if (places >= 0).all() or not (places[codes] < 0).any():
-            return self, np.append(places, -1)[column.codes]
-        unknown, first_row = np.unique(codes[places[codes] < 0], return_index=True)
-        new = unknown[first_row.argsort()]
+        new = _in_order_of_arrival(column, places < 0)
         places[new] = len(self) + np.arange(len(new))
+        codes = np.append(places, -1)[column.codes]
+        if not len(new):
+            return self, codes
         joined = label_array([*self.labels, *labels[new]]) if len(self) else labels[new]
-        return replace(self, labels=joined), np.append(places, -1)[column.codes]
+        return replace(self, labels=joined), codes
+
+
+def _in_order_of_arrival(column: Coded, wanted: Bools) -> Ints:
+    """The wanted labels that some row has, by their first rows."""
+    rows = len(column.codes)
+    first_row = np.full(len(wanted) + 1, rows)  # the last is for missing labels
+    if wanted.any():
+        np.minimum.at(first_row, column.codes, np.arange(rows))
+    present = np.flatnonzero(wanted & (first_row[:-1] < rows))
+    return present[first_row[present].argsort()]
 
 
 def label_array(values: Sequence[Any]) -> Labels:

@@ -156,9 +156,7 @@ def error_rates(study: Study) -> ErrorRates | None:
 
 def _wrong_decisions(subject: Subject) -> tuple[Floats, float]:
     trials = _TRIALS_FOR_RATES // (3 if subject.design.together else 1)
-    trials //= (
-        5 if subject.design.assumptions.variance == "stein" else 1
-    )  # each look is an integral
+    trials //= min(subject.design.cost_of_a_look, 5)
     if not subject.design.together:
         table = _decisions_by_hypothesis(subject, trials)[:, :3]
     else:
@@ -189,7 +187,7 @@ def _decisions_by_hypothesis(subject: Subject, trials: int) -> Floats:
 def _simulate(subject: Subject, effects: Floats, seed: int) -> tuple[Ints, Floats]:
     """Each trial's decision, and the steps that it took."""
     schedule = schedule_of(subject.design.timing, _LOOKS_SIMULATED_IN_FULL, gap=4)
-    blocks = slices(len(effects), _TRIALS_IN_A_BLOCK)
+    blocks = slices(len(effects), _TRIALS_IN_A_BLOCK // subject.design.cost_of_a_look)
     seeds = np.random.SeedSequence(seed).spawn(len(blocks))
     parts = map_blocks(
         lambda job: _run_block(subject, schedule, effects[job[0]], np.random.default_rng(job[1])),

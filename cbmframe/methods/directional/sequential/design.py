@@ -58,6 +58,11 @@ class Design:
         return self.assumptions.variance in ("split", "stein")
 
     @property
+    def cost_of_a_look(self) -> int:
+        """Roughly, in plain looks. Stein's method integrates at each one."""
+        return 20 if self.assumptions.variance == "stein" else 1
+
+    @property
     def limits(self) -> Ints:
         """The most observations that each group can contribute."""
         if self.timing.last_step is None:

@@ -35,7 +35,7 @@ def standing_of(study: Study) -> Standing:
     """A level is its limit times the multiplier over the posterior odds."""
     design, size = study.design, len(study.decisions)
     se, (margins, posteriors) = np.full(size, np.nan), np.full((2, 3, size), np.nan)
-    work = size * (20 if design.assumptions.variance == "stein" else 1)
+    work = size * design.cost_of_a_look
     weigh.for_work(work, compile_from=300)(study.rules, study.looked, se, margins, posteriors)
 
     alpha, beta = design.policy.bounds()

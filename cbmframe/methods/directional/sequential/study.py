@@ -112,7 +112,7 @@ def _enqueue(study: Study, values: Floats, stream: Ints, group: Ints) -> tuple[S
     waiting[_ranges(starts, study.held)] = study.waiting
     base, tallies = starts + study.held - counts.ravel(), study.tallies.copy()
     enqueue = kernels.enqueue.for_work(values.size, compile_from=4 * _COMPILE_FROM)
-    used = enqueue(np.array(values, order="C"), cells, design.limits, base, waiting, tallies)
+    used = enqueue(np.ascontiguousarray(values), cells, design.limits, base, waiting, tallies)
     return replace(study, tallies=tallies, held=held, waiting=waiting), int(used)
 
 
@@ -178,10 +178,10 @@ def _scan(study: Study) -> Study:
     arrays = {name: getattr(study, name).copy() for name in names}
     study, rules = replace(study, **arrays), study.rules
     timing = (design.timing.stride, design.timing.last_step or 0, design.together)
-    cost = int(design.block.max()) * (20 if design.assumptions.variance == "stein" else 1)
+    cost = int(design.block.max()) * design.cost_of_a_look
     scan = kernels.scan.for_work(ahead.sum() * cost + len(ahead) // 4, compile_from=_COMPILE_FROM)
     # Rounds short enough for Ctrl-C to take effect between them.
-    stride = max(_STEPS_IN_A_ROUND // (cost * np.count_nonzero(ahead)), 1)
+    stride = max(_STEPS_IN_A_ROUND // (cost * int(np.count_nonzero(ahead))), 1)
     rounds = range(0, ahead.max(), stride)
     for _ in track(rounds, "Looking", len(rounds)):
         reach = np.minimum(available, study.running[:, STEPS].astype(np.int64) + stride)
