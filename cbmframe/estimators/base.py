@@ -152,6 +152,9 @@ class Estimator(Settings, ABC, Generic[R]):
             variance,
             adjustment,
         )
+        if self.variance == "split":
+            first = shown.count[..., :k] - tested.count
+            cells = replace(cells, variance_count=first.reshape(analyses, k))
         computed = single_mean() if tested.group is None else contrasts
         layout = Layout(shown.by, objects(shown.outcomes), shown.group, contrasts)
         study = Study(layout, shown, cells, shown.n_obs, shown.n_dropped)

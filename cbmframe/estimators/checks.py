@@ -27,10 +27,10 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def standard_deviation(name: str, value: Any) -> float:
+def scale(name: str, value: Any) -> float:
     """A positive number whose square floating point can hold."""
     if not 1e-150 < positive(name, value) < 1e150:
-        raise OptionError(f"{name} is too extreme to square. Rescale it, and the data with it.")
+        raise OptionError(f"{name} is too extreme to compute with. Rescale it to other units.")
     return float(value)
 
 

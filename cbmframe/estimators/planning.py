@@ -68,11 +68,12 @@ def sample_size(
     right = HIGHER if difference > 0 else LOWER
     if difference == 0 or abs(difference) < (estimator.min_effect or 0.0) * (1 - 1e-12):
         right = EQUAL
-    size = smallest_sample(plan, effect, right, target)
-    if size is None:
+    size, chance = smallest_sample(plan, effect, right, target)
+    if chance < target:
         raise OptionError(
             f'No sample of up to {LARGEST_SAMPLE:,} in a group is decided "{DECISIONS[right]}" '
-            f"with probability {target:g}. {_obstacle(estimator, right, abs(difference))}"
+            f"with probability {target:g}; the best is about {chance:.2g}. "
+            + _obstacle(estimator, right, abs(difference))
         )
     return size
 
@@ -114,7 +115,7 @@ def _plan(
         raise OptionError("A plan needs sd, the standard deviation that you expect in each group.")
     group, contrast = _design(estimator, (n, sd))
     sigma = None if estimator.sigma is None else design.by_group("sigma", estimator.sigma, group)
-    true_sd = sigma if sd is None else _each_group(checks.standard_deviation, "sd", sd, group)
+    true_sd = sigma if sd is None else _each_group(checks.scale, "sd", sd, group)
     assert true_sd is not None
     share = 1.0 if estimator.multiplicity == "none" else 1 / comparisons
     split = design.by_group("split", estimator.split, group)

@@ -73,7 +73,7 @@ class Settings:
             "as_published": checks.flag("as_published", self.as_published),
             "restrictions": _restrictions(self.restrictions, rule),
             "risk": checks.optional(checks.probability, "risk", self.risk),
-            "losses": checks.several(checks.positive, "losses", self.losses, "(K0, K1)", 2),
+            "losses": checks.several(checks.scale, "losses", self.losses, "(K0, K1)", 2),
             "multipliers": _by_region(checks.positive, "multipliers", self.multipliers, rule),
         }
 
@@ -177,7 +177,7 @@ def _priors(value: Any) -> tuple[float, ...]:
 
 
 def _sigma(name: str, value: Any) -> float | dict[Any, float]:
-    sd = checks.standard_deviation
+    sd = checks.scale
     return checks.mapping(sd, name, value) if hasattr(value, "items") else sd(name, value)
 
 

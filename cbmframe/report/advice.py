@@ -43,13 +43,13 @@ def _variance(result: "ComparisonResult") -> str | None:
     if method == "conservative" or not fragile.any():
         return None
     assert family.estimates.uneven is not None
-    cause = "the groups are tiny and unequal in size"
+    cause = "the groups are tiny and unbalanced"
     if not family.estimates.uneven[fragile].all():
-        cause = "each comparison's share of alpha is very small"
+        cause = "each comparison's share of the error rates is very small"
     if method == "welch":
         return (
             f"Satterthwaite's degrees of freedom are unreliable for {_which(result, fragile)}, "
-            f"because {cause}. False claims may well exceed alpha. "
+            f"because {cause}. Errors may well exceed their bounds. "
             'variance="auto" keeps the bound.'
         )
     return (
@@ -75,13 +75,14 @@ def _overlap(result: "ComparisonResult") -> str | None:
     overlap = result._decisions.overlap
     if not overlap.any():
         return None
-    outcome = "The better supported one is reported, which keeps both bounds."
+    outcome = "The better supported one is reported, which adds to neither error rate."
     if result._family.rule.policy.as_published:
         outcome = "Procedure A leaves that undecided; without as_published the stronger one wins."
-    return (
-        f"Two regions overlap in {_which(result, overlap)}: the difference is clear, yet small "
-        f'enough to count as "equal". {outcome}'
-    )
+    policy = result._family.rule.policy
+    meaning = ': the difference is clear, yet small enough to count as "equal"'
+    if policy.multipliers or policy.restrictions:
+        meaning = ""
+    return f"Two regions overlap in {_which(result, overlap)}{meaning}. {outcome}"
 
 
 def _withheld(result: "ComparisonResult") -> str | None:

@@ -186,8 +186,9 @@ class ComparisonResult(Decided):
         """The ends of each comparison's interval."""
         below, above = self._family.spread(self._family.rule.claim_thresholds())
         estimates = self._family.estimates
-        down, up = np.maximum([above, -below], 0.0) * estimates.se
-        return estimates.estimate - down, estimates.estimate + up
+        with np.errstate(over="ignore"):
+            down, up = np.maximum([above, -below], 0.0) * estimates.se
+            return estimates.estimate - down, estimates.estimate + up
 
     def confint(self) -> "pd.DataFrame":
         """Simultaneous intervals from the rule's own thresholds: `estimate`, `lower`, `upper`.
@@ -202,11 +203,11 @@ class ComparisonResult(Decided):
     def error_rates(self) -> "pd.DataFrame":
         """The probability of each decision, for each comparison and each `truth`.
 
-        They are exact under the effect model, at the observed sizes and standard errors.
+        They follow from the effect model, taking the observed SDs as the true ones.
         """
         from cbmframe.methods.directional.partition import decision_rates
 
-        rates = self._family.spread(decision_rates(self._family.rule))
+        rates = self._family.spread(decision_rates(self._family.rule, self._family.noise_df()))
         truth = CodedColumn(_DECISIONS, np.tile(np.arange(3), self._layout.size))
         columns = {name: rates[:, d].T.ravel() for d, name in enumerate(DECISIONS)}
         return pandas_frame(self._layout.by_comparison({"truth": truth, **columns}, repeats=3))

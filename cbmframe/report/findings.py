@@ -65,7 +65,7 @@ def _single(result: "Decided", outcome: str, min_effect: float | None, null: flo
 
 def _closeness(min_effect: float | None) -> str:
     if min_effect is None:
-        return "apart from a difference that is small next to the spread of the data"
+        return "apart from a difference far below the typical size of a real one"
     return f"to within {numbers.number(min_effect, 6)}"
 
 

@@ -54,6 +54,8 @@ def test_known_sds_by_group():
         ([5, 5], {}, False),
         ([6, 9], {"alpha": 0.005}, False),
         ([6, 9], {"alpha": 0.0049}, True),
+        ([6, 9], {"beta": 0.001}, False),
+        ([6, 9], {"beta": 0.001, "min_effect": 1}, True),
         ([5, 9], {"variance": "welch"}, False),
         ([6, 9], {"variance": "conservative"}, True),
     ],
@@ -66,8 +68,9 @@ def test_auto_is_conservative_where_satterthwaite_fails(sizes, options, conserva
 
 
 def test_forcing_welch_on_tiny_groups_warns():
-    notes = cbm.Anova("y ~ g", variance="welch").fit(groups([0, 0], [2, 12])).notes
-    assert any("may well exceed alpha" in note for note in notes)
+    result = cbm.Anova("y ~ g", variance="welch").fit(groups([0, 0], [2, 12]))
+    assert any("may well exceed" in note for note in result.notes)
+    assert "held to" not in str(result)
 
 
 @pytest.mark.parametrize(
@@ -190,7 +193,9 @@ def test_constant_groups_are_refused(variance):
         cbm.Anova("y ~ g", variance=variance).fit({"y": [0.1] * 3 + [0.7] * 3, "g": list("aaabbb")})
 
 
-@pytest.mark.parametrize("options", [{}, {"min_effect": 1}, {"multiplicity": "divergence"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"min_effect": 1}, {"multiplicity": "divergence"}, {"variance": "pooled"}]
+)
 def test_what_cannot_be_computed_leaves_the_rest_intact(options):
     good = groups([0, 3, 6]).assign(gene="good")
     data = pd.concat([good, good.assign(gene="flat", y=1.0), good[good.g < 2].assign(gene="part")])

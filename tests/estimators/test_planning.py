@@ -74,6 +74,19 @@ def test_sample_size_is_the_smallest_that_suffices(formula, options, effect, rig
     assert short < 0.85 <= enough
 
 
+def test_a_narrow_peak_is_not_missed():
+    test = cbm.DirectionalTest("y ~ g", sigma=5, min_effect=1, as_published=True)
+    chances = [test.operating_characteristics(0.25, n=n).equal[0] for n in range(695, 710)]
+    assert test.sample_size(0.25) == 695 + np.argmax(np.array(chances) >= 0.8) > 695
+    with pytest.raises(cbm.OptionError, match=r"the best is about 0\.83"):
+        test.sample_size(0.25, probability=0.9)
+
+
+def test_a_pooled_plan_allows_a_group_of_one():
+    test = cbm.DirectionalTest("y ~ g", variance="pooled", rule="pairwise")
+    assert test.operating_characteristics(0, n=[1, 5], sd=1).higher[0] == pytest.approx(0.0125)
+
+
 def test_the_textbook_size_for_a_known_variance():
     test = cbm.DirectionalTest("y ~ 1", sigma=1, min_effect=0.5)
     expected = np.ceil((2 * stats.norm.isf(0.025) / 0.5) ** 2)

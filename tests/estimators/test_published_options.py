@@ -61,7 +61,8 @@ def test_given_multipliers_reproduce_the_rule_they_came_from(rule, setting):
     solved = fit(rule=rule, **setting)
     given = fit(rule=rule, multipliers=given_back(solved), **setting)
     pd.testing.assert_frame_equal(given.multipliers(), solved.multipliers(), rtol=1e-7)
-    pd.testing.assert_frame_equal(given.error_rates(), solved.error_rates(), atol=1e-8)
+    if not {"df", "min_effect"} <= set(setting):  # there, solved multipliers move with the SD
+        pd.testing.assert_frame_equal(given.error_rates(), solved.error_rates(), atol=1e-8)
 
 
 def test_a_given_multiplier_means_its_first_crossing():
@@ -73,7 +74,7 @@ def test_a_given_multiplier_means_its_first_crossing():
     assert t < 3
     assert density(t - 3) / (density(t) + density(t + 3)) == pytest.approx(3)
     never = fit(1e6, df=5, min_effect=3, multipliers=multipliers | {"higher": 1e6})
-    assert never.verdict == "undecided"
+    assert never.to_pandas().loc[0, ["decision", "leaning"]].tolist() == ["undecided", "higher"]
 
 
 def test_the_summary_shows_the_rates_that_really_result():
@@ -88,6 +89,28 @@ def test_the_summary_shows_the_rates_that_really_result():
     assert f"Type I {100 * (rates.lower + rates.higher):.3g}%" in text
     assert "exceeds alpha (5%) and beta (5%)" in text
     assert "held to" not in text
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"variance": "split", "multipliers": {"lower": 4, "equal": 2, "higher": 4}},
+        {"min_effect": 1, "multipliers": {"lower": 10, "equal": 10, "higher": 10}},
+        {"min_effect": 1},
+    ],
+)
+def test_error_rates_allow_for_an_estimated_variance(options):
+    runs, unit = 20_000, np.array([-1, 0, 1, 1, 0, -1.0])
+    sample = unit if "variance" in options else unit / unit.std(ddof=1)
+    rates = cbm.DirectionalTest("y ~ 1", **options).fit({"y": sample}).error_rates()
+    rows = {"y": np.random.default_rng(0).normal(size=6 * runs), "run": np.arange(runs).repeat(6)}
+    many = cbm.DirectionalTest("y ~ 1 | run", multiplicity="none", **options).fit(rows)
+    simulated = many.to_pandas().decision.value_counts(normalize=True)
+    for decision, share in simulated.items():
+        assert rates[decision][1] == pytest.approx(share, abs=0.012)
+    assert ("If the SDs are as estimated" in " ".join(str(many).split())) == (
+        "multipliers" in options
+    )
 
 
 @pytest.fixture

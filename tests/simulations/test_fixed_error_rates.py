@@ -157,6 +157,19 @@ def test_the_worst_that_remains_of_satterthwaite(sizes, sds, comparisons, rate):
     assert false_claims("conservative") <= 0.05
 
 
+def test_each_tiny_group_against_the_rest():
+    k, data = 10, draw((3,) * 10, (1,) * 10, 0.0, 0, runs=5000)
+    contrasts = {str(j): {i: k - 1 if i == j else -1 for i in range(k)} for j in range(k)}
+
+    def false_claims(variance):
+        options = {"alpha": 0.05 / k, "multiplicity": "none", "variance": variance}
+        table = cbm.Anova("y ~ g | run", contrasts=contrasts, **options).fit(data).to_polars()
+        return familywise(table["decision"].to_numpy().reshape(-1, k))
+
+    assert false_claims("auto") <= 0.05
+    assert false_claims("welch") == pytest.approx(0.165, abs=0.02)
+
+
 def test_tiny_wrong_signs_count_against_alpha():
     decisions = decide(draw((40,) * 4, FLAT, 1e-6, 0))
     assert 0.015 < (decisions == "lower").any(axis=1).mean() <= 0.025 + slack(0.025)

@@ -16,7 +16,7 @@ from cbmframe.methods.directional.models.minimum_effect import MinimumEffect
 from cbmframe.methods.directional.policy import UNDECIDED, Policy
 from cbmframe.methods.directional.rule import Decisions, Rule
 
-# Below this share of alpha, the threshold is too far out for Satterthwaite's approximation.
+# Below this share of a bound, the threshold is too far out for Satterthwaite's approximation.
 _FAR_TAIL = 0.005 * (1 - 1e-9)
 
 
@@ -55,6 +55,13 @@ class Family:
             t = (self.estimates.estimate - self.assumptions.null) / self.estimates.se
         return t if self.computable.all() else np.where(self.computable, t, np.nan)
 
+    def noise_df(self) -> Floats | None:
+        """The df of each standard error in `rule`, where its model leaves out how that varies."""
+        df = self.estimates.true_df
+        if df is None and self.assumptions.min_effect is not None:
+            df = self.estimates.df
+        return None if df is None or np.isinf(df).all() else self.among_computable(df)
+
     def among_computable(self, values: Floats) -> Floats:
         """Keep the elements that `rule` covers."""
         return values if len(self.rule.share) == len(values) else values[self.computable]
@@ -82,8 +89,10 @@ class Family:
 def estimate_contrasts(cells: Cells, contrasts: Contrasts, assumptions: Assumptions) -> Estimates:
     """Estimate every contrast in every analysis. A known or split variance is in the cells."""
     with np.errstate(all="ignore"):
-        if assumptions.variance in ("known", "split"):
+        if assumptions.variance == "known":
             return estimators.with_known_variances(cells, contrasts, cells.variance)
+        if assumptions.variance == "split":
+            return estimators.with_split_variances(cells, contrasts)
         if assumptions.variance == "pooled":
             return estimators.with_pooled_variance(cells, contrasts)
         if assumptions.variance == "stein":
@@ -105,7 +114,10 @@ def prepare(
     df, fragile = estimates.df, np.zeros(len(share), np.bool_)
     if estimates.least_df is not None:
         assert estimates.most_df is not None and estimates.uneven is not None
-        fragile = (share * policy.bounds()[0] < _FAR_TAIL) | estimates.uneven
+        # With a minimum effect, a false "equal" is a tail event too.
+        alpha, beta = policy.bounds()
+        strictest = alpha if assumptions.min_effect is None else min(alpha, beta)
+        fragile = (share * strictest < _FAR_TAIL) | estimates.uneven
         fragile &= computable & (estimates.least_df < estimates.most_df)
         if assumptions.variance != "welch":
             cautious = fragile | (assumptions.variance == "conservative")

@@ -1,6 +1,6 @@
 """From group moments to each comparison's estimate, standard error and degrees of freedom."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Cells:
     offset: Floats
     variance: Floats
     adjustment: Adjustment | None = None
+    variance_count: Ints | None = None  # where the variance comes from other rows than the mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Estimates:
 
     With separate variances, `df` is Satterthwaite's. The statistic's true law then lies between
     Student's on `least_df` and on `most_df` (Mickey and Brown, 1966), and `uneven` marks tiny
-    groups of unequal size. `interval` holds the ends of Stein's interval, over the variance.
+    groups in a lopsided design. `interval` holds the ends of Stein's interval, over the variance.
     """
 
     estimate: Floats
@@ -49,6 +50,7 @@ class Estimates:
     most_df: Floats | None = None
     uneven: Bools | None = None
     interval: tuple[Floats, Floats] | None = None
+    true_df: Floats | None = None  # of a variance that is estimated, but treated as known
 
 
 _TINY_GROUP = 6
@@ -107,8 +109,25 @@ def with_separate_variances(cells: Cells, contrasts: Contrasts) -> Estimates:
         (terms.sum(axis=0) / square).ravel(),
         least_df=(smallest - 1).ravel(),
         most_df=((count - 1) * (_weights(contrasts) != 0)).sum(axis=0).ravel(),
-        uneven=((smallest < _TINY_GROUP) & (smallest != count.max(axis=0))).ravel(),
+        uneven=((smallest < _TINY_GROUP) & _is_lopsided(count, contrasts)).ravel(),
     )
+
+
+def _is_lopsided(count: Floats, contrasts: Contrasts) -> Bools:
+    """Unequal sizes, or one group set against the average of several, which acts as a large one."""
+    squares = contrasts.weights**2
+    one_dominates = 2 * squares.max(axis=1) > squares.sum(axis=1) * (1 + 1e-9)
+    return (count.min(axis=0) != count.max(axis=0)) | one_dominates
+
+
+def with_split_variances(cells: Cells, contrasts: Contrasts) -> Estimates:
+    """Treat variances from other rows as exact."""
+    known = with_known_variances(cells, contrasts, cells.variance)
+    if cells.variance_count is None:
+        return known
+    parts = _weights(contrasts) ** 2 * _used(cells.variance / cells.count, contrasts)
+    free = _used(cells.variance_count, contrasts) - 1
+    return replace(known, true_df=1 / ((parts / parts.sum(axis=0)) ** 2 / free).sum(axis=0).ravel())
 
 
 def pooled_variance(cells: Cells) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
+from cbmframe.kernels.elementwise import LARGEST_STATISTIC
 from cbmframe.methods.directional.analysis import Family
 from cbmframe.methods.directional.policy import UNDECIDED
 from cbmframe.methods.directional.rule import Rule
@@ -20,6 +21,7 @@ def growth_to_decide(family: Family, row: int) -> tuple[float, int]:
     The factor is infinite where `LARGEST_FACTOR` is not enough.
     """
     position, t = int(family.computable[:row].sum()), family.statistic[row]
+    t = min(max(t, -LARGEST_STATISTIC), LARGEST_STATISTIC)
 
     def decisions(factors: Floats) -> Ints:
         rule: Rule = family.rule.take(np.full(len(factors), position))

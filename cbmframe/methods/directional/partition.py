@@ -1,16 +1,19 @@
 """The line of the statistic cut into pieces, each with one decision, and their probabilities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.elementwise import LARGEST_STATISTIC
+from cbmframe.kernels.threads import map_blocks, slices
+from cbmframe.methods.directional.models.base import EffectModel
 from cbmframe.methods.directional.numerics import crossing
 from cbmframe.methods.directional.policy import DECISIONS, EQUAL, HIGHER, LOWER
 from cbmframe.methods.directional.rule import Rule
 
 _FAR = LARGEST_STATISTIC
+_SCORES = np.linspace(-5.5, 5.5, 221)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +59,35 @@ def _handover(rule: Rule, left: int, right: int, low: Floats, high: Floats) -> F
     return cut
 
 
-def decision_rates(rule: Rule) -> Floats:
-    """P(decision | hypothesis) under the rule's own model: (hypothesis, decision, comparison)."""
+def decision_rates(rule: Rule, noise_df: Floats | None = None) -> Floats:
+    """P(decision | hypothesis), shaped (hypothesis, decision, comparison).
 
-    def work(part: Rule, _: slice) -> Floats:
-        pieces, below = partition(part), []
-        for t in pieces.cuts:
-            tails = part.model.tails(np.abs(t))
-            logs = np.exp([tails.far_above(t), tails.null_above(-t), tails.far_above(-t)])
-            below.append([1 - logs[LOWER], logs[EQUAL], logs[HIGHER]])
-        return np.array([pieces.probabilities(each) for each in np.swapaxes(below, 0, 1)])
+    With `noise_df`, they are averaged over a standard error that varies around its present value.
+    """
 
-    return np.concatenate(rule.in_blocks(work, "Error rates"), axis=2)
+    def exact(part: Rule, _: slice) -> Floats:
+        return _rates(partition(part), part.model, 1.0)
+
+    if noise_df is None:
+        return np.concatenate(rule.in_blocks(exact, "Error rates"), axis=2)
+
+    from scipy.special import chdtri, ndtr
+
+    def averaged(rows: slice) -> Floats:
+        df = np.minimum(noise_df[rows, None], 1e12)
+        factor = np.sqrt(chdtri(df, ndtr(_SCORES)) / df).ravel().clip(min=1e-30)
+        nodes = rule.take(np.arange(rows.start, rows.stop).repeat(len(_SCORES)))
+        model, truth = nodes.model.misjudged(factor)
+        rates = _rates(partition(replace(nodes, model=model)), truth, factor)
+        return np.average(rates.reshape(3, 4, len(df), -1), 3, np.exp(-(_SCORES**2) / 2))
+
+    return np.concatenate(map_blocks(averaged, slices(len(noise_df), 32), "Error rates"), axis=2)
+
+
+def _rates(pieces: Partition, truth: EffectModel, scale: Floats | float) -> Floats:
+    below = []
+    for t in np.clip(pieces.cuts * scale, -_FAR, _FAR):
+        tails = truth.tails(np.abs(t))
+        mass = np.exp([tails.far_above(t), tails.null_above(-t), tails.far_above(-t)])
+        below.append([1 - mass[LOWER], mass[EQUAL], mass[HIGHER]])
+    return np.array([pieces.probabilities(each) for each in np.swapaxes(below, 0, 1)])

@@ -6,7 +6,7 @@ their probabilities are exact. What remains is an average over the variances, by
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import special
@@ -49,7 +49,9 @@ class Plan:
     def is_large_enough(self, n: Ints) -> bool:
         """Whether groups of these sizes yield a standard error."""
         for_variance, for_mean = self.parts(n)
-        return bool((for_mean >= 1).all() and (self.sigma is not None or (for_variance >= 2).all()))
+        spare = for_variance >= 2
+        estimable = spare.any() if self.assumptions.variance == "pooled" else spare.all()
+        return bool((for_mean >= 1).all() and (self.sigma is not None or estimable))
 
 
 def characteristics(plan: Plan, n: Ints, effects: Floats) -> tuple[Floats, float]:
@@ -58,7 +60,10 @@ def characteristics(plan: Plan, n: Ints, effects: Floats) -> tuple[Floats, float
     if plan.sigma is not None:
         variance, weights = plan.sigma[None, :] ** 2, np.ones((2, 1))
     else:
-        ratios, weights = _variance_ratios(for_variance.astype(np.float64) - 1)
+        spare = for_variance >= 2
+        nodes, weights = _variance_ratios(for_variance[spare].astype(np.float64) - 1)
+        ratios = np.ones((len(nodes), len(n)))
+        ratios[:, spare] = nodes
         variance = ratios * plan.sd**2
     zeros = np.zeros(variance.shape)
     cells = Cells(np.broadcast_to(count, variance.shape), zeros[:, :1], zeros, variance)
@@ -105,33 +110,52 @@ def _score_weights(scores: Floats) -> Floats:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def smallest_sample(plan: Plan, effect: float, decision: int, target: float) -> int | None:
-    """The first size at which the decision is as likely as the target, if there is one."""
+def smallest_sample(plan: Plan, effect: float, decision: int, target: float) -> tuple[int, float]:
+    """The first size at which the decision is as likely as the target, or else is likeliest.
 
-    def suffices(plan: Plan, n: int) -> bool:
+    It comes with the decision's probability at that size.
+    """
+
+    def chance(plan: Plan, n: int) -> float:
         sizes = np.full(len(plan.sd), n)
         if not plan.is_large_enough(sizes):
-            return False
-        return bool(characteristics(plan, sizes, np.array([effect]))[0][0, decision] >= target)
+            return 0.0
+        return float(characteristics(plan, sizes, np.array([effect]))[0][0, decision])
 
     if plan.sigma is not None:
-        return _first_that(partial(suffices, plan), 1)
+        return _first_to_reach(cache(partial(chance, plan)), target, 1)
     # A known variance is far quicker to plan for, and needs nearly the same size.
     method = "split" if plan.assumptions.variance == "split" else "known"
     known = replace(plan, sigma=plan.sd, assumptions=replace(plan.assumptions, variance=method))
-    guess = _first_that(partial(suffices, known), 1)
-    return guess and _first_that(partial(suffices, plan), guess)
+    guess, reached = _first_to_reach(cache(partial(chance, known)), target, 1)
+    if reached < target:
+        return guess, reached
+    return _first_to_reach(cache(partial(chance, plan)), target, guess)
 
 
-def _first_that(suffices: Callable[[int], bool], guess: int) -> int | None:
-    low, high, step = guess - 1, guess, 1
-    while not suffices(high):
-        if high >= LARGEST_SAMPLE:
-            return None
-        low, high, step = high, min(high + step, LARGEST_SAMPLE), 2 * step
-    while high <= guess and low > 0 and suffices(low):
+def _first_to_reach(chance: Callable[[int], float], target: float, guess: int) -> tuple[int, float]:
+    """Gallop from a guess, and then bisect. The chance rises with the size, up to one peak."""
+    tried, step = [guess - 1, guess], 1
+    while chance(tried[-1]) < target and tried[-1] < LARGEST_SAMPLE:
+        tried.append(min(tried[-1] + step, LARGEST_SAMPLE))
+        step *= 2
+    low, high = tried[-2:]
+    if chance(high) < target:
+        best = max(range(1, len(tried)), key=lambda i: chance(tried[i]))
+        low, high = tried[best - 1], _peak(chance, tried[best - 1] + 1, tried[: best + 2][-1])
+        if chance(high) < target:
+            return high, chance(high)
+    while high <= guess and low > 0 and chance(low) >= target:
         low, high, step = max(low - step, 0), low, 2 * step
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if suffices(middle) else (middle, high)
-    return high
+        low, high = (low, middle) if chance(middle) >= target else (middle, high)
+    return high, chance(high)
+
+
+def _peak(chance: Callable[[int], float], low: int, high: int) -> int:
+    while high - low > max(2, low // 1000):
+        third = (high - low) // 3
+        rises = chance(low + third) <= chance(high - third)
+        low, high = (low + third, high) if rises else (low, high - third)
+    return max(low, (low + high) // 2, high, key=chance)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self, TypeVar
 
 import numpy as np
@@ -35,6 +35,7 @@ class Rule:
     model: EffectModel
     policy: Policy
     share: Floats
+    _spans: dict[str, Span] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def regions(self) -> tuple[Region, ...]:
@@ -69,6 +70,11 @@ class Rule:
 
     def span(self, region: Region) -> Span:
         """The ends of a region, from its restriction or its given multiplier."""
+        if region.name not in self._spans:
+            self._spans[region.name] = self._solve(region)
+        return self._spans[region.name]
+
+    def _solve(self, region: Region) -> Span:
         model, policy = region.laws(self.model), self.policy
         if policy.multipliers is None:
             error = np.log(self.share * policy.restriction(region.name))
@@ -151,7 +157,9 @@ class Rule:
             reached = region.error(model, np.clip(end, -LARGEST_STATISTIC, LARGEST_STATISTIC))
             limit = np.maximum(limit, reached)
         with np.errstate(invalid="ignore"):
-            ratio = np.where(low < high, error - limit, np.inf)
+            # An empty region has no limit, but the leaning should still follow the data.
+            usual = error - np.log(self.share * self.policy.restriction(region.name))
+            ratio = np.where(low < high, error - limit, np.logaddexp(usual, 0.0))
         # Errors near 1 round to the same number, so membership comes from the thresholds.
         return np.where((low < t) & (t < high), np.fmin(ratio, 0.0), np.fmax(ratio, 1e-12))
 

@@ -56,6 +56,13 @@ class EffectModel(ABC):
         """The model of some of the statistics."""
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def misjudged(self, factor: Floats) -> "tuple[Self, EffectModel]":
+        """The model in use when se is `factor` times its true value, and the law of T·factor.
+
+        A model that already averages over the variance is its own law.
+        """
+        return self, self
+
     def for_equal(self) -> Self:
         """The laws to use when bounding a false "equal"."""
         return self

@@ -39,6 +39,10 @@ class HalfNormal(EffectModel):
     def grown(self, factor: Floats) -> Self:
         return type(self)(self.tau * np.sqrt(factor), self.df * factor, self.equal_df * factor)
 
+    def misjudged(self, factor: Floats) -> tuple[Self, Self]:
+        known = np.full(len(factor), np.inf)
+        return self, type(self)(self.tau, known, known)
+
     def for_equal(self) -> Self:
         if self.equal_df is self.df or (self.equal_df == self.df).all():
             return self

@@ -42,6 +42,10 @@ class MinimumEffect(EffectModel):
     def grown(self, factor: Floats) -> Self:
         return type(self)(self.margin * np.sqrt(factor), self.df * factor)
 
+    def misjudged(self, factor: Floats) -> tuple[Self, Self]:
+        known = np.full(len(factor), np.inf)
+        return type(self)(self.margin / factor, self.df), type(self)(self.margin, known)
+
     def rising_range(self, rival_is_null: bool) -> tuple[Floats, Floats]:
         # With finite df, Student's density ratios turn back towards 1 far out.
         half_gap = self.margin / 2 if rival_is_null else self.margin
