@@ -23,6 +23,10 @@ class FileError(DataError):
     """A file that is missing, damaged or ambiguous."""
 
 
+class EmptyFileError(FileError):
+    """A file with a header and no rows, which for a monitor is just a quiet day."""
+
+
 def quoted(value: object) -> str:
     """Show a user's name or value in a message: on one line, and never at great length."""
     if hasattr(value, "dtype") and getattr(value, "ndim", None) == 0:

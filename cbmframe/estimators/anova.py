@@ -70,7 +70,7 @@ class Anova(Estimator[AnovaResult]):
             )
         super()._check_formula(formula)
 
-    def choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
+    def _choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
         assert group is not None
         k, kind = len(group.labels), self.contrasts
         if not isinstance(kind, str):

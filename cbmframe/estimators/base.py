@@ -73,7 +73,7 @@ class Estimator(Settings, ABC, Generic[R]):
         cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{options}", _OPTIONS)
 
     @abstractmethod
-    def choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
+    def _choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
         """The contrasts among these groups. Anything the user should know goes in `notes`."""
 
     def fit(self, data: Any, **file_options: Any) -> R:
@@ -91,22 +91,22 @@ class Estimator(Settings, ABC, Generic[R]):
             "paired": self._paired,
             "file_options": file_options,
         }
-        if len(self.parsed.right) > 1:
+        if len(self._parsed.right) > 1:
             from cbmframe.data.linear import adjusted_moments
 
-            rows = read_rows(data, self.parsed, **reading)
-            model = adjusted_moments(rows, self.parsed.right[1:])
+            rows = read_rows(data, self._parsed, **reading)
+            model = adjusted_moments(rows, self._parsed.right[1:])
             adjustment = Adjustment(model.variance, model.df, model.leverage)
             return self._fit_moments(model.observed, model.means, adjustment)
         if self.variance == "split":
             from cbmframe.data.split import paired_rows, split_moments
 
-            members = rows = read_rows(data, self.parsed, **reading)
+            members = rows = read_rows(data, self._parsed, **reading)
             if self._paired is not None:
                 members, rows = paired_rows(rows)
             split = design.by_group("split", self.split, rows.group.factor if rows.group else None)
             return self._fit_moments(moments_of_rows(members), split_moments(rows, split))
-        moments = read_moments(data, self.parsed, **reading)
+        moments = read_moments(data, self._parsed, **reading)
         return self._fit_moments(moments, moments.differences or moments)
 
     def fit_summary(self, summary: Any, **file_options: Any) -> R:
@@ -122,10 +122,10 @@ class Estimator(Settings, ABC, Generic[R]):
                 "Group summaries cannot show how pairs differ. Summarise the differences instead, "
                 "and use the formula 'difference ~ 1' without paired."
             )
-        if self.variance == "split" or len(self.parsed.right) > 1:
+        if self.variance == "split" or len(self._parsed.right) > 1:
             need = 'variance="split"' if self.variance == "split" else "Adjusting for covariates"
             raise OptionError(f"{need} needs the rows themselves. Use fit instead of fit_summary.")
-        moments = read_summary(summary, self.parsed, order=self.order, file_options=file_options)
+        moments = read_summary(summary, self._parsed, order=self.order, file_options=file_options)
         return self._fit_moments(moments, moments)
 
     @property
@@ -139,7 +139,7 @@ class Estimator(Settings, ABC, Generic[R]):
         notes = list(shown.notes)
         n_by, n_outcomes, k = tested.count.shape
         analyses = n_by * n_outcomes
-        contrasts = self.choose_contrasts(shown.group, analyses, notes)
+        contrasts = self._choose_contrasts(shown.group, analyses, notes)
         check_comparisons(analyses * len(contrasts), "Use fewer groups, outcomes or '|' labels.")
         variance = tested.variance.reshape(analyses, k)
         if self.sigma is not None:
@@ -158,11 +158,11 @@ class Estimator(Settings, ABC, Generic[R]):
         computed = single_mean() if tested.group is None else contrasts
         layout = Layout(shown.by, objects(shown.outcomes), shown.group, contrasts)
         study = Study(layout, shown, cells, shown.n_obs, shown.n_dropped)
-        return self._decide(study, estimate_contrasts(cells, computed, self.assumptions), notes)
+        return self._decide(study, estimate_contrasts(cells, computed, self._assumptions), notes)
 
     def _decide(self, study: Study, estimates: Estimates, notes: list[str]) -> R:
         share = design.shares(self.multiplicity, study.layout)
-        family = prepare(estimates, self.assumptions, self.policy, share)
+        family = prepare(estimates, self._assumptions, self._policy, share)
         notes += explain_obstacles(study, family)
         notes += self._idle_options()
         return self._result(self.formula, study, family, family.decide(), tuple(notes))

@@ -71,7 +71,7 @@ class DirectionalTest(Estimator[DirectionalResult]):
                 "With paired, sigma and split describe the differences, so each is one number."
             )
 
-    def choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
+    def _choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
         if group is None:
             return make.single_mean()
         if len(group.labels) != 2:
@@ -100,7 +100,7 @@ class DirectionalTest(Estimator[DirectionalResult]):
             else positions from 0.
         """
         for name in ("sigma", "variance", "order", "paired"):
-            if name in self.changed_options():
+            if name in self._changed_options():
                 raise OptionError(
                     f"fit_estimates takes the standard errors as given, so leave {name} out."
                 )

@@ -51,9 +51,9 @@ def operating_characteristics(
         np.full(len(effects), sizes.mean()),
         error=error,
         method="exact" if plan.sigma is not None else "integrated over the estimated variance",
-        outcome=estimator.parsed.left[0].name,
+        outcome=estimator._parsed.left[0].name,
         min_effect=estimator.min_effect,
-        null=estimator.assumptions.null,
+        null=estimator._assumptions.null,
     )
 
 
@@ -99,7 +99,7 @@ def _obstacle(estimator: "Estimator[Any]", right: int, difference: float) -> str
 def _plan(
     estimator: "Estimator[Any]", sd: Any, comparisons: Any, n: Any
 ) -> tuple[Plan, Factor | None]:
-    if len(estimator.parsed.right) > 1:
+    if len(estimator._parsed.right) > 1:
         raise OptionError(
             "A plan cannot foresee what covariates will explain. Leave them out of the formula, "
             'set variance="pooled", and give the residual SD as sd.'
@@ -119,7 +119,7 @@ def _plan(
     assert true_sd is not None
     share = 1.0 if estimator.multiplicity == "none" else 1 / comparisons
     split = design.by_group("split", estimator.split, group)
-    plan = Plan(contrast, estimator.assumptions, estimator.policy, share, true_sd, sigma, split)
+    plan = Plan(contrast, estimator._assumptions, estimator._policy, share, true_sd, sigma, split)
     return plan, group
 
 
@@ -127,7 +127,7 @@ def _design(
     estimator: "Estimator[Any]", guesses: tuple[Any, ...]
 ) -> tuple[Factor | None, Contrasts]:
     """The groups that the options name, or else two, and the first contrast among them."""
-    if not estimator.parsed.right or getattr(estimator, "paired", None) is not None:
+    if not estimator._parsed.right or getattr(estimator, "paired", None) is not None:
         return None, make.single_mean()
     kind = getattr(estimator, "contrasts", "auto")
     named = [*guesses, estimator.sigma, *(kind.values() if isinstance(kind, Mapping) else ())]
@@ -136,11 +136,11 @@ def _design(
     )
     if kind == "trend" and estimator.order is None:
         raise OptionError("A plan for a trend needs the groups. List them with order=.")
-    name = estimator.parsed.right[0].name
+    name = estimator._parsed.right[0].name
     if len(labels) < 2:
         return Factor(name, np.arange(2), True), make.successive(2)
     group = Factor(name, objects(list(map(label_text, labels))), True)
-    chosen = estimator.choose_contrasts(group, 1, [])
+    chosen = estimator._choose_contrasts(group, 1, [])
     if chosen.kind == "custom" and len(chosen) > 1:
         raise OptionError(
             "A plan covers one contrast. Keep one in contrasts, and pass the size of the family "

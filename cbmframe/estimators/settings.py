@@ -78,9 +78,9 @@ class Settings:
         }
 
     def _check_combination(self) -> None:
-        if len(self.replacements) > 1:
+        if len(self._replacements) > 1:
             raise OptionError(
-                f"{' and '.join(self.replacements)} each set the regions. Give only one of them."
+                f"{' and '.join(self._replacements)} each set the regions. Give only one of them."
             )
         if self.sigma is not None and self.variance != "auto":
             raise OptionError(
@@ -88,7 +88,7 @@ class Settings:
                 "Leave one of them out."
             )
         if self.formula is not None:
-            self._check_formula(self.parsed)
+            self._check_formula(self._parsed)
 
     def _check_formula(self, formula: Formula) -> None:
         if not formula.left:
@@ -108,46 +108,46 @@ class Settings:
             )
 
     @cached_property
-    def parsed(self) -> Formula:
+    def _parsed(self) -> Formula:
         """The formula's terms."""
         if self.formula is None:
             raise FormulaError(f"This needs a formula, as in {type(self).__name__}('y ~ group').")
         return parse_formula(self.formula)
 
     @property
-    def replacements(self) -> list[str]:
+    def _replacements(self) -> list[str]:
         """The options given in place of alpha and beta."""
         names = ("restrictions", "risk", "multipliers")
         return [name for name in names if getattr(self, name) is not None]
 
     @cached_property
-    def policy(self) -> Policy:
+    def _policy(self) -> Policy:
         """The options that decide."""
         return Policy(**{field.name: getattr(self, field.name) for field in fields(Policy)})
 
     @cached_property
-    def assumptions(self) -> Assumptions:
+    def _assumptions(self) -> Assumptions:
         """The options that describe effects and variances."""
         variance = self.variance
         if self.sigma is not None:
             variance = "known"
-        elif self.formula is not None and len(self.parsed.right) > 1:
+        elif self.formula is not None and len(self._parsed.right) > 1:
             variance = "pooled"
         null = getattr(self, "null", 0.0)
         return Assumptions(self.min_effect, self.omega0, null, variance, self.stein_tail)
 
-    def changed_options(self) -> dict[str, Any]:
+    def _changed_options(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         options = {field.name: field.default for field in fields(self) if field.kw_only}
         return {name: value for name in options if (value := getattr(self, name)) != options[name]}
 
-    def to_options(self) -> dict[str, Any]:
+    def _to_options(self) -> dict[str, Any]:
         """Every constructor argument, in types that JSON holds. Labels may become text."""
         return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
 
     def __repr__(self) -> str:
         arguments = [] if self.formula is None else [repr(self.formula)]
-        arguments += [f"{name}={value!r}" for name, value in self.changed_options().items()]
+        arguments += [f"{name}={value!r}" for name, value in self._changed_options().items()]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     def __getstate__(self) -> dict[str, Any]:

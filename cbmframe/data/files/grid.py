@@ -9,7 +9,7 @@ from cbmframe.data.files.cells import LINE, SPACE, Blocks, add_note, looks_numer
 from cbmframe.data.files.footer import footer_start
 from cbmframe.data.files.layout import Layout, column_keys
 from cbmframe.data.files.options import spelt
-from cbmframe.errors import FileError, quoted
+from cbmframe.errors import EmptyFileError, FileError, quoted
 
 # The number of cells in a row that has too many or too few, and otherwise null.
 RAGGED = "ragged"
@@ -31,7 +31,7 @@ class Grid:
                 yield self._regular(held)
             held = block
         if held is None:
-            raise FileError(
+            raise EmptyFileError(
                 f"There are no rows of data in {self.layout.name}, only a header on "
                 f"{self.layout.unit} {self.layout.line}."
             )

@@ -11,7 +11,7 @@ from cbmframe.data.files.marks import SAMPLE_ROWS
 from cbmframe.data.files.options import Options
 from cbmframe.data.files.table import FileTable
 from cbmframe.data.files.text_table import TextTable
-from cbmframe.errors import FileError, quoted, suggestion
+from cbmframe.errors import EmptyFileError, FileError, quoted, suggestion
 
 LARGE_ROWS = 2_000_000
 _LARGE_CELLS = 20_000_000
@@ -31,7 +31,7 @@ class ParquetTable(FileTable):
         self.columns = tuple(self._types)
         self._positions = {name: at for at, name in enumerate(self.columns)}
         if not self._height or not self.columns:
-            raise FileError(f"There are no rows of data in {self.name}.")
+            raise EmptyFileError(f"There are no rows of data in {self.name}.")
 
     @property
     def notes(self) -> tuple[str, ...]:

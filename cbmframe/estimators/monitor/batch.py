@@ -47,7 +47,7 @@ def read_batch(plan: Plan, data: Any, file_options: Mapping[str, Any]) -> Batch:
     source = open_source(data, file_options)
     if not source.columns:  # as a frame made from no records is
         return Batch(GroupRows((), np.empty((0, 0)), None, None, None, (), ()), None, str)
-    roles, loaded = assign_roles(source, plan.estimator.parsed, plan.paired)
+    roles, loaded = assign_roles(source, plan.estimator._parsed, plan.paired)
     table = loaded.in_memory("A monitor")
     rows = rows_of_table(table, roles, plan.estimator.order, batch=True)
     if (huge := np.abs(rows.values) > LARGEST_VALUE).any():

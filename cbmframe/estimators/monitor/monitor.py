@@ -5,7 +5,7 @@ import threading
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from cbmframe.errors import FileError
+from cbmframe.errors import EmptyFileError
 from cbmframe.estimators import checks
 from cbmframe.estimators.base import Estimator
 from cbmframe.estimators.monitor import disk, ledger, storage
@@ -73,9 +73,7 @@ class Monitor:
 
         try:
             frame = read(path, **file_options)
-        except FileError as error:
-            if not str(error).startswith("There are no rows of data"):
-                raise
+        except EmptyFileError:
             return with_notes(self._state, [str(error)])  # a quiet day is no fault
         batch = read_batch(self._plan, frame, {})
         hashes = ledger.row_hashes(frame)

@@ -96,7 +96,7 @@ class Plan:
         self, outcomes: tuple[str, ...], group: Factor | None, by: Factor | None, notes: list[str]
     ) -> Layout:
         analyses = len(outcomes) * (1 if by is None else len(by.labels))
-        contrasts = self.estimator.choose_contrasts(group, analyses, notes)
+        contrasts = self.estimator._choose_contrasts(group, analyses, notes)
         return Layout(by, objects(outcomes), group, contrasts)
 
     def design(self, layout: Layout) -> Design:
@@ -111,8 +111,8 @@ class Plan:
         pilot = self._pilot(group) if self.has_pilot else np.zeros_like(block)
         sigma = None if estimator.sigma is None else by_group("sigma", estimator.sigma, group)
         return Design(
-            estimator.assumptions,
-            estimator.policy,
+            estimator._assumptions,
+            estimator._policy,
             layout.contrasts,
             share,
             Timing(stride, self._last_step(block, pilot, stride)),
@@ -197,7 +197,7 @@ def _check_size(comparisons: int) -> None:
 
 
 def _check_estimator(estimator: Estimator[Any]) -> None:
-    if len(right := estimator.parsed.right) > 1:
+    if len(right := estimator._parsed.right) > 1:
         raise FormulaError(
             f"A monitor cannot adjust for {quoted(right[1].name)}: refitting the adjustment at "
             "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "
@@ -213,7 +213,7 @@ def _check_estimator(estimator: Estimator[Any]) -> None:
         "min_effect": [estimator.min_effect or 1.0],
         "omega0": [estimator.omega0],
         "sigma": sigma.values() if isinstance(sigma, Mapping) else [sigma or 1.0],
-        "null": [max(abs(estimator.assumptions.null), 1.0)],
+        "null": [max(abs(estimator._assumptions.null), 1.0)],
     }
     for name, values in scales.items():
         if not all(1 / LARGEST_VALUE <= value <= LARGEST_VALUE for value in values):
@@ -221,7 +221,7 @@ def _check_estimator(estimator: Estimator[Any]) -> None:
 
 
 def _check_sampling(plan: Plan) -> None:
-    formula, split = plan.estimator.parsed, plan.estimator.split
+    formula, split = plan.estimator._parsed, plan.estimator.split
     if plan.streams is not None and formula.by is None:
         raise OptionError(
             f"streams lists the labels after '|', but {quoted(formula.text)} has no '|'."

@@ -25,7 +25,7 @@ def result_of(plan: Plan, state: State) -> MonitorResult:
         unseen_streams=plan.reserved - len(slots) if plan.reserved else 0,
         notes=(*state.notes, *(family.notes if family else ()), *_idle_options(plan)),
     )
-    kind, formula = AnovaMonitorResult if plan.is_anova else MonitorResult, plan.estimator.parsed
+    kind, formula = AnovaMonitorResult if plan.is_anova else MonitorResult, plan.estimator._parsed
     if family is None or study is None or not len(slots):
         layout = Layout(by, outcomes, None, single_mean())
         return kind(formula.text, layout, intake, None, before_any_look(layout.size))

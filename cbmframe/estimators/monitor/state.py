@@ -69,7 +69,7 @@ class State:
 
 def first_state(plan: Plan) -> State:
     """The state before any rows. If the options declare every label, the design is solved now."""
-    formula, order = plan.estimator.parsed, plan.estimator.order
+    formula, order = plan.estimator._parsed, plan.estimator.order
     groups = streams = None
     if formula.right:
         groups = Roster(formula.right[0].name, label_array(order or ()), order is not None)
@@ -170,14 +170,14 @@ def _whole(roster: Roster) -> Encoded:
 def _check_new_groups(plan: Plan, state: State, groups: Roster, notes: list[str]) -> None:
     assert state.groups is not None
     marked = any(
-        term.categorical for term in (*plan.estimator.parsed.left, *plan.estimator.parsed.right)
+        term.categorical for term in (*plan.estimator._parsed.left, *plan.estimator._parsed.right)
     )
     term = Term(groups.name, groups.name, categorical=marked)
     factor = batch_groups(term, _whole(groups), None, notes).factor  # refuses case-only twins
     if plan.paired is not None:
         check_two_groups(factor)
     if not plan.is_anova and len(groups) > 2:
-        plan.estimator.choose_contrasts(factor, 1, [])
+        plan.estimator._choose_contrasts(factor, 1, [])
     if state.early is None:
         plan.awaited_groups(factor)
         raise _too_late(state.groups, groups, "every group listed in order=")

@@ -37,7 +37,7 @@ def encode(plan: Plan, state: State) -> bytes:
         "version": VERSION,
         "written_by": f"cbmframe {cbmframe.__version__}",
         "estimator": _ESTIMATORS[not plan.is_anova],
-        "options": plan.estimator.to_options(),
+        "options": plan.estimator._to_options(),
         "sampling": _encode_sampling(plan),
         "outcomes": list(state.outcomes),
         "groups": _encode_roster(state.groups),
@@ -142,7 +142,7 @@ def _decode(document: dict[str, Any]) -> tuple[Plan, State]:
     if streams is not None and streams.declared:
         sampling["streams"] = list(streams.labels)
     plan = checked_plan(getattr(cbmframe, document["estimator"])(**options), **sampling)
-    formula = plan.estimator.parsed
+    formula = plan.estimator._parsed
     require(
         (groups is None, streams is None) == (not formula.right, not formula.by),
         "its labels do not fit",

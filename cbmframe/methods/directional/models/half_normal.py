@@ -11,7 +11,7 @@ from cbmframe.kernels.elementwise import apply
 from cbmframe.methods.directional.models.base import EffectModel, Tails
 
 # The odds for H₀ never pass √(1 + τ²), and must be able to reach 3. Groups of 8 sit exactly on 9.
-_LEAST_SPREAD_FOR_EQUAL = 9 - 1e-9
+LEAST_SPREAD_FOR_EQUAL = 9 - 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class HalfNormal(EffectModel):
         return type(self)(self.tau, self.equal_df, self.equal_df)
 
     def too_weak_for_equal(self) -> Bools:
-        return 1 + self.tau * self.tau < _LEAST_SPREAD_FOR_EQUAL
+        return 1 + self.tau * self.tau < LEAST_SPREAD_FOR_EQUAL
 
     def null_quantile(self, log_p: Floats) -> Floats:
         return student_quantile(log_p, self.df)

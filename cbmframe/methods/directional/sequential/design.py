@@ -9,7 +9,7 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.sequential.evidence import Rule
 from cbmframe.methods.directional.analysis import Assumptions
 from cbmframe.methods.directional.contrasts import Contrasts
-from cbmframe.methods.directional.models.half_normal import _LEAST_SPREAD_FOR_EQUAL
+from cbmframe.methods.directional.models.half_normal import LEAST_SPREAD_FOR_EQUAL
 from cbmframe.methods.directional.policy import Policy
 from cbmframe.methods.directional.sequential import multipliers
 from cbmframe.methods.directional.sequential.walk import MOST_EXACT_LOOKS, Timing
@@ -119,7 +119,7 @@ class Design:
             policy.rule == "pairwise",
             assumptions.min_effect or 0.0,
             self.step_size / assumptions.omega0,
-            _LEAST_SPREAD_FOR_EQUAL if guarded and not policy.as_published else 0.0,
+            LEAST_SPREAD_FOR_EQUAL if guarded and not policy.as_published else 0.0,
             0.0 if self.sigma is None else self.step_variance(self.sigma**2),
             1.0,
             1.0,
