@@ -73,7 +73,7 @@ class Monitor:
 
         try:
             frame = read(path, **file_options)
-        except EmptyFileError:
+        except EmptyFileError as error:
             return with_notes(self._state, [str(error)])  # a quiet day is no fault
         batch = read_batch(self._plan, frame, {})
         hashes = ledger.row_hashes(frame)
