@@ -5,16 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.kernels.cumulants import ORDERS, OUTPUTS, class_cumulants
+from cbmframe.kernels.cumulants import class_spectra, multiply
 from cbmframe.kernels.threads import map_blocks
-from cbmframe.methods.compound.design import Design, batches
+from cbmframe.methods.compound.design import Design, batches, bounds_of
 from cbmframe.methods.compound.disparities import Disparity
-from cbmframe.methods.compound.windows import is_smooth, log_poisson, quadrature
+from cbmframe.methods.compound.poisson_cells import PoissonCells
+from cbmframe.methods.compound.windows import is_smooth, quadrature
 
 RARELY_EMPTY = 1e-6
 """A statistic that is infinite at an empty cell has moments if one is less likely than this."""
 
-_POINTS_IN_BLOCK = 100_000
+_POINTS_IN_BLOCK, _USUAL_NODES = 30_000, 30
 _COMPILE_FROM = 6_000
 
 
@@ -69,33 +70,80 @@ def poisson_moments(design: Design, disparity: Disparity) -> tuple[Floats, Float
 
 
 def _sums(design: Design, disparity: Disparity, *, conditioned: bool) -> Floats:
+    """By class: four cumulants, the Poisson mean and variance, and the three sums of jumps."""
     examples, kind = design.kinds
-    distinct = design.take(examples)
-    points = distinct.total(quadrature(distinct, disparity, capped=conditioned).lengths)
-    periods, nodes = _frequencies(distinct, disparity)
-    if not conditioned:
-        nodes = np.ones_like(nodes)
-    work = int(((points + 5 * distinct.widths) * nodes).sum())
-    compute = class_cumulants.for_work(work, compile_from=_COMPILE_FROM)
+    return _Summer(design.take(examples), disparity, conditioned).sums()[:, kind]
 
-    def run(block: slice) -> Floats:
-        part = distinct.take(block)
-        grid = quadrature(part, disparity, capped=conditioned)
-        counts, means = grid.counts(), grid.spread(part.expected)
-        weights = np.exp(log_poisson(counts, means)) * grid.spread(grid.strides)
-        terms = disparity.terms(counts, means)
-        if not disparity.finite_at_zero:
-            weights[counts == 0] = terms[counts == 0] = 0.0
-        scratch = np.empty((3, 2 * ORDERS, nodes[block].max()))
-        out = np.zeros((len(part), OUTPUTS))
-        classes = part.sizes, part.starts, periods[block], nodes[block]
-        cells = part.expected, grid.lows, grid.strides, grid.bounds()
-        with np.errstate(all="ignore"):
-            compute(*classes, *cells, counts, weights, terms, scratch, out)
+
+class _Summer:
+    """Works in blocks of bounded size: several classes, or a part of one that is too wide."""
+
+    def __init__(self, design: Design, disparity: Disparity, conditioned: bool) -> None:
+        self._design, self._disparity, self._conditioned = design, disparity, conditioned
+        self._periods, nodes = _frequencies(design, disparity)
+        self._nodes = nodes if conditioned else np.ones_like(nodes)
+        points = quadrature(design, disparity, capped=conditioned).lengths
+        nodes = design.spread(self._nodes)
+        self._costs = points * np.maximum(nodes / _USUAL_NODES, 1)
+        work = int((points + 5) @ nodes)
+        self._kernel = class_spectra.for_work(work, compile_from=_COMPILE_FROM)
+
+    def sums(self) -> Floats:
+        costs = self._design.total(self._costs)
+        is_wide = costs > 10 * _POINTS_IN_BLOCK
+        out, narrow = np.empty((9, len(costs))), np.flatnonzero(~is_wide)
+        if len(narrow):
+            blocks = [narrow[each] for each in batches(costs[narrow], _POINTS_IN_BLOCK)]
+            out[:, narrow] = np.hstack(map_blocks(self._together, blocks, "Moments"))
+        for wide in np.flatnonzero(is_wide):
+            out[:, [wide]] = self._in_parts(slice(wide, wide + 1))
         return out
 
-    blocks = batches(points * np.maximum(nodes, 30), 30 * _POINTS_IN_BLOCK)
-    return np.concatenate(map_blocks(run, blocks, "Moments"))[kind].T
+    def _together(self, classes: Ints) -> Floats:
+        part, nodes = self._design.take(classes), self._nodes[classes]
+        with np.errstate(all="ignore"):
+            cells = PoissonCells(part, self._disparity, capped=self._conditioned)
+            sums = cells.detrend(cells.regression())
+            spectra = cells.spectra(self._kernel, part.sizes, self._periods[classes], nodes)
+            return _inverted(spectra, nodes, sums)
+
+    def _in_parts(self, one: slice) -> Floats:
+        """A first pass finds the slope that the parts must share."""
+        whole, periods, nodes = self._design.take(one), self._periods[one], self._nodes[one]
+        blocks = batches(self._costs[self._design.cells(one)], _POINTS_IN_BLOCK)
+
+        def cells_of(block: slice) -> PoissonCells:
+            part = Design(whole.sizes, np.array([0, block.stop - block.start]), whole.shares[block])
+            return PoissonCells(part, self._disparity, capped=self._conditioned)
+
+        def regress(block: slice) -> Floats:
+            with np.errstate(all="ignore"):
+                return cells_of(block).regression()
+
+        def transform(block: slice) -> tuple[Floats, Floats]:
+            with np.errstate(all="ignore"):
+                cells, origins = cells_of(block), whole.sizes * (block.start == 0)
+                sums = cells.detrend(np.sum(regressions, axis=0))
+                return sums, cells.spectra(self._kernel, origins, periods, nodes)
+
+        regressions = np.array(map_blocks(regress, blocks, "Slopes"))
+        sums, (product, *others) = zip(*map_blocks(transform, blocks, "Moments"), strict=True)
+        with np.errstate(all="ignore"):
+            for other in others:
+                multiply(product, other, int(nodes[0]))
+            return _inverted(product, nodes, np.sum(sums, axis=0))
+
+
+def _inverted(spectra: Floats, nodes: Ints, sums: Floats) -> Floats:
+    """Put the cumulants at the class's total in place of the first of `sums`, their offset."""
+    real, firsts = spectra[::2], bounds_of(nodes)[:-1]
+    # The period is odd, so every frequency but the first has a conjugate twin.
+    series = 2 * np.add.reduceat(real, firsts, axis=1) - real[:, firsts]
+    m1, m2, m3, m4 = series[1:] / series[0] * [[1], [2], [6], [24]]
+    variance = m2 - m1 * m1
+    third = m3 - m1 * (3 * m2 - 2 * m1 * m1)
+    fourth = m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1)) - 3 * variance * variance
+    return np.array([sums[0] + m1, variance, third, fourth, *sums[1:]])
 
 
 def _frequencies(design: Design, disparity: Disparity) -> tuple[Ints, Ints]:

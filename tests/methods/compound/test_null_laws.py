@@ -61,6 +61,19 @@ def test_pearsons_moments_have_their_closed_form(design, size, weights):
     assert first_four(table, Power(2))[:2] == pytest.approx([r - 1, variance], rel=1e-10)
 
 
+@pytest.mark.parametrize("disparity", [Power(2), Power(1), Bounded()])
+def test_a_wide_class_is_summed_in_parts(design, monkeypatch, disparity):
+    table = design([3, 90, 2, 5000], [[1, 2], np.arange(1, 61), [1, 3], np.arange(1, 41)])
+
+    def moments():
+        found = multinomial_cumulants(table, disparity)
+        return np.vstack([*vars(found).values(), *poisson_moments(table, disparity)])
+
+    whole = moments()
+    monkeypatch.setattr(cumulants, "_POINTS_IN_BLOCK", 50)
+    assert moments() == pytest.approx(whole, rel=1e-8)
+
+
 @pytest.mark.parametrize(("size", "weights"), [(40, np.ones(60)), (25, np.arange(1, 31))])
 def test_example_3_7_of_the_report(design, size, weights):
     table, r = design([size], [weights]), len(weights)
