@@ -196,6 +196,27 @@ def test_the_answer_depends_on_the_seed_and_not_on_threads_or_row_order(monkeypa
     assert str(fit(data, rng=1, **options)) != found[0][2]
 
 
+@pytest.mark.parametrize("options", [{"method": "simulate"}, {"statistic": "optimal"}])
+@pytest.mark.parametrize("own_shares", [True, False])
+def test_renaming_classes_and_categories_changes_nothing(options, own_shares):
+    rng = np.random.default_rng(5)
+    shares = rng.dirichlet(np.full(30, 10), 6 if own_shares else 1)
+    data = table(rng.multinomial(40, rng.dirichlet(shares[0] * 70, 6)), shares)
+    renamed = data | {"k": -data["k"], "c": rng.permutation(30)[data["c"]]}
+    one, other = (fit(each, n_resamples=999, **options) for each in (data, renamed))
+    assert (one.statistic_name, one.pvalue) == (other.statistic_name, other.pvalue)
+    assert one.critical_value == pytest.approx(other.critical_value, rel=1e-12)
+    adjusted = one.to_pandas()["adjusted_pvalue"].to_numpy()
+    assert adjusted.min() < 0.5
+    assert adjusted == pytest.approx(other.to_pandas()["adjusted_pvalue"].to_numpy()[::-1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_vanishing_share_changes_nothing():
+    result = fit(table([7, 3, 0], [1, 1, 1e-320]), statistic="likelihood-ratio")
+    assert result.pvalue == pytest.approx(stats.binomtest(7, 10).pvalue)
+
+
 def test_a_generator_seeds_every_fit_alike():
     def estimator():
         return cbm.CompoundTest(FORMULA, method="simulate", rng=np.random.default_rng(5))

@@ -73,7 +73,7 @@ def choose(design: Design, plan: Plan) -> tuple[Disparity, eotest.Selection | No
     if not plan.optimise:
         return plan.disparities[0], None
     settings = plan.alpha, plan.alternatives, plan.resamples, (plan.seed, 1)
-    selection = eotest.select(design, plan.disparities, *settings)
+    selection = eotest.select(design.arranged()[0], plan.disparities, *settings)
     return plan.disparities[selection.chosen], selection
 
 
@@ -88,8 +88,9 @@ def analyse(
     terms = disparity.terms(counts, design.expected)
     contributions = design.total(terms)
     statistic = float(contributions.sum())
-    calibration = Calibration(design, disparity, plan.alpha, plan.resamples, (plan.seed, 2))
-    method, law = calibration.law(plan.method, contributions)
+    arranged, classes = design.arranged(ties=contributions)
+    calibration = Calibration(arranged, disparity, plan.alpha, plan.resamples, (plan.seed, 2))
+    method, law = calibration.law(plan.method, contributions[classes])
     pvalue, critical = law.pvalue(statistic), law.critical_value(plan.alpha)
     approximate = plan.method not in ("auto", "exact", "simulate")
     null = Null(
@@ -102,6 +103,8 @@ def analyse(
         constant=_is_constant(design) or (isinstance(law, Curve) and law.sd == 0),
         largest=law.largest if isinstance(law, Exact) else math.inf,
     )
+    adjusted = np.empty(len(design))
+    adjusted[classes] = _adjusted(calibration, contributions[classes], plan, pvalue)
     return Findings(
         name=disparity.name,
         alpha=plan.alpha,
@@ -115,7 +118,7 @@ def analyse(
         selection=selection,
         terms=terms,
         contributions=contributions,
-        adjusted=_adjusted(calibration, contributions, plan, pvalue),
+        adjusted=adjusted,
     )
 
 

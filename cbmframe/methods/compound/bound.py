@@ -17,19 +17,25 @@ from cbmframe.methods.compound.disparities import Disparity
 from cbmframe.methods.compound.windows import OUTSIDE, log_poisson, quadrature
 
 _STEPS = 40
-_POINTS_IN_BLOCK = 50_000
+_POINTS_IN_BLOCK, _MOST_POINTS = 50_000, 1_000_000
 _BETWEEN_POINTS = 1.05  # the largest mass may lie between the points of a thinned window
 
 
 def tail_bounds(design: Design, disparity: Disparity, marks: Floats) -> Floats:
-    """Upper bounds on the chance that each class's statistic reaches its mark, which is above 0."""
+    """Upper bounds on the chance that each class's statistic reaches its mark, which is above 0.
+
+    A class too wide to work on at once gets a bound of 1.
+    """
     points = design.total(quadrature(design, disparity).lengths)
+    logs, narrow = np.zeros(len(design)), np.flatnonzero(points <= _MOST_POINTS)
 
-    def run(block: slice) -> Floats:
+    def run(block: slice) -> None:
+        classes = narrow[block]
         with np.errstate(all="ignore"):
-            return _minimise(_Tilt(design.take(block), disparity, marks[block]))
+            logs[classes] = _minimise(_Tilt(design.take(classes), disparity, marks[classes]))
 
-    logs = np.concatenate(map_blocks(run, batches(points, _POINTS_IN_BLOCK), "Bounding"))
+    if len(narrow):
+        map_blocks(run, batches(points[narrow], _POINTS_IN_BLOCK), "Bounding")
     return np.minimum(np.exp(logs) * _BETWEEN_POINTS + OUTSIDE * design.widths, 1.0)
 
 

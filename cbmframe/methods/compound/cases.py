@@ -59,8 +59,8 @@ def suitability(design: Design, counts: Floats, alpha: float) -> Suitability:
     expected = design.expected
     empties = (counts == 0).any() or design.chance_of_empty.sum() > alpha / 10
     # Pearson's term for one observation is near 1 / expected, less its class's usual r / n.
-    outweighs = 1 / expected - design.spread(design.widths / design.sizes)
-    swayed = ((expected < 1) & (outweighs > 3 * math.sqrt(2 * design.df))).any()
+    outweighs = 3 * math.sqrt(2 * design.df) + design.spread(design.widths / design.sizes)
+    swayed = (expected * outweighs < 1).any()
     saturated = expected[expected < 0.5].sum() > expected.sum() / 2
     faults = (
         ("reverse-likelihood", "neyman") if empties else (),

@@ -123,7 +123,7 @@ class ClassTests:
 
     def _use_exact_laws(self) -> None:
         examples, kind = self._design.kinds
-        kinds = np.unique(kind[self._open & ~self._tried])
+        kinds = np.flatnonzero(np.bincount(kind[self._open & ~self._tried]))
         if len(kinds) > _MOST_EXACT_KINDS:
             return
         self._tried |= self._open

@@ -79,6 +79,20 @@ class Design:
         shares = self.shares[self.cells(classes)]
         return Design(self.sizes[classes], bounds_of(self.widths[classes]), shares)
 
+    def arranged(self, ties: Floats | None = None) -> tuple["Design", Ints]:
+        """The design in an order that owes nothing to labels, and the classes in that order.
+
+        Random draws are dealt out by position, so this keeps a renamed table's answer the same.
+        Shares rise within a class. Classes go by size and shares, and like ones by `ties`.
+        """
+        # Single precision hides the rounding of shares that were rescaled in another order.
+        rough = self.shares.astype(np.float32).view(np.uint32).astype(np.uint64)
+        keys = [self.total(scramble(rough)), self.sizes]
+        classes = np.lexsort(keys if ties is None else [ties, *keys])
+        owners = self.spread(np.arange(len(self), dtype=np.uint64))
+        rising = np.argsort(owners << np.uint64(32) | rough, kind="stable")
+        return Design(self.sizes, self.starts, self.shares[rising]).take(classes), classes
+
     @cached_property
     def kinds(self) -> tuple[Ints, Ints]:
         """One class of each kind, and each class's kind.

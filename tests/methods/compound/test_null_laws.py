@@ -197,6 +197,13 @@ def test_the_chernoff_bound_is_above_the_tail_and_near_it(design, size, weights,
     assert np.median(ratios) < 300
 
 
+def test_a_class_too_wide_to_bound_leaves_the_others_theirs(design):
+    table = design([50, 50], [np.ones(100_000), [1, 1]])
+    wide, narrow = tail_bounds(table, Power(2), np.array([1e6, 49.0]))
+    assert wide == 1
+    assert 2 * 0.5**50 <= narrow < 1e-10
+
+
 @pytest.mark.parametrize(
     ("classes", "size", "weights", "power", "trusted"),
     [
