@@ -64,10 +64,17 @@ def multipliers_by_bisection(n: float, alpha: float, beta: float) -> list[float]
 
 
 def six_multipliers() -> Figure:
-    result = cbm.DirectionalTest(rule="pairwise", beta=0.025).fit_estimates(0, 1, n=5)
-    times = race(result.multipliers, lambda: multipliers_by_bisection(5, 0.05, 0.025), rounds=100)
-    work = "Six pairwise multipliers, to 1e-8, as a frame"
-    return Figure(work, "bisection on 10,000 NumPy draws", *times, 0.05, 0.01)
+    test, rounds = cbm.DirectionalTest(rule="pairwise", beta=0.025), 200
+    # A result remembers its thresholds, so each round needs one that has not yet solved them.
+    fresh = [test.fit_estimates(0, 1, n=5) for _ in range(10 * (rounds + 1))]
+
+    def ten_solutions() -> None:
+        for _ in range(10):
+            fresh.pop().multipliers()
+
+    ours, theirs = race(ten_solutions, lambda: multipliers_by_bisection(5, 0.05, 0.025), rounds)
+    work = "Six pairwise multipliers, to 1e-8, as a pandas frame"
+    return Figure(work, "bisection on 10,000 NumPy draws", ours / 10, theirs, 0.05, 0.01)
 
 
 def covariate_memory() -> Figure:

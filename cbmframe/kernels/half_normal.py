@@ -70,10 +70,7 @@ def _wedge_quadrature(t: float, tau: float, df: float) -> float:
 @subroutine
 def log_far_tail(t: float, tau: float, df: float) -> float:
     """log P(T > t | H₋) for t ≥ 0: twice the mass of (Z, W) in a wedge with its apex at t."""
-    if is_central(t, df):
-        mass = _wedge_series(t, tau, df)
-    else:
-        mass = _wedge_quadrature(t, tau, df)
+    mass = _wedge_series(t, tau, df) if is_central(t, df) else _wedge_quadrature(t, tau, df)
     return math.log(mass / math.pi) + log_decay(t * t, df, 0.0)
 
 
@@ -134,7 +131,7 @@ def far_quantiles(log_p: Floats, tau: Floats, df: Floats, out: Floats) -> None:
             low, high = (s, high) if tail > log_p[i] else (low, s)
             step = (tail - log_p[i]) * math.exp(min(tail - density, 600.0)) / math.cosh(s)
             s += max(-3.0, min(step, 3.0))
-            if abs(step) < 1e-7:  # convergence is quadratic, so the error is now near 1e-14
+            if abs(step) < 1e-5:  # convergence is quadratic, so the error is now near 1e-10
                 break
             if not low < s < high:
                 s = (low + high) / 2

@@ -47,7 +47,7 @@ def test_bootstrap_pvalues_equal_a_simulation_of_raw_rows():
     null = statistics([rng.normal(0, part.std(ddof=1), (50_000, len(part))) for part in parts])
     table = classical(parts, n_resamples=50_000).loc[["bootstrap", "Hayter"]]
     np.testing.assert_allclose(table.statistic, statistics(parts))
-    np.testing.assert_allclose(table.pvalue, (null.T >= statistics(parts)).mean(axis=0), atol=0.01)
+    np.testing.assert_allclose(table.pvalue, (statistics(parts) <= null.T).mean(axis=0), atol=0.01)
 
 
 def test_pvalues_are_seeded_and_never_zero():

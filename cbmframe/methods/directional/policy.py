@@ -1,6 +1,7 @@
 """The error rates that a user allows, as the papers' restrictions on each region."""
 
 from dataclasses import dataclass
+from functools import cache
 
 LOWER, EQUAL, HIGHER, UNDECIDED = range(4)
 DECISIONS = ("lower", "equal", "higher", "undecided")
@@ -13,11 +14,13 @@ REGIONS = {
 }
 
 
+@cache
 def accepts(region: str) -> int:
     """The hypothesis that a region accepts."""
     return HYPOTHESES.index(region.partition("/")[0])
 
 
+@cache
 def rivals(region: str) -> tuple[int, ...]:
     """The hypotheses under which falling in a region is an error."""
     if "/" in region:
@@ -25,6 +28,7 @@ def rivals(region: str) -> tuple[int, ...]:
     return tuple(rival for rival in (LOWER, EQUAL, HIGHER) if rival != accepts(region))
 
 
+@cache
 def mirror(region: str) -> str:
     """The region with lower and higher exchanged."""
     return "/".join(HYPOTHESES[HIGHER - HYPOTHESES.index(part)] for part in region.split("/"))

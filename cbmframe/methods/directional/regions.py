@@ -39,10 +39,9 @@ class Region(ABC):
 
     def odds(self, model: EffectModel, t: Floats) -> Floats:
         lower, higher = model.log_ratios(t)
-        density = (lower, np.zeros(len(t)), higher)
-        against = [math.log(self.priors[rival]) + density[rival] for rival in self.rivals]
-        favour = math.log(self.priors[self.accepts]) + density[self.accepts]
-        return favour - functools.reduce(log_add, against)
+        density, prior = (lower, np.zeros(len(t)), higher), self.priors[self.accepts]
+        against = [math.log(self.priors[rival] / prior) + density[rival] for rival in self.rivals]
+        return density[self.accepts] - functools.reduce(log_add, against)
 
     @abstractmethod
     def ends(self, span: Span) -> tuple[Floats, ...]:

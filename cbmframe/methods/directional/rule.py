@@ -119,8 +119,9 @@ class Rule:
         """The Lagrange multiplier at a region's boundary; NaN where it has none."""
         finite = np.isfinite(threshold)
         odds = region.odds(region.laws(self.model), np.where(finite, threshold, 0.0))
+        odds[~finite] = np.nan
         with np.errstate(over="ignore"):
-            return np.where(finite, self.policy.loss_ratio * np.exp(odds), np.nan)
+            return self.policy.loss_ratio * np.exp(odds)
 
     def attained(self, t: Floats) -> tuple[Floats, Floats]:
         """Each hypothesis's log level, and the log of that level's ratio to its limit."""
