@@ -157,9 +157,9 @@ def cautions(found: Findings) -> Iterator[str]:
         yield _unsuited(found)
     if null.floor >= found.alpha / 100:
         yield (
-            f"This statistic is infinite at an empty cell, and {numbers.percent(null.floor, 2)} of "
-            "tables have one when the hypothesis is true. No valid p-value can be smaller than "
-            'that. For more power, use statistic="likelihood-ratio".'
+            f"This statistic is infinite at an empty cell, and {numbers.percent(null.floor, 2)} or "
+            "more of tables have one when the hypothesis is true. No valid p-value can be smaller "
+            'than that. For more power, use statistic="likelihood-ratio".'
         )
     if null.draws and found.pvalue == 1 / (1 + null.draws):
         yield (

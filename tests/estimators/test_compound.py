@@ -150,11 +150,23 @@ def test_auto_draws_more_for_a_small_alpha():
 def test_an_infinite_statistic_lies_in_every_tail():
     result = fit(table([1, 5]), statistic="neyman")
     assert result.pvalue == pytest.approx(14 / 64)
-    assert has_note(result, "3.1% of tables")
+    assert has_note(result, "3.1% or more of tables")
     with pytest.raises(cbm.DataError, match="has none here"):
         fit(table([1, 5]), statistic="neyman", method="D")
     large = [fit(table([480, 520]), statistic="neyman", method=each) for each in ("D", "moments")]
     assert large[1].pvalue == pytest.approx(stats.binomtest(480, 1000).pvalue, abs=0.015)
+
+
+def test_the_chance_of_an_empty_cell_is_not_overstated():
+    # 1 - 5!/5^5 = 96% of such tables have one.
+    result = fit(table([1] * 5), statistic="neyman", method="A")
+    assert has_note(result, "63% or more of tables")
+    assert has_note(fit(table([1] * 5), statistic="neyman"), "96% or more of tables")
+
+
+def test_poisson_moments_that_overflow_are_refused():
+    with pytest.raises(cbm.DataError, match="too large to compute"):
+        fit(table([0, 1, 1], [2, 4, 4]), statistic=60, method="C")
 
 
 def test_a_statistic_that_overflows_is_refused():

@@ -123,9 +123,11 @@ def analyse(
 
 
 def _floor(design: Design, tail_at_infinity: float, method: str) -> float:
-    if method in ("A", "B", "C") or design.chance_of_empty.sum() < 1e-3:
-        return min(float(design.chance_of_empty.sum()), 1.0)
-    return tail_at_infinity
+    """Where the law does not give it, a lower bound: one empty cell makes another less likely."""
+    empties = float(design.chance_of_empty.sum())
+    return (
+        -math.expm1(-empties) if method in ("A", "B", "C") or empties < 1e-3 else tail_at_infinity
+    )
 
 
 def _is_constant(design: Design) -> bool:

@@ -130,16 +130,17 @@ class Calibration:
             return ChiSquare(self.design.df)
         if method == "B":
             return Curve(cells, math.sqrt(2 * cells))
-        if self.cumulants is None:
-            fault = "its moments are too large to compute"
-            if not self.disparity.finite_at_zero:
-                fault = "it is infinite at an empty cell, which counts this small can give"
-            raise DataError(
-                f'method="{method}" needs the moments of {quoted(self.disparity.name)}, '
-                f'which has none here: {fault}. Use method="auto", "exact" or "simulate", or '
-                'statistic="likelihood-ratio".'
-            )
-        if method != "C":
-            return fitted(self.cumulants, skewed=method == "moments")
-        mean, variance = poisson_moments(self.design, self.disparity)
-        return Curve(float(mean.sum()), math.sqrt(variance.sum()))
+        if self.cumulants is not None:
+            if method != "C":
+                return fitted(self.cumulants, skewed=method == "moments")
+            mean, variance = (each.sum() for each in poisson_moments(self.design, self.disparity))
+            if math.isfinite(variance):  # Poisson counts can pass the class's size, and overflow.
+                return Curve(float(mean), math.sqrt(variance))
+        fault = "its moments are too large to compute"
+        if not has_moments(self.design, self.disparity):
+            fault = "it is infinite at an empty cell, which counts this small can give"
+        raise DataError(
+            f'method="{method}" needs the moments of {quoted(self.disparity.name)}, '
+            f'which has none here: {fault}. Use method="auto", "exact" or "simulate", or '
+            'statistic="likelihood-ratio".'
+        )
