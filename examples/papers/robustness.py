@@ -41,20 +41,26 @@ class Design:
         return effort.runs // (5 if self.family > 1 else 1) * (1 if self.monitored else 2)
 
 
-# Each minimum effect is about four standard errors (five in a family), so "equal" is within reach.
+# Each minimum effect is about three standard errors, or five in a family. With more, "equal"
+# competes with the claims, and neither bound is put to work. With less, normal data seldom reach
+# "equal" but skewed data do, so some designs appear twice.
 FIXED = [
-    Design((10,), 1.3),
-    Design((100,), 0.4),
-    Design((10, 10), 1.8),
-    Design((100, 100), 0.57),
-    Design((10, 40), 1.4),
-    Design((100, 400), 0.45),
-    Design((10, 10), 2.8, sd=(2, 1)),
-    Design((100, 100), 0.9, sd=(2, 1)),
-    Design((10, 40), 2.6, sd=(2, 1)),
+    Design((10,), 0.95),
+    Design((10,), 0.45),
+    Design((100,), 0.3),
+    Design((100,), 0.22),
+    Design((10, 10), 1.35),
+    Design((100, 100), 0.42),
+    Design((10, 40), 1.05),
+    Design((100, 400), 0.34),
+    Design((10, 10), 2.1, sd=(2, 1)),
+    Design((100, 100), 0.67, sd=(2, 1)),
+    Design((10, 40), 1.95, sd=(2, 1)),
+    Design((10, 40), 1.0, sd=(2, 1)),
     Design((30,), 0.9, family=100),
     Design((10, 10), 2.2, family=100),
     Design((10, 40), 1.8, family=100),
+    Design((10, 40), 3.2, sd=(2, 1), family=100),
 ]
 MONITORED = [
     Design(n, min_effect, sd, monitored=True)
@@ -120,7 +126,7 @@ def rates(design: Design, noise: str, effort: Effort) -> dict[str, float]:
     return dict(zip(names, counts.mean(axis=1), strict=True)) | {"se": error}
 
 
-def table(title: str, designs: list[Design], effort: Effort) -> Table:
+def table(title: str, designs: list[Design], remark: str, effort: Effort) -> Table:
     rows = [
         {"design": str(design), "min_effect": str(design.min_effect), "noise": noise}
         | rates(design, noise, effort)
@@ -132,15 +138,17 @@ def table(title: str, designs: list[Design], effort: Effort) -> Table:
         'there is no difference. "equal" is the FAR: the expected number of false "equal" under a '
         "negative effect, plus that under a positive one. The effect is half-normal for the "
         'defaults, and otherwise min_effect. "se" is the largest standard error in its row, from '
-        f"{designs[0].studies(effort):,} simulated studies, or a fifth as many of 100 outcomes. "
-        "The exponential has skewness 2, and the lognormal 6.2."
+        f"{designs[0].studies(effort):,} simulated studies. {remark} The exponential has "
+        "skewness 2, and the lognormal 6.2."
     ]
     return Table(title, notes, pd.DataFrame(rows), 3)
 
 
 def fixed(effort: Effort) -> Table:
-    return table("Skewed and heavy-tailed data: fixed samples", FIXED, effort)
+    remark = "Families of 100 outcomes have a fifth as many."
+    return table("Skewed and heavy-tailed data: fixed samples", FIXED, remark, effort)
 
 
 def monitors(effort: Effort) -> Table:
-    return table("Skewed and heavy-tailed data: monitors, up to n", MONITORED, effort)
+    remark = 'Monitors look at every step up to n, which is too few for the default "equal".'
+    return table("Skewed and heavy-tailed data: monitors", MONITORED, remark, effort)

@@ -267,7 +267,10 @@ def test_power_against_a_steady_rise(script):
 
 def test_hayters_published_power_does_not_reproduce_with_rising_sds(script):
     found = script.power.rises_found("6 8 10 12", "1 2 2 3", "0 0 0 2", script.Effort(1500))
-    assert_shares([found["Hayter"], hayter_power([1, 2, 2, 3], [0, 0, 0, 2])], [0.44] * 2, 1500)
+    assert_shares([found["Hayter"], hayter_power([1, 2, 2, 3], [0, 0, 0, 2])], [0.45] * 2, 1500)
+    # The figures printed for rising SDs are those of falling ones.
+    means = [[0, 0, 0, 2], [0, 1, 2, 3], [-2, 0, 0, 0]]
+    assert_shares([hayter_power([3, 2, 2, 1], mu) for mu in means], [0.802, 0.7356, 0.2836], 1500)
 
 
 def test_skew_breaks_the_bounds_as_it_does_the_t_tests(script):
