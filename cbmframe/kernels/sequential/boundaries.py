@@ -65,33 +65,26 @@ def _point_of_equal(rule: Rule, steps: float, d: float, limit: float) -> float:
     return math.nan
 
 
-@subroutine
-def _end_of_equal(
-    rule: Rule, steps: float, d: float, inside: float, guess: float, outward: float, limit: float
-) -> float:
-    """Start from the last look's end if that is inside too, so that no search skips the region."""
-    usable = abs(guess) < limit and margins_at(rule, steps, guess, d)[1] > 0.0
-    return _crossing(rule, steps, d, 1, guess if usable else inside, outward, limit)
-
-
 @kernel
 def find_edges(rules: Floats, steps: Floats, d: Floats, edges: Floats) -> None:
     """For each look: the top of lower, the two ends of equal, and the bottom of higher.
 
     `rules` has one row, or one for each look. An empty region of equal has NaN ends.
     """
-    below, left, right, above = -2.0, math.nan, math.nan, 2.0
     for look in range(len(steps)):
         rule, n, effect = rule_at(rules, look % len(rules)), steps[look], d[look]
         df, limit = degrees_of_freedom(rule, n), _FAR + effect
         if rule.min_effect > 0.0 and df < math.inf:  # the odds turn back beyond this
             limit = effect / 2 + math.sqrt(effect * effect / 4 + df)
-        below = _crossing(rule, n, effect, 0, below if abs(below) < _FAR else -2.0, 1.0, limit)
-        above = _crossing(rule, n, effect, 2, above if abs(above) < _FAR else 2.0, -1.0, limit)
         inside = _point_of_equal(rule, n, effect, limit)
-        if math.isnan(inside):
-            left, right = math.nan, math.nan
-        else:
-            left = _end_of_equal(rule, n, effect, inside, left, -1.0, limit)
-            right = _end_of_equal(rule, n, effect, inside, right, 1.0, limit)
-        edges[look, 0], edges[look, 1], edges[look, 2], edges[look, 3] = below, left, right, above
+        for edge in range(4):
+            hypothesis, outward = (edge + 1) // 2, -1.0 if edge % 2 else 1.0
+            start = edges[look - 1, edge] if look else math.nan
+            if hypothesis != 1:
+                start = start if abs(start) < _FAR else -2.0 * outward
+            elif math.isnan(inside):
+                edges[look, edge] = math.nan
+                continue
+            elif not (abs(start) < limit and margins_at(rule, n, start, effect)[1] > 0.0):
+                start = inside  # a search from outside the region could skip it
+            edges[look, edge] = _crossing(rule, n, effect, hypothesis, start, outward, limit)

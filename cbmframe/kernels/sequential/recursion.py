@@ -13,13 +13,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import subroutine, vector_kernel
-from cbmframe.kernels.sequential.evidence import (
-    NO_DECISION,
-    Rule,
-    log_densities,
-    rule_at,
-    sole_region,
-)
+from cbmframe.kernels.sequential.evidence import NO_DECISION, sole_region
 
 _STENCIL = 6  # grid points on each side that the interpolant uses
 _REACH = 8.0  # standard deviations of one step that are carried
@@ -53,6 +47,15 @@ def _share_below(distance: float, polynomials: Floats) -> float:
 
 
 @subroutine
+def _filled(size: int, value: float) -> Floats:
+    """NumPy's zeros, ones and full take far longer to compile."""
+    values = np.empty(size)
+    for i in range(size):
+        values[i] = value
+    return values
+
+
+@subroutine
 def _bell(sd: float, spacing: float) -> Floats:
     half = math.ceil(_REACH * sd / spacing)
     bell = np.empty(2 * half + 1)
@@ -65,7 +68,7 @@ def _bell(sd: float, spacing: float) -> Floats:
 @subroutine
 def _spread(mass: Floats, bell: Floats, refinement: int) -> Floats:
     """Convolve, onto a grid that is `refinement` times as fine."""
-    spread = np.zeros((len(mass) - 1) * refinement + len(bell))
+    spread = _filled((len(mass) - 1) * refinement + len(bell), 0.0)
     for tap in range(len(bell)):
         target, weight = spread[tap:], bell[tap]
         if refinement == 1:  # written apart, so that it uses SIMD
@@ -103,16 +106,26 @@ def _region_above(edges: Floats, start: float) -> int:
 
 
 @subroutine
-def _add_rivals(exits: Floats, decision: int, rule: Rule, steps: float, t: float, p: float) -> None:
-    """Turn a chance under "equal" into chances under the other two, by their likelihood ratios."""
-    densities = log_densities(rule, steps, t, rule.min_effect * math.sqrt(steps / rule.variance))
-    exits[0, decision] += p * math.exp(densities[0] - densities[1])
-    exits[2, decision] += p * math.exp(densities[2] - densities[1])
+def _rivals(
+    min_effect: float, information: float, steps: float, total: float
+) -> tuple[float, float]:
+    """The likelihood ratios of lower and higher against equal, at a sum of unit-variance steps.
+
+    With a known variance they have closed forms, which spare compiling the general densities.
+    """
+    if min_effect > 0.0:
+        shared = -steps * min_effect * min_effect / 2
+        return math.exp(shared - total * min_effect), math.exp(shared + total * min_effect)
+    spread = 1.0 + steps * information
+    z = total * math.sqrt(information / spread / 2)
+    both = math.exp(z * z) / math.sqrt(spread)
+    return both * math.erfc(z), both * math.erfc(-z)
 
 
 @vector_kernel
 def carry(
-    rules: Floats,
+    min_effect: float,
+    information: float,
     steps: Floats,
     spacings: Floats,
     edges: Floats,
@@ -128,9 +141,8 @@ def carry(
     Row 1 of `exits` gets the chance of each decision, and `going` the chance of passing each look.
     For a walk under "equal", `with_rivals` adds the chances of *wrong* decisions in rows 0 and 2.
     """
-    rule = rule_at(rules, 0)
-    mass, start, spacing = np.ones(1), 0.0, spacings[0]
-    bell, bell_sd, bell_spacing = np.ones(1), 0.0, 0.0
+    mass, start, spacing = _filled(1, 1.0), 0.0, spacings[0]
+    bell, bell_sd, bell_spacing = mass, 0.0, 0.0
     for look in range(len(steps)):
         sd = math.sqrt(steps[look] - (steps[look - 1] if look else 0.0))
         fine = min(spacing, spacings[look])
@@ -141,7 +153,7 @@ def carry(
         if spacing > fine:
             mass = _coarsen(mass, round(spacing / fine))
 
-        kept, left, bottom = np.zeros(len(mass)), 0.0, -math.inf
+        kept, left, bottom = _filled(len(mass), 0.0), 0.0, -math.inf
         while bottom < math.inf:
             top, decision = _next_edge(edges[look], bottom), _region_above(edges[look], bottom)
             low, high = (bottom - start) / spacing, (top - start) / spacing
@@ -156,8 +168,9 @@ def carry(
                 elif p != 0.0:
                     exits[1, decision] += p
                     if with_rivals:
-                        t = (start + i * spacing) / math.sqrt(steps[look])
-                        _add_rivals(exits, decision, rule, steps[look], t, p)
+                        ratios = _rivals(min_effect, information, steps[look], start + i * spacing)
+                        exits[0, decision] += p * ratios[0]
+                        exits[2, decision] += p * ratios[1]
             bottom = top
 
         going[look] = max(left, 0.0)

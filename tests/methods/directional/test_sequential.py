@@ -125,7 +125,7 @@ def test_exact_multipliers_spend_their_restrictions(rule, min_effect, priors):
     for region, multiplier in found.items():
         mine, *rival = map(DECISIONS.index, region.split("/"))
         error = sum(priors[h] * chances[h, mine] for h in rival or set(range(3)) - {mine})
-        limit = test.policy.restriction(region)
+        limit = test._policy.restriction(region)
         noise = 4 * np.sqrt(limit * max(priors) / runs)
         assert multiplier >= 1
         assert error < limit + noise

@@ -72,9 +72,10 @@ class Walk:
     """The running sum of steps with unit variance, between the boundaries of a rule."""
 
     def __init__(self, rule: Rule, schedule: Schedule) -> None:
-        self._rules, self._steps = np.array([rule]), schedule.steps
+        self._model, self._steps = (float(rule.min_effect), float(rule.information)), schedule.steps
         root = np.sqrt(schedule.steps)
-        self._edges = edges_of(self._rules, schedule.steps, rule.min_effect * root) * root[:, None]
+        self._edges = edges_of(np.array([rule]), schedule.steps, rule.min_effect * root)
+        self._edges *= root[:, None]
         self._edges += np.outer(schedule.widening, [1.0, -1.0, 1.0, -1.0])
         self._spacings = _spacings(schedule.steps)
 
@@ -92,7 +93,7 @@ class Walk:
     def _carry(self, edges: Floats, with_rivals: bool, least_mass: float) -> tuple[Floats, Floats]:
         exits, going = np.zeros((3, 4)), np.zeros(len(self._steps))
         grid = (self._steps, self._spacings, edges, share_polynomials())
-        carry(self._rules, *grid, with_rivals, least_mass, exits, going)
+        carry(*self._model, *grid, with_rivals, least_mass, exits, going)
         return exits, going
 
 
