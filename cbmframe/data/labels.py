@@ -83,7 +83,7 @@ def find_labels(labels: Labels, values: Sequence[Any]) -> list[int]:
 def _meaning(text: str, labels: Labels) -> object:
     """What different spellings of one label share."""
     if NUMBER.fullmatch(text) and len(text) < 40:
-        return Decimal(text) if text.isdecimal() else Decimal(repr(float(text)))
+        return Decimal(text) if text.isdecimal() else Decimal(_digits(float(text)))
     if labels.dtype.kind == "b":
         return {"true": 1, "false": 0}.get(text.lower(), text)
     if labels.dtype.kind == "M":
@@ -92,6 +92,12 @@ def _meaning(text: str, labels: Labels) -> object:
         except ValueError:
             return text
     return text
+
+
+def _digits(number: float) -> str:
+    """A number's shortest digits. Those of a widened float32 are 0.1, not 0.10000000149011612."""
+    widened = not number.is_integer() and float(np.float32(number)) == number
+    return str(np.float32(number)) if widened else repr(number)
 
 
 def is_missing(value: Any) -> bool:
@@ -135,6 +141,8 @@ def typed_labels(values: list[Any]) -> Labels | None:
                 return None
             if all_are(Integral | Decimal):
                 return np.array([int(value) for value in values], dtype=np.int64)
+        if kinds == {np.float32}:
+            return np.array(values).astype(str).astype(float)
         return np.array(values, dtype=float)
     if all_are(dt.datetime):
         clock = np.array([value.replace(tzinfo=None) for value in values], dtype="datetime64[us]")

@@ -1,8 +1,8 @@
 """All that a monitor remembers, and how a batch changes it. A refusal leaves the old state whole.
 
 The shares of alpha and beta depend on the size of the family, so labels that were not declared
-may join only before the first decision. Until then the early rows are kept, and a new label starts
-the larger family again from them.
+may join only early. Until then the rows are kept, and a new label starts the larger family again
+from them. Any decision already made must come out the same, so the larger family's bounds cover it.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +28,8 @@ from cbmframe.methods.directional.sequential.design import Calibration, calibrat
 from cbmframe.methods.directional.sequential.study import Study, advance, begin
 from cbmframe.report.layout import Layout
 
-# Labels may join until some comparison has taken this many steps, or this many values have come.
+# Labels may join until this many values have come. Unless they are coming one to a batch, they
+# must also come before any comparison is decided or has taken this many steps.
 _OPEN_STEPS = 100
 _OPEN_VALUES = 100_000
 _MOST_NOTES = 12
@@ -77,7 +78,8 @@ def first_state(plan: Plan) -> State:
         labels = plan.streams if isinstance(plan.streams, tuple) else ()
         streams = Roster(formula.by.name, label_array(labels), bool(labels))
     outcomes = tuple(term.name for term in formula.left)
-    return _restarted(plan, State(outcomes, groups, streams, Rows.none(0), Pairing.none()))
+    empty = State(outcomes, groups, streams, Rows.none(0), Pairing.none())
+    return _closed_if_due(plan, _restarted(plan, empty), one_by_one=False)
 
 
 def family_of(plan: Plan, state: State) -> Family | str:
@@ -118,6 +120,7 @@ def absorb(plan: Plan, state: State, batch: Batch) -> State:
     for column in filter(None, (batch.rows.group, batch.rows.by, batch.rows.pair)):
         usable &= column.codes >= 0
     new, rows = _labelled(plan, state, batch, usable)
+    one_by_one = _one_new(rows.group, state.groups) or _one_new(rows.stream, state.streams)
     if batch.rows.pair is not None:
         new, rows = _paired(new, batch, rows, usable)
     new = replace(new, n_dropped=state.n_dropped + int((~usable).sum()))
@@ -125,10 +128,34 @@ def absorb(plan: Plan, state: State, batch: Batch) -> State:
         new = replace(new, early=new.early.then(rows))
     if not state.has_rows:  # they give the columns' own names, and show any swap of the sides
         solved = state.study.calibration if state.study else None
-        return _restarted(plan, replace(new, early=rows), solved)
-    if new.study is None or _labels_in(plan, new) != _labels_in(plan, state):
-        return _restarted(plan, new)
-    return _advanced(plan, new, rows)
+        new = _restarted(plan, replace(new, early=rows), solved)
+    elif new.study is None or _labels_in(plan, new) != _labels_in(plan, state):
+        new = _restarted(plan, new)
+        if not _final_decisions(state) <= _final_decisions(new):
+            raise _too_late(state, new.groups, new.streams)
+    else:
+        new = _advanced(new, rows)
+    return _closed_if_due(plan, new, one_by_one)
+
+
+def _one_new(codes: Ints, known: Roster | None) -> bool:
+    """Whether rows all have one label, and a new one, which suggests that more are to come."""
+    return known is not None and len(codes) > 0 and len(known) <= codes.min() == codes.max()
+
+
+def _final_decisions(state: State) -> set[tuple[object, ...]]:
+    """The decisions that stand, with their comparisons in codes that no new label changes."""
+    family, study = state.family, state.study
+    if family is None or study is None:
+        return set()
+    contrasts, streams = study.design.contrasts, family.stream_slots.argsort()
+    groups = family.group_slots.argsort()[contrasts.groups]
+    rows = np.flatnonzero(study.stopped & (study.decisions != UNDECIDED))
+    places = zip(study.decisions[rows], *np.unravel_index(rows, family.layout.shape), strict=True)
+    return {
+        (decision, streams[stream], outcome, *groups[contrast], *contrasts.weights[contrast])
+        for decision, stream, outcome, contrast in places
+    }
 
 
 def _labels_in(plan: Plan, state: State) -> tuple[int, int]:
@@ -180,7 +207,7 @@ def _check_new_groups(plan: Plan, state: State, groups: Roster, notes: list[str]
         plan.estimator._choose_contrasts(factor, 1, [])
     if state.early is None:
         plan.awaited_groups(factor)
-        raise _too_late(state.groups, groups, "every group listed in order=")
+        raise _too_late(state, groups, state.streams)
 
 
 def _check_new_streams(plan: Plan, state: State, streams: Roster, notes: list[str]) -> None:
@@ -199,11 +226,15 @@ def _check_new_streams(plan: Plan, state: State, streams: Roster, notes: list[st
             "Remove its rows, or start a new monitor with a larger number."
         )
     if state.early is None and not plan.reserved:
-        raise _too_late(state.streams, streams, "the labels, or their number, in streams=")
+        raise _too_late(state, state.groups, streams)
     coded(streams.name, _whole(streams), notes)  # notes case-only twins
 
 
-def _too_late(known: Roster, joined: Roster, remedy: str) -> DataError:
+def _too_late(state: State, groups: Roster | None, streams: Roster | None) -> DataError:
+    known, joined, remedy = state.groups, groups, "every group listed in order="
+    if len(known or ()) == len(joined or ()):
+        known, joined, remedy = state.streams, streams, "the labels, or their number, in streams="
+    assert known is not None and joined is not None
     new = listed(map(label_text, joined.labels[len(known) :]))
     return DataError(
         f"{quoted(known.name)} has the new label {new}, but alpha and beta are already shared "
@@ -240,25 +271,30 @@ def _restarted(plan: Plan, state: State, calibration: Calibration | None = None)
     design = plan.design(family.layout)
     calibration = calibration or calibrate(design)
     fresh = replace(state, family=family, study=begin(design, calibration), awaited=None)
-    return _advanced(plan, fresh, early)
+    return _advanced(fresh, early)
 
 
-def _advanced(plan: Plan, state: State, rows: Rows) -> State:
+def _advanced(state: State, rows: Rows) -> State:
     family, study = state.family, state.study
     assert family is not None and study is not None
-    if len(rows):
-        slots = family.stream_slots[rows.stream], family.group_slots[rows.group]
-        with np.errstate(all="ignore"):
-            study, used = advance(study, rows.values, *slots)
-        _check_scale(study, family.layout)
-        ignored = state.n_ignored + len(rows) - used
-        state = replace(state, study=study, n_obs=state.n_obs + used, n_ignored=ignored)
-    if state.early is None:
+    if not len(rows):
         return state
-    steps = study.looked[:, STEPS].max()
-    settled = (study.decisions != UNDECIDED).any() or steps > _OPEN_STEPS
-    settled |= steps > 0 and state.early.values.size > _OPEN_VALUES
-    return replace(state, early=None) if settled or not may_grow(plan, state) else state
+    slots = family.stream_slots[rows.stream], family.group_slots[rows.group]
+    with np.errstate(all="ignore"):
+        study, used = advance(study, rows.values, *slots)
+    _check_scale(study, family.layout)
+    ignored = state.n_ignored + len(rows) - used
+    return replace(state, study=study, n_obs=state.n_obs + used, n_ignored=ignored)
+
+
+def _closed_if_due(plan: Plan, state: State, one_by_one: bool) -> State:
+    """Let go of the early rows once no label may join."""
+    if state.early is None or state.study is None:
+        return state
+    steps = state.study.looked[:, STEPS].max()
+    advanced = (state.study.decisions != UNDECIDED).any() or steps > _OPEN_STEPS
+    due = (advanced and not one_by_one) or (steps > 0 and state.early.values.size > _OPEN_VALUES)
+    return replace(state, early=None) if due or not may_grow(plan, state) else state
 
 
 def _check_scale(study: Study, layout: Layout) -> None:

@@ -305,8 +305,47 @@ def test_streams_by_label_by_number_or_from_the_data():
             result = monitor.update({"gene": ["a"] * 9, "y": [-3.0] * 9})
             verdicts = dict(result.verdicts()[["gene", "verdict"]].to_numpy().tolist())
             assert (verdicts, monitor.done) == ({"z": "higher", "a": "lower"}, True)
+        monitor.update(strong)
         with pytest.raises(cbm.DataError, match=message):
             monitor.update({"gene": ["late"], "y": [0.0]})
+
+
+@pytest.mark.parametrize("formula", ["y ~ arm", "y ~ 1 | arm"])
+def test_undeclared_labels_may_come_one_to_a_batch(formula, tmp_path):
+    kind = cbm.DirectionalTest if "|" in formula else cbm.Anova
+    test, data = kind(formula, min_effect=1), arms([0, 0, 2, 2], 300)
+    test.sequential().save(tmp_path / "m.json")
+    for arm in "cadb":
+        monitor = cbm.load(tmp_path / "m.json")
+        result = monitor.update(data[data["arm"] == arm])
+        monitor.save(tmp_path / "m.json")
+    assert result.done
+    pd.testing.assert_frame_equal(result.to_pandas(), test.sequential().update(data).to_pandas())
+
+
+def test_a_label_is_refused_if_it_would_undo_a_decision():
+    """A sum of 4.3 gives odds of 45: enough with the whole of alpha, but not with half."""
+    monitor = cbm.DirectionalTest("y ~ 1 | gene", sigma=1, min_effect=1).sequential()
+    before = monitor.update({"gene": ["z"], "y": [4.3]})
+    with pytest.raises(cbm.DataError, match=r"new label 'a'.*streams="):
+        monitor.update({"gene": ["a"], "y": [0.0]})
+    assert monitor.result is before and before.verdict == "higher"
+
+    monitor = cbm.Anova("y ~ dose", sigma=1, min_effect=1).sequential()
+    for dose in (1, 3):
+        monitor.update({"dose": [dose] * 9, "y": [9.0 * dose] * 9})
+    with pytest.raises(cbm.DataError, match=r"new label '2'.*order="):
+        monitor.update({"dose": [2] * 9, "y": [18.0] * 9})  # 3 would no longer follow 1
+
+
+@pytest.mark.parametrize("given", [np.asarray, np.ndarray.tolist, pd.Series])
+def test_float32_labels_match_their_own_column(given):
+    doses = np.array([0.3, 0.1, 0.2], np.float32)
+    data = pd.DataFrame({"dose": np.tile(doses, 4), "y": np.arange(12.0) ** 2})
+    test = cbm.Anova("y ~ dose", order=given(doses))
+    by_dose = cbm.DirectionalTest("y ~ 1 | dose").sequential(streams=given(doses))
+    for result in (test.fit(data), test.sequential().update(data), by_dose.update(data)):
+        assert result.groups()["mean"].tolist() == pytest.approx([31.5, 41.5, 53.5])
 
 
 def test_groups_that_options_name_are_waited_for():
