@@ -27,20 +27,34 @@ class Entry:
 
 def row_hashes(frame: "pl.DataFrame") -> Ints:
     """64 bits for each row, whatever the file's format, and the order or case of its header."""
-    import polars as pl
-
-    def text(name: str) -> pl.Expr:
-        column = frame[name]
-        if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Duration, pl.Object):
-            return pl.lit("")
-        if column.dtype.is_float():
-            return pl.lit(column).cast(pl.String).str.strip_suffix(".0").fill_null("")
-        return pl.lit(column).cast(pl.String).fill_null("")
-
     names = sorted(frame.columns, key=lambda name: name.strip().casefold())
-    lines = pl.select(pl.concat_str([text(name) for name in names], separator="\x1f")).to_series()
+    lines = map("\x1f".join, zip(*(_texts(frame[name]) for name in names), strict=True))
     digests = (hashlib.sha256(line.encode()).digest()[:8] for line in lines)
     return np.frombuffer(b"".join(digests), "<u8")
+
+
+def _texts(column: "pl.Series") -> list[str]:
+    """Saved digests rest on these spellings, so none is left to polars, whose own may change."""
+    import polars as pl
+
+    kind = column.dtype
+    if kind.is_nested() or kind == pl.Object:
+        return [""] * len(column)
+    if kind in (pl.Date, pl.Datetime):
+        column = column.dt.epoch("us")
+    elif kind == pl.Duration:
+        column = column.dt.total_microseconds()
+    elif kind == pl.Time:
+        column = column.to_physical()
+    elif kind == pl.Binary:
+        column = column.bin.encode("hex")
+    elif kind in (pl.Float32, pl.Decimal):
+        column = column.cast(pl.String).cast(pl.Float64)  # 0.1, not 0.100000001
+    suffix = ".0" if column.dtype.is_float() else ""
+    return [
+        "" if value is None or value != value else str(value).removesuffix(suffix)
+        for value in column.to_list()
+    ]
 
 
 def entry_of(name: str, hashes: Ints) -> Entry:
@@ -63,7 +77,8 @@ def refuse_repeat(new: Entry, hashes: Ints, entries: Sequence[Entry]) -> None:
     """
     totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(hashes)])
     for old in entries:
-        shuffled = old.distinct >= 8 and old.in_any_order == new.in_any_order
+        varied = old.distinct >= 50 or old.distinct >= max(8, old.rows / 2)
+        shuffled = varied and old.in_any_order == new.in_any_order
         if old.in_order == new.in_order or shuffled:
             raise DataError(
                 f"{quoted(new.name)} holds the same {new.rows:,} rows as {quoted(old.name)}, which "

@@ -21,7 +21,7 @@ from cbmframe.estimators.monitor.ledger import Entry
 from cbmframe.estimators.monitor.pairs import Pairing, Rows
 from cbmframe.estimators.monitor.plan import Plan, checked_plan
 from cbmframe.estimators.monitor.roster import Roster
-from cbmframe.estimators.monitor.state import State, family_of
+from cbmframe.estimators.monitor.state import Family, State, family_of
 from cbmframe.estimators.monitor.stored_study import decode_study, encode_study
 
 FORMAT, VERSION = "cbmframe.monitor", 1
@@ -47,6 +47,7 @@ def encode(plan: Plan, state: State) -> bytes:
         "files": [asdict(entry) for entry in state.files],
         "early_rows": _encode_rows(state.early),
         "pairs": _encode_pairing(state.pairing),
+        "order": _encode_order(state.family),
         "study": state.study and encode_study(state.study),
     }
     parts = {name: _canonical(part) for name, part in document.items()}
@@ -169,8 +170,16 @@ def _decode(document: dict[str, Any]) -> tuple[Plan, State]:
     if isinstance(family, str):
         require(document["study"] is None and state.early is not None, "its labels are incomplete")
         return plan, replace(state, awaited=family)
+    require(document["order"] == _encode_order(family), "its labels are out of order")
     study = decode_study(document["study"], plan.design(family.layout))
     return plan, replace(state, family=family, study=study)
+
+
+def _encode_order(family: Family | None) -> dict[str, Any] | None:
+    """Each label's place in the study's lists, so that they do not rest on how labels sort."""
+    if family is None:
+        return None
+    return {"groups": family.group_slots.tolist(), "streams": family.stream_slots.tolist()}
 
 
 def _decode_entry(part: Any) -> Entry:

@@ -16,6 +16,7 @@ from cbmframe.methods.directional.sequential.study import Study, steps_on_hand, 
 _TALLIES = ("count", "origin", "offset", "squares")
 _MOMENTS = ("steps", "mean", "m2", "m3", "m4", "changes", "latest", "noise", "measured")
 _PILOT = ("variance", "least_ratio", "most_ratio")
+_PATH = ("statistic", "min_effect_over_se")
 _PATH_DECIMALS = 4
 _LARGEST_COUNT = 2**53
 
@@ -38,7 +39,7 @@ def encode_study(study: Study) -> dict[str, Any]:
         "cells": _by_column(study.tallies, _TALLIES),
         "held": study.held.tolist(),
         "waiting": encode_floats(study.waiting),
-        "path": _by_column(path.reshape(-1, 2), ("statistic", "margin")),
+        "path": _by_column(path.reshape(-1, 2), _PATH),
     }
 
 
@@ -65,7 +66,7 @@ def decode_study(part: Any, design: Design) -> Study:
     held = fields.integers(part["held"], cells, below=_LARGEST_COUNT)
     points = len(part["path"]["statistic"]) // size
     require(points >= 2 and points % 2 == 0, "its path has the wrong length")
-    path = _table(part["path"], ("statistic", "margin"), size * points, gaps=True)
+    path = _table(part["path"], _PATH, size * points, gaps=True)
     piloted = np.full((size, 3), np.nan)
     study = Study(
         design,

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -176,3 +177,54 @@ def test_consecutive_ids_do_not_grow_the_file(tmp_path):
     monitor.update({"id": np.arange(20_000) // 2, "arm": ["a", "b"] * 10_000, "y": y})
     monitor.save(tmp_path / "m.json")
     assert (tmp_path / "m.json").stat().st_size < 6000
+
+
+def sample_rows(days):
+    """The rows behind the samples below, from arithmetic that no library's version can change."""
+    row = np.arange(24 * days)
+    return pd.DataFrame(
+        {
+            "at": pd.Timestamp("2026-03-01") + pd.to_timedelta(row, "h"),
+            "arm": np.array(["new", "B", "new", "a"])[row % 4],
+            "site": np.array(["west", "east"])[row // 4 % 2],
+            "y": (row * row % 23) / 10 + (row % 4 == 1),
+            "small": row * 1e-7,
+            "even": row % 2 == 0,
+        }
+    )
+
+
+DESIGNS = {
+    "unequal": lambda: cbm.Anova("y ~ arm | site", min_effect=0.6, rule="pairwise").sequential(
+        every={"a": 1, "B": 1, "new": 2}, stop="all"
+    ),
+    "pilot": lambda: cbm.Anova(
+        "y ~ arm", variance="stein", split=4, contrasts={"B": {"B": 1, "a": -0.5, "new": -0.5}}
+    ).sequential(max_n=80, every=5),
+}
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_version_1_goes_on_as_if_never_saved(name, tmp_path):
+    """Each sample has taken the first day's rows from a CSV file."""
+    monitor, rows = cbm.load(SAMPLES / f"version1_{name}.json"), sample_rows(20)
+    rows[:24].to_csv(tmp_path / "day.csv", index=False)
+    rows[:24].to_parquet(tmp_path / "day.parquet")
+    for again in ("day.csv", "day.parquet"):
+        with pytest.raises(cbm.DataError, match="already counted"):
+            monitor.update(tmp_path / again)
+    expected = DESIGNS[name]().update(rows)
+    assert expected.done
+    pd.testing.assert_frame_equal(monitor.update(rows[24:]).to_pandas(), expected.to_pandas())
+
+
+@pytest.mark.parametrize("name", ["anova", "pairs", *DESIGNS])
+def test_what_is_written_is_still_version_1(name, tmp_path):
+    """Older releases could not read a new key or option, so one needs a new version."""
+    sample = SAMPLES / f"version1_{name}.json"
+    cbm.load(sample).save(tmp_path / "m.json")
+    old, new = (
+        {**json.loads(path.read_text()), "written_by": None, "checksum": None}
+        for path in (sample, tmp_path / "m.json")
+    )
+    assert new == old
