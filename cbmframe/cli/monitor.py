@@ -1,5 +1,7 @@
 """The monitor command: create a saved monitor, add files of new rows to it, and show it."""
 
+import contextlib
+import json
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
@@ -13,7 +15,16 @@ _STILL_RUNNING = 3
 
 
 def _streams(text: str) -> Any:
-    return int(text) if text.isdecimal() else values.labels(text)
+    return int(text) if text.isdecimal() else _as_in_a_file(values.labels(text))
+
+
+def _as_in_a_file(labels: Any) -> Any:
+    """Labels as numbers where they all are. A monitor keeps the type that they are declared in."""
+    with contextlib.suppress(TypeError, ValueError):
+        numbers = [json.loads(label, parse_constant=str) for label in labels]
+        if set(map(type, numbers)) <= {int, float} and len(set(numbers)) == len(numbers):
+            return numbers
+    return labels
 
 
 # fmt: off
@@ -96,6 +107,7 @@ def _create(arguments: Namespace) -> int:
 
     path = disk.path_of(arguments.monitor)
     settings = options.estimator_options(arguments, arguments.kind)
+    settings["order"] = _as_in_a_file(settings.get("order"))
     estimator = getattr(cbmframe, _ESTIMATORS[arguments.kind])(arguments.formula, **settings)
     monitor = estimator.sequential(**options.given(arguments, SAMPLING))
     with disk.turn_at(path):

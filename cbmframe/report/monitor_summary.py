@@ -71,7 +71,8 @@ def _timing(result: "MonitorResult", design: Design) -> str:
     every = (unit if stride == 1 else numbers.counted(stride, unit)) + each
     if group is not None and (design.block > 1).any():
         blocks = zip(design.block, map(label_text, group.labels), strict=True)
-        every = " and ".join(f"{size:,} of {label}" for size, label in blocks)
+        *most, last = (f"{size:,} of {label}" for size, label in blocks)
+        every = f"{', '.join(most)} and {last}"
     return f"A look after every {every}, " + (f"up to {max_n:,}" if max_n else "with no limit")
 
 
@@ -186,7 +187,7 @@ def _real_rates(result: "MonitorResult", design: Design) -> str:
     claims, equals = table[:, [LOWER, HIGHER]].sum(), table[:, EQUAL].sum()
 
     def rate(total: float) -> str:
-        return numbers.percent(total) if total <= 1 else f"{numbers.number(total)} expected errors"
+        return numbers.percent(total) if total <= 1 else f"a total of {numbers.number(total)}"
 
     looks = "all" if rates.horizon is None else f"the first {rates.horizon:,}"
     scope = f", summed over {size:,} comparisons," if size > 1 else ""

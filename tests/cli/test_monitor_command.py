@@ -77,6 +77,26 @@ def test_other_columns_tell_like_days_apart_and_empty_days_pass(run):
     assert cbm.load("study.json").result.n_obs == 60
 
 
+def test_like_counts_of_conversions_are_no_repeat(run):
+    """Days of 0/1 outcomes with no id often hold the same rows in another order."""
+    assert run("create", "anova", "arms.json", "y ~ arm")[0] == 0
+    rows = pd.DataFrame({"arm": list("abcd") * 50, "y": [1] * 8 + [0] * 192})
+    for seed in (1, 2):
+        rows.sample(frac=1, random_state=seed).to_csv("rows.csv", index=False)
+        assert run("add", "arms.json", "rows.csv")[0] == 0
+    assert run("add", "arms.json", "rows.csv")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("order", "groups"), [("0.5,1,2", [1, 2]), ("1.1,1.10,x", ["1.10", "x"]), ("3,2,1", [2, 1])]
+)
+def test_declared_numbers_are_reported_as_numbers(run, order, groups):
+    run("create", "anova", "doses.json", "y ~ dose", "--order", order)
+    pd.DataFrame({"dose": order.split(",") * 3, "y": range(9)}).to_csv("rows.csv", index=False)
+    found = json.loads(run("add", "doses.json", "rows.csv", "--format", "json")[1])
+    assert [row["group"] for row in found["rows"]] == groups
+
+
 def test_standard_input_is_checked_too(run, monkeypatch):
     for status in (0, 2):
         stream = io.TextIOWrapper(io.BytesIO(day(1).to_csv(index=False).encode()))
