@@ -32,6 +32,7 @@ def matches(expected, printed):
 
 def commands(block):
     lines = block.replace("\\\n", " ").split("\n")
+    lines = [line.rpartition(".venv/bin/")[2] for line in lines]  # past the README's install
     return [line for line in lines if line.startswith("cbmframe ")]
 
 

@@ -8,6 +8,7 @@ from cbmframe.methods.directional.partition import decision_rates
 from cbmframe.methods.directional.policy import EQUAL, HIGHER, LOWER
 from cbmframe.report import numbers
 
+_LARGE_FAMILY = 20
 _MOST_AVERAGED = 128
 _SMALL_DF = 14  # from 15 in a group, Satterthwaite's df pass the bound by under a tenth of it
 
@@ -65,6 +66,8 @@ def _assumptions(family: Family) -> str:
     if estimates.least_df is None and method == "auto":
         return "This assumes normal estimates with correct standard errors."
     text = f"This assumes independent, roughly normal observations{extra}."
+    if family.rule.share.max() <= 1 / _LARGE_FAMILY:
+        text += " In a family this large, skew can break the bounds badly: take logs if need be."
     if estimates.least_df is None or _is_nominal(family):
         return text
     if ((family.df > estimates.least_df) & (estimates.least_df < _SMALL_DF)).any():
