@@ -233,3 +233,24 @@ def test_reported_rates_of_given_multipliers_are_the_real_ones(options):
     text = " ".join(result.summary().paragraphs)
     assert "no bound is promised" in text and "That exceeds" in text
     assert ("simulated" in text) == ("sigma" not in options)
+
+
+@pytest.mark.parametrize(("rate", "min_effect", "n"), [(0.5, 0.3, 10), (0.3, 0.2, 120)])
+def test_exact_multipliers_hold_on_0_1_data(rate, min_effect, n):
+    """Without a margin for the coarse steps, each design claims falsely in about 5.8% of runs."""
+    runs, sigma = 20_000, (rate * (1 - rate)) ** 0.5
+    sample = 1.0 * (np.random.default_rng(0).random((runs, n)) < rate)
+    decisions, _ = monitor_runs(
+        [sample], {"max_n": n}, null=rate, sigma=sigma, min_effect=min_effect
+    )
+    assert 0.02 < claims(decisions).mean() < 0.052
+
+
+@pytest.mark.parametrize("effect", [-0.3, -0.9, -1.5])
+def test_lopsided_priors_keep_beta_beyond_the_minimum_effect(effect):
+    """The least multipliers that hold at ±0.3 call an effect of −0.9 "equal" in 15% of runs."""
+    sample = np.random.default_rng(0).normal(effect, 1, (4000, 3))
+    options = {"sigma": 1, "min_effect": 0.3, "priors": (0.02, 0.3, 0.68)}
+    assert within(
+        (monitor_runs([sample], {"max_n": 3}, **options)[0] == "equal").mean(), 0.05, 4000
+    )

@@ -42,6 +42,7 @@ class Rule(NamedTuple):
     least_ratio: float  # Stein's interval for the variance, as multiples of `variance`
     most_ratio: float
     least_binary_steps: float  # with a known variance, 0/1 data get no look before this
+    binary_caution: float  # and must also decide with a standard error larger by this fraction
     second_gain: float  # a step's cumulant over that of one observation, in like groups
     third_gain: float
     fourth_gain: float
@@ -61,7 +62,7 @@ def rule_at(rules: Floats, index: int) -> Rule:
     r = rules[index]
     return Rule(
         r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9],
-        r[10], r[11], r[12], r[13], r[14], r[15], r[16], r[17], r[18], r[19],
+        r[10], r[11], r[12], r[13], r[14], r[15], r[16], r[17], r[18], r[19], r[20],
     )  # fmt: skip
 
 
@@ -219,13 +220,18 @@ def judge(rule: Rule, moments: Floats, se: float) -> Triple:
     steps = moments[STEPS]
     plain = margins_at(rule, steps, moments[MEAN] / se, rule.min_effect / se)
     if rule.variance > 0.0:
-        return plain
-    borrowed = _borrowed_cumulants(rule, moments)
-    if moments[CHANGES] >= steps - 1.0 and borrowed[0] == 0.0:
-        return plain
-    below = _cautious_statistic(moments, -rule.min_effect, borrowed)
-    above = _cautious_statistic(moments, rule.min_effect, borrowed)
-    t = _cautious_statistic(moments, 0.0, borrowed)
+        if rule.binary_caution == 0.0 or moments[MEASURED] > 0.0:
+            return plain
+        wider = se * (1.0 + rule.binary_caution)
+        t, d = moments[MEAN] / wider, rule.min_effect / wider
+        below, above = t + d, t - d
+    else:
+        borrowed = _borrowed_cumulants(rule, moments)
+        if moments[CHANGES] >= steps - 1.0 and borrowed[0] == 0.0:
+            return plain
+        below = _cautious_statistic(moments, -rule.min_effect, borrowed)
+        above = _cautious_statistic(moments, rule.min_effect, borrowed)
+        t = _cautious_statistic(moments, 0.0, borrowed)
     cautious = _margins(rule, steps, _densities(rule, steps, below, t, above))
     return min(plain[0], cautious[0]), min(plain[1], cautious[1]), min(plain[2], cautious[2])
 

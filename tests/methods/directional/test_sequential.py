@@ -151,7 +151,7 @@ def test_recursion_follows_overlapping_regions():
 def rule_of(min_effect, variance=1.0, pairwise=0.0):
     odds = np.log([40, 40, 20, 20, 30, 30]).tolist()
     return Rule(
-        pairwise, min_effect, 1.0, 0.0, variance, 1.0, 1.0, 0, 0, 0, 0, -1.2, -1.0, -1.1, *odds
+        pairwise, min_effect, 1.0, 0.0, variance, 1.0, 1.0, 0, 0, 0, 0, 0, -1.2, -1.0, -1.1, *odds
     )
 
 

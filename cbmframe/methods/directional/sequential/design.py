@@ -23,6 +23,10 @@ _LEAST_EXACT_RESTRICTION = 1e-11
 _RARE_VARIANCE = 0.2  # that of 0/1 data with a rate of 28%
 _EVENTS_FOR_NORMAL = 10
 
+# Multipliers that are exact for normal data let errors on 0/1 data reach about 1.2 of their bounds.
+_BINARY_CAUTION = 0.04
+_BINARY_VARIANCE = 0.26  # at most a quarter, with room for a rounded SD
+
 KINDS = ("anytime", "exact", "given")
 OBSTACLES = ("together", "looks", "designs", "restrictions")
 
@@ -105,6 +109,12 @@ class Design:
         jump = np.abs(self.contrasts.weights / self.block[self.contrasts.groups]).max(axis=1)
         return _EVENTS_FOR_NORMAL * jump**2 / self.step_variance(self.sigma**2)
 
+    def _binary_caution(self) -> float:
+        """The extra standard error that 0/1 data must allow for, where the known SD suits them."""
+        if self.sigma is None or self.policy.multipliers is not None:
+            return 0.0
+        return _BINARY_CAUTION * (self.sigma.max() ** 2 <= _BINARY_VARIANCE * (1 + self.paired))
+
     def observations(self, steps: Floats, contrast: Ints | int) -> Ints:
         """The observations behind some steps, in the largest group of their contrast."""
         groups = self.contrasts.groups[contrast]
@@ -124,6 +134,7 @@ class Design:
             1.0,
             1.0,
             self._least_binary_steps(),
+            self._binary_caution(),
             *self._gains(),
             *np.log(policy.priors),
         ]

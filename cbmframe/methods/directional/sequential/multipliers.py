@@ -13,7 +13,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.sequential.evidence import Rule
-from cbmframe.methods.directional.policy import REGIONS, Policy, accepts, rivals
+from cbmframe.methods.directional.policy import EQUAL, REGIONS, Policy, accepts, rivals
 from cbmframe.methods.directional.sequential.walk import Timing, Walk, schedule_of
 from cbmframe.progress import track
 
@@ -53,17 +53,41 @@ def exact_odds(rule: Rule, timing: Timing, anytime: tuple[float, ...]) -> tuple[
     `rule` is for steps of unit variance. Each region's error depends mostly on its own multiplier,
     so they are solved in turn until all of them hold.
     """
-    search = _Search(rule, timing, np.array(anytime))
-    for _ in track(search.run(), "Solving multipliers"):
-        pass
-    return tuple(search.odds.tolist()) if (search.excess() <= 0).all() else anytime
+    for guarded in (False, True):
+        search = _Search(rule, timing, np.array(anytime), guarded)
+        for _ in track(search.run(), "Solving multipliers"):
+            pass
+        if (search.excess() <= 0).all() and (guarded or _worst_at_min_effect(search.rule, timing)):
+            return tuple(search.odds.tolist())
+    return anytime
+
+
+def _worst_at_min_effect(rule: Rule, timing: Timing) -> bool:
+    """Whether no larger effect is called "equal" more often than the minimum effect is.
+
+    In a short study with lopsided priors, the region of "equal" can lie to one side of ±δ.
+    """
+    symmetric = rule.prior_lower == rule.prior_higher and rule.equal_lower == rule.equal_higher
+    if symmetric or not rule.min_effect:
+        return True
+    walk = Walk(rule, schedule_of(timing))
+    sizes = rule.min_effect + np.append(0, 2.0 ** np.arange(-5, 3)) / math.sqrt(timing.stride)
+    equal = np.array([[walk.chances(side * size)[0][EQUAL] for size in sizes] for side in (-1, 1)])
+    return bool((equal <= equal[:, :1] + 1e-12).all())
 
 
 class _Search:
-    def __init__(self, rule: Rule, timing: Timing, anytime: Floats) -> None:
+    """A `guarded` search lets "equal" be accepted only where it is likelier than each rival."""
+
+    def __init__(self, rule: Rule, timing: Timing, anytime: Floats, guarded: bool) -> None:
         regions = REGIONS["pairwise" if rule.pairwise else "joint"]
         priors = np.exp([rule.prior_lower, rule.prior_equal, rule.prior_higher])
-        self._ceiling = np.maximum(anytime, 0.0)
+        self._rule, self._floor = rule, np.zeros(len(regions))
+        for place, name in enumerate(regions):
+            if guarded and accepts(name) == EQUAL:
+                least = priors[list(rivals(name))].min()
+                self._floor[place] = max(math.log(priors[EQUAL] / least), 0.0)
+        self._ceiling = np.maximum(anytime, self._floor)
         self.odds = self._ceiling.copy()
         self._twins = _twins(regions, anytime, rule.prior_lower == rule.prior_higher)
         self._slopes = np.full(len(regions), -1.0)
@@ -78,6 +102,10 @@ class _Search:
             return np.log(np.maximum(errors / restrictions, 1e-30))
 
         self._excess = excess
+
+    @property
+    def rule(self) -> Rule:
+        return with_odds(self._rule, self.odds)
 
     def excess(self) -> Floats:
         """Each region's log ratio of error to restriction."""
@@ -97,19 +125,19 @@ class _Search:
 
     def _solve(self, twins: list[int], tolerance: float) -> Iterator[None]:
         """Bring one excess within [−tolerance, 0] by the secant method, inside a bracket."""
-        first = twins[0]
-        low, high = -1e-12, self._ceiling[first]
+        first, floor = twins[0], self._floor[twins[0]]
+        low, high = floor - 1e-12, self._ceiling[first]
         x, excess = self.odds[first], self.excess()[twins].max()
         for attempt in range(60):
-            if excess <= 0 and (excess >= -tolerance or x == 0):
+            if excess <= 0 and (excess >= -tolerance or x == floor):
                 return
             low, high = (x, high) if excess > 0 else (low, x)
             if high - low < 1e-10:
                 break
             step = -(excess + tolerance / 2) / self._slopes[first]
-            guess = max(x + step, 0.0)
+            guess = max(x + step, floor)
             if not low < guess < high or (attempt > 5 and attempt % 2):
-                guess = (max(low, 0.0) + high) / 2
+                guess = (max(low, floor) + high) / 2
             self.odds[twins] = guess
             found = self.excess()[twins].max()
             yield
