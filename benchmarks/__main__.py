@@ -26,12 +26,12 @@ def amount(value: float, unit: str) -> str:
 def row(figure: Figure) -> str:
     """One line of the table."""
     ratio = figure.ours / figure.theirs
-    status = "met" if ratio <= figure.required else "NOT MET"
-    if figure.goal is not None and status == "met":
-        status = "goal met" if ratio <= figure.goal else "goal not met"
+    status = "NOT MET" if figure.missed else "met" if figure.required else ""
+    if figure.goal is not None and not figure.missed:
+        status = "goal met" if ratio <= figure.goal else "met, short of goal"
     costs = (amount(value, figure.unit) for value in (figure.ours, figure.theirs))
-    goal = "" if figure.goal is None else f"{figure.goal:g}"
-    cells = (figure.work, figure.peer, *costs, f"{ratio:.2g}", f"{figure.required:g}", goal, status)
+    targets = (f"{value:g}" if value else "" for value in (figure.required, figure.goal))
+    cells = (figure.work, figure.peer, *costs, f"{ratio:.2g}", *targets, status)
     return f"| {' | '.join(cells)} |"
 
 
@@ -50,7 +50,7 @@ def main() -> int:
     for topic in topics:
         for figure in import_module(f"benchmarks.{topic}").run():
             print(row(figure), flush=True)
-            missed |= figure.ours > figure.required * figure.theirs
+            missed |= figure.missed
     return int(missed)
 
 

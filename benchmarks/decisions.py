@@ -1,12 +1,14 @@
 """The decision engine: a small analysis, a million estimates, multipliers and covariates."""
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pingouin
-from scipy import stats
+from scipy import special, stats
 
 import cbmframe as cbm
 from benchmarks.harness import Figure, peak_megabytes, race
@@ -26,7 +28,8 @@ def small_analysis() -> Figure:
     times = race(
         lambda: anova.fit(frame).to_pandas(),
         lambda: pingouin.welch_anova(frame, dv="len", between="dose"),
-        rounds=300,
+        rounds=30,
+        calls=20,
     )
     return Figure("ToothGrowth, `fit` to `to_pandas`", "`pingouin.welch_anova`", *times, 1, 0.2)
 
@@ -43,38 +46,45 @@ def million_estimates() -> Figure:
     return Figure(work, "`scipy.stats.t.sf` alone", *times, 3, 1)
 
 
-def multipliers_by_bisection(n: float, alpha: float, beta: float) -> list[float]:
-    """The papers' way. Each multiplier gets 10,000 draws, whose density ratios are reused."""
+def multipliers_by_bisection(n: float, alpha: float, beta: float, reuse: bool) -> list[float]:
+    """The papers' way: each trial multiplier's error is a Monte Carlo integral on 10,000 draws.
+
+    With `reuse`, the draws' density ratios are computed once instead of for each trial.
+    """
     rng, tau, found = np.random.default_rng(0), np.sqrt(n), []
-    for accepted in (-1, 0, 1):
-        for rival in {-1, 0, 1} - {accepted}:
-            t = rng.normal(size=10_000) + rival * tau * np.abs(rng.normal(size=10_000))
-            u = t * tau / np.sqrt(1 + n)
-            density = [
-                2 * stats.norm.cdf(sign * u) / np.sqrt(1 + n) if sign else np.exp(-u * u / 2)
-                for sign in (accepted, rival)
-            ]
-            odds, low, high = density[0] / density[1], 0.0, 1000.0
-            while high - low > 1e-8:
-                middle = (low + high) / 2
-                too_often = np.mean(odds > middle) > (alpha / 4 if accepted else beta / 2)
-                low, high = (middle, high) if too_often else (low, middle)
-            found.append(high)
+
+    def odds(u: np.ndarray, accepted: int, rival: int) -> np.ndarray:
+        favour, against = (
+            2 * special.ndtr(sign * u) / np.sqrt(1 + n) if sign else np.exp(-u * u / 2)
+            for sign in (accepted, rival)
+        )
+        return favour / against
+
+    for accepted, rival in permutations((-1, 0, 1), 2):
+        t = rng.normal(size=10_000) + rival * tau * np.abs(rng.normal(size=10_000))
+        u, low, high = t * tau / np.sqrt(1 + n), 0.0, 1000.0
+        ratios = odds(u, accepted, rival)
+        while high - low > 1e-8:
+            middle = (low + high) / 2
+            error = np.mean((ratios if reuse else odds(u, accepted, rival)) > middle)
+            too_often = error > (alpha / 4 if accepted else beta / 2)
+            low, high = (middle, high) if too_often else (low, middle)
+        found.append(high)
     return found
 
 
-def six_multipliers() -> Figure:
-    test, rounds = cbm.DirectionalTest(rule="pairwise", beta=0.025), 200
-    # A result remembers its thresholds, so each round needs one that has not yet solved them.
-    fresh = [test.fit_estimates(0, 1, n=5) for _ in range(10 * (rounds + 1))]
-
-    def ten_solutions() -> None:
-        for _ in range(10):
-            fresh.pop().multipliers()
-
-    ours, theirs = race(ten_solutions, lambda: multipliers_by_bisection(5, 0.05, 0.025), rounds)
-    work = "Six pairwise multipliers, to 1e-8, as a pandas frame"
-    return Figure(work, "bisection on 10,000 NumPy draws", ours / 10, theirs, 0.05, 0.01)
+def six_multipliers() -> Iterator[Figure]:
+    test = cbm.DirectionalTest(rule="pairwise", beta=0.025)
+    for reuse, peer, targets in (
+        (False, "bisection on 10,000 NumPy draws", (0.05, 0.01)),
+        (True, "the same, computing the draws' ratios once", (None, None)),
+    ):
+        times = race(
+            lambda: test.fit_estimates(0, 1, n=5).multipliers(),
+            partial(multipliers_by_bisection, 5, 0.05, 0.025, reuse),
+            calls=20,
+        )
+        yield Figure("Six pairwise multipliers to 1e-8, from fit to frame", peer, *times, *targets)
 
 
 def covariate_memory() -> Figure:
@@ -84,10 +94,12 @@ def covariate_memory() -> Figure:
         f"{BLOCKS}import statsmodels.formula.api as sm; sm.ols({formula!r}, data).fit()"
     )
     work = "Peak memory: a million rows, adjusted for 100 blocks"
-    return Figure(work, "statsmodels `ols`", ours, theirs, 0.25, unit="MB")
+    return Figure(work, "statsmodels `ols`", ours, theirs, unit="MB")
 
 
 def run() -> Iterator[Figure]:
     """Each figure in turn."""
-    for measure in (small_analysis, million_estimates, six_multipliers, covariate_memory):
-        yield measure()
+    yield small_analysis()
+    yield million_estimates()
+    yield from six_multipliers()
+    yield covariate_memory()

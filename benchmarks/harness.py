@@ -16,21 +16,26 @@ class Figure:
     peer: str
     ours: float
     theirs: float
-    required: float
+    required: float | None = None
     goal: float | None = None
     unit: str = "s"
 
+    @property
+    def missed(self) -> bool:
+        return self.required is not None and self.ours > self.required * self.theirs
+
 
 def race(
-    ours: Callable[[], object], theirs: Callable[[], object], rounds: int = 7
+    ours: Callable[[], object], theirs: Callable[[], object], rounds: int = 7, calls: int = 1
 ) -> tuple[float, float]:
     """Median seconds of each, after a warm-up. Turns alternate, so that drift hits both alike."""
     seconds: tuple[list[float], list[float]] = ([], [])
     for _ in range(rounds + 1):
         for work, times in zip((ours, theirs), seconds, strict=True):
             start = time.perf_counter()
-            work()
-            times.append(time.perf_counter() - start)
+            for _ in range(calls):
+                work()
+            times.append((time.perf_counter() - start) / calls)
     return statistics.median(seconds[0][1:]), statistics.median(seconds[1][1:])
 
 

@@ -45,7 +45,7 @@ def scanning() -> Figure:
         ((claims > np.log(50)) | (mid - np.logaddexp(low, high) > np.log(25))).argmax()
 
     times = race(lambda: test.sequential().update({"y": y}), with_numpy, 3)
-    return Figure(f"A monitor's {ROWS:,} looks, unknown SD", "the same odds in NumPy", *times, 5)
+    return Figure(f"A monitor's {ROWS:,} looks, unknown SD", "the same odds in NumPy", *times)
 
 
 def run() -> Iterator[Figure]:

@@ -8,9 +8,6 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import polars as pl
-
 from benchmarks.harness import Figure, race
 
 TOOTHGROWTH = Path(__file__).parent.parent / "examples" / "data" / "toothgrowth.csv"
@@ -22,6 +19,19 @@ from statsmodels.formula.api import ols
 from statsmodels.stats.anova import anova_lm
 print(anova_lm(ols("len ~ C(dose)", pd.read_csv(sys.argv[1])).fit()))
 """
+SETUP = """
+import numpy as np, cbmframe as cbm
+row = np.arange(400_000)
+data = {"y": np.random.default_rng(0).normal(size=len(row)), "g": row % 2, "gene": row // 20}
+"""
+COMPILING = {
+    "20,000 genes": 'print(cbm.DirectionalTest("y ~ g | gene").fit(data))',
+    "20,000 classes of counts": 'print(cbm.CompoundTest("~ g | gene").fit(data))',
+    "a monitor of 400,000 rows": 'print(cbm.DirectionalTest("y ~ g").sequential().update(data))',
+    "a monitor with exact multipliers": (
+        'print(cbm.DirectionalTest("y ~ 1", sigma=1, min_effect=0.5).sequential(max_n=1000))'
+    ),
+}
 
 
 def python(*arguments: str | Path, cache: str = "") -> None:
@@ -30,21 +40,18 @@ def python(*arguments: str | Path, cache: str = "") -> None:
     subprocess.run(command, env=environment, check=True, capture_output=True)
 
 
-def command(path: Path, *, first: bool) -> None:
+def first_run(*arguments: str | Path) -> None:
     with tempfile.TemporaryDirectory() as empty:
-        python("-m", "cbmframe", "anova", path, "len ~ dose", cache=empty if first else "")
+        python(*arguments, cache=empty)
 
 
 def run() -> Iterator[Figure]:
-    """ToothGrowth needs no compiled code; the larger table does."""
-    with tempfile.TemporaryDirectory() as folder:
-        large, rng, rows = Path(folder) / "large.csv", np.random.default_rng(0), 300_000
-        pl.DataFrame({"len": rng.normal(size=rows), "dose": rng.integers(0, 6, rows)}).write_csv(
-            large
-        )
-        for name, path, goal in (("ToothGrowth", TOOTHGROWTH, 0.5), ("300,000 rows", large, None)):
-            peer = partial(python, "-c", SCRIPT, path)
-            times = race(partial(command, path, first=False), peer)
-            yield Figure(f"`cbmframe anova` process, {name}", PEER, *times, 1, goal)
-            times = race(partial(command, path, first=True), peer, rounds=3)
-            yield Figure("The same, first run after an install", PEER, *times, 4)
+    """ToothGrowth needs no compiled code, so larger analyses show what compiling costs."""
+    peer = partial(python, "-c", SCRIPT, TOOTHGROWTH)
+    anova = ("-m", "cbmframe", "anova", TOOTHGROWTH, "len ~ dose")
+    times = race(partial(python, *anova), peer)
+    yield Figure("The whole `cbmframe anova` process", PEER, *times, 1, 0.5)
+    analyses = {name: ("-c", SETUP + code) for name, code in COMPILING.items()}
+    for name, arguments in {"ToothGrowth": anova, **analyses}.items():
+        times = race(partial(first_run, *arguments), peer, rounds=2)
+        yield Figure(f"First run after an install: {name}", "the same script", *times, 4)

@@ -109,8 +109,14 @@ def _pandas_text(labels: Labels, codes: Ints) -> Any:
     dtype = _header(("text",)).dtype
     if isinstance(dtype, np.dtype) or len(codes) <= 200:
         text = np.concatenate((labels, _NULL))[codes]
-        return text if isinstance(dtype, np.dtype) else _strings(text, dtype)
+        return text if isinstance(dtype, np.dtype) else _few_strings(tuple(text), dtype).copy()
     return _strings(labels, dtype).take(codes, allow_fill=True)
+
+
+@lru_cache(maxsize=64)
+def _few_strings(text: tuple[str | None, ...], dtype: Any) -> Any:
+    """Making these takes longer than a small analysis, and a simulation repeats the same ones."""
+    return _strings(np.array(text, object), dtype)
 
 
 def _strings(text: Labels, dtype: Any) -> Any:

@@ -142,10 +142,10 @@ def _model(
         return kind(scale, estimates.interval[0][rows], estimates.interval[1][rows])
     if assumptions.min_effect is not None:
         return MinimumEffect(scale, df[rows])
-    equal_df = df
-    if estimates.most_df is not None:
-        equal_df = np.where(df < estimates.df, estimates.most_df, df)
-    return HalfNormal(scale, df[rows], equal_df[rows])
+    equal_df = used_df = df[rows]
+    if estimates.most_df is not None and (cautious := df < estimates.df).any():
+        equal_df = np.where(cautious, estimates.most_df, df)[rows]
+    return HalfNormal(scale, used_df, equal_df)
 
 
 def _share_by_divergence(model: EffectModel, computable: Bools) -> Floats:

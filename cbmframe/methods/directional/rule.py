@@ -101,8 +101,9 @@ class Rule:
 
         def work(rule: Rule, _: slice) -> tuple[list[str], Floats]:
             rows: dict[str, list[tuple[Floats, Floats]]] = {}
+            mirrored = rule.mirrored
             for region in rule.regions:
-                if rule.mirrored and mirror(region.name) in rows:
+                if mirrored and mirror(region.name) in rows:
                     rows[region.name] = [(-t, value) for t, value in rows[mirror(region.name)]]
                     continue
                 low, high = rule.span(region)
