@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from contextlib import suppress
 
 from cbmframe.data.files.cells import looks_numeric, trimmed
 
@@ -25,9 +26,21 @@ def guess_separator(lines: list[str]) -> str:
     present = [mark for mark in _CANDIDATES if mark in text]
     scores = {mark: _score(lines, mark) for mark in present} if present != [","] else {}
     best = max(scores, key=scores.__getitem__, default=",")
+    if '"' in text and len(present) > 1 and (exact := _exact_fits(lines, present)):
+        return best if best in exact else exact[0]
     if scores.get(best, 0) > 0:
         return best
     return " " if _is_spaced(lines) else ","
+
+
+def _exact_fits(lines: list[str], marks: list[str]) -> list[str]:
+    """The marks that give every row the same cells with sound quoting, whatever the quotes hold."""
+    fits = []
+    for mark in marks:
+        with suppress(csv.Error):
+            sizes = {len(row) for row in csv.reader(lines, delimiter=mark, strict=True)}
+            fits += [mark] * (len(sizes) == 1 and sizes != {1})
+    return fits
 
 
 def _is_one_column_with_commas(lines: list[str]) -> bool:

@@ -29,6 +29,15 @@ FORMAT, VERSION = "cbmframe.monitor", 1
 _ESTIMATORS = ("Anova", "DirectionalTest")
 _COUNTS = ("n_obs", "n_dropped", "n_ignored")
 
+_FAULTS_OF_CONTENT = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+    MemoryError,
+)
+
 
 def encode(plan: Plan, state: State) -> bytes:
     """A line for each part, so that the settings can be read at the top of the file."""
@@ -81,14 +90,7 @@ def read(path: Path) -> tuple[Plan, State]:
         parts = {key: _canonical(part) for key, part in document.items()}
         require(checksum == _checksum(parts), "its checksum does not match")
         return _decode(document)
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        OverflowError,
-        MemoryError,
-    ) as error:
+    except _FAULTS_OF_CONTENT as error:
         # Only a file whose checksum was made to fit can fail on more than the checksum.
         cause = str(error) if isinstance(error, fields.DamagedError) else "its content is invalid"
         raise _damaged(name, cause) from error
@@ -166,6 +168,7 @@ def _decode(document: dict[str, Any]) -> tuple[Plan, State]:
         notes=tuple(typed(note, str) for note in document["notes"]),
         files=tuple(map(_decode_entry, document["files"])),
     )
+    require(plan.max_n is not None or not state.n_ignored, "its row counts do not fit")
     family = family_of(plan, state)
     if isinstance(family, str):
         require(document["study"] is None and state.early is not None, "its labels are incomplete")

@@ -138,3 +138,8 @@ def test_whatever_the_csv_module_writes_comes_back(
     writer.writerows([("y", "g"), *((repr(y).replace(".", mark), g) for y, g in rows)])
     values = load(text.getvalue().encode(encoding), labels="g")[0]
     assert list(zip(values["y"], values["g"], strict=True)) == rows
+
+
+def test_separators_inside_quoted_lines_do_not_mislead(load):
+    values = load('y,g\n0.5,first\n1,"x;\n;x"\n2,"x;\n;x"\n', labels="g")[0]
+    assert list(values["g"]) == ["first", "x;\n;x", "x;\n;x"]

@@ -118,6 +118,15 @@ def test_content_is_checked_even_where_the_checksum_fits(name, tmp_path_factory,
         assert result.summary().verdict
 
 
+def test_a_file_with_no_outcomes_is_damaged(tmp_path):
+    document = json.loads((SAMPLES / "version1_anova.json").read_text()) | {"outcomes": []}
+    parts = {key: storage._canonical(part) for key, part in document.items() if key != "checksum"}
+    path = tmp_path / "edited.json"
+    path.write_text(json.dumps(document | {"checksum": storage._checksum(parts)}))
+    with pytest.raises(cbm.FileError, match="damaged"):
+        cbm.load(path)
+
+
 def test_saving_keeps_a_link_and_the_permissions(tmp_path):
     monitor, real, link = cbm.DirectionalTest("y ~ 1").sequential(), tmp_path / "m", tmp_path / "l"
     monitor.save(real)
