@@ -9,6 +9,7 @@ from cbmframe.data.pairs import repeated_id
 from cbmframe.data.records import Coded, GroupMoments, GroupRows
 from cbmframe.data.rows import cell_codes, moments_of_rows
 from cbmframe.errors import DataError, quoted
+from cbmframe.methods.directional.estimates import first_part
 
 
 def split_moments(rows: GroupRows, split: Floats) -> GroupMoments:
@@ -22,9 +23,8 @@ def split_moments(rows: GroupRows, split: Floats) -> GroupMoments:
     starts, ends = np.searchsorted(cells, cells), np.searchsorted(cells, cells, side="right")
     seen = np.cumsum(np.pad(~np.isnan(rows.values[:, order]), ((0, 0), (1, 0))), axis=1)
     rank, size = seen[:, 1:] - seen[:, starts], seen[:, ends] - seen[:, starts]
-    part = split[cells % len(split)]
     first = np.empty(rows.values.shape, np.bool_)
-    first[:, order] = rank <= np.where(part < 1, np.floor(part * size + 1e-9), part)
+    first[:, order] = rank <= first_part(split[cells % len(split)], size)
     early, late = (
         replace(rows, values=np.where(keep, rows.values, np.nan)) for keep in (first, ~first)
     )

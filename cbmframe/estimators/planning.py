@@ -127,7 +127,7 @@ def _design(
     estimator: "Estimator[Any]", guesses: tuple[Any, ...]
 ) -> tuple[Factor | None, Contrasts]:
     """The groups that the options name, or else two, and the first contrast among them."""
-    if not estimator._parsed.right or getattr(estimator, "paired", None) is not None:
+    if not estimator._parsed.right or estimator._paired is not None:
         return None, make.single_mean()
     kind = getattr(estimator, "contrasts", "auto")
     named = [*guesses, estimator.sigma, *(kind.values() if isinstance(kind, Mapping) else ())]

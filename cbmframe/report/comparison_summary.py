@@ -8,7 +8,7 @@ from cbmframe.arrays import Ints
 from cbmframe.data.labels import label_text
 from cbmframe.data.records import Factor
 from cbmframe.methods.directional.outlook import LARGEST_FACTOR, growth_to_decide
-from cbmframe.methods.directional.policy import DECISIONS, EQUAL, UNDECIDED
+from cbmframe.methods.directional.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.report import numbers
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import guarantee
@@ -74,10 +74,19 @@ def group_order(group: Factor) -> str:
     return f"Groups of {group.name} (no order given): {', '.join(labels)}"
 
 
+def rule_name(policy: Policy) -> str:
+    """Such as "joint rule"."""
+    return f"{policy.rule} rule" + (" as published" if policy.as_published else "")
+
+
+def rows_dropped(count: int) -> str:
+    """How many rows were left out."""
+    return f"{numbers.counted(count, 'row')} dropped as incomplete" if count else "no rows dropped"
+
+
 def _facts(result: "ComparisonResult") -> list[str]:
     study, family, layout = result._study, result._family, result._layout
-    policy, assumptions = family.rule.policy, family.assumptions
-    rule = f"{policy.rule} rule" + (" as published" if policy.as_published else "")
+    assumptions, rule = family.assumptions, rule_name(family.rule.policy)
     if study.moments is None or study.cells is None:
         null = numbers.number(assumptions.null, 8)
         return [f"{numbers.counted(layout.size, 'estimate')}, tested against {null}; {rule}"]
@@ -96,8 +105,7 @@ def _facts(result: "ComparisonResult") -> list[str]:
     details = [] if layout.group is None else [group_order(layout.group)]
     if assumptions.null != 0 or layout.group is None:
         details.append(f"Tested against {numbers.number(assumptions.null, 8)}")
-    dropped = numbers.counted(study.n_dropped, "row") if study.n_dropped else "no rows"
-    details[-1] += f"; {dropped} dropped" + (" as incomplete" if study.n_dropped else "")
+    details[-1] += f"; {rows_dropped(study.n_dropped)}"
     return [f"{data}; {variance}; {rule}", *details]
 
 

@@ -96,6 +96,17 @@ class Decided(Result):
         return holds_for_all(self._decision, _hypothesis(decision))
 
 
+def decision_columns(decisions: Decisions) -> dict[str, Column]:
+    """The decision, the leaning, the levels and the posteriors."""
+    columns: dict[str, Column] = {
+        "decision": CodedColumn(_DECISIONS, decisions.decision),
+        "leaning": CodedColumn(_DECISIONS, decisions.leaning),
+    }
+    for prefix, rows in (("level", decisions.levels), ("post", decisions.posteriors)):
+        columns |= {f"{prefix}_{name}": row for name, row in zip(HYPOTHESES, rows, strict=True)}
+    return columns
+
+
 def _hypothesis(decision: Any) -> int:
     if not isinstance(decision, str) or decision not in HYPOTHESES:
         raise OptionError(
@@ -149,19 +160,15 @@ class ComparisonResult(Decided):
         return summarise(self)
 
     def _columns(self) -> dict[str, Column]:
-        family, decisions = self._family, self._decisions
+        family = self._family
         columns: dict[str, Column] = {
             "estimate": family.estimates.estimate,
             "se": family.estimates.se,
             "df": family.df,
             "n": family.estimates.n,
             "statistic": family.statistic,
-            "decision": CodedColumn(_DECISIONS, decisions.decision),
-            "leaning": CodedColumn(_DECISIONS, decisions.leaning),
         }
-        for prefix, rows in (("level", decisions.levels), ("post", decisions.posteriors)):
-            columns |= {f"{prefix}_{name}": row for name, row in zip(HYPOTHESES, rows, strict=True)}
-        return self._layout.by_comparison(columns)
+        return self._layout.by_comparison(columns | decision_columns(self._decisions))
 
     def _headline(self) -> dict[str, Any]:
         verdict = self.verdict if self._layout.analyses == 1 else None

@@ -9,12 +9,12 @@ import numpy as np
 from cbmframe.arrays import Bools, Ints
 from cbmframe.errors import CbmError
 from cbmframe.kernels.sequential.scan import COUNT, OFFSET, ORIGIN, SQUARES
-from cbmframe.methods.directional.policy import DECISIONS, HYPOTHESES, UNDECIDED
+from cbmframe.methods.directional.policy import DECISIONS, UNDECIDED
 from cbmframe.methods.directional.sequential.characteristics import ErrorRates, error_rates
 from cbmframe.methods.directional.sequential.standing import Standing, thresholds_of
 from cbmframe.methods.directional.sequential.study import Study
 from cbmframe.report.columns import pandas_frame
-from cbmframe.report.comparisons import Decided
+from cbmframe.report.comparisons import Decided, decision_columns
 from cbmframe.report.layout import Layout
 from cbmframe.report.result import CodedColumn, Column
 from cbmframe.report.summary import Summary
@@ -120,13 +120,10 @@ class MonitorResult(Decided):
         return summarise(self)
 
     def _columns(self) -> dict[str, Column]:
-        standing, made = self._standing, self._standing.made
+        standing = self._standing
         names = ("estimate", "se", "df", "n", "statistic")
         columns: dict[str, Column] = {name: getattr(standing, name) for name in names}
-        for name in ("decision", "leaning"):
-            columns[name] = CodedColumn(DECISIONS, getattr(made, name))
-        for prefix, table in (("level", made.levels), ("post", made.posteriors)):
-            columns.update(zip((f"{prefix}_{name}" for name in HYPOTHESES), table, strict=True))
+        columns |= decision_columns(standing.made)
         return self._layout.by_comparison({**columns, "n_used": standing.n_used})
 
     def _headline(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from cbmframe.methods.directional.policy import DECISIONS, EQUAL, HIGHER, LOWER,
 from cbmframe.methods.directional.sequential.design import Design
 from cbmframe.methods.directional.sequential.study import Study
 from cbmframe.report import numbers
-from cbmframe.report.comparison_summary import decision_counts, group_order
+from cbmframe.report.comparison_summary import decision_counts, group_order, rows_dropped, rule_name
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.summary import Summary, Table
 
@@ -47,13 +47,12 @@ def _intake(result: "MonitorResult") -> str:
     text = numbers.counted(result.n_obs, "observation")
     if result._study is not None and result._study.design.paired:
         text += f" in {numbers.counted(result.n_obs // 2, 'pair')}"
-    dropped = numbers.counted(result.n_dropped, "row") if result.n_dropped else "no rows"
-    return f"{text} so far; {dropped} dropped" + (" as incomplete" if result.n_dropped else "")
+    return f"{text} so far; {rows_dropped(result.n_dropped)}"
 
 
 def _facts(result: "MonitorResult", study: Study) -> list[str]:
     design, group = study.design, result._layout.group
-    rule = f"{design.policy.rule} rule" + (" as published" if design.policy.as_published else "")
+    rule = rule_name(design.policy)
     variance = _VARIANCES.get(design.assumptions.variance, "estimated SD")
     facts = [_intake(result), _timing(result, design)]
     facts.append(f"{study.calibration.kind.capitalize()} multipliers; {variance}; {rule}")

@@ -81,6 +81,16 @@ def _leverage(cells: Cells, contrasts: Contrasts) -> Floats | float:
     return np.concatenate(parts, axis=1)
 
 
+def _satterthwaite(parts: Floats, count: Floats) -> Floats:
+    """The df of a sum of variances' `parts`, each estimated from `count` values."""
+    return 1 / ((parts / parts.sum(axis=0)) ** 2 / (count - 1)).sum(axis=0)
+
+
+def first_part(split: Floats, size: Ints) -> Floats:
+    """How many of a group's rows estimate its variance. `split` is a fraction, or that number."""
+    return np.where(split < 1, np.floor(split * size + 1e-9), split)
+
+
 def with_known_variances(cells: Cells, contrasts: Contrasts, variance: Floats) -> Estimates:
     """Treat `variance`, shaped like the cells, as exact."""
     terms = _weights(contrasts) ** 2 * _used(variance, contrasts)
@@ -98,10 +108,7 @@ def with_separate_variances(cells: Cells, contrasts: Contrasts) -> Estimates:
     parts = terms / count
     square = parts.sum(axis=0)
     smallest = count.min(axis=0)
-    if contrasts.kind == "mean":
-        df = smallest - 1
-    else:
-        df = 1 / ((parts / square) ** 2 / (count - 1)).sum(axis=0)
+    df = smallest - 1 if contrasts.kind == "mean" else _satterthwaite(parts, count)
     return Estimates(
         _estimate(cells, contrasts),
         np.sqrt(square).ravel(),
@@ -126,8 +133,8 @@ def with_split_variances(cells: Cells, contrasts: Contrasts) -> Estimates:
     if cells.variance_count is None:
         return known
     parts = _weights(contrasts) ** 2 * _used(cells.variance / cells.count, contrasts)
-    free = _used(cells.variance_count, contrasts) - 1
-    return replace(known, true_df=1 / ((parts / parts.sum(axis=0)) ** 2 / free).sum(axis=0).ravel())
+    df = _satterthwaite(parts, _used(cells.variance_count, contrasts))
+    return replace(known, true_df=df.ravel())
 
 
 def pooled_variance(cells: Cells) -> tuple[Floats, Floats]:
@@ -145,7 +152,7 @@ def with_pooled_variance(cells: Cells, contrasts: Contrasts) -> Estimates:
     known = with_known_variances(
         cells, contrasts, np.broadcast_to(variance[:, None], cells.count.shape)
     )
-    return Estimates(known.estimate, known.se, np.repeat(df, len(contrasts)), known.n)
+    return replace(known, df=np.repeat(df, len(contrasts)))
 
 
 def with_variance_interval(cells: Cells, contrasts: Contrasts, tail: float) -> Estimates:
@@ -160,6 +167,4 @@ def with_variance_interval(cells: Cells, contrasts: Contrasts, tail: float) -> E
         stretch = ((sizes - 1) / chdtri(sizes - 1, upper_tail))[position].reshape(cells.count.shape)
         return ((terms * _used(stretch, contrasts)).sum(axis=0) / terms.sum(axis=0)).ravel()
 
-    return Estimates(
-        known.estimate, known.se, known.df, known.n, interval=(end(tail), end(1 - tail))
-    )
+    return replace(known, interval=(end(tail), end(1 - tail)))

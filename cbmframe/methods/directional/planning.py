@@ -14,7 +14,7 @@ from scipy import special
 from cbmframe.arrays import Floats, Ints
 from cbmframe.methods.directional.analysis import Assumptions, estimate_contrasts, prepare
 from cbmframe.methods.directional.contrasts import Contrasts
-from cbmframe.methods.directional.estimates import Cells
+from cbmframe.methods.directional.estimates import Cells, first_part
 from cbmframe.methods.directional.partition import partition
 from cbmframe.methods.directional.policy import Policy
 
@@ -43,7 +43,7 @@ class Plan:
         """How many rows of each group estimate its variance, and how many its mean."""
         if self.assumptions.variance != "split":
             return n, n
-        first = np.where(self.split < 1, np.floor(self.split * n + 1e-9), self.split).astype(int)
+        first = first_part(self.split, n).astype(int)
         return first, n - first
 
     def is_large_enough(self, n: Ints) -> bool:
