@@ -1,6 +1,6 @@
 """The sentences of a compound test's summary, and its cautions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -114,7 +114,7 @@ def choice_of_statistic(found: Findings) -> str:
             sentences.append('Those marked "close" are within simulation error of it.')
     suits = found.suitability
     faults = [
-        f"Avoid {_joined(names)}: {fault}."
+        f"Avoid {numbers.joined(names)}: {fault}."
         for names, fault in (
             (suits.infinite, "they are infinite at an empty cell"),
             (suits.swayed, "one observation in a rare category would outweigh the rest"),
@@ -125,12 +125,8 @@ def choice_of_statistic(found: Findings) -> str:
     if not faults:
         return " ".join([*sentences, "Every named statistic suits this table."])
     return " ".join(
-        [*sentences, f"Statistics that suit this table: {_joined(suits.suited)}.", *faults]
+        [*sentences, f"Statistics that suit this table: {numbers.joined(suits.suited)}.", *faults]
     )
-
-
-def _joined(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def cautions(found: Findings) -> Iterator[str]:

@@ -30,11 +30,7 @@ def _tally(result: "Decided") -> str:
         f"{count:,} {word}" for word, count in zip(verdicts.labels, counts, strict=True) if count
     ]
     noun = "analyses" if result._is_anova else "comparisons"
-    return f"of {result._layout.analyses:,} {noun}, {_joined(parts)}."
-
-
-def _joined(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    return f"of {result._layout.analyses:,} {noun}, {numbers.joined(parts)}."
 
 
 def _single(result: "Decided", outcome: str, min_effect: float | None, null: float) -> str:
@@ -125,4 +121,4 @@ def _claims(result: "Decided") -> str:
     if open_rows := int((decisions == UNDECIDED).sum()):
         verb = "is" if open_rows == 1 else "are"
         parts.append(f"{numbers.counted(open_rows, 'comparison')} {verb} undecided")
-    return _joined(parts)
+    return numbers.joined(parts)

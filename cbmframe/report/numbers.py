@@ -1,7 +1,7 @@
 """Numbers as a reader should see them. Every function gives "-" for NaN."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 MISSING = "-"
 
@@ -14,6 +14,11 @@ def count(value: float) -> str:
 def counted(value: int, noun: str, plural: str | None = None) -> str:
     """A count with its noun: "1 row", "1,200 rows"."""
     return f"{count(value)} {noun if value == 1 else plural or noun + 's'}"
+
+
+def joined(parts: Sequence[str]) -> str:
+    """Items for a sentence: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def number(value: float, digits: int = 3) -> str:
