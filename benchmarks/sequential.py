@@ -6,7 +6,7 @@ import numpy as np
 
 import cbmframe as cbm
 from benchmarks.harness import Figure, race
-from cbmframe.methods.directional.sequential.multipliers import exact_odds
+from cbmframe.means.sequential.multipliers import exact_odds
 
 LOOKS, PATHS, ROWS = 1_000, 10_000, 1_000_000
 

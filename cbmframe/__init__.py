@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from cbmframe.errors import CbmError, DataError, FileError, FormulaError, OptionError
 
 if TYPE_CHECKING:
-    from cbmframe.data.files import read
     from cbmframe.estimators.anova import Anova
     from cbmframe.estimators.compound import CompoundTest
     from cbmframe.estimators.directional import DirectionalTest
     from cbmframe.estimators.monitor import load
+    from cbmframe.files import read
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Anova",
@@ -33,7 +33,7 @@ _HOMES = {
     "CompoundTest": "cbmframe.estimators.compound",
     "DirectionalTest": "cbmframe.estimators.directional",
     "load": "cbmframe.estimators.monitor",
-    "read": "cbmframe.data.files",
+    "read": "cbmframe.files",
 }
 
 

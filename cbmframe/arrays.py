@@ -1,5 +1,7 @@
-"""Array aliases shared by every layer."""
+"""Array aliases, and the columns of a result, shared by every layer."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,3 +11,14 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Labels: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class CodedColumn:
+    """Repeated labels, as a position in `labels` for each row; -1 is null."""
+
+    labels: Labels | Sequence[Any]
+    codes: Ints
+
+
+Column: TypeAlias = Labels | CodedColumn

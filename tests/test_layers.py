@@ -8,7 +8,7 @@ import pytest
 import cbmframe
 
 PACKAGE = Path(cbmframe.__file__).parent
-LAYERS = ["kernels", "methods", "data", "report", "estimators", "cli"]
+LAYERS = ["kernels", "formula", "counts", "cli"]
 FRAME_LIBRARIES = {"pandas", "polars", "narwhals", "patsy", "matplotlib"}
 
 
@@ -27,6 +27,6 @@ def test_a_layer_imports_only_from_below(layer):
     assert [found for found in imports_of(layer) if found[1].startswith(above)] == []
 
 
-@pytest.mark.parametrize("layer", ["kernels", "methods"])
+@pytest.mark.parametrize("layer", ["kernels", "means", "counts"])
 def test_the_statistics_know_no_frame(layer):
     assert [found for found in imports_of(layer) if found[1].split(".")[0] in FRAME_LIBRARIES] == []

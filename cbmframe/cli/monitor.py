@@ -103,7 +103,7 @@ def _add_reporting(parser: ArgumentParser) -> None:
 
 
 def _create(arguments: Namespace) -> int:
-    from cbmframe.estimators.monitor import disk
+    from cbmframe.monitoring import disk
 
     path = disk.path_of(arguments.monitor)
     settings = options.estimator_options(arguments, arguments.kind)
@@ -121,7 +121,7 @@ def _create(arguments: Namespace) -> int:
 
 
 def _add(arguments: Namespace) -> int:
-    from cbmframe.estimators.monitor import disk
+    from cbmframe.monitoring import disk
 
     path = disk.path_of(arguments.monitor)
     if not path.is_file():

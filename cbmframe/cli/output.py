@@ -12,7 +12,7 @@ from cbmframe.errors import FileError
 from cbmframe.report.characters import visible
 
 if TYPE_CHECKING:
-    from cbmframe.report.result import Result
+    from cbmframe.results.base import Result
 
 FORMATS = ("text", "csv", "json", "markdown", "html", "latex")
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.data.formula import Formula
-from cbmframe.data.labels import label_text, match_label
-from cbmframe.data.limits import check_comparisons
-from cbmframe.data.records import Factor
+from cbmframe import checks
+from cbmframe.comparisons import matching as design
 from cbmframe.errors import FormulaError, OptionError, listed, quoted
-from cbmframe.estimators import checks, design
 from cbmframe.estimators.base import Estimator
-from cbmframe.methods.directional import contrasts as make
-from cbmframe.methods.directional.contrasts import Contrasts
-from cbmframe.report.comparisons import AnovaResult
+from cbmframe.formula.parser import Formula
+from cbmframe.limits import check_comparisons
+from cbmframe.means import contrasts as make
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.results.comparisons import AnovaResult
+from cbmframe.tables.labels import Factor, label_text, match_label
 
 _KINDS = ("auto", "successive", "all", "control", "trend")
 

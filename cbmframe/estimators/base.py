@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from cbmframe.data.groups import moments_of_rows, read_moments, read_rows, read_summary
-from cbmframe.data.labels import objects
-from cbmframe.data.limits import check_comparisons
-from cbmframe.data.records import Factor, GroupMoments
+from cbmframe.comparisons import matching as design
+from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.obstacles import explain_obstacles
 from cbmframe.errors import OptionError
-from cbmframe.estimators import design
-from cbmframe.estimators.obstacles import explain_obstacles
 from cbmframe.estimators.settings import Settings
-from cbmframe.methods.directional.analysis import estimate_contrasts, prepare
-from cbmframe.methods.directional.contrasts import Contrasts, single_mean
-from cbmframe.methods.directional.estimates import Adjustment, Cells, Estimates
-from cbmframe.report.comparisons import ComparisonResult, Study
-from cbmframe.report.layout import Layout
+from cbmframe.limits import check_comparisons
+from cbmframe.means.analysis import estimate_contrasts, prepare
+from cbmframe.means.contrasts import Contrasts, single_mean
+from cbmframe.means.estimates import Adjustment, Cells, Estimates
+from cbmframe.reduction.groups import moments_of_rows, read_moments, read_rows, read_summary
+from cbmframe.reduction.records import GroupMoments
+from cbmframe.results.comparisons import ComparisonResult, Study
+from cbmframe.tables.labels import Factor, objects
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,14 +92,14 @@ class Estimator(Settings, ABC, Generic[R]):
             "file_options": file_options,
         }
         if len(self._parsed.right) > 1:
-            from cbmframe.data.linear import adjusted_moments
+            from cbmframe.reduction.linear import adjusted_moments
 
             rows = read_rows(data, self._parsed, **reading)
             model = adjusted_moments(rows, self._parsed.right[1:])
             adjustment = Adjustment(model.variance, model.df, model.leverage)
             return self._fit_moments(model.observed, model.means, adjustment)
         if self.variance == "split":
-            from cbmframe.data.split import paired_rows, split_moments
+            from cbmframe.reduction.split import paired_rows, split_moments
 
             members = rows = read_rows(data, self._parsed, **reading)
             if self._paired is not None:
@@ -230,7 +230,7 @@ class Estimator(Settings, ABC, Generic[R]):
             ``effect, lower, equal, higher, undecided, expected_n``. Its ``attrs["error"]`` is the
             numerical error of the probabilities, and its ``plot()`` draws them.
         """
-        from cbmframe.estimators.planning import operating_characteristics
+        from cbmframe.comparisons.planning import operating_characteristics
 
         return operating_characteristics(self, effect, n, sd, comparisons)
 
@@ -242,6 +242,6 @@ class Estimator(Settings, ABC, Generic[R]):
         The right decision is "equal" for an `effect` of no difference, or one smaller than
         `min_effect`, and otherwise its direction. Arguments are as in `operating_characteristics`.
         """
-        from cbmframe.estimators.planning import sample_size
+        from cbmframe.comparisons.planning import sample_size
 
         return sample_size(self, effect, sd, probability, comparisons)

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.data.counts import CountTable, check_formula, read_counts
-from cbmframe.data.formula import parse_formula
+from cbmframe import checks
+from cbmframe.counts.analysis import Plan, analyse, choose
+from cbmframe.counts.calibration import METHODS, MOST_DRAWS
+from cbmframe.counts.design import Design
+from cbmframe.counts.disparities import NAMES, Disparity, named
+from cbmframe.counts.laws import SMALLEST
 from cbmframe.errors import DataError, OptionError, quoted
-from cbmframe.estimators import checks, compound_settings
-from cbmframe.methods.compound.analysis import Plan, analyse, choose
-from cbmframe.methods.compound.calibration import METHODS, MOST_DRAWS
-from cbmframe.methods.compound.design import Design
-from cbmframe.methods.compound.disparities import NAMES, Disparity, named
-from cbmframe.methods.compound.laws import SMALLEST
-from cbmframe.report.compound import CompoundResult
+from cbmframe.estimators import compound_settings
+from cbmframe.formula.parser import parse_formula
+from cbmframe.reduction.counts import CountTable, check_formula, read_counts
+from cbmframe.results.compound import CompoundResult
 
 Statistic = str | float | Callable[[Any], Any]
 

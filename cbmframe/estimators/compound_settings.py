@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.data.shares import ByCategory, Expected
+from cbmframe import checks
+from cbmframe.counts.custom import Custom
+from cbmframe.counts.disparities import NAMES, Disparity, Power, named
 from cbmframe.errors import OptionError, quoted
-from cbmframe.estimators import checks
-from cbmframe.methods.compound.custom import Custom
-from cbmframe.methods.compound.disparities import NAMES, Disparity, Power, named
+from cbmframe.reduction.shares import ByCategory, Expected
 
 _MAPPING = 'a mapping from categories to shares, such as {"yes": 0.8, "no": 0.2}'
 

@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.data.estimates import read_estimates
-from cbmframe.data.formula import Formula
-from cbmframe.data.labels import label_text
-from cbmframe.data.records import Factor
+from cbmframe import checks
+from cbmframe.comparisons.layout import Layout
 from cbmframe.errors import DataError, OptionError, listed, quoted
-from cbmframe.estimators import checks
 from cbmframe.estimators.base import Estimator
-from cbmframe.methods.directional import contrasts as make
-from cbmframe.methods.directional.contrasts import Contrasts
-from cbmframe.methods.directional.estimates import Estimates
-from cbmframe.report.comparisons import DirectionalResult, Study
-from cbmframe.report.layout import Layout
+from cbmframe.formula.parser import Formula
+from cbmframe.means import contrasts as make
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.estimates import Estimates
+from cbmframe.reduction.estimates import read_estimates
+from cbmframe.results.comparisons import DirectionalResult, Study
+from cbmframe.tables.labels import Factor, label_text
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -6,12 +6,12 @@ from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
-from cbmframe.data.formula import Formula, parse_formula
-from cbmframe.data.labels import label_text
+from cbmframe import checks
 from cbmframe.errors import FormulaError, OptionError, listed, quoted, suggestion
-from cbmframe.estimators import checks
-from cbmframe.methods.directional.analysis import Assumptions
-from cbmframe.methods.directional.policy import REGIONS, Policy
+from cbmframe.formula.parser import Formula, parse_formula
+from cbmframe.means.analysis import Assumptions
+from cbmframe.means.policy import REGIONS, Policy
+from cbmframe.tables.labels import label_text
 
 _VARIANCES = ("auto", "welch", "conservative", "pooled", "split", "stein")
 _SHARINGS = ("equal", "divergence", "none")

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cbmframe.methods.directional.policy import EQUAL, UNDECIDED
+from cbmframe.means.policy import EQUAL, UNDECIDED
 from cbmframe.report import numbers
 
 if TYPE_CHECKING:
-    from cbmframe.report.comparisons import ComparisonResult
+    from cbmframe.results.comparisons import ComparisonResult
 
 
 def method_notes(result: "ComparisonResult") -> list[str]:

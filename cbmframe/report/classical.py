@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cbmframe.arrays import CodedColumn, Column
 from cbmframe.errors import OptionError, quoted
-from cbmframe.methods.classical.anova import f_test, welch_test
-from cbmframe.methods.classical.bootstrap import between_groups, bootstrap_tests, largest_rise
-from cbmframe.methods.directional.estimates import Cells
-from cbmframe.report.result import CodedColumn, Column
+from cbmframe.means.classical.anova import f_test, welch_test
+from cbmframe.means.classical.bootstrap import between_groups, bootstrap_tests, largest_rise
+from cbmframe.means.estimates import Cells
 
 if TYPE_CHECKING:
-    from cbmframe.report.comparisons import Study
+    from cbmframe.results.comparisons import Study
 
 
 def classical_columns(study: "Study", n_resamples: Any, rng: Any) -> dict[str, Column]:

@@ -1,28 +1,17 @@
 """A result's columns, and the pandas and polars frames made from them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbmframe.arrays import Ints, Labels
+from cbmframe.arrays import CodedColumn, Column, Ints, Labels
 
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-
-@dataclass(frozen=True, eq=False)
-class CodedColumn:
-    """Repeated labels, as a position in `labels` for each row; -1 is null."""
-
-    labels: Labels | Sequence[Any]
-    codes: Ints
-
-
-Column: TypeAlias = Labels | CodedColumn
 
 _NULL = np.array([None])
 

@@ -5,17 +5,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cbmframe.arrays import Ints
-from cbmframe.data.labels import label_text
-from cbmframe.data.records import Factor
-from cbmframe.methods.directional.outlook import LARGEST_FACTOR, growth_to_decide
-from cbmframe.methods.directional.policy import DECISIONS, EQUAL, UNDECIDED, Policy
+from cbmframe.means.outlook import LARGEST_FACTOR, growth_to_decide
+from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.report import numbers
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import guarantee
 from cbmframe.report.summary import Summary, Table
+from cbmframe.tables.labels import Factor, label_text
 
 if TYPE_CHECKING:
-    from cbmframe.report.comparisons import ComparisonResult
+    from cbmframe.results.comparisons import ComparisonResult
 
 _LONGEST_TABLE = 30
 _STRONGEST = 10

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.data.counts import CountTable
-from cbmframe.data.labels import label_text
-from cbmframe.methods.compound.analysis import Findings
-from cbmframe.methods.compound.design import Design
-from cbmframe.methods.compound.disparities import Power
+from cbmframe.counts.analysis import Findings
+from cbmframe.counts.design import Design
+from cbmframe.counts.disparities import Power
+from cbmframe.reduction.counts import CountTable
+from cbmframe.tables.labels import label_text
 
 
 class CellView:

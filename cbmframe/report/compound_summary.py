@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cbmframe.methods.compound.analysis import Findings
-from cbmframe.methods.compound.eotest import Selection
+from cbmframe.counts.analysis import Findings
+from cbmframe.counts.eotest import Selection
 from cbmframe.report import compound_wording as wording
 from cbmframe.report import numbers
 from cbmframe.report.compound_cells import CellView

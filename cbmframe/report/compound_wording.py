@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cbmframe.data.count_cells import class_name
+from cbmframe.counts.analysis import Findings
+from cbmframe.counts.calibration import MOST_DRAWS
+from cbmframe.counts.laws import SMALLEST
 from cbmframe.errors import listed, quoted
-from cbmframe.methods.compound.analysis import Findings
-from cbmframe.methods.compound.calibration import MOST_DRAWS
-from cbmframe.methods.compound.laws import SMALLEST
+from cbmframe.reduction.count_cells import class_name
 from cbmframe.report import numbers
 from cbmframe.report.compound_cells import CellView
 

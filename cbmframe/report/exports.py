@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.data.labels import label_text
+from cbmframe.arrays import CodedColumn, Column
 from cbmframe.report.characters import spelt
-from cbmframe.report.columns import CodedColumn, Column, coded, polars_frame
-from cbmframe.report.result import Result
+from cbmframe.report.columns import coded, polars_frame
+from cbmframe.results.base import Result
+from cbmframe.tables.labels import label_text
 
 # Everything that could drive a terminal or reorder its text. CSV quotes tabs and line feeds.
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")

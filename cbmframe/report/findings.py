@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cbmframe.data.labels import label_text
-from cbmframe.methods.directional.policy import EQUAL, HIGHER, LOWER, UNDECIDED
+from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
 from cbmframe.report import numbers
+from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
-    from cbmframe.report.comparisons import Decided
+    from cbmframe.results.comparisons import Decided
 
 
 def verdict_sentence(result: "Decided", min_effect: float | None, null: float) -> str:

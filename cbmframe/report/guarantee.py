@@ -3,9 +3,9 @@
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.methods.directional.analysis import Family
-from cbmframe.methods.directional.partition import decision_rates
-from cbmframe.methods.directional.policy import EQUAL, HIGHER, LOWER
+from cbmframe.means.analysis import Family
+from cbmframe.means.partition import decision_rates
+from cbmframe.means.policy import EQUAL, HIGHER, LOWER
 from cbmframe.report import numbers
 
 _LARGE_FAMILY = 20

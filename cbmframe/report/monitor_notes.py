@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cbmframe.arrays import Bools
-from cbmframe.data.labels import label_text
 from cbmframe.errors import quoted
 from cbmframe.kernels.sequential.evidence import MEASURED, STEPS
-from cbmframe.methods.directional.policy import HIGHER, LOWER, UNDECIDED
-from cbmframe.methods.directional.sequential.study import Study, steps_on_hand
-from cbmframe.methods.directional.sequential.walk import MOST_EXACT_LOOKS
+from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED
+from cbmframe.means.sequential.study import Study, steps_on_hand
+from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS
 from cbmframe.report import numbers
+from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
-    from cbmframe.report.monitor import MonitorResult
+    from cbmframe.results.monitor import MonitorResult
 
 _OBSTACLES = {
     "together": 'stop="all" lets one comparison keep another running',

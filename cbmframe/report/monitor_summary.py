@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cbmframe.arrays import Ints
-from cbmframe.data.labels import label_text
-from cbmframe.methods.directional.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED
-from cbmframe.methods.directional.sequential.design import Design
-from cbmframe.methods.directional.sequential.study import Study
+from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED
+from cbmframe.means.sequential.design import Design
+from cbmframe.means.sequential.study import Study
 from cbmframe.report import numbers
 from cbmframe.report.comparison_summary import decision_counts, group_order, rows_dropped, rule_name
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.summary import Summary, Table
+from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
-    from cbmframe.report.monitor import MonitorResult
+    from cbmframe.results.monitor import MonitorResult
 
 _MOST_ROWS, _LEADING_ROWS = 30, 10
 _VARIANCES = {"known": "known SD", "split": "SD from a pilot", "stein": "Stein's method on a pilot"}

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import cbmframe as cbm
-from cbmframe.data import design_matrix
+from cbmframe.reduction import design_matrix
 
 
 @pytest.fixture

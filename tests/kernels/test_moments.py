@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cbmframe import DataError
-from cbmframe.data.formula import parse_formula
-from cbmframe.data.groups import read_moments
+from cbmframe.formula.parser import parse_formula
 from cbmframe.kernels import moments
+from cbmframe.reduction.groups import read_moments
 
 ROWS = 1_200_000  # several blocks
 

@@ -13,9 +13,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cbmframe.arrays import CodedColumn
 from cbmframe.report.exports import as_csv, as_json
-from cbmframe.report.result import CodedColumn, Result
 from cbmframe.report.summary import Summary
+from cbmframe.results.base import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,7 +9,7 @@ from cbmframe.report.plots.canvas import axes_for, new_figure, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cbmframe.report.comparisons import ComparisonResult
+    from cbmframe.results.comparisons import ComparisonResult
 
 _DRAWINGS = {"means": means, "differences": differences, "overview": overview}
 _KINDS = ("auto", *_DRAWINGS)

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.data.labels import label_text
-from cbmframe.methods.compound.analysis import Findings
+from cbmframe.counts.analysis import Findings
 from cbmframe.report import numbers
 from cbmframe.report.compound_cells import CellView
 from cbmframe.report.plots.canvas import STYLES, axes_for, literal, tick_labels
+from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

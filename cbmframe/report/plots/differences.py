@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.data.labels import label_text
-from cbmframe.methods.directional.partition import partition
-from cbmframe.methods.directional.policy import DECISIONS, HYPOTHESES, UNDECIDED
+from cbmframe.means.partition import partition
+from cbmframe.means.policy import DECISIONS, HYPOTHESES, UNDECIDED
 from cbmframe.report.characters import shortened
 from cbmframe.report.plots import wording
 from cbmframe.report.plots.canvas import (
@@ -21,11 +20,12 @@ from cbmframe.report.plots.canvas import (
     point_style,
     tick_labels,
 )
+from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cbmframe.report.comparisons import ComparisonResult
+    from cbmframe.results.comparisons import ComparisonResult
 
 MOST_ROWS = 66  # all pairs of twelve groups
 _BAND = 0.62

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.data.labels import label_text
 from cbmframe.errors import OptionError
 from cbmframe.report import numbers
 from cbmframe.report.plots import wording
@@ -17,11 +16,12 @@ from cbmframe.report.plots.canvas import (
     literal,
     tick_labels,
 )
+from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cbmframe.report.comparisons import ComparisonResult
+    from cbmframe.results.comparisons import ComparisonResult
 
 # None is a decision's marker or colour.
 _MARKERS = "oDXP*h"

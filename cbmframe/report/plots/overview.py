@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.methods.directional.policy import DECISIONS, HIGHER, LOWER, UNDECIDED
+from cbmframe.means.policy import DECISIONS, HIGHER, LOWER, UNDECIDED
 from cbmframe.report import numbers
 from cbmframe.report.plots import wording
 from cbmframe.report.plots.canvas import (
@@ -23,7 +23,7 @@ from cbmframe.report.plots.canvas import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cbmframe.report.comparisons import ComparisonResult
+    from cbmframe.results.comparisons import ComparisonResult
 
 _NAMED = 3  # in each direction
 _MOST_VECTOR_POINTS = 2_000

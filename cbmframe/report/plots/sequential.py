@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.data.labels import label_text
 from cbmframe.errors import OptionError, quoted
-from cbmframe.methods.directional.policy import DECISIONS, HYPOTHESES
-from cbmframe.methods.directional.sequential.standing import boundaries_of, recorded_path
-from cbmframe.methods.directional.sequential.study import Study
+from cbmframe.means.policy import DECISIONS, HYPOTHESES
+from cbmframe.means.sequential.standing import boundaries_of, recorded_path
+from cbmframe.means.sequential.study import Study
 from cbmframe.report.plots.canvas import (
     STYLES,
     axes_for,
@@ -19,11 +18,12 @@ from cbmframe.report.plots.canvas import (
     point_style,
     tick_labels,
 )
+from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cbmframe.report.monitor import MonitorResult
+    from cbmframe.results.monitor import MonitorResult
 
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)))
 _MOST_PATHS = 60

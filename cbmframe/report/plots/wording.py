@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from cbmframe.data.labels import label_text
 from cbmframe.report import numbers
+from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
-    from cbmframe.report.comparisons import ComparisonResult
+    from cbmframe.results.comparisons import ComparisonResult
 
 _NAMED_OUTCOMES = 3
 

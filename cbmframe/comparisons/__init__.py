@@ -1,0 +1,1 @@
+"""Where labels meet statistics: from a specification and a sample to a record of decisions."""

@@ -1,0 +1,161 @@
+"""Each class's null cumulants: exact multinomial ones, and the Poisson ones of case C."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.counts.design import Design, batches, bounds_of
+from cbmframe.counts.disparities import Disparity
+from cbmframe.counts.poisson_cells import PoissonCells
+from cbmframe.counts.windows import is_smooth, quadrature
+from cbmframe.kernels.cumulants import class_spectra, multiply
+from cbmframe.kernels.threads import map_blocks
+
+RARELY_EMPTY = 1e-6
+"""A statistic that is infinite at an empty cell has moments if one is less likely than this."""
+
+_POINTS_IN_BLOCK, _USUAL_NODES = 30_000, 30
+_COMPILE_FROM = 6_000
+
+
+@dataclass(frozen=True)
+class Cumulants:
+    """Arrays with an entry for each class. Every field adds over independent classes.
+
+    `jumps` has three rows: the sums of the squared steps that single observations make in the
+    statistic, of their fourth powers, and of those again, shrunk as a lattice is in fuller cells.
+    `infinite` is the chance of an infinite statistic, which the other fields leave out.
+    """
+
+    mean: Floats
+    variance: Floats
+    third: Floats
+    fourth: Floats
+    jumps: Floats
+    df: Ints
+    infinite: Floats
+
+    def total(self) -> "Cumulants":
+        """The cumulants of the sum, as one class."""
+        return Cumulants(*(field.sum(axis=-1, keepdims=True) for field in vars(self).values()))
+
+    def take(self, classes: Ints) -> "Cumulants":
+        """The cumulants of some of the classes."""
+        return Cumulants(*(field[..., classes] for field in vars(self).values()))
+
+
+def has_moments(design: Design, disparity: Disparity) -> bool:
+    """Whether the statistic is finite on all but a negligible share of tables."""
+    return disparity.finite_at_zero or design.chance_of_empty.sum() < RARELY_EMPTY
+
+
+def multinomial_cumulants(design: Design, disparity: Disparity) -> Cumulants:
+    """The first four cumulants of each class's statistic. They are not finite if they overflow."""
+    mean, variance, third, fourth, _, scale, *jumps = _sums(design, disparity, conditioned=True)
+    with np.errstate(all="ignore"):
+        constant = np.isfinite(scale) & (variance <= 1e-13 * scale + (1e-12 * mean) ** 2)
+    constant |= design.widths == 1
+    # An observation that enters one cell leaves another. Among few cells, the two steps coincide.
+    jumps[2] = jumps[2] * (design.widths / np.maximum(design.widths - 1, 1)) ** 3
+    higher = (np.where(constant, 0.0, each) for each in (variance, third, fourth, np.array(jumps)))
+    infinite = np.zeros(len(design)) if disparity.finite_at_zero else design.chance_of_empty
+    return Cumulants(mean, *higher, design.widths - 1, infinite)  # type: ignore[call-arg]
+
+
+def poisson_moments(design: Design, disparity: Disparity) -> tuple[Floats, Floats]:
+    """Each class's mean and variance in case C, eq. 3.14-3.16."""
+    sums = _sums(design, disparity, conditioned=False)
+    return sums[4], sums[5]
+
+
+def _sums(design: Design, disparity: Disparity, *, conditioned: bool) -> Floats:
+    """By class: four cumulants, the Poisson mean and variance, and the three sums of jumps."""
+    examples, kind = design.kinds
+    return _Summer(design.take(examples), disparity, conditioned).sums()[:, kind]
+
+
+class _Summer:
+    """Works in blocks of bounded size: several classes, or a part of one that is too wide."""
+
+    def __init__(self, design: Design, disparity: Disparity, conditioned: bool) -> None:
+        self._design, self._disparity, self._conditioned = design, disparity, conditioned
+        self._periods, nodes = _frequencies(design, disparity)
+        self._nodes = nodes if conditioned else np.ones_like(nodes)
+        points = quadrature(design, disparity, capped=conditioned).lengths
+        nodes = design.spread(self._nodes)
+        self._costs = points * np.maximum(nodes / _USUAL_NODES, 1)
+        work = int((points + 5) @ nodes)
+        self._kernel = class_spectra.for_work(work, compile_from=_COMPILE_FROM)
+
+    def sums(self) -> Floats:
+        costs = self._design.total(self._costs)
+        is_wide = costs > 10 * _POINTS_IN_BLOCK
+        out, narrow = np.empty((9, len(costs))), np.flatnonzero(~is_wide)
+        if len(narrow):
+            blocks = [narrow[each] for each in batches(costs[narrow], _POINTS_IN_BLOCK)]
+            out[:, narrow] = np.hstack(map_blocks(self._together, blocks, "Moments"))
+        for wide in np.flatnonzero(is_wide):
+            out[:, [wide]] = self._in_parts(slice(wide, wide + 1))
+        return out
+
+    def _together(self, classes: Ints) -> Floats:
+        part, nodes = self._design.take(classes), self._nodes[classes]
+        with np.errstate(all="ignore"):
+            cells = PoissonCells(part, self._disparity, capped=self._conditioned)
+            sums = cells.detrend(cells.regression())
+            spectra = cells.spectra(self._kernel, part.sizes, self._periods[classes], nodes)
+            return _inverted(spectra, nodes, sums)
+
+    def _in_parts(self, one: slice) -> Floats:
+        """A first pass finds the slope that the parts must share."""
+        whole, periods, nodes = self._design.take(one), self._periods[one], self._nodes[one]
+        blocks = batches(self._costs[self._design.cells(one)], _POINTS_IN_BLOCK)
+
+        def cells_of(block: slice) -> PoissonCells:
+            part = Design(whole.sizes, np.array([0, block.stop - block.start]), whole.shares[block])
+            return PoissonCells(part, self._disparity, capped=self._conditioned)
+
+        def regress(block: slice) -> Floats:
+            with np.errstate(all="ignore"):
+                return cells_of(block).regression()
+
+        def transform(block: slice) -> tuple[Floats, Floats]:
+            with np.errstate(all="ignore"):
+                cells, origins = cells_of(block), whole.sizes * (block.start == 0)
+                sums = cells.detrend(np.sum(regressions, axis=0))
+                return sums, cells.spectra(self._kernel, origins, periods, nodes)
+
+        regressions = np.array(map_blocks(regress, blocks, "Slopes"))
+        sums, (product, *others) = zip(*map_blocks(transform, blocks, "Moments"), strict=True)
+        with np.errstate(all="ignore"):
+            for other in others:
+                multiply(product, other, int(nodes[0]))
+            return _inverted(product, nodes, np.sum(sums, axis=0))
+
+
+def _inverted(spectra: Floats, nodes: Ints, sums: Floats) -> Floats:
+    """Put the cumulants at the class's total in place of the first of `sums`, their offset."""
+    real, firsts = spectra[::2], bounds_of(nodes)[:-1]
+    # The period is odd, so every frequency but the first has a conjugate twin.
+    series = 2 * np.add.reduceat(real, firsts, axis=1) - real[:, firsts]
+    m1, m2, m3, m4 = series[1:] / series[0] * [[1], [2], [6], [24]]
+    variance = m2 - m1 * m1
+    third = m3 - m1 * (3 * m2 - 2 * m1 * m1)
+    fourth = m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1)) - 3 * variance * variance
+    return np.array([sums[0] + m1, variance, third, fourth, *sums[1:]])
+
+
+def _frequencies(design: Design, disparity: Disparity) -> tuple[Ints, Ints]:
+    """For each class, a period that the Poisson total cannot stray by, and the frequencies needed.
+
+    The total's transform falls as exp(n (cos θ - 1)), so a large class needs only the lowest.
+    """
+    sizes, steepness = design.sizes.astype(float), min(disparity.steepness, 50)
+    stray = (10 + steepness) * np.sqrt(sizes) + 16 + 4 * steepness
+    exhaustive = np.where(sizes < 64, np.maximum(design.widths - 1, 1) * sizes + 1, np.inf)
+    periods = np.minimum(stray, exhaustive).astype(np.int64) | 1
+    highest = 2 * np.arcsin(np.sqrt(np.minimum((32 + 4 * steepness) / sizes, 1)))
+    highest[~is_smooth(sizes, disparity)] = np.pi
+    needed = (highest * periods / (2 * np.pi)).astype(np.int64) + 1
+    return periods, np.minimum(needed, (periods + 1) // 2)

@@ -1,1 +1,0 @@
-"""Formulas, files and frames, reduced to group moments or count tables."""

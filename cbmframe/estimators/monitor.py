@@ -1,0 +1,170 @@
+"""The object that users feed with rows."""
+
+import os
+import threading
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from cbmframe import checks
+from cbmframe.errors import EmptyFileError
+from cbmframe.estimators.base import Estimator
+from cbmframe.monitoring import disk, ledger, storage
+from cbmframe.monitoring.batch import read_batch
+from cbmframe.monitoring.plan import Plan, checked_plan
+from cbmframe.monitoring.planning import check_design, operating_characteristics
+from cbmframe.monitoring.results import result_of
+from cbmframe.monitoring.state import State, absorb, first_state, with_notes
+from cbmframe.results.monitor import MonitorResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Monitor:
+    """A running study, whose error bounds hold however often it is looked at.
+
+    Make one with an estimator's `sequential`, or with `cbmframe.load`.
+
+    Examples
+    --------
+    >>> from cbmframe import DirectionalTest
+    >>> monitor = DirectionalTest("y ~ 1", sigma=1, min_effect=1).sequential()
+    >>> monitor.update({"y": [1.9, 0.8]}).verdict
+    'undecided'
+    >>> monitor.update({"y": [2.1, 1.4]}).verdict, monitor.done
+    ('higher', True)
+    """
+
+    def __init__(self, plan: Plan, state: State) -> None:
+        self._plan, self._state = plan, state
+        self._latest: tuple[State, MonitorResult] | None = None
+        self._updating = threading.Lock()
+
+    def update(
+        self, rows: Any, *, allow_repeat: bool = False, **file_options: Any
+    ) -> MonitorResult:
+        """Add new rows, in the order in which they arrived, and return the result so far.
+
+        How rows are split into batches changes no decision. A batch that is refused or
+        interrupted leaves the monitor as it was.
+
+        Parameters
+        ----------
+        rows : table or path
+            Only the rows that the monitor has not yet seen: a pandas, polars or PyArrow table, a
+            dict of columns, or a file.
+        allow_repeat : bool, default False
+            Take a file even though an earlier file held the same rows. Tables are not checked.
+        **file_options
+            For a file, the keywords of `cbmframe.read`.
+        """
+        allow_repeat = checks.flag("allow_repeat", allow_repeat)
+        with self._updating:
+            if isinstance(rows, str | os.PathLike):
+                state = self._with_file(rows, allow_repeat, file_options)
+            else:
+                state = absorb(self._plan, self._state, read_batch(self._plan, rows, file_options))
+            result = result_of(self._plan, state)
+            self._state, self._latest = state, (state, result)
+        return result
+
+    def _with_file(self, path: Any, allow_repeat: bool, file_options: dict[str, Any]) -> State:
+        from cbmframe.files import read
+
+        try:
+            frame = read(path, **file_options)
+        except EmptyFileError as error:
+            return with_notes(self._state, [str(error)])  # a quiet day is no fault
+        batch = read_batch(self._plan, frame, {})
+        hashes = ledger.row_hashes(frame)
+        name = "standard input" if path == "-" else os.path.basename(os.fsdecode(path))
+        entry = ledger.entry_of(name, hashes)
+        if not allow_repeat:
+            ledger.refuse_repeat(entry, hashes, self._state.files)
+        state = absorb(self._plan, self._state, batch)
+        return replace(state, files=(*state.files, entry))
+
+    @property
+    def result(self) -> MonitorResult:
+        """The result at the latest look."""
+        state, latest = self._state, self._latest
+        if latest is None or latest[0] is not state:
+            self._latest = latest = state, result_of(self._plan, state)
+        return latest[1]
+
+    @property
+    def done(self) -> bool:
+        """Whether sampling can stop: every comparison is decided, or has reached `max_n`."""
+        return self.result.done
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the monitor as JSON for `cbmframe.load`. A crash leaves the old file or the new."""
+        disk.replace_file(disk.path_of(path), storage.encode(self._plan, self._state))
+
+    def operating_characteristics(
+        self,
+        effect: Any,
+        *,
+        sd: Any = None,
+        comparison: int = 0,
+        n_resamples: int = 10_000,
+        rng: int = 0,
+    ) -> "pd.DataFrame":
+        """What one comparison will decide, and how soon, at each true difference.
+
+        The figures describe a whole study on normal data, from its first row. They are exact where
+        the SD is known, and otherwise simulated.
+
+        Parameters
+        ----------
+        effect : float or array_like
+            True values of the mean or difference.
+        sd : float or mapping, optional
+            The true SD within each group, or of the paired differences. By default `sigma`, or
+            else the SD of the rows so far.
+        comparison : int, default 0
+            The row of the result to describe, where comparisons differ in their share or SD.
+        n_resamples, rng : int, default 10,000 and 0
+            The simulated studies for each effect, and their seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``effect, lower, equal, higher, undecided, expected_n``. Its ``attrs["error"]`` is the
+            numerical or standard error of the probabilities, and its ``plot()`` draws them.
+        """
+        simulation = checks.whole("n_resamples", n_resamples, 100), checks.whole("rng", rng, 0)
+        comparison = checks.whole("comparison", comparison, 0)
+        return operating_characteristics(
+            self._plan, self._state, effect, sd, comparison, *simulation
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.result)
+
+    def _repr_html_(self) -> str:
+        return self.result._repr_html_()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Monitor, (self._plan, self._state)
+
+
+def start_monitor(
+    estimator: Estimator[Any], *, max_n: Any, every: Any, stop: Any, streams: Any
+) -> Monitor:
+    """A monitor that has seen no rows."""
+    plan = checked_plan(estimator, max_n, every, stop, streams)
+    state = first_state(plan)
+    check_design(plan, state)
+    return Monitor(plan, state)
+
+
+def load(path: str | os.PathLike[str]) -> Monitor:
+    """Read a monitor that `Monitor.save` wrote. Nothing in the file is run as code.
+
+    Raises
+    ------
+    FileError
+        If the file is missing, damaged, edited, or written by a newer version of cbmframe.
+    """
+    return Monitor(*storage.read(disk.path_of(path)))

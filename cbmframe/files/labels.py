@@ -1,0 +1,200 @@
+"""Give a column of labels its type, without merging any that differ or parting any that agree."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import polars as pl
+
+from cbmframe.errors import quoted
+from cbmframe.files.cells import LINE, SPACE
+from cbmframe.files.marks import Judge
+from cbmframe.files.numbers import (
+    MISSING_MARKERS,
+    NUMBER_KINDS,
+    Kind,
+    Seen,
+    Tally,
+    parse_numbers,
+    survey,
+)
+from cbmframe.files.subtotals import TOTAL_LABEL
+
+_REPEATS = 8  # among numbers that each occur this often, a word that occurs once is a slip
+_CLOCK = r"[T ][0-9]{2}:[0-9]{2}"
+_DAY = r"^[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}"
+_TIME_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M")
+
+
+@dataclass(frozen=True)
+class Recoding:
+    """Each distinct text of a column, and the label that it stands for."""
+
+    texts: pl.Series
+    labels: pl.Series
+
+    def apply(self, text: pl.Series) -> pl.Series:
+        """The labels of some cells."""
+        if self.labels.dtype == pl.String and self.labels.equals(self.texts):
+            return text
+        return text.replace_strict(
+            self.texts, self.labels, default=None, return_dtype=self.labels.dtype
+        )
+
+
+def distinct_cells(blocks: Iterable[pl.DataFrame], key: str) -> pl.DataFrame:
+    """A column's distinct texts, with the first line and the number of cells of each."""
+    parts: list[pl.DataFrame] = []
+    for block in blocks:
+        cells = pl.DataFrame({"text": block.get_column(key), LINE: block.get_column(LINE)})
+        parts.append(cells.group_by("text").agg(pl.min(LINE), cells=pl.len().cast(pl.Int64)))
+        if len(parts) > 1 and sum(map(len, parts)) > 2 * len(parts[0]):
+            parts = [_merged(parts)]
+    return (_merged(parts) if len(parts) > 1 else parts[0]).sort(LINE)
+
+
+def _merged(parts: list[pl.DataFrame]) -> pl.DataFrame:
+    return pl.concat(parts).group_by("text").agg(pl.min(LINE), pl.sum("cells"))
+
+
+def recoding(column: str, distinct: pl.DataFrame, judge: Judge) -> Recoding:
+    """Labels become numbers, truth values or dates where they all are, and otherwise stay text."""
+    _note_merged_cells(column, distinct, judge)
+    distinct = distinct.drop_nulls("text")
+    texts = distinct.get_column("text")
+    tally = survey([distinct], ["text"])["text"]
+    labels = _Labels(column, distinct, tally, judge)
+    for typed in (labels.as_numbers, labels.as_truths, labels.as_dates):
+        if (values := typed()) is not None:
+            return Recoding(texts, values)
+    return Recoding(texts, labels.as_text())
+
+
+def _note_merged_cells(column: str, distinct: pl.DataFrame, judge: Judge) -> None:
+    """A spreadsheet stores a merged label in its first cell, and leaves the others empty."""
+    empty, cells = distinct.get_column("text").fill_null("") == "", distinct.get_column("cells")
+    if 2 <= (~empty).sum() <= cells.filter(empty).sum() and not empty[0] and empty[1]:
+        judge.notes[f"merged {column}"] = (
+            f"Column {quoted(column)} is often empty. If a label also stands for the rows below "
+            "it, as merged cells do, fill it down."
+        )
+
+
+class _Labels:
+    """The distinct texts of one column."""
+
+    def __init__(self, column: str, distinct: pl.DataFrame, tally: Tally, judge: Judge) -> None:
+        self.column, self.distinct, self.tally, self.judge = column, distinct, tally, judge
+        self.raw = distinct.get_column("text")
+        self.trimmed = self.raw.str.strip_chars(SPACE)
+        self.text = self.trimmed.str.replace_all("[\xa0\u202f]", " ").str.normalize("NFC")
+        self.missing = self.text.str.to_lowercase().is_in(MISSING_MARKERS)
+
+    def as_numbers(self) -> pl.Series | None:
+        kinds = self.tally.kinds.keys() - {Kind.MISSING}
+        if not kinds or not kinds <= NUMBER_KINDS - {Kind.CODE} or any(self.tally.units):
+            return None
+        values = parse_numbers(self.raw, self.judge.decimal_mark(self.column, self.tally))
+        if (values.abs() >= 2.0**53).any():
+            return None
+        if twins := self._twins(values):
+            self._note("spelling", f"has both {twins}, which were read as the same number.")
+        return values.cast(pl.Int64) if kinds == {Kind.WHOLE} else values
+
+    def as_truths(self) -> pl.Series | None:
+        if self.tally.kinds.keys() - {Kind.MISSING} != {Kind.TRUTH}:
+            return None
+        return self._known().str.to_lowercase() == "true"
+
+    def as_dates(self) -> pl.Series | None:
+        """Only dates that start with the year, since no other order can be relied on."""
+        known = self._known()
+        if self.missing.all() or not known.str.contains(f"{_DAY}($|{_CLOCK})").all():
+            return None
+        text = known.str.replace_all("/", "-").str.replace("T", " ").str.replace("Z$", "+00:00")
+        text = text.str.replace(f"({_DAY})$", "${1} 00:00")
+        for zone in ("", "%#z"):
+            parsed = [
+                text.str.to_datetime(form + zone, time_unit="us", strict=False)
+                for form in _TIME_FORMATS
+            ]
+            times = pl.select(pl.coalesce(parsed)).to_series()
+            if times.null_count() == known.null_count():
+                return times.dt.date() if (times == times.dt.truncate("1d")).all() else times
+        return None
+
+    def as_text(self) -> pl.Series:
+        self._check_stray_word()
+        self._note_spaces()
+        self._note_lookalikes()
+        if seen := self._first(self.text.str.contains(TOTAL_LABEL)):
+            self._note(
+                "total",
+                f"has {self.judge.where(seen)}, which was read as a label. If such rows hold "
+                "sums of other rows, delete them.",
+            )
+        day_first = self._known().str.contains(r"^[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4}\b")
+        if day_first.all() and (seen := self._first(day_first)):
+            self._note(
+                "dates",
+                f"has dates such as {quoted(seen.text)}, which were kept as text with no "
+                "order. Write them as 2024-12-31, or give order= (--order).",
+            )
+        numbers = self.tally.count(*NUMBER_KINDS) and not self.tally.count(Kind.WORD, Kind.TRUTH)
+        return self._known() if numbers else self._blanked(self.text == "")
+
+    def _known(self) -> pl.Series:
+        return self._blanked(self.missing)
+
+    def _blanked(self, mask: pl.Series) -> pl.Series:
+        return self.text.clone().scatter(mask.arg_true(), None) if mask.any() else self.text
+
+    def _check_stray_word(self) -> None:
+        word = self.tally.first(Kind.WORD, Kind.BOUND)
+        numbers, words = self.tally.count(*NUMBER_KINDS), self.tally.count(Kind.WORD, Kind.BOUND)
+        if word is None or numbers < _REPEATS * words:
+            return
+        if words == 1 and numbers >= _REPEATS * ((~self.missing).sum() - 1):
+            raise self.judge.refusal(
+                self.column,
+                word,
+                "but numbers everywhere else. Correct it, or leave the cell empty. If it is a "
+                "label of its own, pass a data frame with this column as text.",
+            )
+        self._note(
+            "word",
+            f"is mostly numbers but has {self.judge.where(word)}, so its labels were read as text.",
+        )
+
+    def _note_spaces(self) -> None:
+        if seen := self._first((self.raw != self.trimmed) & (self.trimmed != "")):
+            self._note(
+                "spaces",
+                f"has spaces around labels, as in {self.judge.where(seen)}. They were ignored.",
+            )
+
+    def _note_lookalikes(self) -> None:
+        """Case is left to the analysis, which knows whether the labels are compared."""
+        plain = self.text.str.normalize("NFKC").str.replace_all(r"\s|\.$", "")
+        if twins := self._twins(plain):
+            self._note("alike", f"has both {twins}, which look alike but were kept apart.")
+
+    def _twins(self, meaning: pl.Series) -> str | None:
+        """Two different texts with one meaning."""
+        second = self.text.is_first_distinct() & ~meaning.is_first_distinct() & ~self.missing
+        if not second.any():
+            return None
+        at = second.arg_true()[0]
+        pair = (self._seen((meaning == meaning[at]).arg_true()[0]), self._seen(at))
+        return " and ".join(map(self.judge.where, pair))
+
+    def _first(self, mask: pl.Series) -> Seen | None:
+        return self._seen(mask.arg_true()[0]) if mask.any() else None
+
+    def _seen(self, at: int) -> Seen:
+        text, line, cells = self.distinct.row(at)
+        return Seen(line, text, cells)
+
+    def _note(self, topic: str, text: str) -> None:
+        self.judge.notes.setdefault(
+            f"{topic} {self.column}", f"Column {quoted(self.column)} {text}"
+        )

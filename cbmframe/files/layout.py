@@ -1,0 +1,148 @@
+"""Find the header among the first rows, below any title, and name the columns."""
+
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+
+from cbmframe.errors import FileError, quoted
+from cbmframe.files.cells import looks_numeric, trimmed
+from cbmframe.files.options import spelt
+
+HEAD_ROWS = 300  # the header is sought among this many
+_HEAD_COLUMNS = 200
+
+Row = tuple[int, list[str]]  # a line number, and the cells that start on that line
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table starts. `header` has "" for a column without a name."""
+
+    name: str
+    unit: str
+    line: int
+    header: list[str]
+    notes: tuple[str, ...]
+
+
+def find_layout(rows: list[Row], name: str, unit: str, header_row: int | None) -> Layout:
+    """The header among a file's first rows, which start at `header_row` if that is given."""
+    heads = [(line, trimmed(cells[:_HEAD_COLUMNS])) for line, cells in rows]
+    heads = [row for row in heads if any(row[1])]
+    if header_row is not None and (not heads or heads[0][0] != header_row):
+        raise FileError(
+            f"{spelt('header_row', header_row)} names an empty {unit} of {name}, or one past its "
+            f"end. Count {unit}s from 1, blank ones included."
+        )
+    if not heads:
+        raise FileError(f"There is no table in {name}: it is empty.")
+    at = 0 if header_row is not None else _header_position(heads)
+    line = heads[at][0]
+    header = [" ".join(cell.split()) for cell in trimmed(dict(rows)[line])]
+    header = [unicodedata.normalize("NFC", cell) for cell in header]
+    _check_distinct(header, f"{unit} {line} of {name}")
+    notes = () if header_row is not None else _notes(heads, at, unit)
+    return Layout(name, unit, line, header, notes)
+
+
+def column_keys(header: list[str], unnamed_in_use: set[int]) -> dict[str, str]:
+    """Each column's name and key. A column without a name is kept only if it holds something."""
+    keys, taken = {}, set(header)
+    for position, name in enumerate(header):
+        if not name and position in unnamed_in_use:
+            name = f"column_{position + 1}"
+            while name in taken:
+                name += "_"
+        if name:
+            keys[name] = str(position)
+    return keys
+
+
+def _header_position(rows: list[Row]) -> int:
+    filled = [sum(map(bool, cells)) for _, cells in rows]
+    numeric = _numeric_columns(rows)
+    plain = [at for at, (_, cells) in enumerate(rows) if not _is_comment(cells)] or [0]
+    sizes = Counter(filled[at] for at in plain)
+    width = max([size for size, count in sizes.items() if count > 1] or sizes)
+    at = next(at for at in plain if filled[at] >= width or _lacks_only_corner(rows[at][1], width))
+    if at and _may_be_data(rows, at, numeric):  # under a header with gaps, or too few names
+        above = max(reversed(range(at)), key=filled.__getitem__)
+        if filled[above] >= max(2, width / 2):
+            at = above
+    return _below_preamble(rows, at, numeric)
+
+
+def _may_be_data(rows: list[Row], at: int, numeric: set[int]) -> bool:
+    (line, cells), (previous, above) = rows[at], rows[at - 1]
+    if numeric:
+        return any(looks_numeric(cell) for column, cell in enumerate(cells) if column in numeric)
+    return line - previous == 1 and not _is_comment(above)
+
+
+def _below_preamble(rows: list[Row], at: int, numeric: set[int]) -> int:
+    """Pass details such as "Source:,lab" that happen to be as wide as the table."""
+    for later in range(at + 1, len(rows) - 1):
+        (line, cells), (previous, above) = rows[later], rows[later - 1]
+        set_apart = line - previous > 1 or above[0].endswith(":") or not above[0]
+        full = sum(map(bool, cells)) >= sum(map(bool, rows[at][1]))
+        full = full and cells[0][-1:] not in ("", ":")
+        if set_apart and full and _names_numbers(cells, numeric) and cells != rows[at][1]:
+            return later
+        if later - at > 10 or _is_data(cells, numeric):
+            break
+    return at
+
+
+def _numeric_columns(rows: list[Row]) -> set[int]:
+    """The columns that hold mostly numbers in the lower half of the rows."""
+    balance: Counter[int] = Counter()
+    for _, cells in rows[max(1, len(rows) // 2) :][:40]:
+        for position, cell in enumerate(cells):
+            if cell:
+                balance[position] += 1 if looks_numeric(cell) else -1
+    return {position for position, lead in balance.items() if lead > 0}
+
+
+def _names_numbers(cells: list[str], numeric: set[int]) -> bool:
+    """Whether a row has a word over every column of numbers, bar an unnamed first one."""
+    over = [cells[at] if at < len(cells) else "" for at in numeric if at or cells[0]]
+    return bool(over) and all(
+        cell[:1].isalpha() and cell.upper() not in ("NA", "N/A", "NAN", "NULL") for cell in over
+    )
+
+
+def _is_data(cells: list[str], numeric: set[int]) -> bool:
+    named = cells[0].endswith(":")
+    return not named and all(at < len(cells) and looks_numeric(cells[at]) for at in numeric)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(("# ", "##", "```"))
+
+
+def _lacks_only_corner(cells: list[str], width: int) -> bool:
+    """pandas and R leave the column of row names without a name."""
+    return len(cells) >= width > 1 and not cells[0] and all(cells[1:width])
+
+
+def _check_distinct(header: list[str], place: str) -> None:
+    first: dict[str, int] = {}
+    for position, name in enumerate(header, 1):
+        if name and first.setdefault(name, position) != position:
+            raise FileError(
+                f"The header on {place} has {quoted(name)} twice, in columns {first[name]} and "
+                f"{position}. Rename one, or give {spelt('header_row')} if the header is elsewhere."
+            )
+
+
+def _notes(rows: list[Row], at: int, unit: str) -> tuple[str, ...]:
+    line, cells = rows[at]
+    numeric = _numeric_columns(rows)
+    if numeric and _is_data(cells, numeric) and not cells[0][:1].isalpha():
+        return (
+            f"{unit.capitalize()} {line} was read as the header, although it looks like data. If "
+            "it is, add a row of column names above it.",
+        )
+    if at:
+        return (f"The header was found on {unit} {line}, and the text above it was skipped.",)
+    return ()

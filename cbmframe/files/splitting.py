@@ -1,0 +1,183 @@
+"""Split delimited text into cells, keeping track of line numbers.
+
+polars splits the stretches that are regular. It pads a short row in silence and cannot say where
+a fault lies, so the csv module takes the rest.
+"""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import zip_longest
+
+import polars as pl
+
+from cbmframe.errors import FileError
+from cbmframe.files.cells import LINE, SPACE, add_note
+from cbmframe.files.grid import RAGGED
+from cbmframe.files.layout import Row
+
+
+class OpenQuoteError(FileError):
+    """The text ends inside quotes, which the next chunk may close."""
+
+    line = 0
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The numbers of cells that a row may have.
+
+    `usual` is what most rows have. With `spare`, empty cells past the header's do no harm.
+    """
+
+    width: int
+    named: int
+    usual: int
+    spare: bool
+
+    def fits(self, cells: list[str]) -> bool:
+        """Whether each cell surely lies under its own name."""
+        if len(cells) <= self.width:
+            return len(cells) >= self.named
+        if len(cells) == self.usual:
+            return not "".join(cells[self.width :]).strip(SPACE)
+        return self.spare and not "".join(cells[self.named :]).strip(SPACE)
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """Splits one file's text. `notes` gets the first instance of each oddity."""
+
+    name: str
+    separator: str
+    notes: list[str] = field(default_factory=list)
+
+    def rows(self, lines: list[str], first_line: int) -> Iterator[Row]:
+        """Each row, with the line that it starts on."""
+        if self.separator == " ":
+            lines = [line.strip(" ") for line in lines]
+        skip = self.separator == " " or any(f'{self.separator} "' in line for line in lines)
+        done = 0
+        while done < len(lines):
+            start, rest = done, (lines[at] + "\n" for at in range(done, len(lines)))
+            reader = csv.reader(rest, delimiter=self.separator, skipinitialspace=skip, strict=True)
+            try:
+                for cells in reader:
+                    yield first_line + done, cells
+                    done = start + reader.line_num
+            except csv.Error as error:
+                yield first_line + done, self._lenient(lines[done], first_line + done, error)
+                done += 1
+
+    def _lenient(self, text: str, line: int, error: csv.Error) -> list[str]:
+        """Accept text after a closing quote, but never a quote that is left open."""
+        if text.count('"') % 2 == 0 or text.startswith("#"):
+            try:
+                cells = next(csv.reader([text + "\n"], delimiter=self.separator))
+            except csv.Error:
+                raise FileError(
+                    f"Line {line} of {self.name} has a cell of over {csv.field_size_limit():,} "
+                    "characters. Shorten it, or save the table as Parquet."
+                ) from None
+            if "\n" not in cells[-1]:
+                return cells
+        kind = OpenQuoteError if "end of data" in str(error) else FileError
+        failure = kind(
+            f'Line {line} of {self.name} opens a quote (") that is not closed where its cell '
+            "ends. Close or remove it."
+        )
+        if isinstance(failure, OpenQuoteError):
+            failure.line = line
+        raise failure
+
+    def blocks(self, chunks: Iterable[str], line: int, shape: Shape) -> Iterator[pl.DataFrame]:
+        """A block for each chunk of whole lines. The first chunk starts at `line`."""
+        carried, unclosed = "", None
+        for chunk in chunks:
+            text, carried, unclosed = carried + chunk, "", None
+            count = text.count("\n")
+            block = self._regular_block(text, count, line, shape)
+            if block is None:
+                lines = text.split("\n")[:-1]
+                rows: list[Row] = []
+                try:
+                    rows.extend(self.rows(lines, line))
+                except OpenQuoteError as error:
+                    count, unclosed = error.line - line, error
+                    carried = "\n".join(lines[count:]) + "\n"
+                block = self._irregular_block(rows, shape)
+            yield block
+            line += count
+        if unclosed:
+            raise FileError(str(unclosed))
+
+    def _regular_block(self, text: str, count: int, line: int, shape: Shape) -> pl.DataFrame | None:
+        """The rows, if each is one line with the usual number of cells and orderly quotes."""
+        mark, size = self.separator, shape.usual
+        if mark == " " or size < shape.width or not count or text.startswith(("\n", "\ufeff")):
+            return None
+        bare = text
+        if '"' in text:
+            code = f"\\x{ord(mark):02x}"
+            orderly = rf'^(?:(?:"(?:[^"\n]|"")*"|[^"\n{code}]*)[\n{code}])*$'
+            if not pl.Series([text]).str.contains(orderly)[0]:
+                return None
+            bare = pl.Series([text]).str.replace_all('"[^"]*"', "")[0]
+        if bare.count(mark) != count * (size - 1) or "\n# " in text or text.startswith("# "):
+            return None
+        schema = dict.fromkeys(map(str, range(size)), pl.String)
+        try:  # With the right total, a short row implies a long one, which polars refuses.
+            block = pl.read_csv(
+                b"\n" + text.encode(), has_header=False, skip_lines=1, separator=mark, schema=schema
+            )
+        except pl.exceptions.PolarsError:
+            return None
+        spare = (block.get_column(str(at)) for at in range(shape.width, size))
+        if block.height != count or any(column.null_count() < count for column in spare):
+            return None
+        lines = pl.int_range(line, line + count, eager=True).alias(LINE)
+        ragged = pl.repeat(None, count, dtype=pl.Int64, eager=True).alias(RAGGED)
+        return pl.DataFrame([lines, ragged, *block.get_columns()[: shape.width]])
+
+    def _irregular_block(self, rows: list[Row], shape: Shape) -> pl.DataFrame:
+        kept, lines, ragged = [], [], []
+        for line, cells in rows:
+            fits = len(cells) == shape.width or shape.fits(cells)
+            if not fits and not self._is_content(line, cells):
+                continue
+            if not fits and not "".join(cells[: shape.width]).strip(SPACE):
+                cells = ["?", *cells[1:]]  # not to be taken for a blank row
+            kept.append(cells)
+            lines.append(line)
+            ragged.append(None if fits else len(cells))
+        self._note_swallowed_lines(rows, shape)
+        columns = list(zip_longest(*kept, [None] * shape.width))[: shape.width]
+        return pl.DataFrame(
+            [
+                pl.Series(LINE, lines, dtype=pl.Int64),
+                pl.Series(RAGGED, ragged, dtype=pl.Int64),
+                *(pl.Series(str(at), cells[:-1], pl.String) for at, cells in enumerate(columns)),
+            ]
+        )
+
+    def _is_content(self, line: int, cells: list[str]) -> bool:
+        if cells and re.match("#[ #]|#$", cells[0]):
+            add_note(self.notes, "Comment lines", f", such as line {line}, were skipped.")
+            return False
+        return bool("".join(cells).strip(SPACE))
+
+    def _note_swallowed_lines(self, rows: list[Row], shape: Shape) -> None:
+        """Two stray quotes join the rows between them into one that is still valid CSV."""
+        for line, cells in rows:
+            parts = self.separator.join(cells).split("\n")
+            if len(parts) > 1 and {part.count(self.separator) + 1 for part in parts} == {
+                shape.usual
+            }:
+                add_note(
+                    self.notes,
+                    "Quotes join lines",
+                    f" {line} to {line + len(parts) - 1} into one row, although each looks like a "
+                    "row of its own. If it is, remove the quotes.",
+                )
+                return

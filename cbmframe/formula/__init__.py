@@ -1,0 +1,1 @@
+"""R-style formulas, read into terms. Nothing in one is ever run as Python."""

@@ -1,0 +1,258 @@
+"""Read a formula into terms. Nothing in it is ever run as Python."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any
+
+from cbmframe import limits
+from cbmframe.errors import FormulaError, quoted
+from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
+from cbmframe.formula.tokens import BACKTICKS, CALLS, NAME_CHARACTER, Token, refusal, tokenize
+
+__all__ = ["OTHER_COLUMNS", "Formula", "Term", "column_term", "parse_formula"]
+
+_INTERCEPT = Term("1", 1.0)
+_RIGHT = {"1": _INTERCEPT, "0": Term("0", 0.0)}  # on the left, 0 and 1 are column names
+_PLAIN_NAME = rf"(?:{NAME_CHARACTER}++|`[^`~|+]++`)"
+_PLAIN_SUM = re.compile(rf"\s*+{_PLAIN_NAME}(?:\s*+\+\s*+{_PLAIN_NAME})*+\s*+")
+_ATOMS = ("name", "number", "dot")
+_BINARY = {"~": 0, "|": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "**": 5}
+_BINARY |= {"I+": 6, "I-": 6, "I*": 7, "I/": 7, "I**": 9}
+_UNARY = {"~": 0, "-": 2, "I+": 8, "I-": 8, **dict.fromkeys(CALLS, 10)}
+_KEEP_INTERCEPT = (
+    "The intercept cannot be removed: groups are always compared with each other. To test a "
+    "mean, write 'y ~ 1'."
+)
+
+Sides = tuple[list[Term], list[Term], list[Term]]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`left ~ right | by`. `left` is empty for `~ x`, and `right` for `y ~ 1`."""
+
+    text: str
+    left: tuple[Term, ...]
+    right: tuple[Term, ...]
+    by: Term | None
+
+
+def parse_formula(text: str) -> Formula:
+    """Read a formula, or raise a FormulaError that says what is wrong with it."""
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"A formula is text such as 'y ~ group', not a {type(text).__name__}. "
+            "The data go to fit()."
+        )
+    if len(text) > limits.MAX_FORMULA_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters, and the limit is "
+            f"{limits.MAX_FORMULA_LENGTH:,}. For every other numeric column, write '. ~ group'."
+        )
+    if "~" not in text:
+        raise refusal(text, 0, "It needs a '~' between outcome and groups, as in 'y ~ group'.")
+    left, right, by = _plain_sides(text) or _Reader(text).sides()
+    right = list(_distinct([term for term in right if term != _INTERCEPT]))
+    _check_sides(text, left, right, by)
+    return Formula(text.strip(), tuple(left), tuple(right), by[0] if by else None)
+
+
+def _plain_sides(text: str) -> Sides | None:
+    """Sums of bare names need no parser, which spares importing patsy and with it pandas."""
+    left, _, rest = text.partition("~")
+    right, bar, by = rest.partition("|")
+    sides = (left if left.strip() else None, right, by if bar else None)
+    if not all(side is None or _PLAIN_SUM.fullmatch(side) for side in sides):
+        return None
+    return _plain_terms(sides[0], {}), _plain_terms(right, _RIGHT), _plain_terms(sides[2], _RIGHT)
+
+
+def _plain_terms(side: str | None, constants: dict[str, Term]) -> list[Term]:
+    special = {".": OTHER_COLUMNS, **constants}
+    words = [] if side is None else list(map(str.strip, side.split("+")))
+    if special.keys().isdisjoint(words) and "`" not in (side or ""):
+        return column_terms(words)
+    return [special.get(word) or column_term(word.strip("`")) for word in words]
+
+
+def _distinct(terms: list[Term]) -> tuple[Term, ...]:
+    """Each term once; `a:b` and `b:a` are the same."""
+    firsts: dict[object, Term] = {}
+    for term in terms:
+        parts = term.interaction_of or (term,)
+        firsts.setdefault(frozenset((part.node, part.categorical) for part in parts), term)
+    return tuple(firsts.values())
+
+
+def _check_sides(text: str, left: list[Term], right: list[Term], by: list[Term]) -> None:
+    reason = None
+    parts = _distinct([part for term in right[1:] for part in term.interaction_of or [term]])
+    if any(isinstance(term.node, float) for term in right):
+        reason = _KEEP_INTERCEPT
+    elif len(by) > 1 or any(term.interaction_of or not term.columns for term in by):
+        reason = "One column follows '|'. To split by several, combine them into one column first."
+    elif OTHER_COLUMNS in right or (OTHER_COLUMNS in left and len(left) > 1):
+        reason = "A '.' stands for every other numeric column, and only alone on the left of '~'."
+    elif any(map(attrgetter("interaction_of"), left)):
+        reason = "Outcomes are joined by '+'. For a product of columns, write I(a * b)."
+    elif len({term.name for term in left}) < len(left):
+        repeated = Counter(term.name for term in left).most_common(1)[0][0]
+        reason = f"{quoted(repeated)} is on the left twice."
+    elif len(parts) > len({part.node for part in parts}):
+        reason = "A column is used both with and without C(). Choose one."
+    elif right:
+        reason = _fault_of_interactions(right)
+    if reason:
+        raise refusal(text, 0, reason)
+
+
+def _fault_of_interactions(right: list[Term]) -> str | None:
+    compared = right[0]
+    if compared.interaction_of:
+        return (
+            f"The first term is the one compared, and cannot be the interaction "
+            f"{quoted(compared.name)}. To compare combinations, combine them into one column."
+        )
+    for term in right[1:]:
+        if term.interaction_of and set(compared.columns) & set(term.columns):
+            other = next(part for part in term.interaction_of if part != compared)
+            return (
+                f"The interaction {quoted(term.name)} lets the differences between the groups of "
+                f"{quoted(compared.name)} vary with {quoted(other.name)}, so there is no single "
+                f"difference to compare. Write {quoted(f'{compared.name} + {other.name}')} to "
+                f"adjust for it, or {quoted(f'{compared.name} | {other.name}')} for one analysis "
+                "at each of its levels."
+            )
+    return None
+
+
+class _Reader:
+    """Turns patsy's parse tree into terms."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.operations = 0
+        self.interactions = 0
+
+    def sides(self) -> Sides:
+        tree = self._tree(tokenize(self.text))
+        if tree.type != "~":
+            raise self._refusal(tree, "It needs one '~' outside any brackets, as in 'y ~ group'.")
+        *left, right = tree.args
+        right, *by = right.args if right.type == "|" else [right]
+        return (
+            self._terms(left[0], {}) if left else [],
+            self._terms(right, _RIGHT),
+            self._terms(by[0], _RIGHT) if by else [],
+        )
+
+    def _tree(self, tokens: list[Token]) -> Any:
+        from patsy import Origin, PatsyError, infix_parser
+
+        for before, after in pairwise(tokens):
+            if before.kind in (*_ATOMS, ")") and after.kind in (*_ATOMS, *CALLS, "("):
+                reason = f"An operator is missing before {quoted(after.value)}. {BACKTICKS}"
+                raise refusal(self.text, after.start, reason)
+        brackets = {"(": infix_parser.Token.LPAREN, ")": infix_parser.Token.RPAREN}
+        stream = (
+            infix_parser.Token(brackets.get(kind, kind), Origin(self.text, start, end), value)
+            for kind, value, start, end in tokens
+        )
+        operators = [
+            infix_parser.Operator(kind, arity, precedence)
+            for arity, table in ((1, _UNARY), (2, _BINARY))
+            for kind, precedence in table.items()
+        ]
+        try:
+            return infix_parser.infix_parse(stream, operators, _ATOMS)
+        except PatsyError as error:
+            at = error.origin
+            reason = f"A term is missing beside {quoted(at.relevant_code())}."
+            raise refusal(self.text, at.start, reason) from None
+
+    def _refusal(self, tree: Any, reason: str) -> FormulaError:
+        return refusal(self.text, tree.token.origin.start, reason)
+
+    def _terms(self, tree: Any, constants: dict[str, Term]) -> list[Term]:
+        # Long sums and products lean left, so that side is walked without recursion.
+        spine = []
+        while tree.type in ("+", "*", ":"):
+            spine.append(tree)
+            tree = tree.args[0]
+        terms = [self._term(tree, constants)]
+        for branch in reversed(spine):
+            others = self._terms(branch.args[1], constants)
+            if branch.type == "+":
+                terms += others
+            else:
+                crossed = self._crossed(branch, terms, others)
+                terms = crossed if branch.type == ":" else [*terms, *others, *crossed]
+        return terms
+
+    def _crossed(self, tree: Any, firsts: list[Term], seconds: list[Term]) -> list[Term]:
+        self.interactions += len(firsts) * len(seconds)
+        if self.interactions > limits.MAX_INTERACTIONS:
+            raise self._refusal(tree, f"The limit is {limits.MAX_INTERACTIONS:,} interactions.")
+        if not all(term.columns for term in firsts + seconds):
+            raise self._refusal(tree, "Only columns interact. For arithmetic, write I(2 * x).")
+        return [_interaction(first, second) for first in firsts for second in seconds]
+
+    def _term(self, tree: Any, constants: dict[str, Term]) -> Term:
+        if tree.type in _ATOMS:
+            if tree.type == "number" and tree.token.extra in constants:
+                return constants[tree.token.extra]
+            return OTHER_COLUMNS if tree.type == "dot" else column_term(tree.token.extra)
+        if tree.type not in CALLS:
+            raise self._refusal(tree, _fault_of_operator(tree))
+        self.operations = 0
+        categorical = tree.type == "C"
+        node = self._node(tree.args[0] if categorical else tree)
+        if not columns_in(node):
+            raise self._refusal(tree, "A term must use a column.")
+        start, end = tree.token.origin.start, tree.args[0].origin.end
+        name = node if isinstance(node, str) else " ".join(self.text[start:end].split())
+        return Term(name, node, categorical)
+
+    def _node(self, tree: Any) -> Node:
+        if tree.type == "name":
+            return tree.token.extra
+        if tree.type == "number" and math.isfinite(float(tree.token.extra)):
+            return float(tree.token.extra)
+        if tree.type in ("number", "dot", "C"):
+            raise self._refusal(tree, f"{quoted(tree.token.extra)} cannot be used in arithmetic.")
+        self.operations += 1
+        if self.operations > limits.MAX_TERM_OPERATIONS:
+            reason = f"A term may hold at most {limits.MAX_TERM_OPERATIONS} operations."
+            raise self._refusal(tree, reason)
+        base = tree.args[0]
+        if tree.type == base.type == "I**" and base.origin.end == base.args[1].origin.end:
+            raise self._refusal(tree, "A power of a power needs brackets, as in (x ** 2) ** 3.")
+        operands = [self._node(argument) for argument in tree.args]
+        if len(operands) == 1 and tree.type in ("I", "I+"):
+            return operands[0]
+        if len(operands) == 1 and tree.type == "I-":
+            return ("neg", *operands)
+        return (tree.type.removeprefix("I"), *operands)
+
+
+def _interaction(first: Term, second: Term) -> Term:
+    parts = _distinct([*(first.interaction_of or [first]), *(second.interaction_of or [second])])
+    if len(parts) == 1:
+        return parts[0]
+    name = ":".join(part.name for part in parts)
+    return Term(name, (":", *(part.node for part in parts)), interaction_of=parts)
+
+
+def _fault_of_operator(tree: Any) -> str:
+    if tree.type in ("~", "|"):
+        return "A formula has one '~' and at most one '|' after it, as in 'y ~ group | gene'."
+    if tree.type == "-" and tree.args[-1].type == "number" and tree.args[-1].token.extra == "1":
+        return _KEEP_INTERCEPT
+    symbol = tree.token.extra
+    return (
+        f"Arithmetic such as {quoted(symbol)} goes inside I(), as in I(a {symbol} b). {BACKTICKS}"
+    )

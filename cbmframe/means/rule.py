@@ -1,0 +1,204 @@
+"""The decision engine: from statistics to levels, posteriors, decisions and thresholds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Self, TypeVar
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.kernels.elementwise import LARGEST_STATISTIC
+from cbmframe.kernels.threads import map_blocks, slices
+from cbmframe.means.effects.base import EffectModel
+from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy, mirror
+from cbmframe.means.regions import Region, Span, regions_of
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """One element for each comparison; levels and posteriors have a row for each hypothesis."""
+
+    decision: Ints
+    leaning: Ints
+    overlap: Bools
+    levels: Floats
+    posteriors: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A policy applied to comparisons, each with its own laws and its share of the error rates."""
+
+    model: EffectModel
+    policy: Policy
+    share: Floats
+    _spans: dict[str, Span] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        return regions_of(self.policy.rule, self.policy.priors)
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether each region for "lower" is the mirror image of one for "higher"."""
+        policy = self.policy
+        given = policy.multipliers or policy.restrictions or {}
+        return policy.priors[LOWER] == policy.priors[HIGHER] and all(
+            given[mirror(name)] == value for name, value in given.items()
+        )
+
+    def take(self, rows: slice | Ints | Bools) -> Self:
+        """The rule for some of the comparisons."""
+        return type(self)(self.model.take(rows), self.policy, self.share[rows])
+
+    def in_blocks(self, work: Callable[[Self, slice], R], label: str) -> list[R]:
+        """Run `work(rule, rows)` on blocks that fit the cache, on every core."""
+        size, most = len(self.share), self.model.block
+        if size <= most // 4:
+            return [work(self, slice(None))]
+        blocks = slices(size, min(most, -(-size // 4)))
+        return map_blocks(lambda rows: work(self.take(rows), rows), blocks, label)
+
+    def withheld(self) -> Bools | None:
+        """Where "equal" is not on offer, because it could be reached only by luck."""
+        if self.policy.rule != "joint" or self.policy.as_published:
+            return None
+        return self.model.too_weak_for_equal()
+
+    def span(self, region: Region) -> Span:
+        """The ends of a region, from its restriction or its given multiplier."""
+        if region.name not in self._spans:
+            self._spans[region.name] = self._solve(region)
+        return self._spans[region.name]
+
+    def _solve(self, region: Region) -> Span:
+        model, policy = region.laws(self.model), self.policy
+        if policy.multipliers is None:
+            error = np.log(self.share * policy.restriction(region.name))
+            return region.span_for_error(model, error)
+        odds = math.log(policy.multipliers[region.name] / policy.loss_ratio)
+        return region.span_for_odds(model, np.full(len(self.share), odds))
+
+    def accepted_span(self, hypothesis: int) -> Span:
+        """Where all of a hypothesis's regions hold: the papers' Γ."""
+        spans = [self.span(region) for region in self.regions if region.accepts == hypothesis]
+        return np.max([low for low, _ in spans], axis=0), np.min([top for _, top in spans], axis=0)
+
+    def claim_thresholds(self) -> Floats:
+        """Two rows: "lower" holds below the first, and "higher" above the second."""
+
+        def work(rule: Rule, _: slice) -> Floats:
+            above = rule.accepted_span(HIGHER)[0]
+            return np.array([-above if rule.mirrored else rule.accepted_span(LOWER)[1], above])
+
+        return np.concatenate(self.in_blocks(work, "Thresholds"), axis=1)
+
+    def boundaries(self) -> tuple[list[str], Floats, Floats]:
+        """Each boundary's region, and a row of its thresholds and of its multipliers."""
+
+        def work(rule: Rule, _: slice) -> tuple[list[str], Floats]:
+            rows: dict[str, list[tuple[Floats, Floats]]] = {}
+            mirrored = rule.mirrored
+            for region in rule.regions:
+                if mirrored and mirror(region.name) in rows:
+                    rows[region.name] = [(-t, value) for t, value in rows[mirror(region.name)]]
+                    continue
+                low, high = rule.span(region)
+                ends = [np.where(low < high, end, np.nan) for end in region.ends((low, high))]
+                rows[region.name] = [(t, rule.multiplier(region, t)) for t in ends]
+            names = [name for name, ends in rows.items() for _ in ends]
+            return names, np.array([end for ends in rows.values() for end in ends])
+
+        parts = self.in_blocks(work, "Multipliers")
+        values = np.concatenate([values for _, values in parts], axis=2)
+        return parts[0][0], values[:, 0], values[:, 1]
+
+    def multiplier(self, region: Region, threshold: Floats) -> Floats:
+        """The Lagrange multiplier at a region's boundary; NaN where it has none."""
+        finite = np.isfinite(threshold)
+        odds = region.odds(region.laws(self.model), np.where(finite, threshold, 0.0))
+        odds[~finite] = np.nan
+        with np.errstate(over="ignore"):
+            return self.policy.loss_ratio * np.exp(odds)
+
+    def attained(self, t: Floats) -> tuple[Floats, Floats]:
+        """Each hypothesis's log level, and the log of that level's ratio to its limit."""
+        size, log_share = np.abs(t), np.log(self.share)
+        equal_model, tails = self.model.for_equal(), self.model.tails(size)
+        equal_tails = tails if equal_model is self.model else equal_model.tails(size)
+        levels, ratios = np.full((2, 3, len(t)), -np.inf)
+        for region in self.regions:
+            if region.accepts == EQUAL:
+                error = region.error(equal_model, t, equal_tails)
+            else:
+                error = region.error(self.model, t, tails)
+            scaled = error - log_share
+            if self.policy.multipliers is None:
+                ratio = scaled - math.log(self.policy.restriction(region.name))
+            else:
+                ratio = self._ratio_to_given(region, t, error)
+            level = scaled - math.log(self.policy.unit_restriction(region.name))
+            np.maximum(levels[region.accepts], level, out=levels[region.accepts])
+            np.maximum(ratios[region.accepts], ratio, out=ratios[region.accepts])
+        withheld = self.withheld()
+        if withheld is not None and withheld.any():
+            # No beta below 1 would accept it.
+            for row, least in ((levels, 0.0), (ratios, -math.log(self.policy.beta))):
+                np.maximum(row[EQUAL], least, out=row[EQUAL], where=withheld)
+        return levels, ratios
+
+    def _ratio_to_given(self, region: Region, t: Floats, error: Floats) -> Floats:
+        """With a given multiplier, a region's limit is the error that it really has."""
+        low, high = self.span(region)
+        model = region.laws(self.model)
+        limit = np.full(len(t), -np.inf)
+        for end in region.ends((low, high)):
+            reached = region.error(model, np.clip(end, -LARGEST_STATISTIC, LARGEST_STATISTIC))
+            limit = np.maximum(limit, reached)
+        with np.errstate(invalid="ignore"):
+            # An empty region has no limit, but the leaning should still follow the data.
+            usual = error - np.log(self.share * self.policy.restriction(region.name))
+            ratio = np.where(low < high, error - limit, np.logaddexp(usual, 0.0))
+        # Errors near 1 round to the same number, so membership comes from the thresholds.
+        return np.where((low < t) & (t < high), np.fmin(ratio, 0.0), np.fmax(ratio, 1e-12))
+
+    def choose(self, ratios: Floats) -> tuple[Ints, Ints, Bools]:
+        """The decision, the leaning, and whether regions overlap."""
+        lower, equal, higher = ratios
+        claim = np.minimum(lower, higher)
+        # A dead heat between the directions leans to neither, so negating the data mirrors it.
+        leans_equal = (equal <= claim) | (lower == higher)
+        leaning = np.where(leans_equal, EQUAL, np.where(lower < higher, LOWER, HIGHER))
+        accepted = np.where(leans_equal, equal, claim) <= 0
+        overlap = (ratios <= 0).sum(axis=0, dtype=np.int8) > 1
+        if self.policy.as_published:
+            accepted &= ~overlap
+        return np.where(accepted, leaning, UNDECIDED), leaning, overlap
+
+    def posteriors(self, t: Floats) -> Floats:
+        """The posterior probability of each hypothesis."""
+        lower, higher = self.model.log_ratios(t)
+        top = np.maximum(np.maximum(lower, higher), 0.0)
+        weights = np.exp([lower - top, -top, higher - top])
+        weights *= np.array(self.policy.priors)[:, None]
+        return weights / (weights[LOWER] + weights[HIGHER] + weights[EQUAL])
+
+    def decide(self, t: Floats) -> Decisions:
+        """Decide every comparison from its statistic."""
+        size = len(t)
+        decision, leaning = np.empty((2, size), np.int8)
+        overlap = np.empty(size, np.bool_)
+        levels, posteriors = np.empty((2, 3, size))
+
+        def work(rule: Rule, rows: slice) -> None:
+            bounded = np.minimum(np.maximum(t[rows], -LARGEST_STATISTIC), LARGEST_STATISTIC)
+            log_levels, ratios = rule.attained(bounded)
+            decision[rows], leaning[rows], overlap[rows] = rule.choose(ratios)
+            np.exp(np.minimum(log_levels, 0.0), out=levels[:, rows])
+            posteriors[:, rows] = rule.posteriors(bounded)
+
+        self.in_blocks(work, "Deciding")
+        return Decisions(decision, leaning, overlap, levels, posteriors)

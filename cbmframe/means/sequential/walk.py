@@ -1,0 +1,106 @@
+"""Exact decision probabilities and sample sizes of one comparison with a known variance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.kernels.sequential.boundaries import find_edges
+from cbmframe.kernels.sequential.evidence import Rule
+from cbmframe.kernels.sequential.recursion import carry, share_polynomials
+from cbmframe.means.policy import EQUAL, UNDECIDED
+
+MOST_EXACT_LOOKS = 10_000
+
+# A study without max_n is followed this far.
+FARTHEST_LOOK = 10**12
+
+# A random walk watched at steps of unit SD crosses a boundary as Brownian motion crosses one this
+# much further out (Siegmund, 1985).
+_OVERSHOOT = 0.5825971579
+
+# The grid's spacing, in SDs of one look's increment, halves before each of these looks. Early
+# boundaries sit on steep tails.
+_FINER_BEFORE = (4, 32, 256)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """A look follows every `stride` steps, and the last step if there is one."""
+
+    stride: int = 1
+    last_step: int | None = None
+
+    @property
+    def looks(self) -> int | None:
+        return None if self.last_step is None else -(-self.last_step // self.stride)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The steps at which a study is followed.
+
+    Late in a long study only some looks are listed. `widening` is how far the regions then grow to
+    make up for the rest, in SDs of one step.
+    """
+
+    steps: Floats
+    widening: Floats
+
+
+def schedule_of(timing: Timing, in_full: int = MOST_EXACT_LOOKS, gap: int = 16) -> Schedule:
+    """Every look up to `in_full`; then every `gap`-th, with the gap growing as the study does."""
+    last = timing.looks or FARTHEST_LOOK
+    parts, reached = [np.arange(1.0, min(last, in_full) + 1)], in_full
+    while reached < last:
+        parts.append(np.arange(reached + gap, min(4 * reached, last) + gap, gap, dtype=float))
+        reached, gap = 4 * reached, 4 * gap
+    looks = np.minimum(np.concatenate(parts), last)
+    widening = _OVERSHOOT * math.sqrt(timing.stride) * (np.sqrt(np.diff(looks, prepend=0.0)) - 1)
+    return Schedule(np.minimum(looks * timing.stride, timing.last_step or np.inf), widening)
+
+
+def edges_of(rules: Floats, steps: Floats, d: Floats) -> Floats:
+    """At each look: the top of lower, the two ends of equal, and the bottom of higher."""
+    edges = np.empty((len(steps), 4))
+    find_edges.for_work(len(steps), compile_from=300)(rules, steps, d, edges)
+    return edges
+
+
+class Walk:
+    """The running sum of steps with unit variance, between the boundaries of a rule."""
+
+    def __init__(self, rule: Rule, schedule: Schedule) -> None:
+        self._model, self._steps = (float(rule.min_effect), float(rule.information)), schedule.steps
+        root = np.sqrt(schedule.steps)
+        self._edges = edges_of(np.array([rule]), schedule.steps, rule.min_effect * root)
+        self._edges *= root[:, None]
+        self._edges += np.outer(schedule.widening, [1.0, -1.0, 1.0, -1.0])
+        self._spacings = _spacings(schedule.steps)
+
+    def chances(self, effect: float) -> tuple[Floats, float]:
+        """The chance of each decision at a true effect, and the expected number of steps."""
+        exits, going = self._carry(self._edges - effect * self._steps[:, None], False, 1e-12)
+        chances = np.clip(exits[EQUAL], 0.0, 1.0)
+        chances[UNDECIDED] = going[-1]
+        return chances, float(self._steps[0] + going[:-1] @ np.diff(self._steps))
+
+    def errors(self, least_mass: float = 1e-12) -> Floats:
+        """P(decision | hypothesis), by [hypothesis, decision]. Only wrong decisions are exact."""
+        return np.maximum(self._carry(self._edges, True, least_mass)[0], 0.0)
+
+    def _carry(self, edges: Floats, with_rivals: bool, least_mass: float) -> tuple[Floats, Floats]:
+        exits, going = np.zeros((3, 4)), np.zeros(len(self._steps))
+        grid = (self._steps, self._spacings, edges, share_polynomials())
+        carry(*self._model, *grid, with_rivals, least_mass, exits, going)
+        return exits, going
+
+
+def _spacings(steps: Floats) -> Floats:
+    """Grids that resolve the increments on both sides of each look."""
+    increments = np.diff(steps, prepend=0.0) / steps[0]
+    smaller = np.minimum(increments, np.append(increments[1:], np.inf))
+    halvings = len(_FINER_BEFORE) - np.searchsorted(_FINER_BEFORE, np.arange(1, len(steps) + 1))
+    exponent = np.maximum(np.floor(np.log2(smaller) / 2) - 1 - halvings, -13)
+    return math.sqrt(steps[0]) * 2.0**exponent

@@ -1,1 +1,0 @@
-"""The statistics: arrays in, frozen records out. Nothing here knows a frame."""

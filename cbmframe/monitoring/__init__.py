@@ -1,0 +1,1 @@
+"""A monitor's batches, its state, and the saved file."""

@@ -1,0 +1,310 @@
+"""All that a monitor remembers, and how a batch changes it. A refusal leaves the old state whole.
+
+The shares of alpha and beta depend on the size of the family, so labels that were not declared
+may join only early. Until then the rows are kept, and a new label starts the larger family again
+from them. Any decision already made must come out the same, so the larger family's bounds cover it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Ints
+from cbmframe.comparisons.layout import Layout
+from cbmframe.errors import DataError, listed, quoted, suggestion
+from cbmframe.formula.terms import Term
+from cbmframe.kernels.sequential.evidence import CHANGES, M2, STEPS
+from cbmframe.means.policy import UNDECIDED
+from cbmframe.means.sequential.design import Calibration, calibrate
+from cbmframe.means.sequential.study import Study, advance, begin
+from cbmframe.monitoring import pairs
+from cbmframe.monitoring.batch import Batch
+from cbmframe.monitoring.ledger import Entry
+from cbmframe.monitoring.pairs import Pairing, Rows
+from cbmframe.monitoring.plan import LARGEST_VALUE, Plan
+from cbmframe.monitoring.roster import Roster, label_array
+from cbmframe.reduction.pairs import check_two_groups, repeated_id
+from cbmframe.tables.factors import batch_groups, coded
+from cbmframe.tables.labels import Coded, Encoded, Factor, label_text
+
+# Labels may join until this many values have come. Unless they are coming one to a batch, they
+# must also come before any comparison is decided or has taken this many steps.
+_OPEN_STEPS = 100
+_OPEN_VALUES = 100_000
+_MOST_NOTES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The comparisons, and the place in them of each roster's codes."""
+
+    layout: Layout
+    group_slots: Ints
+    stream_slots: Ints
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """There is no `study` while something is `awaited`, and no `early` once the labels are final.
+
+    Of the rows given, `n_dropped` lacked a value or a label and `n_ignored` came after max_n.
+    """
+
+    outcomes: tuple[str, ...]
+    groups: Roster | None
+    streams: Roster | None
+    early: Rows | None
+    pairing: Pairing
+    family: Family | None = None
+    study: Study | None = None
+    awaited: str | None = None
+    has_rows: bool = False
+    n_obs: int = 0
+    n_dropped: int = 0
+    n_ignored: int = 0
+    notes: tuple[str, ...] = ()
+    files: tuple[Entry, ...] = ()
+
+
+def first_state(plan: Plan) -> State:
+    """The state before any rows. If the options declare every label, the design is solved now."""
+    formula, order = plan.estimator._parsed, plan.estimator.order
+    groups = streams = None
+    if formula.right:
+        groups = Roster(formula.right[0].name, label_array(order or ()), order is not None)
+    if formula.by is not None:
+        labels = plan.streams if isinstance(plan.streams, tuple) else ()
+        streams = Roster(formula.by.name, label_array(labels), bool(labels))
+    outcomes = tuple(term.name for term in formula.left)
+    empty = State(outcomes, groups, streams, Rows.none(0), Pairing.none())
+    return _closed_if_due(plan, _restarted(plan, empty), one_by_one=False)
+
+
+def family_of(plan: Plan, state: State) -> Family | str:
+    """The family that the labels so far make, or what it is still waiting for."""
+    group, group_order = state.groups.arranged() if state.groups is not None else (None, [0])
+    by, stream_order = state.streams.arranged() if state.streams is not None else (None, [0])
+    if by is not None and plan.reserved:
+        by = Factor(by.name, np.arange(plan.reserved), True)
+        stream_order = by.labels
+    if (
+        group is not None
+        and plan.estimator.order is None
+        and (awaited := plan.awaited_groups(group))
+    ):
+        return awaited
+    if (by is not None and not len(by.labels)) or (not state.has_rows and state.outcomes == (".",)):
+        return "the first rows"
+    notes: list[str] = []
+    layout = plan.layout(state.outcomes, group, by, notes)
+    if may_grow(plan, state) and (awaited := plan.awaited_weights(layout)):
+        return awaited
+    return Family(layout, np.argsort(group_order), np.argsort(stream_order), tuple(notes))
+
+
+def may_grow(plan: Plan, state: State) -> bool:
+    """Whether a new label would make the family larger, rather than be an error in any case."""
+    more_groups = plan.is_anova and plan.estimator.order is None and not plan.group_mappings()
+    return more_groups or (state.streams is not None and plan.streams is None)
+
+
+def absorb(plan: Plan, state: State, batch: Batch) -> State:
+    """The state after a batch."""
+    if not len(batch):
+        return state
+    if state.has_rows:
+        batch = batch.with_outcomes(state.outcomes)
+    usable = np.asarray(~np.isnan(batch.rows.values).all(axis=0))
+    for column in filter(None, (batch.rows.group, batch.rows.by, batch.rows.pair)):
+        usable &= column.codes >= 0
+    new, rows = _labelled(plan, state, batch, usable)
+    one_by_one = _one_new(rows.group, state.groups) or _one_new(rows.stream, state.streams)
+    if batch.rows.pair is not None:
+        new, rows = _paired(new, batch, rows, usable)
+    new = replace(new, n_dropped=state.n_dropped + int((~usable).sum()))
+    if new.early is not None:
+        new = replace(new, early=new.early.then(rows))
+    if not state.has_rows:  # they give the columns' own names, and show any swap of the sides
+        solved = state.study.calibration if state.study else None
+        new = _restarted(plan, replace(new, early=rows), solved)
+    elif new.study is None or _labels_in(plan, new) != _labels_in(plan, state):
+        new = _restarted(plan, new)
+        if not _final_decisions(state) <= _final_decisions(new):
+            raise _too_late(state, new.groups, new.streams)
+    else:
+        new = _advanced(new, rows)
+    return _closed_if_due(plan, new, one_by_one)
+
+
+def _one_new(codes: Ints, known: Roster | None) -> bool:
+    """Whether rows all have one label, and a new one, which suggests that more are to come."""
+    return known is not None and len(codes) > 0 and len(known) <= codes.min() == codes.max()
+
+
+def _final_decisions(state: State) -> set[tuple[object, ...]]:
+    """The decisions that stand, with their comparisons in codes that no new label changes."""
+    family, study = state.family, state.study
+    if family is None or study is None:
+        return set()
+    contrasts, streams = study.design.contrasts, family.stream_slots.argsort()
+    groups = family.group_slots.argsort()[contrasts.groups]
+    rows = np.flatnonzero(study.stopped & (study.decisions != UNDECIDED))
+    places = zip(study.decisions[rows], *np.unravel_index(rows, family.layout.shape), strict=True)
+    return {
+        (decision, streams[stream], outcome, *groups[contrast], *contrasts.weights[contrast])
+        for decision, stream, outcome, contrast in places
+    }
+
+
+def _labels_in(plan: Plan, state: State) -> tuple[int, int]:
+    return len(state.groups or ()), plan.reserved or len(state.streams or ())
+
+
+def _labelled(plan: Plan, state: State, batch: Batch, usable: Bools) -> tuple[State, Rows]:
+    """Code the usable rows by the monitor's own labels, admitting new ones where that is safe."""
+    found, notes = batch.rows, list(batch.rows.notes)
+    groups, streams = state.groups, state.streams
+    group: Ints = np.zeros(len(batch), np.int64)
+    stream = group
+    if groups is not None and found.group is not None:
+        known = groups if state.has_rows else replace(groups, name=found.group.factor.name)
+        groups, group = known.admit(
+            Coded(found.group.factor, np.where(usable, found.group.codes, -1))
+        )
+        if len(groups) > len(known):
+            groups = groups.with_levels(batch.levels)
+            _check_new_groups(plan, state, groups, notes)
+    if streams is not None and found.by is not None:
+        known = streams if state.has_rows else replace(streams, name=found.by.factor.name)
+        streams, stream = known.admit(found.by)
+        if len(streams) > len(known):
+            _check_new_streams(plan, state, streams, notes)
+    new = replace(state, outcomes=found.outcomes, groups=groups, streams=streams, has_rows=True)
+    return with_notes(new, notes), Rows(found.values, stream, group).take(usable)
+
+
+def with_notes(state: State, notes: list[str]) -> State:
+    """Keep the latest notes on reading, each once."""
+    return replace(state, notes=tuple(dict.fromkeys([*state.notes, *notes]))[-_MOST_NOTES:])
+
+
+def _whole(roster: Roster) -> Encoded:
+    return Encoded(np.arange(len(roster)), roster.labels)
+
+
+def _check_new_groups(plan: Plan, state: State, groups: Roster, notes: list[str]) -> None:
+    assert state.groups is not None
+    marked = any(
+        term.categorical for term in (*plan.estimator._parsed.left, *plan.estimator._parsed.right)
+    )
+    term = Term(groups.name, groups.name, categorical=marked)
+    factor = batch_groups(term, _whole(groups), None, notes).factor  # refuses case-only twins
+    if plan.paired is not None:
+        check_two_groups(factor)
+    if not plan.is_anova and len(groups) > 2:
+        plan.estimator._choose_contrasts(factor, 1, [])
+    if state.early is None:
+        plan.awaited_groups(factor)
+        raise _too_late(state, groups, state.streams)
+
+
+def _check_new_streams(plan: Plan, state: State, streams: Roster, notes: list[str]) -> None:
+    assert state.streams is not None
+    first = streams.labels[plan.reserved or len(state.streams) :][:1]
+    if streams.declared:
+        raise DataError(
+            f"{quoted(streams.name)} has the label {listed(map(label_text, first))}, which is not "
+            f"in streams=. {suggestion(first[0], map(label_text, state.streams.labels))} A label "
+            "cannot join later, so remove its rows or start a new monitor."
+        )
+    if plan.reserved and len(first):
+        raise DataError(
+            f"streams={plan.reserved} kept shares of alpha and beta for {plan.reserved:,} labels "
+            f"of {quoted(streams.name)}, and {listed(map(label_text, first))} would be one more. "
+            "Remove its rows, or start a new monitor with a larger number."
+        )
+    if state.early is None and not plan.reserved:
+        raise _too_late(state, state.groups, streams)
+    coded(streams.name, _whole(streams), notes)  # notes case-only twins
+
+
+def _too_late(state: State, groups: Roster | None, streams: Roster | None) -> DataError:
+    known, joined, remedy = state.groups, groups, "every group listed in order="
+    if len(known or ()) == len(joined or ()):
+        known, joined, remedy = state.streams, streams, "the labels, or their number, in streams="
+    assert known is not None and joined is not None
+    new = listed(map(label_text, joined.labels[len(known) :]))
+    return DataError(
+        f"{quoted(known.name)} has the new label {new}, but alpha and beta are already shared "
+        f"among {listed(map(label_text, known.labels), 5)}. Remove the new label's rows, or start "
+        f"a new monitor with {remedy}."
+    )
+
+
+def _paired(state: State, batch: Batch, rows: Rows, usable: Bools) -> tuple[State, Rows]:
+    ids, groups, streams = batch.rows.pair, state.groups, state.streams
+    assert ids is not None and groups is not None
+    keys = pairs.keys_of(ids.factor.labels)[ids.codes[usable]]
+    if streams is not None:
+        keys = keys + rows.stream.astype(np.uint64) * pairs.STREAM_SPACING
+    try:
+        pairing, whole = pairs.match(state.pairing, rows, keys)
+    except pairs.RepeatedIdError as error:
+        row = int(np.flatnonzero(usable)[error.position])
+        group = quoted(label_text(groups.labels[rows.group[error.position]]))
+        where = f"group {group}, earlier batches included: see {batch.row_name(row)}"
+        raise repeated_id(ids.factor.name, ids.factor.labels[ids.codes[row]], where) from None
+    empty = np.asarray(np.isnan(whole.values).all(axis=0))  # halves that share no outcome
+    state = replace(state, pairing=pairing, n_dropped=state.n_dropped + int(empty.sum()))
+    return state, whole.take(~empty)
+
+
+def _restarted(plan: Plan, state: State, calibration: Calibration | None = None) -> State:
+    """Make the family anew, and give it the early rows."""
+    early, family = state.early, family_of(plan, state)
+    assert early is not None
+    state = replace(state, n_obs=0, n_ignored=0)
+    if isinstance(family, str):
+        return replace(state, family=None, study=None, awaited=family, n_obs=len(early))
+    design = plan.design(family.layout)
+    calibration = calibration or calibrate(design)
+    fresh = replace(state, family=family, study=begin(design, calibration), awaited=None)
+    return _advanced(fresh, early)
+
+
+def _advanced(state: State, rows: Rows) -> State:
+    family, study = state.family, state.study
+    assert family is not None and study is not None
+    if not len(rows):
+        return state
+    slots = family.stream_slots[rows.stream], family.group_slots[rows.group]
+    with np.errstate(all="ignore"):
+        study, used = advance(study, rows.values, *slots)
+    _check_scale(study, family.layout)
+    ignored = state.n_ignored + len(rows) - used
+    return replace(state, study=study, n_obs=state.n_obs + used, n_ignored=ignored)
+
+
+def _closed_if_due(plan: Plan, state: State, one_by_one: bool) -> State:
+    """Let go of the early rows once no label may join."""
+    if state.early is None or state.study is None:
+        return state
+    steps = state.study.looked[:, STEPS].max()
+    advanced = (state.study.decisions != UNDECIDED).any() or steps > _OPEN_STEPS
+    due = (advanced and not one_by_one) or (steps > 0 and state.early.values.size > _OPEN_VALUES)
+    return replace(state, early=None) if due or not may_grow(plan, state) else state
+
+
+def _check_scale(study: Study, layout: Layout) -> None:
+    moments = study.running
+    extreme = ~np.isfinite(moments).all(axis=1)
+    if study.design.sigma is None:
+        extreme |= (moments[:, CHANGES] > 0) & (moments[:, M2] < LARGEST_VALUE**-2)
+        extreme |= (study.piloted[:, 0] > 0) & (study.piloted[:, 0] < LARGEST_VALUE**-2)
+    if extreme.any():
+        outcome = layout.outcomes[extreme.argmax() // layout.shape[2] % layout.shape[1]]
+        raise DataError(
+            f"The values of {quoted(outcome)} are on too extreme a scale for a monitor. Rescale "
+            "them, so that they differ by something nearer 1."
+        )

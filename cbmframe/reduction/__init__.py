@@ -1,0 +1,1 @@
+"""Rows reduced to moments or counts, in memory or inside a lazy engine."""

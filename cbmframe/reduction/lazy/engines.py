@@ -1,0 +1,113 @@
+"""The few steps that differ between engines. Everything else goes through narwhals."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+
+from cbmframe.errors import DataError
+from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_mapping
+
+_COLLECTORS = {"polars": ".collect()", "duckdb": ".pl()", "dask": ".compute()"}
+
+
+def wrap(data: Any) -> Any:
+    """A narwhals frame, or the data as they are where narwhals does not know them."""
+    try:
+        return nw.from_native(data, pass_through=True)
+    except Exception as error:
+        raise failure(error) from error
+
+
+def failure(error: Exception) -> DataError:
+    """The error to raise when a user's own query fails."""
+    reason = (str(error).strip() or type(error).__name__).splitlines()[0][:300]
+    return DataError(f"The lazy table could not be computed: {reason}")
+
+
+def library_of(native: Any) -> str:
+    """The name of the package that a table comes from."""
+    module = type(native).__module__
+    known = ("polars", "duckdb", "dask", "pyspark")
+    return next((name for name in known if name in module.partition(".")[0]), module)
+
+
+def how_to_collect(native: Any) -> str:
+    """The call that loads this table into memory."""
+    library = library_of(native)
+    return ".toPandas()" if library == "pyspark" else _COLLECTORS.get(library, "its own method")
+
+
+def select_by_position(native: Any, names: Mapping[int, str]) -> Any:
+    """Some columns under new names, because engines give meaning to dots and stars in a name."""
+    library = library_of(native)
+    if library == "duckdb":
+        return nw.from_native(
+            native.project(", ".join(f"#{at + 1} AS {name}" for at, name in names.items()))
+        )
+    if library == "pyspark":
+        renamed = native.toDF(*(names.get(at, f"_{at}") for at in range(len(native.columns))))
+        return nw.from_native(renamed.select(*names.values()))
+    if library == "dask":
+        renames = {native.columns[at]: name for at, name in names.items()}
+        return nw.from_native(native[list(renames)].rename(columns=renames))
+    return nw.from_native(native).select(nw.nth(at).alias(name) for at, name in names.items())
+
+
+def settled(frame: Any) -> Any:
+    """The same lazy frame, as one step: Dask's planner takes exponential time over many."""
+    native = frame.to_native()
+    if library_of(native) != "dask":
+        return frame
+    import dask.dataframe as dd
+
+    return nw.from_native(dd.from_delayed(native.to_delayed(), native._meta, verify_meta=False))
+
+
+def as_floats(frame: Any, names: Sequence[str]) -> Any:
+    """Cast numeric columns to doubles, with null for NaN."""
+    native = frame.to_native()
+    if library_of(native) == "dask":  # plain floats, whose NaN is their null
+        return nw.from_native(native.astype(dict.fromkeys(names, "float64")))
+    doubles = {name: nw.col(name).cast(nw.Float64) for name in names}
+    return frame.with_columns(**{name: nw.when(~x.is_nan()).then(x) for name, x in doubles.items()})
+
+
+def declared_levels(native: Any, position: int, dtype: Any) -> tuple[list[Any], bool] | None:
+    """A categorical column's levels, and whether they are ordered, where its type lists them."""
+    library = library_of(native)
+    if library == "dask":
+        own = native.dtypes.iloc[position]
+        if own.name == "category" and "__UNKNOWN_CATEGORIES__" not in own.categories:
+            return own.categories.tolist(), bool(own.ordered)
+    elif dtype == nw.Enum:
+        # DuckDB makes an ENUM of any pandas categorical, so its order may be only alphabetical.
+        return list(dtype.categories), library == "polars"
+    return None
+
+
+def without_categories(frame: Any, name: str) -> Any:
+    """Replace a categorical column with its labels, which every engine can group and join on."""
+    native = frame.to_native()
+    if library_of(native) == "dask":
+        numeric = native.dtypes[name].categories.dtype.kind in "iuf"
+        return nw.from_native(native.astype({name: "float64" if numeric else object}))
+    return frame.with_columns(nw.col(name).cast(nw.String))
+
+
+def fetch(frame: Any) -> Frame:
+    """Run a query whose result is small. No engine needs PyArrow for this."""
+    native = frame.to_native()
+    library = library_of(native)
+    if library == "polars":
+        return PolarsFrame(native.collect(engine="streaming"))
+    if library == "duckdb":
+        return PandasFrame(native.df())
+    if library == "dask":
+        return PandasFrame(native.compute())
+    if library == "pyspark":
+        rows = native.collect()
+        return frame_of_mapping(
+            {name: [row[at] for row in rows] for at, name in enumerate(native.columns)}
+        )
+    return PandasFrame(frame.collect().to_pandas())

@@ -1,0 +1,214 @@
+"""Group moments and paired differences, computed inside an engine."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from cbmframe import limits
+from cbmframe.errors import quoted
+from cbmframe.formula.terms import Term
+from cbmframe.reduction.lazy.engines import settled
+from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
+from cbmframe.reduction.lazy.reduce import fetch_cells, grouped, numbers, reduce_in_engine, tally
+from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.reduction.moments import Cells, check_table, moments_of_cells, pool
+from cbmframe.reduction.pairs import check_two_groups, paired_moments, repeated_id
+from cbmframe.reduction.records import GroupMoments
+from cbmframe.reduction.roles import Roles, no_usable_rows
+from cbmframe.reduction.rounding import Rounding
+from cbmframe.reduction.rows import cell_codes
+from cbmframe.tables.factors import check_not_distinct, coded, compared_factor
+from cbmframe.tables.labels import Coded, factor_of, label_text, recoded
+from cbmframe.tables.table import Table
+
+_PROBE_ROWS = 200_000
+
+
+def moments_in_engine(table: LazyTable, roles: Roles, order: Sequence[Any] | None) -> GroupMoments:
+    """The moments of a lazy table."""
+    rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
+    query = Query(table, rounding.terms, [*roles.keys, *filter(None, [roles.pair])])
+    _probe_groups(query, roles, order)
+    counters = {
+        "faults": count_of(query.faulty()),
+        "used": count_of(any_of([present(name) for name in query.values])),
+    }
+    if roles.pair is not None:
+        return _Pairs(query, roles, order, counters).moments(rounding)
+    summary, cells = reduce_in_engine(
+        table,
+        query.frame,
+        query.keys,
+        query.values,
+        counters,
+        partial(_check_size, query, roles, order),
+    )
+    by, group = _labels(query, roles, order, summary)
+    cells, noise = rounding.split(_arranged(cells, by, group, len(roles.outcomes)))
+    return moments_of_cells(
+        cells,
+        roles.names,
+        factor_of(group),
+        factor_of(by),
+        n_obs=tally(summary, "used", cell_codes(by, group, summary.rows) >= 0),
+        n_rows=tally(summary, "rows"),
+        notes=table.notes,
+        noise=noise,
+    )
+
+
+def _may_be_measurement(roles: Roles, order: Sequence[Any] | None) -> bool:
+    return roles.group is not None and not roles.group.categorical and order is None
+
+
+def _probe_groups(query: Query, roles: Roles, order: Sequence[Any] | None) -> None:
+    """polars groups in this process's memory, so look at some rows before grouping by an id."""
+    if query.table.library == "polars" and _may_be_measurement(roles, order):
+        key = nw.col(query.keys[len(roles.keys) - 1])
+        probe = query.frame.head(_PROBE_ROWS).select(labels=key.n_unique(), rows=nw.len())
+        found = query.table.fetch(probe)
+        if tally(found, "rows") == _PROBE_ROWS:
+            check_not_distinct(roles.keys[-1].name, tally(found, "labels"), _PROBE_ROWS)
+
+
+def _check_size(
+    query: Query, roles: Roles, order: Sequence[Any] | None, cells: Any, size: int
+) -> None:
+    names = " and ".join(quoted(term.name) for term in roles.keys)
+    if _may_be_measurement(roles, order) and roles.pair is None:
+        groups = grouped(cells, query.keys[-1:], {"rows": nw.col("rows").sum()})
+        found = query.table.fetch(groups.select(labels=nw.len(), rows=nw.col("rows").sum()))
+        check_not_distinct(roles.keys[-1].name, tally(found, "labels"), tally(found, "rows"))
+    limits.check_cells(
+        size * len(roles.outcomes), f"Use fewer outcomes, or fewer labels in {names}."
+    )
+
+
+def _labels(
+    query: Query, roles: Roles, order: Sequence[Any] | None, summary: Table, skip: int = 0
+) -> tuple[Coded | None, Coded | None]:
+    """The `by` and group of each row of a summary, which lacks the first `skip` keys."""
+    if tally(summary, "faults"):
+        query.refuse_fault()
+    notes = query.table.notes
+    keys = [query.labels(summary, skip + at) for at in range(len(roles.keys))]
+    rows, used = numbers(summary, "rows", "used")
+    usable = np.logical_and.reduce([used > 0, *(key.codes >= 0 for key in keys)])
+    if not usable.any():
+        raise no_usable_rows(roles, tally(summary, "rows"))
+    by = roles.by and coded(roles.by.name, keys[0], notes)
+    if roles.group is None:
+        return by, None
+    encoded, size = keys[-1], len(keys[-1].labels)
+    totals, filled = (np.bincount(encoded.codes + 1, each, size + 1)[1:] for each in (rows, usable))
+    factor, picks = compared_factor(
+        roles.group, encoded, totals.astype(np.int64), filled > 0, order, notes
+    )
+    return by, Coded(factor, recoded(encoded.codes, picks, size))
+
+
+def _arranged(cells: Cells, by: Coded | None, group: Coded | None, outcomes: int) -> Cells:
+    size = check_table(outcomes, factor_of(group), factor_of(by))
+    return pool(cells, cell_codes(by, group, cells.size.shape[1]), size)
+
+
+class _Pairs:
+    """One pass finds the two groups. Then each id's rows become one row, and those are reduced."""
+
+    def __init__(
+        self, query: Query, roles: Roles, order: Sequence[Any] | None, counters: dict[str, Any]
+    ) -> None:
+        self.query, self.roles, self.table = query, roles, query.table
+        self.check_size = partial(_check_size, query, roles, order)
+        *self.by, key, self.id = query.keys
+        # As text, a label can be handed back to any engine, whatever its type.
+        self.frame = query.frame.with_columns(side=nw.col(key).cast(nw.String), **counters)
+        sums = {"rows": nw.len(), **{name: nw.col(name).sum() for name in counters}}
+        census = fetch_cells(self.table, grouped(self.frame, [key, "side"], sums), self.check_size)
+        self.n_rows = tally(census, "rows")
+        _, group = _labels(query, replace(roles, by=None), order, census, len(self.by))
+        assert group is not None
+        self.group = group
+        check_two_groups(self.group.factor)
+        sides = census.column("side").encode()
+        self.sides = [
+            sides.labels[sides.codes[self.group.codes == code]].tolist() for code in (0, 1)
+        ]
+
+    def moments(self, rounding: Rounding) -> GroupMoments:
+        values, count = self.query.values, len(self.roles.outcomes)
+        wide = self._one_row_each()
+        columns: dict[str, Any] = {}
+        for name in values:
+            first, second = nw.col(f"first_{name}"), nw.col(f"second_{name}")
+            columns[f"a{name}"] = nw.when(~second.is_null()).then(first)
+            columns[f"b{name}"] = nw.when(~first.is_null()).then(second)
+            columns[f"d{name}"] = second - first
+        firsts, seconds = nw.col("first"), nw.col("second")
+        counters = {
+            "repeats": count_of((firsts > 1) | (seconds > 1)),
+            "unmatched": count_of((firsts == 0) | (seconds == 0)),
+            "pairs": count_of(any_of([present(f"d{name}") for name in values])),
+        }
+        names = [part + name for part in "ab" for name in values] + [
+            f"d{name}" for name in values[:count]
+        ]
+        summary, cells = reduce_in_engine(
+            self.table, wide.with_columns(**columns), self.by, names, counters, self.check_size
+        )
+        if tally(summary, "repeats"):
+            self._refuse_repeat(wide)
+        by = self.roles.by and coded(
+            self.roles.by.name, self.query.labels(summary, 0), self.table.notes
+        )
+        cells, step = _arranged(cells, by, None, 2 * count), len(values)
+        parts = [cells.pick(outcomes=slice(at * step, (at + 1) * step)) for at in range(3)]
+        counts = (tally(summary, "pairs"), tally(summary, "unmatched"), self.n_rows)
+        return paired_moments(
+            self.roles,
+            rounding,
+            parts,
+            self.group.factor,
+            factor_of(by),
+            counts,
+            self.table.notes,
+        )
+
+    def _one_row_each(self) -> Any:
+        keys = [*self.by, self.id]
+        terms = filter(None, [self.roles.by, self.roles.pair])
+        frame = self.frame.filter(nw.col("side").is_in([*self.sides[0], *self.sides[1]]))
+        for key, term in zip(keys, terms, strict=True):
+            frame = self._with_clean_label(frame, key, term)
+        columns, aggregates = {}, {}
+        for member, labels in zip(("first", "second"), self.sides, strict=True):
+            belongs = nw.col("side").is_in(labels)
+            columns[member], aggregates[member] = count_of(belongs), nw.col(member).sum()
+            for name in self.query.values:
+                columns[f"{member}_{name}"] = nw.when(belongs).then(nw.col(name))
+                aggregates[f"{member}_{name}"] = nw.col(f"{member}_{name}").max()
+        return settled(grouped(frame.with_columns(**columns), keys, aggregates))
+
+    def _with_clean_label(self, frame: Any, key: str, term: Term) -> Any:
+        """Drop the rows that lack this label, and strip it as rows in memory are."""
+        frame, dtype = frame.filter(present(key)), frame.collect_schema()[key]
+        if dtype.is_float():
+            return frame.filter(~nw.col(key).is_nan())
+        if dtype in (nw.String, nw.Categorical, nw.Enum) and term.column is not None:
+            if self.table.kind(term) == "category" and term is self.roles.by:
+                return frame  # its labels must still match its declared levels
+            text = nw.col(key).cast(nw.String).str.strip_chars()
+            return frame.with_columns(text).filter(nw.col(key) != "")
+        return frame
+
+    def _refuse_repeat(self, wide: Any) -> None:
+        assert self.roles.pair is not None
+        repeated = wide.filter((nw.col("first") > 1) | (nw.col("second") > 1))
+        found = self.table.fetch(repeated.select(self.id, "first").head(1))
+        ids = found.encode(Term(self.roles.pair.name, self.id))
+        group = label_text(self.group.factor.labels[0 if tally(found, "first") > 1 else 1])
+        raise repeated_id(self.roles.pair.name, ids.labels[ids.codes[0]], f"group {quoted(group)}")

@@ -1,0 +1,227 @@
+"""Evaluate a formula's terms inside an engine, in a way that every engine agrees on."""
+
+import math
+import operator
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import narwhals as nw
+import numpy as np
+
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.terms import Term, column_term, evaluate
+from cbmframe.kernels.threads import slices
+from cbmframe.reduction.lazy import engines
+from cbmframe.reduction.moments import LARGEST, scale_error
+from cbmframe.tables import number_text
+from cbmframe.tables.columns import NUMERIC, with_levels
+from cbmframe.tables.frames import Frame
+from cbmframe.tables.labels import NUMBER, Encoded, cleaned, label_text
+from cbmframe.tables.table import OPERATIONS, Table
+
+if TYPE_CHECKING:
+    from cbmframe.reduction.lazy.table import LazyTable
+
+_ANY = sys.float_info.max
+_CHAIN = 32
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "neg": lambda x: x * -1.0,
+    "abs": lambda x: x.abs(),
+}
+# Outside these ranges one engine raises, another gives null and a third gives NaN.
+_FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "log": (lambda x: x > 0, lambda x: x.log()),
+    "log2": (lambda x: x > 0, lambda x: x.log(2)),
+    "log10": (lambda x: x > 0, lambda x: x.log(10)),
+    "sqrt": (lambda x: x >= 0, lambda x: x.sqrt()),
+    "exp": (lambda x: x < math.log(_ANY), lambda x: x.exp()),
+}
+
+
+def any_of(conditions: Sequence[Any]) -> Any:
+    """True where any condition is; null counts as false."""
+    if len(conditions) > _CHAIN:  # engines nest a chain, and refuse one that is too deep
+        return any_of([any_of(conditions[some]) for some in slices(len(conditions), _CHAIN)])
+    return nw.any_horizontal(*conditions, ignore_nulls=True)
+
+
+def count_of(condition: Any) -> Any:
+    """1 where a condition holds, to be summed."""
+    return condition.cast(nw.Int64)
+
+
+def present(name: str) -> Any:
+    """Where a column has a value."""
+    return ~nw.col(name).is_null()
+
+
+class Query:
+    """`frame` has a column for each term, named in `values` and `keys`.
+
+    Values are finite doubles or null. `faults` holds conditions that mark the rows to refuse.
+    """
+
+    def __init__(self, table: "LazyTable", numbers: Sequence[Term], labels: Sequence[Term]) -> None:
+        self.table, self._numbers, self._labels = table, numbers, labels
+        self.faults: list[Any] = []
+        self._steps = 0
+        names = list(dict.fromkeys(name for term in [*numbers, *labels] for name in term.columns))
+        self._sources = {name: f"c{table.header.position(name)}" for name in names}
+        plain = {table.header.position(name): source for name, source in self._sources.items()}
+        self.frame = engines.select_by_position(table.native, plain)
+        computed = [term for term in labels if term.column is None]
+        self._convert({name: None for term in [*numbers, *computed] for name in term.columns})
+        self.values = self._compute(numbers, "v")
+        computed_keys = dict(zip(computed, self._compute(computed, "w"), strict=True))
+        self.keys = [computed_keys.get(term) or self._key(term) for term in labels]
+
+    def _convert(self, names: dict[str, None]) -> None:
+        """Give each column of numbers a copy as doubles, named with an n."""
+        copies = {}
+        for name in names:
+            kind, source = self.table.kind(column_term(name)), self._sources[name]
+            if kind in ("time", "other"):
+                raise number_text.not_numbers(name, kind)
+            copies[f"n{source}"] = nw.col(source) if kind in NUMERIC else self._digits(source)
+        if copies:
+            self.frame = engines.as_floats(self.frame.with_columns(**copies), list(copies))
+
+    def _digits(self, source: str) -> Any:
+        text = nw.col(source).cast(nw.String).str.strip_chars().str.to_lowercase()
+        text = text.str.replace_all("−", "-", literal=True)
+        for word, number in number_text.TRUTH_WORDS.items():
+            text = text.str.replace_all(f"^{word}$", label_text(number))
+        text = self._staged(text)
+        readable = text.str.contains(f"^{NUMBER.pattern}$")
+        self.faults.append(present(source) & ~readable & ~text.is_in(number_text.MISSING_WORDS))
+        return nw.when(readable).then(text)
+
+    def _compute(self, terms: Sequence[Term], prefix: str) -> list[str]:
+        operations = {name: partial(self._apply, name) for name in OPERATIONS}
+        columns = {}
+        for position, term in enumerate(terms):
+            try:
+                value = evaluate(term.node, self._leaf, operations)
+            except ArithmeticError:
+                raise DataError(
+                    f"{quoted(term.name)} is infinite or undefined in every row."
+                ) from None
+            name = f"{prefix}{position}"
+            inputs = [present(f"n{self._sources[column]}") for column in term.columns]
+            given = nw.all_horizontal(*inputs, ignore_nulls=True)
+            # NaN fails this test in every engine, whether it sorts last or compares false.
+            sound = value.abs() <= LARGEST
+            columns[name] = nw.when(sound if term.column else sound & given).then(value)
+            self.faults.append(given & nw.col(name).is_null())
+        if columns:
+            self.frame = engines.settled(self.frame.with_columns(**columns))
+        return list(columns)
+
+    def _leaf(self, leaf: str | float) -> Any:
+        return nw.col(f"n{self._sources[leaf]}") if isinstance(leaf, str) else leaf
+
+    def _apply(self, operation: str, *operands: Any) -> Any:
+        if all(isinstance(operand, float) for operand in operands):
+            with np.errstate(all="raise", under="ignore"):
+                return float(OPERATIONS[operation](*operands))
+        if operation in _ARITHMETIC:
+            return _ARITHMETIC[operation](*operands)
+        if operation in _FUNCTIONS:
+            domain, function = _FUNCTIONS[operation]
+            return function(self._within(operands[0], domain))
+        if operation == "/":
+            return operands[0] / self._within(operands[1], lambda x: x != 0)
+        base, power = map(self._within, operands)
+        known = [~each.is_null() for each in (base, power) if not isinstance(each, float)]
+        return nw.when(*known).then(base**power)  # pandas takes NaN ** 0 as 1
+
+    def _within(self, value: Any, domain: Callable[[Any], Any] | None = None) -> Any:
+        """The value where it is finite and in the domain, and null elsewhere."""
+        if isinstance(value, float):
+            if domain is not None and not domain(value):
+                raise ZeroDivisionError
+            return value
+        value = self._staged(value)
+        finite = value.abs() <= _ANY
+        return self._staged(nw.when(finite & domain(value) if domain else finite).then(value))
+
+    def _staged(self, value: Any) -> Any:
+        """Make a value a column, so that using it twice does not double the query."""
+        self._steps += 1
+        self.frame = engines.settled(self.frame.with_columns(value.alias(f"s{self._steps}")))
+        return nw.col(f"s{self._steps}")
+
+    def _key(self, term: Term) -> str:
+        kind, source = self.table.kind(term), self._sources[term.columns[0]]
+        if kind == "other":
+            raise number_text.not_labels(term.name)
+        if self.table.types[self.table.header.position(term.columns[0])] == nw.Unknown:
+            self.frame = self.frame.with_columns(nw.col(source).cast(nw.String))
+        elif kind == "category" and self.table.library != "polars":
+            self.frame = engines.without_categories(self.frame, source)
+        return source
+
+    def labels(self, summary: Table, key: int) -> Encoded:
+        """The labels of a summary that was grouped by one of the keys."""
+        term = self._labels[key]
+        column = Term(term.name, self.keys[key])
+        if self.table.kind(term) == "category":
+            position = self.table.header.position(term.columns[0])
+            found = engines.declared_levels(self.table.native, position, self.table.types[position])
+            if found is not None:
+                encoded = summary.column(self.keys[key]).encode()
+                return cleaned(term.name, with_levels(encoded, found[0], ordered=found[1]))
+        return summary.encode(column)
+
+    def faulty(self) -> Any:
+        """Whether a row has any fault."""
+        return any_of(self.faults) if self.faults else nw.lit(False)
+
+    def refuse_fault(self, check: Callable[[Table], object] | None = None) -> NoReturn:
+        """Fetch one faulty row, and let the checks for rows in memory say what is wrong with it."""
+        frame, numbered = self.frame, self.table.library == "polars"
+        if numbered:
+            frame = nw.from_native(frame.to_native().with_row_index("row"))
+        columns = [*self._sources.values(), *(["row"] if numbered else [])]
+        fetched = self.table.fetch_frame(frame.filter(self.faulty()).select(*columns).head(1))
+        row = Table(_Renamed(fetched, list(self._sources)))
+        if numbered:
+            where = self.table.row_name(int(fetched.column(len(columns) - 1).numbers()[0]))
+        else:
+            where = _described(row, self._labels)
+        row.row_name = lambda _: where
+        computed = [term for term in self._labels if term.column is None]
+        terms = [*self._numbers, *computed]
+        large = (np.abs(row.finite_values(terms)) > LARGEST).any(axis=1)
+        if check is not None:
+            check(row)
+        raise scale_error(terms[int(large.argmax())].name, large=True)
+
+
+class _Renamed(Frame):
+    """A fetched row, under the user's column names."""
+
+    def __init__(self, frame: Frame, names: list[str]) -> None:
+        super().__init__(names, frame, frame.rows)
+
+    def column(self, position: int) -> Any:
+        return self.native.column(position)
+
+    def block(self, positions: list[int]) -> None:
+        return None
+
+
+def _described(row: Table, labels: Sequence[Term]) -> str:
+    """Rows have no numbers in SQL or on a cluster, so a row is known by its labels."""
+    clauses = []
+    for term in labels:
+        encoded = row.column(term.columns[0]).encode()
+        if len(encoded.codes) and encoded.codes[0] >= 0:
+            label = label_text(encoded.labels[encoded.codes[0]])
+            clauses.append(f"{quoted(term.columns[0])} = {quoted(label)}")
+    return f"a row with {' and '.join(clauses)}" if clauses else "a row"

@@ -1,0 +1,118 @@
+"""Group rows inside an engine, and bring back one row for each cell."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.formula.terms import column_term
+from cbmframe.reduction.lazy.engines import settled
+from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.reduction.moments import CANCELLATION, Cells
+from cbmframe.tables.table import Table
+
+_FEW_CELLS = 100_000
+_SAMPLE_ROWS = 1_000
+
+# Is shown the grouped frame and its length, when that is great, and may refuse it.
+SizeCheck = Callable[[Any, int], None]
+
+
+def numbers(summary: Table, *names: str) -> Floats:
+    """Columns of a summary, shaped (name, row)."""
+    values = summary.values([column_term(name) for name in names])
+    return np.asarray(values, dtype=float)
+
+
+def tally(summary: Table, name: str, rows: Any = slice(None)) -> int:
+    """The total of a column of counts."""
+    return int(np.nansum(numbers(summary, name)[0][rows]))
+
+
+def grouped(frame: Any, keys: Sequence[str], aggregates: Mapping[str, Any]) -> Any:
+    """Aggregate by the keys, or over the whole frame where there are none."""
+    if not keys:
+        frame, keys = frame.with_columns(whole=nw.lit(0)), ["whole"]
+    return frame.group_by(*keys).agg(**aggregates)
+
+
+def fetch_cells(table: LazyTable, cells: Any, check_size: SizeCheck) -> Table:
+    """Fetch a grouped frame, but count it in the engine first if it proves to be long."""
+    summary = table.fetch(cells.head(_FEW_CELLS + 1))
+    if summary.rows <= _FEW_CELLS:
+        return summary
+    check_size(cells, tally(table.fetch(cells.select(size=nw.len())), "size"))
+    return table.fetch(cells)
+
+
+def reduce_in_engine(
+    table: LazyTable,
+    frame: Any,
+    keys: Sequence[str],
+    values: Sequence[str],
+    counters: Mapping[str, Any],
+    check_size: SizeCheck,
+) -> tuple[Table, Cells]:
+    """The sums of `values` by `keys`, and a summary with the keys, `rows` and summed `counters`.
+
+    No engine's own variance is trusted. One pass about a common centre is enough unless some cell
+    lies far from it; then each cell is centred on its own mean.
+    """
+    frame = settled(frame.with_columns(**counters).select(*keys, *values, *counters))
+    means = {f"centre_{name}": nw.col(name).mean() for name in values}
+    sample = table.fetch(grouped(frame.head(_SAMPLE_ROWS), [], means))
+    common = np.nansum(numbers(sample, *means), axis=1, keepdims=True)
+    extras = {name: nw.col(name).sum() for name in counters}
+    summary = fetch_cells(
+        table, _sums(frame, keys, values, common[:, 0].tolist(), extras), check_size
+    )
+    cells, accurate = _cells(summary, values, common)
+    if accurate:
+        return summary, cells
+    if not keys:
+        centres = cells.centre + cells.shift
+        summary = table.fetch(_sums(frame, keys, values, centres[:, 0].tolist(), extras))
+        return summary, _cells(summary, values, centres)[0]
+    own = grouped(frame, keys, means)
+    if table.library == "polars":  # or it would hold the whole scan for its two readers
+        own = nw.from_native(table.fetch_frame(own).native.lazy())
+    frame = frame.join(own, on=list(keys), how="left")
+    extras |= {name: nw.col(name).max() for name in means}
+    summary = table.fetch(_sums(frame, keys, values, list(map(nw.col, means)), extras))
+    return summary, _cells(summary, values, numbers(summary, *means))[0]
+
+
+def _sums(
+    frame: Any,
+    keys: Sequence[str],
+    values: Sequence[str],
+    centres: Sequence[Any],
+    extras: Mapping[str, Any],
+) -> Any:
+    deviations: dict[str, Any] = {}
+    aggregates = {"rows": nw.len(), **extras}
+    for name, centre in zip(values, centres, strict=True):
+        deviation = nw.col(name) - centre
+        deviations |= {f"sum_{name}": deviation, f"squares_{name}": deviation * deviation}
+        aggregates[f"size_{name}"] = nw.col(name).count()
+        aggregates[f"least_{name}"] = nw.col(name).min()
+        aggregates[f"greatest_{name}"] = nw.col(name).max()
+    aggregates |= {name: nw.col(name).sum() for name in deviations}
+    return grouped(frame.with_columns(**deviations), keys, aggregates)
+
+
+def _cells(summary: Table, values: Sequence[str], centres: Floats) -> tuple[Cells, bool]:
+    """The cells, and whether they kept their digits."""
+    size, total, raw_squares, least, greatest = (
+        np.nan_to_num(numbers(summary, *(f"{part}_{name}" for name in values)))
+        for part in ("size", "sum", "squares", "least", "greatest")
+    )
+    varies = greatest > least
+    shift = np.where(varies, total / np.maximum(size, 1), 0.0)
+    squares = np.where(varies, raw_squares - total * shift, 0.0)
+    accurate = not (varies & (raw_squares / CANCELLATION > squares)).any()
+    rows = np.broadcast_to(numbers(summary, "rows"), size.shape)
+    centre = np.where(varies, np.nan_to_num(centres), least)
+    return Cells(rows, size, centre, shift, np.maximum(squares, 0), greatest - least), accurate

@@ -1,0 +1,199 @@
+"""The mergeable sums that every engine reduces rows to, and the moments made from them."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbmframe import limits
+from cbmframe.arrays import Floats, Ints, Labels
+from cbmframe.errors import DataError, quoted
+from cbmframe.kernels import moments as slot
+from cbmframe.kernels.threads import map_blocks, slices
+from cbmframe.reduction.records import GroupMoments
+from cbmframe.tables.labels import Factor
+
+EPSILON = float(np.finfo(float).eps)
+# Beyond these, sums of squares overflow or lose their digits to underflow.
+LARGEST, SMALLEST = 1e140, 1e-140
+# The most that squared deviations from a centre may exceed those from the mean: three digits.
+CANCELLATION = 1e3
+
+_COMPILE_FROM = 200_000
+_LOAD_COMPILER_FROM = 1_000_000
+_BLOCK = 2**19
+
+
+class Cells(NamedTuple):
+    """Arrays shaped (outcome, cell). A mean is `centre + shift`, kept apart to keep its digits.
+
+    `squares` sums the squared deviations from the mean. `spread` is of the order of a deviation,
+    even where its square underflows. `rows` includes those with a missing value.
+    """
+
+    rows: Floats
+    size: Floats
+    centre: Floats
+    shift: Floats
+    squares: Floats
+    spread: Floats
+
+    def pick(self, outcomes: Any = slice(None), cells: Any = slice(None)) -> "Cells":
+        """Some of the outcomes and some of the cells."""
+        return Cells(*(field[outcomes][:, cells] for field in self))
+
+    def magnitude(self) -> Floats:
+        """The root mean square of the values."""
+        return np.hypot(self.centre + self.shift, np.sqrt(self.squares / np.maximum(self.size, 1)))
+
+
+def check_table(outcomes: int, group: Factor | None, by: Factor | None) -> int:
+    """The number of cells for each outcome, once the whole table is known to be within limits."""
+    factors = [factor for factor in (by, group) if factor is not None]
+    cells = 1
+    for factor in factors:
+        cells *= len(factor.labels)
+    if outcomes * cells > limits.MAX_CELLS:
+        sizes = " and ".join(f"{quoted(each.name)} has {len(each.labels):,}" for each in factors)
+        limits.check_cells(outcomes * cells, f"Use fewer outcomes or labels: {sizes} labels.")
+    return cells
+
+
+def reduce_rows(values: Labels, codes: Ints, cells: int, base: int = 0) -> Cells:
+    """Sum `values`, shaped (outcome, row), by `codes - base`. An extra last cell takes the rest."""
+    outcomes, rows = values.shape
+    # The two agree to the last bit, so the choice may depend on what is already loaded.
+    compile_from = _COMPILE_FROM if "numba" in sys.modules else _LOAD_COMPILER_FROM
+    add = slot.add_rows if values.size >= compile_from else slot.add_few_rows
+    length = max(_BLOCK, 32 * cells)
+    row_blocks = slices(rows, length) or [slice(0, 0)]
+    outcome_blocks = slices(outcomes, max(_BLOCK // max(rows, 1), 1))
+
+    def reduce_block(block: tuple[slice, slice]) -> Cells:
+        return _reduce_block(add, values[block], codes[block[1]], base, cells + 1)
+
+    blocks = [(some, part) for some in outcome_blocks for part in row_blocks]
+    parts = map_blocks(reduce_block, blocks, "Reading rows")
+    if len(row_blocks) > 1:
+        targets = np.tile(np.arange(cells + 1), len(row_blocks))
+        parts = [
+            pool(_joined(parts[some], axis=1), targets, cells + 1)
+            for some in slices(len(parts), len(row_blocks))
+        ]
+    return parts[0] if len(parts) == 1 else _joined(parts, axis=0)
+
+
+def _joined(parts: Sequence[Cells], axis: int) -> Cells:
+    return Cells(*(np.concatenate(fields, axis=axis) for fields in zip(*parts, strict=True)))
+
+
+def _reduce_block(add: Any, values: Labels, codes: Ints, base: int, cells: int) -> Cells:
+    # Read-only views throughout, so that one compiled version serves every library's arrays.
+    values, codes = np.ascontiguousarray(values, float).view(), np.ascontiguousarray(codes).view()
+    values.flags.writeable = codes.flags.writeable = False
+    centres: Any = np.nan
+    with np.errstate(all="ignore"):
+        for _ in range(2):
+            sums = np.zeros((len(values), cells, slot.SLOTS))
+            sums[..., slot.CENTRE] = centres
+            add(values, codes, base, sums)
+            centre, size, total, raw_squares, absolute, missing = sums.transpose(2, 0, 1)
+            divisor = np.maximum(size, 1.0)
+            shift = total / divisor
+            squares = raw_squares - total * shift
+            if not (raw_squares > CANCELLATION * squares).any():
+                break
+            centres = centre + shift  # some first value was an outlier
+        centre = np.where(size > 0, centre, 0.0)
+        return Cells(size + missing, size, centre, shift, squares, absolute / divisor)
+
+
+def pool(parts: Cells, targets: Ints, cells: int) -> Cells:
+    """Merge each cell into the one that `targets` names; -1 leaves it out (Chan et al. 1979)."""
+    parts, targets = parts.pick(cells=targets >= 0), targets[targets >= 0]
+    outcomes = len(parts.size)
+    flat = targets + cells * np.arange(outcomes)[:, None]
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(flat.ravel(), values.ravel(), outcomes * cells).astype(float)
+
+    filled = parts.size > 0
+    size, centre = total(parts.size), np.zeros(outcomes * cells)
+    centre[flat[filled][::-1]] = parts.centre[filled][::-1]
+    with np.errstate(all="ignore"):
+        means = np.where(filled, (parts.centre - centre[flat]) + parts.shift, 0.0)
+        shift = total(parts.size * means) / np.maximum(size, 1)
+        gaps = np.where(filled, means - shift[flat], 0.0)
+        squares = total(parts.squares + parts.size * gaps**2)
+        spread = total(parts.size * (parts.spread + np.abs(gaps))) / np.maximum(size, 1)
+    fields = (total(parts.rows), size, centre, shift, squares, spread)
+    return Cells(*(field.reshape(outcomes, cells) for field in fields))
+
+
+def scale_error(name: str, *, large: bool) -> DataError:
+    """The refusal of values whose squares floating point cannot hold."""
+    fault = f"has values beyond {LARGEST:g}" if large else f"varies by less than {SMALLEST:g}"
+    return DataError(
+        f"{quoted(name)} {fault}, too {'large' if large else 'little'} for a variance to be "
+        "computed. Rescale it to other units; that changes no decision."
+    )
+
+
+def check_scale(outcomes: Sequence[str], cells: Cells) -> None:
+    """Refuse data on a scale that would silently spoil the variances."""
+    sound = np.abs(cells.centre) + cells.spread <= LARGEST
+    sound &= cells.squares < np.inf
+    if not sound.all():
+        raise scale_error(outcomes[int(sound.all(axis=1).argmin())], large=True)
+    faint = (cells.spread > 0) & (cells.spread < SMALLEST)
+    if faint.any():
+        raise scale_error(outcomes[int(faint.any(axis=1).argmax())], large=False)
+
+
+def moments_of_cells(
+    cells: Cells,
+    outcomes: tuple[str, ...],
+    group: Factor | None,
+    by: Factor | None,
+    *,
+    n_obs: int,
+    n_rows: int,
+    notes: Sequence[str],
+    noise: Floats | None = None,
+) -> GroupMoments:
+    """Arrange cells that run through the groups within each `by`.
+
+    A standard deviation up to `noise`, or that of rounding the values themselves, becomes 0.
+    """
+    check_scale(outcomes, cells)
+    shape = (len(outcomes), *(1 if each is None else len(each.labels) for each in (by, group)))
+    floor = 2 * EPSILON * np.abs(cells.centre)
+    if noise is not None:
+        floor = np.fmax(floor, noise)
+    variance = cells.squares / np.maximum(cells.size - 1, 1)
+    variance[variance <= floor * floor] = 0.0
+    variance[cells.size < 2] = np.nan
+    centre = np.where(cells.size > 0, cells.centre, np.nan).reshape(shape)
+    origin = _nearest_zero(centre)
+    offset = (centre - origin) + cells.shift.reshape(shape)
+    count, origin, offset, variance = map(
+        _by_first,
+        (cells.size.astype(np.int64).reshape(shape), origin, offset, variance.reshape(shape)),
+    )
+    return GroupMoments(
+        outcomes, group, by, count, origin, offset, variance, n_obs, n_rows - n_obs, tuple(notes)
+    )
+
+
+def _by_first(array: Labels) -> Labels:
+    return np.ascontiguousarray(array.transpose(1, 0, 2))
+
+
+def _nearest_zero(centres: Floats) -> Floats:
+    """The point of the groups' range nearest 0, so that no offset exceeds its own mean."""
+    # NumPy is slow to reduce a short last axis.
+    by_group = np.ascontiguousarray(centres.transpose(2, 0, 1))
+    least = np.fmin.reduce(by_group, initial=np.nan)
+    greatest = np.fmax.reduce(by_group, initial=np.nan)
+    return np.fmin(np.fmax(least, 0.0), greatest)[..., None]

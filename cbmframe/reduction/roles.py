@@ -1,0 +1,132 @@
+"""Decide which columns are outcomes, groups and so on, for a formula and a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import TYPE_CHECKING
+
+from cbmframe.errors import DataError, FormulaError, OptionError, quoted
+from cbmframe.formula.parser import Formula
+from cbmframe.formula.terms import Term, column_term
+from cbmframe.reduction.source import Source
+from cbmframe.tables.columns import NUMERIC
+from cbmframe.tables.factors import nearly_all_distinct
+from cbmframe.tables.number_text import content_of
+from cbmframe.tables.table import Table
+
+if TYPE_CHECKING:
+    from cbmframe.reduction.lazy.table import LazyTable
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The part that each term plays. `covariates` holds the parts of interactions, each once."""
+
+    outcomes: Sequence[Term]
+    group: Term | None
+    by: Term | None
+    pair: Term | None
+    covariates: Sequence[Term]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The outcomes' names."""
+        return tuple([term.name for term in self.outcomes])
+
+    @property
+    def keys(self) -> list[Term]:
+        """The terms that label a cell."""
+        return [term for term in (self.by, self.group) if term is not None]
+
+
+def assign_roles(
+    source: Source, formula: Formula, paired: object
+) -> tuple[Roles, "Table | LazyTable"]:
+    """The roles, after any swap of `group ~ y`, and the table that holds their columns."""
+    roles = _as_written(source, formula, paired)
+    labels = [*roles.keys, *filter(None, [roles.pair])]
+    labels += [term for term in roles.covariates if term.categorical]
+    unsure = [term for term in roles.covariates if not term.categorical]
+    left, right = roles.outcomes[0], roles.group
+    if (
+        len(roles.outcomes) > 1
+        or right is None
+        or (source.is_numeric(left) and not left.categorical)
+    ):
+        table = source.load(roles.outcomes, labels, unsure)
+    else:
+        table = source.load([], [left, *labels], [right, *unsure])
+        if _is_swapped(table, left, right):
+            roles = replace(roles, outcomes=[right], group=left)
+            table.notes.append(
+                f"{quoted(left.name)} holds labels and {quoted(right.name)} numbers, so the "
+                f"formula was read as {quoted(f'{right.name} ~ {left.name}')}."
+            )
+    if any(map(attrgetter("categorical"), roles.outcomes)):
+        raise FormulaError(
+            "C() marks labels, but an outcome must be numbers. Write 'y ~ C(group)'."
+        )
+    return roles, table
+
+
+def _as_written(source: Source, formula: Formula, paired: object) -> Roles:
+    if not formula.left:
+        raise FormulaError(
+            f"The formula {quoted(formula.text)} needs an outcome before '~', as in 'y ~ group'."
+        )
+    if paired is not None and not formula.right:
+        raise OptionError("paired needs two groups to match, as in 'y ~ group', not 'y ~ 1'.")
+    pair = source.resolve([] if paired is None else [column_term(paired)])
+    by = source.resolve([] if formula.by is None else [formula.by])
+    right = source.resolve(formula.right)
+    outcomes = source.resolve(source.expand(formula, pair).left)
+    parts = [part for term in right[1:] for part in term.interaction_of or [term]]
+    covariates = list(dict.fromkeys(parts))
+    _check_one_role_each(outcomes, [*right[:1], *by, *pair, *covariates])
+    return Roles(outcomes, _first(right), _first(by), _first(pair), covariates)
+
+
+def _first(terms: Sequence[Term]) -> Term | None:
+    return terms[0] if terms else None
+
+
+def _check_one_role_each(outcomes: Sequence[Term], others: Sequence[Term]) -> None:
+    taken = {term.node for term in outcomes}
+    for term in others:
+        if term.node in taken:
+            raise FormulaError(
+                f"{quoted(term.name)} is used twice. A column can be only one of an outcome, the "
+                "groups, an adjusting term, the column after '|' and the id of pairs."
+            )
+        taken.add(term.node)
+
+
+def _is_swapped(table: "Table | LazyTable", left: Term, right: Term) -> bool:
+    """Whether the left side holds the groups. Numbers held as text are no reason to think so."""
+    if right.categorical or not _holds_numbers(table, right):
+        return False
+    if left.categorical or table.kind(left) == "time":
+        return True
+    if table.kind(left) not in ("text", "category"):
+        return False
+    labels, rows = table.label_counts(left)
+    if content_of(labels, rows) == "words":
+        return bool(len(labels))
+    values, repeats = table.label_counts(right)
+    if len(values) <= len(labels):
+        return False
+    return table.kind(left) == "category" or nearly_all_distinct(len(values), repeats.sum())
+
+
+def _holds_numbers(table: "Table | LazyTable", term: Term) -> bool:
+    if table.kind(term) == "text":
+        return content_of(*table.label_counts(term)) != "words"
+    return table.kind(term) in NUMERIC
+
+
+def no_usable_rows(roles: Roles, rows: int) -> DataError:
+    """The refusal of a table that leaves nothing to analyse."""
+    if rows == 0:
+        return DataError("The table has no rows.")
+    needed = " or ".join(quoted(term.name) for term in [*roles.outcomes[:3], *roles.keys])
+    return DataError(f"None of the {rows:,} rows can be used: each is missing {needed}.")

@@ -1,0 +1,175 @@
+"""Rows in memory, coded by group and reduced to moments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Ints, Labels
+from cbmframe.formula.terms import Term
+from cbmframe.reduction.moments import Cells, check_table, moments_of_cells, reduce_rows
+from cbmframe.reduction.pairs import check_two_groups, moments_of_pairs
+from cbmframe.reduction.records import GroupMoments, GroupRows
+from cbmframe.reduction.roles import Roles, no_usable_rows
+from cbmframe.reduction.rounding import Rounding
+from cbmframe.tables.factors import batch_groups, coded, compared_factor, rows_by_label
+from cbmframe.tables.labels import Coded, Encoded, factor_of, recoded
+from cbmframe.tables.table import Table
+
+_SAMPLE = 2_000
+_GUESS_FROM_ROWS = 100_000
+_WIDEST_GUESS = 10_000
+
+
+def rows_of_table(
+    table: Table,
+    roles: Roles,
+    order: Sequence[Any] | None,
+    *,
+    batch: bool = False,
+    terms: Sequence[Term] | None = None,
+) -> GroupRows:
+    """Every row's values and labels. `terms` stands in for the outcomes, and leaves out pairs."""
+    values = table.finite_values(terms or roles.outcomes)
+    notes = table.notes
+    by = roles.by and coded(roles.by.name, table.encode(roles.by), notes)
+    group = None
+    if not batch:
+        usable: Any = ~np.isnan(values).all(axis=0)
+        for term in roles.keys:
+            usable &= table.encode(term).codes >= 0
+        if not usable.any():
+            raise no_usable_rows(roles, table.rows)
+        group = roles.group and _groups(
+            roles.group, table.encode(roles.group), usable, order, notes
+        )
+    elif roles.group is not None:
+        group = batch_groups(roles.group, table.encode(roles.group), order, notes)
+    pair = None
+    if roles.pair is not None and group is not None:
+        check_two_groups(group.factor)
+        if terms is None:
+            pair = coded(roles.pair.name, table.encode(roles.pair), notes)
+    covariates = tuple((term.name, table.covariate(term)) for term in roles.covariates)
+    return GroupRows(roles.names, values, group, by, pair, covariates, tuple(notes))
+
+
+def _groups(
+    term: Term, encoded: Encoded, usable: Bools, order: Sequence[Any] | None, notes: list[str]
+) -> Coded:
+    rows = rows_by_label(encoded)
+    filled = rows if usable.all() else rows_by_label(encoded, usable)
+    factor, picks = compared_factor(term, encoded, rows, filled > 0, order, notes)
+    return Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
+
+
+def moments_of_rows(rows: GroupRows, keep: Bools | None = None) -> GroupMoments:
+    """Reduce the kept rows, ignoring any pairs. Rows that are not kept count as dropped."""
+    return _moments_of_rows(rows, keep, None)
+
+
+def _moments_of_rows(
+    rows: GroupRows, keep: Bools | None, rounding: Rounding | None
+) -> GroupMoments:
+    group, by = factor_of(rows.group), factor_of(rows.by)
+    size = check_table(len(rows.outcomes), group, by)
+    codes = cell_codes(rows.by, rows.group, rows.values.shape[1])
+    if keep is not None:
+        codes = np.where(keep, codes, -1)
+    cells = reduce_rows(rows.values, codes, size).pick(cells=slice(size))
+    cells, noise = rounding.split(cells) if rounding else (cells, None)
+    n_obs = _rows_used(cells, rows.values, lambda: codes >= 0)
+    return moments_of_cells(
+        cells,
+        rows.outcomes,
+        group,
+        by,
+        n_obs=n_obs,
+        n_rows=len(codes),
+        notes=rows.notes,
+        noise=noise,
+    )
+
+
+def cell_codes(by: Coded | None, group: Coded | None, rows: int) -> Ints:
+    """Each row's cell, running through the groups within each `by`; negative where it has none."""
+    if by is None or group is None:
+        only = by or group
+        return np.zeros(rows, dtype=np.int64) if only is None else only.codes
+    codes = np.multiply(by.codes, len(group.factor.labels), dtype=np.int64)
+    codes += group.codes
+    codes[group.codes < 0] = -1
+    return codes
+
+
+def _rows_used(cells: Cells, values: Labels, labelled: Any) -> int:
+    """The rows that gave some outcome. Only scattered missing values need another pass."""
+    most = int(cells.size.sum(axis=1).max())
+    if len(cells.size) == 1 or most == cells.rows[0].sum():
+        return most
+    return int((labelled() & ~np.isnan(values).all(axis=0)).sum())
+
+
+def moments_of_table(table: Table, roles: Roles, order: Sequence[Any] | None) -> GroupMoments:
+    """The moments of a table in memory."""
+    rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
+    if roles.group is not None and roles.by is None and roles.pair is None:
+        moments = _moments_in_one_pass(table, roles, roles.group, order, rounding)
+        if moments is not None:
+            return moments
+    rows = rows_of_table(table, roles, order, terms=rounding.terms)
+    if roles.pair is not None:
+        return moments_of_pairs(table, roles, rows, rounding)
+    return _moments_of_rows(rows, None, rounding)
+
+
+def _moments_in_one_pass(
+    table: Table, roles: Roles, term: Term, order: Sequence[Any] | None, rounding: Rounding
+) -> GroupMoments | None:
+    """Reduce on the column's own codes and order the groups afterwards, so that no row is copied.
+
+    None where the labels are too many to be groups, and are better refused first.
+    """
+    values = table.values(rounding.terms)
+    guess = _guessed_range(table, term)
+    if guess is not None:
+        encoded, base = guess
+        cells = reduce_rows(values, encoded.codes, len(encoded.labels), base)
+    if guess is None or cells.rows[0, -1] > 0:
+        encoded, base = table.encode(term), 0
+        if len(encoded.labels) > 100 and len(encoded.labels) * len(values) > 100 * _WIDEST_GUESS:
+            return None
+        cells = reduce_rows(values, encoded.codes, len(encoded.labels))
+    if not np.isfinite(cells.squares).all():
+        table.finite_values(roles.outcomes)  # raises for an infinite value, naming its row
+    usable: Any = cells.size[:, :-1].any(axis=0)
+    if not usable.any():
+        raise no_usable_rows(roles, table.rows)
+    rows = cells.rows[0, :-1].astype(np.int64)
+    group, picks = compared_factor(term, encoded, rows, usable, order, table.notes)
+    cells, noise = rounding.split(cells.pick(cells=picks))
+    n_obs = _rows_used(cells, values, lambda: encoded.codes >= base)
+    return moments_of_cells(
+        cells,
+        roles.names,
+        group,
+        None,
+        n_obs=n_obs,
+        n_rows=table.rows,
+        notes=table.notes,
+        noise=noise,
+    )
+
+
+def _guessed_range(table: Table, term: Term) -> tuple[Encoded, int] | None:
+    """Integers as their own codes, counted from a base, if a sample says that they span little."""
+    if table.rows < _GUESS_FROM_ROWS or term.column is None or table.kind(term) != "number":
+        return None
+    codes = table.column(term.column).numbers()
+    if codes.dtype.kind not in "iu" or not codes.dtype.isnative:
+        return None
+    sample = codes[:: table.rows // _SAMPLE]
+    least, greatest = int(sample.min()) - 16, int(sample.max()) + 16
+    if greatest - least > _WIDEST_GUESS or max(-least, greatest) > 2**62:
+        return None
+    return Encoded(codes, np.arange(least, greatest + 1)), least

@@ -1,0 +1,114 @@
+"""Sum counts for each combination of labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cbmframe import limits
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.terms import Term
+from cbmframe.reduction.records import Totals
+from cbmframe.tables.factors import coded
+from cbmframe.tables.labels import Coded, Encoded, label_text
+from cbmframe.tables.table import Table
+
+FEWER_COMBINATIONS = "Check that the categories and classes are not ids or measurements."
+
+
+def bad_count(name: str, value: float, where: str) -> DataError:
+    """The refusal of a negative or fractional count."""
+    return DataError(
+        f"{quoted(name)} is {label_text(float(value))} in {where}, but a count must be a whole "
+        "number of 0 or more. Give counts, not shares or weights."
+    )
+
+
+def gaps_note(gaps: int) -> list[str]:
+    """The note on rows that give some of their counts but not all."""
+    return (
+        [f"Missing counts in {gaps:,} {'row' if gaps == 1 else 'rows'} were taken as 0."]
+        if gaps
+        else []
+    )
+
+
+def totals_of_table(
+    table: Table, keys: Sequence[Term], counts: Sequence[Term], constants: Sequence[Term]
+) -> Totals:
+    """`Source.totals` for rows in memory."""
+    labels = {term: table.encode(term) for term in keys}
+    given: Any = np.ones(table.rows, dtype=bool)
+    values = np.broadcast_to(1.0, (1, table.rows))
+    if counts:
+        values = table.finite_values(counts)
+        missing = np.isnan(values)
+        values = np.where(missing, 0.0, values)
+        if (faulty := (values < 0) | (values != np.floor(values))).any():
+            row = int(faulty.any(axis=0).argmax())
+            term = int(faulty[:, row].argmax())
+            raise bad_count(counts[term].name, values[term, row], table.row_name(row))
+        given = ~missing.all(axis=0)
+        table.notes += gaps_note(int((missing.any(axis=0) & given).sum()))
+    fixed = table.finite_values(constants)
+    keep = labelled([labels[term] for term in keys], given)
+    keyed = [(term.name, labels[term]) for term in keys]
+    return add_up(keyed, keep, values, fixed, fixed, table.rows - int(keep.sum()), table.notes)
+
+
+def labelled(keys: Sequence[Encoded], given: Bools) -> Bools:
+    """The rows that are `given` and have every label."""
+    for key in keys:
+        given = given & (key.codes >= 0)
+    return given
+
+
+def add_up(
+    keys: Sequence[tuple[str, Encoded]],
+    keep: Bools,
+    sums: Floats,
+    least: Floats,
+    greatest: Floats,
+    n_dropped: int,
+    notes: list[str],
+) -> Totals:
+    """Combine the kept rows that share their labels, in the order of those labels."""
+    rows: Any = slice(None) if keep.all() else keep
+    columns = [coded(name, key.of_rows(rows), notes) for name, key in keys]
+    entry: Ints = np.zeros(np.count_nonzero(keep), dtype=np.int64)
+    size = int(keep.any())
+    for column in columns:
+        levels = len(column.factor.labels)
+        entry, size = compact(entry * levels + column.codes, size * levels)
+    limits.check_cells(size * len(sums), FEWER_COMBINATIONS)
+    firsts = np.zeros(size, dtype=np.intp)
+    firsts[entry[::-1]] = np.arange(len(entry))[::-1]
+    return Totals(
+        keys=tuple(Coded(column.factor, column.codes[firsts]) for column in columns),
+        sums=np.array([np.bincount(entry, each[rows], size) for each in sums], dtype=float),
+        least=_extremes(np.fmin, least[:, rows], entry, size),
+        greatest=_extremes(np.fmax, greatest[:, rows], entry, size),
+        n_dropped=n_dropped,
+        notes=tuple(notes),
+        first_rows=firsts if isinstance(rows, slice) else keep.nonzero()[0][firsts],
+    )
+
+
+def compact(codes: Ints, size: int) -> tuple[Ints, int]:
+    """Renumber the codes that occur, out of `size`, from 0 and in the same order."""
+    if size > 8 * len(codes):
+        distinct, codes = np.unique(codes, return_inverse=True)
+        return codes, len(distinct)
+    present = np.zeros(size, dtype=bool)
+    present[codes] = True
+    if present.all():
+        return codes, size
+    return (present.cumsum() - 1)[codes], int(present.sum())
+
+
+def _extremes(choose: np.ufunc, values: Floats, entry: Ints, size: int) -> Floats:
+    extremes = np.full((len(values), size), np.nan)
+    for result, each in zip(extremes, values, strict=True):
+        choose.at(result, entry, each)
+    return extremes

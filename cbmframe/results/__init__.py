@@ -1,0 +1,1 @@
+"""What `fit` and `update` return: thin public objects, each over one frozen record."""

@@ -1,0 +1,42 @@
+"""What every result shares: its table as a frame, and its summary as its repr."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from cbmframe.arrays import Column
+from cbmframe.report.columns import pandas_frame, polars_frame
+from cbmframe.report.summary import Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+
+class Result(ABC):
+    """The outcome of an analysis."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The report: print it, or call its `to_markdown`, `to_html` or `to_latex`."""
+
+    @abstractmethod
+    def _columns(self) -> dict[str, Column]:
+        """The full table, by column."""
+
+    def _headline(self) -> dict[str, Any]:
+        """The scalars that lead the JSON output."""
+        return {}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The full table, unrounded, as a new pandas frame."""
+        return pandas_frame(self._columns())
+
+    def to_polars(self) -> "pl.DataFrame":
+        """The full table, unrounded, as a new polars frame. Missing values are null."""
+        return polars_frame(self._columns())
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()

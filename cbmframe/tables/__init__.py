@@ -1,0 +1,1 @@
+"""Tables in memory: their columns, and the rules for labels and missing values."""

@@ -1,0 +1,197 @@
+"""Choose which labels an analysis uses, and put them in order."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Ints, Labels
+from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
+from cbmframe.formula.terms import Term
+from cbmframe.tables.labels import (
+    NUMBER,
+    Coded,
+    Encoded,
+    Factor,
+    find_labels,
+    label_text,
+    match_label,
+    objects,
+    recoded,
+    typed_labels,
+)
+
+# Case carries the meaning in alleles and genotypes: A and a, Aa, AaBb.
+_GENOTYPE = re.compile(r"[a-z]|(?:([a-z])/?\1)+")
+
+
+def coded(name: str, encoded: Encoded, notes: list[str]) -> Coded:
+    """The labels that occur, in their natural order, and each row's position among them."""
+    factor, picks = natural_factor(name, encoded, rows_by_label(encoded) > 0, notes)
+    notes += _case_note(factor)
+    return Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
+
+
+def rows_by_label(encoded: Encoded, keep: Bools | None = None) -> Ints:
+    """How many of the kept rows have each label."""
+    codes = encoded.codes if keep is None else encoded.codes[keep]
+    return np.bincount(np.add(codes, 1, dtype=np.intp), minlength=len(encoded.labels) + 1)[1:]
+
+
+def natural_factor(
+    name: str, encoded: Encoded, present: Bools, notes: list[str]
+) -> tuple[Factor, Ints]:
+    """The labels that are present, and where each stands in `encoded.labels`."""
+    notes += encoded.notes
+    picks = present.nonzero()[0]
+    if encoded.declared and len(picks) < len(present):
+        unused = listed(map(label_text, encoded.labels[~present]))
+        notes.append(f"Levels of {quoted(name)} with no rows were left out: {unused}.")
+    ordered = True
+    if not encoded.ordered:
+        ranking, ordered = _ranking(encoded.labels[picks])
+        picks = picks[ranking]
+    return Factor(name, encoded.labels[picks], ordered), picks
+
+
+def _ranking(labels: Labels) -> tuple[Ints, bool]:
+    """The positions that sort the labels, and whether that order means anything."""
+    if labels.dtype.kind != "O":
+        return labels.argsort(), True
+    texts = labels.tolist()
+    if texts and all(map(NUMBER.fullmatch, texts)):
+        numbers = labels.astype(float)
+        if len(np.unique(numbers)) == len(numbers):
+            return numbers.argsort(), True
+    return np.array(sorted(range(len(texts)), key=texts.__getitem__), dtype=np.intp), False
+
+
+def compared_factor(
+    term: Term,
+    encoded: Encoded,
+    rows: Ints,
+    usable: Bools,
+    order: Sequence[Any] | None,
+    notes: list[str],
+) -> tuple[Factor, Ints]:
+    """The groups to compare, and where each stands in `encoded.labels`.
+
+    `rows` counts the rows with each label, and `usable` says whether any of them has an outcome.
+    """
+    factor, picks = natural_factor(term.name, encoded, rows > 0, notes)
+    if order is not None:
+        picks = picks[_ranking_by_order(factor, order)]
+    elif term.categorical:
+        notes += _case_note(factor)
+    else:
+        check_not_distinct(term.name, len(picks), int(rows.sum()))
+        _check_case(factor, notes)
+    if not usable[picks].all():
+        empty = listed(map(label_text, encoded.labels[picks[~usable[picks]]]))
+        picks = picks[usable[picks]]
+        notes.append(
+            f"Groups of {quoted(term.name)} with only missing values were left out: {empty}."
+        )
+    if len(picks) < 2:
+        found = f"only {quoted(label_text(encoded.labels[picks[0]]))}" if len(picks) else "none"
+        raise DataError(
+            f"A comparison needs at least two groups with values, and {quoted(term.name)} has "
+            f"{found}. To test one mean, use DirectionalTest with a formula such as 'y ~ 1'."
+        )
+    return Factor(term.name, encoded.labels[picks], factor.ordered or order is not None), picks
+
+
+def batch_groups(
+    term: Term, encoded: Encoded, order: Sequence[Any] | None, notes: list[str]
+) -> Coded:
+    """The groups of a monitor's batch: all those of `order`, or else those that it holds."""
+    notes += encoded.notes
+    factor, picks = natural_factor(term.name, encoded, rows_by_label(encoded) > 0, [])
+    codes = recoded(encoded.codes, picks, len(encoded.labels))
+    if order is None:
+        if not term.categorical:
+            _check_case(factor, notes)
+        return Coded(factor, codes)
+    places = find_labels(factor.labels, order)
+    _check_order_covers(factor, order, places)
+    ranks = np.array([*map(places.index, range(len(picks))), -1])
+    labels = typed_labels(list(order))
+    if labels is None:
+        labels = objects([label_text(label).strip() for label in order])
+    return Coded(Factor(term.name, labels, True), ranks[codes])
+
+
+def _ranking_by_order(factor: Factor, order: Sequence[Any]) -> list[int]:
+    places = find_labels(factor.labels, order)
+    if -1 in places:
+        match_label(factor, list(order)[places.index(-1)], "order")
+    _check_order_covers(factor, order, places)
+    return places
+
+
+def _check_order_covers(factor: Factor, order: Sequence[Any], places: list[int]) -> None:
+    seen: set[int] = set()
+    for place in places:
+        if place in seen and place >= 0:
+            raise OptionError(f"order names {quoted(label_text(factor.labels[place]))} twice.")
+        seen.add(place)
+    omitted = [label_text(label) for place, label in enumerate(factor.labels) if place not in seen]
+    if omitted:
+        hint = suggestion(omitted[0], map(label_text, order)) if -1 in places else ""
+        raise OptionError(
+            f"order leaves out {listed(omitted)}, which {quoted(factor.name)} holds. List every "
+            f"group, or remove those rows first. {hint}".strip()
+        )
+
+
+def nearly_all_distinct(labels: int, rows: int) -> bool:
+    """Whether a column looks like a measurement or an id, and not like groups."""
+    return (labels >= 5 and labels >= 0.8 * rows) or (labels >= 10 and labels > 0.6 * rows)
+
+
+def check_not_distinct(name: str, labels: int, rows: int) -> None:
+    """Refuse to take a measurement for groups."""
+    if nearly_all_distinct(labels, rows):
+        raise DataError(
+            f"{quoted(name)} has {labels:,} distinct values in {rows:,} rows, so it does not look "
+            "like groups. If it is the outcome, swap the sides of the formula; if it is a "
+            "measurement, bin it into a few groups. To take each value as a group, put C() "
+            "around it."
+        )
+
+
+def _case_twins(labels: Labels) -> list[tuple[str, str]]:
+    if labels.dtype.kind != "O":
+        return []
+    texts = labels.tolist()
+    joined = "".join(texts)
+    if joined in (joined.lower(), joined.upper()):
+        return []
+    folded = list(map(str.casefold, texts))
+    if len(set(folded)) == len(texts):
+        return []
+    firsts: dict[str, str] = {}
+    pairs = [(firsts.setdefault(key, text), text) for key, text in zip(folded, texts, strict=True)]
+    return [pair for pair in pairs if pair[0] != pair[1]]
+
+
+def _case_note(factor: Factor) -> list[str]:
+    return [
+        f"{quoted(factor.name)} has labels that differ only by case, such as {quoted(first)} and "
+        f"{quoted(second)}. They were kept apart."
+        for first, second in _case_twins(factor.labels)[:1]
+    ]
+
+
+def _check_case(factor: Factor, notes: list[str]) -> None:
+    twins = _case_twins(factor.labels)
+    for first, second in twins:
+        if not _GENOTYPE.fullmatch(first.lower()):
+            raise DataError(
+                f"{quoted(factor.name)} has the labels {quoted(first)} and {quoted(second)}, which "
+                "differ only by case. Spell them alike if they are one group. If they are two, "
+                "put C() around the column in the formula, or list both in order=."
+            )
+    if twins:
+        notes += _case_note(factor)

@@ -1,0 +1,215 @@
+"""Labels: how they are cleaned, ordered, printed and matched with what a user types."""
+
+import datetime as dt
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from cbmframe.arrays import Ints, Labels
+from cbmframe.errors import OptionError, quoted, suggestion
+
+NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A column as positions in `labels`, with -1 where it is missing.
+
+    The labels are distinct, but in no particular order, and some may be unused. `declared` says
+    that the column's type lists them, and `ordered` that it also gives their order.
+    """
+
+    codes: Ints
+    labels: Labels
+    declared: bool = False
+    ordered: bool = False
+    notes: tuple[str, ...] = ()
+
+    def of_rows(self, rows: Any) -> "Encoded":
+        """The same labels, for some of the rows."""
+        return replace(self, codes=self.codes[rows])
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The distinct labels of a column, in the order of the analysis.
+
+    Labels keep their type: numbers, dates, booleans, or text in an object array. `ordered` is
+    false where their order is merely sorted text.
+    """
+
+    name: str
+    labels: Labels
+    ordered: bool
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A label for each row, as a position in `factor.labels`; -1 where it is missing."""
+
+    factor: Factor
+    codes: Ints
+
+
+def factor_of(coded: Coded | None) -> Factor | None:
+    """The labels of a column that may be absent."""
+    return None if coded is None else coded.factor
+
+
+def label_text(label: Any) -> str:
+    """A label as it is printed everywhere: 1.0 as "1", and a midnight timestamp as its date."""
+    if isinstance(label, str):
+        return str(label)
+    if isinstance(label, float | np.floating):
+        return str(int(label)) if abs(float(label)) < 1e16 and label == int(label) else str(label)
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto")).replace("T", " ")
+    if isinstance(label, dt.datetime):
+        return label_text(np.datetime64(label.replace(tzinfo=None), "us"))
+    if isinstance(label, np.timedelta64):
+        return str(label.astype("timedelta64[us]").item())
+    return str(label)
+
+
+def match_label(factor: Factor, value: Any, option: str) -> int:
+    """The position of a user's label, given as a Python value or as text."""
+    (position,) = find_labels(factor.labels, [value])
+    if position < 0:
+        raise OptionError(
+            f"{option} names {quoted(label_text(value))}, which is not a label in "
+            f"{quoted(factor.name)}. {suggestion(value, map(label_text, factor.labels))}"
+        )
+    return position
+
+
+def find_labels(labels: Labels, values: Sequence[Any]) -> list[int]:
+    """The position of each of a user's labels, or -1."""
+    texts = [label_text(label) for label in labels]
+    exact = {text: position for position, text in enumerate(texts)}
+    found = [exact.get(label_text(value).strip(), -1) for value in values]
+    if -1 not in found:
+        return found
+    loose: dict[object, int] = {}
+    for position, text in enumerate(texts):
+        meaning = _meaning(text, labels)
+        loose[meaning] = -1 if meaning in loose else position
+    return [
+        position if position >= 0 else loose.get(_meaning(label_text(value).strip(), labels), -1)
+        for position, value in zip(found, values, strict=True)
+    ]
+
+
+def _meaning(text: str, labels: Labels) -> object:
+    """What different spellings of one label share."""
+    if NUMBER.fullmatch(text) and len(text) < 40:
+        return Decimal(text) if text.isdecimal() else Decimal(_digits(float(text)))
+    if labels.dtype.kind == "b":
+        return {"true": 1, "false": 0}.get(text.lower(), text)
+    if labels.dtype.kind == "M":
+        try:
+            return dt.datetime.fromisoformat(text).replace(tzinfo=None)
+        except ValueError:
+            return text
+    return text
+
+
+def _digits(number: float) -> str:
+    """A number's shortest digits. Those of a widened float32 are 0.1, not 0.10000000149011612."""
+    widened = not number.is_integer() and float(np.float32(number)) == number
+    return str(np.float32(number)) if widened else repr(number)
+
+
+def is_missing(value: Any) -> bool:
+    """None, NaN, NaT or pandas' NA."""
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
+def cleaned(name: str, encoded: Encoded) -> Encoded:
+    """Give the labels one type, without surrounding spaces. Blank labels become missing."""
+    labels = encoded.labels
+    if labels.dtype.kind == "f" and labels.dtype.itemsize < 8:
+        return replace(encoded, labels=labels.astype(str).astype(float))  # 0.1, not 0.100000001
+    if labels.dtype.kind != "O":
+        return encoded
+    values = labels.tolist()
+    if not set(map(type, values)) <= {str}:
+        typed = typed_labels(values)
+        if typed is not None:
+            return replace(encoded, labels=typed)
+        encoded = _in_own_order(encoded)
+        values = [label_text(value) for value in encoded.labels]
+    elif "" not in (stripped := list(map(str.strip, values))) and stripped == values:
+        return encoded
+    return _merged(name, encoded, values)
+
+
+def typed_labels(values: list[Any]) -> Labels | None:
+    """Python objects as an array of booleans, numbers or times, where they all are one of those."""
+    kinds = set(map(type, values))
+
+    def all_are(kind: Any) -> bool:
+        return all(issubclass(each, kind) for each in kinds)
+
+    if all_are(bool | np.bool_):
+        return np.array(values, dtype=bool)
+    if all_are(dt.timedelta | np.timedelta64):
+        return np.array(values, dtype="timedelta64[us]")
+    if all_are(Real | Decimal):
+        if all(abs(value) < math.inf and value == int(value) for value in values):
+            if not all(-(2**63) <= value < 2**63 for value in values):
+                return None
+            if all_are(Integral | Decimal):
+                return np.array([int(value) for value in values], dtype=np.int64)
+        if kinds == {np.float32}:
+            return np.array(values).astype(str).astype(float)
+        return np.array(values, dtype=float)
+    if all_are(dt.datetime):
+        clock = np.array([value.replace(tzinfo=None) for value in values], dtype="datetime64[us]")
+        return clock if len(np.unique(clock)) == len(clock) else None
+    if kinds == {dt.date} or kinds == {np.datetime64}:
+        return np.array(values, dtype="datetime64")
+    return None
+
+
+def _in_own_order(encoded: Encoded) -> Encoded:
+    """Intervals, periods and times of day become text, but keep the order that they had."""
+    if encoded.ordered or any(isinstance(label, str | bytes | tuple) for label in encoded.labels):
+        return encoded
+    try:
+        picks = np.argsort(encoded.labels)
+    except TypeError:
+        return encoded
+    codes = recoded(encoded.codes, picks, len(picks))
+    return replace(encoded, codes=codes, labels=encoded.labels[picks], ordered=True)
+
+
+def _merged(name: str, encoded: Encoded, texts: list[str]) -> Encoded:
+    positions: dict[str, int] = {}
+    targets = [
+        positions.setdefault(text, len(positions)) if text else -1 for text in map(str.strip, texts)
+    ]
+    padded = [text for text in texts if text.strip() not in ("", text)]
+    notes = [
+        f"Spaces around labels in {quoted(name)} were ignored, as in {quoted(text)}."
+        for text in padded[:1]
+    ]
+    codes = np.array([*targets, -1])[encoded.codes]
+    return replace(encoded, codes=codes, labels=objects(list(positions)), notes=tuple(notes))
+
+
+def objects(values: Sequence[Any]) -> Labels:
+    """A one-dimensional object array, even of tuples."""
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def recoded(codes: Ints, picks: Ints, size: int) -> Ints:
+    """Codes for the labels at `picks`, out of `size` labels. The others become -1."""
+    targets = np.full(size + 1, -1)
+    targets[picks] = np.arange(len(picks))
+    return targets[codes]

@@ -1,0 +1,201 @@
+"""Evaluate a formula's terms on a table in memory."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints, Labels
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.terms import FUNCTIONS, Term, evaluate
+from cbmframe.tables import number_text
+from cbmframe.tables.columns import NUMERIC, ArrayColumn, Column, Kind
+from cbmframe.tables.factors import coded, nearly_all_distinct, rows_by_label
+from cbmframe.tables.frames import Frame
+from cbmframe.tables.header import Header
+from cbmframe.tables.labels import Coded, Encoded, cleaned
+
+_BLOCK_FROM_COLUMNS = 8
+
+
+def _strict(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a fault from vanishing in a later step, as in exp(log(0)) or 1 / inf."""
+
+    def apply(*operands: Any) -> Any:
+        result = function(*operands)
+        for operand in operands:
+            if not (finite := np.isfinite(operand)).all():
+                result = np.where(finite, result, np.nan)
+        return result
+
+    return apply
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "neg": np.negative,
+    "abs": np.abs,
+    "/": _strict(np.divide),
+    "**": _strict(np.power),
+    **{name: _strict(getattr(np, name)) for name in FUNCTIONS},
+}
+
+
+class Table:
+    """A frame whose columns are converted, and checked, as terms ask for them."""
+
+    def __init__(
+        self,
+        frame: Frame,
+        notes: Sequence[str] = (),
+        row_name: Callable[[int], str] | None = None,
+    ) -> None:
+        self.header = Header(frame.names)
+        self.rows = frame.rows
+        self.notes = list(notes)
+        self.row_name = row_name or frame.row_name
+        self._frame = frame
+        self._columns: dict[str, Column] = {}
+        self._encoded: dict[Term, Encoded] = {}
+
+    def in_memory(self, need: str) -> "Table":
+        """This table. A lazy one would refuse, saying that `need` takes single rows."""
+        return self
+
+    def column(self, name: str) -> Column:
+        """A column by name."""
+        if name not in self._columns:
+            self._columns[name] = self._frame.column(self.header.position(name))
+        return self._columns[name]
+
+    def kind(self, term: Term) -> Kind:
+        """What type a term's values have."""
+        return "number" if term.column is None else self.column(term.column).kind
+
+    def kinds(self) -> list[Kind]:
+        """The kind of every column but an index, from a look at one column of each type."""
+        types = self._frame.types()
+        examples = dict(zip(types, range(len(types)), strict=True))
+        known = {
+            dtype: self._frame.column(position).kind
+            for dtype, position in examples.items()
+            if dtype is not None and getattr(dtype, "kind", "") != "O"
+        }
+        kinds = enumerate(map(known.get, types))
+        return [kind or self._frame.column(position).kind for position, kind in kinds]
+
+    @cached_property
+    def single_precision(self) -> set[str]:
+        """The columns stored as 32-bit floats."""
+        types = self._frame.types()
+        names = ("float32", "float", "float[pyarrow]")
+        single = {dtype for dtype in set(types) if str(dtype).lower() in names}
+        return {
+            name for name, dtype in zip(self.header.names, types, strict=False) if dtype in single
+        }
+
+    def encode(self, term: Term) -> Encoded:
+        """A term's labels."""
+        if term not in self._encoded:
+            column = (
+                self.column(term.column)
+                if term.column is not None
+                else ArrayColumn(self.floats(term))
+            )
+            if column.kind == "other":
+                raise number_text.not_labels(term.name)
+            try:
+                encoded = cleaned(term.name, column.encode())
+            except TypeError as error:  # an object that cannot be hashed
+                raise number_text.not_labels(term.name) from error
+            if encoded.labels.dtype.kind == "f" and np.isinf(encoded.labels).any():
+                rows = np.isin(encoded.codes, np.isinf(encoded.labels).nonzero()[0])
+                self._refuse_first(term.name, {term.name: rows}, rows)
+            self._encoded[term] = encoded
+        return self._encoded[term]
+
+    def label_counts(self, term: Term) -> tuple[Labels, Ints]:
+        """The labels that occur, and how many rows have each."""
+        encoded = self.encode(term)
+        rows = rows_by_label(encoded)
+        return encoded.labels[rows > 0], rows[rows > 0]
+
+    def values(self, terms: Sequence[Term]) -> Labels:
+        """Numbers shaped (term, row), in their own type. A bare column may still be infinite."""
+        if len(terms) == 1:
+            return self._numbers(terms[0])[None]
+        names: list[Any] = [term.node for term in terms]
+        if len(terms) >= _BLOCK_FROM_COLUMNS and set(map(type, names)) == {str}:
+            block = self._frame.block(self.header.positions(names))
+            if block is not None:
+                return block
+        values = np.empty((len(terms), self.rows))
+        for position, term in enumerate(terms):
+            values[position] = self._numbers(term)
+        return values
+
+    def finite_values(self, terms: Sequence[Term]) -> Floats:
+        """Floats shaped (term, row), each finite or missing."""
+        values = np.asarray(self.values(terms), dtype=float)
+        if (infinite := np.isinf(values)).any():
+            position = int(infinite.any(axis=1).argmax())
+            name = terms[position].name
+            self._refuse_first(name, {name: values[position]}, infinite[position])
+        return values
+
+    def floats(self, term: Term) -> Floats:
+        """One term's numbers, each finite or missing."""
+        return self.finite_values([term])[0]
+
+    def covariate(self, term: Term) -> Floats | Coded:
+        """An adjusting term: numbers for a slope, and anything else as labels."""
+        kind = self.kind(term)
+        if kind == "number" and not term.categorical:
+            return self.floats(term)
+        if kind == "text" and not term.categorical:
+            labels, rows = self.label_counts(term)
+            content = number_text.content_of(labels, rows)
+            if content == "mostly numbers":
+                self.floats(term)  # raises, naming the row
+            if content == "numbers" and nearly_all_distinct(len(labels), rows.sum()):
+                raise DataError(
+                    f"{quoted(term.name)} holds numbers as text. Convert it to numbers to adjust "
+                    "for a slope, or put C() around it to take each value as a level."
+                )
+        return coded(term.name, self.encode(term), self.notes)
+
+    def _numbers(self, term: Term) -> Labels:
+        if term.column is not None:
+            return self._column_numbers(term.column)
+        inputs = {name: np.asarray(self._column_numbers(name), float) for name in term.columns}
+        with np.errstate(all="ignore"):
+            values = evaluate(term.node, lambda leaf: inputs.get(leaf, leaf), OPERATIONS)  # type: ignore[arg-type]
+        faulty = ~np.isfinite(values)
+        if faulty.any():
+            for column in inputs.values():
+                faulty &= ~np.isnan(column)
+            self._refuse_first(term.name, inputs, faulty)
+        return values
+
+    def _refuse_first(self, name: str, inputs: dict[str, Any], faulty: Any) -> None:
+        if faulty.any():
+            row = int(faulty.argmax())
+            values = {column: values[row] for column, values in inputs.items()}
+            raise number_text.not_finite(name, values, self.row_name(row))
+
+    def _column_numbers(self, name: str) -> Labels:
+        column = self.column(name)
+        if column.kind in NUMERIC:
+            return column.numbers()
+        if column.kind in ("time", "other"):
+            raise number_text.not_numbers(name, column.kind)
+        encoded = self.encode(Term(name, name))
+        numbers, words = number_text.read_numbers(encoded.labels)
+        if len(words) and (stray := np.isin(encoded.codes, words)).any():
+            row = int(stray.argmax())
+            word = encoded.labels[encoded.codes[row]]
+            raise number_text.stray_word(name, word, self.row_name(row))
+        return np.append(numbers, np.nan)[encoded.codes]

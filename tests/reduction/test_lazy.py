@@ -1,0 +1,296 @@
+"""Every lazy engine gives what pandas gives."""
+
+import datetime as dt
+import os
+import sys
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from cbmframe import DataError, FormulaError, limits
+from cbmframe.formula.parser import column_term, parse_formula
+from cbmframe.reduction.groups import label_text, read_moments, read_rows
+from cbmframe.reduction.lazy import engines, reduce
+from cbmframe.reduction.source import open_source
+
+# narwhals asks for narwhals-dask where that is not installed, but still works without it.
+pytestmark = pytest.mark.filterwarnings("ignore:Dask support is moving:FutureWarning")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            dashboard_address=None, scheduler_kwargs=scheduler, **options
+        ) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+        yield session
+        session.stop()
+
+
+def dask_frame(frame):
+    import dask.dataframe as dd
+
+    return dd.from_pandas(frame.to_pandas(), npartitions=3)
+
+
+@pytest.fixture(params=["polars", "duckdb", "dask", pytest.param("spark", marks=pytest.mark.spark)])
+def lazy(request, tmp_path):
+    """Turns a polars frame into a lazy one, with its nulls and NaNs as they are."""
+
+    def through_parquet(frame):
+        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.parquet"
+        frame.write_parquet(path)
+        if request.param == "spark":
+            return request.getfixturevalue("spark").read.parquet(str(path)).repartition(2)
+        return pytest.importorskip("duckdb").read_parquet(str(path))
+
+    if request.param == "dask":
+        with pytest.importorskip("dask").config.set(scheduler="synchronous"):
+            yield dask_frame
+    else:
+        yield pl.DataFrame.lazy if request.param == "polars" else through_parquet
+
+
+def moments(data, formula, **options):
+    return read_moments(data, parse_formula(formula), file_options={}, **options)
+
+
+def texts(factor):
+    return factor and ([label_text(label) for label in factor.labels], factor.ordered)
+
+
+def assert_same(ours, expected, tolerance=1e-9):
+    assert (texts(ours.group), texts(ours.by)) == (texts(expected.group), texts(expected.by))
+    assert (ours.outcomes, ours.notes) == (expected.outcomes, expected.notes)
+    assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
+    assert_array_equal(ours.count, expected.count)
+    assert_allclose(ours.variance, expected.variance, rtol=tolerance)
+    offset = (ours.origin - expected.origin) + ours.offset
+    assert_allclose(offset, expected.offset, rtol=tolerance, atol=tolerance)
+    if expected.differences is not None:
+        assert_same(ours.differences, expected.differences, tolerance)
+
+
+def messy(rows=400):
+    rng = np.random.default_rng(0)
+
+    def holed(values, hole):
+        return [hole if rng.random() < 0.05 else value for value in values]
+
+    place = np.arange(rows)
+    columns = {
+        "y": holed(holed((1e8 + rng.normal(size=rows)).tolist(), None), np.nan),
+        "dose.mg": holed(holed(rng.choice([0.5, 1.0, 2.0], rows).tolist(), None), np.nan),
+        "x": holed(rng.lognormal(size=rows).tolist(), None),
+        "whole": holed(rng.integers(1, 9, rows).tolist(), None),
+        "won": (rng.random(rows) < 0.4).tolist(),
+        "arm": holed(rng.choice(["b", "a", "c", "a "], rows).tolist(), None),
+        "site": holed([f"s{each // 100}" for each in place], None),
+        "day": [dt.date(2024, 1, 1 + int(each) % 2) for each in place],
+        "id": holed((place // 2 % 50).tolist(), None),
+    }
+    return pl.DataFrame(columns)[rng.permutation(rows)]
+
+
+CASES = [
+    ("y ~ arm", {}),
+    ("y + x + whole + won ~ dose.mg | site", {}),
+    ("y ~ 1", {}),
+    ("arm ~ y", {"order": ["c", "a", "b"]}),
+    ("log10(x) + I(sqrt(x) / whole - 2 ** -x + exp(-x) * log(2)) ~ log2(dose.mg)", {}),
+    ("y + log(x) ~ day | site", {"paired": "id"}),
+]
+
+
+@pytest.mark.parametrize(("formula", "options"), CASES)
+def test_engines_agree_with_pandas(lazy, formula, options):
+    frame = messy()
+    expected = moments(frame.to_pandas(), formula, **options)
+    assert_same(moments(lazy(frame), formula, **options), expected)
+
+
+def test_dask_on_two_worker_processes(cluster):
+    import dask
+
+    frame = messy()
+    assert len(set(cluster.run(os.getpid).values()) - {os.getpid()}) == 2
+    addresses = [cluster.scheduler.address, *cluster.run(os.getpid)]
+    assert all(address.startswith("tcp://127.0.0.1:") for address in addresses)
+    with dask.config.set(scheduler=cluster):
+        for formula, options in (CASES[1], CASES[-1]):
+            expected = moments(frame.to_pandas(), formula, **options)
+            assert_same(moments(dask_frame(frame), formula, **options), expected)
+    assert any(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_far_apart_and_constant_groups_keep_their_digits(lazy):
+    noise = np.random.default_rng(1).normal(size=30)
+    y = np.concatenate([1e12 + noise, 1e-3 * noise, np.full(30, 0.1)])
+    frame = pl.DataFrame({"y": y, "g": np.repeat([1, 2, 3], 30)})
+    found = moments(lazy(frame), "y ~ g")
+    expected = [np.var(y[:30] - 1e12, ddof=1), np.var(y[30:60], ddof=1), 0.0]
+    assert_allclose(found.variance.ravel(), expected, rtol=1e-10)
+    assert_allclose((found.origin + found.offset).ravel()[1:], [y[30:60].mean(), 0.1], rtol=1e-10)
+
+
+def test_differences_constant_up_to_rounding(lazy):
+    before = np.random.default_rng(2).normal(100, 10, 20).round(1)
+    frame = pl.DataFrame(
+        {"y": [*before, *(before + 0.1)], "g": [0] * 20 + [1] * 20, "id": [*range(20)] * 2}
+    )
+    assert moments(lazy(frame), "y ~ g", paired="id").differences.variance.item() == 0
+
+
+@pytest.mark.parametrize(
+    ("y", "formula", "message"),
+    [
+        ([1.0, 2.0, np.inf, 4.0], "y ~ g", "'y' is infinite in (row 2|a row with 'g' = 'b')"),
+        ([1.0, 2.0, 0.0, 4.0], "exp(log(y)) ~ g", "undefined in (row 2|a row with).*'y' is 0"),
+        ([1.0, 2.0, -1.0, 4.0], "I(y ** 0.5) ~ g", "undefined"),
+        ([1.0, 2.0, 0.0, 4.0], "I(1 / y) ~ g", "undefined"),
+        ([1e170, 2e170, 3e170, 5e170], "y ~ g", "Rescale"),
+        ([1e-170, 2e-170, 3e-170, 5e-170], "y ~ g", "Rescale"),
+        (["1", "2", "oops", "4"], "y ~ g", "'oops' in (row 2|a row with 'g' = 'b')"),
+        ([None, None, None, np.nan], "y ~ g", "None of the 4 rows"),
+    ],
+)
+def test_faults_are_refused(lazy, y, formula, message):
+    with pytest.raises(DataError, match=message):
+        moments(lazy(pl.DataFrame({"y": y, "g": list("aabb")})), formula)
+
+
+def test_numbers_held_as_text(lazy):
+    frame = pl.DataFrame({"y": ["1", " 2.5", "NA", None, "4e0", "−7"], "g": [1, 1, 1, 2, 2, 2]})
+    found = moments(lazy(frame), "y ~ g")
+    assert_allclose((found.origin + found.offset).ravel(), [1.75, -1.5])
+    assert found.n_dropped == 2
+
+
+def test_an_empty_table(lazy):
+    with pytest.raises(DataError, match="no rows"):
+        moments(lazy(messy().head(0)), "y ~ arm")
+
+
+def test_repeated_id(lazy):
+    frame = pl.DataFrame(
+        {"y": [1.0, 2, 3, 4, 5], "g": list("aabbb"), "id": ["p", "q", "p", "q", "q "]}
+    )
+    with pytest.raises(DataError, match="id 'q' more than once in group 'b'"):
+        moments(lazy(frame), "y ~ g", paired="id")
+
+
+def test_awkward_and_misspelt_names(lazy):
+    frame = pl.DataFrame({"2h level": [1.0, 2, 3, 5], "c1": [1, 2, 3, 4], "^class$": list("aabb")})
+    found = moments(lazy(frame), ". ~ `^class$`")
+    assert found.outcomes == ("2h level", "c1")
+    assert_allclose(found.variance.ravel(), [0.5, 2, 0.5, 0.5])
+    with pytest.raises(FormulaError, match="Did you mean 'c1'"):
+        moments(lazy(frame), "c11 ~ `^class$`")
+
+
+def test_rows_are_never_collected(lazy):
+    with pytest.raises(DataError, match=r"lazy engine.*(collect|pl|compute|toPandas)\(\)"):
+        read_rows(lazy(messy()), parse_formula("y ~ arm + x"), file_options={})
+
+
+def test_only_summaries_come_back(lazy, monkeypatch):
+    lengths, fetch = [], engines.fetch
+
+    def counting(frame):
+        result = fetch(frame)
+        lengths.append(result.rows)
+        return result
+
+    monkeypatch.setattr(engines, "fetch", counting)
+    monkeypatch.setattr(reduce, "_FEW_CELLS", 10)
+    monkeypatch.setattr(limits, "MAX_CELLS", 30)
+    frame = lazy(messy())
+    assert moments(frame, "y ~ day").n_obs > 300
+    with pytest.raises(DataError, match="limit is 30"):
+        moments(frame, "y ~ day | id")
+    with pytest.raises(DataError, match="swap the sides"):
+        moments(frame, "whole ~ x")
+    assert max(lengths) == 11
+
+
+@pytest.mark.parametrize("counts", [[], ["whole"], ["whole", "id"]])
+def test_totals_agree_with_pandas(lazy, counts):
+    frame = messy()
+    terms = [list(map(column_term, names)) for names in (["site", "arm"], counts, ["dose.mg"])]
+    ours = open_source(lazy(frame), {}).totals(*terms)
+    expected = open_source(frame.to_pandas(), {}).totals(*terms)
+    for key, other in zip(ours.keys, expected.keys, strict=True):
+        assert texts(key.factor) == texts(other.factor)
+        assert_array_equal(key.codes, other.codes)
+    for field in ("sums", "least", "greatest", "n_dropped", "notes"):
+        assert_array_equal(getattr(ours, field), getattr(expected, field))
+
+
+@pytest.mark.parametrize("count", [-1.0, 2.5])
+def test_bad_counts(lazy, count):
+    source = open_source(lazy(pl.DataFrame({"n": [3.0, count], "k": ["a", "b"]})), {})
+    with pytest.raises(DataError, match=rf"'n' is {count:g} in (row 1|a row with 'k' = 'b')"):
+        source.totals([column_term("k")], [column_term("n")])
+
+
+def test_declared_levels():
+    import dask
+    import dask.dataframe as dd
+    import duckdb
+
+    levels, labels = ["low", "mid", "high", "top"], ["high", "low", "mid", None] * 3
+    y = [1e9 * (each % 4) + each for each in range(12)]
+    ordered = pd.DataFrame({"y": y, "g": pd.Categorical(labels, levels, ordered=True)})
+    unordered = pd.DataFrame({"y": y, "g": pd.Categorical(labels, levels)})
+    enum = pl.DataFrame({"y": y, "g": pl.Series(labels, dtype=pl.Enum(levels))})
+    assert_same(moments(enum.lazy(), "y ~ g"), moments(ordered, "y ~ g"))
+    assert_same(moments(duckdb.from_df(unordered), "y ~ g"), moments(unordered, "y ~ g"))
+    with dask.config.set(scheduler="synchronous"):
+        doses = ordered.assign(g=ordered["g"].cat.rename_categories([3.0, 2.5, 1.0, 0.0]))
+        bins = ordered.assign(g=pd.cut(range(12), [-1, 5, 10, 20]))
+        for frame in (ordered, unordered, doses, bins, ordered.astype({"y": "Float64"})):
+            found = moments(dd.from_pandas(frame, npartitions=2), "y ~ g")
+            assert_same(found, moments(frame, "y ~ g"))
+
+
+def test_duckdb_with_many_outcomes_and_uuids():
+    import duckdb
+
+    outcomes = ", ".join(f"i * i + {number} AS y{number}" for number in range(70))
+    ids = "md5((i // 2)::TEXT)::UUID AS id"
+    relation = duckdb.sql(f"SELECT {outcomes}, i % 2 AS g, {ids} FROM range(10) AS rows(i)")
+    differences = moments(relation, ". ~ g", paired="id").differences
+    assert_allclose(differences.variance.ravel(), [np.var([1, 5, 9, 13, 17], ddof=1)] * 70)
+
+
+def test_a_failing_query_is_one_clear_error():
+    frame = pl.LazyFrame({"y": ["1", "x"], "g": [1, 2]}).with_columns(pl.col("y").cast(float))
+    with pytest.raises(DataError, match="could not be computed"):
+        moments(frame, "y ~ g")
