@@ -7,10 +7,10 @@ from typing import Literal
 
 import polars as pl
 
+from cbmframe.tables.spelling import SPACE
+
 # A block is a frame of text columns, named "0", "1" and so on, and each row's line number.
 LINE = "line"
-# Space of every kind, and the invisible characters that pasted text and padded exports leave.
-SPACE = " \t\n\r\f\v\0\x85\xa0\u2002\u2003\u2007\u2009\u200b\u202f\u3000\ufeff"
 
 LonePoint = Literal["decimal", "likely decimal", "ambiguous"]
 Blocks = Callable[[], Iterator[pl.DataFrame]]
@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"[-+−]?[$€£¥]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]
 
 
 @dataclass(frozen=True)
-class Cells:
+class TextCells:
     """The rows under a header.
 
     `keys` gives each column's name in a block. `first` is the whole table, unless `blocks` is

@@ -1,4 +1,4 @@
-"""The bytes of a file, a pipe or standard input, and the format that they are in."""
+"""The bytes of a file, a pipe or standard input."""
 
 import io
 import os
@@ -6,42 +6,29 @@ import re
 import stat
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeVar
 
 from cbmframe.errors import FileError, OptionError, quoted
-from cbmframe.files.scratch import Scratch, needing_space
+from cbmframe.files.scratch import ScratchFolder, needing_space
 
 LARGE_BYTES = 32 << 20  # anything larger stays on disk
 
+_Value = TypeVar("_Value")
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
-_FORMATS = {rb"PAR1[\0\x15]": "parquet", rb"PK\x03\x04|\xd0\xcf\x11\xe0": "workbook"}
-_FOREIGN = {
-    rb"%PDF-": "a PDF document",
-    rb"\x89PNG|\xff\xd8\xff": "a picture",
-    rb"ARROW1\0": "an Arrow or Feather file",
-    rb"SQLite format 3\0": "an SQLite database",
-    rb"\$FL[23]@": "an SPSS file",
-    rb"<stata_dta>": "a Stata file",
-    rb"(RDX[23]\n)?X\n\0\0\0": "an R data file",
-    rb"\x28\xb5\x2f\xfd": "a Zstandard archive",
-    rb"version https://git-lfs": "a Git LFS pointer",
-    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "HTML or XML",
-    rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"]*"\s*:': "JSON",
-}
 
 
 @dataclass(frozen=True)
-class Content:
+class FileBytes:
     """Bytes in memory, or the path of a large file. `name` is how messages refer to them."""
 
     name: str
     data: bytes | Path
-    scratch: Scratch | None = None
+    scratch: ScratchFolder | None = None
 
     @contextmanager
     def opened(self) -> Iterator[IO[bytes]]:
@@ -58,11 +45,16 @@ class Content:
         with self.opened() as stream:
             return stream.read(size)
 
+    def match(self, signatures: Mapping[bytes, _Value]) -> _Value | None:
+        """What belongs to the first pattern that the bytes start with."""
+        start = self.start()
+        return next((each for regex, each in signatures.items() if re.match(regex, start)), None)
 
-def content_of(path: Any) -> Content:
+
+def bytes_of(path: str | os.PathLike[str]) -> FileBytes:
     """Fetch the bytes, and decompress them if need be."""
     content = _fetched(path)
-    module = _match(_COMPRESSIONS, content)
+    module = content.match(_COMPRESSIONS)
     if module:
         with content.opened() as stream:
             content = _decompressed(content.name, stream, module)
@@ -71,15 +63,7 @@ def content_of(path: Any) -> Content:
     return content
 
 
-def format_of(content: Content) -> str:
-    """One of "parquet", "workbook" and "text". The bytes decide, since suffixes often lie."""
-    foreign = _match(_FOREIGN, content)
-    if foreign:
-        raise not_a_table(content, foreign)
-    return _match(_FORMATS, content) or "text"
-
-
-def not_a_table(content: Content, what: str) -> FileError:
+def not_a_table(content: FileBytes, what: str) -> FileError:
     """The refusal of a format that is not read."""
     return FileError(
         f"Cannot read {content.name}: it looks like {what}. Save the table as CSV, TSV, Parquet "
@@ -87,12 +71,7 @@ def not_a_table(content: Content, what: str) -> FileError:
     )
 
 
-def _match(signatures: dict[bytes, str], content: Content) -> str | None:
-    start = content.start()
-    return next((name for pattern, name in signatures.items() if re.match(pattern, start)), None)
-
-
-def _fetched(path: Any) -> Content:
+def _fetched(path: str | os.PathLike[str]) -> FileBytes:
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
     text = os.fsdecode(path)
@@ -105,7 +84,7 @@ def _fetched(path: Any) -> Content:
         with open(text, "rb") as stream:
             name, status = quoted(os.path.basename(text)), os.fstat(stream.fileno())
             if stat.S_ISREG(status.st_mode) and status.st_size > LARGE_BYTES:
-                return Content(name, Path(text).absolute())
+                return FileBytes(name, Path(text).absolute())
             return _drained(name, stream)
     except FileError:
         raise
@@ -115,7 +94,7 @@ def _fetched(path: Any) -> Content:
         raise _unreadable(_shown(text), error) from None
 
 
-def _standard_input() -> Content:
+def _standard_input() -> FileBytes:
     stream = sys.stdin
     if stream is None or stream.closed or stream.isatty():
         raise FileError("Nothing is piped to standard input. Pipe a table in, or name a file.")
@@ -126,21 +105,21 @@ def _standard_input() -> Content:
         raise _unreadable("standard input", error) from None
 
 
-def _drained(name: str, stream: IO[bytes]) -> Content:
+def _drained(name: str, stream: IO[bytes]) -> FileBytes:
     """All that a stream gives, which may be readable only once."""
     piece = stream.read(LARGE_BYTES + 1)
     if len(piece) <= LARGE_BYTES:
-        return Content(name, piece)
-    scratch = Scratch()
+        return FileBytes(name, piece)
+    scratch = ScratchFolder()
     copy = scratch.folder / "content"
     while piece:
         with needing_space(), copy.open("ab") as file:
             file.write(piece)
         piece = stream.read(LARGE_BYTES)
-    return Content(name, copy, scratch)
+    return FileBytes(name, copy, scratch)
 
 
-def _decompressed(name: str, stream: IO[bytes], module: str) -> Content:
+def _decompressed(name: str, stream: IO[bytes], module: str) -> FileBytes:
     library = import_module(module)
     try:
         with library.open(stream) as plain:

@@ -6,27 +6,25 @@ from dataclasses import dataclass
 import polars as pl
 
 from cbmframe.errors import quoted
-from cbmframe.files.cells import LINE, SPACE
-from cbmframe.files.marks import Judge
+from cbmframe.files.cells import LINE
 from cbmframe.files.numbers import (
-    MISSING_MARKERS,
     NUMBER_KINDS,
-    Kind,
-    Seen,
-    Tally,
+    CellKind,
+    ColumnChecker,
+    ColumnSurvey,
+    SeenCell,
     parse_numbers,
     survey,
 )
-from cbmframe.files.subtotals import TOTAL_LABEL
+from cbmframe.tables.spelling import CLOCK, DAY, MISSING_MARKERS, SPACE, TOTAL
 
+TOTAL_LABEL = rf"(?i)^\s*({TOTAL}):?\s*$| total\s*$"
 _REPEATS = 8  # among numbers that each occur this often, a word that occurs once is a slip
-_CLOCK = r"[T ][0-9]{2}:[0-9]{2}"
-_DAY = r"^[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}"
 _TIME_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M")
 
 
 @dataclass(frozen=True)
-class Recoding:
+class LabelRecoding:
     """Each distinct text of a column, and the label that it stands for."""
 
     texts: pl.Series
@@ -56,62 +54,63 @@ def _merged(parts: list[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(parts).group_by("text").agg(pl.min(LINE), pl.sum("cells"))
 
 
-def recoding(column: str, distinct: pl.DataFrame, judge: Judge) -> Recoding:
+def recoding(column: str, distinct: pl.DataFrame, checker: ColumnChecker) -> LabelRecoding:
     """Labels become numbers, truth values or dates where they all are, and otherwise stay text."""
-    _note_merged_cells(column, distinct, judge)
+    _note_merged_cells(column, distinct, checker)
     distinct = distinct.drop_nulls("text")
     texts = distinct.get_column("text")
     tally = survey([distinct], ["text"])["text"]
-    labels = _Labels(column, distinct, tally, judge)
+    labels = _DistinctLabels(column, distinct, tally, checker)
     for typed in (labels.as_numbers, labels.as_truths, labels.as_dates):
         if (values := typed()) is not None:
-            return Recoding(texts, values)
-    return Recoding(texts, labels.as_text())
+            return LabelRecoding(texts, values)
+    return LabelRecoding(texts, labels.as_text())
 
 
-def _note_merged_cells(column: str, distinct: pl.DataFrame, judge: Judge) -> None:
+def _note_merged_cells(column: str, distinct: pl.DataFrame, checker: ColumnChecker) -> None:
     """A spreadsheet stores a merged label in its first cell, and leaves the others empty."""
     empty, cells = distinct.get_column("text").fill_null("") == "", distinct.get_column("cells")
     if 2 <= (~empty).sum() <= cells.filter(empty).sum() and not empty[0] and empty[1]:
-        judge.notes[f"merged {column}"] = (
+        checker.notes[f"merged {column}"] = (
             f"Column {quoted(column)} is often empty. If a label also stands for the rows below "
             "it, as merged cells do, fill it down."
         )
 
 
-class _Labels:
+class _DistinctLabels:
     """The distinct texts of one column."""
 
-    def __init__(self, column: str, distinct: pl.DataFrame, tally: Tally, judge: Judge) -> None:
-        self.column, self.distinct, self.tally, self.judge = column, distinct, tally, judge
+    def __init__(
+        self, column: str, distinct: pl.DataFrame, tally: ColumnSurvey, checker: ColumnChecker
+    ) -> None:
+        self.column, self.distinct, self.tally, self.checker = column, distinct, tally, checker
         self.raw = distinct.get_column("text")
         self.trimmed = self.raw.str.strip_chars(SPACE)
         self.text = self.trimmed.str.replace_all("[\xa0\u202f]", " ").str.normalize("NFC")
         self.missing = self.text.str.to_lowercase().is_in(MISSING_MARKERS)
 
     def as_numbers(self) -> pl.Series | None:
-        kinds = self.tally.kinds.keys() - {Kind.MISSING}
-        if not kinds or not kinds <= NUMBER_KINDS - {Kind.CODE} or any(self.tally.units):
+        kinds = self.tally.filled
+        if not kinds or not kinds <= NUMBER_KINDS - {CellKind.CODE} or any(self.tally.units):
             return None
-        values = parse_numbers(self.raw, self.judge.decimal_mark(self.column, self.tally))
+        values = parse_numbers(self.raw, self.checker.decimal_mark(self.column, self.tally))
         if (values.abs() >= 2.0**53).any():
             return None
         if twins := self._twins(values):
             self._note("spelling", f"has both {twins}, which were read as the same number.")
-        return values.cast(pl.Int64) if kinds == {Kind.WHOLE} else values
+        return values.cast(pl.Int64) if kinds == {CellKind.WHOLE} else values
 
     def as_truths(self) -> pl.Series | None:
-        if self.tally.kinds.keys() - {Kind.MISSING} != {Kind.TRUTH}:
+        if self.tally.filled != {CellKind.TRUTH}:
             return None
         return self._known().str.to_lowercase() == "true"
 
     def as_dates(self) -> pl.Series | None:
-        """Only dates that start with the year, since no other order can be relied on."""
         known = self._known()
-        if self.missing.all() or not known.str.contains(f"{_DAY}($|{_CLOCK})").all():
+        if self.missing.all() or not known.str.contains(f"^{DAY}($|{CLOCK})").all():
             return None
         text = known.str.replace_all("/", "-").str.replace("T", " ").str.replace("Z$", "+00:00")
-        text = text.str.replace(f"({_DAY})$", "${1} 00:00")
+        text = text.str.replace(f"(^{DAY})$", "${1} 00:00")
         for zone in ("", "%#z"):
             parsed = [
                 text.str.to_datetime(form + zone, time_unit="us", strict=False)
@@ -129,7 +128,7 @@ class _Labels:
         if seen := self._first(self.text.str.contains(TOTAL_LABEL)):
             self._note(
                 "total",
-                f"has {self.judge.where(seen)}, which was read as a label. If such rows hold "
+                f"has {self.checker.where(seen)}, which was read as a label. If such rows hold "
                 "sums of other rows, delete them.",
             )
         day_first = self._known().str.contains(r"^[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4}\b")
@@ -139,7 +138,9 @@ class _Labels:
                 f"has dates such as {quoted(seen.text)}, which were kept as text with no "
                 "order. Write them as 2024-12-31, or give order= (--order).",
             )
-        numbers = self.tally.count(*NUMBER_KINDS) and not self.tally.count(Kind.WORD, Kind.TRUTH)
+        numbers = self.tally.count(*NUMBER_KINDS) and not self.tally.count(
+            CellKind.WORD, CellKind.TRUTH
+        )
         return self._known() if numbers else self._blanked(self.text == "")
 
     def _known(self) -> pl.Series:
@@ -149,12 +150,15 @@ class _Labels:
         return self.text.clone().scatter(mask.arg_true(), None) if mask.any() else self.text
 
     def _check_stray_word(self) -> None:
-        word = self.tally.first(Kind.WORD, Kind.BOUND)
-        numbers, words = self.tally.count(*NUMBER_KINDS), self.tally.count(Kind.WORD, Kind.BOUND)
+        word = self.tally.first(CellKind.WORD, CellKind.BOUND)
+        numbers, words = (
+            self.tally.count(*NUMBER_KINDS),
+            self.tally.count(CellKind.WORD, CellKind.BOUND),
+        )
         if word is None or numbers < _REPEATS * words:
             return
         if words == 1 and numbers >= _REPEATS * ((~self.missing).sum() - 1):
-            raise self.judge.refusal(
+            raise self.checker.refusal(
                 self.column,
                 word,
                 "but numbers everywhere else. Correct it, or leave the cell empty. If it is a "
@@ -162,14 +166,15 @@ class _Labels:
             )
         self._note(
             "word",
-            f"is mostly numbers but has {self.judge.where(word)}, so its labels were read as text.",
+            f"is mostly numbers but has {self.checker.where(word)}, so its labels were read as "
+            "text.",
         )
 
     def _note_spaces(self) -> None:
         if seen := self._first((self.raw != self.trimmed) & (self.trimmed != "")):
             self._note(
                 "spaces",
-                f"has spaces around labels, as in {self.judge.where(seen)}. They were ignored.",
+                f"has spaces around labels, as in {self.checker.where(seen)}. They were ignored.",
             )
 
     def _note_lookalikes(self) -> None:
@@ -185,16 +190,43 @@ class _Labels:
             return None
         at = second.arg_true()[0]
         pair = (self._seen((meaning == meaning[at]).arg_true()[0]), self._seen(at))
-        return " and ".join(map(self.judge.where, pair))
+        return " and ".join(map(self.checker.where, pair))
 
-    def _first(self, mask: pl.Series) -> Seen | None:
+    def _first(self, mask: pl.Series) -> SeenCell | None:
         return self._seen(mask.arg_true()[0]) if mask.any() else None
 
-    def _seen(self, at: int) -> Seen:
+    def _seen(self, at: int) -> SeenCell:
         text, line, cells = self.distinct.row(at)
-        return Seen(line, text, cells)
+        return SeenCell(line, text, cells)
 
     def _note(self, topic: str, text: str) -> None:
-        self.judge.notes.setdefault(
+        self.checker.notes.setdefault(
             f"{topic} {self.column}", f"Column {quoted(self.column)} {text}"
         )
+
+
+def check_subtotals(
+    blocks: Iterable[pl.DataFrame],
+    column: str,
+    key: str,
+    marks: dict[str, str],
+    checker: ColumnChecker,
+) -> None:
+    """Refuse if the first row labelled as a total is the sum of the rows above it.
+
+    `marks` gives the decimal mark of each column of numbers, by key.
+    """
+    sums, rows = dict.fromkeys(list(marks)[:20], 0.0), 0
+    for block in blocks:
+        found = block.get_column(key).str.contains(TOTAL_LABEL).arg_true()
+        at = found[0] if len(found) else block.height
+        rows += at
+        for other in sums:
+            values = parse_numbers(block.get_column(other).head(at + 1), marks[other])
+            sums[other] += float(values.head(at).sum())
+            if len(found) and rows > 1 and values[at] and abs(sums[other] / values[at] - 1) < 1e-6:
+                seen = SeenCell(block.item(at, LINE), block.item(at, key), 1)
+                problem = "in a row that is the sum of those above it. Delete the rows of totals."
+                raise checker.refusal(column, seen, problem)
+        if len(found):
+            return

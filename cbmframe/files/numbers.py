@@ -1,16 +1,20 @@
-"""Recognise and convert numbers in every common style."""
+"""Recognise numbers in every common style, and convert them or say exactly why not."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 import polars as pl
 
-from cbmframe.files.cells import LINE, SPACE, stacked
+from cbmframe.errors import FileError, quoted
+from cbmframe.files.cells import LINE, TextCells, stacked
+from cbmframe.files.options import OTHER_MARK, FileOptions, spelt
+from cbmframe.tables.spelling import CODE, MISSING_MARKERS, SPACE, TRUTH_WORDS
 
 
-class Kind(IntEnum):
+class CellKind(IntEnum):
     """What a cell's text says about its column."""
 
     MISSING = auto()
@@ -29,34 +33,40 @@ class Kind(IntEnum):
     GROUPED_COMMA = auto()  # 1.234,5 or 1.234.567
 
 
-NUMBER_KINDS = frozenset(kind for kind in Kind if kind >= Kind.WHOLE)
-MISSING_MARKERS = ("", "na", "n/a", "#n/a", "#na", "n.a.", "<na>", "nan", "nat", "null", ".", "\\n")
+NUMBER_KINDS = frozenset(kind for kind in CellKind if kind >= CellKind.WHOLE)
+SAMPLE_ROWS = 1000
 
 _TEXT = pl.col("text")
 _UNITS = "%$€£¥"
 _WIDE = "０１２３４５６７８９．，＋－−–\xa0\u2009\u202f’"
 _PLAIN = "0123456789.,+---   '"
 _CASTABLE = {
-    Kind.EITHER_POINT: r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$",
-    Kind.POINT: r"\.",
-    Kind.CODE: r"^[+-]?(0[0-9]+|[0-9]{16,}|[0-9]+[eE][0-9]+)$",
-    Kind.WHOLE: r"^[+-]?[0-9]+$",
-    Kind.MISSING: r"[nN]$",
+    CellKind.EITHER_POINT: r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$",
+    CellKind.POINT: r"\.",
+    CellKind.CODE: f"^{CODE}$",
+    CellKind.WHOLE: r"^[+-]?[0-9]+$",
+    CellKind.MISSING: r"[nN]$",
 }
 _UNCASTABLE = {
-    Kind.EITHER_COMMA: r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$",
-    Kind.COMMA: r"^[+-]?([0-9]+,[0-9]*|,[0-9]+)([eE][+-]?[0-9]+)?$",
-    Kind.GROUPED_POINT: (  # also in the Indian style, 12,34,567
+    CellKind.EITHER_COMMA: r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$",
+    CellKind.COMMA: r"^[+-]?([0-9]+,[0-9]*|,[0-9]+)([eE][+-]?[0-9]+)?$",
+    CellKind.GROUPED_POINT: (  # also in the Indian style, 12,34,567
         r"^[+-]?[1-9]([0-9]{0,2}(,[0-9]{3})+|[0-9]?(,[0-9]{2})+,[0-9]{3})(\.[0-9]*)?$"
     ),
-    Kind.GROUPED_COMMA: r"^[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?$",
-    Kind.BOUND: r"^[<>≤≥]=? ?-?[0-9]*[.,]?[0-9]+$",
+    CellKind.GROUPED_COMMA: r"^[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?$",
+    CellKind.BOUND: r"^[<>≤≥]=? ?-?[0-9]*[.,]?[0-9]+$",
 }
-_SPELT = dict.fromkeys(MISSING_MARKERS, Kind.MISSING)
-_SPELT |= {"none": Kind.NONE, "true": Kind.TRUTH, "false": Kind.TRUTH}
+_SPELT = dict.fromkeys(MISSING_MARKERS, CellKind.MISSING)
+_SPELT |= {"none": CellKind.NONE, **dict.fromkeys(TRUTH_WORDS, CellKind.TRUTH)}
+
+# By decimal mark: the cells that prove it, with and without thousands, and those that may have it.
+_FRACTION = {".": CellKind.POINT, ",": CellKind.COMMA}
+_GROUPED = {".": CellKind.GROUPED_POINT, ",": CellKind.GROUPED_COMMA}
+_EITHER = {".": CellKind.EITHER_POINT, ",": CellKind.EITHER_COMMA}
+_POINTED = {CellKind.WHOLE, CellKind.EXPONENT, CellKind.POINT, CellKind.EITHER_POINT}
 
 
-class Seen(NamedTuple):
+class SeenCell(NamedTuple):
     """The first cell of a kind, and how many cells are of that kind."""
 
     line: int
@@ -65,23 +75,28 @@ class Seen(NamedTuple):
 
 
 @dataclass
-class Tally:
+class ColumnSurvey:
     """The kinds of cell in one column, and the units ("" for none) that its numbers carry."""
 
-    kinds: dict[Kind, Seen] = field(default_factory=dict)
-    units: dict[str, Seen] = field(default_factory=dict)
+    kinds: dict[CellKind, SeenCell] = field(default_factory=dict)
+    units: dict[str, SeenCell] = field(default_factory=dict)
 
-    def add(self, kind: Kind, unit: str, seen: Seen) -> None:
+    def add(self, kind: CellKind, unit: str, seen: SeenCell) -> None:
         """Count some more cells."""
         self.kinds[kind] = _joined(self.kinds.get(kind), seen)
         if kind in NUMBER_KINDS:
             self.units[unit] = _joined(self.units.get(unit), seen)
 
-    def count(self, *kinds: Kind) -> int:
+    @property
+    def filled(self) -> set[CellKind]:
+        """The kinds of the cells that are not missing."""
+        return self.kinds.keys() - {CellKind.MISSING}
+
+    def count(self, *kinds: CellKind) -> int:
         """How many cells are of these kinds."""
         return sum(self.kinds[kind].cells for kind in kinds if kind in self.kinds)
 
-    def first(self, *kinds: Kind) -> Seen | None:
+    def first(self, *kinds: CellKind) -> SeenCell | None:
         """The earliest cell of these kinds."""
         return min((self.kinds[kind] for kind in kinds if kind in self.kinds), default=None)
 
@@ -89,20 +104,20 @@ class Tally:
         """Whether numbers outweigh words, or there are no words."""
         numbers = self.count(*NUMBER_KINDS)
         if not numbers:
-            return not self.count(Kind.WORD, Kind.BOUND)
-        return numbers + self.count(Kind.BOUND) >= self.count(Kind.WORD, Kind.TRUTH)
+            return not self.count(CellKind.WORD, CellKind.BOUND)
+        return numbers + self.count(CellKind.BOUND) >= self.count(CellKind.WORD, CellKind.TRUTH)
 
 
-def _joined(old: Seen | None, new: Seen) -> Seen:
+def _joined(old: SeenCell | None, new: SeenCell) -> SeenCell:
     if old is None:
         return new
     first = old if old.line <= new.line else new
-    return Seen(first.line, first.text, old.cells + new.cells)
+    return SeenCell(first.line, first.text, old.cells + new.cells)
 
 
-def survey(blocks: Iterable[pl.DataFrame], keys: list[str]) -> dict[str, Tally]:
+def survey(blocks: Iterable[pl.DataFrame], keys: list[str]) -> dict[str, ColumnSurvey]:
     """Tally the cells of some columns. A column "cells", if present, weights each row."""
-    tallies = {key: Tally() for key in keys}
+    tallies = {key: ColumnSurvey() for key in keys}
     for block in blocks:
         lines, height = block.get_column(LINE), max(block.height, 1)
         weights = block.get_column("cells", default=None)
@@ -126,7 +141,9 @@ def survey(blocks: Iterable[pl.DataFrame], keys: list[str]) -> dict[str, Tally]:
             for (column, kind, unit, *_), (line, text, count) in zip(
                 groups.rows(), seen, strict=True
             ):
-                tallies[keys[column]].add(Kind(kind), unit, Seen(line, text.strip(SPACE), count))
+                tallies[keys[column]].add(
+                    CellKind(kind), unit, SeenCell(line, text.strip(SPACE), count)
+                )
     return tallies
 
 
@@ -135,12 +152,14 @@ def _classified(cells: pl.DataFrame) -> Iterable[pl.DataFrame]:
     castable = _TEXT.cast(pl.Float64, strict=False).is_not_null()
     plain = cells.select(castable).to_series()
     if plain.any():
-        kind = _first_match(_CASTABLE, Kind.EXPONENT)
+        kind = _first_match(_CASTABLE, CellKind.EXPONENT)
         yield cells.filter(plain).select("at", kind=kind, unit=pl.lit(""))
     odd = cells.filter(~plain & cells.get_column("text").is_not_null())
     commas = odd.get_column("text").str.contains("^-?[0-9]+,[0-9]+$")
     if commas.any():
-        kind = _first_match({Kind.EITHER_COMMA: _UNCASTABLE[Kind.EITHER_COMMA]}, Kind.COMMA)
+        kind = _first_match(
+            {CellKind.EITHER_COMMA: _UNCASTABLE[CellKind.EITHER_COMMA]}, CellKind.COMMA
+        )
         yield odd.filter(commas).select("at", kind=kind, unit=pl.lit(""))
         odd = odd.filter(~commas)
     if odd.height:
@@ -149,14 +168,14 @@ def _classified(cells: pl.DataFrame) -> Iterable[pl.DataFrame]:
         )
         kind = (
             pl.when(castable)
-            .then(_first_match(_CASTABLE, Kind.EXPONENT))
-            .otherwise(pl.coalesce(spelt, _first_match(_UNCASTABLE, Kind.WORD)))
+            .then(_first_match(_CASTABLE, CellKind.EXPONENT))
+            .otherwise(pl.coalesce(spelt, _first_match(_UNCASTABLE, CellKind.WORD)))
         )
         text, unit = _tidied(odd.get_column("text"))
         yield odd.with_columns(text=text, unit=unit).select("at", kind=kind, unit="unit")
 
 
-def _first_match(patterns: dict[Kind, str], otherwise: Kind) -> pl.Expr:
+def _first_match(patterns: dict[CellKind, str], otherwise: CellKind) -> pl.Expr:
     kind = pl.lit(int(otherwise), pl.Int32)
     for each, pattern in reversed(patterns.items()):
         kind = pl.when(_TEXT.str.contains(pattern)).then(int(each)).otherwise(kind)
@@ -196,8 +215,162 @@ def parse_numbers(text: pl.Series, mark: str) -> pl.Series:
         numbers = rest.cast(pl.Float64, strict=False)
         if numbers.has_nulls():
             truths = rest.str.to_lowercase().replace_strict(
-                {"true": 1.0, "false": 0.0}, default=None, return_dtype=pl.Float64
+                TRUTH_WORDS, default=None, return_dtype=pl.Float64
             )
             numbers = numbers.zip_with(numbers.is_not_null(), truths)
         values = values.scatter(odd.arg_true(), numbers)
     return values.fill_nan(None)
+
+
+@dataclass
+class ColumnChecker:
+    """Rules on one file's columns. `notes` keeps the first note on each topic."""
+
+    cells: TextCells
+    options: FileOptions
+    notes: dict[str, str] = field(default_factory=dict)
+
+    def where(self, seen: SeenCell) -> str:
+        """A cell's text and place."""
+        return f"{quoted(seen.text)} on {self.cells.unit} {seen.line}"
+
+    def refusal(self, column: str, seen: SeenCell, problem: str) -> FileError:
+        """An error about one cell."""
+        return FileError(
+            f"Column {quoted(column)} of {self.cells.name} has {self.where(seen)}, {problem}"
+        )
+
+    def decimal_mark(self, column: str, tally: ColumnSurvey) -> str:
+        """The mark under which every cell of a column is a number or missing."""
+        plain = tally.filled <= _POINTED and not any(tally.units)
+        if plain and CellKind.POINT in tally.kinds and self.options.mark != ",":
+            return "."
+        self._check_words(column, tally)
+        self._check_units(column, tally)
+        if self.options.mark:
+            return self._given_mark(column, tally, self.options.mark)
+        mark = self._own_mark(column, tally) or self._mark_from_context(column, tally)
+        self._check_thousands(column, tally, mark)
+        fraction = tally.first(CellKind.COMMA, CellKind.EITHER_COMMA, CellKind.GROUPED_COMMA)
+        if mark == "," and fraction and "," in fraction.text:
+            self._note("comma", "Numbers were read with a decimal comma", column, fraction)
+        if grouped := tally.first(_GROUPED[mark], _EITHER[OTHER_MARK[mark]]):
+            start = f"{quoted(OTHER_MARK[mark])} was read as a thousands separator"
+            self._note(f"thousands{mark}", start, column, grouped)
+        return mark
+
+    def _note(self, topic: str, start: str, column: str, seen: SeenCell) -> None:
+        self.notes.setdefault(topic, f"{start}, as in {quoted(seen.text)} in {quoted(column)}.")
+
+    def _check_words(self, column: str, tally: ColumnSurvey) -> None:
+        kinds = [CellKind.WORD, CellKind.BOUND] + [CellKind.TRUTH] * bool(
+            tally.count(*NUMBER_KINDS)
+        )
+        stray = tally.first(*kinds)
+        if stray is None:
+            return
+        count = tally.count(*kinds)
+        others = f" ({count:,} cells are not)" if count > 1 else ""
+        advice = "Correct it, or leave the cell empty if the value is missing."
+        if stray == tally.first(CellKind.BOUND):
+            advice = "Replace the limit with the number to use, or leave the cell empty."
+        elif not tally.count(*NUMBER_KINDS):
+            advice = "The column holds no plain numbers: check the formula, or remove the text."
+        elif stray.line == self.cells.first.item(0, "line"):
+            advice += " If the row holds units or more headings, delete it."
+        raise self.refusal(column, stray, f"which is not a number{others}. {advice}")
+
+    def _check_units(self, column: str, tally: ColumnSurvey) -> None:
+        if len(tally.units) > 1:
+            rare, *_, common = sorted(
+                tally.units.values(), key=lambda seen: (seen.cells, -seen.line)
+            )
+            problem = f"but {self.where(common)}. Write all its numbers in the same unit."
+            raise self.refusal(column, rare, problem)
+        for unit, seen in tally.units.items():
+            if unit:
+                start = f"The sign {unit} was dropped and the numbers kept as written"
+                self._note(unit, start, column, seen)
+
+    def _given_mark(self, column: str, tally: ColumnSurvey, mark: str) -> str:
+        other = OTHER_MARK[mark]
+        against = [_FRACTION[other], _GROUPED[other]]
+        option = "decimal" if self.options.decimal else "thousands"
+        wrong = tally.first(*against)
+        if not wrong and self.options.thousands not in (None, other):
+            wrong, option = tally.first(_GROUPED[mark], _EITHER[other]), "thousands"
+        if wrong:
+            given = spelt(option, getattr(self.options, option))
+            raise self.refusal(column, wrong, f"which is no number under {given}. Correct either.")
+        return mark
+
+    def _own_mark(self, column: str, tally: ColumnSurvey) -> str | None:
+        """The mark that the column's own cells prove."""
+        proofs = {mark: (_FRACTION[mark], _GROUPED[mark]) for mark in ".,"}
+        rarer, commoner = sorted(",.", key=lambda mark: tally.count(*proofs[mark]))
+        rare, common = tally.first(*proofs[rarer]), tally.first(*proofs[commoner])
+        if rare and common:
+            problem = f"but {self.where(common)}. Use one decimal mark throughout."
+            raise self.refusal(column, rare, problem)
+        return commoner if common else None
+
+    def _mark_from_context(self, column: str, tally: ColumnSurvey) -> str:
+        """The mark for a column whose only evidence is like 1,234."""
+        unclear = tally.first(*_EITHER.values())
+        if unclear is None:
+            return "."
+        written = "," if "," in unclear.text else "."
+        if self.options.thousands is not None:
+            return written
+        elsewhere = self._marks_elsewhere
+        if written == "," or self.cells.lone_point == "ambiguous":
+            if len(elsewhere) == 1:
+                return next(iter(elsewhere))
+        elif "." in elsewhere or (not elsewhere and self.cells.lone_point == "decimal"):
+            return "."
+        elif (
+            not elsewhere and tally.count(CellKind.WHOLE) < 2
+        ):  # 987 beside 1.234 suggests thousands
+            self._note("point", "Numbers were read with a decimal point", column, unclear)
+            return "."
+        raise self._ambiguity(column, unclear, written)
+
+    def _check_thousands(self, column: str, tally: ColumnSurvey, mark: str) -> None:
+        """Among values like 4,25, a lone 1.234 is as likely a slip as a thousand."""
+        other = OTHER_MARK[mark]
+        unclear = tally.first(_EITHER[other])
+        if self.options.thousands is not None:
+            self._given_mark(column, tally, mark)
+        elif (
+            unclear
+            and not tally.count(_GROUPED[mark])
+            and tally.count(_FRACTION[mark], _EITHER[mark])
+        ):
+            raise self.refusal(
+                column,
+                unclear,
+                f"although its other numbers have the decimal mark {quoted(mark)}. Correct it, or "
+                f"give {spelt('thousands', other)} if it means {unclear.text.replace(other, '')}.",
+            )
+
+    def _ambiguity(self, column: str, seen: SeenCell, written: str) -> FileError:
+        return self.refusal(
+            column,
+            seen,
+            f"which is ambiguous. Give {spelt('decimal', written)} if {quoted(written)} is the "
+            f"decimal mark, or {spelt('thousands', written)} if it means "
+            f"{seen.text.replace(written, '')}.",
+        )
+
+    @cached_property
+    def _marks_elsewhere(self) -> set[str]:
+        """The marks that columns of numbers prove in the first rows."""
+        sample = self.cells.first.head(SAMPLE_ROWS)
+        keys = [key for key in self.cells.keys.values() if sample[key].dtype == pl.String]
+        tallies = survey([sample], keys).values() if self.cells.one_style else []
+        return {
+            mark
+            for tally in tallies
+            for mark in ".,"
+            if tally.count(_FRACTION[mark]) and not tally.count(CellKind.WORD)
+        }

@@ -16,7 +16,7 @@ _WORDS |= {"\\t": "\t", "point": ".", "apostrophe": "'", "none": "", "\xa0": " "
 
 
 @dataclass(frozen=True)
-class Options:
+class FileOptions:
     """Checked keywords of `read`. None leaves the matter to be guessed."""
 
     encoding: str | None = None
@@ -47,14 +47,14 @@ def spelt(name: str, value: object = None) -> str:
     return f"{name}={word!r} ({flag} {word})"
 
 
-def checked_options(given: Mapping[str, Any]) -> Options:
+def checked_options(given: Mapping[str, object]) -> FileOptions:
     """Check the keywords, whether they come from Python or as text from the command line."""
     for name in given:
         if name not in _CHECKS:
             meant = suggestion(_ELSEWHERE.get(name, name), _CHECKS)
             raise OptionError(f"There is no file option {quoted(name)}. {meant}")
     values = {name: _CHECKS[name](value) for name, value in given.items() if value is not None}
-    options = Options(**values)
+    options = FileOptions(**values)
     if options.decimal and options.decimal == options.thousands:
         raise OptionError(f"decimal and thousands cannot both be {quoted(options.decimal)}.")
     return options
@@ -71,11 +71,11 @@ def _encoding(value: Any) -> str:
     return str(value)
 
 
-def _character(value: Any) -> str | None:
+def _character(value: object) -> str | None:
     return _WORDS.get(value.lower(), value) if isinstance(value, str) else None
 
 
-def _separator(value: Any) -> str:
+def _separator(value: object) -> str:
     mark = _character(value) or ""
     if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
         raise OptionError(
@@ -85,8 +85,8 @@ def _separator(value: Any) -> str:
     return mark
 
 
-def _one_of(name: str, marks: tuple[str, ...], advice: str) -> Callable[[Any], str]:
-    def check(value: Any) -> str:
+def _one_of(name: str, marks: tuple[str, ...], advice: str) -> Callable[[object], str]:
+    def check(value: object) -> str:
         mark = _character(value)
         if mark is None or mark not in marks:
             raise OptionError(f"{name} cannot be {quoted(value)}. Give {advice}.")
@@ -95,9 +95,10 @@ def _one_of(name: str, marks: tuple[str, ...], advice: str) -> Callable[[Any], s
     return check
 
 
-def _position(name: str, value: Any) -> int:
-    digits = isinstance(value, str) and value.isdecimal() and len(value) < 12
-    if digits or (isinstance(value, float) and value.is_integer()):
+def _position(name: str, value: object) -> int:
+    if isinstance(value, str) and value.isdecimal() and len(value) < 12:
+        value = float(value)
+    if isinstance(value, float) and value.is_integer():
         value = int(value)
     if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) < 2**40:
         raise OptionError(

@@ -13,7 +13,7 @@ import polars as pl
 from cbmframe.errors import FileError
 
 
-class Scratch:
+class ScratchFolder:
     """A private folder that is removed along with this object."""
 
     def __init__(self) -> None:
@@ -39,11 +39,11 @@ def needing_space() -> Iterator[None]:
         ) from None
 
 
-class Spool:
+class SpooledBlocks:
     """Blocks of rows on disk, to be read again any number of times."""
 
     def __init__(self, blocks: Iterable[pl.DataFrame]) -> None:
-        self._scratch = Scratch()
+        self._scratch = ScratchFolder()
         self._paths: list[Path] = []
         for block in blocks:
             self._paths.append(self._scratch.folder / f"{len(self._paths)}.arrow")
@@ -58,7 +58,7 @@ class Spool:
         return (pl.read_ipc(path.read_bytes(), columns=columns) for path in self._paths)
 
 
-def scan_of(blocks: Iterable[pl.DataFrame], scratch: Scratch) -> pl.LazyFrame:
+def scan_of(blocks: Iterable[pl.DataFrame], scratch: ScratchFolder) -> pl.LazyFrame:
     """The blocks as one lazy frame, which is good for as long as `scratch` is kept."""
     paths: list[Path] = []
     for block in blocks:

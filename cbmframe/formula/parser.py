@@ -4,14 +4,20 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
 from operator import attrgetter
-from typing import Any
 
 from cbmframe import limits
 from cbmframe.errors import FormulaError, quoted
+from cbmframe.formula.syntax import (
+    ATOMS,
+    BACKTICKS,
+    CALLS,
+    NAME_CHARACTER,
+    SyntaxTree,
+    refusal,
+    syntax_tree,
+)
 from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
-from cbmframe.formula.tokens import BACKTICKS, CALLS, NAME_CHARACTER, Token, refusal, tokenize
 
 __all__ = ["OTHER_COLUMNS", "Formula", "Term", "column_term", "parse_formula"]
 
@@ -19,10 +25,6 @@ _INTERCEPT = Term("1", 1.0)
 _RIGHT = {"1": _INTERCEPT, "0": Term("0", 0.0)}  # on the left, 0 and 1 are column names
 _PLAIN_NAME = rf"(?:{NAME_CHARACTER}++|`[^`~|+]++`)"
 _PLAIN_SUM = re.compile(rf"\s*+{_PLAIN_NAME}(?:\s*+\+\s*+{_PLAIN_NAME})*+\s*+")
-_ATOMS = ("name", "number", "dot")
-_BINARY = {"~": 0, "|": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "**": 5}
-_BINARY |= {"I+": 6, "I-": 6, "I*": 7, "I/": 7, "I**": 9}
-_UNARY = {"~": 0, "-": 2, "I+": 8, "I-": 8, **dict.fromkeys(CALLS, 10)}
 _KEEP_INTERCEPT = (
     "The intercept cannot be removed: groups are always compared with each other. To test a "
     "mean, write 'y ~ 1'."
@@ -55,14 +57,14 @@ def parse_formula(text: str) -> Formula:
         )
     if "~" not in text:
         raise refusal(text, 0, "It needs a '~' between outcome and groups, as in 'y ~ group'.")
-    left, right, by = _plain_sides(text) or _Reader(text).sides()
+    left, right, by = _plain_sides(text) or _TermReader(text).sides()
     right = list(_distinct([term for term in right if term != _INTERCEPT]))
     _check_sides(text, left, right, by)
     return Formula(text.strip(), tuple(left), tuple(right), by[0] if by else None)
 
 
 def _plain_sides(text: str) -> Sides | None:
-    """Sums of bare names need no parser, which spares importing patsy and with it pandas."""
+    """A shortcut for sums of bare names, of which there may be tens of thousands."""
     left, _, rest = text.partition("~")
     right, bar, by = rest.partition("|")
     sides = (left if left.strip() else None, right, by if bar else None)
@@ -130,8 +132,8 @@ def _fault_of_interactions(right: list[Term]) -> str | None:
     return None
 
 
-class _Reader:
-    """Turns patsy's parse tree into terms."""
+class _TermReader:
+    """Turns a formula's syntax tree into terms."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -139,61 +141,37 @@ class _Reader:
         self.interactions = 0
 
     def sides(self) -> Sides:
-        tree = self._tree(tokenize(self.text))
-        if tree.type != "~":
+        tree = syntax_tree(self.text)
+        if tree.kind != "~":
             raise self._refusal(tree, "It needs one '~' outside any brackets, as in 'y ~ group'.")
-        *left, right = tree.args
-        right, *by = right.args if right.type == "|" else [right]
+        *left, right = tree.operands
+        right, *by = right.operands if right.kind == "|" else [right]
         return (
             self._terms(left[0], {}) if left else [],
             self._terms(right, _RIGHT),
             self._terms(by[0], _RIGHT) if by else [],
         )
 
-    def _tree(self, tokens: list[Token]) -> Any:
-        from patsy import Origin, PatsyError, infix_parser
+    def _refusal(self, tree: SyntaxTree, reason: str) -> FormulaError:
+        return refusal(self.text, tree.start, reason)
 
-        for before, after in pairwise(tokens):
-            if before.kind in (*_ATOMS, ")") and after.kind in (*_ATOMS, *CALLS, "("):
-                reason = f"An operator is missing before {quoted(after.value)}. {BACKTICKS}"
-                raise refusal(self.text, after.start, reason)
-        brackets = {"(": infix_parser.Token.LPAREN, ")": infix_parser.Token.RPAREN}
-        stream = (
-            infix_parser.Token(brackets.get(kind, kind), Origin(self.text, start, end), value)
-            for kind, value, start, end in tokens
-        )
-        operators = [
-            infix_parser.Operator(kind, arity, precedence)
-            for arity, table in ((1, _UNARY), (2, _BINARY))
-            for kind, precedence in table.items()
-        ]
-        try:
-            return infix_parser.infix_parse(stream, operators, _ATOMS)
-        except PatsyError as error:
-            at = error.origin
-            reason = f"A term is missing beside {quoted(at.relevant_code())}."
-            raise refusal(self.text, at.start, reason) from None
-
-    def _refusal(self, tree: Any, reason: str) -> FormulaError:
-        return refusal(self.text, tree.token.origin.start, reason)
-
-    def _terms(self, tree: Any, constants: dict[str, Term]) -> list[Term]:
+    def _terms(self, tree: SyntaxTree, constants: dict[str, Term]) -> list[Term]:
         # Long sums and products lean left, so that side is walked without recursion.
         spine = []
-        while tree.type in ("+", "*", ":"):
+        while tree.kind in ("+", "*", ":"):
             spine.append(tree)
-            tree = tree.args[0]
+            tree = tree.operands[0]
         terms = [self._term(tree, constants)]
         for branch in reversed(spine):
-            others = self._terms(branch.args[1], constants)
-            if branch.type == "+":
+            others = self._terms(branch.operands[1], constants)
+            if branch.kind == "+":
                 terms += others
             else:
                 crossed = self._crossed(branch, terms, others)
-                terms = crossed if branch.type == ":" else [*terms, *others, *crossed]
+                terms = crossed if branch.kind == ":" else [*terms, *others, *crossed]
         return terms
 
-    def _crossed(self, tree: Any, firsts: list[Term], seconds: list[Term]) -> list[Term]:
+    def _crossed(self, tree: SyntaxTree, firsts: list[Term], seconds: list[Term]) -> list[Term]:
         self.interactions += len(firsts) * len(seconds)
         if self.interactions > limits.MAX_INTERACTIONS:
             raise self._refusal(tree, f"The limit is {limits.MAX_INTERACTIONS:,} interactions.")
@@ -201,42 +179,42 @@ class _Reader:
             raise self._refusal(tree, "Only columns interact. For arithmetic, write I(2 * x).")
         return [_interaction(first, second) for first in firsts for second in seconds]
 
-    def _term(self, tree: Any, constants: dict[str, Term]) -> Term:
-        if tree.type in _ATOMS:
-            if tree.type == "number" and tree.token.extra in constants:
-                return constants[tree.token.extra]
-            return OTHER_COLUMNS if tree.type == "dot" else column_term(tree.token.extra)
-        if tree.type not in CALLS:
+    def _term(self, tree: SyntaxTree, constants: dict[str, Term]) -> Term:
+        if tree.kind in ATOMS:
+            if tree.kind == "number" and tree.value in constants:
+                return constants[tree.value]
+            return OTHER_COLUMNS if tree.kind == "dot" else column_term(tree.value)
+        if tree.kind not in CALLS:
             raise self._refusal(tree, _fault_of_operator(tree))
         self.operations = 0
-        categorical = tree.type == "C"
-        node = self._node(tree.args[0] if categorical else tree)
+        categorical = tree.kind == "C"
+        node = self._node(tree.operands[0] if categorical else tree)
         if not columns_in(node):
             raise self._refusal(tree, "A term must use a column.")
-        start, end = tree.token.origin.start, tree.args[0].origin.end
+        start, end = tree.start, tree.operands[0].end
         name = node if isinstance(node, str) else " ".join(self.text[start:end].split())
         return Term(name, node, categorical)
 
-    def _node(self, tree: Any) -> Node:
-        if tree.type == "name":
-            return tree.token.extra
-        if tree.type == "number" and math.isfinite(float(tree.token.extra)):
-            return float(tree.token.extra)
-        if tree.type in ("number", "dot", "C"):
-            raise self._refusal(tree, f"{quoted(tree.token.extra)} cannot be used in arithmetic.")
+    def _node(self, tree: SyntaxTree) -> Node:
+        if tree.kind == "name":
+            return tree.value
+        if tree.kind == "number" and math.isfinite(float(tree.value)):
+            return float(tree.value)
+        if tree.kind in ("number", "dot", "C"):
+            raise self._refusal(tree, f"{quoted(tree.value)} cannot be used in arithmetic.")
         self.operations += 1
         if self.operations > limits.MAX_TERM_OPERATIONS:
             reason = f"A term may hold at most {limits.MAX_TERM_OPERATIONS} operations."
             raise self._refusal(tree, reason)
-        base = tree.args[0]
-        if tree.type == base.type == "I**" and base.origin.end == base.args[1].origin.end:
+        base = tree.operands[0]
+        if tree.kind == base.kind == "I**" and base.end == base.operands[1].end:
             raise self._refusal(tree, "A power of a power needs brackets, as in (x ** 2) ** 3.")
-        operands = [self._node(argument) for argument in tree.args]
-        if len(operands) == 1 and tree.type in ("I", "I+"):
+        operands = [self._node(argument) for argument in tree.operands]
+        if len(operands) == 1 and tree.kind in ("I", "I+"):
             return operands[0]
-        if len(operands) == 1 and tree.type == "I-":
+        if len(operands) == 1 and tree.kind == "I-":
             return ("neg", *operands)
-        return (tree.type.removeprefix("I"), *operands)
+        return (tree.kind.removeprefix("I"), *operands)
 
 
 def _interaction(first: Term, second: Term) -> Term:
@@ -247,12 +225,12 @@ def _interaction(first: Term, second: Term) -> Term:
     return Term(name, (":", *(part.node for part in parts)), interaction_of=parts)
 
 
-def _fault_of_operator(tree: Any) -> str:
-    if tree.type in ("~", "|"):
+def _fault_of_operator(tree: SyntaxTree) -> str:
+    if tree.kind in ("~", "|"):
         return "A formula has one '~' and at most one '|' after it, as in 'y ~ group | gene'."
-    if tree.type == "-" and tree.args[-1].type == "number" and tree.args[-1].token.extra == "1":
+    if tree.kind == "-" and tree.operands[-1].kind == "number" and tree.operands[-1].value == "1":
         return _KEEP_INTERCEPT
-    symbol = tree.token.extra
+    symbol = tree.value
     return (
         f"Arithmetic such as {quoted(symbol)} goes inside I(), as in I(a {symbol} b). {BACKTICKS}"
     )

@@ -1,8 +1,6 @@
 """The labels that a monitor knows, across batches that may type or spell them differently."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +11,9 @@ from cbmframe.tables.labels import (
     Coded,
     Encoded,
     Factor,
-    find_labels,
+    align_labels,
+    label_array,
     label_text,
-    objects,
-    typed_labels,
 )
 
 
@@ -42,7 +39,7 @@ class Roster:
         if self.levels is None:
             encoded = Encoded(np.arange(len(self)), self.labels)
             return natural_factor(self.name, encoded, np.ones(len(self), bool), [])
-        ranks = _positions(self.levels, self.labels, loosely=True)
+        ranks = align_labels(self.levels, self.labels, loosely=True)
         if (ranks < 0).any():
             stray = quoted(label_text(self.labels[ranks.argmin()]))
             raise DataError(
@@ -55,14 +52,14 @@ class Roster:
         """Adopt a batch's order, unless an earlier one already covers every label."""
         if levels is None or self.declared:
             return self
-        if self.levels is not None and (_positions(self.levels, self.labels, True) >= 0).all():
+        if self.levels is not None and (align_labels(self.levels, self.labels, True) >= 0).all():
             return self
         return replace(self, levels=levels)
 
     def admit(self, column: Coded) -> tuple["Roster", Ints]:
         """The roster with a batch's new labels at its end, and each row's code in it."""
         labels = column.factor.labels
-        places = _positions(self.labels, labels, self.declared)
+        places = align_labels(self.labels, labels, self.declared)
         new = _in_order_of_arrival(column, places < 0)
         places[new] = len(self) + np.arange(len(new))
         codes = np.append(places, -1)[column.codes]
@@ -80,32 +77,3 @@ def _in_order_of_arrival(column: Coded, wanted: Bools) -> Ints:
         np.minimum.at(first_row, column.codes, np.arange(rows))
     present = np.flatnonzero(wanted & (first_row[:-1] < rows))
     return present[first_row[present].argsort()]
-
-
-def label_array(values: Sequence[Any]) -> Labels:
-    """Labels as numbers, times or booleans where they all are one of those, and else as text."""
-    typed = typed_labels(list(values)) if len(values) else None
-    return objects([label_text(value).strip() for value in values]) if typed is None else typed
-
-
-def _positions(known: Labels, labels: Labels, loosely: bool) -> Ints:
-    """Where each label stands among the known ones, or -1.
-
-    Text is taken for another spelling of a number or date, but two texts must agree, because
-    "1.1" and "1.10" may be two versions.
-    """
-    if known.dtype == labels.dtype and np.array_equal(known, labels):
-        return np.arange(len(labels))
-    if known.dtype == labels.dtype and not loosely:
-        places = {label: place for place, label in enumerate(known.tolist())}
-        return np.array([places.get(label, -1) for label in labels.tolist()], np.intp)
-    found = np.array(find_labels(known, list(labels)), np.intp)
-    if (found < 0).any() and labels.dtype.kind in "Mb":
-        for place, position in enumerate(find_labels(labels, list(known))):
-            if position >= 0:
-                found[position] = place
-    # Labels that a batch keeps apart stay apart: only the exact spelling keeps a contested place.
-    for rival in np.flatnonzero((np.bincount(found + 1)[found + 1] > 1) & (found >= 0)):
-        if label_text(labels[rival]) != label_text(known[found[rival]]):
-            found[rival] = -1
-    return found

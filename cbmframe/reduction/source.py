@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from cbmframe.errors import DataError, FormulaError, OptionError, quoted, suggestion
 from cbmframe.formula.parser import Formula
-from cbmframe.formula.terms import OTHER_COLUMNS, Term, column_term, column_terms, columns_in
+from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
 from cbmframe.reduction.records import Totals
 from cbmframe.reduction.totals import totals_of_table
 from cbmframe.tables.columns import NUMERIC
@@ -102,7 +102,7 @@ class FileSource(Source):
         parts = tuple(self.resolve(term.interaction_of))
         return term._replace(node=self._respelt_node(term.node), interaction_of=parts)
 
-    def _respelt_node(self, node: Any) -> Any:
+    def _respelt_node(self, node: Node) -> Node:
         if isinstance(node, tuple):
             return (node[0], *map(self._respelt_node, node[1:]))
         if isinstance(node, str) and (node := self._file.resolve(node)) not in self._known:
@@ -151,12 +151,10 @@ def open_source(data: Any, file_options: Mapping[str, Any]) -> Source:
             )
         if value is not None:
             raise OptionError(f"{name} says how to read a file, but the data are not a path.")
-    files = sys.modules.get("cbmframe.files")  # not loaded, so no frame came from `read`
-    if files and (file := files.table_of(data)) is not None:
-        return FileSource(file)
-    table = _table_of(data)
-    table.notes += files.notes_of(data) if files else ()
-    return Source(table)
+    if not _is(data, "cbmframe.files", "FileFrame"):
+        return Source(_table_of(data))
+    file = data.open_file()
+    return FileSource(file) if file else Source(Table(PolarsFrame(data), data.notes))
 
 
 def _is(data: Any, library: str, *path: str) -> bool:
@@ -182,15 +180,15 @@ def _table_of(data: Any) -> "Table | LazyTable":
 
 
 def _table_through_narwhals(data: Any) -> "Table | LazyTable":
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     from cbmframe.reduction.lazy.engines import wrap
     from cbmframe.reduction.lazy.table import LazyTable
 
     frame = wrap(data)
-    if isinstance(frame, nw.LazyFrame):
+    if nw.dependencies.is_narwhals_lazyframe(frame):
         return LazyTable(frame.to_native())
-    if isinstance(frame, nw.DataFrame):
+    if nw.dependencies.is_narwhals_dataframe(frame):
         native = frame.to_native() if data is frame else frame.to_pandas()
         return _table_of(native)
     raise DataError(

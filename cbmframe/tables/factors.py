@@ -10,17 +10,16 @@ from cbmframe.arrays import Bools, Ints, Labels
 from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
 from cbmframe.tables.labels import (
-    NUMBER,
     Coded,
     Encoded,
     Factor,
     find_labels,
+    label_array,
     label_text,
     match_label,
-    objects,
     recoded,
-    typed_labels,
 )
+from cbmframe.tables.spelling import NUMBER
 
 # Case carries the meaning in alleles and genotypes: A and a, Aa, AaBb.
 _GENOTYPE = re.compile(r"[a-z]|(?:([a-z])/?\1)+")
@@ -116,10 +115,7 @@ def batch_groups(
     places = find_labels(factor.labels, order)
     _check_order_covers(factor, order, places)
     ranks = np.array([*map(places.index, range(len(picks))), -1])
-    labels = typed_labels(list(order))
-    if labels is None:
-        labels = objects([label_text(label).strip() for label in order])
-    return Coded(Factor(term.name, labels, True), ranks[codes])
+    return Coded(Factor(term.name, label_array(order), True), ranks[codes])
 
 
 def _ranking_by_order(factor: Factor, order: Sequence[Any]) -> list[int]:

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -13,8 +12,7 @@ import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import OptionError, quoted, suggestion
-
-NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+from cbmframe.tables.spelling import NUMBER, TRUTH_WORDS
 
 
 @dataclass(frozen=True)
@@ -105,12 +103,35 @@ def find_labels(labels: Labels, values: Sequence[Any]) -> list[int]:
     ]
 
 
+def align_labels(known: Labels, labels: Labels, loosely: bool) -> Ints:
+    """Where each label stands among the known ones, or -1.
+
+    Text is taken for another spelling of a number or date, but two texts must agree, because
+    "1.1" and "1.10" may be two versions.
+    """
+    if known.dtype == labels.dtype and np.array_equal(known, labels):
+        return np.arange(len(labels))
+    if known.dtype == labels.dtype and not loosely:
+        places = {label: place for place, label in enumerate(known.tolist())}
+        return np.array([places.get(label, -1) for label in labels.tolist()], np.intp)
+    found = np.array(find_labels(known, list(labels)), np.intp)
+    if (found < 0).any() and labels.dtype.kind in "Mb":
+        for place, position in enumerate(find_labels(labels, list(known))):
+            if position >= 0:
+                found[position] = place
+    # Labels that a batch keeps apart stay apart: only the exact spelling keeps a contested place.
+    for rival in np.flatnonzero((np.bincount(found + 1)[found + 1] > 1) & (found >= 0)):
+        if label_text(labels[rival]) != label_text(known[found[rival]]):
+            found[rival] = -1
+    return found
+
+
 def _meaning(text: str, labels: Labels) -> object:
     """What different spellings of one label share."""
     if NUMBER.fullmatch(text) and len(text) < 40:
         return Decimal(text) if text.isdecimal() else Decimal(_digits(float(text)))
     if labels.dtype.kind == "b":
-        return {"true": 1, "false": 0}.get(text.lower(), text)
+        return TRUTH_WORDS.get(text.lower(), text)
     if labels.dtype.kind == "M":
         try:
             return dt.datetime.fromisoformat(text).replace(tzinfo=None)
@@ -147,6 +168,12 @@ def cleaned(name: str, encoded: Encoded) -> Encoded:
     elif "" not in (stripped := list(map(str.strip, values))) and stripped == values:
         return encoded
     return _merged(name, encoded, values)
+
+
+def label_array(values: Sequence[Any]) -> Labels:
+    """Labels as numbers, times or booleans where they all are one of those, and else as text."""
+    typed = typed_labels(list(values)) if len(values) else None
+    return objects([label_text(value).strip() for value in values]) if typed is None else typed
 
 
 def typed_labels(values: list[Any]) -> Labels | None:

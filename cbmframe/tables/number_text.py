@@ -7,10 +7,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints, Labels
 from cbmframe.errors import DataError, quoted
-from cbmframe.tables.labels import NUMBER
-
-MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "none")
-TRUTH_WORDS = {"true": 1.0, "false": 0.0}
+from cbmframe.tables.spelling import MISSING_WORDS, NUMBER, TRUTH_WORDS
 
 # Meant as a number, though it may not read as one: 1,5 or <0.5 or $12 or 40%.
 _NUMBER_LIKE = re.compile(r"[<>≤≥=~$€£+\-−\s]*[0-9][0-9.,'\s]*[%$€£]?")

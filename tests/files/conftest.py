@@ -1,6 +1,7 @@
 import pytest
 
-from cbmframe.files import content, delimited, open_file, parquet
+from cbmframe.files import content, open_file
+from cbmframe.files.formats import delimited, parquet
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import cbmframe as cbm
-from cbmframe.files import notes_of, open_file, table_of
+from cbmframe.files import open_file
 
 MESSY = "id;y;n;odd;wide\n007;1,5;1;2;a\n7;2,5;NA;x;b \n8;3;3;4;c\n"
 REUSING_FILES = {"suppress_health_check": [HealthCheck.function_scoped_fixture]}
@@ -51,17 +51,17 @@ def test_the_frame_pickles_and_passes_through_narwhals(save, tmp_path, suffix):
     frame = cbm.read(tmp_path / f"table.{suffix}")
     copy = pickle.loads(pickle.dumps(frame))
     assert copy.equals(frame)
-    assert notes_of(copy) == frame.notes
-    assert table_of(copy).select(["y"], [])["y"].to_list() == [1.5, 2.5, 3]
+    assert copy.notes == frame.notes
+    assert copy.open_file().select(["y"], [])["y"].to_list() == [1.5, 2.5, 3]
     assert nw.from_native(frame).select(nw.col("y").sum()).item() == 7
 
 
 def test_a_changed_frame_no_longer_stands_for_its_file(save):
     frame = cbm.read(save(MESSY))
-    assert table_of(frame.head(2)) is None
-    assert table_of(frame) is not None
+    assert frame.head(2).open_file() is None
+    assert frame.open_file() is not None
     frame[0, "y"] = 9.0
-    assert table_of(frame) is None
+    assert frame.open_file() is None
 
 
 def test_a_wide_file(save):

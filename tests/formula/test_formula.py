@@ -166,7 +166,6 @@ TEXTS = (
 @given(TEXTS)
 def test_any_text_gives_a_result_or_a_clear_error_and_runs_no_code(text):
     data = {"a": [1.0, 2, 3, 5], "b": [0, 1, 1, 0], "g": list("xxyy")}
-    parse_formula("log(a) ~ g")  # importing patsy does run code
     calls = []
     with pytest.MonkeyPatch.context() as patch:
         for name in ("eval", "exec", "compile", "print", "open"):
@@ -185,14 +184,14 @@ def test_any_text_gives_a_result_or_a_clear_error_and_runs_no_code(text):
         assert np.isfinite(values).all()
 
 
-def test_a_small_file_with_bare_names_loads_no_heavy_library(example_data):
+def test_a_small_file_loads_no_heavy_library(example_data):
     code = f"""
 import sys
 sys.modules["pyarrow"] = None
 from cbmframe.formula.parser import parse_formula
 from cbmframe.reduction.groups import read_moments
 path = {str(example_data / "toothgrowth.csv")!r}
-assert read_moments(path, parse_formula("len ~ supp | dose"), file_options={{}}).n_obs == 60
+assert read_moments(path, parse_formula("log(len) ~ supp | dose"), file_options={{}}).n_obs == 60
 print([name for name in ("pandas", "patsy", "numba", "scipy", "narwhals") if name in sys.modules])
 import pandas, polars
 for data in (pandas.read_csv(path), polars.scan_csv(path)):

@@ -13,9 +13,10 @@ from itertools import zip_longest
 import polars as pl
 
 from cbmframe.errors import FileError
-from cbmframe.files.cells import LINE, SPACE, add_note
-from cbmframe.files.grid import RAGGED
-from cbmframe.files.layout import Row
+from cbmframe.files.body import RAGGED
+from cbmframe.files.cells import LINE, add_note
+from cbmframe.files.header import NumberedRow
+from cbmframe.tables.spelling import SPACE
 
 
 class OpenQuoteError(FileError):
@@ -25,7 +26,7 @@ class OpenQuoteError(FileError):
 
 
 @dataclass(frozen=True)
-class Shape:
+class RowWidths:
     """The numbers of cells that a row may have.
 
     `usual` is what most rows have. With `spare`, empty cells past the header's do no harm.
@@ -46,14 +47,14 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Splitter:
+class RowSplitter:
     """Splits one file's text. `notes` gets the first instance of each oddity."""
 
     name: str
     separator: str
     notes: list[str] = field(default_factory=list)
 
-    def rows(self, lines: list[str], first_line: int) -> Iterator[Row]:
+    def rows(self, lines: list[str], first_line: int) -> Iterator[NumberedRow]:
         """Each row, with the line that it starts on."""
         if self.separator == " ":
             lines = [line.strip(" ") for line in lines]
@@ -91,7 +92,7 @@ class Splitter:
             failure.line = line
         raise failure
 
-    def blocks(self, chunks: Iterable[str], line: int, shape: Shape) -> Iterator[pl.DataFrame]:
+    def blocks(self, chunks: Iterable[str], line: int, shape: RowWidths) -> Iterator[pl.DataFrame]:
         """A block for each chunk of whole lines. The first chunk starts at `line`."""
         carried, unclosed = "", None
         for chunk in chunks:
@@ -100,7 +101,7 @@ class Splitter:
             block = self._regular_block(text, count, line, shape)
             if block is None:
                 lines = text.split("\n")[:-1]
-                rows: list[Row] = []
+                rows: list[NumberedRow] = []
                 try:
                     rows.extend(self.rows(lines, line))
                 except OpenQuoteError as error:
@@ -112,7 +113,9 @@ class Splitter:
         if unclosed:
             raise FileError(str(unclosed))
 
-    def _regular_block(self, text: str, count: int, line: int, shape: Shape) -> pl.DataFrame | None:
+    def _regular_block(
+        self, text: str, count: int, line: int, shape: RowWidths
+    ) -> pl.DataFrame | None:
         """The rows, if each is one line with the usual number of cells and orderly quotes."""
         mark, size = self.separator, shape.usual
         if mark == " " or size < shape.width or not count or text.startswith(("\n", "\ufeff")):
@@ -140,7 +143,7 @@ class Splitter:
         ragged = pl.repeat(None, count, dtype=pl.Int64, eager=True).alias(RAGGED)
         return pl.DataFrame([lines, ragged, *block.get_columns()[: shape.width]])
 
-    def _irregular_block(self, rows: list[Row], shape: Shape) -> pl.DataFrame:
+    def _irregular_block(self, rows: list[NumberedRow], shape: RowWidths) -> pl.DataFrame:
         kept, lines, ragged = [], [], []
         for line, cells in rows:
             fits = len(cells) == shape.width or shape.fits(cells)
@@ -167,7 +170,7 @@ class Splitter:
             return False
         return bool("".join(cells).strip(SPACE))
 
-    def _note_swallowed_lines(self, rows: list[Row], shape: Shape) -> None:
+    def _note_swallowed_lines(self, rows: list[NumberedRow], shape: RowWidths) -> None:
         """Two stray quotes join the rows between them into one that is still valid CSV."""
         for line, cells in rows:
             parts = self.separator.join(cells).split("\n")

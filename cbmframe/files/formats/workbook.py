@@ -4,19 +4,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import dropwhile
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import polars as pl
 
 from cbmframe.errors import FileError, OptionError, listed, quoted, suggestion
-from cbmframe.files.cells import LINE, Cells, looks_numeric, stacked, trimmed
-from cbmframe.files.content import Content
-from cbmframe.files.grid import RAGGED, Grid
-from cbmframe.files.layout import HEAD_ROWS, find_layout
-from cbmframe.files.options import Options, spelt
+from cbmframe.files.body import RAGGED, TableBody
+from cbmframe.files.cells import LINE, TextCells, looks_numeric, stacked, trimmed
+from cbmframe.files.content import FileBytes
+from cbmframe.files.header import HEAD_ROWS, find_header
+from cbmframe.files.options import FileOptions, spelt
+from cbmframe.files.table import FileTable, TextTable
+
+if TYPE_CHECKING:
+    from fastexcel import ExcelReader
 
 
-def workbook_cells(content: Content, options: Options) -> Cells:
+def open_workbook(content: FileBytes, options: FileOptions) -> FileTable:
+    """Open a workbook."""
+    return TextTable(_workbook_cells(content, options), options)
+
+
+def _workbook_cells(content: FileBytes, options: FileOptions) -> TextCells:
     """The table on the sheet that was asked for, or else on the first that seems to hold one."""
     options.refuse("a workbook", "encoding", "separator")
     try:
@@ -42,7 +51,7 @@ def workbook_cells(content: Content, options: Options) -> Cells:
 
 
 @contextmanager
-def _reading(content: Content) -> Iterator[None]:
+def _reading(content: FileBytes) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, SystemExit, MemoryError):
@@ -55,7 +64,7 @@ def _reading(content: Content) -> Iterator[None]:
         ) from None
 
 
-def _named_sheet(sheets: list[str], wanted: str | int, content: Content) -> str:
+def _named_sheet(sheets: list[str], wanted: str | int, content: FileBytes) -> str:
     if isinstance(wanted, str):
         alike = [name for name in sheets if name.strip().casefold() == wanted.strip().casefold()]
         if alike:
@@ -68,7 +77,7 @@ def _named_sheet(sheets: list[str], wanted: str | int, content: Content) -> str:
     return by_number[str(wanted)]
 
 
-def _likeliest_sheet(book: Any) -> str:
+def _likeliest_sheet(book: "ExcelReader") -> str:
     """Pass over hidden sheets, empty ones and cover pages."""
     best, best_score = book.sheet_names[0], -1.0
     for name in book.sheet_names:
@@ -86,7 +95,9 @@ def _likeliest_sheet(book: Any) -> str:
     return best
 
 
-def _sheet_cells(book: Any, sheet: str, content: Content, options: Options) -> Cells:
+def _sheet_cells(
+    book: "ExcelReader", sheet: str, content: FileBytes, options: FileOptions
+) -> TextCells:
     name = content.name if len(book.sheet_names) == 1 else f"{content.name}, sheet {quoted(sheet)}"
     with _reading(content):
         block = _as_text(book, sheet, options.mark or ".")
@@ -94,13 +105,13 @@ def _sheet_cells(book: Any, sheet: str, content: Content, options: Options) -> C
     block = _without_margin(block, start)
     head = block.slice(start - 1, max(8, min(HEAD_ROWS, 200_000 // max(block.width, 1))))
     rows = [(line, trimmed(row)) for line, row in enumerate(head.rows(), start)]
-    layout = find_layout(rows, name, "row", options.header_row)
+    header = find_header(rows, name, "row", options.header_row)
     body = block.with_columns(
         pl.int_range(1, block.height + 1).alias(LINE), pl.lit(None, pl.Int64).alias(RAGGED)
-    ).slice(layout.line)
-    grid = Grid(layout, lambda: iter([body]), list(layout.notes))
-    first = next(grid.blocks())
-    return Cells(name, "row", grid.keys(first), first, None, grid.notes, one_style=False)
+    ).slice(header.line)
+    table = TableBody(header, lambda: iter([body]), list(header.notes))
+    first = next(table.blocks())
+    return TextCells(name, "row", table.keys(first), first, None, table.notes, one_style=False)
 
 
 def _without_margin(block: pl.DataFrame, start: int) -> pl.DataFrame:
@@ -109,14 +120,14 @@ def _without_margin(block: pl.DataFrame, start: int) -> pl.DataFrame:
     return pl.DataFrame({str(at): column for at, column in enumerate(columns)})
 
 
-def _as_text(book: Any, sheet: str, mark: str) -> pl.DataFrame:
+def _as_text(book: "ExcelReader", sheet: str, mark: str) -> pl.DataFrame:
     """Every cell as text. The reader's own text rounds numbers to nine places, so redo those."""
 
-    def load(dtype: str) -> pl.DataFrame:
+    def load(dtype: Literal["string", "float", "boolean"]) -> pl.DataFrame:
         loaded = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=dtype)
         return loaded.to_polars() if loaded.height and loaded.width else pl.DataFrame()
 
-    frames = {dtype: load(dtype) for dtype in ("string", "float", "boolean")}
+    frames = {"string": load("string"), "float": load("float"), "boolean": load("boolean")}
     height, width = frames["string"].shape
     if not height:
         return pl.DataFrame()

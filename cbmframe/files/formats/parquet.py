@@ -6,12 +6,11 @@ from contextlib import contextmanager
 import polars as pl
 
 from cbmframe.errors import EmptyFileError, FileError, quoted, suggestion
-from cbmframe.files.cells import LINE, Cells
-from cbmframe.files.content import Content
-from cbmframe.files.marks import SAMPLE_ROWS
-from cbmframe.files.options import Options
-from cbmframe.files.table import FileTable
-from cbmframe.files.text_table import TextTable
+from cbmframe.files.cells import LINE, TextCells
+from cbmframe.files.content import FileBytes
+from cbmframe.files.numbers import SAMPLE_ROWS
+from cbmframe.files.options import FileOptions
+from cbmframe.files.table import FileTable, TextTable
 
 LARGE_ROWS = 2_000_000
 _LARGE_CELLS = 20_000_000
@@ -20,7 +19,7 @@ _LARGE_CELLS = 20_000_000
 class ParquetTable(FileTable):
     """Labels are taken as they are. Numbers stored as text follow the rules for text files."""
 
-    def __init__(self, content: Content, options: Options) -> None:
+    def __init__(self, content: FileBytes, options: FileOptions) -> None:
         options.refuse("a Parquet file", "encoding", "separator", "header_row", "sheet")
         self.name, self._content, self._options = content.name, content, options
         self._texts: list[TextTable] = []
@@ -72,7 +71,7 @@ class ParquetTable(FileTable):
         in_memory = isinstance(self._content.data, bytes) and self._height <= LARGE_ROWS
         return ParquetTable(self._content, self._options) if in_memory else None
 
-    def __reduce__(self) -> tuple[type, tuple[Content, Options]]:
+    def __reduce__(self) -> tuple[type, tuple[FileBytes, FileOptions]]:
         return ParquetTable, (self._content, self._options)
 
     def _is_text(self, column: str) -> bool:
@@ -106,7 +105,7 @@ class ParquetTable(FileTable):
             return (block(start, size) for start in range(0, self._height, size))
 
         first = block(0, SAMPLE_ROWS if streamed else self._height)
-        cells = Cells(
+        cells = TextCells(
             self.name, "row", keys, first, blocks if streamed else None, [], one_style=False
         )
         return TextTable(cells, self._options)

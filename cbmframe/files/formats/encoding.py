@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from cbmframe.errors import FileError, quoted
-from cbmframe.files.content import Content, not_a_table
+from cbmframe.files.content import FileBytes, not_a_table
 from cbmframe.files.options import spelt
 
 _PIECE = 1 << 20
@@ -43,7 +43,7 @@ _ACCENT_IN_UTF8 = re.compile(rb"[A-Za-z]{2}\xc3|\xc3.[a-z]{2}")
 _CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x7f]")
 
 
-def guess_encoding(content: Content) -> str:
+def guess_encoding(content: FileBytes) -> str:
     """The codec that the file declares, or else the likeliest one."""
     start = content.start()
     declared = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
@@ -64,12 +64,12 @@ def _unmarked_utf16(start: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-def _pieces(content: Content) -> Iterator[bytes]:
+def _pieces(content: FileBytes) -> Iterator[bytes]:
     with content.opened() as stream:
         yield from iter(lambda: stream.read(_PIECE), b"")
 
 
-def _is_utf8(content: Content) -> bool:
+def _is_utf8(content: FileBytes) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         for piece in _pieces(content):
@@ -80,7 +80,7 @@ def _is_utf8(content: Content) -> bool:
     return True
 
 
-def _code_page(content: Content) -> str:
+def _code_page(content: FileBytes) -> str:
     stretches = _foreign_stretches(content)
     valid = [stretch for stretch in stretches if _fits(stretch, "utf-8")]
     if len(valid) > len(stretches) / 2 or any(map(_ACCENT_IN_UTF8.search, valid)):
@@ -103,7 +103,7 @@ def _shortlist(sample: bytes) -> tuple[str, ...]:
     return ()
 
 
-def _foreign_stretches(content: Content) -> list[bytes]:
+def _foreign_stretches(content: FileBytes) -> list[bytes]:
     """Distinct stretches of text that are not ASCII, free of the numbers around them."""
     found: dict[bytes, None] = {}
     rest = b""
@@ -123,7 +123,7 @@ def _fits(text: bytes, encoding: str) -> bool:
     return "\ufffd" not in text.decode(encoding, "replace")
 
 
-def text_chunks(content: Content, encoding: str, size: int) -> Iterator[str]:
+def text_chunks(content: FileBytes, encoding: str, size: int) -> Iterator[str]:
     """Whole lines, about `size` characters at a time, each line ending in a plain newline."""
     with content.opened() as stream:
         reader = io.TextIOWrapper(stream, encoding, newline=None)
@@ -140,7 +140,7 @@ def text_chunks(content: Content, encoding: str, size: int) -> Iterator[str]:
             raise _undecodable(content, encoding) from None
 
 
-def _undecodable(content: Content, encoding: str) -> FileError:
+def _undecodable(content: FileBytes, encoding: str) -> FileError:
     place = content.name
     with content.opened() as stream:
         try:

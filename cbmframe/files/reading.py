@@ -1,11 +1,11 @@
 """`read`, and the frame that it returns."""
 
 import os
-from typing import Any
+from typing import Literal
 
 import polars as pl
 
-from cbmframe.files.opening import open_file
+from cbmframe.files.formats import open_file
 from cbmframe.files.table import FileTable
 
 
@@ -21,13 +21,28 @@ class FileFrame(pl.DataFrame):
     notes: tuple[str, ...] = ()
     _origin: tuple[FileTable, pl.DataFrame] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _file_frame, (pl.DataFrame(self), self.notes, table_of(self))
+    def remember(self, notes: tuple[str, ...], file: FileTable | None) -> None:
+        """Record where the data came from."""
+        self.notes, self._origin = notes, (file, pl.DataFrame(self)) if file else None
+
+    def open_file(self) -> FileTable | None:
+        """The file, unless the frame has been changed.
+
+        Analyse this in place of the frame: `fit(read(path))` then has the notes, the forgiving
+        column names and the line numbers of `fit(path)`.
+        """
+        if self._origin is None:
+            return None
+        file, original = self._origin
+        return file.reopened() if self.schema == original.schema and self.equals(original) else None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _file_frame, (pl.DataFrame(self), self.notes, self.open_file())
 
 
-def _file_frame(data: pl.DataFrame, notes: tuple[str, ...], table: FileTable | None) -> FileFrame:
+def _file_frame(data: pl.DataFrame, notes: tuple[str, ...], file: FileTable | None) -> FileFrame:
     frame = FileFrame(data)
-    frame.notes, frame._origin = notes, (table, data) if table else None
+    frame.remember(notes, file)
     return frame
 
 
@@ -36,11 +51,11 @@ def read(
     *,
     encoding: str | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     thousands: str | None = None,
     header_row: int | None = None,
     sheet: str | int | None = None,
-    **unknown: Any,
+    **unknown: object,
 ) -> FileFrame:
     """Read a CSV, TSV, Parquet or Excel file into memory.
 
@@ -83,21 +98,3 @@ def read(
     )
     data = table.everything()
     return _file_frame(data, table.notes, table.reopened())
-
-
-def notes_of(frame: Any) -> tuple[str, ...]:
-    """The notes of a frame that came from `read`."""
-    return frame.notes if isinstance(frame, FileFrame) else ()
-
-
-def table_of(frame: Any) -> FileTable | None:
-    """The open file behind an unchanged frame from `read`, or None for any other frame.
-
-    Analyse this in place of the frame: `fit(read(path))` then has the notes, the forgiving column
-    names and the line numbers of `fit(path)`.
-    """
-    if not isinstance(frame, FileFrame) or frame._origin is None:
-        return None
-    table, original = frame._origin
-    unchanged = frame.schema == original.schema and frame.equals(original)
-    return table.reopened() if unchanged else None

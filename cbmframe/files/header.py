@@ -11,21 +11,21 @@ from cbmframe.files.options import spelt
 HEAD_ROWS = 300  # the header is sought among this many
 _HEAD_COLUMNS = 200
 
-Row = tuple[int, list[str]]  # a line number, and the cells that start on that line
+NumberedRow = tuple[int, list[str]]  # a line number, and the cells that start on that line
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Where a table starts. `header` has "" for a column without a name."""
+class HeaderRow:
+    """Where a table starts. `names` has "" for a column without a name."""
 
     name: str
     unit: str
     line: int
-    header: list[str]
+    names: list[str]
     notes: tuple[str, ...]
 
 
-def find_layout(rows: list[Row], name: str, unit: str, header_row: int | None) -> Layout:
+def find_header(rows: list[NumberedRow], name: str, unit: str, header_row: int | None) -> HeaderRow:
     """The header among a file's first rows, which start at `header_row` if that is given."""
     heads = [(line, trimmed(cells[:_HEAD_COLUMNS])) for line, cells in rows]
     heads = [row for row in heads if any(row[1])]
@@ -42,7 +42,7 @@ def find_layout(rows: list[Row], name: str, unit: str, header_row: int | None) -
     header = [unicodedata.normalize("NFC", cell) for cell in header]
     _check_distinct(header, f"{unit} {line} of {name}")
     notes = () if header_row is not None else _notes(heads, at, unit)
-    return Layout(name, unit, line, header, notes)
+    return HeaderRow(name, unit, line, header, notes)
 
 
 def column_keys(header: list[str], unnamed_in_use: set[int]) -> dict[str, str]:
@@ -58,7 +58,7 @@ def column_keys(header: list[str], unnamed_in_use: set[int]) -> dict[str, str]:
     return keys
 
 
-def _header_position(rows: list[Row]) -> int:
+def _header_position(rows: list[NumberedRow]) -> int:
     filled = [sum(map(bool, cells)) for _, cells in rows]
     numeric = _numeric_columns(rows)
     plain = [at for at, (_, cells) in enumerate(rows) if not _is_comment(cells)] or [0]
@@ -72,14 +72,14 @@ def _header_position(rows: list[Row]) -> int:
     return _below_preamble(rows, at, numeric)
 
 
-def _may_be_data(rows: list[Row], at: int, numeric: set[int]) -> bool:
+def _may_be_data(rows: list[NumberedRow], at: int, numeric: set[int]) -> bool:
     (line, cells), (previous, above) = rows[at], rows[at - 1]
     if numeric:
         return any(looks_numeric(cell) for column, cell in enumerate(cells) if column in numeric)
     return line - previous == 1 and not _is_comment(above)
 
 
-def _below_preamble(rows: list[Row], at: int, numeric: set[int]) -> int:
+def _below_preamble(rows: list[NumberedRow], at: int, numeric: set[int]) -> int:
     """Pass details such as "Source:,lab" that happen to be as wide as the table."""
     for later in range(at + 1, len(rows) - 1):
         (line, cells), (previous, above) = rows[later], rows[later - 1]
@@ -93,7 +93,7 @@ def _below_preamble(rows: list[Row], at: int, numeric: set[int]) -> int:
     return at
 
 
-def _numeric_columns(rows: list[Row]) -> set[int]:
+def _numeric_columns(rows: list[NumberedRow]) -> set[int]:
     """The columns that hold mostly numbers in the lower half of the rows."""
     balance: Counter[int] = Counter()
     for _, cells in rows[max(1, len(rows) // 2) :][:40]:
@@ -135,7 +135,7 @@ def _check_distinct(header: list[str], place: str) -> None:
             )
 
 
-def _notes(rows: list[Row], at: int, unit: str) -> tuple[str, ...]:
+def _notes(rows: list[NumberedRow], at: int, unit: str) -> tuple[str, ...]:
     line, cells = rows[at]
     numeric = _numeric_columns(rows)
     if numeric and _is_data(cells, numeric) and not cells[0][:1].isalpha():

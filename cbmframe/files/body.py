@@ -1,0 +1,212 @@
+"""Reduce the rows under a header to the table itself, without blank rows, totals or remarks."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from cbmframe.errors import EmptyFileError, FileError, quoted
+from cbmframe.files.cells import LINE, Blocks, add_note, looks_numeric, trimmed
+from cbmframe.files.header import HeaderRow, column_keys
+from cbmframe.files.numbers import parse_numbers
+from cbmframe.files.options import spelt
+from cbmframe.tables.spelling import SPACE, TOTAL
+
+# The number of cells in a row that has too many or too few, and otherwise null.
+RAGGED = "ragged"
+
+_SUMMARY = re.compile(
+    rf"({TOTAL}|all|overall|mean|average|median|sd|std\.? ?dev\.?|sem?|count|mittelwert|moyenne)"
+    r" ?[:.]?",
+    re.IGNORECASE,
+)
+_REMARK = re.compile(
+    r"# |```|\*|©|\(\d+ rows?|(sources?|notes?|quelle)\s*:|(exported|generated|end of)\b",
+    re.IGNORECASE,
+)
+_MOST_ROWS = 12
+
+
+@dataclass(frozen=True)
+class TableBody:
+    """Blocks of raw rows, with a column RAGGED, and the header that they lie under."""
+
+    header: HeaderRow
+    raw: Blocks
+    notes: list[str] = field(default_factory=list)
+
+    def blocks(self) -> Iterator[pl.DataFrame]:
+        """The data, without blank rows or a footer. A ragged row is an error."""
+        held = None
+        for block in self._rows():
+            if held is not None:
+                yield self._regular(held)
+            held = block
+        if held is None:
+            raise EmptyFileError(
+                f"There are no rows of data in {self.header.name}, only a header on "
+                f"{self.header.unit} {self.header.line}."
+            )
+        yield self._regular(self._without_footer(held))
+
+    def keys(self, first: pl.DataFrame) -> dict[str, str]:
+        """Each column's name and key, given the first block."""
+        unnamed = (at for at, name in enumerate(self.header.names) if not name)
+        in_use = {at for at in unnamed if len(_rows_like(first, {at: ""})) < first.height}
+        return column_keys(self.header.names, in_use)
+
+    def _rows(self) -> Iterator[pl.DataFrame]:
+        names = self.header.names
+        repeats = sum(map(bool, names)) > 1 and not all(map(looks_numeric, names))
+        for block in self.raw():
+            starts = block.get_column("0").str.strip_chars(SPACE).fill_null("")
+            if (starts == "").any():
+                block = _without(block, _rows_like(block, dict.fromkeys(range(len(names)), "")))
+            if repeats and (starts == names[0]).any():
+                block = self._without_headers(block)
+            if block.height:
+                yield block
+
+    def _without_headers(self, block: pl.DataFrame) -> pl.DataFrame:
+        """Files that were joined end to end repeat their header."""
+        again = _rows_like(block, dict(enumerate(self.header.names)))
+        if again:
+            place = f" {self.header.unit} {block[LINE][again[0]]}. Its repeats were skipped."
+            add_note(self.notes, "The header appears again on", place)
+        return _without(block, again)
+
+    def _without_footer(self, block: pl.DataFrame) -> pl.DataFrame:
+        keys = [str(at) for at in range(len(self.header.names))]
+        footer = _footer_start(block, keys, self._rows)
+        if footer is None:
+            return block
+        line, words = footer
+        add_note(
+            self.notes,
+            "The table was taken to end before",
+            f" {self.header.unit} {line} ({quoted(words)}), which looks like a total or a remark.",
+        )
+        return block.filter(block.get_column(LINE) < line)
+
+    def _regular(self, block: pl.DataFrame) -> pl.DataFrame:
+        ragged = block.get_column(RAGGED)
+        if ragged.null_count() == block.height:
+            return block
+        at = ragged.is_not_null().arg_true()[0]
+        cells, header = ragged[at], self.header
+        advice = "Put quotes around any value that holds the separator"
+        if cells < len(header.names):
+            advice = "Complete or delete the line"
+        raise FileError(
+            f"Line {block[LINE][at]} of {header.name} has {cells:,} cell{'s' * (cells != 1)}, but "
+            f"the header on line {header.line} has {len(header.names):,}. {advice}, or give "
+            f"{spelt('separator')} or {spelt('header_row')} if one was guessed wrongly."
+        )
+
+
+def _rows_like(block: pl.DataFrame, cells: dict[int, str]) -> Sequence[int]:
+    """The positions of the rows with these cells. One column usually rules all of them out."""
+    rows = None
+    for at, wanted in cells.items():
+        column = block.get_column(str(at))
+        column = column if rows is None else column.gather(rows)
+        matches = column.str.strip_chars(SPACE).fill_null("") == wanted
+        rows = matches.arg_true() if rows is None else rows.filter(matches)
+        if rows.is_empty():
+            break
+    return [] if rows is None else rows.to_list()
+
+
+def _without(block: pl.DataFrame, rows: Sequence[int]) -> pl.DataFrame:
+    if not rows:
+        return block
+    return block.filter(pl.repeat(True, block.height, eager=True).scatter(rows, False))
+
+
+def _footer_start(block: pl.DataFrame, keys: list[str], whole: Blocks) -> tuple[int, str] | None:
+    """The line where a footer starts, and its first words.
+
+    `block` holds the table's last rows, and `whole` streams all of them, for checking a sum.
+    """
+    start = None
+    lines = block.get_column(LINE)
+    for at in range(block.height - 1, max(0, block.height - 1 - _MOST_ROWS), -1):
+        row = block.row(at, named=True)
+        cells = dict(zip(keys, trimmed([row[key] for key in keys]), strict=True))
+        filled = {key: cell for key, cell in cells.items() if cell}
+        words = {key: cell for key, cell in filled.items() if not looks_numeric(cell)}
+        first = next(iter(words or filled), None)
+        if first is None:
+            break
+        if words and _SUMMARY.fullmatch(words[first]):
+            found = _occurs_once(block, first, words[first]) and _is_summary(
+                block, at, cells, first, whole
+            )
+        elif words and first == keys[0] and (len(filled) == 1 or _REMARK.match(words[first])):
+            apart = lines[at] - lines[at - 1] > 1 and len(keys) > 1
+            plain = _REMARK.match(words[first]) and len(words) == len(filled)
+            lone = len(filled) == 1 < len(keys) or words[first].startswith(("# ", "```"))
+            found = (apart or bool(plain)) and lone and _occurs_once(block, first, words[first])
+        elif not words and at > 2 and _lacks_label(block, at, cells):
+            found = all(_is_sum(whole, key, cell, lines[at]) for key, cell in filled.items())
+        else:
+            break
+        if found:
+            start = (lines[at], filled[first])
+        elif not words:
+            break
+    return start
+
+
+def _column(block: pl.DataFrame, key: str) -> pl.Series:
+    return block.get_column(key).str.strip_chars(SPACE)
+
+
+def _occurs_once(block: pl.DataFrame, key: str, word: str) -> bool:
+    return (_column(block, key).str.to_lowercase() == word.lower()).sum() <= 1
+
+
+def _holds_numbers(block: pl.DataFrame, at: int, key: str) -> bool | None:
+    """Whether the cells above a row are mostly numbers; None where many are empty."""
+    above = trimmed(block.get_column(key)[max(0, at - 40) : at].to_list())
+    kinds = Counter(looks_numeric(cell) if cell else None for cell in above)
+    return None if kinds[None] > len(above) / 4 else kinds[True] > kinds[False]
+
+
+def _lacks_label(block: pl.DataFrame, at: int, cells: dict[str, str]) -> bool:
+    """Whether a row leaves empty a column that the rows above it fill."""
+    empty = [key for key, cell in cells.items() if not cell][:20]
+    return any(_holds_numbers(block, at, key) is not None for key in empty)
+
+
+def _is_summary(
+    block: pl.DataFrame, at: int, cells: dict[str, str], key: str, whole: Blocks
+) -> bool:
+    """A category may really be called "total" or "all", so the word alone is not enough."""
+    if _holds_numbers(block, at, key):
+        return True
+    numbers = [(other, cell) for other, cell in cells.items() if looks_numeric(cell)][:20]
+    if any(_is_sum(whole, other, cell, block.get_column(LINE)[at]) for other, cell in numbers):
+        return True
+    if len(cells[key]) <= 3 and cells[key].lower() != "sum":  # SD and SE are also places
+        return False
+    others_repeat = bool(numbers) and at >= 5 * _column(block, key).head(at).n_unique()
+    return others_repeat or _lacks_label(block, at, cells)
+
+
+def _is_sum(whole: Blocks, key: str, cell: str, line: int) -> bool:
+    """Whether a cell is the sum of those above it, under either decimal mark."""
+    sums, rows = {".": 0.0, ",": 0.0}, 0
+    for block in whole():
+        above = block.get_column(key).filter(block.get_column(LINE) < line)
+        rows += len(above)
+        for mark in sums:
+            sums[mark] += float(parse_numbers(above, mark).sum())
+    return rows > 1 and any(
+        total != 0
+        and math.isclose(total, parse_numbers(pl.Series([cell]), mark).sum(), rel_tol=1e-4)
+        for mark, total in sums.items()
+    )

@@ -1,0 +1,208 @@
+"""Open CSV, TSV and the like, and guess the character between their cells."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import polars as pl
+
+from cbmframe.errors import FileError
+from cbmframe.files.body import TableBody
+from cbmframe.files.cells import LonePoint, TextCells, looks_numeric, trimmed
+from cbmframe.files.content import FileBytes
+from cbmframe.files.formats.encoding import guess_encoding, text_chunks
+from cbmframe.files.formats.splitting import RowSplitter, RowWidths
+from cbmframe.files.header import HEAD_ROWS, HeaderRow, NumberedRow, find_header
+from cbmframe.files.options import SEPARATOR_NAMES, FileOptions
+from cbmframe.files.table import FileTable, TextTable
+from cbmframe.tables.spelling import SPACE
+
+CHUNK_CHARACTERS = 8 << 20
+_HEAD_CHARACTERS = 1 << 20
+_CANDIDATES = "\t;,|"  # on a tie the first wins: commas also occur in numbers and in prose
+_LOOKALIKES = {"cp1252": "cp1250 for Central Europe", "cp949": "gbk for Chinese"}
+# Spreadsheets write semicolons where the decimal mark is a comma, and tabs anywhere.
+_LONE_POINT: dict[str, LonePoint] = {",": "decimal", ";": "ambiguous"}
+
+
+def open_delimited(content: FileBytes, options: FileOptions) -> FileTable:
+    """The table in a text file. A large one is streamed."""
+    options.refuse("a text file", "sheet")
+    encoding = options.encoding or guess_encoding(content)
+    start = options.header_row or 1
+    head = _head(content, encoding, start)
+    first_line = head[0] if head and start == 1 else next(iter(_head(content, encoding, 1)), "")
+    declared = _declared_separator(first_line)
+    if declared and start == 1:
+        head[0] = ""
+    separator = options.separator or declared or _guess_separator(head)
+    notes = _notes(options, encoding, separator, head)
+    splitter = RowSplitter(content.name, separator, notes)
+    rows = _head_rows(splitter, head, start)
+    header = find_header(rows, content.name, "line", options.header_row)
+    notes += header.notes
+    body = [row for row in rows if row[0] > header.line]
+    header_lines = "".join(dict(rows)[header.line]).count("\n") + 1
+    header, shape = _shaped(header, body, separator, notes)
+
+    def raw() -> Iterator[pl.DataFrame]:
+        line = header.line + header_lines
+        blocks = splitter.blocks(_chunks(content, encoding, line, CHUNK_CHARACTERS), line, shape)
+        return iter([pl.concat(list(blocks))]) if isinstance(content.data, bytes) else blocks
+
+    table = TableBody(header, raw, notes)
+    first = next(table.blocks())
+    stream = None if isinstance(content.data, bytes) else table.blocks
+    lone_point = _LONE_POINT.get(separator, "likely decimal")
+    cells = TextCells(content.name, "line", table.keys(first), first, stream, notes, lone_point)
+    return TextTable(cells, options)
+
+
+def _chunks(content: FileBytes, encoding: str, line: int, size: int) -> Iterator[str]:
+    """The text from a given line on. There is always one chunk, if only an empty one."""
+    skip = line - 1
+    for chunk in text_chunks(content, encoding, size):
+        if skip:
+            *skipped, chunk = chunk.split("\n", skip)
+            skip -= len(skipped)
+        yield chunk
+
+
+def _head(content: FileBytes, encoding: str, line: int) -> list[str]:
+    """Enough lines to find the header, and fewer of them where they are very long."""
+    lines: list[str] = []
+    size = 0
+    for chunk in _chunks(content, encoding, line, 1 << 15):
+        lines += chunk.split("\n")[:-1]
+        size += len(chunk)
+        if len(lines) >= HEAD_ROWS or (size > _HEAD_CHARACTERS and len(lines) >= 8):
+            break
+    return lines[:HEAD_ROWS]
+
+
+def _head_rows(splitter: RowSplitter, head: list[str], line: int) -> list[NumberedRow]:
+    rows: list[NumberedRow] = []
+    try:
+        rows.extend(splitter.rows(head, line))
+    except FileError:
+        # The head may end inside quotes. A real fault in the body is met again when it is read.
+        if (sum(len(cells) > 1 for _, cells in rows) == 0 and len(head) < HEAD_ROWS) or not rows:
+            raise
+    return rows
+
+
+def _shaped(
+    header: HeaderRow, body: list[NumberedRow], separator: str, notes: list[str]
+) -> tuple[HeaderRow, RowWidths]:
+    names = header.names
+    rows = [cells for _, cells in body if "".join(cells).strip(SPACE)]
+    usual = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(names)
+    if separator != "," and names[0] and _has_row_names(rows, len(names)):
+        names = ["", *names]
+        notes.append("Rows have one more cell than the header, so the first is taken as a name.")
+    named = max((at for at, name in enumerate(names, 1) if name), default=1)
+    # If the last column is always filled, a cell that was split in two would show in a spare one.
+    spare = all(cells[named - 1].strip() for cells in rows if len(cells) >= named)
+    return replace(header, names=names), RowWidths(len(names), named, usual, spare)
+
+
+def _has_row_names(rows: list[list[str]], width: int) -> bool:
+    """R's write.table gives no name to the column of row names."""
+    return (
+        len(rows) > 1 < width
+        and all(len(cells) == width + 1 and cells[-1].strip() for cells in rows)
+        and len({cells[0] for cells in rows}) == len(rows)
+        and not any(looks_numeric(cells[0]) and not cells[0].isdecimal() for cells in rows)
+    )
+
+
+def _notes(options: FileOptions, encoding: str, separator: str, head: list[str]) -> list[str]:
+    notes = []
+    if options.encoding is None and encoding.startswith("utf-") and encoding != "utf-8":
+        notes.append(f"The file's encoding was read as {encoding.upper()}.")
+    elif options.encoding is None and encoding != "utf-8":
+        rival = f", such as {_LOOKALIKES[encoding]}" if encoding in _LOOKALIKES else ""
+        notes.append(
+            f"The file is not UTF-8, and its encoding was guessed to be {encoding}. If labels "
+            f"look wrong, give encoding= (--encoding){rival}."
+        )
+    if options.separator is None and separator != "," and any(separator in line for line in head):
+        name = SEPARATOR_NAMES.get(separator, repr(separator))
+        notes.append(f"The file's separator was read as {name}.")
+    return notes
+
+
+def _declared_separator(first_line: str) -> str | None:
+    """The separator of a `sep=;` line, which tells Excel how to open the file."""
+    match = re.fullmatch(r'"?sep=([\t -/:-@|~^])"?[,;\t ]*', first_line, re.IGNORECASE)
+    return match[1] if match and match[1] != '"' else None
+
+
+def _guess_separator(lines: list[str]) -> str:
+    """The separator that splits most lines alike, and leaves least that looks unsplit."""
+    lines = [line for line in lines if line.strip()]
+    lines = [line for line in lines if not line.startswith(("# ", "##"))] or lines
+    if _is_one_column_with_commas(lines):
+        return ";"
+    text = "".join(lines)
+    present = [mark for mark in _CANDIDATES if mark in text]
+    scores = {mark: _score(lines, mark) for mark in present} if present != [","] else {}
+    best = max(scores, key=scores.__getitem__, default=",")
+    if '"' in text and len(present) > 1 and (exact := _exact_fits(lines, present)):
+        return best if best in exact else exact[0]
+    if scores.get(best, 0) > 0:
+        return best
+    return " " if _is_spaced(lines) else ","
+
+
+def _exact_fits(lines: list[str], marks: list[str]) -> list[str]:
+    """The marks that give every row the same cells with sound quoting, whatever the quotes hold."""
+    fits = []
+    for mark in marks:
+        with suppress(csv.Error):
+            sizes = {len(row) for row in csv.reader(lines, delimiter=mark, strict=True)}
+            fits += [mark] * (len(sizes) == 1 and sizes != {1})
+    return fits
+
+
+def _is_one_column_with_commas(lines: list[str]) -> bool:
+    if len(lines) < 2 or any(mark in lines[0] for mark in _CANDIDATES):
+        return False
+    body = [line.strip() for line in lines[1:]]
+    numbers = [text for text in body if looks_numeric(text) and text.count(",") < 3]
+    titled = "," in body[0] and not looks_numeric(body[0])
+    return not titled and len(numbers) > len(body) / 2 and any("," in text for text in numbers)
+
+
+def _score(lines: list[str], mark: str) -> float:
+    try:
+        rows = list(csv.reader(lines, delimiter=mark))
+    except csv.Error:
+        return 0.0
+    sizes = Counter(len(row) for row in rows if len(row) > 1)
+    if sizes.total() < min(2, len(rows)) or sizes.total() <= len(rows) / 4:
+        return 0.0
+    unsplit = sum(any(map(_looks_unsplit, trimmed(row[:20]))) for row in rows if len(row) > 1)
+    return max(sizes.values()) * (1 - 0.5 * unsplit / sizes.total())
+
+
+def _looks_unsplit(cell: str) -> bool:
+    return re.search(r"[\t;|]|,(?! )", cell) is not None and not looks_numeric(cell)
+
+
+def _is_spaced(lines: list[str]) -> bool:
+    """Columns of numbers set apart by spaces, as R's write.table and many instruments save them."""
+    if len(lines) < 2 or any("," in line for line in lines):
+        return False
+    try:
+        header, *rows = csv.reader(map(str.strip, lines), delimiter=" ", skipinitialspace=True)
+    except csv.Error:
+        return False
+    return (
+        len(header) > 1
+        and {len(row) - len(header) for row in rows} in ({0}, {1})
+        and all(any(map(looks_numeric, row)) for row in rows[:3])
+    )
