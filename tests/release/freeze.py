@@ -43,9 +43,10 @@ def write_compact(name, entries):
 def freeze_release():
     if cbmframe.__version__ != "0.1.0":
         raise SystemExit(f"Facts come from 0.1.0, and this is {cbmframe.__version__}.")
+    on_import = set(USED)
     with among_files():
         write_monitors(SAVED)
-    USED.clear()
+    USED.intersection_update(on_import)  # writing the samples is no case
     with among_files():
         write_compact("facts", {name: record(case())[0] for name, case in CASES.items()})
     write_compact("surface", surface())

@@ -37,6 +37,7 @@ from release_data import (
     UNEQUAL,
     WIDE,
     blanked,
+    noise,
     only,
     part,
     relabelled,
@@ -100,11 +101,11 @@ def counted(result):
 def report(result):
     summary = result.summary()
     texts = members(summary, "to_markdown to_html to_latex title verdict facts paragraphs notes")
-    texts |= {"summary": str(summary), "result notes": result.notes}
+    texts |= {"text": str(summary), "result notes": result.notes}
     texts["tables"] = [" | ".join(row) for t in summary.tables for row in (t.header, *t.rows)]
     return members(result, "formula to_polars") | {
         "shown in notebooks": result._repr_html_() == summary._repr_html_() == summary.to_html(),
-        **{key: Words(t if isinstance(t, str) else "\n".join(t)) for key, t in texts.items()},
+        "summary": {k: Words(t if isinstance(t, str) else "\n".join(t)) for k, t in texts.items()},
     }
 
 
@@ -219,6 +220,8 @@ add("labels", partial(fit, lambda result: brief(result) | verdict(result), A, "y
     "ordered pandas": pd.DataFrame(THREE).astype({"g": pd.CategoricalDtype(list("cba"), True)}),
     "unordered pandas": pd.DataFrame(TWO).astype({"g": pd.CategoricalDtype(list("bac"))}),
     "polars enum": pl.DataFrame(THREE).cast({"g": pl.Enum(list("cba"))}),
+    "ordered arrow": pa.table({"y": THREE["y"], "g": pa.DictionaryArray.from_arrays(
+        [2, 1, 0] * 60, list("cba"), ordered=True)}),
     "pandas index": pd.DataFrame(TWO).set_index("g"),
 })
 # fmt: on
@@ -262,7 +265,8 @@ def settings(kind, names, **options):
 
 def classical(formula, data, *, simulated, **keywords):
     table = A(formula).fit(data).classical(**keywords)
-    return table if simulated else table.assign(pvalue=table["pvalue"].where(table["test"] == "F"))
+    exact = table["test"].isin(["F", "Welch"])
+    return table if simulated else table.assign(pvalue=table["pvalue"].where(exact))
 
 
 # fmt: off
@@ -282,6 +286,8 @@ add("classical", classical, {
 add("simulated", classical, {
     "classical": Row("z ~ g", part(DOSES, 0, 90), simulated=True, n_resamples=999, rng=3),
 })
+CASES["simulated: classical, from a generator"] = lambda: classical(
+    "z ~ g", part(DOSES, 0, 90), simulated=True, n_resamples=999, rng=np.random.default_rng(3))
 # fmt: on
 
 # Counts
@@ -317,6 +323,8 @@ add("simulated", compound, {
     "optimal": Row(data=FEW_COUNTS, statistic="optimal", candidates=["pearson", 0.5, "bounded"],
                    n_alternatives=10, n_resamples=999),
 })
+CASES["simulated: compound, from a generator"] = lambda: compound(
+    data=FEW_COUNTS, method="simulate", n_resamples=999, rng=np.random.default_rng(5))
 # fmt: on
 
 # Tables and files
@@ -362,6 +370,19 @@ def read(path, **file_options):
 EUROPEAN = {"encoding": "cp1252", "separator": ";", "decimal": ",", "thousands": "."}
 EUROPEAN["header_row"] = 3
 
+
+def large():
+    """Enough rows and comparisons for the compiled code."""
+    row, values = np.arange(1_200_000), np.array(noise(12, 10_007))
+    gene, group = row // 2 % 3000, row % 2
+    y = values[row * row % 1_000_003 % len(values)] + group * (gene % 5 - 2) / 4
+    result = D("y ~ g | gene", min_effect=0.5).fit({"y": y, "g": group, "gene": gene})
+    table = result.to_pandas()
+    counts = {each: int((table["decision"] == each).sum()) for each in sorted({*table["decision"]})}
+    return {"to_pandas": table.head(5), "decisions": counts, "text": Words(result)}
+
+
+CASES["table: large"] = large
 add("table", library, LIBRARIES)
 # fmt: off
 add("file", from_file, {
@@ -404,7 +425,8 @@ add("sample_size", lambda estimator, *args, **keys: {"n": estimator().sample_siz
     "equal": Row(partial(D, "y ~ g", min_effect=2), 0, sd=5, probability=0.9, comparisons=3),
     "known SD": Row(partial(D, "y ~ 1", sigma=2), -0.5),
     "pairs": Row(partial(D, "y ~ g", paired="id"), 0.4, sd=1),
-    "anova": Row(partial(A, "y ~ g", order=list("abc")), 1, sd=2, probability=0.7, comparisons=2),
+    "anova": Row(partial(A, "y ~ g", order=list("abc"), sigma=2), 1, sd=2,
+                 probability=0.7, comparisons=2),
 })
 add("operating_characteristics", plan, {
     "two groups": Row(partial(D, "y ~ g", min_effect=2), [0, 1, 3], n=100, sd=5, comparisons=2),
@@ -424,7 +446,8 @@ add("simulated", plan, {
 class Study:
     """A monitor with its rows, of which the first `early` come before it is saved."""
 
-    def __init__(self, kind, formula, data, early, sampling=None, **options):
+    def __init__(self, kind, formula, data, early, sampling=None, convert=dict, **options):
+        self.convert = convert
         self.estimator = partial(kind, formula, **options)
         self.sampling, self.first, self.rest = (
             sampling or {},
@@ -434,8 +457,12 @@ class Study:
 
     def begin(self):
         monitor = self.estimator().sequential(**self.sampling)
-        monitor.update(self.first)
+        monitor.update(self.convert(self.first))
         return monitor
+
+
+def with_levels(table):
+    return pl.DataFrame(table).cast({"g": pl.Enum(list("cba"))})
 
 
 def finish(monitor, rest):
@@ -457,9 +484,12 @@ def resumed(name, rest):
 
 
 ARMS = relabelled(LONG_THREE, ["new", "a", "B"])
+APART = study(11, 300, {"a": 0, "b": 1.2})
 SPREAD = study(10, 300, {"new": 0, "a": -1, "B": 1})
 LATE_PARTNERS = take(LONG_TWO, sorted(range(600), key=lambda i: i + 9 * (i % 2)))
 TWO_TO_ONE = take(LONG_TWO, [i for i in range(600) if i % 4 != 3])
+WAITS = [dt.timedelta(minutes=30), dt.timedelta(hours=36)]
+ZONED = [dt.datetime(2024, 1, 31, hour, tzinfo=dt.UTC) for hour in (6, 18)]
 HOURS = [dt.datetime(2024, 1, 31, 6, 30), dt.datetime(2024, 1, 31, 18)]
 
 # Release 0.1.0 wrote each of these to saved/version1_NAME.json. Add to them, but change none.
@@ -472,8 +502,7 @@ SAVED_STUDIES = {
                      min_effect=0.5),
     "counted_streams": Study(D, "y ~ 1 | block", LONG_ONE, 2, {"streams": 3}, null=9.7,
                              min_effect=0.5),
-    "outcomes": Study(D, "log(y) + z ~ g", blanked(LONG_TWO, z={2, 5}), 13, {"stop": "all"},
-                      min_effect=0.2),
+    "outcomes": Study(D, "log(y) + z ~ g", blanked(APART, z={2, 5}), 13, {"stop": "all"}),
     "ties": Study(D, "y ~ g", zero_one(LONG_TWO, 11), 17, min_effect=0.15),
     "ties_sigma": Study(D, "y ~ 1", zero_one(LONG_ONE, 10.4), 9, null=0.35, sigma=0.5,
                         min_effect=0.15),
@@ -485,6 +514,8 @@ SAVED_STUDIES = {
     "booleans": Study(D, "y ~ g", relabelled(LONG_TWO, [False, True]), 9, multipliers=JOINT),
     "dates": Study(A, "y ~ g | site", relabelled(relabelled(LONG_THREE, DAYS), HOURS, "site"), 20,
                    min_effect=0.8, multiplicity="none"),
+    "levels": Study(A, "y ~ g", LONG_THREE, 8, min_effect=0.8, convert=with_levels),
+    "zones": Study(D, "y ~ g | site", relabelled(relabelled(APART, WAITS), ZONED, "site"), 9),
     "late_group": Study(A, "y ~ g", LONG_THREE, 2, min_effect=0.7),
     "half_decided": Study(A, "y ~ g", LONG_THREE, 150, min_effect=0.35, alpha=0.1, beta=0.02),
     "finished": Study(D, "y ~ g", LONG_TWO, 100, {"max_n": 20}, restrictions=0.001, omega0=2),
@@ -609,7 +640,7 @@ def shell(*lines, stdin=None):
 SHARED_FLAGS = {
     "bounds": "--alpha 0.1 --beta 1/10 --min-effect 0.6 --rule pairwise --multiplicity none",
     "split": "--variance split --split 20 --priors 0.2,0.6,0.2 --omega0 2 --risk 0.05",
-    "stein": "--variance stein --stein-tail 0.1 --restrictions 0.02 --losses 2,1",
+    "stein": "--variance stein --stein-tail 0.1 --split 45 --restrictions 0.02 --losses 2,1",
     "published": "--sigma 1.1 --as-published --multipliers lower=9,equal=2,higher=9",
 }
 LAYOUT = "--encoding cp1252 --separator ';' --decimal , --thousands . --header-row 3"

@@ -221,6 +221,8 @@ def _plain(value):
         return None
     if isinstance(value, dt.date | dt.time):
         return {"time": value.isoformat()}
+    if isinstance(value, dt.timedelta):
+        return {"seconds": value.total_seconds()}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float):

@@ -91,7 +91,7 @@ def test_the_cases_exercise_every_name_parameter_and_flag():
         offered |= {
             f"{name}({each})" for each, kind, _ in parameters or () if kind != "VAR_KEYWORD"
         }
-    assert not offered - set(frozen("exercised"))
+    assert sorted(offered - set(frozen("exercised"))) == []
 
 
 def test_every_case_and_saved_monitor_is_frozen():
