@@ -57,12 +57,6 @@ class SpooledBlocks:
         """The blocks, with some columns or all."""
         return (pl.read_ipc(path.read_bytes(), columns=columns) for path in self._paths)
 
-
-def scan_of(blocks: Iterable[pl.DataFrame], scratch: ScratchFolder) -> pl.LazyFrame:
-    """The blocks as one lazy frame, which is good for as long as `scratch` is kept."""
-    paths: list[Path] = []
-    for block in blocks:
-        paths.append(scratch.folder / f"{len(paths)}.parquet")
-        with needing_space():
-            block.write_parquet(paths[-1], compression="lz4", statistics=False)
-    return pl.scan_parquet(paths, glob=False, hive_partitioning=False)
+    def scan(self) -> pl.LazyFrame:
+        """The blocks as one lazy frame, which is good for as long as this object is kept."""
+        return pl.scan_ipc(self._paths, glob=False, hive_partitioning=False)

@@ -3,15 +3,13 @@
 Text is converted block by block, so that small and large files share every rule.
 """
 
-import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import polars as pl
 
-from cbmframe.errors import FileError, quoted, suggestion
+from cbmframe.errors import FileError
 from cbmframe.files.cells import LINE, TextCells, narrowed, stacked
 from cbmframe.files.labels import (
     TOTAL_LABEL,
@@ -29,8 +27,11 @@ from cbmframe.files.numbers import (
     survey,
 )
 from cbmframe.files.options import FileOptions
-from cbmframe.files.scratch import ScratchFolder, SpooledBlocks, scan_of
+from cbmframe.files.scratch import SpooledBlocks
 from cbmframe.progress import track
+
+_BATCH_CELLS = 500_000
+_NOT_PLAIN_NUMBERS = {CellKind.NONE, CellKind.WORD, CellKind.BOUND, CellKind.TRUTH, CellKind.CODE}
 
 
 class FileTable(ABC):
@@ -67,13 +68,6 @@ class FileTable(ABC):
     def reopened(self) -> "FileTable | None":
         """The table before any selection, if it lies in memory and can be kept with a frame."""
 
-    def resolve(self, name: str) -> str:
-        """The header's spelling of a name, or the name itself if no one column matches."""
-        if name in self._exact:
-            return name
-        matches = self._by_folded.get(_folded(name), [])
-        return matches[0] if len(matches) == 1 else name
-
     def explain(self, error: BaseException) -> FileError:
         """The error to raise for one that polars met while collecting a selection."""
         if isinstance(error, FileError):
@@ -82,27 +76,6 @@ class FileTable(ABC):
         return FileError(
             f"Cannot read {self.name}: it is damaged or cut short ({cause}). Get a fresh copy."
         )
-
-    @cached_property
-    def _exact(self) -> frozenset[str]:
-        return frozenset(self.columns)
-
-    @cached_property
-    def _by_folded(self) -> dict[str, list[str]]:
-        names: dict[str, list[str]] = {}
-        for column in self.columns:
-            names.setdefault(_folded(column), []).append(column)
-        return names
-
-
-def _folded(name: str) -> str:
-    """NumPy's savetxt starts its header with "# "."""
-    words = unicodedata.normalize("NFKC", name).casefold().removeprefix("# ").replace("_", " ")
-    return " ".join(words.split())
-
-
-_BATCH_CELLS = 500_000
-_NOT_PLAIN_NUMBERS = {CellKind.NONE, CellKind.WORD, CellKind.BOUND, CellKind.TRUTH, CellKind.CODE}
 
 
 class TextTable(FileTable):
@@ -113,14 +86,14 @@ class TextTable(FileTable):
         self._cells, self._checker = cells, ColumnChecker(cells, options)
         self._sampled: dict[str, ColumnSurvey] = {}
         self._selected: Iterable[pl.DataFrame] | None = None
-        self._scratches: list[ScratchFolder] = []
+        self._spools: list[SpooledBlocks] = []
 
     @property
     def notes(self) -> tuple[str, ...]:
         return (*self._cells.notes, *self._checker.notes.values())
 
     def is_numeric(self, column: str) -> bool:
-        key = self._key(column)
+        key = self._cells.keys[column]
         if key not in self._sampled:
             self._sample_from(key)
         if not self._sampled[key].filled and self._outgrows_sample():
@@ -128,8 +101,10 @@ class TextTable(FileTable):
         return self._sampled[key].is_numeric()
 
     def select(self, numbers: Sequence[str], labels: Sequence[str]) -> pl.DataFrame | pl.LazyFrame:
-        number_keys = {self._key(name): name for name in numbers}
-        label_keys = {key: name for name in labels if (key := self._key(name)) not in number_keys}
+        number_keys = {self._cells.keys[name]: name for name in numbers}
+        label_keys = {
+            key: name for name in labels if (key := self._cells.keys[name]) not in number_keys
+        }
         names = number_keys | label_keys
         blocks = self._selected = self._stored(list(names))
         tallies = self._tallies(blocks, list(number_keys))
@@ -138,8 +113,8 @@ class TextTable(FileTable):
         converted = (_converted(block, names, marks, recodings) for block in blocks)
         if self._cells.blocks is None:
             return next(converted)
-        self._scratches.append(ScratchFolder())
-        return scan_of(converted, self._scratches[-1])
+        self._spools.append(SpooledBlocks(converted))
+        return self._spools[-1].scan()
 
     def everything(self) -> pl.DataFrame:
         if self._cells.blocks is not None:
@@ -176,12 +151,6 @@ class TextTable(FileTable):
 
     def reopened(self) -> FileTable | None:
         return None if self._cells.blocks else TextTable(self._cells, self._checker.options)
-
-    def _key(self, column: str) -> str:
-        if column not in self._cells.keys:
-            hint = suggestion(column, self.columns)
-            raise FileError(f"There is no column {quoted(column)} in {self.name}. {hint}")
-        return self._cells.keys[column]
 
     def _stream(self) -> Iterator[pl.DataFrame]:
         if self._cells.blocks is None:

@@ -13,7 +13,7 @@ from cbmframe.reduction.records import Totals
 from cbmframe.reduction.totals import totals_of_table
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_mapping
-from cbmframe.tables.header import no_such_column
+from cbmframe.tables.header import Header
 from cbmframe.tables.number_text import content_of
 from cbmframe.tables.table import Table
 
@@ -92,8 +92,8 @@ class FileSource(Source):
 
     def __init__(self, file: "FileTable") -> None:
         self._file = file
-        self.columns = tuple(self._file.columns)
-        self._known = set(self.columns)
+        self.columns = file.columns
+        self._header, self._known = Header(file.columns, forgiving=True), set(file.columns)
 
     def resolve(self, terms: Sequence[Term]) -> Sequence[Term]:
         return [term if term.node in self._known else self._respelt(term) for term in terms]
@@ -105,9 +105,7 @@ class FileSource(Source):
     def _respelt_node(self, node: Node) -> Node:
         if isinstance(node, tuple):
             return (node[0], *map(self._respelt_node, node[1:]))
-        if isinstance(node, str) and (node := self._file.resolve(node)) not in self._known:
-            raise no_such_column(node, self.columns)
-        return node
+        return self.columns[self._header.position(node)] if isinstance(node, str) else node
 
     def is_numeric(self, term: Term) -> bool:
         return term.column is None or self._file.is_numeric(term.column)

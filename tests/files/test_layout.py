@@ -3,7 +3,9 @@
 import pytest
 
 from cbmframe import FileError, read
+from cbmframe.errors import FormulaError
 from cbmframe.files import open_file
+from cbmframe.tables.header import Header
 
 pytestmark = pytest.mark.usefixtures("either_size")
 
@@ -150,9 +152,11 @@ def test_options_replace_guesses_and_their_notes(load):
 
 
 def test_names_are_forgiven_their_case_and_spaces(save):
-    table = open_file(save(" Body  Mass ,Ab,AB\n1,2,3\n"), {})
-    names = ["body mass", "body_mass", "AB", "ab", "other"]
-    assert list(map(table.resolve, names)) == ["Body Mass", "Body Mass", "AB", "ab", "other"]
+    header = Header(open_file(save(" Body  Mass ,Ab,AB\n1,2,3\n"), {}).columns, forgiving=True)
+    assert header.positions(["body mass", "body_mass", "AB"]) == [0, 0, 2]
+    for name in ("ab", "other"):
+        with pytest.raises(FormulaError, match="no column"):
+            header.position(name)
 
 
 def test_rows_are_named_by_their_lines(save):

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import polars as pl
 
-from cbmframe.errors import EmptyFileError, FileError, quoted, suggestion
+from cbmframe.errors import EmptyFileError, FileError, quoted
 from cbmframe.files.cells import LINE, TextCells
 from cbmframe.files.content import FileBytes
 from cbmframe.files.numbers import SAMPLE_ROWS
@@ -57,7 +57,11 @@ class ParquetTable(FileTable):
             if texts:
                 self._texts.append(self._as_text(texts, streamed=large))
                 parsed = self._texts[-1].select(texts, []).lazy()
-                frame = _beside(parsed, frame) if len(texts) < len(names) else parsed
+                frame = (
+                    pl.concat([parsed, frame], how="horizontal")
+                    if frame.collect_schema()
+                    else parsed
+                )
             return frame if large else frame.collect()
 
     def everything(self) -> pl.DataFrame:
@@ -75,9 +79,6 @@ class ParquetTable(FileTable):
         return ParquetTable, (self._content, self._options)
 
     def _is_text(self, column: str) -> bool:
-        if column not in self._types:
-            hint = suggestion(column, self.columns)
-            raise FileError(f"There is no column {quoted(column)} in {self.name}. {hint}")
         return self._types[column] == pl.String
 
     def _pick(self, names: list[str], as_float: set[str]) -> pl.LazyFrame:
@@ -116,7 +117,3 @@ class ParquetTable(FileTable):
             yield
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             raise self.explain(error) from None
-
-
-def _beside(left: pl.LazyFrame, right: pl.LazyFrame) -> pl.LazyFrame:
-    return pl.concat([left, right], how="horizontal")
