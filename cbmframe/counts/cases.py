@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.counts.design import Design
+from cbmframe.counts.design import CountDesign
 from cbmframe.counts.disparities import NAMES
 
 WELL_FILLED = 5
@@ -16,14 +16,14 @@ _SEVERAL, _MANY = 10, 30
 
 
 @dataclass(frozen=True)
-class Case:
+class TableCase:
     """The nearest of the report's four cases, and whether the table is really in it."""
 
     letter: str
     clear: bool
 
 
-def name_case(design: Design) -> Case:
+def name_case(design: CountDesign) -> TableCase:
     """Compare the number of classes k with the median class's categories r and size n."""
     k, r, n = len(design), float(np.median(design.widths)), float(np.median(design.sizes))
     filled = design.sizes >= WELL_FILLED * design.widths
@@ -36,7 +36,7 @@ def name_case(design: Design) -> Case:
         letter, clear = "B", bool(filled.all())
     else:
         letter, clear = "A", bool(design.expected.min() >= WELL_FILLED)
-    return Case(letter, clear)
+    return TableCase(letter, clear)
 
 
 @dataclass(frozen=True)
@@ -54,12 +54,13 @@ class Suitability:
     saturated: tuple[str, ...]
 
 
-def suitability(design: Design, counts: Floats, alpha: float) -> Suitability:
+def suitability(design: CountDesign, counts: Floats, alpha: float) -> Suitability:
     """Judge the named statistics. Every fault but an empty cell costs power, not size."""
     expected = design.expected
     empties = (counts == 0).any() or design.chance_of_empty.sum() > alpha / 10
     # Pearson's term for one observation is near 1 / expected, less its class's usual r / n.
-    outweighs = 3 * math.sqrt(2 * design.df) + design.spread(design.widths / design.sizes)
+    df = (design.widths - 1).sum()
+    outweighs = 3 * math.sqrt(2 * df) + design.spread(design.widths / design.sizes)
     swayed = (expected * outweighs < 1).any()
     saturated = expected[expected < 0.5].sum() > expected.sum() / 2
     faults = (

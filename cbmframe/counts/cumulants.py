@@ -1,15 +1,14 @@
 """Each class's null cumulants: exact multinomial ones, and the Poisson ones of case C."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.counts.design import Design, batches, bounds_of
+from cbmframe.counts.design import CountDesign, batches, bounds_of, log_poisson, quadrature
 from cbmframe.counts.disparities import Disparity
-from cbmframe.counts.poisson_cells import PoissonCells
-from cbmframe.counts.windows import is_smooth, quadrature
-from cbmframe.kernels.cumulants import class_spectra, multiply
+from cbmframe.kernels.cumulants import ORDERS, class_spectra, multiply
 from cbmframe.kernels.threads import map_blocks
 
 RARELY_EMPTY = 1e-6
@@ -36,6 +35,12 @@ class Cumulants:
     df: Ints
     infinite: Floats
 
+    @property
+    def skewness(self) -> Floats:
+        """Each class's skewness; NaN where it has no variance."""
+        with np.errstate(all="ignore"):
+            return self.third / self.variance**1.5
+
     def total(self) -> "Cumulants":
         """The cumulants of the sum, as one class."""
         return Cumulants(*(field.sum(axis=-1, keepdims=True) for field in vars(self).values()))
@@ -45,14 +50,15 @@ class Cumulants:
         return Cumulants(*(field[..., classes] for field in vars(self).values()))
 
 
-def has_moments(design: Design, disparity: Disparity) -> bool:
+def has_moments(design: CountDesign, disparity: Disparity) -> bool:
     """Whether the statistic is finite on all but a negligible share of tables."""
     return disparity.finite_at_zero or design.chance_of_empty.sum() < RARELY_EMPTY
 
 
-def multinomial_cumulants(design: Design, disparity: Disparity) -> Cumulants:
+def multinomial_cumulants(design: CountDesign, disparity: Disparity) -> Cumulants:
     """The first four cumulants of each class's statistic. They are not finite if they overflow."""
-    mean, variance, third, fourth, _, scale, *jumps = _sums(design, disparity, conditioned=True)
+    sums = _MomentSums(design, disparity, conditioned=True).sums()
+    mean, variance, third, fourth, _, scale, *jumps = sums
     with np.errstate(all="ignore"):
         constant = np.isfinite(scale) & (variance <= 1e-13 * scale + (1e-12 * mean) ** 2)
     constant |= design.widths == 1
@@ -63,22 +69,18 @@ def multinomial_cumulants(design: Design, disparity: Disparity) -> Cumulants:
     return Cumulants(mean, *higher, design.widths - 1, infinite)  # type: ignore[call-arg]
 
 
-def poisson_moments(design: Design, disparity: Disparity) -> tuple[Floats, Floats]:
+def poisson_moments(design: CountDesign, disparity: Disparity) -> tuple[Floats, Floats]:
     """Each class's mean and variance in case C, eq. 3.14-3.16."""
-    sums = _sums(design, disparity, conditioned=False)
+    sums = _MomentSums(design, disparity, conditioned=False).sums()
     return sums[4], sums[5]
 
 
-def _sums(design: Design, disparity: Disparity, *, conditioned: bool) -> Floats:
-    """By class: four cumulants, the Poisson mean and variance, and the three sums of jumps."""
-    examples, kind = design.kinds
-    return _Summer(design.take(examples), disparity, conditioned).sums()[:, kind]
-
-
-class _Summer:
+class _MomentSums:
     """Works in blocks of bounded size: several classes, or a part of one that is too wide."""
 
-    def __init__(self, design: Design, disparity: Disparity, conditioned: bool) -> None:
+    def __init__(self, design: CountDesign, disparity: Disparity, conditioned: bool) -> None:
+        examples, self._kind = design.kinds
+        design = design.take(examples)
         self._design, self._disparity, self._conditioned = design, disparity, conditioned
         self._periods, nodes = _frequencies(design, disparity)
         self._nodes = nodes if conditioned else np.ones_like(nodes)
@@ -89,6 +91,7 @@ class _Summer:
         self._kernel = class_spectra.for_work(work, compile_from=_COMPILE_FROM)
 
     def sums(self) -> Floats:
+        """By class: four cumulants, the Poisson mean and variance, and the three sums of jumps."""
         costs = self._design.total(self._costs)
         is_wide = costs > 10 * _POINTS_IN_BLOCK
         out, narrow = np.empty((9, len(costs))), np.flatnonzero(~is_wide)
@@ -97,7 +100,7 @@ class _Summer:
             out[:, narrow] = np.hstack(map_blocks(self._together, blocks, "Moments"))
         for wide in np.flatnonzero(is_wide):
             out[:, [wide]] = self._in_parts(slice(wide, wide + 1))
-        return out
+        return out[:, self._kind]
 
     def _together(self, classes: Ints) -> Floats:
         part, nodes = self._design.take(classes), self._nodes[classes]
@@ -113,7 +116,8 @@ class _Summer:
         blocks = batches(self._costs[self._design.cells(one)], _POINTS_IN_BLOCK)
 
         def cells_of(block: slice) -> PoissonCells:
-            part = Design(whole.sizes, np.array([0, block.stop - block.start]), whole.shares[block])
+            starts = np.array([0, block.stop - block.start])
+            part = CountDesign(whole.sizes, starts, whole.shares[block])
             return PoissonCells(part, self._disparity, capped=self._conditioned)
 
         def regress(block: slice) -> Floats:
@@ -146,7 +150,7 @@ def _inverted(spectra: Floats, nodes: Ints, sums: Floats) -> Floats:
     return np.array([sums[0] + m1, variance, third, fourth, *sums[1:]])
 
 
-def _frequencies(design: Design, disparity: Disparity) -> tuple[Ints, Ints]:
+def _frequencies(design: CountDesign, disparity: Disparity) -> tuple[Ints, Ints]:
     """For each class, a period that the Poisson total cannot stray by, and the frequencies needed.
 
     The total's transform falls as exp(n (cos θ - 1)), so a large class needs only the lowest.
@@ -156,6 +160,68 @@ def _frequencies(design: Design, disparity: Disparity) -> tuple[Ints, Ints]:
     exhaustive = np.where(sizes < 64, np.maximum(design.widths - 1, 1) * sizes + 1, np.inf)
     periods = np.minimum(stray, exhaustive).astype(np.int64) | 1
     highest = 2 * np.arcsin(np.sqrt(np.minimum((32 + 4 * steepness) / sizes, 1)))
-    highest[~is_smooth(sizes, disparity)] = np.pi
+    highest[~disparity.is_smooth(sizes)] = np.pi
     needed = (highest * periods / (2 * np.pi)).astype(np.int64) + 1
     return periods, np.minimum(needed, (periods + 1) // 2)
+
+
+class PoissonCells:
+    """Some classes, or part of one, with counts and terms measured from their cells' means.
+
+    Every sum is by class, and adds over the parts of a class.
+    """
+
+    def __init__(self, design: CountDesign, disparity: Disparity, *, capped: bool) -> None:
+        self._design = design
+        self._grid = grid = quadrature(design, disparity, capped=capped)
+        self._bounds = grid.bounds()
+        counts, means = grid.counts(), grid.spread(design.expected)
+        self._weights = np.exp(log_poisson(counts, means)) * grid.spread(grid.strides)
+        self._terms, self._excess = disparity.terms(counts, means), counts - means
+        if not disparity.finite_at_zero:
+            self._weights[counts == 0] = self._terms[counts == 0] = 0.0
+        mass = self._by_cell(1.0)
+        self._levels = self._by_cell(self._terms) / mass
+        self._drifts = self._by_cell(self._excess) / mass
+        self._terms -= grid.spread(self._levels)
+        self._excess -= grid.spread(self._drifts)
+
+    def _by_cell(self, values: Floats | float) -> Floats:
+        return np.add.reduceat(self._weights * values, self._bounds[:-1])
+
+    def regression(self) -> Floats:
+        """Two rows: the terms' covariance with the counts, and the counts' variance."""
+        products = (self._excess * self._terms, self._excess * self._excess)
+        return np.array([self._design.total(self._by_cell(each)) for each in products])
+
+    def detrend(self, regression: Floats) -> Floats:
+        """Take from the terms their class's slope on the counts, and return six sums.
+
+        The counts have a fixed total, so this moves the statistic by a constant. What is left is
+        small, and its powers lose no digits. The sums are that constant, the Poisson mean and
+        variance, and the three rows of `Cumulants.jumps`.
+        """
+        design, grid = self._design, self._grid
+        slopes = design.spread(regression[0] / np.where(regression[1] > 0, regression[1], np.inf))
+        self._terms -= grid.spread(slopes) * self._excess
+        steps = np.diff(self._terms, append=0.0) ** 2
+        steps[self._bounds[1:] - 1] = 0.0
+        rate = design.expected / grid.strides**2
+        fourth = self._by_cell(steps * steps) * rate / grid.strides**2
+        sums = (
+            self._levels - slopes * self._drifts,
+            self._levels,
+            self._by_cell(self._terms * self._terms),
+            self._by_cell(steps) * rate,
+            fourth,
+            fourth / (1 + 3 * design.expected),
+        )
+        return np.array([design.total(each) for each in sums])
+
+    def spectra(self, kernel: Callable, origins: Ints, periods: Ints, nodes: Ints) -> Floats:
+        """The transforms that `class_spectra` gives, in its compiled or its plain form."""
+        grid = self._grid
+        scratch, out = np.zeros((3, 2 * ORDERS, nodes.max())), np.empty((2 * ORDERS, nodes.sum()))
+        cells = grid.lows, grid.strides, self._bounds, self._weights, self._terms
+        kernel(origins, self._design.starts, periods, nodes, *cells, scratch, out)
+        return out

@@ -1,12 +1,20 @@
-"""The sizes and hypothesised shares of a table: all that its null law depends on."""
+"""The sizes and shares of a table, and the counts that each cell can plausibly take."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
+from cbmframe.counts.disparities import Disparity, Power
 from cbmframe.kernels.sampler import scramble
+
+OUTSIDE = 1e-19
+"""A bound on the chance that a count falls outside its usual window."""
+
+_SMALL = 40
+_LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(_SMALL)])
 
 
 def bounds_of(lengths: Ints) -> Ints:
@@ -30,17 +38,12 @@ def batches(costs: np.ndarray, budget: float) -> list[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class CountDesign:
     """Class i has sizes[i] > 0 observations, and positive shares[starts[i]:starts[i + 1]]."""
 
     sizes: Ints
     starts: Ints
     shares: Floats
-
-    @classmethod
-    def of_counts(cls, counts: Floats, starts: Ints, shares: Floats) -> "Design":
-        """The design of an observed table."""
-        return cls(np.add.reduceat(counts, starts[:-1]).astype(np.int64), starts, shares)
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -57,10 +60,10 @@ class Design:
         whole = expected.round()
         return np.where(np.abs(expected - whole) <= 1e-15 * expected, whole, expected)
 
-    @property
-    def df(self) -> int:
-        """The number of cells that are free to vary."""
-        return len(self.shares) - len(self)
+    @cached_property
+    def owners(self) -> Ints:
+        """The class of each cell."""
+        return self.spread(np.arange(len(self)))
 
     def spread(self, by_class: np.ndarray) -> np.ndarray:
         """Repeat each class's value for its cells."""
@@ -74,12 +77,12 @@ class Design:
         """The positions of these classes' cells."""
         return ranges(self.starts[:-1][classes], self.widths[classes])
 
-    def take(self, classes: Ints | slice) -> "Design":
+    def take(self, classes: Ints | slice) -> "CountDesign":
         """The design of some of the classes."""
         shares = self.shares[self.cells(classes)]
-        return Design(self.sizes[classes], bounds_of(self.widths[classes]), shares)
+        return CountDesign(self.sizes[classes], bounds_of(self.widths[classes]), shares)
 
-    def arranged(self, ties: Floats | None = None) -> tuple["Design", Ints]:
+    def arranged(self, ties: Floats | None = None) -> tuple["CountDesign", Ints]:
         """The design in an order that owes nothing to labels, and the classes in that order.
 
         Random draws are dealt out by position, so this keeps a renamed table's answer the same.
@@ -89,9 +92,8 @@ class Design:
         rough = self.shares.astype(np.float32).view(np.uint32).astype(np.uint64)
         keys = [self.total(scramble(rough)), self.sizes]
         classes = np.lexsort(keys if ties is None else [ties, *keys])
-        owners = self.spread(np.arange(len(self), dtype=np.uint64))
-        rising = np.argsort(owners << np.uint64(32) | rough, kind="stable")
-        return Design(self.sizes, self.starts, self.shares[rising]).take(classes), classes
+        rising = np.argsort(self.owners.astype(np.uint64) << np.uint64(32) | rough, kind="stable")
+        return CountDesign(self.sizes, self.starts, self.shares[rising]).take(classes), classes
 
     @cached_property
     def kinds(self) -> tuple[Ints, Ints]:
@@ -110,3 +112,66 @@ class Design:
         with np.errstate(divide="ignore"):
             empty = np.exp(self.spread(self.sizes) * np.log1p(-self.shares))
         return np.minimum(self.total(empty), 1.0)
+
+
+@dataclass(frozen=True)
+class CountWindows:
+    """Cell j has lengths[j] points: lows[j], lows[j] + strides[j], and so on."""
+
+    lows: Ints
+    lengths: Ints
+    strides: Ints
+
+    def counts(self) -> Floats:
+        """The count at every point, cell after cell."""
+        steps = ranges(np.zeros_like(self.lows), self.lengths)
+        return (self.spread(self.lows) + steps * self.spread(self.strides)).astype(float)
+
+    def bounds(self) -> Ints:
+        """Where each cell's points start, and then where the last one's end."""
+        return bounds_of(self.lengths)
+
+    def spread(self, by_cell: np.ndarray) -> np.ndarray:
+        """Repeat each cell's value for its points."""
+        return np.repeat(by_cell, self.lengths)
+
+
+def windows(design: CountDesign, deviations: float = 9.5, margin: float = 12.0) -> CountWindows:
+    """Every count within some SDs of its expectation, with a margin above for the skew."""
+    lows, highs = _limits(design.expected, deviations, margin)
+    highs = np.minimum(highs, design.spread(design.sizes))
+    return CountWindows(lows, highs - lows + 1, np.ones_like(lows))
+
+
+def quadrature(design: CountDesign, disparity: Disparity, *, capped: bool = True) -> CountWindows:
+    """Windows for sums of smooth functions, where a few points to each SD are as good as all.
+
+    `capped` stops them at the size of a small class. In a large one, the cut would not be smooth.
+    """
+    expected, sizes = design.expected, design.spread(design.sizes)
+    steepness = min(disparity.steepness, 50)
+    lows, highs = _limits(expected, 9.5 + steepness / 2, 12 + 4 * steepness)
+    thinned = disparity.is_smooth(expected / (1 + steepness)) & (lows > 0)
+    strides = np.where(thinned, np.sqrt(expected) / 4, 1).astype(np.int64)
+    if capped:
+        highs = np.where(disparity.is_smooth(sizes), highs, np.minimum(highs, sizes))
+    return CountWindows(lows, (highs - lows) // strides + 1, strides)
+
+
+def _limits(expected: Floats, deviations: float, margin: float) -> tuple[Ints, Ints]:
+    reach = deviations * np.sqrt(expected)
+    lows = np.maximum(expected - reach, 0).astype(np.int64)
+    return lows, (expected + reach + margin).astype(np.int64)
+
+
+def log_poisson(counts: Floats, means: Floats) -> Floats:
+    """Log Poisson masses. Large counts use Loader's form, which cancels no digits."""
+    small = counts < _SMALL
+    logs = counts * np.log(means) - means - _LOG_FACTORIALS[np.where(small, counts, 0).astype(int)]
+    if not small.all():
+        large = counts[~small]
+        square = large * large
+        stirling = (1 / 12 - (1 / 360 - 1 / (1260 * square)) / square) / large
+        deviance = Power(1.0).terms(large, means[~small])
+        logs[~small] = -(deviance + np.log(2 * math.pi * large)) / 2 - stirling
+    return logs

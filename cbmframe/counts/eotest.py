@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats
-from cbmframe.counts.design import Design
+from cbmframe.counts.design import CountDesign
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.laws import tie_mark
 from cbmframe.counts.simulation import Seed, cost, simulate
@@ -22,7 +22,7 @@ _TAIL_DRAWS = 100
 
 
 @dataclass(frozen=True)
-class Selection:
+class StatisticSelection:
     """Each candidate's test at its own simulated critical value.
 
     `size` and `power` are those of rejecting above the critical value. A lumpy statistic cannot
@@ -41,7 +41,7 @@ class Selection:
     alternatives: int
 
 
-def local_alternative(design: Design, rng: np.random.Generator) -> tuple[Floats, float]:
+def local_alternative(design: CountDesign, rng: np.random.Generator) -> tuple[Floats, float]:
     """Random shares near the hypothesis (eq. 4.11), and their distance from it (eq. 4.12)."""
     raised = np.zeros(len(design.shares), dtype=bool)
     unsplit = design.widths > 1
@@ -57,17 +57,17 @@ def local_alternative(design: Design, rng: np.random.Generator) -> tuple[Floats,
 
 
 def select(
-    design: Design,
+    design: CountDesign,
     candidates: Sequence[Disparity],
     alpha: float,
     alternatives: int,
     resamples: int,
     seed: Seed,
-) -> Selection:
+) -> StatisticSelection:
     """Calibrate every candidate, measure its size on fresh draws, and then its power."""
     effort = min(max(_BUDGET / cost(design, resamples), 1), _MOST_EFFORT)
     draws = int(max(resamples * effort, min(_TAIL_DRAWS / alpha, 100 * resamples * effort, 2e6)))
-    tests = _Tests(simulate(design, candidates, draws, (*seed, 0)).totals, alpha)
+    tests = _CandidateTests(simulate(design, candidates, draws, (*seed, 0)).totals, alpha)
     size = tests.rates(simulate(design, candidates, draws, (*seed, 1)).totals)[0]
     rng, each = np.random.default_rng([*seed, 2]), -(-draws // alternatives)
     rates, distances = [], np.empty(alternatives)
@@ -87,10 +87,10 @@ def select(
     noise = np.sqrt(shortfalls.var(axis=0) / alternatives + weights.mean() ** 2 * alpha / draws)
     close = eligible & (gain[chosen] - gain <= 2 * noise)
     names = tuple(candidate.name for candidate in candidates)
-    return Selection(names, tests.critical, size, power, gain, close, chosen, alternatives)
+    return StatisticSelection(names, tests.critical, size, power, gain, close, chosen, alternatives)
 
 
-class _Tests:
+class _CandidateTests:
     """Critical values from null draws shaped (statistic, draw), and the share of ties to reject."""
 
     def __init__(self, null: Floats, alpha: float) -> None:

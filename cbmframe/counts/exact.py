@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.counts.design import Design, bounds_of, ranges
+from cbmframe.counts.design import CountDesign, bounds_of, log_poisson, ranges, windows
 from cbmframe.counts.disparities import Disparity
-from cbmframe.counts.laws import Law, tie_mark
-from cbmframe.counts.windows import log_poisson, windows
+from cbmframe.counts.laws import NullLaw, tie_mark
 from cbmframe.kernels.convolution import merge_runs
 
 QUICK = 2_000_000
@@ -52,7 +51,7 @@ _ZERO = Atoms(np.zeros(1), np.ones(1))
 
 
 @dataclass(frozen=True)
-class Exact(Law):
+class ExactLaw(NullLaw):
     """The law of a sum of two parts. Leaving them apart saves the largest convolution."""
 
     longer: Atoms
@@ -60,7 +59,6 @@ class Exact(Law):
 
     @property
     def largest(self) -> float:
-        """The greatest value of the sum."""
         return float(self.longer.values[-1]) + float(self.shorter.values[-1])
 
     def tail(self, statistic: float) -> float:
@@ -77,7 +75,7 @@ class Enumerator:
         self._disparity, self._left, self._merged = disparity, budget, 0
         self._hurried = budget <= QUICK
 
-    def table_law(self, design: Design) -> Exact:
+    def table_law(self, design: CountDesign) -> ExactLaw:
         """The law of the sum over all classes."""
         examples, kind = design.kinds
         copies = np.bincount(kind)
@@ -93,15 +91,15 @@ class Enumerator:
             for share in (count - count // 2, count // 2):
                 halves.sort(key=lambda half: len(half.values))
                 halves[0] = self._add_copies(halves[0], law, share, len(examples) - position)
-        return Exact(*sorted(halves, key=lambda half: -len(half.values)))
+        return ExactLaw(*sorted(halves, key=lambda half: -len(half.values)))
 
-    def class_law(self, one: Design, cells_after: int = 0) -> Atoms:
+    def class_law(self, one: CountDesign, cells_after: int = 0) -> Atoms:
         """The law of a single class, built cell by cell for each running total.
 
         The cells are independent Poisson counts until the last, which completes the total.
         """
         size = int(one.sizes[0])
-        one = Design(one.sizes, one.starts, np.sort(one.shares))
+        one = CountDesign(one.sizes, one.starts, np.sort(one.shares))
         grid = windows(one, deviations=38.5, margin=500)  # beyond these, masses underflow
         highs = grid.lows + grid.lengths - 1
         least_after, most_after = (each.sum() - np.cumsum(each) for each in (grid.lows, highs))
@@ -161,11 +159,3 @@ class Enumerator:
         with np.errstate(over="ignore"):
             merge(law.values, law.masses, *runs, *scratch, values, masses, bounds)
         return Atoms(values[: bounds[-1]], masses[: bounds[-1]]), bounds
-
-
-def exact_law(design: Design, disparity: Disparity, budget: int) -> Exact | None:
-    """The exact law of G, or None if it would cost more than the budget."""
-    try:
-        return Enumerator(disparity, budget).table_law(design)
-    except TooLarge:
-        return None

@@ -1,19 +1,25 @@
-"""Null laws of the statistic G, and the p-values and critical values that they give."""
+"""Null laws of the statistic G, and how far a fitted curve may be from the true law."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import TypeVar
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Floats, Ints
 from cbmframe.counts.cumulants import Cumulants
 
 SMALLEST = 1e-300
 """No p-value is reported below this."""
 
 _Value = TypeVar("_Value", float, Floats)
+TOLERANCE = 0.05
+"""The relative error in a test's size that is accepted. 9,999 draws leave as much at 5%."""
+
+MOST_SKEW = 3.0
+"""A little more than the skewness of a chi-square on one degree of freedom."""
 
 
 def tie_mark(statistic: _Value) -> _Value:
@@ -21,20 +27,21 @@ def tie_mark(statistic: _Value) -> _Value:
     return statistic * (1 - 1e-10) - 1e-13
 
 
-class Law(ABC):
+class NullLaw(ABC):
     """The law of G when the hypothesis is true."""
 
     @abstractmethod
     def tail(self, statistic: float) -> float:
         """The chance of this value or a larger one."""
 
+    @property
+    def largest(self) -> float:
+        """The greatest value that G can take, where that is known."""
+        return math.inf
+
     def pvalue(self, statistic: float) -> float:
         """The tail, kept between `SMALLEST` and 1."""
         return min(max(self.tail(statistic), SMALLEST), 1.0)
-
-    def rejects(self, statistic: float, alpha: float) -> bool:
-        """Whether the p-value is at most alpha."""
-        return self.pvalue(statistic) <= alpha
 
     def critical_value(self, alpha: float) -> float:
         """The largest value that is not rejected; infinite if none is.
@@ -42,14 +49,14 @@ class Law(ABC):
         Bisection on the floats' bit patterns makes G > critical value and p <= alpha agree.
         """
         largest = float(np.finfo(float).max) / 4
-        if not self.rejects(largest, alpha):
+        if self.pvalue(largest) > alpha:
             return math.inf
-        if self.rejects(0.0, alpha):
+        if self.pvalue(0.0) <= alpha:
             return -math.inf
         kept, rejected = 0, int(np.float64(largest).view(np.int64))
         while rejected - kept > 1:
             middle = (kept + rejected) // 2
-            if self.rejects(float(np.int64(middle).view(np.float64)), alpha):
+            if self.pvalue(float(np.int64(middle).view(np.float64))) <= alpha:
                 rejected = middle
             else:
                 kept = middle
@@ -57,7 +64,7 @@ class Law(ABC):
 
 
 @dataclass(frozen=True)
-class Curve(Law):
+class GammaCurve(NullLaw):
     """A shifted gamma with this mean, SD and skewness: chi-square and normal laws are such.
 
     `infinite` is the chance of an infinite statistic, which lies in every tail.
@@ -87,7 +94,7 @@ def gamma_tail(scores: Floats | float, skew: Floats | float) -> Floats:
 
 
 @dataclass(frozen=True)
-class ChiSquare(Law):
+class ChiSquareLaw(NullLaw):
     """The law of case A."""
 
     df: int
@@ -98,20 +105,54 @@ class ChiSquare(Law):
         return float(chdtrc(self.df, statistic))
 
 
-def fitted(cumulants: Cumulants, *, skewed: bool = True) -> Curve:
+def fitted(cumulants: Cumulants, *, skewed: bool = True) -> GammaCurve:
     """The curve with the first three cumulants of the classes' sum, or the normal with two."""
     total = cumulants.total()
     sd = math.sqrt(total.variance[0])
     skew = float(total.third[0] / total.variance[0]) / sd if skewed and sd > 0 else 0.0
-    return Curve(float(total.mean[0]), sd, skew, float(total.infinite[0]))
+    return GammaCurve(float(total.mean[0]), sd, skew, float(total.infinite[0]))
 
 
 @dataclass(frozen=True)
-class Simulated(Law):
-    """Sorted draws of G. The observed table counts as one more, which keeps the test valid."""
+class SimulatedLaw(NullLaw):
+    """Sorted draws of G. The observed table counts as one more, which keeps the test valid.
+
+    `class_hits` counts the draws in which each class reached its own statistic.
+    """
 
     draws: Floats
+    class_hits: Ints
 
     def tail(self, statistic: float) -> float:
         hits = len(self.draws) - int(self.draws.searchsorted(tie_mark(statistic)))
         return (1 + hits) / (1 + len(self.draws))
+
+
+def fit_error(cumulants: Cumulants, level: float) -> Floats:
+    """A cautious estimate of each fitted tail's relative error, where that tail equals `level`.
+
+    With h the curve's hazard in SD units, a tail that falls as exp(-h x) is changed by a factor
+    h⁴ κ / 24 by an unmatched fourth cumulant κ, and by h d / 2 where values lie d apart.
+    The gap d is only estimated, so it is given a margin.
+    """
+    normal = NormalDist()
+    z = -normal.inv_cdf(level)
+    skew, variance = cumulants.skewness, cumulants.variance
+    second, fourth, sparse = cumulants.jumps
+    with np.errstate(all="ignore"):
+        stretch = 1 - skew**2 / 36 + z * skew / 6  # Wilson and Hilferty's cube root
+        hazard = normal.pdf(z) / level / stretch**2
+        unmatched = np.abs(cumulants.fourth / variance**2 - 1.5 * skew**2)
+        # Steps in several well-filled cells interleave, as lattice points do in a ball.
+        df = np.clip(variance / 2, 1, cumulants.df)
+        interleaving = (sparse / fourth) ** ((df - 1) / (df + 1))
+        gap = np.sqrt(fourth / second * interleaving / variance)
+        error = hazard**4 * unmatched / 24 + 0.7 * hazard * gap + cumulants.infinite / level
+    return np.where((stretch > 0.5) & (skew <= MOST_SKEW) & (error >= 0), error, np.inf)
+
+
+def is_trusted(cumulants: Cumulants, alpha: float) -> bool:
+    """Whether the fit to the classes' sum holds at alpha, and roughly at a fifth of it."""
+    total, level = cumulants.total(), min(alpha, 0.05)
+    near, far = fit_error(total, level)[0], fit_error(total, max(level / 5, 1e-300))[0]
+    return bool(near <= TOLERANCE and far <= 2 * TOLERANCE)

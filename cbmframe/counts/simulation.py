@@ -1,16 +1,23 @@
-"""Simulated statistics, in blocks whose seeds and order depend on the work alone."""
+"""Simulated statistics, in blocks whose seeds and order depend on the work alone.
+
+Costs are in units of one cell of one draw from the kernel's tables: a few nanoseconds.
+"""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.counts.design import Design, batches
+from cbmframe.counts.design import CountDesign, batches, windows
 from cbmframe.counts.disparities import Disparity
-from cbmframe.counts.routes import ROUTES, Block, route_costs
+from cbmframe.kernels.sampler import WIDEST, simulate_classes
 from cbmframe.kernels.threads import map_blocks, slices
 
+_TABLE_ENTRY, _TERM, _BINOMIAL, _OBSERVATION, _NUMPY_CALLS = 4, 30, 40, 40, 30_000
+_MOST_ENTRIES = 2e7
+_NUMBERS_AT_ONCE = 50_000
 Seed = tuple[int, ...]
 """The user's seed, followed by numbers that set one use of it apart from the others."""
 
@@ -18,17 +25,122 @@ _MOST_DRAWS_IN_BLOCK = 10_000
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2e6, 4e7
 
 
-class Draws:
+@dataclass(frozen=True)
+class DrawBlock:
+    """Some classes and draws: tables come from `shares`, and are scored against the design's.
+
+    A route adds to `totals`, shaped (statistic, draw), and counts in `hits` how often each class's
+    first statistic reaches its mark. It may overwrite `shares`.
+    """
+
+    design: CountDesign
+    shares: Floats
+    disparities: Sequence[Disparity]
+    marks: Floats
+    rng: np.random.Generator
+    totals: Floats
+    hits: Ints
+
+
+def from_tables(block: DrawBlock) -> None:
+    """The compiled sampler, which looks up both the counts and their terms."""
+    part = block.design
+    grid = windows(part)
+    counts, means = grid.counts(), grid.spread(part.expected)
+    terms = np.array([disparity.terms(counts, means) for disparity in block.disparities])
+    widest = int(grid.lengths.max())
+    scratch = (
+        np.empty(int((grid.lengths * part.spread(part.sizes + 1)).max()), np.uint64),
+        np.empty(widest),
+        np.empty(widest, np.int64),
+        np.empty((2, block.totals.shape[1]), np.int64),
+        np.empty_like(block.totals),
+    )
+    seeds = block.rng.integers(2**64, size=len(part), dtype=np.uint64)
+    cells = block.shares, grid.lows, grid.bounds(), terms, block.marks
+    simulate_classes(part.sizes, part.starts, seeds, *cells, *scratch, block.totals, block.hits)
+
+
+def by_binomials(block: DrawBlock) -> None:
+    """For counts too large to tabulate. NumPy's binomials take the same time at any size."""
+    for position, size, shares, expected in _classes(block):
+        for span in _spans(block, len(shares)):
+            counts = block.rng.multinomial(size, shares, span.stop - span.start).astype(float)
+            sums = [each.terms(counts, expected).sum(axis=1) for each in block.disparities]
+            _add(block, position, span, sums)
+
+
+def by_observations(block: DrawBlock) -> None:
+    """For far more categories than observations. Only the cells that are hit are scored."""
+    for position, size, shares, expected in _classes(block):
+        edges = np.cumsum(shares)
+        empties = [each.terms(np.zeros(len(shares)), expected) for each in block.disparities]
+        for span in _spans(block, size):
+            spots = np.sort(block.rng.random((span.stop - span.start, size)), axis=1) * edges[-1]
+            drawn = edges[:-1].searchsorted(spots, side="right")
+            firsts = np.flatnonzero(np.diff(drawn, axis=1, prepend=-1))
+            cells, counts = drawn.ravel()[firsts], np.diff(firsts, append=drawn.size).astype(float)
+            sums = [
+                np.bincount(firsts // size, each.terms(counts, expected[cells]) - empty[cells])
+                + empty.sum()
+                if each.finite_at_zero
+                else np.full(len(drawn), np.inf)
+                for each, empty in zip(block.disparities, empties, strict=True)
+            ]
+            _add(block, position, span, sums)
+
+
+ROUTES = (from_tables, by_binomials, by_observations)
+
+
+def route_costs(design: CountDesign, draws: int) -> Floats:
+    """The cost of each class by each of `ROUTES`; infinite where a route does not serve."""
+    sizes, widths, lengths = design.sizes.astype(float), design.widths, windows(design).lengths
+    tables = np.minimum(3 * np.sqrt(sizes), sizes) * (1 - 1 / widths)
+    tabled = widths * draws + design.total(lengths.astype(float)) * (_TERM + _TABLE_ENTRY * tables)
+    widest = np.maximum.reduceat(lengths, design.starts[:-1])
+    fits = (widest <= WIDEST) & (widest * (sizes + 1) < _MOST_ENTRIES)
+    # Taking the cells hit from an empty table's sum keeps its digits if much of that sum is left.
+    sparse = design.total(design.shares * (design.expected < 0.1)) > 0.01
+    listed = _OBSERVATION * (sizes * draws + widths) + _NUMPY_CALLS
+    return np.array(
+        [
+            np.where(fits, tabled, np.inf),
+            widths * draws * _BINOMIAL + _NUMPY_CALLS,
+            np.where(sparse & (sizes < widths), listed, np.inf),
+        ]
+    )
+
+
+def _classes(block: DrawBlock) -> Iterator[tuple[int, int, Floats, Floats]]:
+    """Each class's position, size, shares and expected counts. Rare cells lead, to keep digits."""
+    part = block.design
+    for position, size in enumerate(part.sizes.tolist()):
+        cells = np.arange(part.starts[position], part.starts[position + 1])
+        cells = cells[np.argsort(block.shares[cells], kind="stable")]
+        yield position, size, block.shares[cells], part.expected[cells]
+
+
+def _spans(block: DrawBlock, numbers_in_draw: int) -> list[slice]:
+    return slices(block.totals.shape[1], max(_NUMBERS_AT_ONCE // numbers_in_draw, 1))
+
+
+def _add(block: DrawBlock, position: int, span: slice, sums: list[Floats]) -> None:
+    block.totals[:, span] += sums
+    block.hits[position] += np.count_nonzero(sums[0] >= block.marks[position])
+
+
+class SimulatedTotals:
     """Simulated totals, shaped (statistic, draw), and how often each class reached its mark."""
 
     def __init__(self, statistics: int, draws: int, classes: int) -> None:
         self.totals = np.zeros((statistics, draws))
         self.hits = np.zeros(classes, np.int64)
-        self._waiting: dict[int, tuple[Ints, slice, Block]] = {}
+        self._waiting: dict[int, tuple[Ints, slice, DrawBlock]] = {}
         self._added = 0
         self._lock = threading.Lock()
 
-    def add(self, index: int, classes: Ints, span: slice, block: Block) -> None:
+    def add(self, index: int, classes: Ints, span: slice, block: DrawBlock) -> None:
         """Take a finished block. Adding them in order makes rounding the same on any threads."""
         with self._lock:
             self._waiting[index] = classes, span, block
@@ -40,14 +152,14 @@ class Draws:
                 self._added += 1
 
 
-def cost(design: Design, draws: int) -> float:
+def cost(design: CountDesign, draws: int) -> float:
     """The work of a simulation, in cells drawn from tables: a few nanoseconds each."""
     chunk, costs = _chunk(design, draws)
     return float(costs.min(axis=0).sum()) * draws / chunk
 
 
 def simulate(
-    design: Design,
+    design: CountDesign,
     disparities: Sequence[Disparity],
     draws: int,
     seed: Seed,
@@ -55,7 +167,7 @@ def simulate(
     marks: Floats | None = None,
     truth: Floats | None = None,
     keep: bool = True,
-) -> Draws:
+) -> SimulatedTotals:
     """Draw tables, and compute every statistic on each.
 
     Tables come from the design's shares, or from `truth`, which must lie within an SD or so of
@@ -66,11 +178,11 @@ def simulate(
     parts = _parts(costs, len(spans))
     class_marks = np.full(len(design), np.inf) if marks is None else marks
     shares = design.shares if truth is None else truth
-    result = Draws(len(disparities), draws if keep else 0, len(design))
+    result = SimulatedTotals(len(disparities), draws if keep else 0, len(design))
 
     def run(index: int) -> None:
         (route, classes), span = parts[index % len(parts)], spans[index // len(parts)]
-        block = Block(
+        block = DrawBlock(
             design=design.take(classes),
             shares=shares[design.cells(classes)],
             disparities=disparities,
@@ -87,7 +199,7 @@ def simulate(
     return result
 
 
-def _chunk(design: Design, draws: int) -> tuple[int, Floats]:
+def _chunk(design: CountDesign, draws: int) -> tuple[int, Floats]:
     """The draws in a block, and their costs. A costly class gets fewer, so Ctrl-C need not wait."""
     chunk = min(draws, _MOST_DRAWS_IN_BLOCK)
     costs = route_costs(design, chunk)
@@ -98,7 +210,7 @@ def _chunk(design: Design, draws: int) -> tuple[int, Floats]:
     return chunk, route_costs(design, chunk)
 
 
-def _parts(costs: Floats, repeats: int) -> list[tuple[Callable[[Block], None], Ints]]:
+def _parts(costs: Floats, repeats: int) -> list[tuple[Callable[[DrawBlock], None], Ints]]:
     """Batches of classes, each with its cheapest route."""
     best, least = costs.argmin(axis=0), costs.min(axis=0)
     budget = min(max(least.sum() * repeats / 8, _SMALLEST_BLOCK), _LARGEST_BLOCK)

@@ -1,28 +1,38 @@
 """The compound multinomial test."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Integral, Real
+from typing import Any, Literal, Self, cast, get_args
 
 import numpy as np
 
 from cbmframe import checks
-from cbmframe.counts.analysis import Plan, analyse, choose
-from cbmframe.counts.calibration import METHODS, MOST_DRAWS
-from cbmframe.counts.design import Design
-from cbmframe.counts.disparities import NAMES, Disparity, named
+from cbmframe.comparisons.compound import compare_counts
+from cbmframe.counts.analysis import CompoundSpec
+from cbmframe.counts.disparities import NAMES, CustomDisparity, Disparity, Power, Statistic, named
 from cbmframe.counts.laws import SMALLEST
-from cbmframe.errors import DataError, OptionError, quoted
-from cbmframe.estimators import compound_settings
+from cbmframe.counts.methods import METHODS, MOST_DRAWS, MethodName
+from cbmframe.errors import OptionError, quoted
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.counts import CountTable, check_formula, read_counts
+from cbmframe.reduction.counts import check_formula, read_counts
+from cbmframe.reduction.shares import ByCategory, Expected
 from cbmframe.results.compound import CompoundResult
 
-Statistic = str | float | Callable[[Any], Any]
-
 _MOST_ALTERNATIVES = 1_000_000
+_MAPPING = 'a mapping from categories to shares, such as {"yes": 0.8, "no": 0.2}'
 
 
-class CompoundTest:
+class _NamedOptions:
+    def __new__(cls, *args: object, **options: object) -> Self:
+        valid = inspect.signature(cls.__init__).parameters
+        checks.no_unknown_options(dict.fromkeys(options.keys() - valid), cls.__init__)
+        return super().__new__(cls)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CompoundTest(_NamedOptions):
     """Test whether category counts, in any number of classes, fit their expected shares.
 
     Parameters
@@ -62,49 +72,52 @@ class CompoundTest:
     False
     """
 
-    def __init__(
-        self,
-        formula: str,
-        *,
-        expected: str | Mapping[Any, Any] | None = None,
-        statistic: Statistic = "pearson",
-        method: str = "auto",
-        alpha: float = 0.05,
-        n_resamples: int = 9999,
-        rng: int | np.random.Generator | None = 0,
-        gaussian_scale: float = 1.0,
-        candidates: Iterable[Statistic] | None = None,
-        n_alternatives: int = 100,
-        **unknown: Any,
-    ) -> None:
-        checks.no_unknown_options(unknown, CompoundTest.__init__)
-        self._formula = parse_formula(formula)
-        self._expected = compound_settings.expected(expected)
-        check_formula(self._formula, self._expected)
-        scale = checks.positive("gaussian_scale", gaussian_scale)
-        self._plan = Plan(
-            disparities=compound_settings.disparities(statistic, candidates, scale),
-            optimise=compound_settings.is_optimal(statistic),
-            method=checks.choice("method", method, METHODS),
-            alpha=checks.probability("alpha", alpha),
-            resamples=_at_most("n_resamples", n_resamples, MOST_DRAWS),
-            alternatives=_at_most("n_alternatives", n_alternatives, _MOST_ALTERNATIVES),
-            seed=compound_settings.seed(rng),
+    formula: str
+    _: KW_ONLY
+    expected: str | Mapping[Any, Any] | None = None
+    statistic: Statistic | Literal["optimal"] = "pearson"
+    method: MethodName = "auto"
+    alpha: float = 0.05
+    n_resamples: int = 9999
+    rng: int | np.random.Generator | None = 0
+    gaussian_scale: float = 1.0
+    candidates: Iterable[Statistic] | None = None
+    n_alternatives: int = 100
+    _spec: CompoundSpec = field(init=False)
+
+    def __post_init__(self) -> None:
+        formula, expected = parse_formula(self.formula), _expected(self.expected)
+        check_formula(formula, expected)
+        scale = checks.positive("gaussian_scale", self.gaussian_scale)
+        optimise = isinstance(self.statistic, str) and self.statistic == "optimal"
+        if self.candidates is not None and not optimise:
+            raise OptionError('candidates are compared only with statistic="optimal". Add that.')
+        given = self.candidates
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        candidates = None if given is None else tuple(given) if several else (given,)
+        spec = CompoundSpec(
+            disparities=_candidates(candidates, scale)
+            if optimise
+            else (_disparity("statistic", self.statistic, scale, (*NAMES, "optimal")),),
+            optimise=optimise,
+            method=METHODS.get(checks.choice("method", self.method, get_args(MethodName))),
+            alpha=checks.probability("alpha", self.alpha),
+            resamples=_at_most("n_resamples", self.n_resamples, MOST_DRAWS),
+            alternatives=_at_most("n_alternatives", self.n_alternatives, _MOST_ALTERNATIVES),
+            seed=seed(self.rng),
         )
-        if self._plan.alpha < SMALLEST:
+        if spec.alpha < SMALLEST:
             raise OptionError(f"alpha must be at least {SMALLEST:g}, the smallest p-value given.")
-        if scale != 1 and all(each.name != "gaussian" for each in self._plan.disparities):
+        if scale != 1 and all(each.name != "gaussian" for each in spec.disparities):
             raise OptionError('gaussian_scale has no effect without statistic="gaussian".')
+        vars(self).update(expected=expected, candidates=candidates, rng=spec.seed, _spec=spec)
 
     def __repr__(self) -> str:
-        plan = self._plan
-        statistic = "optimal" if plan.optimise else plan.disparities[0].name
-        return (
-            f"<CompoundTest {self._formula.text!r}: statistic {statistic}, method {plan.method}, "
-            f"alpha {plan.alpha:g}>"
-        )
+        statistic = "optimal" if self._spec.optimise else self._spec.disparities[0].name
+        settings = f"statistic {statistic}, method {self.method}, alpha {self._spec.alpha:g}"
+        return f"<CompoundTest {self.formula!r}: {settings}>"
 
-    def fit(self, data: Any, **file_options: Any) -> CompoundResult:
+    def fit(self, data: object, **file_options: object) -> CompoundResult:
         """Test the counts.
 
         Parameters
@@ -119,32 +132,86 @@ class CompoundTest:
         CompoundResult
             The p-value and verdict, and where the counts depart from the hypothesis.
         """
-        table = read_counts(data, self._formula, self._expected, file_options)
-        design = Design.of_counts(table.counts, table.starts, table.shares)
-        disparity, selection = choose(design, self._plan)
-        _check_finite(table, design, disparity)
-        findings = analyse(design, table.counts, disparity, self._plan, selection)
-        return CompoundResult(self._formula.text, table, findings)
+        formula = parse_formula(self.formula)
+        table = read_counts(data, formula, cast(Expected, self.expected), file_options)
+        return CompoundResult(compare_counts(formula.text, table, self._spec))
 
 
-def _at_most(name: str, value: Any, most: int) -> int:
+def _at_most(name: str, value: int, most: int) -> int:
     if checks.whole(name, value) > most:
         raise OptionError(f"{name} can be at most {most:,}, not {int(value):,}.")
     return int(value)
 
 
-def _check_finite(table: CountTable, design: Design, disparity: Disparity) -> None:
-    if not disparity.finite_at_zero and not table.counts.all():
-        finite = ", ".join(f'"{name}"' for name in NAMES if named(name).finite_at_zero)
-        raise DataError(
-            f"The count of {table.cell_name(int(table.counts.argmin()))} is 0, and the statistic "
-            f"{quoted(disparity.name)} is infinite at an empty cell. These work: {finite}, and "
-            "any power above 0."
+def _expected(value: Any) -> Expected:
+    """None, a column's name, or a private copy of a mapping or of a mapping of mappings."""
+    if value is None or isinstance(value, str):
+        return value
+    if hasattr(value, "columns"):
+        raise OptionError(
+            'expected cannot be a table. With classes as its index, give table.to_dict("index"); '
+            "or join the shares to the data, and name their column."
         )
-    terms = disparity.terms(table.counts, design.expected)
-    if not terms.max() < 1e300 / len(terms):
-        raise DataError(
-            f"The statistic {quoted(disparity.name)} is too large to compute at "
-            f"{table.cell_name(int(terms.argmax()))}. Use one that grows more slowly, such as "
-            'statistic="likelihood-ratio".'
+    entries = _entries("expected", value)
+    if not any(hasattr(each, "items") for each in entries.values()):
+        return _shares("expected", entries)
+    return {key: _shares(f"expected[{quoted(key)}]", each) for key, each in entries.items()}
+
+
+def _entries(name: str, value: Any) -> dict[object, Any]:
+    if not hasattr(value, "items") or not len(value):
+        column = "a column's name or " if name == "expected" else ""
+        raise OptionError(
+            f"{name} must be {column}{_MAPPING}, not {quoted(value)}. Shares are matched by "
+            "label, never by position."
         )
+    entries = dict(value.items())
+    if len(entries) < len(value):
+        raise OptionError(f"{name} has a label twice. Give each one once.")
+    return entries
+
+
+def _shares(name: str, value: Any) -> ByCategory:
+    shares = {}
+    for key, share in _entries(name, value).items():
+        if type(share) is not float or not 0 <= share < np.inf:
+            share = checks.number(f"{name}[{quoted(key)}]", share)
+            if share < 0:
+                raise OptionError(f"{name}[{quoted(key)}] is {share:g}, but cannot be negative.")
+        shares[key] = share
+    return shares
+
+
+def _candidates(candidates: Iterable[object] | None, scale: float) -> tuple[Disparity, ...]:
+    if candidates is None:
+        every = (named(name, scale) for name in NAMES)
+        return tuple(each for each in every if each.finite_at_zero)
+    found = [_disparity("candidates", each, scale, NAMES) for each in candidates]
+    if not found:
+        raise OptionError('candidates is empty. List some, such as ["pearson", "bounded", 1.5].')
+    for place, each in enumerate(found, 1):
+        if isinstance(each, CustomDisparity) and each.name in (o.name for o in found[: place - 1]):
+            each.name += f" ({place})"
+    return tuple(dict.fromkeys(found))
+
+
+def _disparity(option: str, value: object, scale: float, names: tuple[str, ...]) -> Disparity:
+    if isinstance(value, Real):
+        return Power(checks.number(option, value))
+    if callable(value):
+        return CustomDisparity(value)
+    return named(checks.choice(option, value, names), scale)
+
+
+def seed(rng: Any) -> int:
+    """A whole number that fixes every later fit. A generator gives one up now."""
+    if isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0:
+        return int(rng)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**63 - 1, dtype=np.int64))
+    sources = np.random.Generator | np.random.BitGenerator | np.random.SeedSequence
+    if rng is None or isinstance(rng, sources):
+        return int(np.random.default_rng(rng).integers(2**63))
+    raise OptionError(
+        f"rng must be a whole number of 0 or more, or a NumPy Generator, not {quoted(rng)}."
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.formula.parser import OTHER_COLUMNS, Formula, column_term
 from cbmframe.reduction import shares
-from cbmframe.reduction.count_cells import Cells, cell_name, class_name
 from cbmframe.reduction.records import Totals
+from cbmframe.reduction.shares import GivenShares, ObservedCells, cell_name, class_name
 from cbmframe.reduction.source import Source, open_source
 from cbmframe.tables.labels import Factor, label_text, objects
 
@@ -45,10 +45,17 @@ class CountTable:
     n_dropped: int
     notes: tuple[str, ...]
 
+    def owner(self, cell: int) -> int:
+        """A cell's class."""
+        return int(self.starts.searchsorted(cell, side="right")) - 1
+
+    def class_label(self, owner: int) -> str:
+        """A class as it is printed."""
+        return "" if self.classes is None else label_text(self.classes.labels[owner])
+
     def cell_name(self, cell: int) -> str:
         """Where a user finds a cell."""
-        owner = int(self.starts.searchsorted(cell, side="right")) - 1
-        return cell_name(self.classes, owner, self.categories, int(self.category[cell]))
+        return cell_name(self.classes, self.owner(cell), self.categories, int(self.category[cell]))
 
 
 def is_wide(formula: Formula) -> bool:
@@ -79,7 +86,7 @@ def check_formula(formula: Formula, expected: shares.Expected) -> None:
 
 
 def read_counts(
-    data: Any, formula: Formula, expected: shares.Expected, file_options: Mapping[str, Any]
+    data: object, formula: Formula, expected: shares.Expected, file_options: Mapping[str, object]
 ) -> CountTable:
     """Total the counts, and give every cell its share."""
     source = open_source(data, file_options)
@@ -105,9 +112,8 @@ def read_counts(
             "nothing to test. If some categories were never observed, name them in expected=."
         )
     cell_arrays = starts, category, counts, values
-    return CountTable(
-        classes, given.categories, *cell_arrays, hypothesis, totals.n_dropped, tuple(notes)
-    )
+    about = hypothesis, totals.n_dropped, tuple(notes)
+    return CountTable(classes, given.categories, *cell_arrays, *about)
 
 
 def _check_limits(classes: Factor | None, sizes: Floats, widths: Ints) -> None:
@@ -125,7 +131,7 @@ def _check_limits(classes: Factor | None, sizes: Floats, widths: Ints) -> None:
 
 def _read_cells(
     source: Source, formula: Formula, expected: shares.Expected
-) -> tuple[Cells, Totals]:
+) -> tuple[ObservedCells, Totals]:
     wide = is_wide(formula)
     formula = source.expand(formula)
     keys = [*filter(None, [formula.by]), *formula.right]
@@ -143,23 +149,25 @@ def _read_cells(
     # In the wide form, an entry's first row need not be the one that holds a given count.
     row_name = None if rows is None or wide else lambda entry: source.row_name(int(rows[entry]))
     counts = totals.sums.T.ravel()
-    return Cells(by.factor if by else None, categories, owner, category, counts, row_name), totals
+    classes = by.factor if by else None
+    return ObservedCells(classes, categories, owner, category, counts, row_name), totals
 
 
 def _hypothesis(
-    cells: Cells, totals: Totals, expected: Any, notes: list[str]
-) -> tuple[str, shares.Shares]:
+    cells: ObservedCells, totals: Totals, expected: shares.Expected, notes: list[str]
+) -> tuple[str, GivenShares]:
     if expected is None:
         return "equal shares", shares.equal(cells, notes)
     if isinstance(expected, str):
         given = shares.from_column(cells, expected, totals.least[0], totals.greatest[0])
         return f"the shares of column {quoted(expected)}", given
-    read = shares.from_mappings if shares.is_by_class(expected) else shares.from_mapping
-    return "the given shares", read(cells, expected, notes)
+    if shares.is_by_class(expected):
+        return "the given shares", shares.from_mappings(cells, expected, notes)
+    return "the given shares", shares.from_mapping(cells, cast(shares.ByCategory, expected), notes)
 
 
 def _matched(
-    cells: Cells, given: shares.Shares, notes: list[str]
+    cells: ObservedCells, given: GivenShares, notes: list[str]
 ) -> tuple[Bools, Ints, Ints, Floats, Floats]:
     """The classes with observations and where they start; each cell's category, count and share."""
     width, kept = len(given.categories.labels), cells.sizes > 0
@@ -186,7 +194,7 @@ def _matched(
     return kept, starts.astype(np.int64), keys % width, counts, values
 
 
-def _no_share(cells: Cells, given: shares.Shares, entry: int, is_zero: bool) -> DataError:
+def _no_share(cells: ObservedCells, given: GivenShares, entry: int, is_zero: bool) -> DataError:
     seen = f"{cells.name(entry)} has a count of {cells.counts[entry]:,.0f}"
     if is_zero:
         return DataError(

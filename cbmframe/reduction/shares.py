@@ -1,15 +1,15 @@
 """The hypothesis: an expected share for every cell, matched to the data by label."""
 
 import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
 from cbmframe import limits
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, listed, quoted, suggestion
-from cbmframe.reduction.count_cells import Cells, class_name
 from cbmframe.tables.labels import Factor, find_labels, label_text, objects
 
 ByCategory: TypeAlias = dict[object, float]
@@ -22,8 +22,45 @@ _FEWER_CELLS = (
 _EXACT, _LOOSEST = 1e-6, 0.03
 
 
+def class_name(classes: Factor | None, owner: int) -> str:
+    """A phrase that places something in its class, or nothing where there are no classes."""
+    if classes is None:
+        return ""
+    return f" for {quoted(classes.name)} = {quoted(label_text(classes.labels[owner]))}"
+
+
+def cell_name(classes: Factor | None, owner: int, categories: Factor, category: int) -> str:
+    """A cell by its labels."""
+    return quoted(label_text(categories.labels[category])) + class_name(classes, owner)
+
+
 @dataclass(frozen=True)
-class Shares:
+class ObservedCells:
+    """One entry for each class and category that has a row.
+
+    `row_name` says where an entry's first row is, and is None where the engine has no rows.
+    """
+
+    classes: Factor | None
+    categories: Factor
+    owner: Ints
+    category: Ints
+    counts: Floats
+    row_name: Callable[[int], str] | None
+
+    @property
+    def sizes(self) -> Floats:
+        """The number of observations in each class."""
+        return np.bincount(self.owner, self.counts).astype(float)
+
+    def name(self, entry: int) -> str:
+        """An entry by its labels, and by its row where that is known."""
+        name = cell_name(self.classes, self.owner[entry], self.categories, self.category[entry])
+        return name if self.row_name is None else f"{name} ({self.row_name(entry)})"
+
+
+@dataclass(frozen=True)
+class GivenShares:
     """The cells that a hypothesis names, with their shares as the user gave them.
 
     `categories` starts with those of the data, and goes on to any that only the hypothesis has.
@@ -35,12 +72,12 @@ class Shares:
     values: Floats
 
 
-def is_by_class(expected: Expected) -> bool:
+def is_by_class(expected: Expected) -> TypeGuard[dict[object, ByCategory]]:
     """Whether `expected` is a mapping of mappings."""
     return isinstance(expected, dict) and isinstance(next(iter(expected.values())), dict)
 
 
-def equal(cells: Cells, notes: list[str]) -> Shares:
+def equal(cells: ObservedCells, notes: list[str]) -> GivenShares:
     """Equal shares of every category that any class has."""
     width = len(cells.categories.labels)
     shares = _in_every_class(cells, cells.categories, np.arange(width), np.full(width, 1 / width))
@@ -54,7 +91,7 @@ def equal(cells: Cells, notes: list[str]) -> Shares:
     return shares
 
 
-def from_column(cells: Cells, name: str, least: Floats, greatest: Floats) -> Shares:
+def from_column(cells: ObservedCells, name: str, least: Floats, greatest: Floats) -> GivenShares:
     """Shares from a column, whose rows must agree within a cell."""
     if (unequal := greatest - least > 1e-9 * np.abs(greatest)).any():
         entry = int(unequal.argmax())
@@ -69,16 +106,18 @@ def from_column(cells: Cells, name: str, least: Floats, greatest: Floats) -> Sha
             "negative."
         )
     given = ~np.isnan(least)
-    return Shares(cells.categories, cells.owner[given], cells.category[given], least[given])
+    return GivenShares(cells.categories, cells.owner[given], cells.category[given], least[given])
 
 
-def from_mapping(cells: Cells, mapping: ByCategory, notes: list[str]) -> Shares:
+def from_mapping(cells: ObservedCells, mapping: ByCategory, notes: list[str]) -> GivenShares:
     """The same shares in every class."""
     categories, positions = _extended(cells.categories, list(mapping), notes)
     return _in_every_class(cells, categories, positions, np.array(list(mapping.values())))
 
 
-def from_mappings(cells: Cells, mappings: dict[object, ByCategory], notes: list[str]) -> Shares:
+def from_mappings(
+    cells: ObservedCells, mappings: dict[object, ByCategory], notes: list[str]
+) -> GivenShares:
     """Shares class by class."""
     classes = cells.classes
     assert classes is not None
@@ -97,7 +136,7 @@ def from_mappings(cells: Cells, mappings: dict[object, ByCategory], notes: list[
     distinct = list(dict.fromkeys(keys))
     categories, positions = _extended(cells.categories, distinct, notes)
     position_of = dict(zip(distinct, positions.tolist(), strict=True))
-    return Shares(
+    return GivenShares(
         categories,
         np.repeat(owners[owners >= 0], [len(each) for each in used]),
         np.array([position_of[key] for key in keys], dtype=np.int64),
@@ -105,14 +144,16 @@ def from_mappings(cells: Cells, mappings: dict[object, ByCategory], notes: list[
     )
 
 
-def _in_every_class(cells: Cells, categories: Factor, positions: Ints, values: Floats) -> Shares:
+def _in_every_class(
+    cells: ObservedCells, categories: Factor, positions: Ints, values: Floats
+) -> GivenShares:
     classes = len(cells.sizes)
     limits.check_cells(classes * len(values), _FEWER_CELLS)
     owner = np.repeat(np.arange(classes), len(values))
-    return Shares(categories, owner, np.tile(positions, classes), np.tile(values, classes))
+    return GivenShares(categories, owner, np.tile(positions, classes), np.tile(values, classes))
 
 
-def _extended(seen: Factor, keys: list, notes: list[str]) -> tuple[Factor, Ints]:
+def _extended(seen: Factor, keys: Sequence[object], notes: list[str]) -> tuple[Factor, Ints]:
     """The categories with those that only `keys` has, and the position of each key."""
     positions = np.array(find_labels(seen.labels, keys), dtype=np.int64)
     unseen = [key for key, position in zip(keys, positions, strict=True) if position < 0]

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cbmframe.counts.design import Design, bounds_of
+from cbmframe.counts.design import CountDesign, bounds_of
 
 
 def _design(sizes, weights):
     shares = [np.asarray(each, dtype=float) / np.sum(each) for each in weights]
     starts = bounds_of(np.array([len(each) for each in shares]))
-    return Design(np.array(sizes, dtype=np.int64), starts, np.concatenate(shares))
+    return CountDesign(np.array(sizes, dtype=np.int64), starts, np.concatenate(shares))
 
 
 def _every_table(design, disparity):

@@ -6,6 +6,7 @@ from cbmframe.counts import eotest, exact
 from cbmframe.counts.cases import name_case, suitability
 from cbmframe.counts.classes import holm
 from cbmframe.counts.disparities import NAMES, Bounded, Power
+from cbmframe.counts.models import FixedShares
 
 
 @pytest.mark.parametrize(
@@ -55,6 +56,7 @@ def test_local_alternatives_follow_the_report(design):
         assert stretch == pytest.approx([1, 1 / 3, 1 / 10, 0])
 
 
+@pytest.mark.slow
 def test_eotest_reports_real_sizes_and_powers(design):
     table, candidates = design([12] * 3, [[1, 2, 4]] * 3), [Power(2), Power(0.5), Bounded()]
     found = eotest.select(table, candidates, 0.05, 200, 9999, (0,))
@@ -63,7 +65,7 @@ def test_eotest_reports_real_sizes_and_powers(design):
     counts = rng.multinomial(12, alternatives, (20, 2000, 3)).reshape(-1, 9).astype(float)
     for place, disparity in enumerate(candidates):
         above = found.critical_value[place] * (1 + 1e-9)
-        size = exact.exact_law(table, disparity, exact.MOST).tail(above)
+        size = FixedShares(table).exact_law(disparity, exact.MOST).tail(above)
         power = np.mean(disparity.terms(counts, table.expected).sum(axis=1) > above)
         assert size < 0.053
         assert found.size[place] == pytest.approx(size, abs=0.003)

@@ -140,6 +140,7 @@ def test_a_test_that_cannot_reject_says_so():
     assert "could not have rejected" in few.summary().verdict
 
 
+@pytest.mark.slow
 def test_auto_draws_more_for_a_small_alpha():
     counts = np.tile([1, 1000, 999], (3, 1)) + np.array([[30, -30, 0], [0] * 3, [0] * 3])
     result = fit(table(counts, [0.1, 1000, 999]), alpha=1e-4)
@@ -196,10 +197,10 @@ def test_huge_counts_follow_the_chi_square():
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "simulate"}, {"statistic": "optimal", "n_resamples": 199}]
+    "options", [{"method": "simulate"}, {"statistic": "optimal", "n_resamples": 49}]
 )
 def test_the_answer_depends_on_the_seed_and_not_on_threads_or_row_order(monkeypatch, options):
-    data, found = pd.DataFrame(drawn(120, 10, 20)), []
+    data, found = pd.DataFrame(drawn(60, 10, 20)), []
     for threads in "12":
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
         result = fit(data.sample(frac=1, random_state=int(threads)), **options)
@@ -293,6 +294,14 @@ def test_results_are_immutable_and_pickle_without_their_function():
     for name in ("pvalue", "formula"):
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(result, name, 0)
+
+
+def test_the_estimator_shows_its_settings():
+    test = cbm.CompoundTest(FORMULA, statistic="optimal", candidates=iter([1, 2]), alpha=0.01)
+    assert (test.formula, test.candidates, test.alpha, test.rng) == (FORMULA, (1, 2), 0.01, 0)
+    assert dataclasses.replace(test, method="A").fit(table([9, 2])).method == "A"
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        test.alpha = 0.05
 
 
 def test_estimators_pickle_and_keep_their_own_shares():

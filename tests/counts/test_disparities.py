@@ -6,8 +6,7 @@ import pytest
 from scipy.special import xlogy
 
 from cbmframe import OptionError
-from cbmframe.counts.custom import Custom
-from cbmframe.counts.disparities import Bounded, Gaussian, Power
+from cbmframe.counts.disparities import Bounded, CustomDisparity, Gaussian, Power
 
 COUNTS = np.array([0.0, 1, 2, 7, 40, 1e9 + 3, 1e14 + 1e7, 1])
 EXPECTED = np.array([3.0, 1e-6, 2, 5.5, 3, 1e9, 1e14, 1e12])
@@ -55,7 +54,7 @@ def test_bounded_and_gaussian_follow_their_definitions():
     ],
 )
 def test_a_function_matches_the_disparity_that_it_spells(function, same, curvature):
-    custom = Custom(function)
+    custom = CustomDisparity(function)
     assert custom.curvature == pytest.approx(curvature, rel=1e-8)
     assert custom.finite_at_zero == same.finite_at_zero
     assert custom.terms(COUNTS, EXPECTED) == pytest.approx(
@@ -64,7 +63,7 @@ def test_a_function_matches_the_disparity_that_it_spells(function, same, curvatu
 
 
 def test_a_function_may_have_corners_away_from_one():
-    huber = Custom(lambda t: (t - 1) ** 2 if abs(t - 1) < 0.5 else abs(t - 1) - 0.25)
+    huber = CustomDisparity(lambda t: (t - 1) ** 2 if abs(t - 1) < 0.5 else abs(t - 1) - 0.25)
     assert huber.terms(np.array([0.0, 5, 12]), np.full(3, 4.0)) == pytest.approx([3, 0.25, 7])
 
 
@@ -86,4 +85,4 @@ def test_a_function_may_have_corners_away_from_one():
 )
 def test_a_function_outside_the_conditions_is_refused(function, message):
     with pytest.raises(OptionError, match=message):
-        Custom(function)
+        CustomDisparity(function)

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from cbmframe.counts import accuracy, cumulants, exact, routes
-from cbmframe.counts.bound import tail_bounds
+from cbmframe.counts import cumulants, exact, laws, simulation
+from cbmframe.counts.classes import tail_bounds
 from cbmframe.counts.cumulants import multinomial_cumulants, poisson_moments
-from cbmframe.counts.custom import Custom
-from cbmframe.counts.disparities import Bounded, Gaussian, Power
-from cbmframe.counts.laws import Curve, fitted, tie_mark
+from cbmframe.counts.disparities import Bounded, CustomDisparity, Gaussian, Power
+from cbmframe.counts.laws import GammaCurve, fitted, tie_mark
+from cbmframe.counts.models import FixedShares
 from cbmframe.counts.simulation import simulate
 
 FINITE = [Power(2), Power(1), Power(0.5), Power(3), Bounded(), Gaussian(1)]
@@ -46,7 +46,9 @@ def test_cumulants_match_brute_force(design, every_table, classes, disparity):
 @pytest.mark.parametrize("share", [0.5, 0.1, 0.001])
 def test_cumulants_stay_exact_where_points_and_frequencies_are_thinned(design, size, share):
     table, counts = design([size], [[share, 1 - share]]), np.arange(size + 1.0)
-    kinked = Custom(lambda t: np.where(abs(t - 1) < 0.2, (t - 1) ** 2, 0.4 * abs(t - 1) - 0.04))
+    kinked = CustomDisparity(
+        lambda t: np.where(abs(t - 1) < 0.2, (t - 1) ** 2, 0.4 * abs(t - 1) - 0.04)
+    )
     for disparity in [*FINITE, Power(6), Gaussian(30), kinked]:
         values = disparity.terms(np.column_stack([counts, size - counts]), table.expected).sum(1)
         wanted = cumulants_of(values, stats.binom.pmf(counts, size, share))
@@ -96,7 +98,7 @@ def test_compiled_kernels_agree_with_their_source(design, monkeypatch):
     for threshold in (0, math.inf):
         monkeypatch.setattr(cumulants, "_COMPILE_FROM", threshold)
         monkeypatch.setattr(exact, "_COMPILE_FROM", threshold)
-        law = exact.exact_law(table, Power(1), exact.MOST)
+        law = FixedShares(table).exact_law(Power(1), exact.MOST)
         found.append([*first_four(table, Power(1)), *law.longer.masses, *law.shorter.values])
     assert found[0] == pytest.approx(found[1], rel=1e-13)
 
@@ -105,13 +107,13 @@ def test_compiled_kernels_agree_with_their_source(design, monkeypatch):
 def test_exact_tails_match_brute_force_and_count_ties(design, every_table, classes, disparity):
     table = design(*zip(*classes, strict=True))
     values, masses = every_table(table, disparity)
-    law = exact.exact_law(table, disparity, exact.MOST)
+    law = FixedShares(table).exact_law(disparity, exact.MOST)
     for value in values[:: max(len(values) // 20, 1)]:
         assert law.tail(value) == pytest.approx(masses[values >= tie_mark(value)].sum(), rel=1e-9)
 
 
 def test_exact_law_of_many_equal_classes_is_binomial(design):
-    law = exact.exact_law(design([2] * 3001, [[1, 1]] * 3001), Power(2), exact.MOST)
+    law = FixedShares(design([2] * 3001, [[1, 1]] * 3001)).exact_law(Power(2), exact.MOST)
     for doubles in (1500, 1560, 2000):
         assert law.tail(2.0 * doubles) == pytest.approx(
             stats.binom.sf(doubles - 1, 3001, 0.5), rel=1e-9, abs=0
@@ -122,7 +124,7 @@ def test_exact_law_of_a_huge_class_is_binomial(design):
     table = design([10**8], [[1, 1]])
     value = Power(1).terms(5e7 + np.array([12_345.0, -12_345]), table.expected).sum()
     wanted = 2 * stats.binom.sf(5e7 + 12_344, 10**8, 0.5)
-    assert exact.exact_law(table, Power(1), exact.MOST).tail(value) == pytest.approx(
+    assert FixedShares(table).exact_law(Power(1), exact.MOST).tail(value) == pytest.approx(
         wanted, rel=1e-8
     )
 
@@ -130,7 +132,7 @@ def test_exact_law_of_a_huge_class_is_binomial(design):
 @pytest.mark.parametrize("skew", [-1.5, -0.01, 0, 1e-7, 0.3, 2.8])
 def test_the_curve_is_pearsons_type_three(skew):
     for value in (3, 10, 12, 16):
-        assert Curve(10, 2, skew).tail(value) == pytest.approx(
+        assert GammaCurve(10, 2, skew).tail(value) == pytest.approx(
             stats.pearson3.sf(value, skew, 10, 2), abs=1e-7
         )
 
@@ -145,22 +147,22 @@ def test_a_constant_statistic_has_a_pvalue_of_one(design):
 @pytest.mark.parametrize(
     ("sizes", "weights", "route"),
     [
-        ([6, 8, 3], [[5, 3, 2], [1, 1, 1, 1], [6, 4]], routes.from_tables),
-        ([400], [[1, 5, 0.01]], routes.from_tables),
-        ([10**6], [[1, 3]], routes.by_binomials),
-        ([3], [np.repeat([1, 4], 150)], routes.by_observations),
+        ([6, 8, 3], [[5, 3, 2], [1, 1, 1, 1], [6, 4]], simulation.from_tables),
+        ([400], [[1, 5, 0.01]], simulation.from_tables),
+        ([10**6], [[1, 3]], simulation.by_binomials),
+        ([3], [np.repeat([1, 4], 150)], simulation.by_observations),
     ],
 )
 def test_every_route_draws_from_the_exact_law(design, sizes, weights, route):
     table, draws = design(sizes, weights), 100_000
-    assert {routes.ROUTES[best] for best in routes.route_costs(table, 10_000).argmin(axis=0)} == {
-        route
-    }
+    assert {
+        simulation.ROUTES[best] for best in simulation.route_costs(table, 10_000).argmin(axis=0)
+    } == {route}
     disparities = [Power(2), Power(1)]
     for disparity, totals in zip(
         disparities, simulate(table, disparities, draws, (1,)).totals, strict=True
     ):
-        law = exact.exact_law(table, disparity, exact.MOST)
+        law = FixedShares(table).exact_law(disparity, exact.MOST)
         for value in np.quantile(totals, [0.1, 0.5, 0.9, 0.99, 0.999], method="lower"):
             tail = law.tail(value)
             error = math.sqrt(tail * (1 - tail) / draws)
@@ -217,4 +219,4 @@ def test_a_class_too_wide_to_bound_leaves_the_others_theirs(design):
 )
 def test_the_fit_is_trusted_only_on_smooth_laws(design, classes, size, weights, power, trusted):
     table = design([size] * classes, [weights] * classes)
-    assert accuracy.is_trusted(multinomial_cumulants(table, Power(power)), 0.05) == trusted
+    assert laws.is_trusted(multinomial_cumulants(table, Power(power)), 0.05) == trusted

@@ -6,6 +6,8 @@ from scipy.special import xlogy
 
 import cbmframe as cbm
 
+pytestmark = pytest.mark.slow
+
 TERMS = {
     "pearson": lambda y, e: (y - e) ** 2 / e,
     "likelihood-ratio": lambda y, e: 2 * xlogy(y, y / e),
@@ -67,11 +69,11 @@ def test_auto_errs_low_on_lumpy_and_skewed_tables(classes, size, weights, alpha,
     [(60, 5, 6, "pearson"), (8, 30, 15, "freeman-tukey"), (20, 4, 3000, "likelihood-ratio")],
 )
 def test_classes_are_wrongly_named_no_more_often_than_alpha(classes, categories, size, statistic):
-    rng, alpha, runs = np.random.default_rng(11), 0.2, 250
+    rng, alpha, runs = np.random.default_rng(11), 0.2, 1000
     shares = rng.dirichlet(np.full(categories, 2), classes)
     options = {"statistic": statistic, "alpha": alpha, "n_resamples": 499}
     results = (
         fit(rng.multinomial(size, shares), shares, rng=run, **options) for run in range(runs)
     )
     rate = np.mean([result.to_polars()["reject"].any() for result in results])
-    assert alpha / 2 < rate < alpha + 2.5 * np.sqrt(alpha * (1 - alpha) / runs)
+    assert 0.6 * alpha < rate < alpha + 2.5 * np.sqrt(alpha * (1 - alpha) / runs)

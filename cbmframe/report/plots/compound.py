@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.counts.analysis import Findings
+from cbmframe.comparisons.compound import CompoundRecord
+from cbmframe.counts.analysis import CompoundFindings
+from cbmframe.reduction.counts import CountTable
 from cbmframe.report import numbers
-from cbmframe.report.compound_cells import CellView
 from cbmframe.report.plots.canvas import STYLES, axes_for, literal, tick_labels
 from cbmframe.tables.labels import label_text
 
@@ -19,24 +20,24 @@ _MOST_WRITTEN = 10
 _NOTABLE, _FULL_SIZE = 2.0, 4.0
 
 
-def plot_residuals(cells: CellView, found: Findings, ax: "Axes | None") -> "Axes":
+def plot_residuals(record: CompoundRecord, ax: "Axes | None") -> "Axes":
     """A triangle points up for an excess and down for a shortfall, and its size is the residual."""
-    table = cells.table
-    classes = cells.strongest_classes(found, _MOST_CLASSES)
-    categories = _categories(cells, classes)
-    row = _places(classes, len(cells.sizes))[cells.owner]
+    table, found = record.table, record.findings
+    classes = found.strongest_classes(_MOST_CLASSES)
+    categories = _categories(table, found, classes)
+    row = _places(classes, len(found.adjusted))[found.model.design.owners]
     column = _places(categories, len(table.categories.labels))[table.category]
     shown = (row >= 0) & (column >= 0)
-    single = len(cells.sizes) == 1
+    single = len(found.adjusted) == 1
     height = 4.0 if single else 2.2 + max(0.28 * len(classes), 1.0)
     ax = axes_for(ax, (max(6.4, 2.4 + 0.36 * len(categories)), height))
     ax.set_xlim(-0.5, len(categories) - 0.5)
-    _label_categories(ax, cells, categories)
-    x, residuals = column[shown], cells.standardized[shown]
+    _label_categories(ax, table, categories)
+    x, residuals = column[shown], found.standardized[shown]
     if single:
         _draw_stems(ax, x, residuals)
     else:
-        _label_classes(ax, cells, found, classes)
+        _label_classes(ax, table, found, classes)
         _draw_grid(ax, x, row[shown], residuals, (len(categories), len(classes)))
     pvalue = numbers.level(found.pvalue, found.alpha)
     ax.set_title(f"Standardized residuals (p-value {pvalue})", fontsize="medium", pad=22)
@@ -44,11 +45,11 @@ def plot_residuals(cells: CellView, found: Findings, ax: "Axes | None") -> "Axes
     return ax
 
 
-def _categories(cells: CellView, classes: Ints) -> Ints:
+def _categories(table: CountTable, found: CompoundFindings, classes: Ints) -> Ints:
     """The categories of these classes, or the ones among them that depart most."""
-    own = np.isin(cells.owner, classes)
-    strength = np.full(len(cells.table.categories.labels), -1.0)
-    np.maximum.at(strength, cells.table.category[own], cells.surprise[own])
+    own = np.isin(found.model.design.owners, classes)
+    strength = np.full(len(table.categories.labels), -1.0)
+    np.maximum.at(strength, table.category[own], found.surprise[own])
     strongest = np.argsort(-strength, kind="stable")[:_MOST_CATEGORIES]
     return np.sort(strongest[strength[strongest] >= 0])
 
@@ -64,21 +65,21 @@ def _axis_name(name: str, shown: int, every: int) -> str:
     return literal(name + part, 70)
 
 
-def _label_classes(ax: "Axes", cells: CellView, found: Findings, classes: Ints) -> None:
-    assert cells.table.classes is not None
-    labels = tick_labels([cells.class_label(owner) for owner in classes], lines=1)
-    rejected = found.adjusted[classes] <= found.alpha
+def _label_classes(ax: "Axes", table: CountTable, found: CompoundFindings, classes: Ints) -> None:
+    assert table.classes is not None
+    labels = tick_labels([table.class_label(owner) for owner in classes], lines=1)
+    rejected = found.rejected[classes]
     marked = [f"* {text}" if fails else text for text, fails in zip(labels, rejected, strict=True)]
     ax.set_yticks(range(len(classes)), marked)
     ax.set_ylim(len(classes) - 0.5, -0.5)
-    name = _axis_name(cells.table.classes.name, len(classes), len(cells.sizes))
+    name = _axis_name(table.classes.name, len(classes), len(found.adjusted))
     ax.set_ylabel(name + ("\n* rejected by itself" if rejected.any() else ""))
     for row in range(1, len(classes), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.5", alpha=0.08, linewidth=0)
 
 
-def _label_categories(ax: "Axes", cells: CellView, categories: Ints) -> None:
-    factor = cells.table.categories
+def _label_categories(ax: "Axes", table: CountTable, categories: Ints) -> None:
+    factor = table.categories
     labels = tick_labels([label_text(label) for label in factor.labels[categories]], 16, 1)
     room = ax.get_window_extent().width * 72 / ax.figure.dpi / len(labels)
     crowded = 6.5 * max(map(len, labels)) > room
