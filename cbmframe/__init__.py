@@ -4,25 +4,35 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cbmframe.errors import CbmError, DataError, FileError, FormulaError, OptionError
+from cbmframe.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cbmframe.estimators.anova import Anova
     from cbmframe.estimators.compound import CompoundTest
     from cbmframe.estimators.directional import DirectionalTest
-    from cbmframe.estimators.monitor import load
+    from cbmframe.estimators.loading import load
+    from cbmframe.estimators.monitor import Monitor
     from cbmframe.files import read
-
-__version__ = "0.2.0"
+    from cbmframe.report.summary import Summary
+    from cbmframe.results.comparisons import AnovaResult, DirectionalResult
+    from cbmframe.results.compound import CompoundResult
+    from cbmframe.results.monitor import MonitorResult
 
 __all__ = [
     "Anova",
+    "AnovaResult",
     "CbmError",
+    "CompoundResult",
     "CompoundTest",
     "DataError",
+    "DirectionalResult",
     "DirectionalTest",
     "FileError",
     "FormulaError",
+    "Monitor",
+    "MonitorResult",
     "OptionError",
+    "Summary",
     "load",
     "read",
 ]
@@ -32,7 +42,13 @@ _HOMES = {
     "Anova": "cbmframe.estimators.anova",
     "CompoundTest": "cbmframe.estimators.compound",
     "DirectionalTest": "cbmframe.estimators.directional",
-    "load": "cbmframe.estimators.monitor",
+    "load": "cbmframe.estimators.loading",
+    "AnovaResult": "cbmframe.results.comparisons",
+    "CompoundResult": "cbmframe.results.compound",
+    "DirectionalResult": "cbmframe.results.comparisons",
+    "Monitor": "cbmframe.estimators.monitor",
+    "MonitorResult": "cbmframe.results.monitor",
+    "Summary": "cbmframe.report.summary",
     "read": "cbmframe.files",
 }
 

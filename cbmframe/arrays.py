@@ -1,6 +1,6 @@
 """Array aliases, and the columns of a result, shared by every layer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,6 +11,8 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Labels: TypeAlias = NDArray[Any]
+ByGroup: TypeAlias = float | Mapping[Any, float]  # an option for all groups, or for each by label
+Index: TypeAlias = slice | Ints | Bools
 
 
 @dataclass(frozen=True, eq=False)

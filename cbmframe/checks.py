@@ -1,16 +1,23 @@
 """Checks of single settings. Each returns the value in its plain Python form."""
 
-import inspect
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
+from dataclasses import fields
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from cbmframe.errors import OptionError, quoted, suggestion
 
 T = TypeVar("T")
+Word = TypeVar("Word", bound=str)
+
+# Quoted, because naming np.random would import it.
+Seed: TypeAlias = (
+    "int | np.random.Generator | np.random.BitGenerator | np.random.SeedSequence"
+    " | np.random.RandomState | None"
+)
 
 
 def number(name: str, value: Any) -> float:
@@ -51,11 +58,11 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def choice(name: str, value: Any, valid: Collection[str]) -> str:
+def choice(name: str, value: Any, valid: Collection[Word]) -> Word:
     """One of a few words."""
     if not isinstance(value, str) or value not in valid:
         raise OptionError(f"{name} cannot be {quoted(value)}. {suggestion(value, valid)}")
-    return value
+    return next(word for word in valid if word == value)
 
 
 def flag(name: str, value: Any) -> bool:
@@ -89,9 +96,29 @@ def mapping(check: Callable[[str, Any], T], name: str, value: Any) -> dict[Any, 
     return checked
 
 
-def no_unknown_options(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
-    """Refuse the keywords that `function` collected but does not name."""
-    for name in unknown:
-        parameters = inspect.signature(function).parameters.values()
-        valid = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
-        raise OptionError(f"There is no option {quoted(name)}. {suggestion(name, valid)}")
+def seed(rng: object) -> int:
+    """A whole number that fixes every later draw. A generator gives one up now."""
+    if isinstance(rng, Real) and not isinstance(rng, bool) and 0 <= rng < math.inf and rng % 1 == 0:  # type: ignore[operator]
+        return int(rng)  # type: ignore[call-overload]
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**63 - 1, dtype=np.int64))
+    if rng is None or isinstance(
+        rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence
+    ):
+        return int(np.random.default_rng(rng).integers(2**63))
+    raise OptionError(
+        f"rng must be a whole number of 0 or more, or a NumPy Generator, not {quoted(rng)}."
+    )
+
+
+class NamedOptions:
+    """A dataclass that refuses an unknown keyword with advice, rather than with a TypeError."""
+
+    def __new__(cls, *args: object, **options: object) -> Self:
+        valid = [field.name for field in fields(cls) if field.init]  # type: ignore[arg-type]
+        for name in options:
+            if name not in valid:
+                raise OptionError(
+                    f"{cls.__name__} has no option {quoted(name)}. {suggestion(name, valid)}"
+                )
+        return super().__new__(cls)

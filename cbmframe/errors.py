@@ -42,6 +42,11 @@ def listed(values: Iterable[object], most: int = 8) -> str:
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
+def counted(value: int, noun: str, plural: str | None = None) -> str:
+    """A count with its noun: "1 row", "1,200 rows"."""
+    return f"{value:,} {noun if value == 1 else plural or noun + 's'}"
+
+
 def suggestion(name: object, valid: Iterable[object]) -> str:
     """A sentence that offers the valid names nearest to a misspelt one."""
     from difflib import get_close_matches

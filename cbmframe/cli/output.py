@@ -48,12 +48,12 @@ def show(result: "Result", arguments: Namespace) -> None:
 
 
 def _document(result: "Result", form: str) -> str:
-    from cbmframe.report import exports
+    from cbmframe.results.base import csv_of, json_of
 
     if form == "csv":
-        return exports.as_csv(result)
+        return csv_of(result)
     if form == "json":
-        return exports.as_json(result)
+        return json_of(result)
     summary = result.summary()
     if form == "html":  # a fragment declares no encoding
         return summary.to_html().encode("ascii", "xmlcharrefreplace").decode()

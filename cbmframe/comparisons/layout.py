@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import SupportsInt
+from typing import Any, SupportsInt
 
 import numpy as np
 
-from cbmframe.arrays import CodedColumn, Column, Ints, Labels
+from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
+from cbmframe.errors import OptionError, listed, quoted, suggestion
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.tables.labels import Factor, label_text
+from cbmframe.means.multiplicity.shares import Weights
+from cbmframe.notes import Note
+from cbmframe.tables.labels import Factor, find_labels, label_text
 
 _NO_LABELS = np.empty(0, object)
 
@@ -107,6 +110,60 @@ class Layout:
     def describe(self, row: SupportsInt) -> str:
         """One comparison's name, for a sentence."""
         return ", ".join(self.names(row))
+
+    def which(self, marked: Bools) -> str:
+        """The marked comparisons, for the middle of a sentence."""
+        count = int(marked.sum())
+        if count == self.size:
+            return "this comparison" if count == 1 else "every comparison"
+        if count <= 2:
+            return " and ".join(map(self.describe, np.flatnonzero(marked)))
+        return f"{count:,} of the {self.size:,} comparisons"
+
+    def worded(self, note: Note) -> str:
+        """A note's text, with the names of its comparisons."""
+        return (
+            note.text if note.rows is None else note.text.replace("{which}", self.which(note.rows))
+        )
+
+    def weights_by_row(self, weights: Weights) -> Floats:
+        """A weight for each comparison, from a list of them or from a mapping by label."""
+        if isinstance(weights, Mapping):
+            return _named_weights(weights, self)
+        if len(weights) != self.size:
+            raise OptionError(
+                f"multiplicity has {len(weights):,} weights, but there are {self.size:,} "
+                "comparisons. Give one for each row of the result, or a mapping by label."
+            )
+        return np.array(weights)
+
+
+def _named_weights(weights: Mapping[Any, float], layout: Layout) -> Floats:
+    """Weights by `|` label, by outcome or by contrast: whichever the keys name."""
+    contrasts = layout.contrasts
+    axes: list[tuple[int, Labels]] = [(1, layout.outcomes)]
+    if layout.by is not None:
+        axes.append((0, layout.by.labels))
+    if layout.group is not None:
+        axes.append((2, np.array([layout.contrast_name(c) for c in range(len(contrasts))], object)))
+        if contrasts.kind in ("successive", "control"):
+            axes.append((2, layout.group.labels[contrasts.groups[:, 1]]))
+    matches: list[Ints] = [np.array(find_labels(labels, list(weights))) for _, labels in axes]
+    best = max(range(len(axes)), key=lambda i: ((matches[i] >= 0).sum(), len(axes[i][1])))
+    (axis, labels), found = axes[best], matches[best]
+    if (found < 0).any():
+        unknown = list(weights)[found.argmin()]
+        raise OptionError(
+            f"multiplicity names {quoted(unknown)}, which is not in the family. "
+            f"{suggestion(unknown, map(label_text, labels))}"
+        )
+    values = np.full(len(labels), np.nan)
+    values[found] = list(weights.values())
+    if np.isnan(values).any():
+        missing = listed(map(label_text, labels[np.isnan(values)]))
+        raise OptionError(f"multiplicity needs a weight for every label. Add {missing}.")
+    others = tuple(each for each in range(3) if each != axis)
+    return np.broadcast_to(np.expand_dims(values, others), layout.shape).ravel()
 
 
 def _tiled(codes: Ints, times: int) -> Ints:

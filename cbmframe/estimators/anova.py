@@ -1,24 +1,20 @@
 """Constrained Bayesian ANOVA."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import Any, get_args
 
 from cbmframe import checks
-from cbmframe.comparisons import matching as design
-from cbmframe.errors import FormulaError, OptionError, listed, quoted
+from cbmframe.comparisons.specification import (
+    AnovaContrasts,
+    ContrastChoice,
+    ContrastName,
+    NamedContrasts,
+)
+from cbmframe.errors import FormulaError, OptionError, quoted
 from cbmframe.estimators.base import Estimator
 from cbmframe.formula.parser import Formula
-from cbmframe.limits import check_comparisons
-from cbmframe.means import contrasts as make
-from cbmframe.means.contrasts import Contrasts
 from cbmframe.results.comparisons import AnovaResult
-from cbmframe.tables.labels import Factor, label_text, match_label
-
-_KINDS = ("auto", "successive", "all", "control", "trend")
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -44,8 +40,8 @@ class Anova(Estimator[AnovaResult]):
     'increasing'
     """
 
-    contrasts: str | Mapping[str, Mapping[Any, float]] = "auto"
-    control: Any = None
+    contrasts: ContrastName | NamedContrasts = "auto"
+    control: object = None
 
     _result = AnovaResult
 
@@ -70,37 +66,13 @@ class Anova(Estimator[AnovaResult]):
             )
         super()._check_formula(formula)
 
-    def _choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
-        assert group is not None
-        k, kind = len(group.labels), self.contrasts
-        if not isinstance(kind, str):
-            return _custom(kind, group)
-        if self.control is not None:
-            return make.versus_control(k, match_label(group, self.control, "control"))
-        if kind == "all" or (kind == "auto" and not group.ordered):
-            check_comparisons(
-                analyses * k * (k - 1) // 2,
-                f"{quoted(group.name)} has {k:,} groups, and all pairs are compared. Check that "
-                "it is not an id column, or name a reference group with control=.",
-            )
-            if kind == "auto" and k > 2:
-                notes.append(
-                    f"The groups of {quoted(group.name)} have no order, so all pairs are compared. "
-                    "If they have one, give it with order= to compare successive groups."
-                )
-            return make.all_pairs(k)
-        if not group.ordered:
-            raise OptionError(
-                f'contrasts="{kind}" needs ordered groups, and alphabetical order is no guide for '
-                f"{quoted(group.name)} ({listed(map(label_text, group.labels))}). List them from "
-                "first to last with order=."
-            )
-        return make.trend(k) if kind == "trend" else make.successive(k)
+    def _contrast_choice(self) -> ContrastChoice:
+        return AnovaContrasts(self.contrasts, self.control)
 
 
 def _contrasts(value: Any) -> str | dict[str, dict[Any, float]]:
     if not hasattr(value, "items"):
-        return checks.choice("contrasts", value, _KINDS)
+        return checks.choice("contrasts", value, get_args(ContrastName))
     return {str(key): row for key, row in checks.mapping(_weights, "contrasts", value).items()}
 
 
@@ -120,10 +92,3 @@ def _weights(name: str, value: Any) -> dict[Any, float]:
             "Write a third as 1/3."
         )
     return weights
-
-
-def _custom(contrasts: Mapping[str, Mapping[Any, float]], group: Factor) -> Contrasts:
-    matrix = np.zeros((len(contrasts), len(group.labels)))
-    for row, (name, weights) in zip(matrix, contrasts.items(), strict=True):
-        row[design.positions(f"The contrast {quoted(name)}", weights, group)] = [*weights.values()]
-    return make.weighted("custom", tuple(contrasts), matrix)

@@ -1,10 +1,9 @@
 """The compound multinomial test."""
 
-import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from numbers import Integral, Real
-from typing import Any, Literal, Self, cast, get_args
+from numbers import Real
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
@@ -24,15 +23,8 @@ _MOST_ALTERNATIVES = 1_000_000
 _MAPPING = 'a mapping from categories to shares, such as {"yes": 0.8, "no": 0.2}'
 
 
-class _NamedOptions:
-    def __new__(cls, *args: object, **options: object) -> Self:
-        valid = inspect.signature(cls.__init__).parameters
-        checks.no_unknown_options(dict.fromkeys(options.keys() - valid), cls.__init__)
-        return super().__new__(cls)
-
-
 @dataclass(frozen=True, repr=False, eq=False)
-class CompoundTest(_NamedOptions):
+class CompoundTest(checks.NamedOptions):
     """Test whether category counts, in any number of classes, fit their expected shares.
 
     Parameters
@@ -79,7 +71,7 @@ class CompoundTest(_NamedOptions):
     method: MethodName = "auto"
     alpha: float = 0.05
     n_resamples: int = 9999
-    rng: int | np.random.Generator | None = 0
+    rng: checks.Seed = 0
     gaussian_scale: float = 1.0
     candidates: Iterable[Statistic] | None = None
     n_alternatives: int = 100
@@ -104,7 +96,7 @@ class CompoundTest(_NamedOptions):
             alpha=checks.probability("alpha", self.alpha),
             resamples=_at_most("n_resamples", self.n_resamples, MOST_DRAWS),
             alternatives=_at_most("n_alternatives", self.n_alternatives, _MOST_ALTERNATIVES),
-            seed=seed(self.rng),
+            seed=checks.seed(self.rng),
         )
         if spec.alpha < SMALLEST:
             raise OptionError(f"alpha must be at least {SMALLEST:g}, the smallest p-value given.")
@@ -201,17 +193,3 @@ def _disparity(option: str, value: object, scale: float, names: tuple[str, ...])
     if callable(value):
         return CustomDisparity(value)
     return named(checks.choice(option, value, names), scale)
-
-
-def seed(rng: Any) -> int:
-    """A whole number that fixes every later fit. A generator gives one up now."""
-    if isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0:
-        return int(rng)
-    if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**63 - 1, dtype=np.int64))
-    sources = np.random.Generator | np.random.BitGenerator | np.random.SeedSequence
-    if rng is None or isinstance(rng, sources):
-        return int(np.random.default_rng(rng).integers(2**63))
-    raise OptionError(
-        f"rng must be a whole number of 0 or more, or a NumPy Generator, not {quoted(rng)}."
-    )

@@ -4,18 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cbmframe import checks
-from cbmframe.comparisons.layout import Layout
-from cbmframe.errors import DataError, OptionError, listed, quoted
+from cbmframe.comparisons.fit import fit_estimates
+from cbmframe.errors import OptionError, quoted
 from cbmframe.estimators.base import Estimator
 from cbmframe.formula.parser import Formula
-from cbmframe.means import contrasts as make
-from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates
 from cbmframe.reduction.estimates import read_estimates
-from cbmframe.results.comparisons import DirectionalResult, Study
-from cbmframe.tables.labels import Factor, label_text
+from cbmframe.results.comparisons import DirectionalResult
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -70,19 +68,17 @@ class DirectionalTest(Estimator[DirectionalResult]):
                 "With paired, sigma and split describe the differences, so each is one number."
             )
 
-    def _choose_contrasts(self, group: Factor | None, analyses: int, notes: list[str]) -> Contrasts:
-        if group is None:
-            return make.single_mean()
-        if len(group.labels) != 2:
-            raise DataError(
-                f"A directional test compares two groups, but {quoted(group.name)} has "
-                f"{len(group.labels):,}: {listed(map(label_text, group.labels))}. Use Anova (the "
-                "anova command), or keep the rows of two."
-            )
-        return make.successive(2)
+    def _pairs_and_null(self) -> tuple[str | None, float]:
+        return self.paired, self.null
 
     def fit_estimates(
-        self, estimate: Any, se: Any, *, n: Any = None, df: Any = None, labels: Any = None
+        self,
+        estimate: ArrayLike,
+        se: ArrayLike,
+        *,
+        n: ArrayLike | None = None,
+        df: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
     ) -> DirectionalResult:
         """Decide a family of ready-made estimates, such as a regression's coefficients.
 
@@ -115,5 +111,4 @@ class DirectionalTest(Estimator[DirectionalResult]):
             columns["df"] if df is not None else np.full(len(names), np.inf),
             columns["n"] if n is not None else np.full(len(names), np.nan),
         )
-        layout = Layout(None, names, None, make.single_mean())
-        return self._decide(Study(layout, None, None, 0, 0), estimates, [])
+        return DirectionalResult(fit_estimates(self._specification, estimates, names))

@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from cbmframe import checks
+from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import EmptyFileError
-from cbmframe.estimators.base import Estimator
 from cbmframe.monitoring import disk, ledger, storage
 from cbmframe.monitoring.batch import read_batch
+from cbmframe.monitoring.look import look_at
 from cbmframe.monitoring.plan import Plan, checked_plan
-from cbmframe.monitoring.planning import check_design, operating_characteristics
-from cbmframe.monitoring.results import result_of
+from cbmframe.monitoring.planning import check_design, sequential_prospects
 from cbmframe.monitoring.state import State, absorb, first_state, with_notes
 from cbmframe.results.monitor import MonitorResult
 
@@ -64,7 +64,7 @@ class Monitor:
                 state = self._with_file(rows, allow_repeat, file_options)
             else:
                 state = absorb(self._plan, self._state, read_batch(self._plan, rows, file_options))
-            result = result_of(self._plan, state)
+            result = MonitorResult(look_at(self._plan, state))
             self._state, self._latest = state, (state, result)
         return result
 
@@ -89,7 +89,7 @@ class Monitor:
         """The result at the latest look."""
         state, latest = self._state, self._latest
         if latest is None or latest[0] is not state:
-            self._latest = latest = state, result_of(self._plan, state)
+            self._latest = latest = state, MonitorResult(look_at(self._plan, state))
         return latest[1]
 
     @property
@@ -108,7 +108,7 @@ class Monitor:
         sd: Any = None,
         comparison: int = 0,
         n_resamples: int = 10_000,
-        rng: int = 0,
+        rng: checks.Seed = 0,
     ) -> "pd.DataFrame":
         """What one comparison will decide, and how soon, at each true difference.
 
@@ -133,38 +133,29 @@ class Monitor:
             ``effect, lower, equal, higher, undecided, expected_n``. Its ``attrs["error"]`` is the
             numerical or standard error of the probabilities, and its ``plot()`` draws them.
         """
-        simulation = checks.whole("n_resamples", n_resamples, 100), checks.whole("rng", rng, 0)
+        from cbmframe.results.planning import characteristics_frame
+
+        simulation = checks.whole("n_resamples", n_resamples, 100), checks.seed(rng)
         comparison = checks.whole("comparison", comparison, 0)
-        return operating_characteristics(
-            self._plan, self._state, effect, sd, comparison, *simulation
+        return characteristics_frame(
+            sequential_prospects(self._plan, self._state, effect, sd, comparison, *simulation)
         )
 
     def __repr__(self) -> str:
         return repr(self.result)
 
     def _repr_html_(self) -> str:
-        return self.result._repr_html_()
+        return self.result.summary().to_html()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Monitor, (self._plan, self._state)
 
 
 def start_monitor(
-    estimator: Estimator[Any], *, max_n: Any, every: Any, stop: Any, streams: Any
+    specification: Specification, *, max_n: Any, every: Any, stop: Any, streams: Any
 ) -> Monitor:
     """A monitor that has seen no rows."""
-    plan = checked_plan(estimator, max_n, every, stop, streams)
+    plan = checked_plan(specification, max_n, every, stop, streams)
     state = first_state(plan)
     check_design(plan, state)
     return Monitor(plan, state)
-
-
-def load(path: str | os.PathLike[str]) -> Monitor:
-    """Read a monitor that `Monitor.save` wrote. Nothing in the file is run as code.
-
-    Raises
-    ------
-    FileError
-        If the file is missing, damaged, edited, or written by a newer version of cbmframe.
-    """
-    return Monitor(*storage.read(disk.path_of(path)))

@@ -1,24 +1,53 @@
 """The options that `Anova` and `DirectionalTest` share, checked when the estimator is made."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, TypeAlias
 
 from cbmframe import checks
+from cbmframe.arrays import ByGroup
+from cbmframe.comparisons.specification import ContrastChoice, Specification
 from cbmframe.errors import FormulaError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.parser import Formula, parse_formula
-from cbmframe.means.analysis import Assumptions
-from cbmframe.means.policy import REGIONS, Policy
+from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.estimation.pooled import KnownSd, Pooled
+from cbmframe.means.estimation.published import SplitSample, Stein
+from cbmframe.means.estimation.welch import ConservativeWelch, GuardedWelch, Welch
+from cbmframe.means.laws.base import Law
+from cbmframe.means.multiplicity.shares import (
+    Multiplicity,
+    SharesByDivergence,
+    Unshared,
+    WeightedShares,
+    Weights,
+)
+from cbmframe.means.policy import REGIONS, Policy, RuleName
+from cbmframe.means.procedure import Procedure
 from cbmframe.tables.labels import label_text
 
-_VARIANCES = ("auto", "welch", "conservative", "pooled", "split", "stein")
-_SHARINGS = ("equal", "divergence", "none")
+VarianceName: TypeAlias = Literal["auto", "welch", "conservative", "pooled", "split", "stein"]
+MultiplicityName: TypeAlias = Literal["equal", "divergence", "none"]
+
+_ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
+    "auto": lambda settings: Pooled() if _adjusts(settings) else GuardedWelch(),
+    "welch": lambda _: Welch(),
+    "conservative": lambda _: ConservativeWelch(),
+    "pooled": lambda _: Pooled(),
+    "split": lambda settings: SplitSample(settings.split),
+    "stein": lambda settings: Stein(settings.stein_tail),
+}
+_MULTIPLICITIES: dict[MultiplicityName, Multiplicity] = {
+    "equal": Multiplicity(),
+    "divergence": SharesByDivergence(),
+    "none": Unshared(),
+}
 
 
 @dataclass(frozen=True, repr=False)
-class Settings:
+class Settings(checks.NamedOptions):
     """Checked options. Lists are kept as tuples, and mappings as dicts of their own."""
 
     formula: str | None = None
@@ -28,27 +57,18 @@ class Settings:
     min_effect: float | None = None
     omega0: float = 1.0
     priors: Sequence[float] | Mapping[str, float] = (1 / 3, 1 / 3, 1 / 3)
-    rule: str = "joint"
-    sigma: float | Mapping[Any, float] | None = None
-    variance: str = "auto"
-    split: float | Mapping[Any, int] = 0.5
+    rule: RuleName = "joint"
+    sigma: ByGroup | None = None
+    variance: VarianceName = "auto"
+    split: ByGroup = 0.5
     stein_tail: float = 0.05
-    multiplicity: str | Sequence[float] | Mapping[Any, float] = "equal"
-    order: Sequence[Any] | None = None
+    multiplicity: MultiplicityName | Weights = "equal"
+    order: Sequence[object] | None = None
     as_published: bool = False
     restrictions: float | Mapping[str, float] | None = None
     risk: float | None = None
     losses: Sequence[float] = (1.0, 1.0)
     multipliers: Mapping[str, float] | None = None
-
-    def __new__(cls, *args: Any, **options: Any) -> Self:
-        for name in options:
-            if name not in cls.__dataclass_fields__:
-                valid = [field.name for field in fields(cls)]
-                raise OptionError(
-                    f"{cls.__name__} has no option {quoted(name)}. {suggestion(name, valid)}"
-                )
-        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for name, value in self._checked().items():
@@ -65,7 +85,7 @@ class Settings:
             "omega0": checks.positive("omega0", self.omega0),
             "priors": _priors(self.priors),
             "sigma": checks.optional(_sigma, "sigma", self.sigma),
-            "variance": checks.choice("variance", self.variance, _VARIANCES),
+            "variance": checks.choice("variance", self.variance, _ESTIMATIONS),
             "split": _split(self.split),
             "stein_tail": _stein_tail(self.stein_tail),
             "multiplicity": _multiplicity(self.multiplicity),
@@ -87,7 +107,7 @@ class Settings:
                 f'sigma gives a known SD, but variance="{self.variance}" estimates it. '
                 "Leave one of them out."
             )
-        if self.formula is not None:
+        if self._parsed is not None:
             self._check_formula(self._parsed)
 
     def _check_formula(self, formula: Formula) -> None:
@@ -108,11 +128,8 @@ class Settings:
             )
 
     @cached_property
-    def _parsed(self) -> Formula:
-        """The formula's terms."""
-        if self.formula is None:
-            raise FormulaError(f"This needs a formula, as in {type(self).__name__}('y ~ group').")
-        return parse_formula(self.formula)
+    def _parsed(self) -> Formula | None:
+        return None if self.formula is None else parse_formula(self.formula)
 
     @property
     def _replacements(self) -> list[str]:
@@ -120,30 +137,52 @@ class Settings:
         names = ("restrictions", "risk", "multipliers")
         return [name for name in names if getattr(self, name) is not None]
 
-    @cached_property
-    def _policy(self) -> Policy:
-        """The options that decide."""
-        return Policy(**{field.name: getattr(self, field.name) for field in fields(Policy)})
+    def _contrast_choice(self) -> ContrastChoice:
+        return ContrastChoice()
+
+    def _pairs_and_null(self) -> tuple[str | None, float]:
+        return None, 0.0
 
     @cached_property
-    def _assumptions(self) -> Assumptions:
-        """The options that describe effects and variances."""
-        variance = self.variance
-        if self.sigma is not None:
-            variance = "known"
-        elif self.formula is not None and len(self._parsed.right) > 1:
-            variance = "pooled"
-        null = getattr(self, "null", 0.0)
-        return Assumptions(self.min_effect, self.omega0, null, variance, self.stein_tail)
+    def _specification(self) -> Specification:
+        """The one place where the options' words become objects."""
+        paired, null = self._pairs_and_null()
+        how = self.multiplicity
+        procedure = Procedure(
+            Hypotheses(null, self.min_effect, self.omega0),
+            Policy(**{field.name: getattr(self, field.name) for field in fields(Policy)}),
+            _ESTIMATIONS[self.variance](self) if self.sigma is None else KnownSd(self.sigma),
+            Law(),
+            _MULTIPLICITIES[how] if isinstance(how, str) else WeightedShares(how),
+        )
+        return Specification(
+            type(self).__name__,
+            self._parsed,
+            self.order,
+            paired,
+            self._contrast_choice(),
+            procedure,
+            self._idle_options(),
+            self.__getstate__(),
+        )
+
+    def _idle_options(self) -> dict[str, str]:
+        """Why each option that others make pointless has no effect."""
+        replaced = self.restrictions is not None or self.risk is not None
+        idle = {
+            "alpha": replaced and "restrictions or risk take its place",
+            "beta": replaced and "restrictions or risk take its place",
+            "omega0": self.min_effect is not None and "min_effect replaces the half-normal effect",
+            "split": self.variance != "split" and 'it needs variance="split"',
+            "stein_tail": self.variance != "stein" and 'it needs variance="stein"',
+        }
+        changed = self._changed_options()
+        return {name: reason for name, reason in idle.items() if reason and name in changed}
 
     def _changed_options(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         options = {field.name: field.default for field in fields(self) if field.kw_only}
         return {name: value for name in options if (value := getattr(self, name)) != options[name]}
-
-    def _to_options(self) -> dict[str, Any]:
-        """Every constructor argument, in types that JSON holds. Labels may become text."""
-        return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
 
     def __repr__(self) -> str:
         arguments = [] if self.formula is None else [repr(self.formula)]
@@ -155,12 +194,13 @@ class Settings:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {label_text(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return [_plain(item) for item in value]
-    return value if value is None or type(value) in (str, bool, int, float) else label_text(value)
+def specification_of(settings: Settings) -> Specification:
+    """What an estimator's options say."""
+    return settings._specification
+
+
+def _adjusts(settings: Settings) -> bool:
+    return settings._parsed is not None and len(settings._parsed.right) > 1
 
 
 def _priors(value: Any) -> tuple[float, ...]:
@@ -201,10 +241,10 @@ def _stein_tail(value: Any) -> float:
 
 def _multiplicity(value: Any) -> str | tuple[float, ...] | dict[Any, float]:
     if isinstance(value, str):
-        return checks.choice("multiplicity", value, _SHARINGS)
+        return checks.choice("multiplicity", value, _MULTIPLICITIES)
     if hasattr(value, "items") and type(getattr(value, "index", None)).__name__ != "RangeIndex":
         return checks.mapping(checks.positive, "multiplicity", value)
-    meaning = f"{listed(_SHARINGS)}, or a weight for each comparison"
+    meaning = f"{listed(_MULTIPLICITIES)}, or a weight for each comparison"
     return checks.several(checks.positive, "multiplicity", value, meaning)
 
 
@@ -226,7 +266,9 @@ def _restrictions(value: Any, rule: str) -> dict[str, float] | None:
     return _by_region(checks.probability, "restrictions", value, rule)
 
 
-def _by_region(check: Any, name: str, value: Any, rule: str) -> dict[str, float] | None:
+def _by_region(
+    check: Callable[[str, Any], float], name: str, value: Any, rule: str
+) -> dict[str, float] | None:
     if value is None:
         return None
     regions = REGIONS[rule]

@@ -19,3 +19,11 @@ def shifted_tails(size: Floats, shift: Floats, df: Floats, out: Floats) -> None:
         out[0, i] = log_t_sf(size[i], df[i])
         out[1, i] = log_t_sf(size[i] + shift[i], df[i])
         out[2, i] = log_t_sf(shift[i] - size[i], df[i])
+
+
+@kernel
+def both_tails(t: Floats, df: Floats, out: Floats) -> None:
+    """log S(t) and log S(−t)."""
+    for i in range(len(t)):
+        out[0, i] = log_t_sf(t[i], df[i])
+        out[1, i] = log_t_sf(-t[i], df[i])

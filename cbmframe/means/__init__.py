@@ -1,1 +1,1 @@
-"""The constrained Bayesian method: effect models, rules, multipliers and planning."""
+"""The statistics of means: arrays in, frozen records out. Nothing here reads a frame or label."""

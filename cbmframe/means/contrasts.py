@@ -1,22 +1,24 @@
 """Which combinations of group means are compared."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
+
+ContrastKind: TypeAlias = Literal["successive", "all", "control", "trend", "custom", "mean"]
 
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
     """Row c is Σⱼ weights[c, j]·mean[groups[c, j]].
 
-    `kind` is "successive", "all", "control", "trend", "custom" or "mean". The first three hold
-    (reference, group) in each row. Trend and custom rows have `names`; where one uses fewer groups
-    than another, it repeats its first group with a weight of zero.
+    Pairs hold (reference, group) in each row. Trend and custom rows have `names`; where one uses
+    fewer groups than another, it repeats its first group with a weight of zero.
     """
 
-    kind: str
+    kind: ContrastKind
     groups: Ints
     weights: Floats
     names: tuple[str, ...] = ()
@@ -28,8 +30,17 @@ class Contrasts:
     def in_pairs(self) -> bool:
         return self.kind in ("successive", "all", "control")
 
+    @property
+    def term_weights(self) -> Floats:
+        """The weights, shaped to multiply `terms`."""
+        return self.weights.T[:, None, :]
 
-def _pairs(kind: str, reference: Ints, group: Ints) -> Contrasts:
+    def terms(self, by_group: Floats) -> Floats:
+        """From (analysis, group) to (term, analysis, contrast), so sums are whole-array steps."""
+        return by_group[:, self.groups.T].transpose(1, 0, 2)
+
+
+def _pairs(kind: ContrastKind, reference: Ints, group: Ints) -> Contrasts:
     weights = np.ones((len(group), 2))
     weights[:, 0] = -1.0
     return Contrasts(kind, np.array([reference, group]).T, weights)
@@ -61,7 +72,7 @@ def trend(k: int) -> Contrasts:
     return weighted("trend", ("trend",), (ranks * (k - 1) / (ranks @ ranks))[None, :])
 
 
-def weighted(kind: str, names: tuple[str, ...], matrix: Floats) -> Contrasts:
+def weighted(kind: ContrastKind, names: tuple[str, ...], matrix: Floats) -> Contrasts:
     """Named contrasts, from a matrix with a column for each group."""
     used = matrix != 0
     groups = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]

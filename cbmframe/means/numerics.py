@@ -85,7 +85,7 @@ def _refine(curve: Curve, a: Floats, fa: Floats, b: Floats, fb: Floats) -> Float
     return root
 
 
-def summit(curve: Curve, start: Floats, low: Floats | float, high: Floats | float) -> Floats:
+def peak(curve: Curve, start: Floats, low: Floats | float, high: Floats | float) -> Floats:
     """Where a curve with one peak is highest, between finite `low` and `high`."""
 
     def descent(t: Floats) -> Floats:

@@ -12,11 +12,13 @@ import numpy as np
 from scipy import special
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.means.analysis import Assumptions, estimate_contrasts, prepare
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Cells, first_part
+from cbmframe.means.estimation.pooled import KnownSd
+from cbmframe.means.estimation.published import SplitSample
 from cbmframe.means.partition import partition
-from cbmframe.means.policy import Policy
+from cbmframe.means.procedure import Procedure
+from cbmframe.reduction.moments import Moments
+from cbmframe.reduction.records import Sample
 
 LARGEST_SAMPLE = 10**12
 
@@ -24,57 +26,48 @@ _SOBOL_POINTS = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """One comparison of a future study.
+class PlannedComparison:
+    """One comparison of a future study. `sd` holds each group's true SD."""
 
-    `sd` holds each group's true SD and `sigma` the one assumed, if any. `split` is each group's
-    fraction or count of rows that estimate the variance, under that method.
-    """
-
+    procedure: Procedure
     contrast: Contrasts
-    assumptions: Assumptions
-    policy: Policy
     share: float
     sd: Floats
-    sigma: Floats | None
-    split: Floats
-
-    def parts(self, n: Ints) -> tuple[Ints, Ints]:
-        """How many rows of each group estimate its variance, and how many its mean."""
-        if self.assumptions.variance != "split":
-            return n, n
-        first = first_part(self.split, n).astype(int)
-        return first, n - first
+    variances_vary: bool
 
     def is_large_enough(self, n: Ints) -> bool:
         """Whether groups of these sizes yield a standard error."""
-        for_variance, for_mean = self.parts(n)
-        spare = for_variance >= 2
-        estimable = spare.any() if self.assumptions.variance == "pooled" else spare.all()
-        return bool((for_mean >= 1).all() and (self.sigma is not None or estimable))
+        sample, estimation = self.sample(n, self.sd[None]), self.procedure.estimation
+        with np.errstate(all="ignore"):
+            usable = estimation.estimate(sample, self.contrast).usable.all()
+        return bool(usable and not estimation.lacks_variance(sample).any())
+
+    def sample(self, n: Ints, sd: Floats) -> Sample:
+        """An analysis for each row of observed SDs."""
+        pilot, compared = (
+            Moments.of(np.broadcast_to(count.astype(float), sd.shape), np.zeros(sd.shape), sd)
+            for count in self.procedure.estimation.parts(n)
+        )
+        return Sample.unlabelled(compared, pilot)
 
 
-def characteristics(plan: Plan, n: Ints, effects: Floats) -> tuple[Floats, float]:
+def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[Floats, float]:
     """P(decision) shaped (effect, decision), and an estimate of its numerical error."""
-    for_variance, count = plan.parts(n)
-    if plan.sigma is not None:
-        variance, weights = plan.sigma[None, :] ** 2, np.ones((2, 1))
-    else:
+    for_variance, count = plan.procedure.estimation.parts(n)
+    ratios, weights = np.ones((1, len(n))), np.ones((2, 1))
+    if plan.variances_vary:
         spare = for_variance >= 2
         nodes, weights = _variance_ratios(for_variance[spare].astype(np.float64) - 1)
         ratios = np.ones((len(nodes), len(n)))
         ratios[:, spare] = nodes
-        variance = ratios * plan.sd**2
-    zeros = np.zeros(variance.shape)
-    cells = Cells(np.broadcast_to(count, variance.shape), zeros[:, :1], zeros, variance)
-    estimates = estimate_contrasts(cells, plan.contrast, plan.assumptions)
-    family = prepare(estimates, plan.assumptions, plan.policy, np.full(len(zeros), plan.share))
+    sample = plan.sample(n, np.sqrt(ratios) * plan.sd)
+    family = plan.procedure.family_of(sample, plan.contrast, np.full(len(ratios), plan.share))
     pieces = partition(family.rule)
     groups, contrast = plan.contrast.groups[0], plan.contrast.weights[0]
     true_se = np.sqrt((contrast**2 * plan.sd[groups] ** 2 / count[groups]).sum())
     with np.errstate(over="ignore"):
-        cuts = pieces.cuts * (estimates.se / true_se)
-        shifts = (effects - plan.assumptions.null) / true_se
+        cuts = pieces.cuts * (family.estimates.se / true_se)
+        shifts = (effects - family.hypotheses.null) / true_se
     both = np.array([pieces.probabilities(special.ndtr(cuts - s)) @ weights.T for s in shifts])
     return both[..., 0], float(np.abs(both[..., 0] - both[..., 1]).max())
 
@@ -82,9 +75,7 @@ def characteristics(plan: Plan, n: Ints, effects: Floats) -> tuple[Floats, float
 def _variance_ratios(df: Floats) -> tuple[Floats, Floats]:
     """Nodes for each group's s²/σ², with their weights and those of a rule half as fine."""
     if len(df) > 2:
-        from scipy.stats import qmc
-
-        points = qmc.Sobol(len(df), seed=0).random(_SOBOL_POINTS).clip(1e-12, 1 - 1e-12)
+        points = _scrambled_sobol(len(df)).clip(1e-12, 1 - 1e-12)
         weights = np.ones((2, _SOBOL_POINTS))
         weights[1, _SOBOL_POINTS // 2 :] = 0.0
         return special.chdtri(df, points) / df, weights / weights.sum(axis=1, keepdims=True)
@@ -104,29 +95,48 @@ def _variance_ratios(df: Floats) -> tuple[Floats, Floats]:
     return squares / df, weights
 
 
+def _scrambled_sobol(dimensions: int) -> Floats:
+    """Matoušek's (1998) linear scramble, done here because scipy's changes with its version."""
+    from scipy.stats import qmc
+
+    rng, bits = np.random.default_rng(0), 30
+    shift = rng.integers(2, size=(dimensions, bits), dtype=np.uint32)[:, ::-1]
+    mixing = np.tril(rng.integers(2, size=(dimensions, bits, bits), dtype=np.uint32), -1)
+    places = 2.0 ** np.arange(1, bits + 1)
+    digits = (
+        np.floor(qmc.Sobol(dimensions, scramble=False).random(_SOBOL_POINTS).T[..., None] * places)
+        % 2
+    )
+    mixed = digits @ (mixing + np.eye(bits)).transpose(0, 2, 1) + shift[:, None, :]
+    return (mixed % 2 / places).sum(axis=2).T
+
+
 def _score_weights(scores: Floats) -> Floats:
     weights = np.tile(np.exp(-(scores**2) / 2), (2, 1))
     weights[1, 1::2] = 0.0
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def smallest_sample(plan: Plan, effect: float, decision: int, target: float) -> tuple[int, float]:
+def smallest_sample(
+    plan: PlannedComparison, effect: float, decision: int, target: float
+) -> tuple[int, float]:
     """The first size at which the decision is as likely as the target, or else is likeliest.
 
     It comes with the decision's probability at that size.
     """
 
-    def chance(plan: Plan, n: int) -> float:
+    def chance(plan: PlannedComparison, n: int) -> float:
         sizes = np.full(len(plan.sd), n)
         if not plan.is_large_enough(sizes):
             return 0.0
         return float(characteristics(plan, sizes, np.array([effect]))[0][0, decision])
 
-    if plan.sigma is not None:
+    if not plan.variances_vary:
         return _first_to_reach(cache(partial(chance, plan)), target, 1)
     # A known variance is far quicker to plan for, and needs nearly the same size.
-    method = "split" if plan.assumptions.variance == "split" else "known"
-    known = replace(plan, sigma=plan.sd, assumptions=replace(plan.assumptions, variance=method))
+    known = replace(plan, variances_vary=False)
+    if not isinstance(plan.procedure.estimation, SplitSample):
+        known = replace(known, procedure=replace(plan.procedure, estimation=KnownSd(plan.sd)))
     guess, reached = _first_to_reach(cache(partial(chance, known)), target, 1)
     if reached < target:
         return guess, reached
@@ -142,7 +152,10 @@ def _first_to_reach(chance: Callable[[int], float], target: float, guess: int) -
     low, high = tried[-2:]
     if chance(high) < target:
         best = max(range(1, len(tried)), key=lambda i: chance(tried[i]))
-        low, high = tried[best - 1], _peak(chance, tried[best - 1] + 1, tried[: best + 2][-1])
+        low, high = (
+            tried[best - 1],
+            _likeliest_size(chance, tried[best - 1] + 1, tried[: best + 2][-1]),
+        )
         if chance(high) < target:
             return high, chance(high)
     while high <= guess and low > 0 and chance(low) >= target:
@@ -153,7 +166,7 @@ def _first_to_reach(chance: Callable[[int], float], target: float, guess: int) -
     return high, chance(high)
 
 
-def _peak(chance: Callable[[int], float], low: int, high: int) -> int:
+def _likeliest_size(chance: Callable[[int], float], low: int, high: int) -> int:
     while high - low > max(2, low // 1000):
         third = (high - low) // 3
         rises = chance(low + third) <= chance(high - third)

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal, TypeAlias
+
+RuleName: TypeAlias = Literal["joint", "pairwise"]
 
 LOWER, EQUAL, HIGHER, UNDECIDED = range(4)
 DECISIONS = ("lower", "equal", "higher", "undecided")
@@ -44,7 +47,7 @@ class Policy:
     alpha: float = 0.05
     beta: float = 0.05
     priors: tuple[float, float, float] = (1 / 3, 1 / 3, 1 / 3)
-    rule: str = "joint"
+    rule: RuleName = "joint"
     as_published: bool = False
     restrictions: dict[str, float] | None = None
     risk: float | None = None
@@ -54,6 +57,11 @@ class Policy:
     @property
     def regions(self) -> tuple[str, ...]:
         return REGIONS[self.rule]
+
+    @property
+    def in_alpha_and_beta(self) -> bool:
+        """Whether nothing takes their place."""
+        return self.restrictions is None and self.risk is None and self.multipliers is None
 
     @property
     def loss_ratio(self) -> float:

@@ -14,8 +14,8 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.elementwise import LARGEST_STATISTIC
-from cbmframe.means.effects.base import EffectModel, Tails
-from cbmframe.means.numerics import crossing, log_add, summit
+from cbmframe.means.effects.base import EffectModel, Evidence
+from cbmframe.means.numerics import crossing, log_add, peak
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, REGIONS, accepts, rivals
 
 Span = tuple[Floats, Floats]
@@ -48,8 +48,8 @@ class Region(ABC):
         """The ends of a span that are thresholds."""
 
     @abstractmethod
-    def error(self, model: EffectModel, t: Floats, tails: Tails | None = None) -> Floats:
-        """The error of the smallest such region that reaches t. `tails` are the model's at |t|."""
+    def error(self, model: EffectModel, t: Floats, evidence: Evidence | None = None) -> Floats:
+        """The error of the smallest such region that reaches t, by the model or `evidence`."""
 
     @abstractmethod
     def span_for_error(self, model: EffectModel, error: Floats) -> Span:
@@ -75,12 +75,11 @@ class HalfLine(Region):
         end = np.full(len(outward), np.inf)
         return (outward, end) if self.direction > 0 else (-end, -outward)
 
-    def error(self, model: EffectModel, t: Floats, tails: Tails | None = None) -> Floats:
-        tails = tails or model.tails(np.abs(t))
-        outward = self.direction * t
+    def error(self, model: EffectModel, t: Floats, evidence: Evidence | None = None) -> Floats:
+        evidence = evidence or model.evidence(t)
         terms = [
             math.log(self.priors[rival])
-            + (tails.null_above(outward) if rival == EQUAL else tails.far_above(outward))
+            + (evidence.under_null if rival == EQUAL else evidence.under_far)(self.direction)
             for rival in self.rivals
         ]
         return functools.reduce(log_add, terms)
@@ -106,7 +105,7 @@ class HalfLine(Region):
             # The joint odds peak between the peaks of the two pairwise odds.
             peaks = np.sort([high, model.rising_range(False)[1]], axis=0)
             first, last = np.minimum(peaks, _FARTHEST_PEAK)
-            high = np.where(first < peaks[0], high, summit(outward_odds, first, first, last))
+            high = np.where(first < peaks[0], high, peak(outward_odds, first, first, last))
         start = np.zeros(len(odds))
         return self._span(crossing(lambda t: outward_odds(t) - odds, start, low, high))
 
@@ -126,7 +125,7 @@ class Interval(Region):
         if self.priors[LOWER] == self.priors[HIGHER]:
             return np.zeros(size)
         reach = np.minimum(model.rising_range(True)[1], _FARTHEST_PEAK)
-        return summit(lambda t: self.odds(model, t), np.zeros(size), -reach, reach)
+        return peak(lambda t: self.odds(model, t), np.zeros(size), -reach, reach)
 
     def _twin(self, model: EffectModel, t: Floats, centre: Floats) -> Floats:
         """The point across the centre with the same odds as t; infinite where there is none."""
@@ -148,10 +147,10 @@ class Interval(Region):
         with np.errstate(divide="ignore"):
             return np.log(np.abs(mass[1] - mass[0]))
 
-    def error(self, model: EffectModel, t: Floats, tails: Tails | None = None) -> Floats:
+    def error(self, model: EffectModel, t: Floats, evidence: Evidence | None = None) -> Floats:
         if self._symmetric(model):
-            tails = tails or model.tails(np.abs(t))
-            return math.log(self.priors[LOWER] + self.priors[HIGHER]) + tails.within
+            evidence = evidence or model.evidence(t)
+            return math.log(self.priors[LOWER] + self.priors[HIGHER]) + evidence.within()
         return self._error_between(model, t, self._twin(model, t, self._centre(model, len(t))))
 
     def span_for_error(self, model: EffectModel, error: Floats) -> Span:

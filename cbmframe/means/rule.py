@@ -7,10 +7,10 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.kernels.elementwise import LARGEST_STATISTIC
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.means.effects.base import EffectModel
+from cbmframe.means.effects.base import EffectModel, Evidence
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy, mirror
 from cbmframe.means.regions import Region, Span, regions_of
 
@@ -26,6 +26,10 @@ class Decisions:
     overlap: Bools
     levels: Floats
     posteriors: Floats
+
+    def leading(self, table: Floats) -> Floats:
+        """From a table with a row for each hypothesis, the values of those leaned to."""
+        return table[self.leaning, np.arange(len(self.leaning))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class Rule:
             given[mirror(name)] == value for name, value in given.items()
         )
 
-    def take(self, rows: slice | Ints | Bools) -> Self:
+    def take(self, rows: Index) -> Self:
         """The rule for some of the comparisons."""
         return type(self)(self.model.take(rows), self.policy, self.share[rows])
 
@@ -124,11 +128,11 @@ class Rule:
         with np.errstate(over="ignore"):
             return self.policy.loss_ratio * np.exp(odds)
 
-    def attained(self, t: Floats) -> tuple[Floats, Floats]:
+    def attained(self, t: Floats, evidence: Evidence | None = None) -> tuple[Floats, Floats]:
         """Each hypothesis's log level, and the log of that level's ratio to its limit."""
-        size, log_share = np.abs(t), np.log(self.share)
-        equal_model, tails = self.model.for_equal(), self.model.tails(size)
-        equal_tails = tails if equal_model is self.model else equal_model.tails(size)
+        log_share, equal_model = np.log(self.share), self.model.for_equal()
+        tails = evidence or self.model.evidence(t)
+        equal_tails = tails if equal_model is self.model else equal_model.evidence(t)
         levels, ratios = np.full((2, 3, len(t)), -np.inf)
         for region in self.regions:
             if region.accepts == EQUAL:
@@ -145,10 +149,13 @@ class Rule:
             np.maximum(ratios[region.accepts], ratio, out=ratios[region.accepts])
         withheld = self.withheld()
         if withheld is not None and withheld.any():
-            # No beta below 1 would accept it.
-            for row, least in ((levels, 0.0), (ratios, -math.log(self.policy.beta))):
-                np.maximum(row[EQUAL], least, out=row[EQUAL], where=withheld)
+            self.withhold_equal(levels, ratios, withheld)
         return levels, ratios
+
+    def withhold_equal(self, levels: Floats, ratios: Floats, rows: Bools) -> None:
+        """Raise the log levels of "equal" to where no beta below 1 would accept it."""
+        for table, least in ((levels, 0.0), (ratios, -math.log(self.policy.beta))):
+            np.maximum(table[EQUAL], least, out=table[EQUAL], where=rows)
 
     def _ratio_to_given(self, region: Region, t: Floats, error: Floats) -> Floats:
         """With a given multiplier, a region's limit is the error that it really has."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cbmframe.arrays import Ints
+from cbmframe.means.contrasts import ContrastKind
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
 
 VERDICTS = (
@@ -17,7 +18,7 @@ VERDICTS = (
 )
 
 
-def anova_verdicts(decisions: Ints, kind: str) -> Ints:
+def anova_verdicts(decisions: Ints, kind: ContrastKind) -> Ints:
     """A position in VERDICTS for each row of decisions, shaped (analysis, contrast)."""
     lower, higher = (decisions == LOWER).any(axis=1), (decisions == HIGHER).any(axis=1)
     settled = (decisions != UNDECIDED).all(axis=1)

@@ -47,9 +47,9 @@ def read_batch(plan: Plan, data: Any, file_options: Mapping[str, Any]) -> Batch:
     source = open_source(data, file_options)
     if not source.columns:  # as a frame made from no records is
         return Batch(GroupRows((), np.empty((0, 0)), None, None, None, (), ()), None, str)
-    roles, loaded = assign_roles(source, plan.estimator._parsed, plan.paired)
+    roles, loaded = assign_roles(source, plan.specification.formula, plan.paired)
     table = loaded.in_memory("A monitor")
-    rows = rows_of_table(table, roles, plan.estimator.order, batch=True)
+    rows = rows_of_table(table, roles, plan.specification.order, batch=True)
     if (huge := np.abs(rows.values) > LARGEST_VALUE).any():
         outcome, row = np.argwhere(huge)[0]
         raise DataError(

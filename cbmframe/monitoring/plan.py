@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from cbmframe import checks
-from cbmframe.arrays import Ints
+from cbmframe.arrays import ByGroup, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.matching import by_group, shares
+from cbmframe.comparisons.specification import Specification, idle_notes
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
-from cbmframe.estimators.base import Estimator
 from cbmframe.limits import check_cells
+from cbmframe.means.estimation.published import SplitSample, Stein
+from cbmframe.means.multiplicity.shares import WeightedShares, Weights
 from cbmframe.means.sequential.design import Design
 from cbmframe.means.sequential.walk import Timing
-from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text, objects
+from cbmframe.notes import Note
+from cbmframe.tables.by_group import by_group
+from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text
 
 MOST_COMPARISONS = 2_000_000
 # Fourth powers of the data must neither overflow nor vanish.
@@ -28,7 +31,7 @@ _LARGEST_COUNT = 10**15
 class Plan:
     """Checked options. `streams` holds the labels after "|", or how many there may be."""
 
-    estimator: Estimator[Any]
+    specification: Specification
     max_n: int | None
     every: int | dict[Any, int]
     stop: str
@@ -36,11 +39,11 @@ class Plan:
 
     @property
     def paired(self) -> str | None:
-        return getattr(self.estimator, "paired", None)
+        return self.specification.paired
 
     @property
     def is_anova(self) -> bool:
-        return hasattr(self.estimator, "contrasts")
+        return self.specification.contrasts.is_anova
 
     @property
     def reserved(self) -> int | None:
@@ -48,21 +51,44 @@ class Plan:
 
     @property
     def has_pilot(self) -> bool:
-        return self.estimator.variance in ("split", "stein")
+        return isinstance(self.specification.procedure.estimation, SplitSample | Stein)
+
+    @property
+    def split(self) -> ByGroup:
+        return self.specification.options["split"]
+
+    @property
+    def sigma(self) -> ByGroup | None:
+        return self.specification.options["sigma"]
+
+    @property
+    def weights(self) -> Weights | None:
+        weighted = isinstance(self.specification.procedure.multiplicity, WeightedShares)
+        return self.specification.options["multiplicity"] if weighted else None
+
+    @property
+    def idle(self) -> tuple[Note, ...]:
+        """Notes on the options that a monitor does not use."""
+        idle, variance = dict(self.specification.idle), self.specification.options["variance"]
+        if self.has_pilot:
+            idle.pop("split", None)
+        elif variance != "auto":
+            idle[f'variance="{variance}"'] = (
+                "a monitor uses the variance of the differences themselves, which suits any group "
+                "variances"
+            )
+        return idle_notes(idle)
 
     def group_mappings(self) -> dict[str, Mapping[Any, Any]]:
         """The options that give a value for every group, and so name them all."""
-        split = self.estimator.split if self.has_pilot else None
-        options = {"sigma": self.estimator.sigma, "every": self.every, "split": split}
+        split = self.split if self.has_pilot else None
+        options = {"sigma": self.sigma, "every": self.every, "split": split}
         return {name: value for name, value in options.items() if isinstance(value, Mapping)}
 
     def named_groups(self) -> list[Any]:
         """The groups that options mention."""
         named = [label for mapping in self.group_mappings().values() for label in mapping]
-        if isinstance(contrasts := getattr(self.estimator, "contrasts", None), Mapping):
-            named += [label for weights in contrasts.values() for label in weights]
-        if (control := getattr(self.estimator, "control", None)) is not None:
-            named.append(control)
+        named += self.specification.contrasts.named_groups()
         return list({label_text(label): label for label in named}.values())
 
     def awaited_groups(self, group: Factor) -> str | None:
@@ -83,47 +109,39 @@ class Plan:
 
     def awaited_weights(self, layout: Layout) -> str | None:
         """Weights for more comparisons than there are show that labels are still to come."""
-        weights = self.estimator.multiplicity
-        if isinstance(weights, str):
+        if (weights := self.weights) is None:
             return None
         there = max(layout.shape) if isinstance(weights, Mapping) else layout.size
         if len(weights) <= there:
             return None
         return f"more labels, since multiplicity has {len(weights):,} weights"
 
-    def layout(
-        self, outcomes: tuple[str, ...], group: Factor | None, by: Factor | None, notes: list[str]
-    ) -> Layout:
-        analyses = len(outcomes) * (1 if by is None else len(by.labels))
-        contrasts = self.estimator._choose_contrasts(group, analyses, notes)
-        return Layout(by, objects(outcomes), group, contrasts)
-
     def design(self, layout: Layout) -> Design:
-        estimator, group = self.estimator, layout.group
+        group = layout.group
         _check_size(layout.size)
         check_cells(layout.analyses * (len(group.labels) if group else 1), "Use fewer groups.")
-        share = shares(estimator.multiplicity, layout)
-        assert share is not None
+        procedure = self.specification.procedure_for(layout)
         block, stride = by_group("every", self.every, group).astype(np.int64), 1
         if (block == block[0]).all():
             block, stride = np.ones_like(block), int(block[0])
         pilot = self._pilot(group) if self.has_pilot else np.zeros_like(block)
-        sigma = None if estimator.sigma is None else by_group("sigma", estimator.sigma, group)
+        sigma = None if self.sigma is None else by_group("sigma", self.sigma, group)
         return Design(
-            estimator._assumptions,
-            estimator._policy,
+            procedure.hypotheses,
+            procedure.policy,
             layout.contrasts,
-            share,
+            procedure.multiplicity.shares(layout.size),
             Timing(stride, self._last_step(block, pilot, stride)),
             block,
             pilot,
             together=self.stop == "all" and layout.size > 1,
             paired=self.paired is not None,
             sigma=sigma,
+            stein=procedure.estimation if isinstance(procedure.estimation, Stein) else None,
         )
 
     def _pilot(self, group: Factor | None) -> Ints:
-        split = self.estimator.split
+        split = self.split
         if isinstance(split, float):
             split = int(split * (self.max_n or 0) + 1e-9)
         return np.minimum(by_group("split", split, group), _LARGEST_COUNT).astype(np.int64)
@@ -139,7 +157,7 @@ class Plan:
                 f"max_n is {self.max_n:,}, but the first look needs {needed:,} observations in a "
                 f"group{pilots}. Raise max_n, or lower every."
             )
-        if last == 1 and self.estimator.sigma is None and not self.has_pilot:
+        if last == 1 and self.sigma is None and not self.has_pilot:
             raise OptionError(
                 "max_n leaves room for one difference, and a variance needs two. Raise max_n, or "
                 "give sigma."
@@ -148,11 +166,11 @@ class Plan:
 
 
 def checked_plan(
-    estimator: Estimator[Any], max_n: Any, every: Any, stop: Any, streams: Any
+    specification: Specification, max_n: Any, every: Any, stop: Any, streams: Any
 ) -> Plan:
     """Refuse what no monitor can do, before any data arrive."""
     plan = Plan(
-        estimator,
+        specification,
         checks.optional(_count, "max_n", max_n),
         checks.mapping(_count, "every", every)
         if hasattr(every, "items")
@@ -160,7 +178,7 @@ def checked_plan(
         checks.choice("stop", stop, ("each", "all")),
         checks.optional(_streams, "streams", streams),
     )
-    _check_estimator(estimator)
+    _check_specification(plan)
     _check_sampling(plan)
     return plan
 
@@ -195,24 +213,21 @@ def _check_size(comparisons: int) -> None:
         )
 
 
-def _check_estimator(estimator: Estimator[Any]) -> None:
-    if len(right := estimator._parsed.right) > 1:
+def _check_specification(plan: Plan) -> None:
+    specification, hypotheses = plan.specification, plan.specification.procedure.hypotheses
+    if len(right := specification.formula.right) > 1:
         raise FormulaError(
             f"A monitor cannot adjust for {quoted(right[1].name)}: refitting the adjustment at "
             "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "
             "already adjusted, as in 'I(after - before) ~ group'."
         )
-    if estimator.multiplicity == "divergence":
-        raise OptionError(
-            'A monitor cannot use multiplicity="divergence", because the divergences change at '
-            "each look. Share alpha and beta equally, or give fixed weights."
-        )
-    sigma = estimator.sigma
+    specification.procedure.multiplicity.check_sequential()
+    sigma = plan.sigma
     scales = {
-        "min_effect": [estimator.min_effect or 1.0],
-        "omega0": [estimator.omega0],
+        "min_effect": [hypotheses.min_effect or 1.0],
+        "omega0": [hypotheses.omega0],
         "sigma": sigma.values() if isinstance(sigma, Mapping) else [sigma or 1.0],
-        "null": [max(abs(estimator._assumptions.null), 1.0)],
+        "null": [max(abs(hypotheses.null), 1.0)],
     }
     for name, values in scales.items():
         if not all(1 / LARGEST_VALUE <= value <= LARGEST_VALUE for value in values):
@@ -220,12 +235,12 @@ def _check_estimator(estimator: Estimator[Any]) -> None:
 
 
 def _check_sampling(plan: Plan) -> None:
-    formula, split = plan.estimator._parsed, plan.estimator.split
+    formula, split = plan.specification.formula, plan.split
     if plan.streams is not None and formula.by is None:
         raise OptionError(
             f"streams lists the labels after '|', but {quoted(formula.text)} has no '|'."
         )
-    if plan.reserved and not isinstance(plan.estimator.multiplicity, str):
+    if plan.reserved and plan.weights is not None:
         raise OptionError(
             "Weights in multiplicity need to know the whole family. List the labels in streams=, "
             "instead of their number."
@@ -234,8 +249,9 @@ def _check_sampling(plan: Plan) -> None:
         which = "one mean has no groups" if plan.paired is None else "pairs come two by two"
         raise OptionError(f"every cannot differ by group here, because {which}. Give one number.")
     if plan.has_pilot and isinstance(split, float) and split * (plan.max_n or 0) + 1e-9 < 2:
+        method = plan.specification.options["variance"]
         raise OptionError(
-            f'variance="{plan.estimator.variance}" estimates the variance from the first '
+            f'variance="{method}" estimates the variance from the first '
             "observations of each group, and needs at least 2. Give their number, as in split=20, "
             "or a max_n for split to be a fraction of."
         )

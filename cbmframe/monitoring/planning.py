@@ -2,15 +2,16 @@
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cbmframe import checks
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.matching import by_group
+from cbmframe.comparisons.planning import Prospects, checked_effects, each_group
 from cbmframe.errors import OptionError, quoted
+from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.sequential.characteristics import (
     Subject,
     characteristics,
@@ -22,9 +23,6 @@ from cbmframe.monitoring.plan import LARGEST_VALUE, Plan
 from cbmframe.monitoring.roster import label_array
 from cbmframe.monitoring.state import State, may_grow
 from cbmframe.tables.labels import Factor
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def _least_layout(plan: Plan, state: State) -> Layout:
@@ -38,22 +36,23 @@ def _least_layout(plan: Plan, state: State) -> Layout:
         streams = state.streams.labels if len(state.streams) and not plan.reserved else None
         labels_by = np.arange(plan.reserved or 1) if streams is None else streams
         by = Factor(state.streams.name, labels_by, True)
-    return plan.layout(state.outcomes, group, by, [])
+    return plan.specification.layout(state.outcomes, group, by, [])
 
 
 def check_design(plan: Plan, state: State) -> None:
     """Refuse options that conflict now, and not when the rows have begun to come."""
     if state.study is None:
-        unweighted = replace(plan, estimator=replace(plan.estimator, multiplicity="equal"))
+        procedure = replace(plan.specification.procedure, multiplicity=Multiplicity())
+        unweighted = replace(plan, specification=replace(plan.specification, procedure=procedure))
         unweighted.design(_least_layout(unweighted, state))
 
 
-def operating_characteristics(
+def sequential_prospects(
     plan: Plan, state: State, effect: Any, sd: Any, comparison: int, trials: int, seed: int
-) -> "pd.DataFrame":
-    from cbmframe.results.planning import characteristics_frame
-
-    effects = _effects(effect)
+) -> Prospects:
+    effects = checked_effects(effect)
+    if np.abs(effects).max() > LARGEST_VALUE:
+        raise OptionError(f"effect holds {quoted(np.abs(effects).max())}, which is too extreme.")
     layout, study = _layout_and_study(plan, state)
     design = study.design
     if comparison >= layout.size:
@@ -68,23 +67,20 @@ def operating_characteristics(
     rule = design.rules(study.calibration.odds)[comparison]
     true_sd = _true_sd(plan, sd, layout, study, comparison)
     subject = Subject(design, rule, comparison % len(design.contrasts), true_sd)
-    found = characteristics(subject, effects - design.assumptions.null, trials, seed)
+    found = characteristics(subject, effects - design.hypotheses.null, trials, seed)
     unit = "pairs" if design.paired else "sample size" if layout.group is None else "group size"
-    frame = characteristics_frame(
+    method = "from the recursion" if subject.is_exact else f"from {trials:,} simulated studies"
+    return Prospects(
         effects,
         found.chances,
         found.expected_n,
-        error=found.chance_error,
-        method="from the recursion" if subject.is_exact else f"from {trials:,} simulated studies",
-        outcome=str(layout.outcomes[comparison // layout.shape[2] % layout.shape[1]]),
-        min_effect=design.assumptions.min_effect,
-        null=design.assumptions.null,
-        size_label=unit,
+        found.chance_error,
+        method + ", for a comparison that stops on its own" * design.together,
+        str(layout.outcomes[comparison // layout.shape[2] % layout.shape[1]]),
+        design.hypotheses,
+        unit,
+        found.size_error,
     )
-    frame.attrs["expected_n_error"] = found.size_error
-    if design.together:
-        frame.attrs["method"] += ", for a comparison that stops on its own"
-    return frame
 
 
 def _layout_and_study(plan: Plan, state: State) -> tuple[Layout, Study]:
@@ -102,19 +98,7 @@ def _layout_and_study(plan: Plan, state: State) -> tuple[Layout, Study]:
     return layout, begin(design, calibrate(design))
 
 
-def _effects(effect: Any) -> Floats:
-    if isinstance(effect, str) or not np.iterable(effect):
-        effect = [effect.item() if isinstance(effect, np.ndarray) else effect]
-    effects = np.array(
-        checks.several(checks.number, "effect", effect, "a number or a list of them")
-    )
-    if np.abs(effects).max() > LARGEST_VALUE:
-        raise OptionError(f"effect holds {quoted(np.abs(effects).max())}, which is too extreme.")
-    return effects
-
-
 def _true_sd(plan: Plan, sd: Any, layout: Layout, study: Study, comparison: int) -> Floats:
-    groups = len(study.design.block)
     if sd is None:
         if (found := sd_so_far(study, comparison)) is None:
             what = "of the paired differences" if plan.paired is not None else "within a group"
@@ -122,15 +106,8 @@ def _true_sd(plan: Plan, sd: Any, layout: Layout, study: Study, comparison: int)
                 f"The variance is not known, so give sd=, the SD {what} that you expect."
             )
         return found
-    if hasattr(sd, "items") and (plan.paired is not None or layout.group is None):
-        raise OptionError("sd must be one number here: that of the values, or of the differences.")
-    if hasattr(sd, "items"):
-        found = by_group("sd", checks.mapping(checks.positive, "sd", sd), layout.group)
-    elif np.iterable(sd) and not isinstance(sd, str):
-        meaning = f"a number, or {groups} of them: one for each group"
-        found = np.array(checks.several(checks.positive, "sd", sd, meaning, groups))
-    else:
-        found = np.full(groups, checks.positive("sd", sd))
+    found = each_group(checks.scale, "sd", sd, layout.group if plan.paired is None else None)
+    found = np.broadcast_to(found, len(study.design.block))
     if not 1 / LARGEST_VALUE <= found.min() <= found.max() <= LARGEST_VALUE:
         raise OptionError("sd is too extreme for a monitor. Rescale it, and the effects with it.")
     return found

@@ -23,6 +23,7 @@ from cbmframe.monitoring.ledger import Entry
 from cbmframe.monitoring.pairs import Pairing, Rows
 from cbmframe.monitoring.plan import LARGEST_VALUE, Plan
 from cbmframe.monitoring.roster import Roster, label_array
+from cbmframe.notes import Note
 from cbmframe.reduction.pairs import check_two_groups, repeated_id
 from cbmframe.tables.factors import batch_groups, coded
 from cbmframe.tables.labels import Coded, Encoded, Factor, label_text
@@ -41,7 +42,7 @@ class Family:
     layout: Layout
     group_slots: Ints
     stream_slots: Ints
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ class State:
 
 def first_state(plan: Plan) -> State:
     """The state before any rows. If the options declare every label, the design is solved now."""
-    formula, order = plan.estimator._parsed, plan.estimator.order
+    formula, order = plan.specification.formula, plan.specification.order
     groups = streams = None
     if formula.right:
         groups = Roster(formula.right[0].name, label_array(order or ()), order is not None)
@@ -90,14 +91,14 @@ def family_of(plan: Plan, state: State) -> Family | str:
         stream_order = by.labels
     if (
         group is not None
-        and plan.estimator.order is None
+        and plan.specification.order is None
         and (awaited := plan.awaited_groups(group))
     ):
         return awaited
     if (by is not None and not len(by.labels)) or (not state.has_rows and state.outcomes == (".",)):
         return "the first rows"
-    notes: list[str] = []
-    layout = plan.layout(state.outcomes, group, by, notes)
+    notes: list[Note] = []
+    layout = plan.specification.layout(state.outcomes, group, by, notes)
     if may_grow(plan, state) and (awaited := plan.awaited_weights(layout)):
         return awaited
     return Family(layout, np.argsort(group_order), np.argsort(stream_order), tuple(notes))
@@ -105,7 +106,7 @@ def family_of(plan: Plan, state: State) -> Family | str:
 
 def may_grow(plan: Plan, state: State) -> bool:
     """Whether a new label would make the family larger, rather than be an error in any case."""
-    more_groups = plan.is_anova and plan.estimator.order is None and not plan.group_mappings()
+    more_groups = plan.is_anova and plan.specification.order is None and not plan.group_mappings()
     return more_groups or (state.streams is not None and plan.streams is None)
 
 
@@ -196,14 +197,15 @@ def _whole(roster: Roster) -> Encoded:
 def _check_new_groups(plan: Plan, state: State, groups: Roster, notes: list[str]) -> None:
     assert state.groups is not None
     marked = any(
-        term.categorical for term in (*plan.estimator._parsed.left, *plan.estimator._parsed.right)
+        term.categorical
+        for term in (*plan.specification.formula.left, *plan.specification.formula.right)
     )
     term = Term(groups.name, groups.name, categorical=marked)
     factor = batch_groups(term, _whole(groups), None, notes).factor  # refuses case-only twins
     if plan.paired is not None:
         check_two_groups(factor)
     if not plan.is_anova and len(groups) > 2:
-        plan.estimator._choose_contrasts(factor, 1, [])
+        plan.specification.contrasts.among(factor, 1, [])
     if state.early is None:
         plan.awaited_groups(factor)
         raise _too_late(state, groups, state.streams)

@@ -6,13 +6,14 @@ version, and code here to read the old one. The format is described in docs/moni
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import cbmframe
+from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import FileError, quoted
 from cbmframe.monitoring import fields
 from cbmframe.monitoring.fields import require, typed
@@ -23,11 +24,15 @@ from cbmframe.monitoring.roster import Roster
 from cbmframe.monitoring.state import Family, State, family_of
 from cbmframe.monitoring.stored_study import decode_study, encode_study
 from cbmframe.tables.labels import label_text
+from cbmframe.version import __version__
 
 FORMAT, VERSION = "cbmframe.monitor", 1
 
 _ESTIMATORS = ("Anova", "DirectionalTest")
 _COUNTS = ("n_obs", "n_dropped", "n_ignored")
+
+# Checks a named estimator's options, as its constructor does.
+Specify = Callable[[str, dict[str, Any]], Specification]
 
 _FAULTS_OF_CONTENT = (
     ValueError,
@@ -44,9 +49,9 @@ def encode(plan: Plan, state: State) -> bytes:
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "written_by": f"cbmframe {cbmframe.__version__}",
-        "estimator": _ESTIMATORS[not plan.is_anova],
-        "options": plan.estimator._to_options(),
+        "written_by": f"cbmframe {__version__}",
+        "estimator": plan.specification.estimator,
+        "options": _plain(dict(plan.specification.options)),
         "sampling": _encode_sampling(plan),
         "outcomes": list(state.outcomes),
         "groups": _encode_roster(state.groups),
@@ -65,6 +70,14 @@ def encode(plan: Plan, state: State) -> bytes:
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode("ascii")
 
 
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {label_text(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value if value is None or type(value) in (str, bool, int, float) else label_text(value)
+
+
 def _canonical(part: Any) -> str:
     return json.dumps(part, separators=(",", ":"), allow_nan=False)
 
@@ -74,7 +87,7 @@ def _checksum(parts: dict[str, str]) -> str:
     return f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
 
 
-def read(path: Path) -> tuple[Plan, State]:
+def read(path: Path, specify: Specify) -> tuple[Plan, State]:
     """The plan and state in a file, or a FileError that says what is wrong with it."""
     name = quoted(str(path) if len(str(path)) < 50 else path.name)
     document = _document(path, name)
@@ -89,7 +102,7 @@ def read(path: Path) -> tuple[Plan, State]:
         checksum = document.pop("checksum", None)
         parts = {key: _canonical(part) for key, part in document.items()}
         require(checksum == _checksum(parts), "its checksum does not match")
-        return _decode(document)
+        return _decode(document, specify)
     except _FAULTS_OF_CONTENT as error:
         # Only a file whose checksum was made to fit can fail on more than the checksum.
         cause = str(error) if isinstance(error, fields.DamagedError) else "its content is invalid"
@@ -134,7 +147,7 @@ def _encode_sampling(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _decode(document: dict[str, Any]) -> tuple[Plan, State]:
+def _decode(document: dict[str, Any], specify: Specify) -> tuple[Plan, State]:
     require(document["estimator"] in _ESTIMATORS, "its estimator is unknown")
     options, sampling = dict(document["options"]), dict(document["sampling"])
     groups = _decode_roster(document["groups"], options["order"] is not None)
@@ -144,8 +157,8 @@ def _decode(document: dict[str, Any]) -> tuple[Plan, State]:
         options["order"] = list(groups.labels)
     if streams is not None and streams.declared:
         sampling["streams"] = list(streams.labels)
-    plan = checked_plan(getattr(cbmframe, document["estimator"])(**options), **sampling)
-    formula = plan.estimator._parsed
+    plan = checked_plan(specify(document["estimator"], options), **sampling)
+    formula = plan.specification.formula
     require(
         (groups is None, streams is None) == (not formula.right, not formula.by),
         "its labels do not fit",

@@ -16,27 +16,12 @@ from cbmframe.formula.terms import Term
 from cbmframe.limits import check_cells
 from cbmframe.progress import track
 from cbmframe.reduction.design_matrix import DesignMatrix, constant_term
-from cbmframe.reduction.records import GroupMoments, GroupRows
-from cbmframe.reduction.rows import moments_of_rows
+from cbmframe.reduction.records import Adjustment, GroupRows, Sample
+from cbmframe.reduction.rows import sample_of_rows
 from cbmframe.tables.labels import Coded, Factor
 
 _OWN_PART = 1e-10  # the least part of a column, by length, that other columns must leave over
 _ROUNDING = 4 * float(np.finfo(float).eps)
-
-
-@dataclass(frozen=True)
-class Adjusted:
-    """The groups as observed and as adjusted, with each analysis's residual variance and df.
-
-    `leverage`, shaped (analysis, group, coefficient), carries the coefficients' uncertainty into
-    the means. It is NaN where the groups cannot be told from the adjusting terms.
-    """
-
-    observed: GroupMoments
-    means: GroupMoments
-    variance: Floats
-    df: Floats
-    leverage: Floats
 
 
 @dataclass(frozen=True)
@@ -54,17 +39,17 @@ class _Reduced:
     negligible: Floats
 
 
-def adjusted_moments(rows: GroupRows, terms: Sequence[Term]) -> Adjusted:
+def adjusted_sample(rows: GroupRows, terms: Sequence[Term]) -> Sample:
     """Fit `outcome ~ group + terms` for each outcome and `|` label.
 
     Means are adjusted to the analysis's own average of each coded column.
     """
     assert rows.group is not None
     is_complete = _complete_rows(rows)
-    observed, complete = moments_of_rows(rows, is_complete), np.flatnonzero(is_complete)
+    sample, complete = sample_of_rows(rows, is_complete), np.flatnonzero(is_complete)
     design, codes = DesignMatrix(rows, terms, complete), rows.group.codes[complete]
-    k, width = observed.count.shape[2], len(design.terms)
-    offset = observed.offset.reshape(-1, k).copy()
+    k, width = sample.observed.count.shape[1], len(design.terms)
+    offset = sample.observed.shift.copy()
     check_cells(offset.size * width, "Adjust for fewer terms or levels.")
     if len(offset) > 1:
         everyone = np.arange(len(complete))
@@ -81,9 +66,12 @@ def adjusted_moments(rows: GroupRows, terms: Sequence[Term]) -> Adjusted:
                 _refuse_aliases(reduced, design, rows.group.factor)
             shift, variance[i], df[i], leverage[i] = _solve(reduced)
             offset[i] -= shift
-    means = replace(observed, offset=offset.reshape(observed.offset.shape))
-    observed = replace(observed, notes=(*observed.notes, *design.notes))
-    return Adjusted(observed, means, variance, df, leverage)
+    return replace(
+        sample,
+        compared=replace(sample.observed, shift=offset),
+        notes=(*sample.notes, *design.notes),
+        adjustment=Adjustment(variance, df, leverage),
+    )
 
 
 def _complete_rows(rows: GroupRows) -> Bools:

@@ -1,17 +1,18 @@
-"""The mergeable sums that every engine reduces rows to, and the moments made from them."""
+"""The moments that every engine reduces rows to, and how they are summed and merged."""
 
 import sys
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from cbmframe import limits
-from cbmframe.arrays import Floats, Ints, Labels
+from cbmframe.arrays import Floats, Index, Ints, Labels
 from cbmframe.errors import DataError, quoted
 from cbmframe.kernels import moments as slot
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.reduction.records import GroupMoments
 from cbmframe.tables.labels import Factor
 
 EPSILON = float(np.finfo(float).eps)
@@ -25,27 +26,73 @@ _LOAD_COMPILER_FROM = 1_000_000
 _BLOCK = 2**19
 
 
-class Cells(NamedTuple):
-    """Arrays shaped (outcome, cell). A mean is `centre + shift`, kept apart to keep its digits.
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums that can be merged, with a cell in each column.
 
-    `squares` sums the squared deviations from the mean. `spread` is of the order of a deviation,
-    even where its square underflows. `rows` includes those with a missing value.
+    They are shaped (outcome, cell) while rows are reduced, and (analysis, group) in a `Sample`. A
+    mean is `centre + shift`, kept apart to keep its digits. `squares` sums the squared deviations
+    from the mean. `spread` is of the order of a deviation, even where its square underflows.
+    `rows` includes those with a missing value, and `count` does not.
     """
 
     rows: Floats
-    size: Floats
+    count: Floats
     centre: Floats
     shift: Floats
     squares: Floats
     spread: Floats
 
-    def pick(self, outcomes: Any = slice(None), cells: Any = slice(None)) -> "Cells":
+    @classmethod
+    def of(cls, count: Floats, mean: Floats, sd: Floats) -> Self:
+        """The moments of cells that are known by their summaries."""
+        sd = np.where(count > 1, sd, 0.0)
+        with np.errstate(over="ignore"):
+            squares = sd * sd * np.maximum(count - 1, 0)
+        return cls(count, count, mean, np.zeros(count.shape), squares, sd)
+
+    @classmethod
+    def combined(cls, join: Callable[..., Floats], *parts: Self) -> Self:
+        """Apply one function to each field of the parts."""
+        return cls(*(join(*[getattr(part, name) for part in parts]) for name in _FIELDS))
+
+    def pick(self, outcomes: Index = slice(None), cells: Index = slice(None)) -> Self:
         """Some of the outcomes and some of the cells."""
-        return Cells(*(field[outcomes][:, cells] for field in self))
+        return self.combined(lambda field: field[outcomes][:, cells], self)
 
     def magnitude(self) -> Floats:
         """The root mean square of the values."""
-        return np.hypot(self.centre + self.shift, np.sqrt(self.squares / np.maximum(self.size, 1)))
+        return np.hypot(self.centre + self.shift, np.sqrt(self.squares / np.maximum(self.count, 1)))
+
+    @cached_property
+    def variance(self) -> Floats:
+        """NaN under two values."""
+        return self.squares / np.where(self.count > 1, self.count - 1, np.nan)
+
+    @cached_property
+    def origin(self) -> Floats:
+        """A column of the points nearest 0 in each analysis's range of means."""
+        # NumPy is slow to reduce a short last axis.
+        by_group = np.ascontiguousarray(self._known_centre.T)
+        least = np.fmin.reduce(by_group, initial=np.nan)
+        greatest = np.fmax.reduce(by_group, initial=np.nan)
+        return np.fmin(np.fmax(least, 0.0), greatest)[:, None]
+
+    @cached_property
+    def offset(self) -> Floats:
+        """Means less `origin`, whose contrasts keep their digits far from 0. NaN where empty."""
+        return (self._known_centre - self.origin) + self.shift
+
+    @property
+    def mean(self) -> Floats:
+        return self.origin + self.offset
+
+    @cached_property
+    def _known_centre(self) -> Floats:
+        return np.where(self.count > 0, self.centre, np.nan)
+
+
+_FIELDS = [field.name for field in fields(Moments)]
 
 
 def check_table(outcomes: int, group: Factor | None, by: Factor | None) -> int:
@@ -60,7 +107,7 @@ def check_table(outcomes: int, group: Factor | None, by: Factor | None) -> int:
     return cells
 
 
-def reduce_rows(values: Labels, codes: Ints, cells: int, base: int = 0) -> Cells:
+def reduce_rows(values: Labels, codes: Ints, cells: int, base: int = 0) -> Moments:
     """Sum `values`, shaped (outcome, row), by `codes - base`. An extra last cell takes the rest."""
     outcomes, rows = values.shape
     # The two agree to the last bit, so the choice may depend on what is already loaded.
@@ -70,7 +117,7 @@ def reduce_rows(values: Labels, codes: Ints, cells: int, base: int = 0) -> Cells
     row_blocks = slices(rows, length) or [slice(0, 0)]
     outcome_blocks = slices(outcomes, max(_BLOCK // max(rows, 1), 1))
 
-    def reduce_block(block: tuple[slice, slice]) -> Cells:
+    def reduce_block(block: tuple[slice, slice]) -> Moments:
         return _reduce_block(add, values[block], codes[block[1]], base, cells + 1)
 
     blocks = [(some, part) for some in outcome_blocks for part in row_blocks]
@@ -84,11 +131,11 @@ def reduce_rows(values: Labels, codes: Ints, cells: int, base: int = 0) -> Cells
     return parts[0] if len(parts) == 1 else _joined(parts, axis=0)
 
 
-def _joined(parts: Sequence[Cells], axis: int) -> Cells:
-    return Cells(*(np.concatenate(fields, axis=axis) for fields in zip(*parts, strict=True)))
+def _joined(parts: Sequence[Moments], axis: int) -> Moments:
+    return Moments.combined(lambda *each: np.concatenate(each, axis=axis), *parts)
 
 
-def _reduce_block(add: Any, values: Labels, codes: Ints, base: int, cells: int) -> Cells:
+def _reduce_block(add: Any, values: Labels, codes: Ints, base: int, cells: int) -> Moments:
     # Read-only views throughout, so that one compiled version serves every library's arrays.
     values, codes = np.ascontiguousarray(values, float).view(), np.ascontiguousarray(codes).view()
     values.flags.writeable = codes.flags.writeable = False
@@ -106,29 +153,29 @@ def _reduce_block(add: Any, values: Labels, codes: Ints, base: int, cells: int) 
                 break
             centres = centre + shift  # some first value was an outlier
         centre = np.where(size > 0, centre, 0.0)
-        return Cells(size + missing, size, centre, shift, squares, absolute / divisor)
+        return Moments(size + missing, size, centre, shift, squares, absolute / divisor)
 
 
-def pool(parts: Cells, targets: Ints, cells: int) -> Cells:
+def pool(parts: Moments, targets: Ints, cells: int) -> Moments:
     """Merge each cell into the one that `targets` names; -1 leaves it out (Chan et al. 1979)."""
     parts, targets = parts.pick(cells=targets >= 0), targets[targets >= 0]
-    outcomes = len(parts.size)
+    outcomes = len(parts.count)
     flat = targets + cells * np.arange(outcomes)[:, None]
 
     def total(values: Floats) -> Floats:
         return np.bincount(flat.ravel(), values.ravel(), outcomes * cells).astype(float)
 
-    filled = parts.size > 0
-    size, centre = total(parts.size), np.zeros(outcomes * cells)
+    filled = parts.count > 0
+    size, centre = total(parts.count), np.zeros(outcomes * cells)
     centre[flat[filled][::-1]] = parts.centre[filled][::-1]
     with np.errstate(all="ignore"):
         means = np.where(filled, (parts.centre - centre[flat]) + parts.shift, 0.0)
-        shift = total(parts.size * means) / np.maximum(size, 1)
+        shift = total(parts.count * means) / np.maximum(size, 1)
         gaps = np.where(filled, means - shift[flat], 0.0)
-        squares = total(parts.squares + parts.size * gaps**2)
-        spread = total(parts.size * (parts.spread + np.abs(gaps))) / np.maximum(size, 1)
-    fields = (total(parts.rows), size, centre, shift, squares, spread)
-    return Cells(*(field.reshape(outcomes, cells) for field in fields))
+        squares = total(parts.squares + parts.count * gaps**2)
+        spread = total(parts.count * (parts.spread + np.abs(gaps))) / np.maximum(size, 1)
+    merged = (total(parts.rows), size, centre, shift, squares, spread)
+    return Moments(*(field.reshape(outcomes, cells) for field in merged))
 
 
 def scale_error(name: str, *, large: bool) -> DataError:
@@ -140,7 +187,7 @@ def scale_error(name: str, *, large: bool) -> DataError:
     )
 
 
-def check_scale(outcomes: Sequence[str], cells: Cells) -> None:
+def check_scale(outcomes: Sequence[str], cells: Moments) -> None:
     """Refuse data on a scale that would silently spoil the variances."""
     sound = np.abs(cells.centre) + cells.spread <= LARGEST
     sound &= cells.squares < np.inf
@@ -151,49 +198,22 @@ def check_scale(outcomes: Sequence[str], cells: Cells) -> None:
         raise scale_error(outcomes[int(faint.any(axis=1).argmax())], large=False)
 
 
-def moments_of_cells(
-    cells: Cells,
-    outcomes: tuple[str, ...],
-    group: Factor | None,
-    by: Factor | None,
-    *,
-    n_obs: int,
-    n_rows: int,
-    notes: Sequence[str],
-    noise: Floats | None = None,
-) -> GroupMoments:
-    """Arrange cells that run through the groups within each `by`.
+def by_analysis(
+    cells: Moments, outcomes: Sequence[str], groups: int, noise: Floats | None = None
+) -> Moments:
+    """Reshape cells that run through the groups within each `by` label as (analysis, group).
 
     A standard deviation up to `noise`, or that of rounding the values themselves, becomes 0.
     """
     check_scale(outcomes, cells)
-    shape = (len(outcomes), *(1 if each is None else len(each.labels) for each in (by, group)))
     floor = 2 * EPSILON * np.abs(cells.centre)
     if noise is not None:
         floor = np.fmax(floor, noise)
-    variance = cells.squares / np.maximum(cells.size - 1, 1)
-    variance[variance <= floor * floor] = 0.0
-    variance[cells.size < 2] = np.nan
-    centre = np.where(cells.size > 0, cells.centre, np.nan).reshape(shape)
-    origin = _nearest_zero(centre)
-    offset = (centre - origin) + cells.shift.reshape(shape)
-    count, origin, offset, variance = map(
-        _by_first,
-        (cells.size.astype(np.int64).reshape(shape), origin, offset, variance.reshape(shape)),
+    is_rounding = cells.squares / np.maximum(cells.count - 1, 1) <= floor * floor
+    cells = replace(cells, squares=np.where(is_rounding, 0.0, cells.squares))
+    if cells.count.shape[1] == groups:
+        return cells
+    shape = len(outcomes), -1, groups
+    return Moments.combined(
+        lambda field: field.reshape(shape).transpose(1, 0, 2).reshape(-1, groups), cells
     )
-    return GroupMoments(
-        outcomes, group, by, count, origin, offset, variance, n_obs, n_rows - n_obs, tuple(notes)
-    )
-
-
-def _by_first(array: Labels) -> Labels:
-    return np.ascontiguousarray(array.transpose(1, 0, 2))
-
-
-def _nearest_zero(centres: Floats) -> Floats:
-    """The point of the groups' range nearest 0, so that no offset exceeds its own mean."""
-    # NumPy is slow to reduce a short last axis.
-    by_group = np.ascontiguousarray(centres.transpose(2, 0, 1))
-    least = np.fmin.reduce(by_group, initial=np.nan)
-    greatest = np.fmax.reduce(by_group, initial=np.nan)
-    return np.fmin(np.fmax(least, 0.0), greatest)[..., None]

@@ -7,8 +7,8 @@ import numpy as np
 
 from cbmframe.arrays import Ints
 from cbmframe.errors import DataError, listed, quoted
-from cbmframe.reduction.moments import Cells, check_table, moments_of_cells, reduce_rows
-from cbmframe.reduction.records import GroupMoments, GroupRows
+from cbmframe.reduction.moments import Moments, by_analysis, check_table, reduce_rows
+from cbmframe.reduction.records import GroupRows, Sample
 from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rounding import Rounding
 from cbmframe.reduction.totals import compact
@@ -33,9 +33,7 @@ def repeated_id(pair: str, label: object, where: str) -> DataError:
     )
 
 
-def moments_of_pairs(
-    table: Table, roles: Roles, rows: GroupRows, rounding: Rounding
-) -> GroupMoments:
+def sample_of_pairs(table: Table, roles: Roles, rows: GroupRows, rounding: Rounding) -> Sample:
     """The moments of complete pairs. `rows.values` holds `rounding.terms`."""
     assert rows.group is not None
     by = factor_of(rows.by)
@@ -56,7 +54,7 @@ def moments_of_pairs(
         )
     ]
     pairs = int(complete.any(axis=0).sum())
-    return paired_moments(
+    return paired_sample(
         roles, rounding, parts, rows.group.factor, by, (pairs, unmatched, table.rows), rows.notes
     )
 
@@ -86,15 +84,15 @@ def _matched(table: Table, roles: Roles, rows: GroupRows) -> tuple[Ints, Ints, i
     return members[::2][both], members[1::2][both], size - int(both.sum())
 
 
-def paired_moments(
+def paired_sample(
     roles: Roles,
     rounding: Rounding,
-    parts: Sequence[Cells],
+    parts: Sequence[Moments],
     group: Factor,
     by: Factor | None,
     tally: tuple[int, int, int],
     notes: Sequence[str],
-) -> GroupMoments:
+) -> Sample:
     """Assemble the cells of the first members, the second members and the differences.
 
     `tally` counts the complete pairs, the rows with no partner, and all rows.
@@ -111,16 +109,9 @@ def paired_moments(
         notes = [*notes, f"{rows} no partner in {quoted(roles.pair.name)}, and cannot be used."]
     (first, first_noise), (second, second_noise) = map(rounding.split, parts[:2])
     assert first_noise is not None and second_noise is not None
-    members = Cells(
-        *(
-            np.stack(both, axis=2).reshape(len(both[0]), -1)
-            for both in zip(first, second, strict=True)
-        )
+    members = Moments.combined(
+        lambda *both: np.stack(both, axis=2).reshape(len(both[0]), -1), first, second
     )
     names, n_obs = roles.names, 2 * pairs
-    moments = moments_of_cells(members, names, group, by, n_obs=n_obs, n_rows=n_rows, notes=notes)
-    noise = first_noise + second_noise
-    differences = moments_of_cells(
-        parts[2], names, None, by, n_obs=n_obs, n_rows=n_rows, notes=notes, noise=noise
-    )
-    return replace(moments, differences=differences)
+    sample = Sample.of_cells(members, names, group, by, n_obs=n_obs, n_rows=n_rows, notes=notes)
+    return replace(sample, compared=by_analysis(parts[2], names, 1, first_noise + second_noise))

@@ -1,9 +1,26 @@
-"""What the data layer hands on: labels, rows and sufficient statistics."""
+"""What is asked of a table, and the rows, moments or counts that come back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import ByGroup, Floats, Ints
+from cbmframe.formula.parser import Formula
+from cbmframe.reduction.moments import Moments, by_analysis
 from cbmframe.tables.labels import Coded, Factor
+
+
+@dataclass(frozen=True)
+class Request:
+    """What an analysis needs from a table, wherever the table is.
+
+    `split` sets aside each group's first rows as a pilot: a fraction, a count, or counts by group.
+    """
+
+    formula: Formula
+    order: Sequence[object] | None = None
+    paired: str | None = None
+    split: ByGroup | None = None
 
 
 @dataclass(frozen=True)
@@ -23,31 +40,70 @@ class GroupRows:
     notes: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class GroupMoments:
-    """The count, mean and variance of every cell, in arrays shaped (by, outcome, group).
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """What a linear model adds to its adjusted means, for each analysis.
 
-    An absent `by` or `group` is an axis of length 1. A cell's mean is `origin + offset`, where
-    `origin` is shaped (by, outcome, 1); contrasts use `offset`, which keeps its digits when the
-    data sit far from zero. `offset` is NaN in an empty cell. `variance` is NaN under two rows,
-    and exactly 0 where the values differ by no more than rounding.
+    A contrast c has variance `variance`·(Σ c²/count + |Σ c·leverage|²). `leverage` is shaped
+    (analysis, group, coefficient), and is NaN where the groups cannot be told from the other terms.
+    """
 
-    With pairs, the cells cover complete pairs only, and `differences` holds the second group
-    minus the first as a single group. `n_obs` counts the rows that gave some outcome, and
-    `n_dropped` the rest.
+    variance: Floats
+    df: Floats
+    leverage: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The answer to a `Request`. An *analysis* is one outcome at one `by` label.
+
+    Moments are shaped (analysis, group), and analyses run through the outcomes within each `by`.
+    `observed` describes the groups. `compared` is what is tested: the same, or the differences
+    of pairs as a single group, or the adjusted means, or the rows that follow the `pilot`.
+    `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest.
     """
 
     outcomes: tuple[str, ...]
     group: Factor | None
     by: Factor | None
-    count: Ints
-    origin: Floats
-    offset: Floats
-    variance: Floats
-    n_obs: int
-    n_dropped: int
-    notes: tuple[str, ...]
-    differences: "GroupMoments | None" = None
+    observed: Moments
+    compared: Moments
+    n_obs: int = 0
+    n_dropped: int = 0
+    notes: tuple[str, ...] = ()
+    pilot: Moments | None = None
+    adjustment: Adjustment | None = None
+
+    @classmethod
+    def of_cells(
+        cls,
+        cells: Moments,
+        outcomes: tuple[str, ...],
+        group: Factor | None,
+        by: Factor | None,
+        *,
+        n_obs: int,
+        n_rows: int,
+        notes: Sequence[str],
+        noise: Floats | None = None,
+    ) -> Self:
+        """From moments shaped (outcome, cell). `noise` is the SD that rounding could give."""
+        moments = by_analysis(cells, outcomes, 1 if group is None else len(group.labels), noise)
+        return cls(outcomes, group, by, moments, moments, n_obs, n_rows - n_obs, tuple(notes))
+
+    @classmethod
+    def unlabelled(cls, moments: Moments, pilot: Moments | None = None) -> Self:
+        """Moments that a plan foresees."""
+        return cls((), None, None, moments, moments, pilot=pilot)
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether independent groups are compared, rather than one mean or the mean of pairs."""
+        return self.compared.count.shape[1] > 1
+
+    @property
+    def is_paired(self) -> bool:
+        return self.group is not None and not self.is_grouped
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.formula.terms import LOGARITHMS, Node, Term, rounding_scale
-from cbmframe.reduction.moments import EPSILON, Cells
+from cbmframe.reduction.moments import EPSILON, Moments
 
 if TYPE_CHECKING:
     from cbmframe.reduction.lazy.table import LazyTable
@@ -35,7 +35,7 @@ class Rounding:
         scales = [Term(outcomes[at].name, rounding_scale(outcomes[at].node)) for at in self._scaled]
         self.terms = [*outcomes, *scales]
 
-    def split(self, cells: Cells) -> tuple[Cells, Floats | None]:
+    def split(self, cells: Moments) -> tuple[Moments, Floats | None]:
         """The outcomes' own cells, and the standard deviation that rounding alone could give."""
         if not self._scaled and not self._paired:
             return cells, None

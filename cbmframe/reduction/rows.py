@@ -7,9 +7,9 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Ints, Labels
 from cbmframe.formula.terms import Term
-from cbmframe.reduction.moments import Cells, check_table, moments_of_cells, reduce_rows
-from cbmframe.reduction.pairs import check_two_groups, moments_of_pairs
-from cbmframe.reduction.records import GroupMoments, GroupRows
+from cbmframe.reduction.moments import Moments, check_table, reduce_rows
+from cbmframe.reduction.pairs import check_two_groups, sample_of_pairs
+from cbmframe.reduction.records import GroupRows, Sample
 from cbmframe.reduction.roles import Roles, no_usable_rows
 from cbmframe.reduction.rounding import Rounding
 from cbmframe.tables.factors import batch_groups, coded, compared_factor, rows_by_label
@@ -63,14 +63,12 @@ def _groups(
     return Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
 
 
-def moments_of_rows(rows: GroupRows, keep: Bools | None = None) -> GroupMoments:
+def sample_of_rows(rows: GroupRows, keep: Bools | None = None) -> Sample:
     """Reduce the kept rows, ignoring any pairs. Rows that are not kept count as dropped."""
-    return _moments_of_rows(rows, keep, None)
+    return _sample_of_rows(rows, keep, None)
 
 
-def _moments_of_rows(
-    rows: GroupRows, keep: Bools | None, rounding: Rounding | None
-) -> GroupMoments:
+def _sample_of_rows(rows: GroupRows, keep: Bools | None, rounding: Rounding | None) -> Sample:
     group, by = factor_of(rows.group), factor_of(rows.by)
     size = check_table(len(rows.outcomes), group, by)
     codes = cell_codes(rows.by, rows.group, rows.values.shape[1])
@@ -79,7 +77,7 @@ def _moments_of_rows(
     cells = reduce_rows(rows.values, codes, size).pick(cells=slice(size))
     cells, noise = rounding.split(cells) if rounding else (cells, None)
     n_obs = _rows_used(cells, rows.values, lambda: codes >= 0)
-    return moments_of_cells(
+    return Sample.of_cells(
         cells,
         rows.outcomes,
         group,
@@ -102,30 +100,30 @@ def cell_codes(by: Coded | None, group: Coded | None, rows: int) -> Ints:
     return codes
 
 
-def _rows_used(cells: Cells, values: Labels, labelled: Any) -> int:
+def _rows_used(cells: Moments, values: Labels, labelled: Any) -> int:
     """The rows that gave some outcome. Only scattered missing values need another pass."""
-    most = int(cells.size.sum(axis=1).max())
-    if len(cells.size) == 1 or most == cells.rows[0].sum():
+    most = int(cells.count.sum(axis=1).max())
+    if len(cells.count) == 1 or most == cells.rows[0].sum():
         return most
     return int((labelled() & ~np.isnan(values).all(axis=0)).sum())
 
 
-def moments_of_table(table: Table, roles: Roles, order: Sequence[Any] | None) -> GroupMoments:
+def sample_of_table(table: Table, roles: Roles, order: Sequence[Any] | None) -> Sample:
     """The moments of a table in memory."""
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
     if roles.group is not None and roles.by is None and roles.pair is None:
-        moments = _moments_in_one_pass(table, roles, roles.group, order, rounding)
+        moments = _sample_in_one_pass(table, roles, roles.group, order, rounding)
         if moments is not None:
             return moments
     rows = rows_of_table(table, roles, order, terms=rounding.terms)
     if roles.pair is not None:
-        return moments_of_pairs(table, roles, rows, rounding)
-    return _moments_of_rows(rows, None, rounding)
+        return sample_of_pairs(table, roles, rows, rounding)
+    return _sample_of_rows(rows, None, rounding)
 
 
-def _moments_in_one_pass(
+def _sample_in_one_pass(
     table: Table, roles: Roles, term: Term, order: Sequence[Any] | None, rounding: Rounding
-) -> GroupMoments | None:
+) -> Sample | None:
     """Reduce on the column's own codes and order the groups afterwards, so that no row is copied.
 
     None where the labels are too many to be groups, and are better refused first.
@@ -142,14 +140,14 @@ def _moments_in_one_pass(
         cells = reduce_rows(values, encoded.codes, len(encoded.labels))
     if not np.isfinite(cells.squares).all():
         table.finite_values(roles.outcomes)  # raises for an infinite value, naming its row
-    usable: Any = cells.size[:, :-1].any(axis=0)
+    usable: Any = cells.count[:, :-1].any(axis=0)
     if not usable.any():
         raise no_usable_rows(roles, table.rows)
     rows = cells.rows[0, :-1].astype(np.int64)
     group, picks = compared_factor(term, encoded, rows, usable, order, table.notes)
     cells, noise = rounding.split(cells.pick(cells=picks))
     n_obs = _rows_used(cells, values, lambda: encoded.codes >= base)
-    return moments_of_cells(
+    return Sample.of_cells(
         cells,
         roles.names,
         group,

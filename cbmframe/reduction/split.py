@@ -4,20 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import ByGroup, Floats, Ints
 from cbmframe.errors import DataError, quoted
-from cbmframe.means.estimates import first_part
 from cbmframe.reduction.pairs import repeated_id
-from cbmframe.reduction.records import GroupMoments, GroupRows
-from cbmframe.reduction.rows import cell_codes, moments_of_rows
-from cbmframe.tables.labels import Coded
+from cbmframe.reduction.records import GroupRows, Sample
+from cbmframe.reduction.rows import cell_codes, sample_of_rows
+from cbmframe.tables.by_group import by_group
+from cbmframe.tables.labels import Coded, factor_of
 
 
-def split_moments(rows: GroupRows, split: Floats) -> GroupMoments:
-    """The count and mean of each group's later rows, with the variance of its first rows.
+def first_part(split: Floats, size: Ints) -> Floats:
+    """How many of a group's rows estimate its variance. `split` is a fraction, or that number."""
+    return np.where(split < 1, np.floor(split * size + 1e-9), split)
 
-    `split` holds, for each group, the fraction or the number of rows that come first.
-    """
+
+def split_sample(rows: GroupRows, parts: ByGroup) -> Sample:
+    """The sample whose pilot is the given fraction or number of each group's first rows."""
+    members = rows
+    if rows.pair is not None:
+        members, rows = paired_rows(rows)
+    split = by_group("split", parts, factor_of(rows.group))
     cells = cell_codes(rows.by, rows.group, rows.values.shape[1])
     order = np.argsort(cells, kind="stable")
     cells = cells[order]
@@ -29,7 +35,8 @@ def split_moments(rows: GroupRows, split: Floats) -> GroupMoments:
     early, late = (
         replace(rows, values=np.where(keep, rows.values, np.nan)) for keep in (first, ~first)
     )
-    return replace(moments_of_rows(late), variance=moments_of_rows(early).variance)
+    compared, pilot = sample_of_rows(late).observed, sample_of_rows(early).observed
+    return replace(sample_of_rows(members), compared=compared, pilot=pilot)
 
 
 def paired_rows(rows: GroupRows) -> tuple[GroupRows, GroupRows]:

@@ -1,18 +1,17 @@
 """Moments from a table that already holds each group's n, mean and sd."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.errors import DataError, FormulaError, quoted
-from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import column_term
-from cbmframe.reduction.moments import Cells, check_table, moments_of_cells
-from cbmframe.reduction.records import GroupMoments
+from cbmframe.reduction.moments import Moments, check_table
+from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.rows import cell_codes
-from cbmframe.reduction.source import Source
+from cbmframe.reduction.source import open_source
 from cbmframe.tables.factors import coded, compared_factor, rows_by_label
 from cbmframe.tables.labels import Coded, factor_of, label_text, recoded
 from cbmframe.tables.table import Table
@@ -20,10 +19,9 @@ from cbmframe.tables.table import Table
 _COLUMNS = ("n", "mean", "sd")
 
 
-def moments_of_summary(
-    source: Source, formula: Formula, order: Sequence[Any] | None
-) -> GroupMoments:
-    """The left side of the formula only names the outcome."""
+def read_summary(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
+    """A row for each cell. The left side of the formula only names the outcome."""
+    source, formula, order = open_source(data, file_options), request.formula, request.order
     if len(formula.left) != 1 or len(formula.right) > 1:
         raise FormulaError(
             "A summary table holds one outcome and nothing to adjust for. Use a formula such as "
@@ -56,17 +54,11 @@ def moments_of_summary(
     rows_of_cells[codes[kept]] = kept
     repeats = (n > 0) & (rows_of_cells[np.maximum(codes, 0)] != np.arange(len(n)))
     _refuse_first(table, repeats, "has the same labels as a later row. Give each group once.")
-    cells = _cells(*(np.append(each, 0.0)[rows_of_cells][None] for each in (n, mean, sd)))
+    cells = Moments.of(*(np.append(each, 0.0)[rows_of_cells][None] for each in (n, mean, sd)))
     total = int(n.sum())
-    return moments_of_cells(
+    return Sample.of_cells(
         cells, (formula.left[0].name,), *factors, n_obs=total, n_rows=total, notes=table.notes
     )
-
-
-def _cells(n: Floats, mean: Floats, sd: Floats) -> Cells:
-    sd = np.where(n > 1, sd, 0.0)
-    with np.errstate(over="ignore"):
-        return Cells(n, n, mean, np.zeros_like(n), sd * sd * np.maximum(n - 1, 0), sd)
 
 
 def _check_rows(table: Table, n: Floats, mean: Floats, sd: Floats) -> None:

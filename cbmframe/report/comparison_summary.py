@@ -1,57 +1,47 @@
-"""The summary of a fixed-sample result."""
-
-from typing import TYPE_CHECKING
+"""The summary of a fixed-sample fit."""
 
 import numpy as np
 
 from cbmframe.arrays import Ints
-from cbmframe.means.outlook import LARGEST_FACTOR, growth_to_decide
+from cbmframe.comparisons.records import Fit
+from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.report import numbers
 from cbmframe.report.findings import verdict_sentence
-from cbmframe.report.guarantee import guarantee
+from cbmframe.report.guarantee import promise
 from cbmframe.report.summary import Summary, Table
 from cbmframe.tables.labels import Factor, label_text
-
-if TYPE_CHECKING:
-    from cbmframe.results.comparisons import ComparisonResult
 
 _LONGEST_TABLE = 30
 _STRONGEST = 10
 _LISTED_GROUPS = 12
-_VARIANCES = {
-    "known": "known SD",
-    "pooled": "pooled variance",
-    "split": "split-sample variances",
-    "stein": "Stein's method",
-}
 _REFITTING = (
     "Undecided does not mean equal. Refitting as more data arrive voids the bounds: plan a new "
     "study with sample_size(), or monitor one with .sequential()."
 )
 
 
-def summarise(result: "ComparisonResult") -> Summary:
+def summarise(fit: Fit) -> Summary:
     """The table, the verdict and the guarantee."""
-    family, decision = result._family, result._decision
-    rows = _shown_rows(result)
-    tables = [_comparisons(result, rows)]
+    family, decision = fit.family, fit.decision
+    rows = _shown_rows(fit)
+    tables = [_comparisons(fit, rows)]
     if len(rows) < len(decision):
         tables.insert(0, decision_counts(decision))
-    paragraphs = guarantee(family)
+    paragraphs = promise(fit.guarantee)
     if len(open_rows := rows[(decision[rows] == UNDECIDED) & family.computable[rows]]):
-        tables.append(_outlook(result, open_rows))
+        tables.append(_outlook(fit, open_rows))
     if ((decision == UNDECIDED) & family.computable).any():
         paragraphs.append(_REFITTING)
-    name = "Constrained Bayesian " + ("ANOVA" if result._is_anova else "directional test")
-    sentence = verdict_sentence(result, family.assumptions.min_effect, family.assumptions.null)
+    name = "Constrained Bayesian " + ("ANOVA" if fit.is_anova else "directional test")
+    sentence = verdict_sentence(fit)
     return Summary(
-        f"{name}: {result.formula}" if result._from_rows else name,
-        tuple(_facts(result)),
+        f"{name}: {fit.formula}" if fit.from_rows else name,
+        tuple(_facts(fit)),
         tuple(tables),
         f"Verdict: {sentence}",
         tuple(paragraphs),
-        result.notes,
+        tuple(map(fit.layout.worded, fit.notes)),
     )
 
 
@@ -83,50 +73,38 @@ def rows_dropped(count: int) -> str:
     return f"{numbers.counted(count, 'row')} dropped as incomplete" if count else "no rows dropped"
 
 
-def _facts(result: "ComparisonResult") -> list[str]:
-    study, family, layout = result._study, result._family, result._layout
-    assumptions, rule = family.assumptions, rule_name(family.rule.policy)
-    if study.moments is None or study.cells is None:
-        null = numbers.number(assumptions.null, 8)
-        return [f"{numbers.counted(layout.size, 'estimate')}, tested against {null}; {rule}"]
-    data = numbers.counted(study.n_obs, "observation")
-    variance = _VARIANCES.get(assumptions.variance, "estimated SD")
-    if layout.group is not None and study.cells.count.shape[1] == 1:
-        data += f" in {numbers.counted(study.n_obs // 2, 'pair')}"
-    elif layout.group is not None:
-        ordered = "ordered " if layout.group.ordered and result._is_anova else ""
-        data += f" in {len(layout.group.labels):,} {ordered}groups"
-        if family.estimates.least_df is not None:
-            cautious = assumptions.variance == "conservative"
-            variance = "Welch variances" + (", conservative df" if cautious else "")
-    if study.cells.adjustment is not None:
-        variance += ", adjusted means"
-    details = [] if layout.group is None else [group_order(layout.group)]
-    if assumptions.null != 0 or layout.group is None:
-        details.append(f"Tested against {numbers.number(assumptions.null, 8)}")
-    details[-1] += f"; {rows_dropped(study.n_dropped)}"
-    return [f"{data}; {variance}; {rule}", *details]
+def _facts(fit: Fit) -> list[str]:
+    sample, group, null = fit.sample, fit.layout.group, numbers.number(fit.hypotheses.null, 8)
+    rule = rule_name(fit.procedure.policy)
+    if sample is None:
+        return [f"{numbers.counted(fit.layout.size, 'estimate')}, tested against {null}; {rule}"]
+    data = numbers.counted(fit.n_obs, "observation")
+    if sample.is_paired:
+        data += f" in {numbers.counted(fit.n_obs // 2, 'pair')}"
+    elif group is not None:
+        data += f" in {len(group.labels):,} {'ordered ' * (group.ordered and fit.is_anova)}groups"
+    basis = fit.family.estimates.basis + ", adjusted means" * (sample.adjustment is not None)
+    details = [] if group is None else [group_order(group)]
+    if fit.hypotheses.null != 0 or group is None:
+        details.append(f"Tested against {null}")
+    details[-1] += f"; {rows_dropped(fit.n_dropped)}"
+    return [f"{data}; {basis}; {rule}", *details]
 
 
-def _leading(result: "ComparisonResult", table: np.ndarray, rows: Ints) -> np.ndarray:
-    """From a table with a row for each hypothesis, the values of those leaned to."""
-    return table[result._decisions.leaning[rows], rows]
-
-
-def _shown_rows(result: "ComparisonResult") -> Ints:
-    rows = np.arange(result._layout.size)
+def _shown_rows(fit: Fit) -> Ints:
+    rows = np.arange(fit.layout.size)
     if len(rows) <= _LONGEST_TABLE:
         return rows
-    level = np.nan_to_num(_leading(result, result._decisions.levels, rows), nan=2.0)
+    level = np.nan_to_num(fit.decisions.leading(fit.decisions.levels), nan=2.0)
     # Claims come first. Levels are capped at 1 and may underflow, so the statistic breaks ties.
-    size = np.nan_to_num(np.abs(result._family.statistic))
-    level = level + 2 * (result._decision == EQUAL) + 4 * (result._decision == UNDECIDED)
+    size = np.nan_to_num(np.abs(fit.family.statistic))
+    level = level + 2 * (fit.decision == EQUAL) + 4 * (fit.decision == UNDECIDED)
     rows = np.flatnonzero(level <= np.partition(level, _STRONGEST)[_STRONGEST])
     return rows[np.lexsort((-size[rows], level[rows]))[:_STRONGEST]]
 
 
-def _comparisons(result: "ComparisonResult", rows: Ints) -> Table:
-    family, decisions, layout = result._family, result._decisions, result._layout
+def _comparisons(fit: Fit, rows: Ints) -> Table:
+    family, decisions, layout = fit.family, fit.decisions, fit.layout
     estimate, se = family.estimates.estimate[rows], family.estimates.se[rows]
     alpha, beta = family.rule.policy.bounds()
     limits = np.array([alpha, beta, alpha])[decisions.leaning[rows]]
@@ -134,13 +112,16 @@ def _comparisons(result: "ComparisonResult", rows: Ints) -> Table:
         "Estimate": numbers.column(estimate, se),
         "SE": numbers.column(se, se),
         "t": list(map(numbers.fixed, family.statistic[rows])),
-        "df": list(map(numbers.degrees, family.df[rows])),
+        "df": list(map(numbers.degrees, family.estimates.df[rows])),
         "Decision": [DECISIONS[each] for each in decisions.decision[rows]],
-        "Level": list(map(numbers.level, _leading(result, decisions.levels, rows), limits)),
+        "Level": list(map(numbers.level, decisions.leading(decisions.levels)[rows], limits)),
     }
     # With a minimum effect, Student's density ratios turn back far out, and would mislead.
-    if family.assumptions.min_effect is None or np.isinf(family.among_computable(family.df)).all():
-        posteriors = _leading(result, decisions.posteriors, rows)
+    if (
+        family.hypotheses.min_effect is None
+        or np.isinf(family.among_computable(family.estimates.df)).all()
+    ):
+        posteriors = decisions.leading(decisions.posteriors)[rows]
         columns["Posterior"] = list(map(numbers.probability, posteriors))
     cells = zip(rows, *columns.values(), strict=True)
     return Table(
@@ -153,15 +134,15 @@ def _comparisons(result: "ComparisonResult", rows: Ints) -> Table:
     )
 
 
-def _outlook(result: "ComparisonResult", rows: Ints) -> Table:
-    layout, lines = result._layout, []
+def _outlook(fit: Fit, rows: Ints) -> Table:
+    layout, lines = fit.layout, []
     for row in rows:
-        factor, decision = growth_to_decide(result._family, row)
-        need = f"over {numbers.count(LARGEST_FACTOR)} times the data"
+        factor, decision = fit.family.growth_to_decide(row)
+        need = f"over {numbers.count(LARGEST_GROWTH)} times the data"
         if decision != UNDECIDED:
             rounded = numbers.number(float(f"{factor:.2g}"))
             need = f'about {rounded} times the data, as "{DECISIONS[decision]}"'
-        lines.append((*layout.names(row), DECISIONS[result._decisions.leaning[row]], need))
+        lines.append((*layout.names(row), DECISIONS[fit.decisions.leaning[row]], need))
     return Table(
         (*layout.headings(), "Leans", "Would be settled by"),
         tuple(lines),

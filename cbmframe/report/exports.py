@@ -11,7 +11,7 @@ import numpy as np
 from cbmframe.arrays import CodedColumn, Column
 from cbmframe.report.characters import spelt
 from cbmframe.report.columns import coded, polars_frame
-from cbmframe.results.base import Result
+from cbmframe.report.summary import Summary
 from cbmframe.tables.labels import label_text
 
 # Everything that could drive a terminal or reorder its text. CSV quotes tabs and line feeds.
@@ -21,9 +21,8 @@ _FORMULA = re.compile(r'(?:^|(?<=[;\t\n]))(?=[\s"]*[-=+@－＝＋＠])')
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
-def as_csv(result: Result) -> str:
+def as_csv(columns: Mapping[str, Column]) -> str:
     """The table of `to_pandas()`. Text that a spreadsheet would run starts with an apostrophe."""
-    columns = result._columns()
     frame = polars_frame({name: _csv_column(column) for name, column in columns.items()})
     header = ",".join(_csv_quoted(_inert(name)) for name in columns)
     return f"{header}\n{frame.write_csv(include_header=False)}".removesuffix("\n")
@@ -46,16 +45,15 @@ def _inert(text: str) -> str:
     return text if _NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
 
 
-def as_json(result: Result) -> str:
+def as_json(headline: Mapping[str, object], summary: Summary, columns: Mapping[str, Column]) -> str:
     """The headline, the summary's words, the notes and every row, as strict JSON in ASCII.
 
     JSON has no NaN or infinity: a missing value is null, and the others are "inf" and "-inf".
     """
-    summary = result.summary()
     words = (summary.title, *summary.facts, summary.verdict, *summary.paragraphs)
-    head = {**result._headline(), "summary": list(filter(None, words)), "notes": summary.notes}
+    head = {**headline, "summary": list(filter(None, words)), "notes": summary.notes}
     fields = [f"  {_encode(name)}: {_encode(value)}," for name, value in head.items()]
-    return "\n".join(["{", *fields, '  "rows": [', _json_rows(result._columns()), "  ]", "}"])
+    return "\n".join(["{", *fields, '  "rows": [', _json_rows(columns), "  ]", "}"])
 
 
 def _json_rows(columns: Mapping[str, Column]) -> str:

@@ -1,43 +1,39 @@
 """A family's verdict, in words that a non-statistician can act on."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from cbmframe.comparisons.records import Decided
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
 from cbmframe.report import numbers
 from cbmframe.tables.labels import label_text
 
-if TYPE_CHECKING:
-    from cbmframe.results.comparisons import Decided
 
-
-def verdict_sentence(result: "Decided", min_effect: float | None, null: float) -> str:
+def verdict_sentence(decided: Decided) -> str:
     """What the decisions say, and no more than they say."""
-    layout = result._layout
+    layout, min_effect = decided.layout, decided.hypotheses.min_effect
     if layout.analyses > 1:
-        return _tally(result)
+        return _tally(decided)
     outcome = label_text(layout.outcomes[0])
-    if result._is_anova and not (layout.size == 1 and layout.contrasts.kind in ("all", "control")):
-        return _anova(result, outcome, min_effect)
-    return _single(result, outcome, min_effect, null)
+    if decided.is_anova and not (layout.size == 1 and layout.contrasts.kind in ("all", "control")):
+        return _anova(decided, outcome, min_effect)
+    return _single(decided, outcome, min_effect, decided.hypotheses.null)
 
 
-def _tally(result: "Decided") -> str:
-    verdicts = result._verdicts()
+def _tally(decided: Decided) -> str:
+    verdicts = decided.verdicts()
     counts = np.bincount(verdicts.codes, minlength=len(verdicts.labels))
     parts = [
         f"{count:,} {word}" for word, count in zip(verdicts.labels, counts, strict=True) if count
     ]
-    noun = "analyses" if result._is_anova else "comparisons"
-    return f"of {result._layout.analyses:,} {noun}, {numbers.joined(parts)}."
+    noun = "analyses" if decided.is_anova else "comparisons"
+    return f"of {decided.layout.analyses:,} {noun}, {numbers.joined(parts)}."
 
 
-def _single(result: "Decided", outcome: str, min_effect: float | None, null: float) -> str:
-    layout, decision, value = result._layout, result._decision[0], numbers.number(null, 8)
+def _single(decided: Decided, outcome: str, min_effect: float | None, null: float) -> str:
+    layout, decision, value = decided.layout, decided.decision[0], numbers.number(null, 8)
     word = "lower" if decision == LOWER else "higher"
     if layout.group is None:
-        subject = f"the mean of {outcome}" if result._from_rows else "the true value"
+        subject = f"the mean of {outcome}" if decided.from_rows else "the true value"
         claim, other = f"is {word} than {value}", value
     else:
         reference, group = map(label_text, layout.group.labels[layout.contrasts.groups[0]])
@@ -65,8 +61,8 @@ def _closeness(min_effect: float | None) -> str:
     return f"to within {numbers.number(min_effect, 6)}"
 
 
-def _anova(result: "Decided", outcome: str, min_effect: float | None) -> str:
-    layout, decisions, verdict = result._layout, result._decision, result.verdict
+def _anova(decided: Decided, outcome: str, min_effect: float | None) -> str:
+    layout, decisions, verdict = decided.layout, decided.decision, decided.verdict
     assert layout.group is not None
     name, kind = layout.group.name, layout.contrasts.kind
     if verdict in ("increasing", "decreasing"):
@@ -78,9 +74,9 @@ def _anova(result: "Decided", outcome: str, min_effect: float | None) -> str:
     if kind == "trend" and verdict != "undecided":
         return f"{outcome} has a {verdict} across {name}. Single steps may still go the other way."
     if verdict == "equal":
-        return _all_equal(result, outcome, min_effect)
+        return _all_equal(decided, outcome, min_effect)
     if verdict == "differ":
-        return f"{outcome} differs by {name}: {_claims(result)}."
+        return f"{outcome} differs by {name}: {_claims(decided)}."
     if (decisions == EQUAL).all():
         what = "the trend" if kind == "trend" else "every contrast"
         return (
@@ -91,8 +87,8 @@ def _anova(result: "Decided", outcome: str, min_effect: float | None) -> str:
     return f"undecided. The data do not show whether {outcome} {what} {name}."
 
 
-def _all_equal(result: "Decided", outcome: str, min_effect: float | None) -> str:
-    layout = result._layout
+def _all_equal(decided: Decided, outcome: str, min_effect: float | None) -> str:
+    layout = decided.layout
     assert layout.group is not None
     name, kind, closeness = layout.group.name, layout.contrasts.kind, _closeness(min_effect)
     if kind == "all" or layout.size == 1:
@@ -110,12 +106,12 @@ def _all_equal(result: "Decided", outcome: str, min_effect: float | None) -> str
     )
 
 
-def _claims(result: "Decided") -> str:
-    decisions, parts = result._decision, []
+def _claims(decided: Decided) -> str:
+    decisions, parts = decided.decision, []
     for decision, word in ((HIGHER, "higher"), (LOWER, "lower")):
         rows = np.flatnonzero(decisions == decision)
         if 0 < len(rows) <= 2:
-            parts += [f"{result._layout.describe(row)} is {word}" for row in rows]
+            parts += [f"{decided.layout.describe(row)} is {word}" for row in rows]
         elif len(rows):
             parts.append(f"{len(rows):,} comparisons are {word}")
     if open_rows := int((decisions == UNDECIDED).sum()):

@@ -1,30 +1,29 @@
-"""The guarantee that a fixed-sample result really carries, in words."""
+"""The guarantee that a result really carries, in words."""
 
-import numpy as np
-
-from cbmframe.arrays import Floats
-from cbmframe.means.analysis import Family
-from cbmframe.means.partition import decision_rates
-from cbmframe.means.policy import EQUAL, HIGHER, LOWER
+from cbmframe.means.guarantee import ErrorRates, Guarantee
 from cbmframe.report import numbers
 
 _LARGE_FAMILY = 20
-_MOST_AVERAGED = 128
-_SMALL_DF = 14  # from 15 in a group, Satterthwaite's df pass the bound by under a tenth of it
+_GIVEN = {
+    None: "the real error rates",
+    "estimate": "if the SDs are as estimated, the real error rates",
+    "interval": "averaged over the variance's interval, the error rates",
+}
 
 
-def guarantee(family: Family) -> list[str]:
+def promise(guarantee: Guarantee) -> list[str]:
     """A paragraph on each kind of error, and one on what they assume."""
-    policy, size = family.rule.policy, len(family.computable)
-    unshared = size > 1 and bool((family.rule.share == 1).all())
+    policy, size = guarantee.policy, len(guarantee.share)
     if policy.multipliers is not None:
-        return [_real_rates(family, "The multipliers were given, so no bound is promised.")]
+        return [f"The multipliers were given, so no bound is promised. {_real_rates(guarantee)}"]
+    unshared = size > 1 and guarantee.scope == "comparison"
     alpha, beta = (numbers.percent(min(bound, 1.0)) for bound in policy.bounds())
-    held = "is nominally" if _is_nominal(family) else "is held to"
-    chance = "In each comparison alone, the chance of a" if unshared else "The chance of any"
+    held = "is held to" if guarantee.holds else "is nominally"
+    chance = "in each comparison alone, the chance of a" if unshared else "the chance of any"
+    first = f"Over all looks together, {chance}" if guarantee.sequential else chance.capitalize()
     paragraphs = [
-        f'{chance} false "lower" or "higher" {held} {alpha}.',
-        f'{chance} false "equal" {held} {beta}, {_scope(family)}',
+        f'{first} false "lower" or "higher" {held} {alpha}.',
+        f'{chance.capitalize()} false "equal" {held} {beta}, {_reach(guarantee)}',
     ]
     if unshared:
         paragraphs.append(
@@ -33,89 +32,61 @@ def guarantee(family: Family) -> list[str]:
         )
     if policy.risk is not None:
         lead = f"The averaged risk {held} {numbers.number(policy.risk)}."
-        paragraphs.append(_real_rates(family, lead))
+        paragraphs.append(f"{lead} {_real_rates(guarantee)}")
     elif policy.restrictions is not None:
-        paragraphs.append(_real_rates(family, "These bounds follow from the restrictions."))
-    return [*paragraphs, _assumptions(family)]
-
-
-def _is_nominal(family: Family) -> bool:
-    method = family.assumptions.variance
-    return method in ("split", "stein") or (method == "welch" and bool(family.fragile.any()))
-
-
-def _scope(family: Family) -> str:
-    assumptions, estimates = family.assumptions, family.estimates
-    if assumptions.min_effect is not None:
-        return f"for every real difference of {numbers.number(assumptions.min_effect, 6)} or more."
-    se, n = map(family.among_computable, (estimates.se, estimates.n))
-    scales = se * np.sqrt(n / assumptions.omega0)
-    least, most = scales.min(), scales.max()
-    size = numbers.number(np.median(scales), 2)
-    if most > 2 * least:
-        size = f"{numbers.number(least, 2)} to {numbers.number(most, 2)}"
-    return (
-        f"averaged over real differences of typical size {size}. Set min_effect to name the "
-        "smallest one that matters."
-    )
-
-
-def _assumptions(family: Family) -> str:
-    method, estimates = family.assumptions.variance, family.estimates
-    extra = {"pooled": " with one variance", "known": " with the given SD"}.get(method, "")
-    if estimates.least_df is None and method == "auto":
-        return "This assumes normal estimates with correct standard errors."
-    text = f"This assumes independent, roughly normal observations{extra}."
-    if family.rule.share.max() <= 1 / _LARGE_FAMILY:
-        text += " In a family this large, skew can break the bounds badly: take logs if need be."
-    if estimates.least_df is None or _is_nominal(family):
-        return text
-    if ((family.df > estimates.least_df) & (estimates.least_df < _SMALL_DF)).any():
-        text += (
-            " In groups this small Welch's method is approximate: at worst, false "
-            'claims reach about twice their bound. variance="conservative" always keeps it.'
+        paragraphs.append(f"These bounds follow from the restrictions. {_real_rates(guarantee)}")
+    assumptions = f"This assumes {guarantee.assumes}."
+    if guarantee.share.max() <= 1 / _LARGE_FAMILY:
+        assumptions += (
+            " In a family this large, skew can break the bounds badly: take logs if need be."
         )
-    return text
+    return [*paragraphs, assumptions]
+
+
+def _reach(guarantee: Guarantee) -> str:
+    """The real differences that beta covers."""
+    if (min_effect := guarantee.hypotheses.min_effect) is not None:
+        return f"for every real difference of {numbers.number(min_effect, 6)} or more."
+    size = "about as large as the data's spread"
+    if guarantee.typical is not None:
+        least, median, most = (numbers.number(each, 2) for each in guarantee.typical)
+        varies = guarantee.typical[2] > 2 * guarantee.typical[0]
+        size = f"of typical size {least} to {most}" if varies else f"of typical size {median}"
+    return (
+        f"averaged over real differences {size}. Set min_effect to name the smallest one that "
+        "matters."
+    )
 
 
 def _rate(total: float) -> str:
     return numbers.percent(total) if total <= 1 else f"{numbers.number(total)} expected errors"
 
 
-def _total_rates(family: Family) -> Floats:
-    rule, noise_df = family.rule, family.noise_df()
-    if noise_df is None or len(noise_df) <= _MOST_AVERAGED:
-        return decision_rates(rule, noise_df).sum(axis=2)
-    # Averaging over each variance is slow, so a spread of standard errors stands for them all.
-    order = np.lexsort((family.among_computable(family.estimates.se), rule.share))
-    rows = order[((np.arange(_MOST_AVERAGED) + 0.5) * len(order) / _MOST_AVERAGED).astype(int)]
-    return decision_rates(rule.take(rows), noise_df[rows]).mean(axis=2) * len(order)
-
-
-def _real_rates(family: Family, lead: str) -> str:
-    rates = _total_rates(family)
-    type_one = rates[EQUAL, LOWER] + rates[EQUAL, HIGHER]
-    wrong_sign = rates[LOWER, HIGHER] + rates[HIGHER, LOWER]
-    missed = rates[LOWER, EQUAL] + rates[HIGHER, EQUAL]
-    policy, size = family.rule.policy, len(family.rule.share)
-    wrong = rates[:, :3].sum(axis=1) - np.diag(rates)
-    risk = policy.losses[1] * float(wrong @ policy.priors)
+def _real_rates(guarantee: Guarantee) -> str:
+    rates, policy, size = guarantee.rates, guarantee.policy, len(guarantee.share)
+    if rates is None:
+        return "The real error rates depend on the SD, and will be shown once the rows give one."
+    subject = _GIVEN[rates.given]
+    if guarantee.sequential:
+        looks = "all" if rates.horizon is None else f"the first {rates.horizon:,}"
+        subject = f"over {looks} looks, {subject}"
     summed = f", summed over {size:,} comparisons," if size > 1 else ""
-    which = "The real error rates"
-    if family.assumptions.variance == "stein":
-        which = "Averaged over the variance's interval, the error rates"
-    elif family.noise_df() is not None:
-        which = "If the SDs are as estimated, the real error rates"
     text = (
-        f"{lead} {which}{summed} are: Type I {_rate(type_one)}; mdFDR, "
-        f'which adds wrong signs, {_rate(type_one + wrong_sign)}; false "equal" (FAR, '
-        f"summed over both directions) {_rate(missed)}; averaged risk "
-        f"{numbers.number(risk)}."
+        f"{subject[0].upper()}{subject[1:]}{summed} are{' at most' * rates.ceiling}: Type I "
+        f"{_rate(rates.type_one)}; mdFDR, which adds wrong signs, {_rate(rates.false_claims)}; "
+        f'false "equal" (FAR, summed over both directions) {_rate(rates.false_equals)}; averaged '
+        f"risk {numbers.number(rates.risk(policy))}.{_accuracy(rates)}"
     )
-    if policy.multipliers is None:
-        return text
-    limits = (("alpha", type_one + wrong_sign, policy.alpha), ("beta", missed, policy.beta))
-    passed = [
-        f"{name} ({numbers.percent(most)})" for name, real, most in limits if real > most * 1.001
+    exceeded = [
+        f"{name} ({numbers.percent(most)})" for name, most in rates.exceeded(policy).items()
     ]
-    return f"{text} That exceeds {' and '.join(passed)}." if passed else text
+    if policy.multipliers is None or not exceeded:
+        return text
+    return f"{text} That {'may exceed' if rates.ceiling else 'exceeds'} {' and '.join(exceeded)}."
+
+
+def _accuracy(rates: ErrorRates) -> str:
+    text = ""
+    if rates.error:
+        text = f" They were simulated, with a standard error of {numbers.percent(rates.error, 1)}."
+    return text + " A few typical comparisons stood for the rest." * rates.sampled

@@ -3,17 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 
+from cbmframe.errors import counted as counted
+
 MISSING = "-"
 
 
 def count(value: float) -> str:
     """A whole number with thousands separators: 20,000."""
     return f"{round(value):,}" if math.isfinite(value) else number(value)
-
-
-def counted(value: int, noun: str, plural: str | None = None) -> str:
-    """A count with its noun: "1 row", "1,200 rows"."""
-    return f"{count(value)} {noun if value == 1 else plural or noun + 's'}"
 
 
 def joined(parts: Sequence[str]) -> str:

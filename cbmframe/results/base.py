@@ -40,3 +40,17 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def csv_of(result: Result) -> str:
+    """The full table, for other programs."""
+    from cbmframe.report.exports import as_csv
+
+    return as_csv(result._columns())
+
+
+def json_of(result: Result) -> str:
+    """The headline, the summary's words and the full table, for other programs."""
+    from cbmframe.report.exports import as_json
+
+    return as_json(result._headline(), result.summary(), result._columns())

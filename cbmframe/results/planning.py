@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from pandas.plotting import PlotAccessor
 
-from cbmframe.arrays import Floats
+from cbmframe.comparisons.planning import Prospects
 from cbmframe.means.policy import DECISIONS
 
 
@@ -41,27 +41,19 @@ class Characteristics(pd.DataFrame):
         return html and f"{html}<p>{self._footnote()}</p>"
 
 
-def characteristics_frame(
-    effects: Floats,
-    probabilities: Floats,
-    expected_n: Floats,
-    *,
-    error: float,
-    method: str,
-    outcome: str,
-    min_effect: float | None,
-    null: float = 0.0,
-    size_label: str = "sample size",
-) -> Characteristics:
-    """`probabilities` is shaped (effect, decision). `method` follows the word "Probabilities"."""
-    chances = dict(zip(DECISIONS, probabilities.T, strict=True))
-    frame = Characteristics({"effect": effects, **chances, "expected_n": expected_n})
+def characteristics_frame(prospects: Prospects) -> Characteristics:
+    """The frame that planning returns."""
+    chances = dict(zip(DECISIONS, prospects.chances.T, strict=True))
+    columns = {"effect": prospects.effects, **chances, "expected_n": prospects.expected_n}
+    frame = Characteristics(columns)
     frame.attrs.update(
-        method=method,
-        error=error,
-        effect_label=f"True effect on {outcome}",
-        size_label=size_label,
-        min_effect=min_effect,
-        null=null,
+        method=prospects.method,
+        error=prospects.error,
+        effect_label=f"True effect on {prospects.outcome}",
+        size_label=prospects.size_label,
+        min_effect=prospects.hypotheses.min_effect,
+        null=prospects.hypotheses.null,
     )
+    if prospects.size_error is not None:
+        frame.attrs["expected_n_error"] = prospects.size_error
     return frame

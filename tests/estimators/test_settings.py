@@ -1,4 +1,3 @@
-import json
 import pickle
 
 import numpy as np
@@ -87,7 +86,6 @@ def test_estimators_hold_their_own_copy_of_the_settings():
     expected = "Anova('y ~ g', alpha=0.25, sigma={'a': 1.0, 'b': 2.0}, order=('b', 'a'))"
     assert repr(estimator) == expected
     assert pickle.loads(pickle.dumps(estimator)) == estimator
-    assert cbm.Anova(**json.loads(json.dumps(estimator._to_options()))) == estimator
     with pytest.raises(AttributeError):
         estimator.alpha = 5
 

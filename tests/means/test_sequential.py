@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import cbmframe as cbm
+from cbmframe.estimators.settings import specification_of
 from cbmframe.kernels.sequential.boundaries import find_edges
 from cbmframe.kernels.sequential.evidence import Rule
 from cbmframe.means.sequential import walk
@@ -125,7 +126,7 @@ def test_exact_multipliers_spend_their_restrictions(rule, min_effect, priors):
     for region, multiplier in found.items():
         mine, *rival = map(DECISIONS.index, region.split("/"))
         error = sum(priors[h] * chances[h, mine] for h in rival or set(range(3)) - {mine})
-        limit = test._policy.restriction(region)
+        limit = specification_of(test).procedure.policy.restriction(region)
         noise = 4 * np.sqrt(limit * max(priors) / runs)
         assert multiplier >= 1
         assert error < limit + noise

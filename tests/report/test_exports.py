@@ -14,9 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cbmframe.arrays import CodedColumn
-from cbmframe.report.exports import as_csv, as_json
 from cbmframe.report.summary import Summary
-from cbmframe.results.base import Result
+from cbmframe.results.base import Result, csv_of, json_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -115,7 +114,7 @@ def test_a_result_shows_its_summary():
 
 
 def test_csv_is_unrounded():
-    assert as_csv(sample()).split("\n") == [
+    assert csv_of(sample()).split("\n") == [
         "text,df,whole,dose,day,n,nothing",
         f"b,{1 / 3},10,1,2024-01-02,1,",
         "a,inf,5,0.5,2024-01-01,2,",
@@ -142,11 +141,11 @@ def test_csv_is_unrounded():
 )
 def test_csv_text_cannot_become_a_formula(text, written):
     result = Made({text: CodedColumn((text,), np.array([0])), "x": np.array([-1.5])})
-    assert list(csv.reader(io.StringIO(as_csv(result)))) == [[written, "x"], [written, "-1.5"]]
+    assert list(csv.reader(io.StringIO(csv_of(result)))) == [[written, "x"], [written, "-1.5"]]
 
 
 def test_json_is_strict_and_keeps_infinity_apart_from_missing():
-    document = json.loads(as_json(sample()), parse_constant=pytest.fail)
+    document = json.loads(json_of(sample()), parse_constant=pytest.fail)
     rows = document.pop("rows")
     assert document == {
         "pvalue": 0.25,
@@ -163,7 +162,7 @@ def test_json_is_strict_and_keeps_infinity_apart_from_missing():
 def test_json_gives_back_any_text_and_number(rows, name):
     texts, values, flags = ([row[i] for row in rows] for i in range(3))
     columns = {f"{name}!": np.array(texts, object), "x": np.array(values), "b": np.array(flags)}
-    text = as_json(Made(columns))
+    text = json_of(Made(columns))
     assert text.isascii()
     back = (row.values() for row in json.loads(text, parse_constant=pytest.fail)["rows"])
     assert [(label, float(value), flag) for label, value, flag in back] == rows
@@ -172,7 +171,7 @@ def test_json_gives_back_any_text_and_number(rows, name):
 @pytest.mark.parametrize(
     ("absent", "calls"),
     [
-        ("pandas", "result.to_polars(); exports.as_csv(result); exports.as_json(result)"),
+        ("pandas", "result.to_polars(); exports.csv_of(result); exports.json_of(result)"),
         ("pyarrow", "assert result.to_pandas()['decision'].tolist() == ['higher'] * 2"),
     ],
 )

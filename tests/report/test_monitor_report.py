@@ -75,7 +75,7 @@ def test_rates_under_stop_all_are_ceilings():
     given = {"lower": 8, "equal": 3, "higher": 8}
     test = cbm.Anova("y ~ arm", order=[1, 2, 3], sigma=1, min_effect=1, multipliers=given)
     each, together = (test.sequential(100, stop=stop).result for stop in ("each", "all"))
-    assert (together._error_rates.table >= each._error_rates.table).all()
+    assert (together._record.guarantee.rates.table >= each._record.guarantee.rates.table).all()
     assert "are at most" in said(together)
 
 

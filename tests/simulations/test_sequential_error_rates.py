@@ -89,7 +89,7 @@ def test_all_stop_together_within_the_bounds(rule, model, sigma):
         steps = np.abs(effects(rng, model, 2**0.5, 3)) * [1, 0, -1]
         y = rng.normal(np.cumsum([0, *steps]), 1, (n, 4))
         result = test.sequential(stop="all").update({"arm": np.tile(range(4), n), "y": y.ravel()})
-        up, flat, down = result._decision
+        up, flat, down = result._record.decision
         false_claims += (up == 0) + (flat in (0, 2)) + (down == 2)
         false_equals += (up == 1) + (down == 1)
         done += result.done
@@ -105,8 +105,8 @@ def test_two_thousand_streams_share_the_bounds():
         y = rng.normal(truth[:, None], 1, (streams, n))
         monitor = cbm.DirectionalTest("y ~ 1 | gene", min_effect=1).sequential()
         result = monitor.update({"gene": np.arange(streams).repeat(n), "y": y.ravel()})
-        decided = result._decision != 3
-        errors += (result._decision != truth + 1)[decided].sum()
+        decided = result._record.decision != 3
+        errors += (result._record.decision != truth + 1)[decided].sum()
         assert decided.mean() > 0.99
     assert errors <= 3  # under 0.5 are due
 
@@ -222,7 +222,7 @@ def test_reported_rates_of_given_multipliers_are_the_real_ones(options):
     given = {"lower": 5.625, "equal": 0.965, "higher": 2.344}
     options = {"omega0": 4, "multipliers": given, "as_published": True, **options}
     result = cbm.DirectionalTest("y ~ arm", order=[0, 1], **options).sequential(max_n=n).result
-    rates, sizes = result._error_rates, np.abs(rng.normal(0, 0.5**0.5, (runs, 1)))
+    rates, sizes = result._record.guarantee.rates, np.abs(rng.normal(0, 0.5**0.5, (runs, 1)))
     for hypothesis, sign in enumerate((-1, 0, 1)):
         samples = [rng.normal(mean, 1, (runs, n)) for mean in (0, sign * sizes)]
         decisions, _ = monitor_runs(samples, {"max_n": n}, **options)

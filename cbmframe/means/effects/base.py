@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Index
 from cbmframe.means.numerics import crossing, log_complement
 
 
@@ -25,6 +25,34 @@ class Tails(NamedTuple):
     def far_above(self, t: Floats) -> Floats:
         """log P(T > t | H₋)."""
         return np.where(t >= 0, self.far_beyond, self.far_short)
+
+
+class Evidence(Protocol):
+    """The log chances of a result as extreme as that seen. `direction` is 1 for high, or −1."""
+
+    def under_null(self, direction: float) -> Floats: ...
+
+    def under_far(self, direction: float) -> Floats:
+        """Under the alternative that lies the other way."""
+
+    def within(self) -> Floats:
+        """Of a result as near the null, under either alternative; or a bound on that."""
+
+
+class StatisticEvidence(NamedTuple):
+    """The evidence of a statistic, from its model's tails at |t|."""
+
+    tails: Tails
+    t: Floats
+
+    def under_null(self, direction: float) -> Floats:
+        return self.tails.null_above(direction * self.t)
+
+    def under_far(self, direction: float) -> Floats:
+        return self.tails.far_above(direction * self.t)
+
+    def within(self) -> Floats:
+        return self.tails.within
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +80,11 @@ class EffectModel(ABC):
     def grown(self, factor: Floats) -> Self:
         """The model of a sample that is `factor` times as large."""
 
-    def take(self, rows: slice | Ints | Bools) -> Self:
+    def evidence(self, t: Floats) -> Evidence:
+        """The tail probabilities at each t."""
+        return StatisticEvidence(self.tails(np.abs(t)), t)
+
+    def take(self, rows: Index) -> Self:
         """The model of some of the statistics."""
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 

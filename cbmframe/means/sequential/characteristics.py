@@ -10,6 +10,7 @@ from cbmframe.kernels.sequential.evidence import M2, STEPS, Rule
 from cbmframe.kernels.sequential.scan import SQUARES
 from cbmframe.kernels.sequential.trials import run_trials
 from cbmframe.kernels.threads import map_blocks, slices
+from cbmframe.means.guarantee import ErrorRates
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER
 from cbmframe.means.sequential.design import VARIANCE, Design, in_own_units
 from cbmframe.means.sequential.study import Study, pilot_estimates
@@ -104,20 +105,6 @@ def characteristics(subject: Subject, effects: Floats, trials: int, seed: int) -
     return Characteristics(chances, expected, chance_error, float(size_error))
 
 
-@dataclass(frozen=True, eq=False)
-class ErrorRates:
-    """P(wrong decision | hypothesis) by [hypothesis, decision], summed over a family.
-
-    `error` is a standard error for totals of them, and 0 for the recursion. `sampled` says that a
-    few typical comparisons stood for the rest, and `horizon` that only so many looks were followed.
-    """
-
-    table: Floats
-    error: float
-    sampled: bool
-    horizon: int | None
-
-
 def error_rates(study: Study) -> ErrorRates | None:
     """The error rates that a study's multipliers really have; None until they can be known.
 
@@ -131,7 +118,7 @@ def error_rates(study: Study) -> ErrorRates | None:
     rules = design.rules(study.calibration.odds)
     contrast = np.arange(len(rules)) % len(design.contrasts)
     # A comparison's rates depend on its SD if that matters, its rule and its pilots.
-    needs_sd = design.sigma is None and design.assumptions.min_effect is not None
+    needs_sd = design.sigma is None and design.hypotheses.min_effect is not None
     spread = study.running[:, M2] / np.maximum(study.running[:, STEPS] - 1, 1) * needs_sd
     pilots = np.sort(design.pilot[design.contrasts.groups], axis=1)[contrast]
     traits = np.column_stack([spread, rules, pilots])
@@ -151,7 +138,10 @@ def error_rates(study: Study) -> ErrorRates | None:
         sd = np.ones(len(design.block)) if sd is None else sd
         part, part_error = _wrong_decisions(Subject(design, rules[index], contrast[index], sd))
         table, error = table + weight * part, error + weight * part_error
-    return ErrorRates(table, error, sampled or len(usable) < len(rules), horizon)
+    sampled = sampled or len(usable) < len(rules)
+    return ErrorRates(
+        table, "estimate" if needs_sd else None, error, sampled, horizon, design.together
+    )
 
 
 def _wrong_decisions(subject: Subject) -> tuple[Floats, float]:

@@ -7,9 +7,10 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.sequential.evidence import Rule
-from cbmframe.means.analysis import Assumptions
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.effects.half_normal import LEAST_SPREAD_FOR_EQUAL
+from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.estimation.published import Stein
 from cbmframe.means.policy import Policy
 from cbmframe.means.sequential import multipliers
 from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS, Timing
@@ -42,7 +43,7 @@ class Design:
     each group's known SD; with pairs, its first element is that of the differences.
     """
 
-    assumptions: Assumptions
+    hypotheses: Hypotheses
     policy: Policy
     contrasts: Contrasts
     share: Floats
@@ -52,6 +53,7 @@ class Design:
     together: bool
     paired: bool
     sigma: Floats | None
+    stein: Stein | None
 
     @property
     def series(self) -> int:
@@ -59,12 +61,19 @@ class Design:
 
     @property
     def has_pilot(self) -> bool:
-        return self.assumptions.variance in ("split", "stein")
+        return bool(self.pilot.any())
+
+    @property
+    def basis(self) -> str:
+        """Where the variance comes from."""
+        if self.has_pilot:
+            return "SD from a pilot" if self.stein is None else "Stein's method on a pilot"
+        return "estimated SD" if self.sigma is None else "known SD"
 
     @property
     def cost_of_a_look(self) -> int:
         """Roughly, in plain looks. Stein's method integrates at each one."""
-        return 20 if self.assumptions.variance == "stein" else 1
+        return 1 if self.stein is None else 20
 
     @property
     def limits(self) -> Ints:
@@ -123,12 +132,12 @@ class Design:
 
     def rules(self, odds: Floats) -> Floats:
         """A row of `Rule` for each comparison. Variances from a pilot are not yet in it."""
-        policy, assumptions = self.policy, self.assumptions
-        guarded = assumptions.min_effect is None and policy.rule == "joint"
+        policy, hypotheses = self.policy, self.hypotheses
+        guarded = hypotheses.min_effect is None and policy.rule == "joint"
         constants = [
             policy.rule == "pairwise",
-            assumptions.min_effect or 0.0,
-            self.step_size / assumptions.omega0,
+            hypotheses.min_effect or 0.0,
+            self.step_size / hypotheses.omega0,
             LEAST_SPREAD_FOR_EQUAL if guarded and not policy.as_published else 0.0,
             0.0 if self.sigma is None else self.step_variance(self.sigma**2),
             1.0,
@@ -164,7 +173,7 @@ def calibrate(design: Design) -> Calibration:
     if policy.multipliers is not None:
         return Calibration("given", multipliers.given_odds(policy, len(design.share)))
     odds = multipliers.anytime_odds(policy, design.share)
-    if design.sigma is None and not design.has_pilot and design.assumptions.min_effect:
+    if design.sigma is None and not design.has_pilot and design.hypotheses.min_effect:
         odds += math.log(multipliers.MARGIN_FOR_UNKNOWN_VARIANCE)
     if design.sigma is None or looks is None:
         return Calibration("anytime", odds)

@@ -51,7 +51,7 @@ def standing_of(study: Study) -> Standing:
     contrast = np.arange(size) % len(design.contrasts)
     estimated = design.sigma is None and not design.has_pilot
     return Standing(
-        estimate=np.where(steps > 0, mean + design.assumptions.null, np.nan),
+        estimate=np.where(steps > 0, mean + design.hypotheses.null, np.nan),
         se=se,
         df=np.where(steps > 0, steps - 1 if estimated else np.inf, np.nan),
         n=steps * design.step_size[contrast],
@@ -86,7 +86,7 @@ def thresholds_of(study: Study, standing: Standing) -> dict[str, Floats]:
     """Each region's ends on the scale of the statistic at the latest look, by (end, comparison)."""
     rules, se = study.rules, standing.se
     known = ~np.isnan(se)
-    steps, d = study.looked[known, STEPS], (study.design.assumptions.min_effect or 0) / se[known]
+    steps, d = study.looked[known, STEPS], (study.design.hypotheses.min_effect or 0) / se[known]
 
     def edges(table: Floats) -> Floats:
         found = np.full((len(rules), 4), np.nan)
@@ -139,7 +139,7 @@ def boundaries_of(
     one recorded, or the median of several comparisons.
     """
     design, rules, reached = study.design, study.rules, study.looked[index, STEPS]
-    stride, min_effect = design.timing.stride, design.assumptions.min_effect or 0.0
+    stride, min_effect = design.timing.stride, design.hypotheses.min_effect or 0.0
     ahead = reached * (1.06 if study.stopped[index] else 1.3)
     last = max(ahead, 10 * stride) if reached else design.timing.last_step or 100 * stride
     last = min(last, design.timing.last_step or np.inf)

@@ -7,7 +7,6 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.sequential import scan as kernels
 from cbmframe.kernels.sequential.evidence import N_MOMENTS, STEPS
-from cbmframe.means.estimates import Cells, with_variance_interval
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import VARIANCE, Calibration, Design
 from cbmframe.progress import track
@@ -140,12 +139,11 @@ def pilot_estimates(design: Design, variance: Floats) -> Floats:
     step_variance = design.step_variance(variance).ravel()
     estimates = np.ones((len(step_variance), 3))
     estimates[:, 0] = step_variance
-    if design.assumptions.variance == "stein":
-        zeros = np.zeros(variance.shape)
-        cells = Cells(np.broadcast_to(design.pilot, zeros.shape), zeros[:, :1], zeros, variance)
+    if design.stein is not None:
+        count = np.broadcast_to(design.pilot.astype(float), variance.shape)
         with np.errstate(invalid="ignore"):
-            found = with_variance_interval(cells, design.contrasts, design.assumptions.stein_tail)
-        estimates[:, 1:] = np.nan_to_num(np.array(found.interval).T, nan=1.0)
+            interval = design.stein.interval(count, variance, design.contrasts)
+        estimates[:, 1:] = np.nan_to_num(np.array(interval).T, nan=1.0)
     return estimates
 
 
@@ -172,7 +170,7 @@ def _scan(study: Study) -> Study:
         np.ascontiguousarray(design.contrasts.weights),
         design.block,
         design.pilot,
-        design.assumptions.null,
+        design.hypotheses.null,
     )
     names = ("running", "looked", "decisions", "path")
     arrays = {name: getattr(study, name).copy() for name in names}

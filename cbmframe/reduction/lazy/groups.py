@@ -15,9 +15,9 @@ from cbmframe.reduction.lazy.engines import settled
 from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
 from cbmframe.reduction.lazy.reduce import fetch_cells, grouped, numbers, reduce_in_engine, tally
 from cbmframe.reduction.lazy.table import LazyTable
-from cbmframe.reduction.moments import Cells, check_table, moments_of_cells, pool
-from cbmframe.reduction.pairs import check_two_groups, paired_moments, repeated_id
-from cbmframe.reduction.records import GroupMoments
+from cbmframe.reduction.moments import Moments, check_table, pool
+from cbmframe.reduction.pairs import check_two_groups, paired_sample, repeated_id
+from cbmframe.reduction.records import Sample
 from cbmframe.reduction.roles import Roles, no_usable_rows
 from cbmframe.reduction.rounding import Rounding
 from cbmframe.reduction.rows import cell_codes
@@ -28,7 +28,7 @@ from cbmframe.tables.table import Table
 _PROBE_ROWS = 200_000
 
 
-def moments_in_engine(table: LazyTable, roles: Roles, order: Sequence[Any] | None) -> GroupMoments:
+def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[Any] | None) -> Sample:
     """The moments of a lazy table."""
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
     query = Query(table, rounding.terms, [*roles.keys, *filter(None, [roles.pair])])
@@ -49,7 +49,7 @@ def moments_in_engine(table: LazyTable, roles: Roles, order: Sequence[Any] | Non
     )
     by, group = _labels(query, roles, order, summary)
     cells, noise = rounding.split(_arranged(cells, by, group, len(roles.outcomes)))
-    return moments_of_cells(
+    return Sample.of_cells(
         cells,
         roles.names,
         factor_of(group),
@@ -111,9 +111,9 @@ def _labels(
     return by, Coded(factor, recoded(encoded.codes, picks, size))
 
 
-def _arranged(cells: Cells, by: Coded | None, group: Coded | None, outcomes: int) -> Cells:
+def _arranged(cells: Moments, by: Coded | None, group: Coded | None, outcomes: int) -> Moments:
     size = check_table(outcomes, factor_of(group), factor_of(by))
-    return pool(cells, cell_codes(by, group, cells.size.shape[1]), size)
+    return pool(cells, cell_codes(by, group, cells.count.shape[1]), size)
 
 
 class _Pairs:
@@ -139,7 +139,7 @@ class _Pairs:
             sides.labels[sides.codes[self.group.codes == code]].tolist() for code in (0, 1)
         ]
 
-    def moments(self, rounding: Rounding) -> GroupMoments:
+    def moments(self, rounding: Rounding) -> Sample:
         values, count = self.query.values, len(self.roles.outcomes)
         wide = self._one_row_each()
         columns: dict[str, Any] = {}
@@ -168,7 +168,7 @@ class _Pairs:
         cells, step = _arranged(cells, by, None, 2 * count), len(values)
         parts = [cells.pick(outcomes=slice(at * step, (at + 1) * step)) for at in range(3)]
         counts = (tally(summary, "pairs"), tally(summary, "unmatched"), self.n_rows)
-        return paired_moments(
+        return paired_sample(
             self.roles,
             rounding,
             parts,

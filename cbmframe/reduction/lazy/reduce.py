@@ -10,7 +10,7 @@ from cbmframe.arrays import Floats
 from cbmframe.formula.terms import column_term
 from cbmframe.reduction.lazy.engines import settled
 from cbmframe.reduction.lazy.table import LazyTable
-from cbmframe.reduction.moments import CANCELLATION, Cells
+from cbmframe.reduction.moments import CANCELLATION, Moments
 from cbmframe.tables.table import Table
 
 _FEW_CELLS = 100_000
@@ -54,7 +54,7 @@ def reduce_in_engine(
     values: Sequence[str],
     counters: Mapping[str, Any],
     check_size: SizeCheck,
-) -> tuple[Table, Cells]:
+) -> tuple[Table, Moments]:
     """The sums of `values` by `keys`, and a summary with the keys, `rows` and summed `counters`.
 
     No engine's own variance is trusted. One pass about a common centre is enough unless some cell
@@ -103,7 +103,7 @@ def _sums(
     return grouped(frame.with_columns(**deviations), keys, aggregates)
 
 
-def _cells(summary: Table, values: Sequence[str], centres: Floats) -> tuple[Cells, bool]:
+def _cells(summary: Table, values: Sequence[str], centres: Floats) -> tuple[Moments, bool]:
     """The cells, and whether they kept their digits."""
     size, total, raw_squares, least, greatest = (
         np.nan_to_num(numbers(summary, *(f"{part}_{name}" for name in values)))
@@ -115,4 +115,4 @@ def _cells(summary: Table, values: Sequence[str], centres: Floats) -> tuple[Cell
     accurate = not (varies & (raw_squares / CANCELLATION > squares)).any()
     rows = np.broadcast_to(numbers(summary, "rows"), size.shape)
     centre = np.where(varies, np.nan_to_num(centres), least)
-    return Cells(rows, size, centre, shift, np.maximum(squares, 0), greatest - least), accurate
+    return Moments(rows, size, centre, shift, np.maximum(squares, 0), greatest - least), accurate

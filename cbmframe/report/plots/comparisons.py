@@ -1,7 +1,8 @@
-"""Choosing and arranging the plots of a fixed-sample result."""
+"""Choosing and arranging the plots of a fixed-sample fit."""
 
 from typing import TYPE_CHECKING
 
+from cbmframe.comparisons.records import Fit
 from cbmframe.errors import OptionError, quoted, suggestion
 from cbmframe.report.plots import differences, means, overview
 from cbmframe.report.plots.canvas import axes_for, new_figure, plain
@@ -9,15 +10,11 @@ from cbmframe.report.plots.canvas import axes_for, new_figure, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cbmframe.results.comparisons import ComparisonResult
-
 _DRAWINGS = {"means": means, "differences": differences, "overview": overview}
 _KINDS = ("auto", *_DRAWINGS)
 
 
-def plot_comparisons(
-    result: "ComparisonResult", ax: "Axes | None" = None, kind: str = "auto"
-) -> "Axes":
+def plot_comparisons(fit: Fit, ax: "Axes | None" = None, kind: str = "auto") -> "Axes":
     """Draw one kind of plot, and return its axes.
 
     "auto" is the differences, or the overview if they are too many. In a figure of its own, an
@@ -26,22 +23,22 @@ def plot_comparisons(
     if not isinstance(kind, str) or kind not in _KINDS:
         raise OptionError(f"kind cannot be {quoted(kind)}. {suggestion(kind, _KINDS)}")
     if kind == "auto":
-        kind = "differences" if result._layout.size <= differences.MOST_ROWS else "overview"
-        if kind == "differences" and ax is None and result._is_anova and means.suits(result):
-            return _side_by_side(result)
+        kind = "differences" if fit.layout.size <= differences.MOST_ROWS else "overview"
+        if kind == "differences" and ax is None and fit.is_anova and means.suits(fit):
+            return _side_by_side(fit)
     drawing = _DRAWINGS[kind]
-    ax = axes_for(ax, drawing.size(result))
-    drawing.draw(result, ax)
+    ax = axes_for(ax, drawing.size(fit))
+    drawing.draw(fit, ax)
     return ax
 
 
-def _side_by_side(result: "ComparisonResult") -> "Axes":
-    widths, heights = zip(means.size(result), differences.size(result), strict=True)
+def _side_by_side(fit: Fit) -> "Axes":
+    widths, heights = zip(means.size(fit), differences.size(fit), strict=True)
     figure = new_figure((sum(widths) - 0.6, max(heights)))
     panels = figure.subplots(1, 2, width_ratios=(2, 3), gridspec_kw={"wspace": 0.06})
     left, right = map(plain, panels)
     if heights[1] > 1.6 * heights[0]:  # many rows of differences would stretch the means
         left.set(box_aspect=heights[0] / 2.6, anchor="N")
-    means.draw(result, left)
-    differences.draw(result, right)
+    means.draw(fit, left)
+    differences.draw(fit, right)
     return right

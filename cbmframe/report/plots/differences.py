@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.means.partition import partition
+from cbmframe.comparisons.records import Fit
 from cbmframe.means.policy import DECISIONS, HYPOTHESES, UNDECIDED
 from cbmframe.report.characters import shortened
 from cbmframe.report.plots import wording
@@ -24,8 +24,6 @@ from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from cbmframe.results.comparisons import ComparisonResult
 
 MOST_ROWS = 66  # all pairs of twelve groups
 _BAND = 0.62
@@ -50,19 +48,19 @@ class _Rows:
     standardised: bool
 
 
-def size(result: "ComparisonResult") -> tuple[float, float]:
+def size(fit: Fit) -> tuple[float, float]:
     """Inches that give every row and label room."""
-    labels = _labels(result, _shown(result))
+    labels = _labels(fit, _shown(fit))
     lines = [label.split("\n") for label in labels]
     longest = max(len(line) for label in lines for line in label)
     pitch = max(0.5 if len(labels) <= 6 else 0.26, 0.17 * max(map(len, lines)) + 0.08)
     return 5.2 + 0.075 * longest, 1.9 + pitch * len(labels)
 
 
-def draw(result: "ComparisonResult", ax: "Axes") -> None:
+def draw(fit: Fit, ax: "Axes") -> None:
     """Draw the rows from the top down, in the order of the table."""
-    shown = _shown(result)
-    rows = _measure(result, shown)
+    shown = _shown(fit)
+    rows = _measure(fit, shown)
     limits = _limits(rows)
     handles = _regions(ax, rows, limits)
     ax.axvline(rows.null, **guide_style())
@@ -76,32 +74,31 @@ def draw(result: "ComparisonResult", ax: "Axes") -> None:
             style["markerfacecolor"] = ax.get_facecolor()
         ax.plot(rows.estimate[chosen], rows.y[chosen], label=name, **style)
     ax.set(xlim=limits, ylim=(len(shown) - 0.5, -0.5))
-    _label(ax, result, shown, rows.standardised)
+    _label(ax, fit, shown, rows.standardised)
     legend_below(ax, handles, 5, "Zones: the decision for an estimate that falls there")
 
 
-def _shown(result: "ComparisonResult") -> Ints:
+def _shown(fit: Fit) -> Ints:
     """Every row, or else those with the largest statistics."""
-    strength = np.nan_to_num(np.abs(result._family.statistic), nan=-1.0)
+    strength = np.nan_to_num(np.abs(fit.family.statistic), nan=-1.0)
     return np.sort(np.argsort(-strength, kind="stable")[:MOST_ROWS])
 
 
-def _measure(result: "ComparisonResult", shown: Ints) -> _Rows:
-    family = result._family
+def _measure(fit: Fit, shown: Ints) -> _Rows:
+    family = fit.family
     y = np.flatnonzero(family.computable[shown])
     rows = shown[y]
-    rule = family.rule.take(np.cumsum(family.computable)[rows] - 1)
-    pieces, se = partition(rule), family.estimates.se[rows]
-    null, least = family.assumptions.null, family.assumptions.min_effect
-    standardised = result._layout.analyses > 1 and bool(se.max() > _UNLIKE_SCALES * se.min())
+    pieces, se = fit.zones(rows), family.estimates.se[rows]
+    null, least = family.hypotheses.null, family.hypotheses.min_effect
+    standardised = fit.layout.analyses > 1 and bool(se.max() > _UNLIKE_SCALES * se.min())
     origin, unit = (null, se) if standardised else (0.0, np.ones(len(se)))
     margins = np.empty((0, 1)) if least is None else null + np.array([[-least], [least]])
     with np.errstate(over="ignore"):
-        marks = (family.estimates.estimate[rows], np.array(result._limits())[:, rows])
+        marks = (family.estimates.estimate[rows], np.array(fit.intervals)[:, rows])
         estimate, ends, cuts, margins = (
-            (each - origin) / unit for each in (*marks, null + se * pieces.cuts, margins)
+            (each - origin) / unit for each in (*marks, pieces.cuts, margins)
         )
-    decision, centre = result._decision[rows], null - origin
+    decision, centre = fit.decision[rows], null - origin
     return _Rows(y, decision, estimate, ends, cuts, pieces.decisions, margins, centre, standardised)
 
 
@@ -165,8 +162,8 @@ def _margins(ax: "Axes", rows: _Rows) -> list[Any]:
     return [ax.axvline(side[0], **style) for side in rows.margins][:1]
 
 
-def _labels(result: "ComparisonResult", shown: Ints) -> list[str]:
-    layout = result._layout
+def _labels(fit: Fit, shown: Ints) -> list[str]:
+    layout = fit.layout
     parts = [layout.names(row) for row in shown]
     if layout.group is not None and layout.contrasts.in_pairs:
         # Shortened one by one, each group reads the same in every row that it is in.
@@ -175,23 +172,23 @@ def _labels(result: "ComparisonResult", shown: Ints) -> list[str]:
         pairs = layout.contrasts.groups[shown % len(layout.contrasts)]
         contrasts = [f"{groups[group]} vs {groups[reference]}" for reference, group in pairs]
         parts = [(*each[:-1], name) for each, name in zip(parts, contrasts, strict=True)]
-    labels = tick_labels([wording.distinguishing(result, each) for each in parts], _LINE + 3, 3)
+    labels = tick_labels([wording.distinguishing(fit, each) for each in parts], _LINE + 3, 3)
     return [label.replace(_GLUE, " ") for label in labels]
 
 
-def _label(ax: "Axes", result: "ComparisonResult", shown: Ints, standardised: bool) -> None:
-    layout, positions = result._layout, np.arange(len(shown))
-    ax.set_yticks(positions, _labels(result, shown))
+def _label(ax: "Axes", fit: Fit, shown: Ints, standardised: bool) -> None:
+    layout, positions = fit.layout, np.arange(len(shown))
+    ax.set_yticks(positions, _labels(fit, shown))
     ax.tick_params(axis="y", length=0)
-    if layout.by is not None or (layout.group is not None and not wording.shared_contrast(result)):
-        headings = wording.distinguishing(result, layout.headings())
+    if layout.by is not None or (layout.group is not None and not wording.shared_contrast(fit)):
+        headings = wording.distinguishing(fit, layout.headings())
         ax.set_ylabel(literal(headings, max(20, 4 * len(shown))))
-    name = wording.estimate_name(result) + wording.shared_contrast(result)
+    name = wording.estimate_name(fit) + wording.shared_contrast(fit)
     ax.set_xlabel(literal(name + ", in standard errors from the null" * standardised, 52))
     for y, row in zip(positions, shown, strict=True):
-        word = DECISIONS[result._decision[row]]
+        word = DECISIONS[fit.decision[row]]
         ax.annotate(
-            word if result._family.computable[row] else "not computable",
+            word if fit.family.computable[row] else "not computable",
             (1, y),
             (5, 0),
             xycoords=("axes fraction", "data"),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
+from cbmframe.comparisons.records import Fit
 from cbmframe.means.policy import DECISIONS, HIGHER, LOWER, UNDECIDED
 from cbmframe.report import numbers
 from cbmframe.report.plots import wording
@@ -23,35 +24,33 @@ from cbmframe.report.plots.canvas import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cbmframe.results.comparisons import ComparisonResult
-
 _NAMED = 3  # in each direction
 _MOST_VECTOR_POINTS = 2_000
 
 
-def size(result: "ComparisonResult") -> tuple[float, float]:
+def size(fit: Fit) -> tuple[float, float]:
     """Inches."""
     return 6.8, 5.0
 
 
-def draw(result: "ComparisonResult", ax: "Axes") -> None:
+def draw(fit: Fit, ax: "Axes") -> None:
     """Draw a point for each comparison, and name the strongest claims."""
-    family = result._family
+    family = fit.family
     rows = np.flatnonzero(family.computable)
     x, y = family.estimates.estimate[rows], _height(ax, family.estimates.se[rows], rows)
-    null, least = family.assumptions.null, family.assumptions.min_effect
+    null, least = family.hypotheses.null, family.hypotheses.min_effect
     _widen_the_centre(ax, x, null)
-    handles = _points(ax, x, y, result._decision[rows])
+    handles = _points(ax, x, y, fit.decision[rows])
     ax.axvline(null, **guide_style() | {"zorder": 3})
     if least is not None:
         style = guide_style(dashed=True) | {"zorder": 3}
         handles += [ax.axvline(null + side * least, **style) for side in (-1, 1)][:1]
     ax.invert_yaxis()
     ax.margins(x=0.12)
-    _name_strongest(ax, result, rows, x, y)
-    ax.set_xlabel(literal(wording.estimate_name(result) + wording.shared_contrast(result), 70))
-    by = "" if result._layout.by is None else f" by {result._layout.by.name}"
-    title = numbers.counted(result._layout.size, "comparison") + by + wording.uncomputed(result)
+    _name_strongest(ax, fit, rows, x, y)
+    ax.set_xlabel(literal(wording.estimate_name(fit) + wording.shared_contrast(fit), 70))
+    by = "" if fit.layout.by is None else f" by {fit.layout.by.name}"
+    title = numbers.counted(fit.layout.size, "comparison") + by + wording.uncomputed(fit)
     heading(ax, literal(title, 70))
     legend_below(ax, handles, 3 if len(handles) > 4 else 4)
 
@@ -102,18 +101,16 @@ def _points(ax: "Axes", x: Floats, y: Floats, decision: Ints) -> list[Any]:
     ]
 
 
-def _name_strongest(
-    ax: "Axes", result: "ComparisonResult", rows: Ints, x: Floats, y: Floats
-) -> None:
+def _name_strongest(ax: "Axes", fit: Fit, rows: Ints, x: Floats, y: Floats) -> None:
     """Name the claims with the largest statistics, skipping any that would cover another."""
-    layout, t = result._layout, result._family.statistic[rows]
+    layout, t = fit.layout, fit.family.statistic[rows]
     ax.autoscale_view()
     to_axes = ax.transScale + ax.transLimits
     for code, side in ((LOWER, -1), (HIGHER, 1)):
-        claims = np.flatnonzero(result._decision[rows] == code)
+        claims = np.flatnonzero(fit.decision[rows] == code)
         heights: list[float] = []
         strongest = claims[np.argsort(-side * t[claims])[:_NAMED]]
-        names = [wording.distinguishing(result, layout.names(row)) for row in rows[strongest]]
+        names = [wording.distinguishing(fit, layout.names(row)) for row in rows[strongest]]
         for point, name in zip(strongest, tick_labels(names, 22), strict=True):
             height = to_axes.transform((x[point], y[point]))[1]
             if all(abs(height - other) > 0.04 * (1 + name.count("\n")) for other in heights):

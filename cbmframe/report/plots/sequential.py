@@ -9,6 +9,7 @@ from cbmframe.errors import OptionError, quoted
 from cbmframe.means.policy import DECISIONS, HYPOTHESES
 from cbmframe.means.sequential.standing import boundaries_of, recorded_path
 from cbmframe.means.sequential.study import Study
+from cbmframe.monitoring.look import Look
 from cbmframe.report.plots.canvas import (
     STYLES,
     axes_for,
@@ -23,14 +24,12 @@ from cbmframe.tables.labels import label_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cbmframe.results.monitor import MonitorResult
-
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)))
 _MOST_PATHS = 60
 
 
-def plot_paths(result: "MonitorResult", ax: "Axes | None", comparison: Any) -> "Axes":
-    study, layout, standing = result._begun("A plot"), result._layout, result._standing
+def plot_paths(look: Look, ax: "Axes | None", comparison: Any) -> "Axes":
+    study, layout, standing = look.begun("A plot"), look.layout, look.standing
     rows = _rows(comparison, layout.size)
     ax = axes_for(ax, (6.8, 4.6))
     # Where boundaries differ between comparisons, those of the longest runner cover the whole axis.
@@ -41,13 +40,13 @@ def plot_paths(result: "MonitorResult", ax: "Axes | None", comparison: Any) -> "
     top = _height(edges, ends[np.isfinite(ends)])
 
     handles = _regions(ax, x, edges, top)
-    handles += _paths(ax, result, study, rows)
-    handles += _ends(ax, result, rows, top)
+    handles += _paths(ax, look, study, rows)
+    handles += _ends(ax, look, rows, top)
     ax.axhline(0, color=ink(), linewidth=0.5, alpha=0.4)
     ax.set(xlim=(0, x[-1]), ylim=(-top, top))
-    ax.set_xlabel(literal(_x_label(result, study), 70))
-    ax.set_ylabel(literal(_y_label(result, study), 45))
-    ax.set_title(literal(_title(result, rows, shared), 75), loc="left", size=10)
+    ax.set_xlabel(literal(_x_label(look, study), 70))
+    ax.set_ylabel(literal(_y_label(look, study), 45))
+    ax.set_title(literal(_title(look, rows, shared), 75), loc="left", size=10)
     legend_below(ax, handles, columns=4)
     return ax
 
@@ -78,58 +77,58 @@ def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list[Any]:
     for name in HYPOTHESES:
         style = STYLES[name]
         ax.fill_between(x, *spans[name], color=style.color, alpha=0.08, linewidth=0)
-        look: dict[str, Any] = {"facecolor": "none", "edgecolor": style.color, "alpha": 0.6}
+        marks: dict[str, Any] = {"facecolor": "none", "edgecolor": style.color, "alpha": 0.6}
         label = f'Region of "{name}"'
-        patch = ax.fill_between(x, *spans[name], hatch=style.hatch[:2], label=label, **look)
+        patch = ax.fill_between(x, *spans[name], hatch=style.hatch[:2], label=label, **marks)
         handles += [patch] if name != "equal" or not np.isnan(left).all() else []
     return handles
 
 
-def _paths(ax: "Axes", result: "MonitorResult", study: Study, rows: Ints) -> list[Any]:
-    layout, few = result._layout, len(rows) <= len(_DASHES)
+def _paths(ax: "Axes", look: Look, study: Study, rows: Ints) -> list[Any]:
+    layout, few = look.layout, len(rows) <= len(_DASHES)
     drawn = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_PATHS)).astype(int)]
     names = tick_labels([layout.describe(row) for row in drawn], 22) if few else []
     handles = []
     for place, row in enumerate(drawn):
-        steps, t = recorded_path(study, result._standing, row)
-        look: dict[str, Any] = {"linewidth": 0.5, "alpha": 0.25}
+        steps, t = recorded_path(study, look.standing, row)
+        marks: dict[str, Any] = {"linewidth": 0.5, "alpha": 0.25}
         if few:
-            look = {"linewidth": 1.3, "linestyle": _DASHES[place], "label": names[place]}
+            marks = {"linewidth": 1.3, "linestyle": _DASHES[place], "label": names[place]}
         x = study.design.observations(steps, row % layout.shape[2])
-        handles += ax.plot(x, t, color=ink(), **look)
+        handles += ax.plot(x, t, color=ink(), **marks)
     return handles if few and len(rows) > 1 else []
 
 
-def _ends(ax: "Axes", result: "MonitorResult", rows: Ints, top: float) -> list[Any]:
-    standing, handles, many = result._standing, [], len(rows) > _MOST_PATHS
+def _ends(ax: "Axes", look: Look, rows: Ints, top: float) -> list[Any]:
+    standing, handles, many = look.standing, [], len(rows) > _MOST_PATHS
     for code, name in enumerate(DECISIONS):
-        if len(mine := rows[result._decision[rows] == code]):
+        if len(mine := rows[look.decision[rows] == code]):
             x, t = standing.n_used[mine], np.clip(standing.statistic[mine], -top, top)
             label = name.capitalize() + (f" ({len(mine):,})" if len(rows) > 1 else "")
-            look = {"markersize": 3 if many else 8, "rasterized": many, **point_style(name)}
-            handles += ax.plot(x, t, label=label, zorder=3, clip_on=False, **look)
+            marks = {"markersize": 3 if many else 8, "rasterized": many, **point_style(name)}
+            handles += ax.plot(x, t, label=label, zorder=3, clip_on=False, **marks)
     return handles
 
 
-def _x_label(result: "MonitorResult", study: Study) -> str:
+def _x_label(look: Look, study: Study) -> str:
     if study.design.paired:
         return "Pairs"
-    if (group := result._layout.group) is None:
+    if (group := look.layout.group) is None:
         return "Observations"
     unequal = np.ptp(study.design.block) or np.ptp(study.design.pilot)
     return f"Observations in {'the larger' if unequal else 'each'} group of {group.name}"
 
 
-def _y_label(result: "MonitorResult", study: Study) -> str:
-    layout, null = result._layout, study.design.assumptions.null
+def _y_label(look: Look, study: Study) -> str:
+    layout, null = look.layout, study.design.hypotheses.null
     outcome = label_text(layout.outcomes[0]) if len(layout.outcomes) == 1 else "each outcome"
     subject = f"Mean of {outcome}" if layout.group is None else f"Difference in {outcome}"
     return f"{subject}{f' from {null:g}' if null else ''}, in standard errors"
 
 
-def _title(result: "MonitorResult", rows: Ints, shared: bool) -> str:
-    layout = result._layout
-    title = result.formula
+def _title(look: Look, rows: Ints, shared: bool) -> str:
+    layout = look.layout
+    title = look.formula or ""
     if len(rows) == 1 and (layout.size > 1 or layout.group is not None):
         title += f": {layout.describe(rows[0])}"
     if len(rows) > _MOST_PATHS:

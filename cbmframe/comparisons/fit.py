@@ -1,0 +1,126 @@
+"""Decide a sample or ready-made estimates, and say why any comparison cannot be computed."""
+
+from functools import partial
+
+import numpy as np
+
+from cbmframe.arrays import Labels
+from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.records import Fit
+from cbmframe.comparisons.specification import Specification, idle_notes
+from cbmframe.errors import DataError, quoted
+from cbmframe.limits import check_comparisons
+from cbmframe.means.contrasts import single_mean
+from cbmframe.means.estimates import Estimates
+from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.family import Family
+from cbmframe.means.procedure import Procedure
+from cbmframe.notes import Note, notes_of
+from cbmframe.reduction.records import Sample
+from cbmframe.tables.labels import label_text
+
+_EXAMPLES = 3
+
+
+def fit_sample(specification: Specification, sample: Sample) -> Fit:
+    """Decide every comparison among a sample's groups."""
+    notes = list(notes_of("reading", sample.notes))
+    layout = specification.layout(sample.outcomes, sample.group, sample.by, notes)
+    check_comparisons(layout.size, "Use fewer groups, outcomes or '|' labels.")
+    procedure = specification.procedure_for(layout)
+    family = procedure.family_of(sample, layout.contrasts if sample.is_grouped else single_mean())
+    return _decided(specification, procedure, sample, layout, family, notes)
+
+
+def fit_estimates(specification: Specification, estimates: Estimates, names: Labels) -> Fit:
+    """Decide estimates that come with their standard errors."""
+    layout = Layout(None, names, None, single_mean())
+    procedure = specification.procedure_for(layout)
+    family = procedure.family_of_estimates(estimates)
+    return _decided(specification, procedure, None, layout, family, [])
+
+
+def _decided(
+    specification: Specification,
+    procedure: Procedure,
+    sample: Sample | None,
+    layout: Layout,
+    family: Family,
+    notes: list[Note],
+) -> Fit:
+    notes += _obstacles(procedure.estimation, sample, layout, family)
+    return Fit(
+        specification.options["formula"],
+        specification.contrasts.is_anova,
+        layout,
+        procedure.hypotheses,
+        procedure.multiplicity.decide(family),
+        0 if sample is None else sample.n_obs,
+        0 if sample is None else sample.n_dropped,
+        procedure,
+        sample,
+        family,
+        (*notes, *idle_notes(specification.idle)),
+    )
+
+
+def _obstacles(
+    estimation: Estimation, sample: Sample | None, layout: Layout, family: Family
+) -> list[Note]:
+    """A note on the comparisons that lack usable data, or an error if they all do."""
+    if family.computable.all():
+        return []
+    reason = partial(_obstacle, estimation, sample, layout, family)
+    rows = np.flatnonzero(~family.computable)
+    if len(rows) == layout.size:
+        where = f"{quoted(layout.describe(0))}: " if layout.analyses > 1 else ""
+        lead = f"No comparison can be computed. {where}" if layout.size > 1 else ""
+        raise DataError(lead + reason(0))
+    reasons: dict[str, list[str]] = {}
+    for row in rows[:_EXAMPLES]:
+        reasons.setdefault(reason(row), []).append(quoted(layout.describe(row)))
+    examples = " ".join(f"{', '.join(names)}: {reason}" for reason, names in reasons.items())
+    verb = "is" if len(rows) == 1 else "are"
+    text = (
+        f"{len(rows):,} of {layout.size:,} comparisons cannot be computed, and {verb} undecided. "
+        f"{'Among them, ' if len(rows) > _EXAMPLES else ''}{examples}"
+    )
+    return [Note("caution", text)]
+
+
+def _obstacle(
+    estimation: Estimation, sample: Sample | None, layout: Layout, family: Family, row: int
+) -> str:
+    if sample is None:
+        if family.estimates.se[row] == 0:
+            return "The standard error is 0."
+        return "The estimate, or its se, n or df, is missing."
+    analysis, contrast = divmod(int(row), len(layout.contrasts))
+    grouped, adjustment = sample.is_grouped, sample.adjustment
+    outcome = quoted(label_text(layout.outcomes[analysis % len(layout.outcomes)]))
+    for group in layout.contrasts.groups[contrast] if grouped else [0]:
+        name = "The sample"
+        if layout.group is not None:
+            label, column = label_text(layout.group.labels[group]), layout.group.name
+            name = f"Group {quoted(label)} of {quoted(column)}" if grouped else "The set of pairs"
+        if sample.observed.count[analysis, group] == 0:
+            return f"{name} has no value of {outcome}."
+        if estimation.lacks_variance(sample)[analysis, group]:
+            return estimation.too_few(name, grouped)
+    if adjustment is not None and np.isnan(adjustment.leverage[analysis]).any():
+        return "The groups cannot be told apart from the terms that adjust for them."
+    if family.estimates.df[row] <= 0:
+        return (
+            "No degrees of freedom are left to estimate the variance. Add rows, drop terms, or "
+            "give a known SD with sigma=."
+        )
+    subject = f"{outcome} has"
+    if adjustment is not None:
+        subject = f"The terms fit {outcome} exactly, which leaves"
+    elif sample.is_paired:
+        subject = f"The paired differences of {outcome} have"
+    where = " within the groups" if grouped and adjustment is None else ""
+    return (
+        f"{subject} zero variance{where}, so there is no standard error. Check the column, or "
+        "give a known SD with sigma=."
+    )

@@ -1,0 +1,140 @@
+"""The frozen records behind results. Reports read these, and compute nothing themselves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cbmframe.arrays import CodedColumn, Floats, Ints
+from cbmframe.comparisons.layout import Layout
+from cbmframe.errors import CbmError
+from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.family import Family
+from cbmframe.means.guarantee import Guarantee, guarantee_of
+from cbmframe.means.partition import Partition, partition
+from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED
+from cbmframe.means.procedure import Procedure
+from cbmframe.means.rule import Decisions
+from cbmframe.means.verdicts import VERDICTS, anova_verdicts
+from cbmframe.notes import Note
+from cbmframe.reduction.records import Sample
+
+DECISION_LABELS = np.array(DECISIONS, object)
+_VERDICT_LABELS = np.array(VERDICTS, object)
+
+
+@dataclass(frozen=True, eq=False)
+class Decided:
+    """A family's decisions, however they were reached."""
+
+    formula: str | None
+    is_anova: bool
+    layout: Layout
+    hypotheses: Hypotheses
+    decisions: Decisions
+    n_obs: int
+    n_dropped: int
+
+    @property
+    def decision(self) -> Ints:
+        return self.decisions.decision
+
+    @property
+    def from_rows(self) -> bool:
+        """Whether the outcomes are columns, rather than ready-made estimates."""
+        return True
+
+    def verdicts(self) -> CodedColumn:
+        """One for each analysis."""
+        if not self.is_anova:
+            return CodedColumn(DECISION_LABELS, self.decision)
+        table = self.decision.reshape(self.layout.analyses, -1)
+        return CodedColumn(_VERDICT_LABELS, anova_verdicts(table, self.layout.contrasts.kind))
+
+    @property
+    def verdict(self) -> str:
+        """That of the first analysis."""
+        verdicts = self.verdicts()
+        return str(verdicts.labels[verdicts.codes[0]])
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Decided):
+    """A fixed sample's comparisons. Ready-made estimates have no `sample`."""
+
+    procedure: Procedure
+    sample: Sample | None
+    family: Family
+    first_notes: tuple[Note, ...]
+
+    @property
+    def from_rows(self) -> bool:
+        return self.sample is not None
+
+    @cached_property
+    def guarantee(self) -> Guarantee:
+        return guarantee_of(self.family, self.procedure.multiplicity.scope)
+
+    @cached_property
+    def intervals(self) -> tuple[Floats, Floats]:
+        return self.family.intervals()
+
+    def zones(self, rows: Ints) -> Partition:
+        """The decision at every estimate that some computable comparisons might have had."""
+        pieces, se = partition(self.family.rule_of(rows)), self.family.estimates.se[rows]
+        with np.errstate(over="ignore"):
+            return Partition(self.hypotheses.null + se * pieces.cuts, pieces.decisions)
+
+    def group_sample(self) -> Sample:
+        """The sample, or a refusal where there is none."""
+        if self.sample is None:
+            raise CbmError("Ready-made estimates have no groups. See to_pandas() for their values.")
+        return self.sample
+
+    def group_means(self) -> tuple[Floats, Floats]:
+        """Means, adjusted if the analysis is, and their SEs, shaped (analysis, group)."""
+        sample = self.group_sample()
+        shown = sample.observed if sample.adjustment is None else sample.compared
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = self.procedure.estimation.errors_of_means(sample)
+        return shown.mean, np.where(shown.count > 0, errors, np.nan)
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        """Those on the data and the options, then the method's, then those on the decisions."""
+        found = (self._overlap(), self._withheld(), self._gradual())
+        later = [note for note in found if note and (note.rows is None or note.rows.any())]
+        return (*self.first_notes, *self.family.estimates.notes, *later)
+
+    def _overlap(self) -> Note:
+        policy = self.procedure.policy
+        outcome = "The better supported one is reported, which adds to neither error rate."
+        if policy.as_published:
+            outcome = (
+                "Procedure A leaves that undecided; without as_published the stronger one wins."
+            )
+        meaning = ': the difference is clear, yet small enough to count as "equal"'
+        if policy.multipliers or policy.restrictions:
+            meaning = ""
+        text = f"Two regions overlap in {{which}}{meaning}. {outcome}"
+        return Note("advice", text, self.decisions.overlap)
+
+    def _withheld(self) -> Note | None:
+        if (withheld := self.family.rule.withheld()) is None:
+            return None
+        return Note(
+            "advice",
+            '"Equal" is not on offer in {which}: with an effective size under '
+            f"{8 * self.hypotheses.omega0:.3g}, no data could favour it even 3 to 1.",
+            self.family.spread(withheld, False) & (self.decisions.leaning == EQUAL),
+        )
+
+    def _gradual(self) -> Note | None:
+        if self.layout.contrasts.kind != "successive" or len(self.layout.contrasts) < 2:
+            return None
+        return Note(
+            "advice",
+            'Successive differences are weak against a gradual change. contrasts="trend" is '
+            "stronger there, but choose it before seeing the data.",
+            self.decision == UNDECIDED,
+        )

@@ -1,0 +1,148 @@
+"""All that an estimator's options say, in a form that fits, plans and monitors can act on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Literal, TypeAlias
+
+import numpy as np
+
+from cbmframe.comparisons.layout import Layout
+from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
+from cbmframe.formula.parser import Formula
+from cbmframe.limits import check_comparisons
+from cbmframe.means import contrasts as make
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.procedure import Procedure
+from cbmframe.notes import Note, notes_of
+from cbmframe.reduction.records import Request
+from cbmframe.tables.by_group import by_group, positions
+from cbmframe.tables.labels import Factor, label_text, match_label, objects
+
+ContrastName: TypeAlias = Literal["auto", "successive", "all", "control", "trend"]
+NamedContrasts: TypeAlias = Mapping[str, Mapping[Any, float]]
+
+
+@dataclass(frozen=True)
+class ContrastChoice:
+    """One mean, or the second of two groups against the first."""
+
+    #: Whether each analysis has an ANOVA's verdict, or else just its one decision.
+    is_anova: ClassVar[bool] = False
+
+    def named_groups(self) -> list[object]:
+        """The groups that the choice mentions."""
+        return []
+
+    def among(self, group: Factor | None, analyses: int, notes: list[Note]) -> Contrasts:
+        """The contrasts among these groups. Anything the user should know goes in `notes`."""
+        if group is None:
+            return make.single_mean()
+        if len(group.labels) != 2:
+            raise DataError(
+                f"A directional test compares two groups, but {quoted(group.name)} has "
+                f"{len(group.labels):,}: {listed(map(label_text, group.labels))}. Use Anova (the "
+                "anova command), or keep the rows of two."
+            )
+        return make.successive(2)
+
+
+@dataclass(frozen=True)
+class AnovaContrasts(ContrastChoice):
+    """Contrasts among any number of groups."""
+
+    kind: ContrastName | NamedContrasts
+    control: object = None
+
+    is_anova: ClassVar[bool] = True
+
+    def named_groups(self) -> list[object]:
+        if isinstance(self.kind, str):
+            return [] if self.control is None else [self.control]
+        return [label for weights in self.kind.values() for label in weights]
+
+    def among(self, group: Factor | None, analyses: int, notes: list[Note]) -> Contrasts:
+        assert group is not None
+        k, kind = len(group.labels), self.kind
+        if not isinstance(kind, str):
+            return _custom(kind, group)
+        if self.control is not None:
+            return make.versus_control(k, match_label(group, self.control, "control"))
+        if kind == "all" or (kind == "auto" and not group.ordered):
+            check_comparisons(
+                analyses * k * (k - 1) // 2,
+                f"{quoted(group.name)} has {k:,} groups, and all pairs are compared. Check that "
+                "it is not an id column, or name a reference group with control=.",
+            )
+            if kind == "auto" and k > 2:
+                notes.append(
+                    Note(
+                        "advice",
+                        f"The groups of {quoted(group.name)} have no order, so all pairs are "
+                        "compared. If they have one, give it with order= to compare successive "
+                        "groups.",
+                    )
+                )
+            return make.all_pairs(k)
+        if not group.ordered:
+            raise OptionError(
+                f'contrasts="{kind}" needs ordered groups, and alphabetical order is no guide for '
+                f"{quoted(group.name)} ({listed(map(label_text, group.labels))}). List them from "
+                "first to last with order=."
+            )
+        return make.trend(k) if kind == "trend" else make.successive(k)
+
+
+def _custom(contrasts: NamedContrasts, group: Factor) -> Contrasts:
+    matrix = np.zeros((len(contrasts), len(group.labels)))
+    for row, (name, weights) in zip(matrix, contrasts.items(), strict=True):
+        row[positions(f"The contrast {quoted(name)}", weights, group)] = [*weights.values()]
+    return make.weighted("custom", tuple(contrasts), matrix)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """`idle` says why each of some options has no effect. `options` holds them all, for saving."""
+
+    estimator: str
+    given_formula: Formula | None
+    order: Sequence[object] | None
+    paired: str | None
+    contrasts: ContrastChoice
+    procedure: Procedure
+    idle: Mapping[str, str]
+    options: Mapping[str, Any]
+
+    @property
+    def formula(self) -> Formula:
+        if self.given_formula is None:
+            raise FormulaError(f"This needs a formula, as in {self.estimator}('y ~ group').")
+        return self.given_formula
+
+    @property
+    def request(self) -> Request:
+        """What the analysis needs from the data."""
+        return self.procedure.estimation.extend(Request(self.formula, self.order, self.paired))
+
+    def layout(
+        self, outcomes: Sequence[str], group: Factor | None, by: Factor | None, notes: list[Note]
+    ) -> Layout:
+        """The comparisons that these labels give."""
+        analyses = len(outcomes) * (1 if by is None else len(by.labels))
+        contrasts = self.contrasts.among(group, analyses, notes)
+        return Layout(by, objects(outcomes), group, contrasts)
+
+    def procedure_for(self, layout: Layout) -> Procedure:
+        """The procedure, with the options that name labels put in the layout's order."""
+        procedure, group = self.procedure, layout.group if self.paired is None else None
+        return replace(
+            procedure,
+            estimation=procedure.estimation.for_groups(partial(by_group, group=group)),
+            multiplicity=procedure.multiplicity.for_rows(layout.weights_by_row),
+        )
+
+
+def idle_notes(idle: Mapping[str, str]) -> tuple[Note, ...]:
+    """Notes on options that were given, but that have no effect, from the reason for each."""
+    texts = (f"The option {name} has no effect here: {reason}." for name, reason in idle.items())
+    return notes_of("option", texts)

@@ -1,1 +1,0 @@
-"""The classical tests that the constrained Bayesian method is compared with."""

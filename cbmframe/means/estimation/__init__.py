@@ -1,0 +1,1 @@
+"""How estimates get their standard errors. Each method is one `Estimation`."""

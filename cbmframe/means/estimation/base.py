@@ -1,0 +1,93 @@
+"""What every estimation method does, and the arithmetic of contrasts that they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cbmframe.arrays import Bools, ByGroup, Floats, Ints
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.estimates import Estimates, Question
+from cbmframe.reduction.records import Request, Sample
+
+NORMAL_ROWS = "independent, roughly normal observations"
+
+# Turns a named option into a number for each group.
+GroupValues = Callable[[str, ByGroup], Floats]
+
+
+@dataclass(frozen=True)
+class Estimation(ABC):
+    """A way to find each comparison's standard error and degrees of freedom."""
+
+    def extend(self, request: Request) -> Request:
+        """The request, with whatever this method needs beyond each group's moments."""
+        return request
+
+    def for_groups(self, values: GroupValues) -> Self:
+        """The method once the groups are known, with any option by label in their order."""
+        return self
+
+    @abstractmethod
+    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+        """Every contrast in every analysis; NaN where the sample cannot support one."""
+
+    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
+        """Make the estimates safe as far out as the question's thresholds, or note why not."""
+        return estimates
+
+    def lacks_variance(self, sample: Sample) -> Bools:
+        """The cells that are too small to take part in a comparison."""
+        return sample.compared.count < 2
+
+    def too_few(self, name: str, grouped: bool) -> str:
+        """What to tell the user about such a cell."""
+        pooled = 'Use variance="pooled" if the groups share one, or give' if grouped else "Give"
+        return (
+            f"{name} has only one value, so its variance is unknown. {pooled} a known SD with "
+            "sigma=."
+        )
+
+    def parts(self, n: Ints) -> tuple[Ints, Ints]:
+        """How many rows of each group estimate its variance, and how many its mean."""
+        return n, n
+
+    def errors_of_means(self, sample: Sample) -> Floats:
+        """The standard error of each group's mean as it is shown, adjusted if it is."""
+        count, adjustment = sample.observed.count, sample.adjustment
+        if adjustment is None:
+            return np.sqrt(sample.observed.variance / count)
+        spread = 1 / count + (adjustment.leverage**2).sum(axis=2)
+        return np.sqrt(adjustment.variance[:, None] * spread)
+
+
+def at_variances(sample: Sample, contrasts: Contrasts, variance: Floats, basis: str) -> Estimates:
+    """The estimates if `variance`, shaped (analysis, group), were exact."""
+    moments, weights = sample.compared, contrasts.term_weights
+    estimate = (weights * contrasts.terms(moments.offset)).sum(axis=0)
+    if contrasts.kind == "mean":
+        estimate += moments.origin
+    terms = weights**2 * contrasts.terms(variance)
+    square = (terms / contrasts.terms(moments.count)).sum(axis=0)
+    if sample.adjustment is not None:
+        square += variance[:, :1] * _leverage(sample.adjustment.leverage, contrasts)
+    n = (terms.sum(axis=0) / square).ravel()
+    se = np.sqrt(square).ravel()
+    return Estimates(estimate.ravel(), se, n * 0 + np.inf, n, basis, NORMAL_ROWS)
+
+
+def _leverage(leverage: Floats, contrasts: Contrasts) -> Floats:
+    parts = []
+    for rows in np.array_split(np.arange(len(contrasts)), len(contrasts) // 4096 + 1):
+        used = leverage[:, contrasts.groups[rows]] * contrasts.weights[rows, :, None]
+        parts.append((used.sum(axis=2) ** 2).sum(axis=2))
+    return np.concatenate(parts, axis=1)
+
+
+def satterthwaite(contrasts: Contrasts, squared_errors: Floats, count: Floats) -> Floats:
+    """Each contrast's df, where each group's squared error is estimated from `count` values."""
+    parts = contrasts.term_weights**2 * contrasts.terms(squared_errors)
+    shares = parts / parts.sum(axis=0)
+    return 1 / (shares**2 / (contrasts.terms(count) - 1)).sum(axis=0).ravel()

@@ -1,0 +1,65 @@
+"""Variances that the groups share, or that the user knows."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cbmframe.arrays import Bools, ByGroup, Floats
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.estimates import Estimates
+from cbmframe.means.estimation.base import NORMAL_ROWS, Estimation, GroupValues, at_variances
+from cbmframe.reduction.records import Sample
+
+
+def pooled_variance(sample: Sample) -> tuple[Floats, Floats]:
+    """Each analysis's residual variance, and its degrees of freedom."""
+    if sample.adjustment is not None:
+        return sample.adjustment.variance, sample.adjustment.df
+    df = np.maximum(sample.compared.count - 1.0, 0.0).sum(axis=1)
+    return sample.compared.squares.sum(axis=1) / df, df
+
+
+@dataclass(frozen=True)
+class Pooled(Estimation):
+    """One variance for all groups, as in the linear model."""
+
+    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+        variance, df = pooled_variance(sample)
+        shared = np.broadcast_to(variance[:, None], sample.compared.count.shape)
+        return replace(
+            at_variances(sample, contrasts, shared, "pooled variance"),
+            df=np.repeat(df, len(contrasts)),
+            assumes=f"{NORMAL_ROWS} with one variance",
+        )
+
+    def lacks_variance(self, sample: Sample) -> Bools:
+        count = sample.compared.count
+        return count < (1 if sample.is_grouped else 2)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownSd(Estimation):
+    """The SD of each group, or of the differences of pairs, is given."""
+
+    sigma: ByGroup | Floats
+
+    def for_groups(self, values: GroupValues) -> Self:
+        if isinstance(self.sigma, np.ndarray):
+            return self
+        return type(self)(values("sigma", self.sigma))
+
+    def _variance(self, sample: Sample) -> Floats:
+        return np.broadcast_to(np.square(np.asarray(self.sigma)), sample.compared.count.shape)
+
+    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+        found = at_variances(sample, contrasts, self._variance(sample), "known SD")
+        return replace(found, assumes=f"{NORMAL_ROWS} with the given SD")
+
+    def lacks_variance(self, sample: Sample) -> Bools:
+        return sample.compared.count < 1
+
+    def errors_of_means(self, sample: Sample) -> Floats:
+        if sample.is_paired or sample.adjustment is not None:
+            return super().errors_of_means(sample)
+        return np.sqrt(self._variance(sample) / sample.compared.count)

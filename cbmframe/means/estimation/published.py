@@ -1,0 +1,96 @@
+"""The papers' own ways with an unknown variance. Their bounds are nominal."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cbmframe.arrays import Bools, ByGroup, Floats, Ints
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.estimates import Estimates
+from cbmframe.means.estimation.base import Estimation, GroupValues, at_variances, satterthwaite
+from cbmframe.notes import Note
+from cbmframe.reduction.records import Request, Sample
+from cbmframe.reduction.split import first_part
+
+_SPLIT = Note(
+    "breach",
+    "The bounds are nominal: the variance comes from the first rows of each group and is then "
+    "treated as known, so in small groups the real error rates are higher.",
+)
+_STEIN = Note(
+    "breach",
+    "The bounds are nominal: they hold on average over a variance spread evenly across its "
+    "confidence interval, not for each true variance.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SplitSample(Estimation):
+    """Each group's first rows give a variance, which is then treated as exact."""
+
+    split: ByGroup | Floats
+
+    def extend(self, request: Request) -> Request:
+        assert not isinstance(self.split, np.ndarray)
+        return replace(request, split=self.split)
+
+    def for_groups(self, values: GroupValues) -> Self:
+        if isinstance(self.split, np.ndarray):
+            return self
+        return type(self)(values("split", self.split))
+
+    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+        assert sample.pilot is not None
+        variance = sample.pilot.variance
+        return replace(
+            at_variances(sample, contrasts, variance, "split-sample variances"),
+            variance_df=satterthwaite(
+                contrasts, variance / sample.compared.count, sample.pilot.count
+            ),
+            notes=(_SPLIT,),
+        )
+
+    def lacks_variance(self, sample: Sample) -> Bools:
+        assert sample.pilot is not None
+        return (sample.compared.count < 1) | (sample.pilot.count < 2)
+
+    def too_few(self, name: str, grouped: bool) -> str:
+        return (
+            f'{name} is too small for variance="split", which needs 2 values for the variance '
+            "and 1 for the mean. Change split, or choose another variance."
+        )
+
+    def parts(self, n: Ints) -> tuple[Ints, Ints]:
+        first = first_part(np.asarray(self.split), n).astype(int)
+        return first, n - first
+
+
+@dataclass(frozen=True)
+class Stein(Estimation):
+    """The sample variances, with the ANOVA paper's interval for them (eq. 22-23)."""
+
+    tail: float
+
+    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+        moments = sample.compared
+        return replace(
+            at_variances(sample, contrasts, moments.variance, "Stein's method"),
+            interval=self.interval(moments.count, moments.variance, contrasts),
+            notes=(_STEIN,),
+        )
+
+    def interval(
+        self, count: Floats, variance: Floats, contrasts: Contrasts
+    ) -> tuple[Floats, Floats]:
+        """The ends of each comparison's interval, over its estimated variance."""
+        from scipy.special import chdtri
+
+        terms = contrasts.term_weights**2 * contrasts.terms(variance)
+        sizes, position = np.unique(count, return_inverse=True)
+
+        def end(upper_tail: float) -> Floats:
+            stretch = ((sizes - 1) / chdtri(sizes - 1, upper_tail))[position].reshape(count.shape)
+            return ((terms * contrasts.terms(stretch)).sum(axis=0) / terms.sum(axis=0)).ravel()
+
+        return end(self.tail), end(1 - self.tail)

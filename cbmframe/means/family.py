@@ -1,0 +1,172 @@
+"""A family of comparisons under one rule, from its estimates to its decisions and intervals."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.kernels.elementwise import LARGEST_STATISTIC
+from cbmframe.kernels.threads import map_blocks, slices
+from cbmframe.means.effects.base import EffectModel
+from cbmframe.means.effects.half_normal import HalfNormal
+from cbmframe.means.effects.minimum_effect import MinimumEffect
+from cbmframe.means.effects.stein import SteinHalfNormal, SteinMinimumEffect
+from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
+from cbmframe.means.laws.base import StudentPivot
+from cbmframe.means.pivots import attained_by_pivot, interval_by_pivot
+from cbmframe.means.policy import UNDECIDED, Policy
+from cbmframe.means.rule import Decisions, Rule
+
+LARGEST_GROWTH = 1000.0
+_GROWTHS = np.geomspace(1.1, LARGEST_GROWTH, 72)
+_STRIDE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Comparisons that are ready to be decided, each with its `share` of the error rates."""
+
+    estimates: Estimates
+    hypotheses: Hypotheses
+    policy: Policy
+    share: Floats
+
+    @cached_property
+    def computable(self) -> Bools:
+        if self.hypotheses.min_effect is None:
+            return self.estimates.usable & (self.estimates.n > 0)
+        return self.estimates.usable
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return bool(self.computable.all())
+
+    @cached_property
+    def rule(self) -> Rule:
+        """The rule of the computable comparisons."""
+        return Rule(self._model(), self.policy, self.among_computable(self.share))
+
+    def _model(self) -> EffectModel:
+        estimates, min_effect, kept = (
+            self.estimates,
+            self.hypotheses.min_effect,
+            self.among_computable,
+        )
+        with np.errstate(over="ignore"):
+            if min_effect is None:
+                scale = np.sqrt(kept(estimates.n) / self.hypotheses.omega0)
+            else:
+                scale = min_effect / kept(estimates.se)
+        np.clip(scale, 1 / LARGEST_STATISTIC, LARGEST_STATISTIC, out=scale)
+        if estimates.interval is not None:
+            kind = SteinHalfNormal if min_effect is None else SteinMinimumEffect
+            return kind(scale, *map(kept, estimates.interval))
+        df = kept(estimates.df)
+        if min_effect is not None:
+            return MinimumEffect(scale, df)
+        return HalfNormal(scale, df, df if estimates.equal_df is None else kept(estimates.equal_df))
+
+    @cached_property
+    def statistic(self) -> Floats:
+        with np.errstate(all="ignore"):
+            t = (self.estimates.estimate - self.hypotheses.null) / self.estimates.se
+        return t if self._is_whole else np.where(self.computable, t, np.nan)
+
+    def among_computable(self, values: Floats) -> Floats:
+        """Keep the elements that `rule` covers."""
+        return values if self._is_whole else values[self.computable]
+
+    def rule_of(self, rows: Ints) -> Rule:
+        """The rule of some computable comparisons, by their positions in the whole family."""
+        return self.rule.take(rows if self._is_whole else np.cumsum(self.computable)[rows] - 1)
+
+    def spread(self, values: np.ndarray, blank: float = np.nan) -> np.ndarray:
+        """Lay values from `rule` out over the whole family, along their last axis."""
+        if self._is_whole:
+            return values
+        whole = np.full((*values.shape[:-1], len(self.computable)), blank, values.dtype)
+        whole[..., self.computable] = values
+        return whole
+
+    def noise_df(self) -> Floats | None:
+        """The df of each standard error in `rule`, where its model leaves out how that varies."""
+        estimates = self.estimates
+        if self.hypotheses.min_effect is None and np.isfinite(estimates.df).any():
+            return None
+        df = self.among_computable(
+            estimates.df if estimates.variance_df is None else estimates.variance_df
+        )
+        return None if np.isinf(df).all() else df
+
+    def _pivots(self) -> Iterator[tuple[Ints, Pivot]]:
+        for rows, pivot in self.estimates.pivots:
+            if (known := self.computable[rows]).any():
+                yield rows[known], pivot.take(known)
+
+    def decide(self) -> Decisions:
+        """Decide each comparison at its share. One that cannot be computed has a leaning of -1."""
+        made = self.rule.decide(self.among_computable(self.statistic))
+        made = Decisions(
+            self.spread(made.decision, UNDECIDED),
+            self.spread(made.leaning, -1),
+            self.spread(made.overlap, False),
+            self.spread(made.levels),
+            self.spread(made.posteriors),
+        )
+        for rows, pivot in self._pivots():
+            rule, t = self.rule_of(rows), self._bounded(rows)
+            levels, ratios, matched = attained_by_pivot(
+                pivot, rule, self.hypotheses, t, self.estimates.df[rows]
+            )
+            made.decision[rows], made.leaning[rows], made.overlap[rows] = rule.choose(ratios)
+            made.levels[:, rows] = np.exp(np.minimum(levels, 0.0))
+            made.posteriors[:, rows] = rule.posteriors(matched)
+        return made
+
+    def _bounded(self, rows: Ints) -> Floats:
+        return self.statistic[rows].clip(-LARGEST_STATISTIC, LARGEST_STATISTIC)
+
+    def intervals(self) -> tuple[Floats, Floats]:
+        """The effects that the rule's own thresholds would not reject."""
+        below, above = self.spread(self.rule.claim_thresholds())
+        estimate, se, df = self.estimates.estimate, self.estimates.se, self.estimates.df
+        with np.errstate(over="ignore"):
+            down, up = np.maximum([above, -below], 0.0) * se
+            lower, upper = estimate - down, estimate + up
+        for rows, pivot in self._pivots():
+            student = StudentPivot(estimate[rows], se[rows], df[rows])
+            tails = student.tails(lower[rows])[0], student.tails(upper[rows])[1]
+            lower[rows], upper[rows] = interval_by_pivot(pivot, tails, estimate[rows], se[rows])
+        return lower, upper
+
+    def divergences(self) -> Floats:
+        """The divergence of H₀ from H₊, for each comparison of `rule`."""
+        model = self.rule.model
+        parts = map_blocks(
+            lambda rows: model.take(rows).divergence(rows.stop - rows.start),
+            slices(len(self.rule.share), model.block // 64),
+            "Divergences",
+        )
+        return np.concatenate([np.empty(0), *parts])
+
+    def growth_to_decide(self, row: int) -> tuple[float, int]:
+        """The factor by which a comparison's sample must grow, if its estimate and SDs held.
+
+        It comes with the decision then, and is infinite where `LARGEST_GROWTH` is not enough.
+        """
+
+        def decisions(factors: Floats) -> Ints:
+            rows = np.full(len(factors), row)
+            rule = self.rule_of(rows)
+            rule = replace(rule, model=rule.model.grown(factors))
+            return rule.choose(rule.attained(self._bounded(rows) * np.sqrt(factors))[1])[0]
+
+        coarse = decisions(_GROWTHS[_STRIDE - 1 :: _STRIDE]) != UNDECIDED
+        if not coarse.any():
+            return np.inf, UNDECIDED
+        factors = _GROWTHS[coarse.argmax() * _STRIDE :][:_STRIDE]
+        fine = decisions(factors)
+        first = int((fine != UNDECIDED).argmax())
+        return float(factors[first]), int(fine[first])

@@ -1,0 +1,47 @@
+"""The whole way from a sample to a family that can be decided."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.estimates import Estimates, Hypotheses, Question
+from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.family import Family
+from cbmframe.means.laws.base import Law
+from cbmframe.means.multiplicity.shares import Multiplicity
+from cbmframe.means.policy import Policy
+from cbmframe.reduction.records import Sample
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """The statistical choices, each made once from the options."""
+
+    hypotheses: Hypotheses
+    policy: Policy
+    estimation: Estimation
+    law: Law
+    multiplicity: Multiplicity
+
+    def family_of_estimates(self, estimates: Estimates, share: Floats | None = None) -> Family:
+        """Give each estimate its share of the error rates, unless a plan has fixed that."""
+        shares = self.multiplicity.shares(len(estimates.se)) if share is None else share
+        family = Family(estimates, self.hypotheses, self.policy, shares)
+        given = self.multiplicity.shares_given(family)
+        return family if given is shares else replace(family, share=given)
+
+    def family_of(
+        self, sample: Sample, contrasts: Contrasts, share: Floats | None = None
+    ) -> Family:
+        """Estimate, share the error rates, and then make the tails safe at those shares."""
+        with np.errstate(all="ignore"):
+            family = self.family_of_estimates(self.estimation.estimate(sample, contrasts), share)
+            # With a minimum effect, a false "equal" is a tail event too.
+            alpha, beta = self.policy.bounds()
+            strictest = alpha if self.hypotheses.min_effect is None else min(alpha, beta)
+            question = Question(sample, contrasts, self.hypotheses, family.share * strictest)
+            estimates = self.estimation.safeguard(family.estimates, question)
+            everything = np.ones(len(sample.compared.count), np.bool_)
+            return replace(family, estimates=self.law.apply(estimates, question, everything))

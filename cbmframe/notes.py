@@ -1,0 +1,30 @@
+"""What a user should know about a result, with a kind that code can act on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from cbmframe.arrays import Bools
+
+NoteKind: TypeAlias = Literal[
+    "reading",  # what was guessed or left out in the data
+    "option",  # an option that has no effect
+    "correction",  # what the method did to keep its bounds
+    "breach",  # why the bounds may not hold, and the way out
+    "caution",  # a limit that leaves the promise standing
+    "advice",  # how to read the result, or what to try next
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Note:
+    """Where `rows` marks comparisons, `{which}` in the text stands for their names."""
+
+    kind: NoteKind
+    text: str
+    rows: Bools | None = None
+
+
+def notes_of(kind: NoteKind, texts: Iterable[str]) -> tuple[Note, ...]:
+    """Plain sentences as notes of one kind."""
+    return tuple([Note(kind, text) for text in texts])
