@@ -8,6 +8,7 @@ import numpy as np
 from cbmframe.arrays import CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.errors import CbmError
+from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Guarantee, guarantee_of
@@ -15,7 +16,6 @@ from cbmframe.means.partition import Partition, partition
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.rule import Decisions
-from cbmframe.means.verdicts import VERDICTS, anova_verdicts
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 

@@ -1,8 +1,30 @@
-"""Student's distribution over arrays, and the laws under the minimum effect, which shift it."""
+"""Student's distribution over arrays, and the way to apply any such elementwise kernel."""
+
+from typing import Any
+
+import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.kernels.compiler import kernel
+from cbmframe.kernels.compiler import Kernel, kernel
 from cbmframe.kernels.special import log_t_pdf, log_t_sf
+
+# Below this, interpreting takes a few milliseconds at most, and loading numba takes hundreds.
+_COMPILE_FROM = 256
+
+# The distribution functions multiply squares of their arguments.
+LARGEST_STATISTIC = 1e100
+
+
+def apply(kernel: Kernel[..., Any], outputs: int, *columns: Floats) -> Floats:
+    """Run `kernel(*columns, out)`, and return `out`, shaped (outputs, length)."""
+    size = len(columns[0])
+    out = np.empty((outputs, size))
+    if size < _COMPILE_FROM:
+        kernel.source(*[column.tolist() for column in columns], out)
+    else:
+        # One array type, so one compiled signature.
+        kernel(*[np.require(column, np.float64, ["C", "W"]) for column in columns], out)
+    return out
 
 
 @kernel

@@ -7,12 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.kernels.elementwise import LARGEST_STATISTIC
+from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.means.effects.base import EffectModel
-from cbmframe.means.effects.half_normal import HalfNormal
-from cbmframe.means.effects.minimum_effect import MinimumEffect
-from cbmframe.means.effects.stein import SteinHalfNormal, SteinMinimumEffect
+from cbmframe.means.effects import (
+    EffectModel,
+    HalfNormal,
+    MinimumEffect,
+    SteinHalfNormal,
+    SteinMinimumEffect,
+)
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
 from cbmframe.means.laws.base import StudentPivot
 from cbmframe.means.pivots import attained_by_pivot, interval_by_pivot

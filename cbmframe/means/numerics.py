@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.kernels.elementwise import LARGEST_STATISTIC
+from cbmframe.kernels.student import LARGEST_STATISTIC
 
 Curve = Callable[[Floats], Floats]
 

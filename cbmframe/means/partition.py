@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.kernels.elementwise import LARGEST_STATISTIC
+from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.means.effects.base import EffectModel
+from cbmframe.means.effects import EffectModel
 from cbmframe.means.numerics import crossing
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER
 from cbmframe.means.rule import Rule

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.means.effects.half_normal import student_quantile
+from cbmframe.means.effects import student_quantile
 from cbmframe.means.estimates import Hypotheses, Pivot
 from cbmframe.means.numerics import crossing
 from cbmframe.means.policy import EQUAL

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.kernels.elementwise import LARGEST_STATISTIC
-from cbmframe.means.effects.base import EffectModel, Evidence
+from cbmframe.kernels.student import LARGEST_STATISTIC
+from cbmframe.means.effects import EffectModel, Evidence
 from cbmframe.means.numerics import crossing, log_add, peak
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, REGIONS, accepts, rivals
 

@@ -8,9 +8,9 @@ from typing import Self, TypeVar
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Index, Ints
-from cbmframe.kernels.elementwise import LARGEST_STATISTIC
+from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.means.effects.base import EffectModel, Evidence
+from cbmframe.means.effects import EffectModel, Evidence
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy, mirror
 from cbmframe.means.regions import Region, Span, regions_of
 

@@ -10,6 +10,7 @@ from cbmframe.report.summary import Summary
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
+    from matplotlib.axes import Axes
 
 
 class Result(ABC):
@@ -18,6 +19,10 @@ class Result(ABC):
     @abstractmethod
     def summary(self) -> Summary:
         """The report: print it, or call its `to_markdown`, `to_html` or `to_latex`."""
+
+    @abstractmethod
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the result, and return the axes."""
 
     @abstractmethod
     def _columns(self) -> dict[str, Column]:

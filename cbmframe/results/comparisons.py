@@ -9,10 +9,10 @@ from cbmframe import checks
 from cbmframe.arrays import CodedColumn, Column
 from cbmframe.comparisons.records import DECISION_LABELS, Decided, Fit
 from cbmframe.errors import CbmError, OptionError, quoted, suggestion
+from cbmframe.means.contrasts import holds_for_all, holds_for_any
 from cbmframe.means.partition import decision_rates
 from cbmframe.means.policy import DECISIONS, HYPOTHESES
 from cbmframe.means.rule import Decisions
-from cbmframe.means.verdicts import holds_for_all, holds_for_any
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.comparison_summary import summarise
 from cbmframe.report.summary import Summary

@@ -17,7 +17,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and terminals"
 SMALL_KERNEL = """
 import numpy as np
 from cbmframe.kernels import student
-from cbmframe.kernels.elementwise import apply
+from cbmframe.kernels.student import apply
 print(round(float(np.exp(apply(student.log_densities, 1, np.zeros(300), np.ones(300))[0, 0])), 6))
 """
 

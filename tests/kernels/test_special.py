@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, special, stats
 
 from cbmframe.kernels import half_normal, student
-from cbmframe.kernels.elementwise import apply
 from cbmframe.kernels.special import log_normal_sf, log_t_pdf, log_t_sf, log_t_within
+from cbmframe.kernels.student import apply
 
 DFS = [0.3, 1.0, 2.0, 3.7, 15.9, 16.0, 40.0, 1e3, 1e7, math.inf]
 

@@ -5,9 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import cbmframe as cbm
-from cbmframe.means.effects.half_normal import HalfNormal
-from cbmframe.means.effects.minimum_effect import MinimumEffect
-from cbmframe.means.effects.stein import SteinHalfNormal, SteinMinimumEffect
+from cbmframe.means.effects import HalfNormal, MinimumEffect, SteinHalfNormal, SteinMinimumEffect
 
 PRIORS = [(1 / 3, 1 / 3, 1 / 3), (0.1, 0.6, 0.3), (0.5, 0.45, 0.05)]
 

@@ -25,6 +25,8 @@ class Made(Result):
     def summary(self):
         return Summary("Title", (), (), "Verdict.", (), ("A note.",))
 
+    plot = None
+
     def _columns(self):
         return self.columns
 

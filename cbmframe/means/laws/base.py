@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from cbmframe.arrays import Bools, Floats
 from cbmframe.kernels import student
-from cbmframe.kernels.elementwise import LARGEST_STATISTIC, apply
+from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.estimates import Estimates, Pivot, Question
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.sequential.evidence import Rule
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.effects.half_normal import LEAST_SPREAD_FOR_EQUAL
+from cbmframe.means.effects import LEAST_SPREAD_FOR_EQUAL
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.published import Stein
 from cbmframe.means.policy import Policy

@@ -1,1 +1,0 @@
-"""What a real difference looks like. Each model is one file with one `EffectModel`."""
