@@ -26,17 +26,13 @@ def amount(value: float, unit: str) -> str:
 def row(figure: Figure) -> str:
     """One line of the table."""
     ratio = figure.ours / figure.theirs
-    status = "NOT MET" if figure.missed else "met" if figure.required else ""
-    if figure.goal is not None and not figure.missed:
-        status = "goal met" if ratio <= figure.goal else "met, short of goal"
     costs = (amount(value, figure.unit) for value in (figure.ours, figure.theirs))
-    targets = (f"{value:g}" if value else "" for value in (figure.required, figure.goal))
-    cells = (figure.work, figure.peer, *costs, f"{ratio:.2g}", *targets, status)
+    cells = (figure.work, figure.peer, *costs, f"{ratio:.2g}")
     return f"| {' | '.join(cells)} |"
 
 
 def main() -> int:
-    """Exit with 1 if a required ratio is missed."""
+    """Exit with 1 if a ratio exceeds its budget."""
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("topics", nargs="*", help=f"any of {', '.join(TOPICS)}; by default all")
     topics = parser.parse_args().topics or TOPICS
@@ -44,14 +40,16 @@ def main() -> int:
         parser.error(f"unknown topic {min(unknown)!r}; choose from {', '.join(TOPICS)}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(", ".join(f"{name} {version(name)}" for name in LIBRARIES), end="\n\n")
-    print("| Work | Peer | Ours | Peer's | Ratio | Required | Goal | Status |")
-    print("|---|---|--:|--:|--:|--:|--:|---|")
-    missed = False
+    print("| Work | Peer | Ours | Peer's | Ratio |")
+    print("|---|---|--:|--:|--:|")
+    missed = []
     for topic in topics:
         for figure in import_module(f"benchmarks.{topic}").run():
             print(row(figure), flush=True)
-            missed |= figure.missed
-    return int(missed)
+            missed += [figure] * figure.missed
+    for figure in missed:
+        print(f"Over its budget of {figure.required:g}: {figure.work}", file=sys.stderr)
+    return int(bool(missed))
 
 
 if __name__ == "__main__":
