@@ -11,7 +11,14 @@ from numpy.testing import assert_allclose
 
 from cbmframe import CbmError, FormulaError, limits
 from cbmframe.formula.parser import Formula, parse_formula
-from cbmframe.reduction.groups import read_rows
+from cbmframe.reduction.roles import assign_roles
+from cbmframe.reduction.rows import rows_of_table
+from cbmframe.reduction.source import open_source
+
+
+def read_rows(data, formula):
+    roles, table = assign_roles(open_source(data, {}), formula, None)
+    return rows_of_table(table, roles, None)
 
 
 def names(terms):
@@ -67,7 +74,7 @@ def test_arithmetic_means_what_it_does_in_patsy(arithmetic):
     import patsy
 
     data = {"a": np.array([1.5, 2.0, 3.0]), "b": np.array([0.5, 4.0, 2.0])}
-    rows = read_rows(data, parse_formula(f"I({arithmetic}) ~ 1"), file_options={})
+    rows = read_rows(data, parse_formula(f"I({arithmetic}) ~ 1"))
     assert_allclose(rows.values[0], patsy.dmatrix(f"I({arithmetic}) - 1", data)[:, 0])
 
 
@@ -129,7 +136,7 @@ def test_wide_formulas(pattern):
 
 def test_the_longest_term_evaluates_and_pickles():
     formula = parse_formula("I(" + " + ".join(["a"] * limits.MAX_TERM_OPERATIONS) + ") ~ 1")
-    rows = read_rows({"a": [1, 2]}, pickle.loads(pickle.dumps(formula)), file_options={})
+    rows = read_rows({"a": [1, 2]}, pickle.loads(pickle.dumps(formula)))
     assert rows.values.tolist() == [[250, 500]]
 
 
@@ -178,7 +185,7 @@ def test_any_text_gives_a_result_or_a_clear_error_and_runs_no_code(text):
     if formula is not None:
         assert isinstance(formula, Formula)
         try:
-            values = read_rows(data, formula, file_options={}).values
+            values = read_rows(data, formula).values
         except CbmError:
             return
         assert np.isfinite(values).all()
@@ -189,12 +196,13 @@ def test_a_small_file_loads_no_heavy_library(example_data):
 import sys
 sys.modules["pyarrow"] = None
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import read_moments
+from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.records import Request
 path = {str(example_data / "toothgrowth.csv")!r}
-assert read_moments(path, parse_formula("log(len) ~ supp | dose"), file_options={{}}).n_obs == 60
+assert read_sample(path, Request(parse_formula("log(len) ~ supp | dose")), {{}}).n_obs == 60
 print([name for name in ("pandas", "patsy", "numba", "scipy", "narwhals") if name in sys.modules])
 import pandas, polars
 for data in (pandas.read_csv(path), polars.scan_csv(path)):
-    assert read_moments(data, parse_formula("log(len) ~ supp"), file_options={{}}).n_obs == 60
+    assert read_sample(data, Request(parse_formula("log(len) ~ supp")), {{}}).n_obs == 60
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

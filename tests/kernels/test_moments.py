@@ -8,13 +8,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cbmframe import DataError
 from cbmframe.formula.parser import parse_formula
 from cbmframe.kernels import moments
-from cbmframe.reduction.groups import read_moments
+from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.records import Request
 
 ROWS = 1_200_000  # several blocks
 
 
 def reduced(data, formula="y ~ g"):
-    return read_moments(data, parse_formula(formula), file_options={})
+    return read_sample(data, Request(parse_formula(formula)), {})
 
 
 @pytest.fixture(scope="module")
@@ -46,9 +47,11 @@ def test_large_tables_agree_with_pandas(large, kind):
     expected = (data["y"] - 1e9).groupby(data["g"], observed=True).agg(["count", "mean", "var"])
     found = reduced(data)
     assert_array_equal(found.group.labels, expected.index)
-    assert_array_equal(found.count.ravel(), expected["count"])
-    assert_allclose((found.origin - 1e9 + found.offset).ravel(), expected["mean"], atol=1e-12)
-    assert_allclose(found.variance.ravel(), expected["var"], rtol=1e-11)
+    assert_array_equal(found.observed.count.ravel(), expected["count"])
+    assert_allclose(
+        (found.observed.origin - 1e9 + found.observed.offset).ravel(), expected["mean"], atol=1e-12
+    )
+    assert_allclose(found.observed.variance.ravel(), expected["var"], rtol=1e-11)
     assert found.n_dropped == ROWS // 1000
 
 
@@ -57,7 +60,7 @@ def test_the_thread_count_changes_no_bit(large, monkeypatch):
     for threads in "13":
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
         found = reduced(large, "y + I(y * 3) ~ g")
-        results.append([found.offset, found.variance])
+        results.append([found.observed.offset, found.observed.variance])
     assert_array_equal(*results)
 
 
@@ -67,15 +70,15 @@ def test_an_outlying_first_value_costs_no_accuracy(rows):
     y[0] = 1e7
     mean = math.fsum(y) / rows
     found = reduced({"y": y}, "y ~ 1")
-    assert (found.origin + found.offset).item() == pytest.approx(mean, rel=1e-11)
-    assert found.variance.item() == pytest.approx(
+    assert found.observed.mean.item() == pytest.approx(mean, rel=1e-11)
+    assert found.observed.variance.item() == pytest.approx(
         math.fsum((y - mean) ** 2) / (rows - 1), rel=1e-11
     )
 
 
 def test_large_constant_groups_and_a_late_infinity(large):
     data = large.assign(y=large["g"] / 10)
-    assert not reduced(data).variance.any()
+    assert not reduced(data).observed.variance.any()
     data.loc[ROWS - 2, "y"] = -np.inf
     with pytest.raises(DataError, match=f"infinite in row {ROWS - 2}"):
         reduced(data)

@@ -15,14 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cbmframe import CbmError, DataError, FormulaError, OptionError, limits
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import (
-    label_text,
-    match_label,
-    moments_of_rows,
-    read_moments,
-    read_rows,
-)
-from cbmframe.tables.labels import Coded
+from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.records import Request
+from cbmframe.reduction.roles import assign_roles
+from cbmframe.reduction.rows import rows_of_table, sample_of_rows
+from cbmframe.reduction.source import open_source
+from cbmframe.tables.labels import Coded, label_text, match_label
 
 LIBRARIES = {
     "dict": dict,
@@ -45,11 +43,12 @@ def frame(request):
 
 
 def moments(data, formula="y ~ g", **options):
-    return read_moments(data, parse_formula(formula), file_options={}, **options)
+    return read_sample(data, Request(parse_formula(formula), **options), {})
 
 
-def rows(data, formula="y ~ g", **options):
-    return read_rows(data, parse_formula(formula), file_options={}, **options)
+def rows(data, formula="y ~ g", order=None, batch=False):
+    roles, table = assign_roles(open_source(data, {}), parse_formula(formula), None)
+    return rows_of_table(table, roles, order, batch=batch)
 
 
 def labels(factor):
@@ -57,7 +56,7 @@ def labels(factor):
 
 
 def means(found):
-    return (found.origin + found.offset).ravel()
+    return found.observed.mean.ravel()
 
 
 @pytest.mark.parametrize("repeats", [2, 400])
@@ -199,7 +198,9 @@ def test_nearly_all_distinct(example_data):
         moments(example_data / "toothgrowth.csv", "dose ~ len")
     for sizes in ([3, 1], [2, 3, 2, 3], [2] * 30, [1, 1, 1], [2, 1, 2, 1, 2]):
         groups = np.repeat(range(len(sizes)), sizes)
-        assert moments({"y": range(len(groups)), "g": groups}).count.ravel().tolist() == sizes
+        assert (
+            moments({"y": range(len(groups)), "g": groups}).observed.count.ravel().tolist() == sizes
+        )
 
 
 def test_swap(frame):
@@ -274,7 +275,7 @@ def test_refusals(data, formula, message):
 def test_file_options_need_a_file():
     for options, message in [({"sheet": 1}, "not a path"), ({"seperator": ";"}, "'separator'")]:
         with pytest.raises(OptionError, match=message):
-            read_moments({"y": [1]}, parse_formula("y ~ 1"), file_options=options)
+            read_sample({"y": [1]}, Request(parse_formula("y ~ 1")), options)
 
 
 def test_the_cell_limit(monkeypatch):
@@ -291,9 +292,9 @@ def test_wide_and_long_agree_with_pandas(frame):
     long = frame(y=values.ravel().tolist(), group=groups * 12, gene=np.repeat(genes, 10).tolist())
     grouped = pd.DataFrame(values.T).groupby(groups)
     for found in (moments(wide, ". ~ group"), moments(long, "y ~ group | gene")):
-        assert_array_equal(found.count.reshape(12, 2), grouped.count().T)
+        assert_array_equal(found.observed.count.reshape(12, 2), grouped.count().T)
         assert_allclose(means(found).reshape(12, 2), grouped.mean().T)
-        assert_allclose(found.variance.reshape(12, 2), grouped.var().T)
+        assert_allclose(found.observed.variance.reshape(12, 2), grouped.var().T)
     assert moments(wide, " + ".join(genes) + " ~ group").n_dropped == 1
 
 
@@ -313,16 +314,16 @@ def test_narrow_types_are_computed_in_doubles(dtype):
     y = np.array([100, 120, 127, 3, 90, 101], dtype=dtype)
     found = moments({"y": y, "g": [1, 1, 1, 2, 2, 2]}, "y + I(y * y) ~ g")
     expected = np.array([y.astype(float), y.astype(float) ** 2]).reshape(4, 3).var(axis=1, ddof=1)
-    assert_allclose(found.variance.ravel(), expected, rtol=1e-14)
+    assert_allclose(found.observed.variance.ravel(), expected, rtol=1e-14)
 
 
 def test_constant_groups_have_no_variance_at_all():
     found = moments(
         {"y": [0.1] * 3 + [0.7] * 3 + [0.3, 0.1 + 0.2, 0.3], "g": np.repeat([1, 2, 3], 3)}
     )
-    assert found.variance.ravel().tolist() == [0, 0, 0]
+    assert found.observed.variance.ravel().tolist() == [0, 0, 0]
     before = np.array([101.3, 97.2, 250.9, 3.3])
-    assert moments({"a": before + 0.1, "b": before}, "I(a - b) ~ 1").variance.item() == 0
+    assert moments({"a": before + 0.1, "b": before}, "I(a - b) ~ 1").observed.variance.item() == 0
 
 
 @pytest.mark.parametrize("formula", ["y ~ g", "y ~ 1 | g"])
@@ -343,7 +344,9 @@ def test_moments_are_exact_wherever_the_groups_lie(extra, offsets, scale):
     y = np.array([(offsets[group] + value / 8) * scale for group, value in points])
     found = moments({"y": y, "g": g})
     groups = [y[g == group].tolist() for group in range(3)]
-    assert_allclose(found.variance.ravel(), list(map(statistics.variance, groups)), rtol=1e-12)
+    assert_allclose(
+        found.observed.variance.ravel(), list(map(statistics.variance, groups)), rtol=1e-12
+    )
     assert_allclose(
         means(found), list(map(statistics.mean, groups)), rtol=1e-15, atol=1e-12 * scale
     )
@@ -365,8 +368,8 @@ def test_rows_keep_their_order_and_their_covariates():
     assert_allclose(columns["log(x)"], np.log([1, 2, np.nan, 4]))
     assert isinstance(columns["sex"], Coded)
     assert columns["block"].codes.tolist() == [1, 0, 1, 0]
-    kept = moments_of_rows(found, np.array([False, True, True, True]))
-    assert (kept.count.ravel().tolist(), kept.n_dropped) == ([1, 0], 3)
+    kept = sample_of_rows(found, np.array([False, True, True, True]))
+    assert (kept.observed.count.ravel().tolist(), kept.n_dropped) == ([1, 0], 3)
 
 
 def test_covariates_held_as_text():

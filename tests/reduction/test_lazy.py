@@ -12,9 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cbmframe import DataError, FormulaError, limits
 from cbmframe.formula.parser import column_term, parse_formula
-from cbmframe.reduction.groups import label_text, read_moments, read_rows
+from cbmframe.reduction.groups import read_sample
 from cbmframe.reduction.lazy import engines, reduce
+from cbmframe.reduction.records import Request
 from cbmframe.reduction.source import open_source
+from cbmframe.tables.labels import label_text
 
 # narwhals asks for narwhals-dask where that is not installed, but still works without it.
 pytestmark = pytest.mark.filterwarnings("ignore:Dask support is moving:FutureWarning")
@@ -79,7 +81,7 @@ def lazy(request, tmp_path):
 
 
 def moments(data, formula, **options):
-    return read_moments(data, parse_formula(formula), file_options={}, **options)
+    return read_sample(data, Request(parse_formula(formula), **options), {})
 
 
 def texts(factor):
@@ -90,12 +92,11 @@ def assert_same(ours, expected, tolerance=1e-9):
     assert (texts(ours.group), texts(ours.by)) == (texts(expected.group), texts(expected.by))
     assert (ours.outcomes, ours.notes) == (expected.outcomes, expected.notes)
     assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
-    assert_array_equal(ours.count, expected.count)
-    assert_allclose(ours.variance, expected.variance, rtol=tolerance)
-    offset = (ours.origin - expected.origin) + ours.offset
-    assert_allclose(offset, expected.offset, rtol=tolerance, atol=tolerance)
-    if expected.differences is not None:
-        assert_same(ours.differences, expected.differences, tolerance)
+    for got, wanted in ((ours.observed, expected.observed), (ours.compared, expected.compared)):
+        assert_array_equal(got.count, wanted.count)
+        assert_allclose(got.variance, wanted.variance, rtol=tolerance)
+        offset = (got.origin - wanted.origin) + got.offset
+        assert_allclose(offset, wanted.offset, rtol=tolerance, atol=tolerance)
 
 
 def messy(rows=400):
@@ -156,8 +157,8 @@ def test_far_apart_and_constant_groups_keep_their_digits(lazy):
     frame = pl.DataFrame({"y": y, "g": np.repeat([1, 2, 3], 30)})
     found = moments(lazy(frame), "y ~ g")
     expected = [np.var(y[:30] - 1e12, ddof=1), np.var(y[30:60], ddof=1), 0.0]
-    assert_allclose(found.variance.ravel(), expected, rtol=1e-10)
-    assert_allclose((found.origin + found.offset).ravel()[1:], [y[30:60].mean(), 0.1], rtol=1e-10)
+    assert_allclose(found.observed.variance.ravel(), expected, rtol=1e-10)
+    assert_allclose(found.observed.mean.ravel()[1:], [y[30:60].mean(), 0.1], rtol=1e-10)
 
 
 def test_differences_constant_up_to_rounding(lazy):
@@ -165,7 +166,7 @@ def test_differences_constant_up_to_rounding(lazy):
     frame = pl.DataFrame(
         {"y": [*before, *(before + 0.1)], "g": [0] * 20 + [1] * 20, "id": [*range(20)] * 2}
     )
-    assert moments(lazy(frame), "y ~ g", paired="id").differences.variance.item() == 0
+    assert moments(lazy(frame), "y ~ g", paired="id").compared.variance.item() == 0
 
 
 @pytest.mark.parametrize(
@@ -189,7 +190,7 @@ def test_faults_are_refused(lazy, y, formula, message):
 def test_numbers_held_as_text(lazy):
     frame = pl.DataFrame({"y": ["1", " 2.5", "NA", None, "4e0", "−7"], "g": [1, 1, 1, 2, 2, 2]})
     found = moments(lazy(frame), "y ~ g")
-    assert_allclose((found.origin + found.offset).ravel(), [1.75, -1.5])
+    assert_allclose(found.observed.mean.ravel(), [1.75, -1.5])
     assert found.n_dropped == 2
 
 
@@ -210,14 +211,14 @@ def test_awkward_and_misspelt_names(lazy):
     frame = pl.DataFrame({"2h level": [1.0, 2, 3, 5], "c1": [1, 2, 3, 4], "^class$": list("aabb")})
     found = moments(lazy(frame), ". ~ `^class$`")
     assert found.outcomes == ("2h level", "c1")
-    assert_allclose(found.variance.ravel(), [0.5, 2, 0.5, 0.5])
+    assert_allclose(found.observed.variance.ravel(), [0.5, 2, 0.5, 0.5])
     with pytest.raises(FormulaError, match="Did you mean 'c1'"):
         moments(lazy(frame), "c11 ~ `^class$`")
 
 
 def test_rows_are_never_collected(lazy):
     with pytest.raises(DataError, match=r"lazy engine.*(collect|pl|compute|toPandas)\(\)"):
-        read_rows(lazy(messy()), parse_formula("y ~ arm + x"), file_options={})
+        moments(lazy(messy()), "y ~ arm", split=0.5)
 
 
 def test_only_summaries_come_back(lazy, monkeypatch):
@@ -286,7 +287,7 @@ def test_duckdb_with_many_outcomes_and_uuids():
     outcomes = ", ".join(f"i * i + {number} AS y{number}" for number in range(70))
     ids = "md5((i // 2)::TEXT)::UUID AS id"
     relation = duckdb.sql(f"SELECT {outcomes}, i % 2 AS g, {ids} FROM range(10) AS rows(i)")
-    differences = moments(relation, ". ~ g", paired="id").differences
+    differences = moments(relation, ". ~ g", paired="id").compared
     assert_allclose(differences.variance.ravel(), [np.var([1, 5, 9, 13, 17], ddof=1)] * 70)
 
 

@@ -6,18 +6,19 @@ from scipy import stats
 
 from cbmframe import CbmError
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import read_moments
+from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.records import Request
 
 PAIRS = {"y": [1, 5, 9, 12, 2, 7], "g": [1, 1, 1, 2, 2, 2], "id": list("abccab")}
 
 
 def paired(data, formula="y ~ g", column="id"):
-    return read_moments(data, parse_formula(formula), paired=column, file_options={})
+    return read_sample(data, Request(parse_formula(formula), paired=column), {})
 
 
 def statistics(found):
-    differences = found.differences
-    mean = differences.origin + differences.offset
+    differences = found.compared
+    mean = differences.mean
     return (mean / np.sqrt(differences.variance / differences.count))[..., 0]
 
 
@@ -28,7 +29,7 @@ def test_rows_are_matched_by_id_and_the_unmatched_are_counted():
     assert statistics(found).item() == pytest.approx(3.464, abs=1e-3)
     assert (found.n_obs, found.n_dropped) == (6, 2)
     assert "1 row has no partner" in found.notes[0]
-    assert (found.origin + found.offset).ravel().tolist() == [5, 7]
+    assert found.observed.mean.ravel().tolist() == [5, 7]
 
 
 def test_pairs_within_each_analysis_and_outcome_agree_with_scipy():
@@ -40,8 +41,8 @@ def test_pairs_within_each_analysis_and_outcome_agree_with_scipy():
     data = pd.DataFrame(columns, index).reset_index().sample(frac=1, random_state=0)
     expected = stats.ttest_rel(values[:, :, 1], values[:, :, 0], axis=2, nan_policy="omit")
     found = paired(data, ". ~ g | gene")
-    assert_allclose(statistics(found), expected.statistic, rtol=1e-12)
-    assert found.count[1].tolist() == [[7, 7], [8, 8]]
+    assert_allclose(statistics(found), expected.statistic.ravel(), rtol=1e-12)
+    assert found.observed.count[2:4].tolist() == [[7, 7], [8, 8]]
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -49,15 +50,15 @@ def test_differences_that_are_constant_up_to_rounding(dtype):
     before = np.random.default_rng(1).normal(100, 30, 10).round(1)
     labels = {"g": np.repeat([0, 1], 10), "id": [*range(10)] * 2}
     y = np.concatenate([before, before + 0.1]).astype(dtype)
-    assert paired({"y": y, **labels}).differences.variance.item() == 0
+    assert paired({"y": y, **labels}).compared.variance.item() == 0
     y[0] += 0.001
-    assert paired({"y": y, **labels}).differences.variance.item() > 0
+    assert paired({"y": y, **labels}).compared.variance.item() > 0
 
 
 def test_a_constant_ratio_has_no_variance_in_logs():
     before = 1 + np.arange(10) / 1e4
     data = {"y": [*before, *(before * 1.001)], "g": np.repeat([0, 1], 10), "id": [*range(10)] * 2}
-    assert paired(data, "log(y) ~ g").differences.variance.item() == 0
+    assert paired(data, "log(y) ~ g").compared.variance.item() == 0
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,9 @@ from numpy.testing import assert_allclose
 
 from cbmframe import DataError
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import read_moments, read_summary
+from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.records import Request
+from cbmframe.reduction.summaries import read_summary
 
 TABLE = {"g": ["a", "b"], "n": [3, 4], "mean": [1.0, 2.0], "sd": [1.0, 2.0]}
 
@@ -13,16 +15,16 @@ def test_a_summary_gives_the_moments_of_its_rows(example_data):
     rows = pd.read_csv(example_data / "oats.csv")
     summary = rows.groupby(["variety", "block"])["yield"].agg(n="count", mean="mean", sd="std")
     formula = parse_formula("yield ~ block | variety")
-    ours = read_summary(summary[::-1], formula, file_options={})
-    expected = read_moments(rows, formula, file_options={})
-    assert_allclose(ours.origin + ours.offset, expected.origin + expected.offset)
-    assert_allclose(ours.variance, expected.variance)
-    assert (ours.count.tolist(), ours.n_obs) == (expected.count.tolist(), 72)
+    ours = read_summary(summary[::-1], Request(formula), {})
+    expected = read_sample(rows, Request(formula), {})
+    assert_allclose(ours.observed.mean, expected.observed.mean)
+    assert_allclose(ours.observed.variance, expected.observed.variance)
+    assert (ours.observed.count.tolist(), ours.n_obs) == (expected.observed.count.tolist(), 72)
 
 
 def test_many_groups_are_no_sign_of_a_measurement():
     table = {"g": range(20), "n": [1] * 20, "mean": range(20), "sd": [None] * 20}
-    assert read_summary(table, parse_formula("y ~ g"), file_options={}).n_obs == 20
+    assert read_summary(table, Request(parse_formula("y ~ g")), {}).n_obs == 20
 
 
 @pytest.mark.parametrize(
@@ -38,4 +40,4 @@ def test_many_groups_are_no_sign_of_a_measurement():
 )
 def test_refusals(table, message):
     with pytest.raises(DataError, match=message):
-        read_summary(table, parse_formula("y ~ g"), file_options={})
+        read_summary(table, Request(parse_formula("y ~ g")), {})
