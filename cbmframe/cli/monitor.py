@@ -2,27 +2,35 @@
 
 import contextlib
 import json
-from argparse import ArgumentParser, Namespace
-from typing import Any
+from argparse import ArgumentParser, Namespace, _SubParsersAction
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import cbmframe
 from cbmframe.cli import options, output, values
 from cbmframe.cli.options import Option
+from cbmframe.cli.parser import Parser
 from cbmframe.errors import FileError, quoted
 
 _ESTIMATORS = {"anova": "Anova", "directional": "DirectionalTest"}
 _STILL_RUNNING = 3
 
+_Commands: TypeAlias = "_SubParsersAction[Parser]"
 
-def _streams(text: str) -> Any:
+
+def _streams(text: str) -> object:
     return int(text) if text.isdecimal() else _as_in_a_file(values.labels(text))
 
 
-def _as_in_a_file(labels: Any) -> Any:
+def _as_in_a_file(labels: Sequence[str] | None) -> Sequence[object] | None:
     """Labels as numbers where they all are. A monitor keeps the type that they are declared in."""
-    with contextlib.suppress(TypeError, ValueError):
-        numbers = [json.loads(label, parse_constant=str) for label in labels]
-        if set(map(type, numbers)) <= {int, float} and len(set(numbers)) == len(numbers):
+    with contextlib.suppress(ValueError):
+        numbers = [json.loads(label, parse_constant=str) for label in labels or ()]
+        if (
+            numbers
+            and set(map(type, numbers)) <= {int, float}
+            and len(set(numbers)) == len(numbers)
+        ):
             return numbers
     return labels
 
@@ -47,7 +55,7 @@ examples:
   cbmframe monitor status study.json --plot path.png"""
 
 
-def add_command(commands: Any) -> None:
+def add_command(commands: _Commands) -> None:
     """Add the command to the main parser's subparsers."""
     parser = commands.add_parser(
         "monitor",
@@ -74,13 +82,13 @@ def add_command(commands: Any) -> None:
     status.set_defaults(run=_status)
 
 
-def _action(actions: Any, name: str, purpose: str) -> ArgumentParser:
+def _action(actions: _Commands, name: str, purpose: str) -> ArgumentParser:
     parser = actions.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
     parser.add_argument("monitor", metavar="MONITOR", help="the monitor's file, such as study.json")
     return parser
 
 
-def _add_create(actions: Any) -> None:
+def _add_create(actions: _Commands) -> None:
     create = actions.add_parser("create", help="save a new monitor", epilog=_EXAMPLES)
     kinds = create.add_subparsers(title="analyses", metavar="ANALYSIS", required=True)
     for kind in _ESTIMATORS:
@@ -103,14 +111,14 @@ def _add_reporting(parser: ArgumentParser) -> None:
 
 
 def _create(arguments: Namespace) -> int:
-    from cbmframe.monitoring import disk
+    from cbmframe.monitoring import storage
 
-    path = disk.path_of(arguments.monitor)
+    path = storage.path_of(arguments.monitor)
     settings = options.estimator_options(arguments, arguments.kind)
     settings["order"] = _as_in_a_file(settings.get("order"))
     estimator = getattr(cbmframe, _ESTIMATORS[arguments.kind])(arguments.formula, **settings)
     monitor = estimator.sequential(**options.given(arguments, SAMPLING))
-    with disk.turn_at(path):
+    with storage.turn_at(path):
         if path.exists():
             raise FileError(
                 f"{quoted(arguments.monitor)} already exists, and was left as it is. Add rows to "
@@ -121,12 +129,12 @@ def _create(arguments: Namespace) -> int:
 
 
 def _add(arguments: Namespace) -> int:
-    from cbmframe.monitoring import disk
+    from cbmframe.monitoring import storage
 
-    path = disk.path_of(arguments.monitor)
+    path = storage.path_of(arguments.monitor)
     if not path.is_file():
         cbmframe.load(path)  # refuses, before a lock is left beside a mistyped name
-    with disk.turn_at(path):
+    with storage.turn_at(path):
         monitor = cbmframe.load(path)
         reading = options.file_options(arguments)
         monitor.update(arguments.file, allow_repeat=arguments.allow_repeat, **reading)
@@ -138,6 +146,6 @@ def _status(arguments: Namespace) -> int:
     return _report(cbmframe.load(arguments.monitor), arguments)
 
 
-def _report(monitor: Any, arguments: Namespace) -> int:
+def _report(monitor: "cbmframe.Monitor", arguments: Namespace) -> int:
     output.show(monitor.result, arguments)
     return _STILL_RUNNING if arguments.check and not monitor.done else 0

@@ -7,6 +7,7 @@ from typing import Any, SupportsInt
 
 import numpy as np
 
+from cbmframe import checks
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
 from cbmframe.errors import OptionError, listed, quoted, suggestion
 from cbmframe.means.contrasts import Contrasts
@@ -77,6 +78,14 @@ class Layout:
         )
         keys = {"group": group, "reference": reference, **columns}
         return self.by_analysis(keys, len(contrasts) * repeats)
+
+    def checked_row(self, comparison: object) -> int:
+        """The row that a user's `comparison` names."""
+        if (row := checks.whole("comparison", comparison, 0)) >= self.size:
+            raise OptionError(
+                f"comparison must be a row of the result, from 0 to {self.size - 1:,}, not {row:,}."
+            )
+        return row
 
     def contrast_name(self, contrast: int) -> str:
         """Such as "1 vs 0.5" or "trend"; empty for a single mean."""

@@ -8,7 +8,7 @@ from cbmframe.estimators.anova import Anova
 from cbmframe.estimators.directional import DirectionalTest
 from cbmframe.estimators.monitor import Monitor
 from cbmframe.estimators.settings import specification_of
-from cbmframe.monitoring import disk, storage
+from cbmframe.monitoring import storage
 
 _ESTIMATORS = {"Anova": Anova, "DirectionalTest": DirectionalTest}
 
@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> Monitor:
     FileError
         If the file is missing, damaged, edited, or written by a newer version of cbmframe.
     """
-    return Monitor(*storage.read(disk.path_of(path), _specify))
+    return Monitor(*storage.read_monitor(storage.path_of(path), _specify))
 
 
 def _specify(estimator: str, options: dict[str, Any]) -> Specification:

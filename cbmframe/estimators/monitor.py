@@ -5,15 +5,18 @@ import threading
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from cbmframe import checks
+from cbmframe.comparisons.planning import EachGroup
 from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import EmptyFileError
-from cbmframe.monitoring import disk, ledger, storage
-from cbmframe.monitoring.batch import read_batch
+from cbmframe.monitoring import saved_format, storage
+from cbmframe.monitoring.batch import fingerprint_of, read_batch, refuse_repeat, row_hashes
 from cbmframe.monitoring.look import look_at
-from cbmframe.monitoring.plan import Plan, checked_plan
 from cbmframe.monitoring.planning import check_design, sequential_prospects
-from cbmframe.monitoring.state import State, absorb, first_state, with_notes
+from cbmframe.monitoring.sampling import SamplingPlan, checked_plan
+from cbmframe.monitoring.state import MonitorState, absorb, first_state, with_notes
 from cbmframe.results.monitor import MonitorResult
 
 if TYPE_CHECKING:
@@ -35,13 +38,13 @@ class Monitor:
     ('higher', True)
     """
 
-    def __init__(self, plan: Plan, state: State) -> None:
+    def __init__(self, plan: SamplingPlan, state: MonitorState) -> None:
         self._plan, self._state = plan, state
-        self._latest: tuple[State, MonitorResult] | None = None
+        self._latest: tuple[MonitorState, MonitorResult] | None = None
         self._updating = threading.Lock()
 
     def update(
-        self, rows: Any, *, allow_repeat: bool = False, **file_options: Any
+        self, rows: object, *, allow_repeat: bool = False, **file_options: Any
     ) -> MonitorResult:
         """Add new rows, in the order in which they arrived, and return the result so far.
 
@@ -68,7 +71,9 @@ class Monitor:
             self._state, self._latest = state, (state, result)
         return result
 
-    def _with_file(self, path: Any, allow_repeat: bool, file_options: dict[str, Any]) -> State:
+    def _with_file(
+        self, path: str | os.PathLike[str], allow_repeat: bool, file_options: dict[str, Any]
+    ) -> MonitorState:
         from cbmframe.files import read
 
         try:
@@ -76,13 +81,13 @@ class Monitor:
         except EmptyFileError as error:
             return with_notes(self._state, [str(error)])  # a quiet day is no fault
         batch = read_batch(self._plan, frame, {})
-        hashes = ledger.row_hashes(frame)
+        hashes = row_hashes(frame)
         name = "standard input" if path == "-" else os.path.basename(os.fsdecode(path))
-        entry = ledger.entry_of(name, hashes)
+        fingerprint = fingerprint_of(name, hashes)
         if not allow_repeat:
-            ledger.refuse_repeat(entry, hashes, self._state.files)
+            refuse_repeat(fingerprint, hashes, self._state.files)
         state = absorb(self._plan, self._state, batch)
-        return replace(state, files=(*state.files, entry))
+        return replace(state, files=(*state.files, fingerprint))
 
     @property
     def result(self) -> MonitorResult:
@@ -99,13 +104,13 @@ class Monitor:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the monitor as JSON for `cbmframe.load`. A crash leaves the old file or the new."""
-        disk.replace_file(disk.path_of(path), storage.encode(self._plan, self._state))
+        storage.replace_file(storage.path_of(path), saved_format.encode(self._plan, self._state))
 
     def operating_characteristics(
         self,
-        effect: Any,
+        effect: ArrayLike,
         *,
-        sd: Any = None,
+        sd: EachGroup | None = None,
         comparison: int = 0,
         n_resamples: int = 10_000,
         rng: checks.Seed = 0,
@@ -136,7 +141,6 @@ class Monitor:
         from cbmframe.results.planning import characteristics_frame
 
         simulation = checks.whole("n_resamples", n_resamples, 100), checks.seed(rng)
-        comparison = checks.whole("comparison", comparison, 0)
         return characteristics_frame(
             sequential_prospects(self._plan, self._state, effect, sd, comparison, *simulation)
         )
@@ -151,11 +155,9 @@ class Monitor:
         return Monitor, (self._plan, self._state)
 
 
-def start_monitor(
-    specification: Specification, *, max_n: Any, every: Any, stop: Any, streams: Any
-) -> Monitor:
+def start_monitor(specification: Specification, **sampling: object) -> Monitor:
     """A monitor that has seen no rows."""
-    plan = checked_plan(specification, max_n, every, stop, streams)
+    plan = checked_plan(specification, **sampling)
     state = first_state(plan)
     check_design(plan, state)
     return Monitor(plan, state)

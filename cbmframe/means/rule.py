@@ -32,6 +32,14 @@ class Decisions:
         return table[self.leaning, np.arange(len(self.leaning))]
 
 
+def leaning_of(distances: Floats) -> Ints:
+    """The nearest hypothesis, from a row for each that says how far it is from being accepted."""
+    lower, equal, higher = distances
+    # A dead heat between the directions leans to neither, so negating the data mirrors it.
+    leans_equal = (equal <= np.minimum(lower, higher)) | (lower == higher)
+    return np.where(leans_equal, EQUAL, np.where(lower < higher, LOWER, HIGHER))
+
+
 @dataclass(frozen=True, eq=False)
 class Rule:
     """A policy applied to comparisons, each with its own laws and its share of the error rates."""
@@ -175,11 +183,8 @@ class Rule:
     def choose(self, ratios: Floats) -> tuple[Ints, Ints, Bools]:
         """The decision, the leaning, and whether regions overlap."""
         lower, equal, higher = ratios
-        claim = np.minimum(lower, higher)
-        # A dead heat between the directions leans to neither, so negating the data mirrors it.
-        leans_equal = (equal <= claim) | (lower == higher)
-        leaning = np.where(leans_equal, EQUAL, np.where(lower < higher, LOWER, HIGHER))
-        accepted = np.where(leans_equal, equal, claim) <= 0
+        leaning = leaning_of(ratios)
+        accepted = np.where(leaning == EQUAL, equal, np.minimum(lower, higher)) <= 0
         overlap = (ratios <= 0).sum(axis=0, dtype=np.int8) > 1
         if self.policy.as_published:
             accepted &= ~overlap

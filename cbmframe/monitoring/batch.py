@@ -1,18 +1,22 @@
-"""One batch of a user's rows, read and checked."""
+"""One batch of a user's rows: read, checked, and fingerprinted so that no file counts twice."""
 
-from collections.abc import Callable, Mapping
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbmframe.arrays import Labels
+from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
-from cbmframe.monitoring.plan import LARGEST_VALUE, Plan
+from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
 from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table
 from cbmframe.reduction.source import open_source
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class Batch:
         return replace(self, rows=rows)
 
 
-def read_batch(plan: Plan, data: Any, file_options: Mapping[str, Any]) -> Batch:
+def read_batch(plan: SamplingPlan, data: object, file_options: Mapping[str, Any]) -> Batch:
     source = open_source(data, file_options)
     if not source.columns:  # as a frame made from no records is
         return Batch(GroupRows((), np.empty((0, 0)), None, None, None, (), ()), None, str)
@@ -60,3 +64,90 @@ def read_batch(plan: Plan, data: Any, file_options: Mapping[str, Any]) -> Batch:
     encoded = roles.group and table.encode(roles.group)
     levels = encoded.labels if encoded and encoded.ordered else None
     return Batch(rows, levels, table.row_name)
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """One file. `in_order` and `in_any_order` are digests of its rows, with all their columns."""
+
+    name: str
+    rows: int
+    distinct: int
+    in_order: str
+    in_any_order: str
+
+
+def row_hashes(frame: "pl.DataFrame") -> Ints:
+    """64 bits for each row, whatever the file's format, and the order or case of its header."""
+    names = sorted(frame.columns, key=lambda name: name.strip().casefold())
+    lines = map("\x1f".join, zip(*(_texts(frame[name]) for name in names), strict=True))
+    digests = (hashlib.sha256(line.encode()).digest()[:8] for line in lines)
+    return np.frombuffer(b"".join(digests), "<u8")
+
+
+def _texts(column: "pl.Series") -> list[str]:
+    """Saved digests rest on these spellings, so none is left to polars, whose own may change."""
+    import polars as pl
+
+    kind = column.dtype
+    if kind.is_nested() or kind == pl.Object:
+        return [""] * len(column)
+    if kind in (pl.Date, pl.Datetime):
+        column = column.dt.epoch("us")
+    elif kind == pl.Duration:
+        column = column.dt.total_microseconds()
+    elif kind == pl.Time:
+        column = column.to_physical()
+    elif kind == pl.Binary:
+        column = column.bin.encode("hex")
+    elif kind in (pl.Float32, pl.Decimal):
+        column = column.cast(pl.String).cast(pl.Float64)  # 0.1, not 0.100000001
+    suffix = ".0" if column.dtype.is_float() else ""
+    return [
+        "" if value is None or value != value else str(value).removesuffix(suffix)
+        for value in column.to_list()
+    ]
+
+
+def fingerprint_of(name: str, hashes: Ints) -> Fingerprint:
+    return Fingerprint(
+        name, len(hashes), len(np.unique(hashes)), _in_order(hashes), _total(hashes.sum())
+    )
+
+
+def _in_order(hashes: Ints) -> str:
+    return hashlib.sha256(hashes.tobytes()).hexdigest()[:32]
+
+
+def _total(total: int) -> str:
+    return f"{int(total) % 2**64:016x}"
+
+
+def refuse_repeat(new: Fingerprint, hashes: Ints, entries: Sequence[Fingerprint]) -> None:
+    """Refuse a file that is an earlier one again, or that begins or ends with one.
+
+    Files of a few distinct rows, such as 0/1 outcomes with no id, often share their rows by chance.
+    They count as a repeat only when whole and in the same order.
+    """
+    totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(hashes)])
+    for old in entries:
+        varied = old.distinct >= 50 or old.distinct >= max(8, old.rows / 2)
+        shuffled = varied and old.in_any_order == new.in_any_order
+        if old.in_order == new.in_order or shuffled:
+            raise DataError(
+                f"{quoted(new.name)} holds the same {new.rows:,} rows as {quoted(old.name)}, which "
+                "this monitor has already counted. Nothing was added. If they really are new "
+                "observations, pass allow_repeat=True."
+            )
+        telling = old.distinct >= 5 or (old.distinct >= 3 and old.rows >= 20)
+        for start in (0, new.rows - old.rows) if telling and old.rows < new.rows else ():
+            end = start + old.rows
+            if (
+                _total(int(totals[end]) - int(totals[start])) == old.in_any_order
+                and _in_order(hashes[start:end]) == old.in_order
+            ):
+                raise DataError(
+                    f"{quoted(new.name)} {'ends' if start else 'begins'} with the {old.rows:,} "
+                    f"rows of {quoted(old.name)}, which this monitor has already counted. Nothing "
+                    "was added. Give only the new rows, or if all are new, pass allow_repeat=True."
+                )

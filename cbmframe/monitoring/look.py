@@ -13,18 +13,19 @@ from cbmframe.errors import CbmError, counted, quoted
 from cbmframe.kernels.sequential.evidence import MEASURED, STEPS
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimation.base import NORMAL_ROWS
-from cbmframe.means.guarantee import Guarantee, Scope, typical_differences
+from cbmframe.means.guarantee import Guarantee, Scope, promise_holds, typical_differences
 from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED
 from cbmframe.means.sequential.characteristics import error_rates
-from cbmframe.means.sequential.standing import Standing, before_any_look, standing_of
-from cbmframe.means.sequential.study import Study, snapshot, steps_on_hand
+from cbmframe.means.sequential.design import Obstacle
+from cbmframe.means.sequential.latest import LatestStatistics, before_any_look, latest_statistics
+from cbmframe.means.sequential.study import RunningStudy, snapshot, steps_on_hand
 from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS
-from cbmframe.monitoring.plan import Plan
-from cbmframe.monitoring.state import State
+from cbmframe.monitoring.sampling import SamplingPlan
+from cbmframe.monitoring.state import MonitorState
 from cbmframe.notes import Note, notes_of
 from cbmframe.tables.labels import label_text, objects
 
-_OBSTACLES = {
+_OBSTACLES: dict[Obstacle, str] = {
     "together": 'stop="all" lets one comparison keep another running',
     "looks": f"there are more than {MOST_EXACT_LOOKS:,} looks (a larger every= makes fewer)",
     "designs": "too many comparisons differ in their weight or SD",
@@ -50,8 +51,8 @@ class Look(Decided):
     """There is no `study` until the labels allow a design."""
 
     intake: Intake
-    study: Study | None
-    standing: Standing
+    study: RunningStudy | None
+    latest: LatestStatistics
     scope: Scope
 
     @property
@@ -72,7 +73,7 @@ class Look(Decided):
             return CodedColumn(DECISION_LABELS, self.decision)
         return super().verdicts()
 
-    def begun(self, need: str) -> Study:
+    def begun(self, need: str) -> RunningStudy:
         if self.study is None:
             raise CbmError(
                 f"{need} must wait for {self.intake.awaited}. Declaring the labels, with order= "
@@ -90,53 +91,60 @@ class Look(Decided):
             self.scope,
             design.share,
             NORMAL_ROWS + " with the given SD" * (design.sigma is not None),
-            policy.multipliers is None and not design.has_pilot,
-            typical_differences(self.standing.se, self.standing.n, self.hypotheses),
+            promise_holds(policy, self.notes),
+            typical_differences(self.latest.se, self.latest.n, self.hypotheses),
             None if policy.in_alpha_and_beta else error_rates(study),
             sequential=True,
         )
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
-        texts = list(_about_rows(self))
+        notes = list(notes_of("reading", _about_rows(self)))
         if self.study is not None:
             for make in (_about_design, _about_variance, _about_delays):
-                texts += make(self, self.study)
-        return (*self.intake.notes, *notes_of("advice", texts))
+                notes += make(self, self.study)
+        return (
+            *self.intake.notes,
+            *(note for note in notes if note.rows is None or note.rows.any()),
+        )
 
 
-def look_at(plan: Plan, state: State) -> Look:
+def look_at(plan: SamplingPlan, state: MonitorState) -> Look:
     """Where a monitor stands."""
     by, slots = state.streams.arranged() if state.streams is not None else (None, np.zeros(1, int))
-    family, study, outcomes = state.family, state.study, objects(state.outcomes)
+    arrangement, study, outcomes = state.arrangement, state.study, objects(state.outcomes)
     intake = Intake(
         n_ignored=state.n_ignored,
         n_unmatched=len(state.pairing.halves),
         max_n=plan.max_n,
         awaited=state.awaited or (None if len(slots) else "the first rows"),
         unseen_streams=plan.reserved - len(slots) if plan.reserved else 0,
-        notes=(*notes_of("reading", state.notes), *(family.notes if family else ()), *plan.idle),
+        notes=(
+            *notes_of("reading", state.notes),
+            *(arrangement.notes if arrangement else ()),
+            *plan.idle,
+        ),
     )
-    if family is None or study is None or not len(slots):
+    if arrangement is None or study is None or not len(slots):
         layout, shown = Layout(by, outcomes, None, single_mean()), None
     else:
         # Reserved streams take their places as they arrive, and are shown in their natural order.
         slots = slots if plan.reserved else np.arange(len(slots))
         shown = snapshot(study, (slots[:, None] * len(outcomes) + np.arange(len(outcomes))).ravel())
-        layout = Layout(by, outcomes, family.layout.group, family.layout.contrasts)
-    standing = before_any_look(layout.size) if shown is None else standing_of(shown)
+        layout = Layout(by, outcomes, arrangement.layout.group, arrangement.layout.contrasts)
+    latest = before_any_look(layout.size) if shown is None else latest_statistics(shown)
     specification = plan.specification
     return Look(
         specification.formula.text,
         specification.contrasts.is_anova,
         layout,
         specification.procedure.hypotheses,
-        standing.made,
+        latest.made,
         state.n_obs,
         state.n_dropped,
         intake,
         shown,
-        standing,
+        latest,
         specification.procedure.multiplicity.scope,
     )
 
@@ -154,79 +162,89 @@ def _about_rows(look: Look) -> Iterator[str]:
         yield f"Shares of alpha and beta are kept for {labels} of {look.layout.by.name}."
 
 
-def _about_design(look: Look, study: Study) -> Iterator[str]:
+def _about_design(look: Look, study: RunningStudy) -> Iterator[Note]:
     design = study.design
-    if study.calibration.obstacle is not None:
-        yield (
+    if study.multipliers.obstacle is not None:
+        yield Note(
+            "correction",
             "Anytime multipliers are used in place of exact ones, because "
-            f"{_OBSTACLES[study.calibration.obstacle]}. The bounds hold, with a little more data."
+            f"{_OBSTACLES[study.multipliers.obstacle]}. The bounds hold, with a little more data.",
         )
     if design.has_pilot:
-        use = "averaged over its confidence interval"
-        use = "treated as known" if design.stein is None else use
-        yield (
-            f"The bounds are nominal: the variance comes from the first {_pilot(study)} "
+        least, most = design.pilot.min(), design.pilot.max()
+        pilot = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+        use = "averaged over its confidence interval" if design.stein else "treated as known"
+        yield Note(
+            "breach",
+            f"The bounds are nominal: the variance comes from the first {pilot} "
             f"{'pairs' if design.paired else 'observations of each group'} and is then {use}. "
-            "After a small pilot, the real error rates are higher."
+            "After a small pilot, the real error rates are higher.",
         )
-    if (overlap := look.standing.made.overlap).any():
-        yield (
-            f"Two regions overlap in {look.layout.which(overlap)}. A decision needs the statistic "
-            "to be in one region alone."
-        )
+    yield Note(
+        "advice",
+        "Two regions overlap in {which}. A decision needs the statistic to be in one region alone.",
+        look.decisions.overlap,
+    )
     if (study.stopped & np.isin(look.decision, (LOWER, HIGHER))).any():
-        yield "A study that stops on a clear result tends to overstate the size of the effect."
-
-
-def _pilot(study: Study) -> str:
-    least, most = study.design.pilot.min(), study.design.pilot.max()
-    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
-
-
-def _about_variance(look: Look, study: Study) -> Iterator[str]:
-    standing, hypotheses = look.standing, study.design.hypotheses
-    if study.failed.any():
-        yield (
-            f"The pilot had no variation in {look.layout.which(study.failed)}, so no test can "
-            'follow. Start again with a larger split, or with variance="auto".'
+        yield Note(
+            "advice",
+            "A study that stops on a clear result tends to overstate the size of the effect.",
         )
+
+
+def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:
+    latest, hypotheses = look.latest, study.design.hypotheses
+    yield Note(
+        "advice",
+        "The pilot had no variation in {which}, so no test can follow. Start again with a larger "
+        'split, or with variance="auto".',
+        study.failed,
+    )
     binary = (study.looked[:, MEASURED] == 0) & (study.looked[:, STEPS] > 0)
-    if study.design.sigma is not None and (binary & (standing.skipped | (standing.n >= 10))).any():
-        waiting = ", and looks begin once about 10 events are due" if standing.skipped.any() else ""
-        yield (
+    if study.design.sigma is not None:
+        waiting = ", and looks begin once about 10 events are due" if latest.skipped.any() else ""
+        yield Note(
+            "caution",
             "The values are all 0 or 1, whose SD moves with their rate. With a fixed sigma the "
-            f"bounds are approximate{waiting}. Leave sigma out to allow for that."
+            f"bounds are approximate{waiting}. Leave sigma out to allow for that.",
+            binary & (latest.skipped | (latest.n >= 10)),
         )
-    if standing.skewed.any() and standing.skewed.mean() > 0.1:
-        yield (
-            f"The differences are strongly skewed in {look.layout.which(standing.skewed)}, which "
-            "can raise the error rates well above their bounds. Monitor a transformed outcome, "
-            "such as its log, or look less often with a larger every=."
+    if latest.skewed.any() and latest.skewed.mean() > 0.1:
+        yield Note(
+            "breach",
+            "The differences are strongly skewed in {which}, which can raise the error rates well "
+            "above their bounds. Monitor a transformed outcome, such as its log, or look less "
+            "often with a larger every=.",
+            latest.skewed,
         )
-    if study.design.sigma is None and standing.skipped.any():
-        yield (
-            f"The differences have not varied so far in {look.layout.which(standing.skipped)}, so "
-            "looks are skipped until they do. If the SD is known, give sigma."
+    if study.design.sigma is None:
+        yield Note(
+            "advice",
+            "The differences have not varied so far in {which}, so looks are skipped until they "
+            "do. If the SD is known, give sigma.",
+            latest.skipped,
         )
-    going = (look.decision == UNDECIDED) & np.isfinite(standing.df)
     if hypotheses.min_effect is not None:
-        size = np.abs(standing.estimate - hypotheses.null)
-        slow = going & (size > _SLOW_FROM * hypotheses.min_effect) & (abs(standing.statistic) > 5)
-        if slow.any():
-            yield (
-                f"The estimate is far above min_effect in {look.layout.which(slow)}. With an "
-                "unknown variance the test is slow on such effects, but it will get there. In "
-                "another study, a larger min_effect or a known sigma would stop sooner."
-            )
+        going = (look.decision == UNDECIDED) & np.isfinite(latest.df)
+        size = np.abs(latest.estimate - hypotheses.null)
+        yield Note(
+            "advice",
+            "The estimate is far above min_effect in {which}. With an unknown variance the test "
+            "is slow on such effects, but it will get there. In another study, a larger "
+            "min_effect or a known sigma would stop sooner.",
+            going & (size > _SLOW_FROM * hypotheses.min_effect) & (abs(latest.statistic) > 5),
+        )
 
 
-def _about_delays(look: Look, study: Study) -> Iterator[str]:
+def _about_delays(look: Look, study: RunningStudy) -> Iterator[Note]:
     design, going, group = study.design, ~study.stopped, look.layout.group
     on_hand = steps_on_hand(study)
     if design.together and going.any() and on_hand.max() >= on_hand.min() + design.timing.stride:
-        yield (
+        yield Note(
+            "advice",
             'Under stop="all" each look waits for every comparison, and the next needs more rows '
-            f"for {look.layout.which(on_hand == on_hand.min())}."
+            "for {which}.",
+            on_hand == on_hand.min(),
         )
     if group is None or not going.any():
         return
@@ -237,8 +255,10 @@ def _about_delays(look: Look, study: Study) -> Iterator[str]:
         row = int(lagging.argmax())
         contrast = row % len(design.contrasts)
         slowest = design.contrasts.groups[contrast, supply.reshape(len(going), -1)[row].argmin()]
-        yield (
+        yield Note(
+            "advice",
             f"Rows are waiting for partners from {group.name} "
-            f"{quoted(label_text(group.labels[slowest]))}, in {look.layout.which(lagging)}. If "
-            "the groups are meant to be unequal, start a monitor with every= given by group."
+            f"{quoted(label_text(group.labels[slowest]))}, in {{which}}. If "
+            "the groups are meant to be unequal, start a monitor with every= given by group.",
+            lagging,
         )

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,19 +12,19 @@ from cbmframe.comparisons.planning import Prospects, checked_effects, each_group
 from cbmframe.errors import OptionError, quoted
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.sequential.characteristics import (
-    Subject,
+    MonitoredComparison,
     characteristics,
     sd_so_far,
 )
-from cbmframe.means.sequential.design import calibrate
-from cbmframe.means.sequential.study import Study, begin
-from cbmframe.monitoring.plan import LARGEST_VALUE, Plan
+from cbmframe.means.sequential.design import multipliers_of
+from cbmframe.means.sequential.study import RunningStudy, begin
 from cbmframe.monitoring.roster import label_array
-from cbmframe.monitoring.state import State, may_grow
+from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
+from cbmframe.monitoring.state import MonitorState, may_grow
 from cbmframe.tables.labels import Factor
 
 
-def _least_layout(plan: Plan, state: State) -> Layout:
+def _least_layout(plan: SamplingPlan, state: MonitorState) -> Layout:
     """The smallest family that the options allow."""
     group = by = None
     if state.groups is not None:
@@ -39,7 +38,7 @@ def _least_layout(plan: Plan, state: State) -> Layout:
     return plan.specification.layout(state.outcomes, group, by, [])
 
 
-def check_design(plan: Plan, state: State) -> None:
+def check_design(plan: SamplingPlan, state: MonitorState) -> None:
     """Refuse options that conflict now, and not when the rows have begun to come."""
     if state.study is None:
         procedure = replace(plan.specification.procedure, multiplicity=Multiplicity())
@@ -48,44 +47,46 @@ def check_design(plan: Plan, state: State) -> None:
 
 
 def sequential_prospects(
-    plan: Plan, state: State, effect: Any, sd: Any, comparison: int, trials: int, seed: int
+    plan: SamplingPlan,
+    state: MonitorState,
+    effect: object,
+    sd: object,
+    comparison: object,
+    trials: int,
+    seed: int,
 ) -> Prospects:
     effects = checked_effects(effect)
     if np.abs(effects).max() > LARGEST_VALUE:
         raise OptionError(f"effect holds {quoted(np.abs(effects).max())}, which is too extreme.")
     layout, study = _layout_and_study(plan, state)
     design = study.design
-    if comparison >= layout.size:
-        raise OptionError(
-            f"comparison must be a row of the result, from 0 to {layout.size - 1:,}, not "
-            f"{comparison:,}."
-        )
+    row = layout.checked_row(comparison)
     if plan.reserved and state.streams is not None:
-        stream, rest = divmod(comparison, layout.size // plan.reserved)
+        stream, rest = divmod(row, layout.size // plan.reserved)
         if stream < len(state.streams):
-            comparison = state.streams.arranged()[1][stream] * (layout.size // plan.reserved) + rest
-    rule = design.rules(study.calibration.odds)[comparison]
-    true_sd = _true_sd(plan, sd, layout, study, comparison)
-    subject = Subject(design, rule, comparison % len(design.contrasts), true_sd)
-    found = characteristics(subject, effects - design.hypotheses.null, trials, seed)
+            row = state.streams.arranged()[1][stream] * (layout.size // plan.reserved) + rest
+    rule = design.rules(study.multipliers.odds)[row]
+    true_sd = _true_sd(plan, sd, layout, study, row)
+    monitored = MonitoredComparison(design, rule, row % len(design.contrasts), true_sd)
+    found = characteristics(monitored, effects - design.hypotheses.null, trials, seed)
     unit = "pairs" if design.paired else "sample size" if layout.group is None else "group size"
-    method = "from the recursion" if subject.is_exact else f"from {trials:,} simulated studies"
+    method = "from the recursion" if monitored.is_exact else f"from {trials:,} simulated studies"
     return Prospects(
         effects,
         found.chances,
         found.expected_n,
         found.chance_error,
         method + ", for a comparison that stops on its own" * design.together,
-        str(layout.outcomes[comparison // layout.shape[2] % layout.shape[1]]),
+        str(layout.outcomes[row // layout.shape[2] % layout.shape[1]]),
         design.hypotheses,
         unit,
         found.size_error,
     )
 
 
-def _layout_and_study(plan: Plan, state: State) -> tuple[Layout, Study]:
-    if state.family is not None and state.study is not None:
-        return state.family.layout, state.study
+def _layout_and_study(plan: SamplingPlan, state: MonitorState) -> tuple[Layout, RunningStudy]:
+    if state.arrangement is not None and state.study is not None:
+        return state.arrangement.layout, state.study
     layout = _least_layout(plan, state)
     if may_grow(plan, state) or state.outcomes == (".",):
         warnings.warn(
@@ -95,10 +96,12 @@ def _layout_and_study(plan: Plan, state: State) -> tuple[Layout, Study]:
             stacklevel=4,
         )
     design = plan.design(layout)
-    return layout, begin(design, calibrate(design))
+    return layout, begin(design, multipliers_of(design))
 
 
-def _true_sd(plan: Plan, sd: Any, layout: Layout, study: Study, comparison: int) -> Floats:
+def _true_sd(
+    plan: SamplingPlan, sd: object, layout: Layout, study: RunningStudy, comparison: int
+) -> Floats:
     if sd is None:
         if (found := sd_so_far(study, comparison)) is None:
             what = "of the paired differences" if plan.paired is not None else "within a group"

@@ -15,14 +15,13 @@ from cbmframe.errors import DataError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
 from cbmframe.kernels.sequential.evidence import CHANGES, M2, STEPS
 from cbmframe.means.policy import UNDECIDED
-from cbmframe.means.sequential.design import Calibration, calibrate
-from cbmframe.means.sequential.study import Study, advance, begin
+from cbmframe.means.sequential.design import Multipliers, multipliers_of
+from cbmframe.means.sequential.study import RunningStudy, advance, begin
 from cbmframe.monitoring import pairs
-from cbmframe.monitoring.batch import Batch
-from cbmframe.monitoring.ledger import Entry
+from cbmframe.monitoring.batch import Batch, Fingerprint
 from cbmframe.monitoring.pairs import Pairing, Rows
-from cbmframe.monitoring.plan import LARGEST_VALUE, Plan
 from cbmframe.monitoring.roster import Roster, label_array
+from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
 from cbmframe.notes import Note
 from cbmframe.reduction.pairs import check_two_groups, repeated_id
 from cbmframe.tables.factors import batch_groups, coded
@@ -36,7 +35,7 @@ _MOST_NOTES = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class Arrangement:
     """The comparisons, and the place in them of each roster's codes."""
 
     layout: Layout
@@ -46,7 +45,7 @@ class Family:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class MonitorState:
     """There is no `study` while something is `awaited`, and no `early` once the labels are final.
 
     Of the rows given, `n_dropped` lacked a value or a label and `n_ignored` came after max_n.
@@ -57,18 +56,18 @@ class State:
     streams: Roster | None
     early: Rows | None
     pairing: Pairing
-    family: Family | None = None
-    study: Study | None = None
+    arrangement: Arrangement | None = None
+    study: RunningStudy | None = None
     awaited: str | None = None
     has_rows: bool = False
     n_obs: int = 0
     n_dropped: int = 0
     n_ignored: int = 0
     notes: tuple[str, ...] = ()
-    files: tuple[Entry, ...] = ()
+    files: tuple[Fingerprint, ...] = ()
 
 
-def first_state(plan: Plan) -> State:
+def first_state(plan: SamplingPlan) -> MonitorState:
     """The state before any rows. If the options declare every label, the design is solved now."""
     formula, order = plan.specification.formula, plan.specification.order
     groups = streams = None
@@ -78,11 +77,11 @@ def first_state(plan: Plan) -> State:
         labels = plan.streams if isinstance(plan.streams, tuple) else ()
         streams = Roster(formula.by.name, label_array(labels), bool(labels))
     outcomes = tuple(term.name for term in formula.left)
-    empty = State(outcomes, groups, streams, Rows.none(0), Pairing.none())
+    empty = MonitorState(outcomes, groups, streams, Rows.none(0), Pairing.none())
     return _closed_if_due(plan, _restarted(plan, empty), one_by_one=False)
 
 
-def family_of(plan: Plan, state: State) -> Family | str:
+def arrangement_of(plan: SamplingPlan, state: MonitorState) -> Arrangement | str:
     """The family that the labels so far make, or what it is still waiting for."""
     group, group_order = state.groups.arranged() if state.groups is not None else (None, [0])
     by, stream_order = state.streams.arranged() if state.streams is not None else (None, [0])
@@ -101,16 +100,16 @@ def family_of(plan: Plan, state: State) -> Family | str:
     layout = plan.specification.layout(state.outcomes, group, by, notes)
     if may_grow(plan, state) and (awaited := plan.awaited_weights(layout)):
         return awaited
-    return Family(layout, np.argsort(group_order), np.argsort(stream_order), tuple(notes))
+    return Arrangement(layout, np.argsort(group_order), np.argsort(stream_order), tuple(notes))
 
 
-def may_grow(plan: Plan, state: State) -> bool:
+def may_grow(plan: SamplingPlan, state: MonitorState) -> bool:
     """Whether a new label would make the family larger, rather than be an error in any case."""
     more_groups = plan.is_anova and plan.specification.order is None and not plan.group_mappings()
     return more_groups or (state.streams is not None and plan.streams is None)
 
 
-def absorb(plan: Plan, state: State, batch: Batch) -> State:
+def absorb(plan: SamplingPlan, state: MonitorState, batch: Batch) -> MonitorState:
     """The state after a batch."""
     if not len(batch):
         return state
@@ -127,7 +126,7 @@ def absorb(plan: Plan, state: State, batch: Batch) -> State:
     if new.early is not None:
         new = replace(new, early=new.early.then(rows))
     if not state.has_rows:  # they give the columns' own names, and show any swap of the sides
-        solved = state.study.calibration if state.study else None
+        solved = state.study.multipliers if state.study else None
         new = _restarted(plan, replace(new, early=rows), solved)
     elif new.study is None or _labels_in(plan, new) != _labels_in(plan, state):
         new = _restarted(plan, new)
@@ -143,26 +142,30 @@ def _one_new(codes: Ints, known: Roster | None) -> bool:
     return known is not None and len(codes) > 0 and len(known) <= codes.min() == codes.max()
 
 
-def _final_decisions(state: State) -> set[tuple[object, ...]]:
+def _final_decisions(state: MonitorState) -> set[tuple[object, ...]]:
     """The decisions that stand, with their comparisons in codes that no new label changes."""
-    family, study = state.family, state.study
-    if family is None or study is None:
+    arrangement, study = state.arrangement, state.study
+    if arrangement is None or study is None:
         return set()
-    contrasts, streams = study.design.contrasts, family.stream_slots.argsort()
-    groups = family.group_slots.argsort()[contrasts.groups]
+    contrasts, streams = study.design.contrasts, arrangement.stream_slots.argsort()
+    groups = arrangement.group_slots.argsort()[contrasts.groups]
     rows = np.flatnonzero(study.stopped & (study.decisions != UNDECIDED))
-    places = zip(study.decisions[rows], *np.unravel_index(rows, family.layout.shape), strict=True)
+    places = zip(
+        study.decisions[rows], *np.unravel_index(rows, arrangement.layout.shape), strict=True
+    )
     return {
         (decision, streams[stream], outcome, *groups[contrast], *contrasts.weights[contrast])
         for decision, stream, outcome, contrast in places
     }
 
 
-def _labels_in(plan: Plan, state: State) -> tuple[int, int]:
+def _labels_in(plan: SamplingPlan, state: MonitorState) -> tuple[int, int]:
     return len(state.groups or ()), plan.reserved or len(state.streams or ())
 
 
-def _labelled(plan: Plan, state: State, batch: Batch, usable: Bools) -> tuple[State, Rows]:
+def _labelled(
+    plan: SamplingPlan, state: MonitorState, batch: Batch, usable: Bools
+) -> tuple[MonitorState, Rows]:
     """Code the usable rows by the monitor's own labels, admitting new ones where that is safe."""
     found, notes = batch.rows, list(batch.rows.notes)
     groups, streams = state.groups, state.streams
@@ -185,7 +188,7 @@ def _labelled(plan: Plan, state: State, batch: Batch, usable: Bools) -> tuple[St
     return with_notes(new, notes), Rows(found.values, stream, group).take(usable)
 
 
-def with_notes(state: State, notes: list[str]) -> State:
+def with_notes(state: MonitorState, notes: list[str]) -> MonitorState:
     """Keep the latest notes on reading, each once."""
     return replace(state, notes=tuple(dict.fromkeys([*state.notes, *notes]))[-_MOST_NOTES:])
 
@@ -194,7 +197,9 @@ def _whole(roster: Roster) -> Encoded:
     return Encoded(np.arange(len(roster)), roster.labels)
 
 
-def _check_new_groups(plan: Plan, state: State, groups: Roster, notes: list[str]) -> None:
+def _check_new_groups(
+    plan: SamplingPlan, state: MonitorState, groups: Roster, notes: list[str]
+) -> None:
     assert state.groups is not None
     marked = any(
         term.categorical
@@ -211,7 +216,9 @@ def _check_new_groups(plan: Plan, state: State, groups: Roster, notes: list[str]
         raise _too_late(state, groups, state.streams)
 
 
-def _check_new_streams(plan: Plan, state: State, streams: Roster, notes: list[str]) -> None:
+def _check_new_streams(
+    plan: SamplingPlan, state: MonitorState, streams: Roster, notes: list[str]
+) -> None:
     assert state.streams is not None
     first = streams.labels[plan.reserved or len(state.streams) :][:1]
     if streams.declared:
@@ -231,7 +238,7 @@ def _check_new_streams(plan: Plan, state: State, streams: Roster, notes: list[st
     coded(streams.name, _whole(streams), notes)  # notes case-only twins
 
 
-def _too_late(state: State, groups: Roster | None, streams: Roster | None) -> DataError:
+def _too_late(state: MonitorState, groups: Roster | None, streams: Roster | None) -> DataError:
     known, joined, remedy = state.groups, groups, "every group listed in order="
     if len(known or ()) == len(joined or ()):
         known, joined, remedy = state.streams, streams, "the labels, or their number, in streams="
@@ -244,7 +251,9 @@ def _too_late(state: State, groups: Roster | None, streams: Roster | None) -> Da
     )
 
 
-def _paired(state: State, batch: Batch, rows: Rows, usable: Bools) -> tuple[State, Rows]:
+def _paired(
+    state: MonitorState, batch: Batch, rows: Rows, usable: Bools
+) -> tuple[MonitorState, Rows]:
     ids, groups, streams = batch.rows.pair, state.groups, state.streams
     assert ids is not None and groups is not None
     keys = pairs.keys_of(ids.factor.labels)[ids.codes[usable]]
@@ -262,33 +271,35 @@ def _paired(state: State, batch: Batch, rows: Rows, usable: Bools) -> tuple[Stat
     return state, whole.take(~empty)
 
 
-def _restarted(plan: Plan, state: State, calibration: Calibration | None = None) -> State:
+def _restarted(
+    plan: SamplingPlan, state: MonitorState, multipliers: Multipliers | None = None
+) -> MonitorState:
     """Make the family anew, and give it the early rows."""
-    early, family = state.early, family_of(plan, state)
+    early, arrangement = state.early, arrangement_of(plan, state)
     assert early is not None
     state = replace(state, n_obs=0, n_ignored=0)
-    if isinstance(family, str):
-        return replace(state, family=None, study=None, awaited=family, n_obs=len(early))
-    design = plan.design(family.layout)
-    calibration = calibration or calibrate(design)
-    fresh = replace(state, family=family, study=begin(design, calibration), awaited=None)
+    if isinstance(arrangement, str):
+        return replace(state, arrangement=None, study=None, awaited=arrangement, n_obs=len(early))
+    design = plan.design(arrangement.layout)
+    multipliers = multipliers or multipliers_of(design)
+    fresh = replace(state, arrangement=arrangement, study=begin(design, multipliers), awaited=None)
     return _advanced(fresh, early)
 
 
-def _advanced(state: State, rows: Rows) -> State:
-    family, study = state.family, state.study
-    assert family is not None and study is not None
+def _advanced(state: MonitorState, rows: Rows) -> MonitorState:
+    arrangement, study = state.arrangement, state.study
+    assert arrangement is not None and study is not None
     if not len(rows):
         return state
-    slots = family.stream_slots[rows.stream], family.group_slots[rows.group]
+    slots = arrangement.stream_slots[rows.stream], arrangement.group_slots[rows.group]
     with np.errstate(all="ignore"):
         study, used = advance(study, rows.values, *slots)
-    _check_scale(study, family.layout)
+    _check_scale(study, arrangement.layout)
     ignored = state.n_ignored + len(rows) - used
     return replace(state, study=study, n_obs=state.n_obs + used, n_ignored=ignored)
 
 
-def _closed_if_due(plan: Plan, state: State, one_by_one: bool) -> State:
+def _closed_if_due(plan: SamplingPlan, state: MonitorState, one_by_one: bool) -> MonitorState:
     """Let go of the early rows once no label may join."""
     if state.early is None or state.study is None:
         return state
@@ -298,7 +309,7 @@ def _closed_if_due(plan: Plan, state: State, one_by_one: bool) -> State:
     return replace(state, early=None) if due or not may_grow(plan, state) else state
 
 
-def _check_scale(study: Study, layout: Layout) -> None:
+def _check_scale(study: RunningStudy, layout: Layout) -> None:
     moments = study.running
     extreme = ~np.isfinite(moments).all(axis=1)
     if study.design.sigma is None:

@@ -3,18 +3,21 @@
 import numpy as np
 
 from cbmframe.arrays import Ints
+from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Fit
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
+from cbmframe.means.rule import Decisions
 from cbmframe.report import numbers
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise
 from cbmframe.report.summary import Summary, Table
 from cbmframe.tables.labels import Factor, label_text
 
-_LONGEST_TABLE = 30
-_STRONGEST = 10
+LONGEST_TABLE = 30
+LEADING_ROWS = 10
 _LISTED_GROUPS = 12
+_COLUMNS_OF_WORDS = ("Decision", "Leans", "Next")
 _REFITTING = (
     "Undecided does not mean equal. Refitting as more data arrive voids the bounds: plan a new "
     "study with sample_size(), or monitor one with .sequential()."
@@ -50,6 +53,27 @@ def decision_counts(decision: Ints) -> Table:
     counts = tuple(map(numbers.count, np.bincount(decision, minlength=len(DECISIONS))))
     header = tuple(word.capitalize() for word in DECISIONS)
     return Table(header, (counts,), "rrrr", f"Decisions in {len(decision):,} comparisons")
+
+
+def comparison_table(
+    layout: Layout, rows: Ints, columns: dict[str, list[str]], selection: str
+) -> Table:
+    """Columns of some comparisons, led by their names. `selection` says which, if not all."""
+    cells = zip(rows, *columns.values(), strict=True)
+    align = "".join("l" if name in _COLUMNS_OF_WORDS else "r" for name in columns)
+    return Table(
+        (*layout.headings(), *columns),
+        tuple((*layout.names(row), *values) for row, *values in cells),
+        "l" * len(layout.headings()) + align,
+        f"{selection}; the full table has them all" if len(rows) < layout.size else "",
+    )
+
+
+def level_cells(decisions: Decisions, policy: Policy, rows: Ints) -> list[str]:
+    """The level of each row's leaning, rounded so that it keeps its side of the limit."""
+    alpha, beta = policy.bounds()
+    limits = np.array([alpha, beta, alpha])[decisions.leaning[rows]]
+    return list(map(numbers.level, decisions.leading(decisions.levels)[rows], limits))
 
 
 def group_order(group: Factor) -> str:
@@ -93,28 +117,26 @@ def _facts(fit: Fit) -> list[str]:
 
 def _shown_rows(fit: Fit) -> Ints:
     rows = np.arange(fit.layout.size)
-    if len(rows) <= _LONGEST_TABLE:
+    if len(rows) <= LONGEST_TABLE:
         return rows
     level = np.nan_to_num(fit.decisions.leading(fit.decisions.levels), nan=2.0)
     # Claims come first. Levels are capped at 1 and may underflow, so the statistic breaks ties.
     size = np.nan_to_num(np.abs(fit.family.statistic))
     level = level + 2 * (fit.decision == EQUAL) + 4 * (fit.decision == UNDECIDED)
-    rows = np.flatnonzero(level <= np.partition(level, _STRONGEST)[_STRONGEST])
-    return rows[np.lexsort((-size[rows], level[rows]))[:_STRONGEST]]
+    rows = np.flatnonzero(level <= np.partition(level, LEADING_ROWS)[LEADING_ROWS])
+    return rows[np.lexsort((-size[rows], level[rows]))[:LEADING_ROWS]]
 
 
 def _comparisons(fit: Fit, rows: Ints) -> Table:
     family, decisions, layout = fit.family, fit.decisions, fit.layout
     estimate, se = family.estimates.estimate[rows], family.estimates.se[rows]
-    alpha, beta = family.rule.policy.bounds()
-    limits = np.array([alpha, beta, alpha])[decisions.leaning[rows]]
     columns = {
         "Estimate": numbers.column(estimate, se),
         "SE": numbers.column(se, se),
         "t": list(map(numbers.fixed, family.statistic[rows])),
         "df": list(map(numbers.degrees, family.estimates.df[rows])),
         "Decision": [DECISIONS[each] for each in decisions.decision[rows]],
-        "Level": list(map(numbers.level, decisions.leading(decisions.levels)[rows], limits)),
+        "Level": level_cells(decisions, family.policy, rows),
     }
     # With a minimum effect, Student's density ratios turn back far out, and would mislead.
     if (
@@ -123,15 +145,7 @@ def _comparisons(fit: Fit, rows: Ints) -> Table:
     ):
         posteriors = decisions.leading(decisions.posteriors)[rows]
         columns["Posterior"] = list(map(numbers.probability, posteriors))
-    cells = zip(rows, *columns.values(), strict=True)
-    return Table(
-        (*layout.headings(), *columns),
-        tuple((*layout.names(row), *values) for row, *values in cells),
-        "l" * len(layout.headings()) + "".join("l" if n == "Decision" else "r" for n in columns),
-        f"The {len(rows)} strongest; the full table has them all"
-        if len(rows) < layout.size
-        else "",
-    )
+    return comparison_table(layout, rows, columns, f"The {len(rows)} strongest")
 
 
 def _outlook(fit: Fit, rows: Ints) -> Table:

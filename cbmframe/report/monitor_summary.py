@@ -3,18 +3,25 @@
 import numpy as np
 
 from cbmframe.arrays import Ints
-from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED
-from cbmframe.means.sequential.design import Design
-from cbmframe.means.sequential.study import Study
+from cbmframe.means.policy import DECISIONS, UNDECIDED
+from cbmframe.means.sequential.design import StudyDesign
+from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.monitoring.look import Look
 from cbmframe.report import numbers
-from cbmframe.report.comparison_summary import decision_counts, group_order, rows_dropped, rule_name
+from cbmframe.report.comparison_summary import (
+    LEADING_ROWS,
+    LONGEST_TABLE,
+    comparison_table,
+    decision_counts,
+    group_order,
+    level_cells,
+    rows_dropped,
+    rule_name,
+)
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise
 from cbmframe.report.summary import Summary, Table
 from cbmframe.tables.labels import label_text
-
-_MOST_ROWS, _LEADING_ROWS = 30, 10
 
 
 def summarise(look: Look) -> Summary:
@@ -48,11 +55,11 @@ def _intake(look: Look) -> str:
     return f"{text} so far; {rows_dropped(look.n_dropped)}"
 
 
-def _facts(look: Look, study: Study) -> list[str]:
+def _facts(look: Look, study: RunningStudy) -> list[str]:
     design, group = study.design, look.layout.group
     rule = rule_name(design.policy)
     facts = [_intake(look), _timing(look, design)]
-    facts.append(f"{study.calibration.kind.capitalize()} multipliers; {design.basis}; {rule}")
+    facts.append(f"{study.multipliers.kind.capitalize()} multipliers; {design.basis}; {rule}")
     if group is not None:
         facts.append(group_order(group))
     if design.hypotheses.null != 0 or group is None:
@@ -60,7 +67,7 @@ def _facts(look: Look, study: Study) -> list[str]:
     return facts
 
 
-def _timing(look: Look, design: Design) -> str:
+def _timing(look: Look, design: StudyDesign) -> str:
     group, stride, max_n = look.layout.group, design.timing.stride, look.intake.max_n
     unit = "pair" if design.paired else "observation"
     each = "" if group is None or design.paired else " in each group"
@@ -73,51 +80,39 @@ def _timing(look: Look, design: Design) -> str:
 
 
 def _shown_rows(look: Look) -> Ints:
-    if look.layout.size <= _MOST_ROWS:
+    if look.layout.size <= LONGEST_TABLE:
         return np.arange(look.layout.size)
     # Every decision has a level just inside its limit, so claims lead, the quickest first.
     rank = np.array([0, 1, 0, 2])[look.decision]
-    used = np.where(look.decision == UNDECIDED, 0, look.standing.n_used)
-    return np.lexsort((look.decisions.leading(look.decisions.levels), used, rank))[:_LEADING_ROWS]
+    used = np.where(look.decision == UNDECIDED, 0, look.latest.n_used)
+    return np.lexsort((look.decisions.leading(look.decisions.levels), used, rank))[:LEADING_ROWS]
 
 
-def _comparisons(look: Look, study: Study, rows: Ints) -> Table:
-    standing, layout, made = look.standing, look.layout, look.standing.made
-    alpha, beta = study.design.policy.bounds()
-    limits = np.where(made.leaning[rows] == EQUAL, beta, alpha)
+def _comparisons(look: Look, study: RunningStudy, rows: Ints) -> Table:
+    latest, made = look.latest, look.decisions
     words = (*DECISIONS, numbers.MISSING)
     columns = {
-        "n used": list(map(numbers.count, standing.n_used[rows])),
-        "Estimate": numbers.column(standing.estimate[rows], standing.se[rows]),
-        "t": list(map(numbers.fixed, standing.statistic[rows])),
+        "n used": list(map(numbers.count, latest.n_used[rows])),
+        "Estimate": numbers.column(latest.estimate[rows], latest.se[rows]),
+        "t": list(map(numbers.fixed, latest.statistic[rows])),
         "Decision": [words[each] for each in made.decision[rows]],
         "Leans": [words[each] for each in made.leaning[rows]],
-        "Level": list(
-            map(numbers.level, look.decisions.leading(look.decisions.levels)[rows], limits)
-        ),
+        "Level": level_cells(look.decisions, study.design.policy, rows),
         "Next": ["stop" if stopped else "continue" for stopped in look.stopped[rows]],
     }
     if (made.decision[rows] != UNDECIDED).all():
         del columns["Leans"]
-    align = "".join("l" if name in ("Decision", "Leans", "Next") else "r" for name in columns)
-    lines = zip(map(layout.names, rows), zip(*columns.values(), strict=True), strict=True)
-    caption = f"The leading {len(rows)}; the full table has them all"
-    return Table(
-        (*layout.headings(), *columns),
-        tuple(names + cells for names, cells in lines),
-        "l" * len(layout.headings()) + align,
-        caption if len(rows) < layout.size else "",
-    )
+    return comparison_table(look.layout, rows, columns, f"The leading {len(rows)}")
 
 
-def _verdict(look: Look, design: Design) -> str:
+def _verdict(look: Look, design: StudyDesign) -> str:
     sentence = verdict_sentence(look)
     if look.done:
         return f"Verdict: {sentence}"
     return f"{'Provisional verdict' if design.together else 'Verdict so far'}: {sentence}"
 
 
-def _next_step(look: Look, study: Study) -> str:
+def _next_step(look: Look, study: RunningStudy) -> str:
     size, open_rows = look.layout.size, int((look.decision == UNDECIDED).sum())
     which = "" if size == 1 else f" for {numbers.counted(open_rows, 'comparison')}"
     if look.done and not open_rows:

@@ -6,9 +6,8 @@ import numpy as np
 
 from cbmframe.arrays import CodedColumn, Column
 from cbmframe.errors import CbmError
-from cbmframe.kernels.sequential.scan import COUNT, OFFSET, ORIGIN, SQUARES
 from cbmframe.means.policy import DECISIONS, UNDECIDED
-from cbmframe.means.sequential.standing import thresholds_of
+from cbmframe.means.sequential.latest import thresholds_of
 from cbmframe.monitoring.look import Look
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.monitor_summary import summarise
@@ -56,11 +55,11 @@ class MonitorResult(FamilyResult[Look]):
         return summarise(self._record)
 
     def _columns(self) -> dict[str, Column]:
-        standing = self._record.standing
+        latest = self._record.latest
         names = ("estimate", "se", "df", "n", "statistic")
-        columns: dict[str, Column] = {name: getattr(standing, name) for name in names}
-        columns |= decision_columns(standing.made)
-        return self._record.layout.by_comparison({**columns, "n_used": standing.n_used})
+        columns: dict[str, Column] = {name: getattr(latest, name) for name in names}
+        columns |= decision_columns(latest.made)
+        return self._record.layout.by_comparison({**columns, "n_used": latest.n_used})
 
     def _headline(self) -> dict[str, Any]:
         return {
@@ -78,25 +77,19 @@ class MonitorResult(FamilyResult[Look]):
         and while its region is empty.
         """
         study = self._record.begun("The multipliers")
-        policy, ends = study.design.policy, thresholds_of(study, self._record.standing)
+        policy, ends = study.design.policy, thresholds_of(study, self._record.latest)
         region = np.repeat(np.arange(len(ends)), [len(each) for each in ends.values()])
         columns: dict[str, Column] = {
             "region": CodedColumn(policy.regions, np.tile(region, self._record.layout.size)),
             "threshold": np.concatenate(list(ends.values())).T.ravel(),
-            "multiplier": policy.loss_ratio * np.exp(study.calibration.odds[:, region]).ravel(),
+            "multiplier": policy.loss_ratio * np.exp(study.multipliers.odds[:, region]).ravel(),
         }
         return pandas_frame(self._record.layout.by_comparison(columns, repeats=len(region)))
 
     def groups(self) -> "pd.DataFrame":
         """Each group's `n`, `mean` and `sd`, over all the rows that were taken."""
-        tallies = self._record.begun("The table of groups").tallies
-        n = tallies[:, COUNT]
-        columns: dict[str, Column] = {
-            "n": n.astype(np.int64),
-            "mean": np.where(n > 0, tallies[:, ORIGIN] + tallies[:, OFFSET], np.nan),
-            "sd": np.sqrt(tallies[:, SQUARES] / np.where(n > 1, n - 1, np.nan)),
-        }
-        return pandas_frame(self._record.layout.by_group(columns))
+        n, mean, sd = self._record.begun("The table of groups").group_statistics()
+        return pandas_frame(self._record.layout.by_group({"n": n, "mean": mean, "sd": sd}))
 
     def confint(self) -> NoReturn:
         """Refused: fixed-sample intervals are void once the data choose when to stop."""

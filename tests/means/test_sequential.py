@@ -7,7 +7,7 @@ from scipy import integrate, stats
 import cbmframe as cbm
 from cbmframe.estimators.settings import specification_of
 from cbmframe.kernels.sequential.boundaries import find_edges
-from cbmframe.kernels.sequential.evidence import Rule
+from cbmframe.kernels.sequential.evidence import StoppingRule
 from cbmframe.means.sequential import walk
 
 DECISIONS = ["lower", "equal", "higher", "undecided"]
@@ -151,27 +151,27 @@ def test_recursion_follows_overlapping_regions():
 
 def rule_of(min_effect, variance=1.0, pairwise=0.0):
     odds = np.log([40, 40, 20, 20, 30, 30]).tolist()
-    return Rule(
+    return StoppingRule(
         pairwise, min_effect, 1.0, 0.0, variance, 1.0, 1.0, 0, 0, 0, 0, 0, -1.2, -1.0, -1.1, *odds
     )
 
 
 @pytest.mark.parametrize(("min_effect", "effect"), [(0.03, 0.0), (0.03, 0.02), (0.0, 0.02)])
 def test_leaving_out_late_looks_changes_little(min_effect, effect):
-    rule, timing = rule_of(min_effect), walk.Timing(1, 25_000)
-    full = walk.Walk(rule, walk.schedule_of(timing, in_full=25_000)).chances(effect)
-    thinned = walk.Walk(rule, walk.schedule_of(timing)).chances(effect)
+    rule, timing = rule_of(min_effect), walk.LookTiming(1, 25_000)
+    full = walk.RandomWalk(rule, walk.schedule_of(timing, in_full=25_000)).chances(effect)
+    thinned = walk.RandomWalk(rule, walk.schedule_of(timing)).chances(effect)
     assert thinned[0] == pytest.approx(full[0], abs=1e-4)
     assert thinned[1] == pytest.approx(full[1], rel=1e-3)
 
 
 def test_a_finer_grid_changes_nothing(monkeypatch):
-    rule, schedule = rule_of(0.0), walk.schedule_of(walk.Timing(1, 600))
-    usual = walk.Walk(rule, schedule).errors()
+    rule, schedule = rule_of(0.0), walk.schedule_of(walk.LookTiming(1, 600))
+    usual = walk.RandomWalk(rule, schedule).errors()
     spacings = walk._spacings
     monkeypatch.setattr(walk, "_spacings", lambda steps: spacings(steps) / 4)
     wrong = ~np.eye(3, 4, dtype=bool)
-    assert usual[wrong] == pytest.approx(walk.Walk(rule, schedule).errors()[wrong], abs=1e-7)
+    assert usual[wrong] == pytest.approx(walk.RandomWalk(rule, schedule).errors()[wrong], abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cbmframe as cbm
-from cbmframe.monitoring import storage
+from cbmframe.monitoring import saved_format
 
 SAMPLES = Path(__file__).parent / "saved"
 
@@ -49,7 +49,7 @@ def test_the_file_is_strict_json_and_keeps_solved_multipliers(tmp_path, monkeypa
     document = json.loads((tmp_path / "m.json").read_text(), parse_constant=pytest.fail)
     assert (document["format"], document["version"]) == ("cbmframe.monitor", 1)
     (tmp_path / "m.json").write_text(json.dumps(document, indent=4))  # only laid out anew
-    monkeypatch.setattr("cbmframe.monitoring.state.calibrate", pytest.fail)
+    monkeypatch.setattr("cbmframe.monitoring.state.multipliers_of", pytest.fail)
     result = cbm.load(tmp_path / "m.json").update({"y": [0.3]})
     assert result.multipliers()["multiplier"].equals(monitor.result.multipliers()["multiplier"])
 
@@ -106,9 +106,9 @@ def test_content_is_checked_even_where_the_checksum_fits(name, tmp_path_factory,
     *parents, key = data.draw(st.sampled_from(list(places_in(document))))
     value = data.draw(st.sampled_from([None, -1, 0, 7, 1e6, 0.5, "x", [], {}, True]))
     functools.reduce(operator.getitem, parents, document)[key] = value
-    parts = {key: storage._canonical(part) for key, part in document.items()}
+    parts = {key: saved_format._canonical(part) for key, part in document.items()}
     path = tmp_path_factory.getbasetemp() / "edited.json"
-    path.write_text(json.dumps({**document, "checksum": storage._checksum(parts)}))
+    path.write_text(json.dumps({**document, "checksum": saved_format._checksum(parts)}))
     rows = {"dose": [0.5, 1, 2.5], "day": ["2026-03-01"] * 3, "y": [1, 2, 3]}
     try:
         result = cbm.load(path).update({**rows, "id": [4, 5, 5], "drug": ["new", "old", "new"]})
@@ -120,9 +120,11 @@ def test_content_is_checked_even_where_the_checksum_fits(name, tmp_path_factory,
 
 def test_a_file_with_no_outcomes_is_damaged(tmp_path):
     document = json.loads((SAMPLES / "version1_anova.json").read_text()) | {"outcomes": []}
-    parts = {key: storage._canonical(part) for key, part in document.items() if key != "checksum"}
+    parts = {
+        key: saved_format._canonical(part) for key, part in document.items() if key != "checksum"
+    }
     path = tmp_path / "edited.json"
-    path.write_text(json.dumps(document | {"checksum": storage._checksum(parts)}))
+    path.write_text(json.dumps(document | {"checksum": saved_format._checksum(parts)}))
     with pytest.raises(cbm.FileError, match="damaged"):
         cbm.load(path)
 

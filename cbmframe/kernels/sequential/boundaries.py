@@ -4,7 +4,12 @@ import math
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import kernel, subroutine
-from cbmframe.kernels.sequential.evidence import Rule, degrees_of_freedom, margins_at, rule_at
+from cbmframe.kernels.sequential.evidence import (
+    StoppingRule,
+    degrees_of_freedom,
+    margins_at,
+    rule_at,
+)
 
 _FAR = 1e6
 _GOLDEN = (math.sqrt(5.0) - 1) / 2
@@ -12,7 +17,13 @@ _GOLDEN = (math.sqrt(5.0) - 1) / 2
 
 @subroutine
 def _crossing(
-    rule: Rule, steps: float, d: float, hypothesis: int, start: float, outward: float, limit: float
+    rule: StoppingRule,
+    steps: float,
+    d: float,
+    hypothesis: int,
+    start: float,
+    outward: float,
+    limit: float,
 ) -> float:
     """Where a margin that falls in the `outward` direction passes zero. Infinite past `limit`."""
     a = min(max(start, -limit), limit)
@@ -40,7 +51,7 @@ def _crossing(
 
 
 @subroutine
-def _point_of_equal(rule: Rule, steps: float, d: float, limit: float) -> float:
+def _point_of_equal(rule: StoppingRule, steps: float, d: float, limit: float) -> float:
     """A statistic inside the region of "equal", or NaN where the region is empty."""
     at_zero = margins_at(rule, steps, 0.0, d)[1]
     if at_zero > 0.0:

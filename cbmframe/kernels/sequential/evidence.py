@@ -31,7 +31,7 @@ _FEW_CHANGES = 10
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
-class Rule(NamedTuple):
+class StoppingRule(NamedTuple):
     """One comparison's constants. A table of rules has a row of these for each comparison."""
 
     pairwise: float
@@ -58,21 +58,21 @@ class Rule(NamedTuple):
 
 
 @subroutine
-def rule_at(rules: Floats, index: int) -> Rule:
+def rule_at(rules: Floats, index: int) -> StoppingRule:
     r = rules[index]
-    return Rule(
+    return StoppingRule(
         r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9],
         r[10], r[11], r[12], r[13], r[14], r[15], r[16], r[17], r[18], r[19], r[20],
     )  # fmt: skip
 
 
 @subroutine
-def degrees_of_freedom(rule: Rule, steps: float) -> float:
+def degrees_of_freedom(rule: StoppingRule, steps: float) -> float:
     return math.inf if rule.variance > 0.0 else steps - 1.0
 
 
 @subroutine
-def _densities(rule: Rule, steps: float, below: float, t: float, above: float) -> Triple:
+def _densities(rule: StoppingRule, steps: float, below: float, t: float, above: float) -> Triple:
     """Log densities up to a common term, from the statistics against −δ, 0 and δ."""
     df = degrees_of_freedom(rule, steps)
     if rule.min_effect > 0.0:  # for finite df, the ratios are (Σy²/Σ(y ∓ δ)²)^(df/2)
@@ -94,7 +94,7 @@ def _densities(rule: Rule, steps: float, below: float, t: float, above: float) -
 
 
 @subroutine
-def log_densities(rule: Rule, steps: float, t: float, d: float) -> Triple:
+def log_densities(rule: StoppingRule, steps: float, t: float, d: float) -> Triple:
     """Log densities of the statistic t up to a common term, where d is min_effect/se."""
     if rule.most_ratio <= rule.least_ratio:
         return _densities(rule, steps, t + d, t, t - d)
@@ -112,7 +112,7 @@ def log_densities(rule: Rule, steps: float, t: float, d: float) -> Triple:
 
 
 @subroutine
-def _margins(rule: Rule, steps: float, densities: Triple) -> Triple:
+def _margins(rule: StoppingRule, steps: float, densities: Triple) -> Triple:
     lower = rule.prior_lower + densities[0]
     equal = rule.prior_equal + densities[1]
     higher = rule.prior_higher + densities[2]
@@ -129,12 +129,12 @@ def _margins(rule: Rule, steps: float, densities: Triple) -> Triple:
 
 
 @subroutine
-def margins_at(rule: Rule, steps: float, t: float, d: float) -> Triple:
+def margins_at(rule: StoppingRule, steps: float, t: float, d: float) -> Triple:
     return _margins(rule, steps, log_densities(rule, steps, t, d))
 
 
 @subroutine
-def could_stop(rule: Rule, steps: float, t: float) -> bool:
+def could_stop(rule: StoppingRule, steps: float, t: float) -> bool:
     """False where no region can hold t. It spares most half-normal looks their tail integral."""
     if rule.min_effect > 0.0 or rule.most_ratio > rule.least_ratio:
         return True
@@ -157,7 +157,7 @@ def sole_region(margins: Triple) -> int:
 
 
 @subroutine
-def standard_error(rule: Rule, moments: Floats) -> float:
+def standard_error(rule: StoppingRule, moments: Floats) -> float:
     """The mean's standard error, or 0 at a look that must be skipped."""
     steps = moments[STEPS]
     if rule.variance > 0.0 and steps > 0.0:
@@ -184,7 +184,7 @@ def _cumulants(count: float, m2: float, m3: float, m4: float) -> Triple:
 
 
 @subroutine
-def _borrowed_cumulants(rule: Rule, moments: Floats) -> Triple:
+def _borrowed_cumulants(rule: StoppingRule, moments: Floats) -> Triple:
     """A step's cumulants if its groups were alike, while one of them has hardly varied; else 0s."""
     count, m2, m3, m4, starved = 0.0, 0.0, 0.0, 0.0, False
     for first in range(N_MOMENTS, len(moments), N_MOMENTS):
@@ -211,7 +211,7 @@ def _cautious_statistic(moments: Floats, hypothesis: float, borrowed: Triple) ->
 
 
 @subroutine
-def judge(rule: Rule, moments: Floats, se: float) -> Triple:
+def margins_at_look(rule: StoppingRule, moments: Floats, se: float) -> Triple:
     """The margins at a look.
 
     Ties mean discrete data, whose variance is understated until enough rare values have come. The
@@ -245,7 +245,7 @@ def weigh(rules: Floats, moments: Floats, se: Floats, margins: Floats, posterior
         if error == 0.0:
             continue
         se[index] = error
-        found = judge(rule, row, error)
+        found = margins_at_look(rule, row, error)
         densities = log_densities(rule, row[STEPS], row[MEAN] / error, rule.min_effect / error)
         weights = (
             rule.prior_lower + densities[0],

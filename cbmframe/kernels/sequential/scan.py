@@ -17,9 +17,9 @@ from cbmframe.kernels.sequential.evidence import (
     NO_DECISION,
     NOISE,
     STEPS,
-    Rule,
+    StoppingRule,
     could_stop,
-    judge,
+    margins_at_look,
     rule_at,
     sole_region,
     standard_error,
@@ -142,10 +142,10 @@ def _record(path: Floats, index: int, look: int, t: float, d: float) -> None:
 
 
 @subroutine
-def _decide(rule: Rule, moments: Floats, se: float) -> int:
+def _decide(rule: StoppingRule, moments: Floats, se: float) -> int:
     if se == 0.0 or not could_stop(rule, moments[STEPS], moments[MEAN] / se):
         return NO_DECISION
-    return sole_region(judge(rule, moments, se))
+    return sole_region(margins_at_look(rule, moments, se))
 
 
 @kernel

@@ -8,7 +8,7 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.sequential.evidence import (
     NO_DECISION,
-    Rule,
+    StoppingRule,
     could_stop,
     margins_at,
     rule_at,
@@ -17,7 +17,7 @@ from cbmframe.kernels.sequential.evidence import (
 
 
 @subroutine
-def _decide(rule: Rule, steps: float, t: float, d: float, nudge: float) -> int:
+def _decide(rule: StoppingRule, steps: float, t: float, d: float, nudge: float) -> int:
     """The decision at a look whose regions are each widened by `nudge`."""
     size = abs(t)
     outer, inner = math.copysign(size + nudge, t), math.copysign(max(size - nudge, 0.0), t)

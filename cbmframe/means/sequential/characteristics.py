@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.kernels.sequential.evidence import M2, STEPS, Rule
+from cbmframe.kernels.sequential.evidence import M2, STEPS, StoppingRule
 from cbmframe.kernels.sequential.scan import SQUARES
 from cbmframe.kernels.sequential.trials import run_trials
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.means.guarantee import ErrorRates
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER
-from cbmframe.means.sequential.design import VARIANCE, Design, in_own_units
-from cbmframe.means.sequential.study import Study, pilot_estimates
+from cbmframe.means.sequential.design import VARIANCE, StudyDesign, in_own_units
+from cbmframe.means.sequential.study import RunningStudy, pilot_estimates
 from cbmframe.means.sequential.walk import (
     MOST_EXACT_LOOKS,
-    Schedule,
-    Timing,
-    Walk,
+    LookSchedule,
+    LookTiming,
+    RandomWalk,
     schedule_of,
 )
 from cbmframe.progress import track
@@ -26,16 +26,16 @@ from cbmframe.progress import track
 _LOOKS_SIMULATED_IN_FULL = 256
 _TRIALS_IN_A_BLOCK = 500
 _TRIALS_FOR_RATES = 9_000
-_MOST_SUBJECTS = 6
+_MOST_TYPICAL = 6
 _LOOKS_FOR_CEILINGS = 200
 _RECURSION_ERROR, _THINNED_ERROR = 1e-6, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class MonitoredComparison:
     """One comparison: its rule, its contrast, and the true SD of each group (or of pairs)."""
 
-    design: Design
+    design: StudyDesign
     rule: Floats
     contrast: int
     sd: Floats
@@ -49,13 +49,14 @@ class Subject:
         """Whether the rule's variance is the true one, so that the recursion applies."""
         return self.design.sigma is not None and bool((self.design.sigma == self.sd).all())
 
-    def walk(self) -> Walk:
-        return Walk(
-            Rule(*in_own_units(self.rule[None])[0].tolist()), schedule_of(self.design.timing)
+    def walk(self) -> RandomWalk:
+        return RandomWalk(
+            StoppingRule(*in_own_units(self.rule[None])[0].tolist()),
+            schedule_of(self.design.timing),
         )
 
 
-def sd_so_far(study: Study, comparison: int) -> Floats | None:
+def sd_so_far(study: RunningStudy, comparison: int) -> Floats | None:
     """Each group's known SD, or else its SD so far. None where the rows cannot tell."""
     design = study.design
     if design.sigma is not None:
@@ -72,7 +73,7 @@ def sd_so_far(study: Study, comparison: int) -> Floats | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Characteristics:
+class DecisionChances:
     """A row of chances for each effect. The errors are numerical ones, or standard errors."""
 
     chances: Floats
@@ -81,14 +82,16 @@ class Characteristics:
     size_error: float
 
 
-def characteristics(subject: Subject, effects: Floats, trials: int, seed: int) -> Characteristics:
+def characteristics(
+    monitored: MonitoredComparison, effects: Floats, trials: int, seed: int
+) -> DecisionChances:
     """Effects are measured from the null. Every effect gets the same seed, so curves are smooth."""
-    design = subject.design
-    group = design.contrasts.groups[subject.contrast]
+    design = monitored.design
+    group = design.contrasts.groups[monitored.contrast]
     labelled = track(effects.tolist(), "Effects", len(effects))
-    if subject.is_exact:
-        walk = subject.walk()
-        found = [walk.chances(effect / subject.step_sd) for effect in labelled]
+    if monitored.is_exact:
+        walk = monitored.walk()
+        found = [walk.chances(effect / monitored.step_sd) for effect in labelled]
         chances, steps = (np.array(each) for each in zip(*found, strict=True))
         thinned = (design.timing.looks or math.inf) > MOST_EXACT_LOOKS
         chance_error = _THINNED_ERROR if thinned else _RECURSION_ERROR
@@ -96,16 +99,16 @@ def characteristics(subject: Subject, effects: Floats, trials: int, seed: int) -
     else:
         chances, steps, spread = np.empty((len(effects), 4)), *np.empty((2, len(effects)))
         for row, effect in enumerate(labelled):
-            decisions, used = _simulate(subject, np.full(trials, effect), seed)
+            decisions, used = _simulate(monitored, np.full(trials, effect), seed)
             chances[row] = np.bincount(decisions, minlength=4) / trials
             steps[row], spread[row] = used.mean(), used.std()
         chance_error = math.sqrt(max((chances * (1 - chances)).max(), 1 / trials) / trials)
         size_error = spread.max() * design.block[group].max() / math.sqrt(trials)
     expected = (design.pilot[group] + steps[:, None] * design.block[group]).max(axis=1)
-    return Characteristics(chances, expected, chance_error, float(size_error))
+    return DecisionChances(chances, expected, chance_error, float(size_error))
 
 
-def error_rates(study: Study) -> ErrorRates | None:
+def error_rates(study: RunningStudy) -> ErrorRates | None:
     """The error rates that a study's multipliers really have; None until they can be known.
 
     Comparisons that stop together may end on any look, so their rates are ceilings: the chance
@@ -114,8 +117,8 @@ def error_rates(study: Study) -> ErrorRates | None:
     design, horizon = study.design, None
     if design.together and (design.timing.looks or math.inf) > _LOOKS_FOR_CEILINGS:
         horizon, stride = _LOOKS_FOR_CEILINGS, design.timing.stride
-        design = replace(design, timing=Timing(stride, stride * horizon))
-    rules = design.rules(study.calibration.odds)
+        design = replace(design, timing=LookTiming(stride, stride * horizon))
+    rules = design.rules(study.multipliers.odds)
     contrast = np.arange(len(rules)) % len(design.contrasts)
     # A comparison's rates depend on its SD if that matters, its rule and its pilots.
     needs_sd = design.sigma is None and design.hypotheses.min_effect is not None
@@ -126,17 +129,19 @@ def error_rates(study: Study) -> ErrorRates | None:
     if not len(usable):
         return None
     _, first, counts = np.unique(traits[usable], axis=0, return_index=True, return_counts=True)
-    if sampled := len(first) > _MOST_SUBJECTS:
-        middles = (np.arange(_MOST_SUBJECTS) + 0.5) * len(usable) / _MOST_SUBJECTS
+    if sampled := len(first) > _MOST_TYPICAL:
+        middles = (np.arange(_MOST_TYPICAL) + 0.5) * len(usable) / _MOST_TYPICAL
         first, counts = (
             first[np.searchsorted(counts.cumsum(), middles)],
-            np.ones(_MOST_SUBJECTS, int),
+            np.ones(_MOST_TYPICAL, int),
         )
     table, error = np.zeros((3, 3)), 0.0
     for index, weight in zip(usable[first], counts * len(rules) / counts.sum(), strict=True):
         sd = sd_so_far(study, index) if needs_sd else design.sigma
         sd = np.ones(len(design.block)) if sd is None else sd
-        part, part_error = _wrong_decisions(Subject(design, rules[index], contrast[index], sd))
+        part, part_error = _wrong_decisions(
+            MonitoredComparison(design, rules[index], contrast[index], sd)
+        )
         table, error = table + weight * part, error + weight * part_error
     sampled = sampled or len(usable) < len(rules)
     return ErrorRates(
@@ -144,43 +149,43 @@ def error_rates(study: Study) -> ErrorRates | None:
     )
 
 
-def _wrong_decisions(subject: Subject) -> tuple[Floats, float]:
-    trials = _TRIALS_FOR_RATES // (3 if subject.design.together else 1)
-    trials //= min(subject.design.cost_of_a_look, 5)
-    if not subject.design.together:
-        table = _decisions_by_hypothesis(subject, trials)[:, :3]
+def _wrong_decisions(monitored: MonitoredComparison) -> tuple[Floats, float]:
+    trials = _TRIALS_FOR_RATES // (3 if monitored.design.together else 1)
+    trials //= min(monitored.design.cost_of_a_look, 5)
+    if not monitored.design.together:
+        table = _decisions_by_hypothesis(monitored, trials)[:, :3]
     else:
         table = np.empty((3, 3))
         for decision in (LOWER, EQUAL, HIGHER):
-            rule = subject.rule.copy()
+            rule = monitored.rule.copy()
             rule[-6:][np.arange(6) // 2 != decision] = 1e300  # no other region stops the study
-            alone = replace(subject, rule=rule)
+            alone = replace(monitored, rule=rule)
             table[:, decision] = _decisions_by_hypothesis(alone, trials)[:, decision]
     np.fill_diagonal(table, 0.0)
     variances = (table * (1 - table)).sum(axis=0)
     variance = max(variances[EQUAL], variances[LOWER] + variances[HIGHER], 1 / trials)
-    return table, 0.0 if subject.is_exact else math.sqrt(variance / trials)
+    return table, 0.0 if monitored.is_exact else math.sqrt(variance / trials)
 
 
-def _decisions_by_hypothesis(subject: Subject, trials: int) -> Floats:
-    if subject.is_exact:
-        return subject.walk().errors()
-    rule = Rule(*subject.rule)
+def _decisions_by_hypothesis(monitored: MonitoredComparison, trials: int) -> Floats:
+    if monitored.is_exact:
+        return monitored.walk().errors()
+    rule = StoppingRule(*monitored.rule)
     sizes = np.full(trials, rule.min_effect)
     if not rule.min_effect:
-        scale = subject.step_sd * math.sqrt(rule.information)
+        scale = monitored.step_sd * math.sqrt(rule.information)
         sizes = scale * np.abs(np.random.default_rng(0).standard_normal(trials))
-    decisions = [_simulate(subject, sign * sizes, 2 + sign)[0] for sign in (-1, 0, 1)]
+    decisions = [_simulate(monitored, sign * sizes, 2 + sign)[0] for sign in (-1, 0, 1)]
     return np.array([np.bincount(each, minlength=4) for each in decisions]) / trials
 
 
-def _simulate(subject: Subject, effects: Floats, seed: int) -> tuple[Ints, Floats]:
+def _simulate(monitored: MonitoredComparison, effects: Floats, seed: int) -> tuple[Ints, Floats]:
     """Each trial's decision, and the steps that it took."""
-    schedule = schedule_of(subject.design.timing, _LOOKS_SIMULATED_IN_FULL, gap=4)
-    blocks = slices(len(effects), _TRIALS_IN_A_BLOCK // subject.design.cost_of_a_look)
+    schedule = schedule_of(monitored.design.timing, _LOOKS_SIMULATED_IN_FULL, gap=4)
+    blocks = slices(len(effects), _TRIALS_IN_A_BLOCK // monitored.design.cost_of_a_look)
     seeds = np.random.SeedSequence(seed).spawn(len(blocks))
     parts = map_blocks(
-        lambda job: _run_block(subject, schedule, effects[job[0]], np.random.default_rng(job[1])),
+        lambda job: _run_block(monitored, schedule, effects[job[0]], np.random.default_rng(job[1])),
         list(zip(blocks, seeds, strict=True)),
         "Simulating",
     )
@@ -189,18 +194,21 @@ def _simulate(subject: Subject, effects: Floats, seed: int) -> tuple[Ints, Float
 
 
 def _run_block(
-    subject: Subject, schedule: Schedule, effects: Floats, rng: np.random.Generator
+    monitored: MonitoredComparison,
+    schedule: LookSchedule,
+    effects: Floats,
+    rng: np.random.Generator,
 ) -> tuple[Ints, Floats]:
-    design, trials = subject.design, len(effects)
-    rules = np.tile(subject.rule, (trials, 1))
+    design, trials = monitored.design, len(effects)
+    rules = np.tile(monitored.rule, (trials, 1))
     if design.has_pilot:
         df = design.pilot - 1
-        variance = subject.sd**2 * rng.chisquare(df, (trials, len(df))) / df
+        variance = monitored.sd**2 * rng.chisquare(df, (trials, len(df))) / df
         variance[:, 1:] *= not design.paired
         estimates = pilot_estimates(design, variance)
-        rules[:, VARIANCE] = estimates[subject.contrast :: len(design.contrasts)]
+        rules[:, VARIANCE] = estimates[monitored.contrast :: len(design.contrasts)]
     decisions, used = np.empty(trials, np.int64), np.empty(trials)
     run_trials(
-        rules, effects, subject.step_sd, schedule.steps, schedule.widening, rng, decisions, used
+        rules, effects, monitored.step_sd, schedule.steps, schedule.widening, rng, decisions, used
     )
     return decisions, used

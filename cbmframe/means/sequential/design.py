@@ -2,18 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.kernels.sequential.evidence import Rule
+from cbmframe.kernels.sequential.evidence import StoppingRule
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.effects import LEAST_SPREAD_FOR_EQUAL
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.published import Stein
 from cbmframe.means.policy import Policy
 from cbmframe.means.sequential import multipliers
-from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS, Timing
+from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS, LookTiming
 from cbmframe.progress import track
 
 # Comparisons that differ in their share or SD each need multipliers of their own.
@@ -28,14 +29,16 @@ _EVENTS_FOR_NORMAL = 10
 _BINARY_CAUTION = 0.04
 _BINARY_VARIANCE = 0.26  # at most a quarter, with room for a rounded SD
 
-KINDS = ("anytime", "exact", "given")
-OBSTACLES = ("together", "looks", "designs", "restrictions")
+MultiplierKind: TypeAlias = Literal["anytime", "exact", "given"]
+Obstacle: TypeAlias = Literal["together", "looks", "designs", "restrictions"]
 
-VARIANCE = slice(Rule._fields.index("variance"), Rule._fields.index("most_ratio") + 1)
+VARIANCE = slice(
+    StoppingRule._fields.index("variance"), StoppingRule._fields.index("most_ratio") + 1
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class StudyDesign:
     """The comparisons and how they are sampled.
 
     Comparisons are numbered by series (one outcome of one stream) and then by contrast. `block`
@@ -47,7 +50,7 @@ class Design:
     policy: Policy
     contrasts: Contrasts
     share: Floats
-    timing: Timing
+    timing: LookTiming
     block: Ints
     pilot: Ints
     together: bool
@@ -131,7 +134,7 @@ class Design:
         return np.where(steps > 0, counts.max(axis=-1), 0)
 
     def rules(self, odds: Floats) -> Floats:
-        """A row of `Rule` for each comparison. Variances from a pilot are not yet in it."""
+        """A row of `StoppingRule` for each comparison. Variances from a pilot are not yet in it."""
         policy, hypotheses = self.policy, self.hypotheses
         guarded = hypotheses.min_effect is None and policy.rule == "joint"
         constants = [
@@ -147,7 +150,7 @@ class Design:
             *self._gains(),
             *np.log(policy.priors),
         ]
-        table = np.empty((self.series, len(self.contrasts), len(Rule._fields)))
+        table = np.empty((self.series, len(self.contrasts), len(StoppingRule._fields)))
         for column, constant in enumerate(constants):
             table[..., column] = constant
         rules = table.reshape(len(self.share), -1)
@@ -156,47 +159,47 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Multipliers:
     """Log odds for each comparison and region; `kind` says where they came from.
 
     `obstacle` says why a design with a known SD and a last look did not get exact ones.
     """
 
-    kind: str
+    kind: MultiplierKind
     odds: Floats
-    obstacle: str | None = None
+    obstacle: Obstacle | None = None
 
 
-def calibrate(design: Design) -> Calibration:
+def multipliers_of(design: StudyDesign) -> Multipliers:
     """The multipliers of a design."""
     policy, looks = design.policy, design.timing.looks
     if policy.multipliers is not None:
-        return Calibration("given", multipliers.given_odds(policy, len(design.share)))
+        return Multipliers("given", multipliers.given_odds(policy, len(design.share)))
     odds = multipliers.anytime_odds(policy, design.share)
     if design.sigma is None and not design.has_pilot and design.hypotheses.min_effect:
         odds += math.log(multipliers.MARGIN_FOR_UNKNOWN_VARIANCE)
     if design.sigma is None or looks is None:
-        return Calibration("anytime", odds)
+        return Multipliers("anytime", odds)
     if design.together:
-        return Calibration("anytime", odds, "together")
+        return Multipliers("anytime", odds, "together")
     if looks > MOST_EXACT_LOOKS:
-        return Calibration("anytime", odds, "looks")
+        return Multipliers("anytime", odds, "looks")
     distinct, position = np.unique(in_own_units(design.rules(odds)), axis=0, return_inverse=True)
     if len(distinct) > min(_MOST_EXACT_DESIGNS, _MOST_LOOKS_SOLVED / looks):
-        return Calibration("anytime", odds, "designs")
+        return Multipliers("anytime", odds, "designs")
     if odds.max() > -math.log(_LEAST_EXACT_RESTRICTION):
-        return Calibration("anytime", odds, "restrictions")
+        return Multipliers("anytime", odds, "restrictions")
     stride = 6 // len(policy.regions)
     solved = [
-        multipliers.exact_odds(Rule(*row), design.timing, tuple(row[-6::stride]))
+        multipliers.exact_odds(StoppingRule(*row), design.timing, tuple(row[-6::stride]))
         for row in track(distinct.tolist(), "Solving designs", len(distinct))
     ]
-    return Calibration("exact", np.array(solved)[position.ravel()])
+    return Multipliers("exact", np.array(solved)[position.ravel()])
 
 
 def in_own_units(rules: Floats) -> Floats:
     """Rules with a known variance, for steps that are measured in their own SD."""
-    scaled, variance = rules.copy(), Rule._fields.index("variance")
-    scaled[:, Rule._fields.index("min_effect")] /= np.sqrt(rules[:, variance])
-    scaled[:, variance], scaled[:, Rule._fields.index("least_binary_steps")] = 1.0, 0.0
+    scaled, variance = rules.copy(), StoppingRule._fields.index("variance")
+    scaled[:, StoppingRule._fields.index("min_effect")] /= np.sqrt(rules[:, variance])
+    scaled[:, variance], scaled[:, StoppingRule._fields.index("least_binary_steps")] = 1.0, 0.0
     return scaled

@@ -12,9 +12,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.kernels.sequential.evidence import Rule
+from cbmframe.kernels.sequential.evidence import StoppingRule
 from cbmframe.means.policy import EQUAL, REGIONS, Policy, accepts, rivals
-from cbmframe.means.sequential.walk import Timing, Walk, schedule_of
+from cbmframe.means.sequential.walk import LookTiming, RandomWalk, schedule_of
 from cbmframe.progress import track
 
 # The likelihood ratio for a minimum effect with an unknown variance is not quite a martingale: in
@@ -38,16 +38,18 @@ def given_odds(policy: Policy, size: int) -> Floats:
 
 
 def by_pair(odds: Floats) -> Floats:
-    """Odds along the last axis, as the six that a `Rule` holds."""
+    """Odds along the last axis, as the six that a `StoppingRule` holds."""
     return odds if odds.shape[-1] == 6 else np.repeat(odds, 2, axis=-1)
 
 
-def with_odds(rule: Rule, odds: Floats) -> Rule:
-    return Rule(*rule[:-6], *by_pair(odds).tolist())
+def with_odds(rule: StoppingRule, odds: Floats) -> StoppingRule:
+    return StoppingRule(*rule[:-6], *by_pair(odds).tolist())
 
 
 @functools.lru_cache(maxsize=512)
-def exact_odds(rule: Rule, timing: Timing, anytime: tuple[float, ...]) -> tuple[float, ...]:
+def exact_odds(
+    rule: StoppingRule, timing: LookTiming, anytime: tuple[float, ...]
+) -> tuple[float, ...]:
     """The least odds, not below 1, that meet the restrictions behind the `anytime` odds.
 
     `rule` is for steps of unit variance. Each region's error depends mostly on its own multiplier,
@@ -62,7 +64,7 @@ def exact_odds(rule: Rule, timing: Timing, anytime: tuple[float, ...]) -> tuple[
     return anytime
 
 
-def _worst_at_min_effect(rule: Rule, timing: Timing) -> bool:
+def _worst_at_min_effect(rule: StoppingRule, timing: LookTiming) -> bool:
     """Whether no larger effect is called "equal" more often than the minimum effect is.
 
     In a short study with lopsided priors, the region of "equal" can lie to one side of ±δ.
@@ -70,7 +72,7 @@ def _worst_at_min_effect(rule: Rule, timing: Timing) -> bool:
     symmetric = rule.prior_lower == rule.prior_higher and rule.equal_lower == rule.equal_higher
     if symmetric or not rule.min_effect:
         return True
-    walk = Walk(rule, schedule_of(timing))
+    walk = RandomWalk(rule, schedule_of(timing))
     sizes = rule.min_effect + np.append(0, 2.0 ** np.arange(-5, 3)) / math.sqrt(timing.stride)
     equal = np.array([[walk.chances(side * size)[0][EQUAL] for size in sizes] for side in (-1, 1)])
     return bool((equal <= equal[:, :1] + 1e-12).all())
@@ -79,7 +81,9 @@ def _worst_at_min_effect(rule: Rule, timing: Timing) -> bool:
 class _Search:
     """A `guarded` search lets "equal" be accepted only where it is likelier than each rival."""
 
-    def __init__(self, rule: Rule, timing: Timing, anytime: Floats, guarded: bool) -> None:
+    def __init__(
+        self, rule: StoppingRule, timing: LookTiming, anytime: Floats, guarded: bool
+    ) -> None:
         regions = REGIONS["pairwise" if rule.pairwise else "joint"]
         priors = np.exp([rule.prior_lower, rule.prior_equal, rule.prior_higher])
         self._rule, self._floor = rule, np.zeros(len(regions))
@@ -96,7 +100,7 @@ class _Search:
 
         @functools.cache
         def excess(odds: tuple[float, ...]) -> Floats:
-            walk = Walk(with_odds(rule, np.array(odds)), schedule)
+            walk = RandomWalk(with_odds(rule, np.array(odds)), schedule)
             weighted = priors[:, None] * walk.errors(1e-9 * restrictions.min())
             errors = [weighted[rivals(name), accepts(name)].sum() for name in regions]
             return np.log(np.maximum(errors / restrictions, 1e-30))
@@ -104,7 +108,7 @@ class _Search:
         self._excess = excess
 
     @property
-    def rule(self) -> Rule:
+    def rule(self) -> StoppingRule:
         return with_odds(self._rule, self.odds)
 
     def excess(self) -> Floats:

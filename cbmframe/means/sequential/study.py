@@ -8,7 +8,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.sequential import scan as kernels
 from cbmframe.kernels.sequential.evidence import N_MOMENTS, STEPS
 from cbmframe.means.policy import UNDECIDED
-from cbmframe.means.sequential.design import VARIANCE, Calibration, Design
+from cbmframe.means.sequential.design import VARIANCE, Multipliers, StudyDesign
 from cbmframe.progress import track
 
 _COMPILE_FROM, _STEPS_IN_A_ROUND = 500, 2_000_000
@@ -17,7 +17,7 @@ _FEWEST_POINTS, _MOST_POINTS = 8, 128
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class RunningStudy:
     """What has been seen, reduced to what later looks need.
 
     Cells are numbered by series and then by group. Each has a row of `tallies`, and its last `held`
@@ -28,8 +28,8 @@ class Study:
     step with Stein's interval over it, and is NaN until that pilot is complete.
     """
 
-    design: Design
-    calibration: Calibration
+    design: StudyDesign
+    multipliers: Multipliers
     tallies: Floats
     held: Ints
     waiting: Floats
@@ -44,9 +44,15 @@ class Study:
         """The observations received, shaped (series, group)."""
         return self.tallies[:, kernels.COUNT].astype(np.int64).reshape(self.design.series, -1)
 
+    def group_statistics(self) -> tuple[Ints, Floats, Floats]:
+        """Each cell's size, mean and SD; NaN where it has too few rows."""
+        tallies, n = self.tallies, self.counts.ravel()
+        mean = np.where(n > 0, tallies[:, kernels.ORIGIN] + tallies[:, kernels.OFFSET], np.nan)
+        return n, mean, np.sqrt(tallies[:, kernels.SQUARES] / np.where(n > 1, n - 1, np.nan))
+
     @property
     def rules(self) -> Floats:
-        rules = self.design.rules(self.calibration.odds)
+        rules = self.design.rules(self.multipliers.odds)
         if self.design.has_pilot:
             rules[:, VARIANCE] = np.nan_to_num(self.piloted)
         return rules
@@ -65,13 +71,13 @@ class Study:
         return stopped | (self.looked[:, STEPS] == self.design.timing.last_step)
 
 
-def begin(design: Design, calibration: Calibration) -> Study:
+def begin(design: StudyDesign, multipliers: Multipliers) -> RunningStudy:
     """A study with no observations."""
     size, cells = len(design.share), design.series * len(design.block)
     points = min(max(_PATH_POINTS // size // 2 * 2, _FEWEST_POINTS), _MOST_POINTS)
-    return Study(
+    return RunningStudy(
         design,
-        calibration,
+        multipliers,
         tallies=np.zeros((cells, 4)),
         held=np.zeros(cells, np.int64),
         waiting=np.empty(0),
@@ -83,7 +89,9 @@ def begin(design: Design, calibration: Calibration) -> Study:
     )
 
 
-def advance(study: Study, values: Floats, stream: Ints, group: Ints) -> tuple[Study, int]:
+def advance(
+    study: RunningStudy, values: Floats, stream: Ints, group: Ints
+) -> tuple[RunningStudy, int]:
     """Take rows, whose `values` are shaped (outcome, row). Also count the rows that were usable."""
     study, used = _enqueue(study, values, stream, group)
     if study.design.has_pilot:
@@ -91,7 +99,7 @@ def advance(study: Study, values: Floats, stream: Ints, group: Ints) -> tuple[St
     return _release(_scan(study)), used
 
 
-def _base(study: Study) -> Ints:
+def _base(study: RunningStudy) -> Ints:
     """Where in `waiting` each cell's first observation would be, had all been kept."""
     return np.cumsum(study.held) - study.counts.ravel()
 
@@ -100,7 +108,9 @@ def _ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
-def _enqueue(study: Study, values: Floats, stream: Ints, group: Ints) -> tuple[Study, int]:
+def _enqueue(
+    study: RunningStudy, values: Floats, stream: Ints, group: Ints
+) -> tuple[RunningStudy, int]:
     design, counts = study.design, study.counts
     groups = len(design.block)
     cells = stream.astype(np.int64) * (len(values) * groups) + group
@@ -115,7 +125,7 @@ def _enqueue(study: Study, values: Floats, stream: Ints, group: Ints) -> tuple[S
     return replace(study, tallies=tallies, held=held, waiting=waiting), int(used)
 
 
-def _piloted(study: Study) -> Floats:
+def _piloted(study: RunningStudy) -> Floats:
     """Estimate the variance of each comparison whose groups have just completed their pilots."""
     design = study.design
     complete = (study.counts >= design.pilot)[:, design.contrasts.groups].all(axis=2)
@@ -134,8 +144,8 @@ def _piloted(study: Study) -> Floats:
     return np.where(fresh.reshape(-1, 1), pilot_estimates(design, variance), study.piloted)
 
 
-def pilot_estimates(design: Design, variance: Floats) -> Floats:
-    """Rows for `Study.piloted`, from the groups' pilot variances, shaped (series, group)."""
+def pilot_estimates(design: StudyDesign, variance: Floats) -> Floats:
+    """Rows for `RunningStudy.piloted`, from the groups' pilot variances, shaped (series, group)."""
     step_variance = design.step_variance(variance).ravel()
     estimates = np.ones((len(step_variance), 3))
     estimates[:, 0] = step_variance
@@ -147,14 +157,14 @@ def pilot_estimates(design: Design, variance: Floats) -> Floats:
     return estimates
 
 
-def steps_on_hand(study: Study) -> Ints:
+def steps_on_hand(study: RunningStudy) -> Ints:
     """The steps that each comparison's own groups can supply."""
     design = study.design
     steps = np.maximum(study.counts - design.pilot, 0) // design.block
     return steps[:, design.contrasts.groups].min(axis=2).ravel()
 
 
-def _scan(study: Study) -> Study:
+def _scan(study: RunningStudy) -> RunningStudy:
     design, available = study.design, steps_on_hand(study)
     active = ~(study.stopped | study.failed)
     if design.together and active.any():
@@ -190,7 +200,7 @@ def _scan(study: Study) -> Study:
     return study
 
 
-def still_needed(study: Study) -> Ints:
+def still_needed(study: RunningStudy) -> Ints:
     """How many of each cell's latest observations a comparison has yet to take."""
     design, counts = study.design, study.counts
     series, contrast = np.divmod(
@@ -206,14 +216,14 @@ def still_needed(study: Study) -> Ints:
     return (counts - first).ravel()
 
 
-def _release(study: Study) -> Study:
+def _release(study: RunningStudy) -> RunningStudy:
     held = still_needed(study)
     return replace(
         study, held=held, waiting=study.waiting[_ranges(study.held.cumsum() - held, held)]
     )
 
 
-def snapshot(study: Study, series: Ints) -> Study:
+def snapshot(study: RunningStudy, series: Ints) -> RunningStudy:
     """Some series of a study, for a result to keep. It holds no observations."""
 
     def of(values: np.ndarray) -> np.ndarray:
@@ -224,9 +234,9 @@ def snapshot(study: Study, series: Ints) -> Study:
     if np.array_equal(series, np.arange(study.design.series)):
         return replace(study, waiting=np.empty(0))
     names = ("tallies", "held", "piloted", "running", "looked", "decisions", "path")
-    return Study(
+    return RunningStudy(
         replace(study.design, share=of(study.design.share)),
-        replace(study.calibration, odds=of(study.calibration.odds)),
+        replace(study.multipliers, odds=of(study.multipliers.odds)),
         waiting=np.empty(0),
         **{name: of(getattr(study, name)) for name in names},
     )

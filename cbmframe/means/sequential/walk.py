@@ -7,7 +7,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.sequential.boundaries import find_edges
-from cbmframe.kernels.sequential.evidence import Rule
+from cbmframe.kernels.sequential.evidence import StoppingRule
 from cbmframe.kernels.sequential.recursion import carry, share_polynomials
 from cbmframe.means.policy import EQUAL, UNDECIDED
 
@@ -26,7 +26,7 @@ _FINER_BEFORE = (4, 32, 256)
 
 
 @dataclass(frozen=True)
-class Timing:
+class LookTiming:
     """A look follows every `stride` steps, and the last step if there is one."""
 
     stride: int = 1
@@ -38,7 +38,7 @@ class Timing:
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class LookSchedule:
     """The steps at which a study is followed.
 
     Late in a long study only some looks are listed. `widening` is how far the regions then grow to
@@ -49,7 +49,7 @@ class Schedule:
     widening: Floats
 
 
-def schedule_of(timing: Timing, in_full: int = MOST_EXACT_LOOKS, gap: int = 16) -> Schedule:
+def schedule_of(timing: LookTiming, in_full: int = MOST_EXACT_LOOKS, gap: int = 16) -> LookSchedule:
     """Every look up to `in_full`; then every `gap`-th, with the gap growing as the study does."""
     last = timing.looks or FARTHEST_LOOK
     parts, reached = [np.arange(1.0, min(last, in_full) + 1)], in_full
@@ -58,7 +58,7 @@ def schedule_of(timing: Timing, in_full: int = MOST_EXACT_LOOKS, gap: int = 16) 
         reached, gap = 4 * reached, 4 * gap
     looks = np.minimum(np.concatenate(parts), last)
     widening = _OVERSHOOT * math.sqrt(timing.stride) * (np.sqrt(np.diff(looks, prepend=0.0)) - 1)
-    return Schedule(np.minimum(looks * timing.stride, timing.last_step or np.inf), widening)
+    return LookSchedule(np.minimum(looks * timing.stride, timing.last_step or np.inf), widening)
 
 
 def edges_of(rules: Floats, steps: Floats, d: Floats) -> Floats:
@@ -68,10 +68,10 @@ def edges_of(rules: Floats, steps: Floats, d: Floats) -> Floats:
     return edges
 
 
-class Walk:
+class RandomWalk:
     """The running sum of steps with unit variance, between the boundaries of a rule."""
 
-    def __init__(self, rule: Rule, schedule: Schedule) -> None:
+    def __init__(self, rule: StoppingRule, schedule: LookSchedule) -> None:
         self._model, self._steps = (float(rule.min_effect), float(rule.information)), schedule.steps
         root = np.sqrt(schedule.steps)
         self._edges = edges_of(np.array([rule]), schedule.steps, rule.min_effect * root)

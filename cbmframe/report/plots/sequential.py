@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.errors import OptionError, quoted
 from cbmframe.means.policy import DECISIONS, HYPOTHESES
-from cbmframe.means.sequential.standing import boundaries_of, recorded_path
-from cbmframe.means.sequential.study import Study
+from cbmframe.means.sequential.latest import boundaries_of, recorded_path
+from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.monitoring.look import Look
 from cbmframe.report.plots.canvas import (
     STYLES,
@@ -22,21 +21,24 @@ from cbmframe.report.plots.canvas import (
 from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)))
 _MOST_PATHS = 60
 
 
-def plot_paths(look: Look, ax: "Axes | None", comparison: Any) -> "Axes":
-    study, layout, standing = look.begun("A plot"), look.layout, look.standing
-    rows = _rows(comparison, layout.size)
+def plot_paths(look: Look, ax: "Axes | None", comparison: int | None) -> "Axes":
+    study, layout, latest = look.begun("A plot"), look.layout, look.latest
+    rows = (
+        np.arange(layout.size) if comparison is None else np.array([layout.checked_row(comparison)])
+    )
     ax = axes_for(ax, (6.8, 4.6))
     # Where boundaries differ between comparisons, those of the longest runner cover the whole axis.
-    typical = int(rows[standing.n_used[rows].argmax()])
-    steps, edges, shared = boundaries_of(study, standing, rows, typical)
+    typical = int(rows[latest.n_used[rows].argmax()])
+    steps, edges, shared = boundaries_of(study, latest, rows, typical)
     x = study.design.observations(steps, typical % layout.shape[2])
-    ends = standing.statistic[rows]
+    ends = latest.statistic[rows]
     top = _height(edges, ends[np.isfinite(ends)])
 
     handles = _regions(ax, x, edges, top)
@@ -51,17 +53,6 @@ def plot_paths(look: Look, ax: "Axes | None", comparison: Any) -> "Axes":
     return ax
 
 
-def _rows(comparison: Any, size: int) -> Ints:
-    if comparison is None:
-        return np.arange(size)
-    if not isinstance(comparison, int | np.integer) or not 0 <= comparison < size:
-        raise OptionError(
-            f"comparison must be a row of the result, from 0 to {size - 1:,}, not "
-            f"{quoted(comparison)}."
-        )
-    return np.array([comparison])
-
-
 def _height(edges: Floats, ends: Floats) -> float:
     """Room for the later boundaries and nearly every end point."""
     later = np.abs(edges[len(edges) // 3 :, [0, 3]])
@@ -69,11 +60,11 @@ def _height(edges: Floats, ends: Floats) -> float:
     return float(max(1.4 * min(later[np.isfinite(later)].max(initial=3.0), 12.0), 1.1 * reach))
 
 
-def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list[Any]:
+def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list["Artist"]:
     far = 3 * top
     below, left, right, above = np.clip(edges, -far, far).T
     spans = {"lower": (-far, below), "equal": (left, right), "higher": (above, far)}
-    handles = []
+    handles: list[Artist] = []
     for name in HYPOTHESES:
         style = STYLES[name]
         ax.fill_between(x, *spans[name], color=style.color, alpha=0.08, linewidth=0)
@@ -84,13 +75,13 @@ def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list[Any]:
     return handles
 
 
-def _paths(ax: "Axes", look: Look, study: Study, rows: Ints) -> list[Any]:
+def _paths(ax: "Axes", look: Look, study: RunningStudy, rows: Ints) -> list["Artist"]:
     layout, few = look.layout, len(rows) <= len(_DASHES)
     drawn = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_PATHS)).astype(int)]
     names = tick_labels([layout.describe(row) for row in drawn], 22) if few else []
-    handles = []
+    handles: list[Artist] = []
     for place, row in enumerate(drawn):
-        steps, t = recorded_path(study, look.standing, row)
+        steps, t = recorded_path(study, look.latest, row)
         marks: dict[str, Any] = {"linewidth": 0.5, "alpha": 0.25}
         if few:
             marks = {"linewidth": 1.3, "linestyle": _DASHES[place], "label": names[place]}
@@ -99,18 +90,19 @@ def _paths(ax: "Axes", look: Look, study: Study, rows: Ints) -> list[Any]:
     return handles if few and len(rows) > 1 else []
 
 
-def _ends(ax: "Axes", look: Look, rows: Ints, top: float) -> list[Any]:
-    standing, handles, many = look.standing, [], len(rows) > _MOST_PATHS
+def _ends(ax: "Axes", look: Look, rows: Ints, top: float) -> list["Artist"]:
+    latest, many = look.latest, len(rows) > _MOST_PATHS
+    handles: list[Artist] = []
     for code, name in enumerate(DECISIONS):
         if len(mine := rows[look.decision[rows] == code]):
-            x, t = standing.n_used[mine], np.clip(standing.statistic[mine], -top, top)
+            x, t = latest.n_used[mine], np.clip(latest.statistic[mine], -top, top)
             label = name.capitalize() + (f" ({len(mine):,})" if len(rows) > 1 else "")
             marks = {"markersize": 3 if many else 8, "rasterized": many, **point_style(name)}
             handles += ax.plot(x, t, label=label, zorder=3, clip_on=False, **marks)
     return handles
 
 
-def _x_label(look: Look, study: Study) -> str:
+def _x_label(look: Look, study: RunningStudy) -> str:
     if study.design.paired:
         return "Pairs"
     if (group := look.layout.group) is None:
@@ -119,7 +111,7 @@ def _x_label(look: Look, study: Study) -> str:
     return f"Observations in {'the larger' if unequal else 'each'} group of {group.name}"
 
 
-def _y_label(look: Look, study: Study) -> str:
+def _y_label(look: Look, study: RunningStudy) -> str:
     layout, null = look.layout, study.design.hypotheses.null
     outcome = label_text(layout.outcomes[0]) if len(layout.outcomes) == 1 else "each outcome"
     subject = f"Mean of {outcome}" if layout.group is None else f"Difference in {outcome}"

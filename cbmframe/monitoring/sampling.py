@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -13,13 +13,18 @@ from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.specification import Specification, idle_notes
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.limits import check_cells
+from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.estimation.published import SplitSample, Stein
+from cbmframe.means.estimation.welch import GuardedWelch
 from cbmframe.means.multiplicity.shares import WeightedShares, Weights
-from cbmframe.means.sequential.design import Design
-from cbmframe.means.sequential.walk import Timing
+from cbmframe.means.sequential.design import StudyDesign
+from cbmframe.means.sequential.walk import LookTiming
 from cbmframe.notes import Note
 from cbmframe.tables.by_group import by_group
 from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text
+
+StopName: TypeAlias = Literal["each", "all"]
 
 MOST_COMPARISONS = 2_000_000
 # Fourth powers of the data must neither overflow nor vanish.
@@ -28,14 +33,14 @@ _LARGEST_COUNT = 10**15
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SamplingPlan:
     """Checked options. `streams` holds the labels after "|", or how many there may be."""
 
     specification: Specification
     max_n: int | None
     every: int | dict[Any, int]
-    stop: str
-    streams: int | tuple[Any, ...] | None
+    stop: StopName
+    streams: int | tuple[object, ...] | None
 
     @property
     def paired(self) -> str | None:
@@ -50,8 +55,17 @@ class Plan:
         return self.streams if isinstance(self.streams, int) else None
 
     @property
+    def estimation(self) -> Estimation:
+        return self.specification.procedure.estimation
+
+    @property
+    def variance_option(self) -> str:
+        """As the user wrote it, for messages."""
+        return f'variance="{self.specification.options["variance"]}"'
+
+    @property
     def has_pilot(self) -> bool:
-        return isinstance(self.specification.procedure.estimation, SplitSample | Stein)
+        return isinstance(self.estimation, SplitSample | Stein)
 
     @property
     def split(self) -> ByGroup:
@@ -59,7 +73,8 @@ class Plan:
 
     @property
     def sigma(self) -> ByGroup | None:
-        return self.specification.options["sigma"]
+        known = isinstance(self.estimation, KnownSd)
+        return self.specification.options["sigma"] if known else None
 
     @property
     def weights(self) -> Weights | None:
@@ -69,11 +84,11 @@ class Plan:
     @property
     def idle(self) -> tuple[Note, ...]:
         """Notes on the options that a monitor does not use."""
-        idle, variance = dict(self.specification.idle), self.specification.options["variance"]
+        idle = dict(self.specification.idle)
         if self.has_pilot:
             idle.pop("split", None)
-        elif variance != "auto":
-            idle[f'variance="{variance}"'] = (
+        elif not isinstance(self.estimation, GuardedWelch | KnownSd):
+            idle[self.variance_option] = (
                 "a monitor uses the variance of the differences themselves, which suits any group "
                 "variances"
             )
@@ -116,7 +131,7 @@ class Plan:
             return None
         return f"more labels, since multiplicity has {len(weights):,} weights"
 
-    def design(self, layout: Layout) -> Design:
+    def design(self, layout: Layout) -> StudyDesign:
         group = layout.group
         _check_size(layout.size)
         check_cells(layout.analyses * (len(group.labels) if group else 1), "Use fewer groups.")
@@ -126,12 +141,12 @@ class Plan:
             block, stride = np.ones_like(block), int(block[0])
         pilot = self._pilot(group) if self.has_pilot else np.zeros_like(block)
         sigma = None if self.sigma is None else by_group("sigma", self.sigma, group)
-        return Design(
+        return StudyDesign(
             procedure.hypotheses,
             procedure.policy,
             layout.contrasts,
             procedure.multiplicity.shares(layout.size),
-            Timing(stride, self._last_step(block, pilot, stride)),
+            LookTiming(stride, self._last_step(block, pilot, stride)),
             block,
             pilot,
             together=self.stop == "all" and layout.size > 1,
@@ -166,16 +181,16 @@ class Plan:
 
 
 def checked_plan(
-    specification: Specification, max_n: Any, every: Any, stop: Any, streams: Any
-) -> Plan:
+    specification: Specification, max_n: object, every: object, stop: object, streams: object
+) -> SamplingPlan:
     """Refuse what no monitor can do, before any data arrive."""
-    plan = Plan(
+    plan = SamplingPlan(
         specification,
         checks.optional(_count, "max_n", max_n),
         checks.mapping(_count, "every", every)
         if hasattr(every, "items")
         else _count("every", every),
-        checks.choice("stop", stop, ("each", "all")),
+        checks.choice("stop", stop, get_args(StopName)),
         checks.optional(_streams, "streams", streams),
     )
     _check_specification(plan)
@@ -183,13 +198,13 @@ def checked_plan(
     return plan
 
 
-def _count(name: str, value: Any) -> int:
-    if checks.whole(name, value) > _LARGEST_COUNT:
+def _count(name: str, value: object) -> int:
+    if (count := checks.whole(name, value)) > _LARGEST_COUNT:
         raise OptionError(f"{name} is {quoted(value)}, which no study will reach. Lower it.")
-    return int(value)
+    return count
 
 
-def _streams(name: str, value: Any) -> int | tuple[Any, ...]:
+def _streams(name: str, value: object) -> int | tuple[object, ...]:
     if isinstance(value, Real):
         _check_size(checks.whole(name, value))
         return checks.whole(name, value)
@@ -213,7 +228,7 @@ def _check_size(comparisons: int) -> None:
         )
 
 
-def _check_specification(plan: Plan) -> None:
+def _check_specification(plan: SamplingPlan) -> None:
     specification, hypotheses = plan.specification, plan.specification.procedure.hypotheses
     if len(right := specification.formula.right) > 1:
         raise FormulaError(
@@ -234,7 +249,7 @@ def _check_specification(plan: Plan) -> None:
             raise OptionError(f"{name} is too extreme for a monitor. Rescale it, and the data.")
 
 
-def _check_sampling(plan: Plan) -> None:
+def _check_sampling(plan: SamplingPlan) -> None:
     formula, split = plan.specification.formula, plan.split
     if plan.streams is not None and formula.by is None:
         raise OptionError(
@@ -249,9 +264,8 @@ def _check_sampling(plan: Plan) -> None:
         which = "one mean has no groups" if plan.paired is None else "pairs come two by two"
         raise OptionError(f"every cannot differ by group here, because {which}. Give one number.")
     if plan.has_pilot and isinstance(split, float) and split * (plan.max_n or 0) + 1e-9 < 2:
-        method = plan.specification.options["variance"]
         raise OptionError(
-            f'variance="{method}" estimates the variance from the first '
+            f"{plan.variance_option} estimates the variance from the first "
             "observations of each group, and needs at least 2. Give their number, as in split=20, "
             "or a max_n for split to be a fraction of."
         )

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.kernels.sequential.evidence import CHANGES, M2, M3, MEAN, STEPS, Rule, weigh
+from cbmframe.kernels.sequential.evidence import CHANGES, M2, M3, MEAN, STEPS, StoppingRule, weigh
 from cbmframe.kernels.sequential.scan import path_gap
-from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
-from cbmframe.means.rule import Decisions
-from cbmframe.means.sequential.study import Study
+from cbmframe.means.policy import UNDECIDED
+from cbmframe.means.rule import Decisions, leaning_of
+from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.means.sequential.walk import edges_of
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class LatestStatistics:
     """One element for each comparison; NaN until a look has had a variance to work with.
 
     `skipped` marks a latest look that had none, and `skewed` differences far from normal.
@@ -31,7 +31,7 @@ class Standing:
     skewed: Bools
 
 
-def standing_of(study: Study) -> Standing:
+def latest_statistics(study: RunningStudy) -> LatestStatistics:
     """A level is its limit times the multiplier over the posterior odds."""
     design, size = study.design, len(study.decisions)
     se, (margins, posteriors) = np.full(size, np.nan), np.full((2, 3, size), np.nan)
@@ -40,17 +40,14 @@ def standing_of(study: Study) -> Standing:
 
     alpha, beta = design.policy.bounds()
     levels = np.exp(np.minimum(np.log([[alpha], [beta], [alpha]]) - margins, 0.0))
-    lower, equal, higher = margins
-    leaning = np.where(lower > higher, LOWER, HIGHER)
-    leaning[(equal >= np.maximum(lower, higher)) | (lower == higher)] = EQUAL
-    leaning = np.where(study.decisions == UNDECIDED, leaning, study.decisions)
+    leaning = np.where(study.decisions == UNDECIDED, leaning_of(-margins), study.decisions)
     leaning[np.isnan(se)] = -1
     overlap = (margins > 0).sum(axis=0) > 1
 
     steps, mean = study.looked[:, STEPS], study.looked[:, MEAN]
     contrast = np.arange(size) % len(design.contrasts)
     estimated = design.sigma is None and not design.has_pilot
-    return Standing(
+    return LatestStatistics(
         estimate=np.where(steps > 0, mean + design.hypotheses.null, np.nan),
         se=se,
         df=np.where(steps > 0, steps - 1 if estimated else np.inf, np.nan),
@@ -72,19 +69,19 @@ def _skewed(moments: Floats) -> Bools:
     return (square > 1) & (square * steps > 6 * 16)
 
 
-def before_any_look(size: int) -> Standing:
-    """The standing of comparisons whose groups have not all arrived."""
+def before_any_look(size: int) -> LatestStatistics:
+    """The statistics of comparisons whose groups have not all arrived."""
     blank, never = np.full(size, np.nan), np.zeros(size, bool)
     table = np.full((3, size), np.nan)
     made = Decisions(np.full(size, UNDECIDED), np.full(size, -1), never, table, table)
-    return Standing(
+    return LatestStatistics(
         blank, blank, blank, np.zeros(size), blank, never.astype(int), made, never, never
     )
 
 
-def thresholds_of(study: Study, standing: Standing) -> dict[str, Floats]:
+def thresholds_of(study: RunningStudy, latest: LatestStatistics) -> dict[str, Floats]:
     """Each region's ends on the scale of the statistic at the latest look, by (end, comparison)."""
-    rules, se = study.rules, standing.se
+    rules, se = study.rules, latest.se
     known = ~np.isnan(se)
     steps, d = study.looked[known, STEPS], (study.design.hypotheses.min_effect or 0) / se[known]
 
@@ -99,7 +96,7 @@ def thresholds_of(study: Study, standing: Standing) -> dict[str, Floats]:
     found = {}
     for alone, (end, other) in _PAIRS.items():
         table = rules.copy()
-        table[:, Rule._fields.index(other.replace("/", "_"))] = -np.inf
+        table[:, StoppingRule._fields.index(other.replace("/", "_"))] = -np.inf
         found[alone] = edges(table)[end, None]
     return {name: found[name] for name in study.design.policy.regions}
 
@@ -115,7 +112,7 @@ _PAIRS = {
 }
 
 
-def _recorded(study: Study, index: int) -> tuple[Floats, Floats, Floats]:
+def _recorded(study: RunningStudy, index: int) -> tuple[Floats, Floats, Floats]:
     """The steps, statistic and min_effect/se at the recorded looks before the latest."""
     stride = study.design.timing.stride
     looks = int(-(-study.looked[index, STEPS] // stride))
@@ -124,14 +121,16 @@ def _recorded(study: Study, index: int) -> tuple[Floats, Floats, Floats]:
     return np.arange(1.0, len(t) + 1) * gap * stride, t, d
 
 
-def recorded_path(study: Study, standing: Standing, index: int) -> tuple[Floats, Floats]:
+def recorded_path(
+    study: RunningStudy, latest: LatestStatistics, index: int
+) -> tuple[Floats, Floats]:
     """One comparison's steps and statistic, at evenly spaced looks and at the latest."""
     steps, t, _ = _recorded(study, index)
-    return np.append(steps, study.looked[index, STEPS]), np.append(t, standing.statistic[index])
+    return np.append(steps, study.looked[index, STEPS]), np.append(t, latest.statistic[index])
 
 
 def boundaries_of(
-    study: Study, standing: Standing, rows: Ints, index: int
+    study: RunningStudy, latest: LatestStatistics, rows: Ints, index: int
 ) -> tuple[Floats, Floats, bool]:
     """One comparison's edges, to a little past its latest look; and whether `rows` share them.
 
@@ -143,16 +142,16 @@ def boundaries_of(
     ahead = reached * (1.06 if study.stopped[index] else 1.3)
     last = max(ahead, 10 * stride) if reached else design.timing.last_step or 100 * stride
     last = min(last, design.timing.last_step or np.inf)
-    variance = Rule(*rules[index]).variance
+    variance = StoppingRule(*rules[index]).variance
     first = stride if variance else max(stride, 2)
     steps = np.unique(np.linspace(first, max(last, first + 1), 250).round())
     if variance:
         sd = np.sqrt(variance)
-    elif min_effect and len(rows) > 1 and not np.isnan(standing.se[rows]).all():
-        sd = np.nanmedian(standing.se[rows] * np.sqrt(study.looked[rows, STEPS]))
-    elif min_effect and not np.isnan(standing.se[index]):
+    elif min_effect and len(rows) > 1 and not np.isnan(latest.se[rows]).all():
+        sd = np.nanmedian(latest.se[rows] * np.sqrt(study.looked[rows, STEPS]))
+    elif min_effect and not np.isnan(latest.se[index]):
         at, _, d = _recorded(study, index)
-        at, se = np.append(at[d > 0], reached), np.append(min_effect / d[d > 0], standing.se[index])
+        at, se = np.append(at[d > 0], reached), np.append(min_effect / d[d > 0], latest.se[index])
         sd = np.interp(steps, at, se * np.sqrt(at))
     elif min_effect or design.has_pilot:
         return steps, np.full((len(steps), 4), np.nan), True
