@@ -1,6 +1,8 @@
-"""The README's and the manual's code runs, and prints what the pages say it prints."""
+"""The code in the README, the manual and the docstrings runs, and prints what they say it does."""
 
 import contextlib
+import doctest
+import importlib
 import io
 import os
 import re
@@ -17,6 +19,11 @@ from cbmframe.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = sorted(
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in (ROOT / "cbmframe").rglob("*.py")
+    if ">>> " in path.read_text(encoding="utf-8")
+)
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$(?:\s*^```text\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
 
 
@@ -74,6 +81,13 @@ def test_page(page, scratch):
         report = f"{page.name}, line {line}, printed:\n{printed.getvalue()}"
         assert expected is None or matches(expected, printed.getvalue()), report
         assert not any(statuses) or "cbmframe: error:" in (expected or ""), report
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_docstring_examples(module, scratch):
+    found = doctest.testmod(importlib.import_module(module), verbose=False)
+    assert found.attempted
+    assert not found.failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

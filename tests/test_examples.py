@@ -1,31 +1,68 @@
-"""Every example runs as a user would run it: in a fresh process, from another folder."""
+"""Every example runs from another folder, and prints what it sets out to show."""
 
-import os
-import subprocess
+import re
+import runpy
 import sys
 from pathlib import Path
 
-import nbformat
+import matplotlib
+import matplotlib.pyplot as plt
 import pytest
-from nbclient import NotebookClient
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+# Patterns for lines of each script's output. The estimates are differences of the data's means.
+PRINTS = {
+    "compound_size.py": [r".*\bmoments\b.*"],
+    "many_genes.py": [
+        r"decision +equal +higher +lower +undecided",
+        r"equal +3\d{3} +0 +0 +\d+",
+        r"higher +0 +1\d\d +0 +\d+",
+        r"lower +0 +0 +1\d\d +\d+",
+    ],
+    "mendel_peas.py": [
+        r".* 1\.77; critical value 12\.59; p-value 0\.940",
+        r".* 264\.58; critical value 12\.59.*",
+        r".*the hypothesis is rejected\.",
+    ],
+    "monitor_ab_test.py": [r"Day 1: 282 in each arm, \+3\.5%, undecided", r"Day \d+: .*, higher"],
+    "pandas_pipeline.py": [
+        r"0\.5 +VC +OJ +-5\.25 +1\.66 +lower +lower",
+        r"2\.0 +VC +OJ +0\.08 +1\.73 +equal +equal",
+    ],
+    "polars_pipeline.py": [r"1\.0,0\.5,higher,1\.78", r"2\.0,0\.5,higher,2\.06"],
+    "reproduce_papers.py": [r"A quick run: .*", r".*\b0\.2525\b.*", r".*\bHayter\b.*"],
+    "sleep_paired.py": [r"Paired: higher\. As two separate groups: undecided\."],
+    "toothgrowth_anova.py": [r".*len increases with dose.*", r"len +1\.0 +0\.5 +9\.13 .*"],
+}
+SAVES = {"many_genes.py": ["genes.png"], "toothgrowth_anova.py": ["toothgrowth.png"]}
+SIMULATIONS = {"compound_size.py", "reproduce_papers.py"}
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
-def test_script(script, tmp_path):
-    run = subprocess.run(
-        [sys.executable, "-W", "error::RuntimeWarning", script],
-        cwd=tmp_path,
-        env=os.environ | {"MPLBACKEND": "agg"},
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 0, run.stderr
-    assert run.stdout.strip()
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.name, marks=[pytest.mark.slow] * (path.name in SIMULATIONS))
+        for path in sorted(EXAMPLES.glob("*.py"))
+    ],
+)
+def test_script(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr(sys, "argv", [name])
+    matplotlib.use("agg")
+    runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    plt.close("all")
+    printed = capsys.readouterr().out
+    for line in PRINTS[name]:
+        assert re.search(f"^ *{line} *$", printed, re.MULTILINE), f"{line} is not in\n{printed}"
+    assert [path.name for path in tmp_path.iterdir()] == SAVES.get(name, [])
 
 
+@pytest.mark.slow
 def test_notebook(tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
     # Hide any "python3" kernel of the user's, so that this interpreter's own is the one found.
     monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path))
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))

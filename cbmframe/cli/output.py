@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, cast
 
 from cbmframe.errors import FileError, quoted
 from cbmframe.report.characters import visible
+from cbmframe.report.render import FORMATS, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from cbmframe.results.base import Result
-
-FORMATS = ("text", "csv", "json", "markdown", "html", "latex")
 
 
 def add_output_options(parser: ArgumentParser) -> None:
@@ -25,10 +24,10 @@ def add_output_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
         "--format",
-        choices=FORMATS,
+        choices=(*FORMATS, "csv", "json"),
         default="text",
         metavar="FORMAT",
-        help="the summary as text (default), markdown, html or latex, "
+        help=f"the summary as {', '.join(FORMATS)} (default: text), "
         "or every row unrounded as csv or json",
     )
     group.add_argument(
@@ -57,10 +56,9 @@ def _document(result: "Result", form: str) -> str:
         return csv_of(result)
     if form == "json":
         return json_of(result)
-    summary = result.summary()
-    if form == "html":  # a fragment declares no encoding
-        return summary.to_html().encode("ascii", "xmlcharrefreplace").decode()
-    return summary.to_markdown() if form == "markdown" else summary.to_latex()
+    text = render(result.summary(), form)
+    # A fragment of HTML declares no encoding.
+    return text.encode("ascii", "xmlcharrefreplace").decode() if form == "html" else text
 
 
 def write(text: str, *, portable: bool = False) -> None:

@@ -109,7 +109,9 @@ def _few_strings(text: tuple[str | None, ...], dtype: Any) -> Any:
 
 
 def _strings(text: Labels, dtype: Any) -> Any:
-    return dtype.construct_array_type()._from_sequence(text, dtype=dtype)
+    import pandas as pd
+
+    return pd.array(text, dtype=dtype)
 
 
 def polars_frame(columns: Mapping[str, Column]) -> "pl.DataFrame":

@@ -11,7 +11,8 @@ from cbmframe.means.rule import Decisions
 from cbmframe.report import numbers
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise
-from cbmframe.report.summary import Summary, Table
+from cbmframe.report.render.content import SummaryTable
+from cbmframe.report.summary import Summary
 from cbmframe.tables.labels import Factor, label_text
 
 LONGEST_TABLE = 30
@@ -48,20 +49,20 @@ def summarise(fit: Fit) -> Summary:
     )
 
 
-def decision_counts(decision: Ints) -> Table:
+def decision_counts(decision: Ints) -> SummaryTable:
     """How many comparisons came to each decision."""
     counts = tuple(map(numbers.count, np.bincount(decision, minlength=len(DECISIONS))))
     header = tuple(word.capitalize() for word in DECISIONS)
-    return Table(header, (counts,), "rrrr", f"Decisions in {len(decision):,} comparisons")
+    return SummaryTable(header, (counts,), "rrrr", f"Decisions in {len(decision):,} comparisons")
 
 
 def comparison_table(
     layout: Layout, rows: Ints, columns: dict[str, list[str]], selection: str
-) -> Table:
+) -> SummaryTable:
     """Columns of some comparisons, led by their names. `selection` says which, if not all."""
     cells = zip(rows, *columns.values(), strict=True)
     align = "".join("l" if name in _COLUMNS_OF_WORDS else "r" for name in columns)
-    return Table(
+    return SummaryTable(
         (*layout.headings(), *columns),
         tuple((*layout.names(row), *values) for row, *values in cells),
         "l" * len(layout.headings()) + align,
@@ -127,7 +128,7 @@ def _shown_rows(fit: Fit) -> Ints:
     return rows[np.lexsort((-size[rows], level[rows]))[:LEADING_ROWS]]
 
 
-def _comparisons(fit: Fit, rows: Ints) -> Table:
+def _comparisons(fit: Fit, rows: Ints) -> SummaryTable:
     family, decisions, layout = fit.family, fit.decisions, fit.layout
     estimate, se = family.estimates.estimate[rows], family.estimates.se[rows]
     columns = {
@@ -148,7 +149,7 @@ def _comparisons(fit: Fit, rows: Ints) -> Table:
     return comparison_table(layout, rows, columns, f"The {len(rows)} strongest")
 
 
-def _outlook(fit: Fit, rows: Ints) -> Table:
+def _outlook(fit: Fit, rows: Ints) -> SummaryTable:
     layout, lines = fit.layout, []
     for row in rows:
         factor, decision = fit.family.growth_to_decide(row)
@@ -157,7 +158,7 @@ def _outlook(fit: Fit, rows: Ints) -> Table:
             rounded = numbers.number(float(f"{factor:.2g}"))
             need = f'about {rounded} times the data, as "{DECISIONS[decision]}"'
         lines.append((*layout.names(row), DECISIONS[fit.decisions.leaning[row]], need))
-    return Table(
+    return SummaryTable(
         (*layout.headings(), "Leans", "Would be settled by"),
         tuple(lines),
         "l" * len(lines[0]),

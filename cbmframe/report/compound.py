@@ -12,7 +12,8 @@ from cbmframe.counts.methods import EXACT, MOST_DRAWS
 from cbmframe.errors import listed
 from cbmframe.reduction.counts import CountTable
 from cbmframe.report import numbers
-from cbmframe.report.summary import Summary, Table
+from cbmframe.report.render.content import SummaryTable
+from cbmframe.report.summary import Summary
 from cbmframe.tables.labels import label_text
 
 _MOST_ROWS, _MOST_CELLS = 12, 6
@@ -93,7 +94,7 @@ def _some_of(shown: int, every: int, things: str) -> str:
     return f"The {shown} of {numbers.count(every)} {things} that depart most" * (shown < every)
 
 
-def _class_table(table: CountTable, found: CompoundFindings) -> Table:
+def _class_table(table: CountTable, found: CompoundFindings) -> SummaryTable:
     assert table.classes is not None
     shown = found.strongest_classes(_MOST_ROWS)
     rows = tuple(
@@ -108,10 +109,10 @@ def _class_table(table: CountTable, found: CompoundFindings) -> Table:
     )
     caption = _some_of(len(shown), len(found.adjusted), "classes")
     header = (table.classes.name, "n", "Contribution", "Adjusted p", "Rejected")
-    return Table(header, rows, "lrrrl", caption)
+    return SummaryTable(header, rows, "lrrrl", caption)
 
 
-def _cell_table(table: CountTable, found: CompoundFindings, most: int) -> Table:
+def _cell_table(table: CountTable, found: CompoundFindings, most: int) -> SummaryTable:
     whole = len(table.counts) <= most
     rows = [
         (
@@ -127,10 +128,12 @@ def _cell_table(table: CountTable, found: CompoundFindings, most: int) -> Table:
     header = (name, table.categories.name, "Observed", "Expected", "Std. residual")
     caption = _some_of(len(rows), len(table.counts), "cells")
     first = int(table.classes is None)
-    return Table(header[first:], tuple(row[first:] for row in rows), "llrrr"[first:], caption)
+    return SummaryTable(
+        header[first:], tuple(row[first:] for row in rows), "llrrr"[first:], caption
+    )
 
 
-def _selection_table(selection: StatisticSelection) -> Table:
+def _selection_table(selection: StatisticSelection) -> SummaryTable:
     rows = tuple(
         (
             name,
@@ -143,7 +146,7 @@ def _selection_table(selection: StatisticSelection) -> Table:
     )
     tried = numbers.counted(selection.alternatives, "random alternative")
     caption = f"Statistics compared on {tried}"
-    return Table(("Statistic", "Size", "Power", "Gain", "Choice"), rows, "lrrrl", caption)
+    return SummaryTable(("Statistic", "Size", "Power", "Gain", "Choice"), rows, "lrrrl", caption)
 
 
 def _expected_count(value: float) -> str:

@@ -20,7 +20,8 @@ from cbmframe.report.comparison_summary import (
 )
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise
-from cbmframe.report.summary import Summary, Table
+from cbmframe.report.render.content import SummaryTable
+from cbmframe.report.summary import Summary
 from cbmframe.tables.labels import label_text
 
 
@@ -88,7 +89,7 @@ def _shown_rows(look: Look) -> Ints:
     return np.lexsort((look.decisions.leading(look.decisions.levels), used, rank))[:LEADING_ROWS]
 
 
-def _comparisons(look: Look, study: RunningStudy, rows: Ints) -> Table:
+def _comparisons(look: Look, study: RunningStudy, rows: Ints) -> SummaryTable:
     latest, made = look.latest, look.decisions
     words = (*DECISIONS, numbers.MISSING)
     columns = {

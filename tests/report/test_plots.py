@@ -210,3 +210,9 @@ def test_planning_curves(sizes, n_axes):
         assert ax.figure.axes[1].lines[0].get_ydata().tolist() == [30, 90, 20]
     with pytest.raises(cbm.DataError, match="lacks 'equal'"):
         plot_characteristics(frame.drop(columns="equal"))
+
+
+def test_dollars_need_no_backslash_where_matplotlib_reads_no_mathematics():
+    with matplotlib.rc_context({"text.parse_math": False}):
+        ax = cbm.Anova("y ~ arm").fit(arms(["$5", "$5 to $9"], [0, 1])).plot("means")
+        assert texts(ax.get_xticklabels()) == ["$5", "$5 to $9"]

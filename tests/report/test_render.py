@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from wcwidth import wcswidth
 
 from cbmframe.report.characters import shortened, visible
+from cbmframe.report.render.content import SummaryTable
 from cbmframe.report.render.latex import _is_known
-from cbmframe.report.summary import Summary, Table
+from cbmframe.report.summary import Summary
 
 AWKWARD = [
     "<script>alert(1)</script>",
@@ -32,22 +33,23 @@ AWKWARD = [
     "- y",
     "# z",
     "---",
+    'a--b... 5\' UTR, "x"',
     "x" * 70 + "A" + "y" * 70,
 ]
 HEADER = ("dose", "Estimate", "SE", "t", "df", "Decision", "Level", "Posterior")
 FIGURES = ("-9.13", "1.41", "-6.48", "38.0", "lower", "2.6e-07", ">0.999")
 
-markup = st.text("ab1 .:/@_*`~$|\\[]()<>&#!-+={}\n", min_size=1, max_size=12)
+markup = st.text("ab1 .:/@_*`~$|\\[]()<>&#!-+={}'\"\n", min_size=1, max_size=12)
 labels = st.one_of(st.sampled_from(AWKWARD), markup, st.text(min_size=1, max_size=60))
 
 
 def with_labels(names):
-    table = Table(HEADER, tuple((name, *FIGURES) for name in names), "lrrrrlrr")
+    table = SummaryTable(HEADER, tuple((name, *FIGURES) for name in names), "lrrrrlrr")
     return Summary("Title", ("60 rows",), (table,), "Verdict.", ("More.",), ("Dropped.",))
 
 
 def everywhere(text):
-    table = Table((text, "n"), ((text, "1"),), "lr", text)
+    table = SummaryTable((text, "n"), ((text, "1"),), "lr", text)
     return Summary(text, (text,), (table,), text, (text,), (text,))
 
 
@@ -87,7 +89,7 @@ def test_text_layout():
 @given(st.lists(labels, min_size=1, max_size=14), st.data())
 def test_any_table_fits_80_columns_and_holds_no_controls(cells, data):
     align = data.draw(st.text("lr", min_size=len(cells), max_size=len(cells)))
-    table = Table(tuple(cells), (tuple(reversed(cells)),), align, cells[0])
+    table = SummaryTable(tuple(cells), (tuple(reversed(cells)),), align, cells[0])
     text = str(Summary(cells[0], tuple(cells), (table,), cells[-1], (), tuple(cells)))
     for line in text.split("\n"):
         assert 0 <= wcswidth(line) <= 80
@@ -110,7 +112,7 @@ def test_a_long_label_is_wrapped_whole():
 
 def test_a_wide_table_repeats_its_labels_and_loses_no_cell():
     figures = tuple(f"{1000 + each}.125" for each in range(20))
-    table = Table(
+    table = SummaryTable(
         ("gene", *(f"c{each}" for each in range(20))), (("TP53", *figures),), "l" + "r" * 20
     )
     rows = [line.split() for line in str(Summary("", (), (table,), "")).split("\n") if "." in line]
@@ -151,6 +153,14 @@ def test_markdown_shows_text_as_text(text):
     layout = {"p", "strong", "em", "span", "table", "thead", "tbody", "tr", "th", "td", "ul", "li"}
     assert page.tags <= layout
     assert page.blocks == blocks_of(text)
+
+
+def test_markdown_labels_survive_smart_punctuation():
+    label = "a--b --- 5' UTR... Crohn's \"x\""
+    parser = pytest.importorskip("markdown_it").MarkdownIt(options_update={"typographer": True})
+    parser.enable(["table", "replacements", "smartquotes"])
+    assert label not in parser.render(label)
+    assert Page(parser.render(everywhere(label).to_markdown())).blocks == blocks_of(label)
 
 
 def test_markdown_breaks_up_maths_and_bare_links():

@@ -74,8 +74,12 @@ def plain(ax: "Axes") -> "Axes":
 
 def literal(text: str, width: int | None = None) -> str:
     """Text from the data as matplotlib should show it, in lines of at most `width` characters."""
-    lines = [visible(text)] if width is None else wrap(visible(text), width)
-    return "\n".join(lines).replace("$", r"\$")
+    from matplotlib import rcParams
+
+    text = visible(text) if width is None else "\n".join(wrap(visible(text), width))
+    # Where dollars start no mathematics, matplotlib would show the backslashes too.
+    is_markup = rcParams["text.parse_math"] or rcParams["text.usetex"]
+    return text.replace("$", r"\$") if is_markup else text
 
 
 def tick_labels(labels: Sequence[str], width: int = 24, lines: int = 2) -> list[str]:

@@ -5,12 +5,9 @@ background colour, so the fragment suits light and dark pages alike.
 """
 
 from html import escape
-from typing import TYPE_CHECKING
 
 from cbmframe.report.characters import visible
-
-if TYPE_CHECKING:
-    from cbmframe.report.summary import Summary, Table
+from cbmframe.report.render.content import Content, SummaryTable
 
 # The last two classes keep MathJax 2 and 3 from reading $...$ in labels.
 _OPEN = (
@@ -28,7 +25,7 @@ _CELL = {
 }
 
 
-def render(summary: "Summary") -> str:
+def render(summary: Content) -> str:
     """The summary as one `div`."""
     parts = [
         _OPEN,
@@ -51,7 +48,7 @@ def _paragraph(text: str, style: str = "") -> str:
     return text and f'<p style="margin:0.3em 0;text-align:left;{style}">{_text(text)}</p>'
 
 
-def _table(table: "Table") -> str:
+def _table(table: SummaryTable) -> str:
     def row(cells: tuple[str, ...], tag: str, extra: str = "") -> str:
         return "".join(
             f'<{tag}{extra} style="{_CELL[side]}">{_text(cell)}</{tag}>'

@@ -4,13 +4,10 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import groupby
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from cbmframe.report.characters import visible, wrap
-from cbmframe.report.render.layout import Panel, panels
-
-if TYPE_CHECKING:
-    from cbmframe.report.summary import Summary, Table
+from cbmframe.report.render.content import Content, Panel, SummaryTable, panels
 
 _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
 # pdfLaTeX stops at a script that it has no font for, so it gets the code points instead.
@@ -50,7 +47,7 @@ class _Block(NamedTuple):
     lines: int
 
 
-def render(summary: "Summary") -> str:
+def render(summary: Content) -> str:
     """The title as a caption, the tables, and the rest as notes below them.
 
     That is one float, unless it would run off the page.
@@ -137,7 +134,7 @@ def _boxed(cell: str, share: float) -> str:
     return rf"\parbox[t]{{{share:.2f}\linewidth}}{{\raggedright {text}\strut}}"
 
 
-def _table(table: "Table") -> Iterator[_Block]:
+def _table(table: SummaryTable) -> Iterator[_Block]:
     """A tabular for each panel of columns and each page of rows."""
     sizes = [max(map(_width, column)) for column in zip(table.header, *table.rows, strict=True)]
     caption = [rf"\emph{{{_escape(table.caption)}}}\par\smallskip"] if table.caption else []

@@ -1,12 +1,9 @@
 """A summary as Markdown for GitHub, pandoc and Jupyter."""
 
 import re
-from typing import TYPE_CHECKING
 
 from cbmframe.report.characters import visible, width
-
-if TYPE_CHECKING:
-    from cbmframe.report.summary import Summary, Table
+from cbmframe.report.render.content import Content, SummaryTable
 
 _MARKUP = re.compile(
     r"""
@@ -14,6 +11,7 @@ _MARKUP = re.compile(
     | <(?![\s\d]) | ^> | (?<!\s)~ | ~(?!\s)   # 1 < 2 and y ~ x are plain
     | (?<![^\W_])_ | _(?![^\W_])          # an underscore inside a word is plain
     | :(?=//|[a-z_+-][\w+-]*:) | (?<=www)\.   # bare links and emoji codes
+    | ['"] | (?<=-)- | (?<=\.)\.            # smart punctuation: quotes, dashes and dots
     | ^[-+=:] | (?<=\d)[.)](?=\s|$)(?P<numbered>)  # list markers
     """,
     re.VERBOSE | re.IGNORECASE,
@@ -30,7 +28,7 @@ _REPLACEMENTS = {
 }
 
 
-def render(summary: "Summary") -> str:
+def render(summary: Content) -> str:
     """The summary as paragraphs and pipe tables."""
     blocks = [
         _marked(summary.title, "**"),
@@ -60,7 +58,7 @@ def _marked(text: str, mark: str = "") -> str:
     return text and f"{mark}{_escape(text, inline=False)}{mark}"
 
 
-def _table(table: "Table") -> tuple[str, str]:
+def _table(table: SummaryTable) -> tuple[str, str]:
     columns = []
     for side, *cells in zip(table.align, table.header, *table.rows, strict=True):
         cells = [_escape(cell) for cell in cells]

@@ -1,22 +1,20 @@
 """A summary as plain text in 80 columns. Long labels are wrapped, never cut."""
 
+import sys
 from collections.abc import Iterator
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
 from cbmframe.report.characters import visible, width, wrap
-from cbmframe.report.render.layout import Panel, panels, span
-
-if TYPE_CHECKING:
-    from cbmframe.report.summary import Summary, Table
+from cbmframe.report.render.content import Content, Panel, SummaryTable, panels, span
 
 WIDTH = 80
 _INDENT = "  "
 _ROOM = WIDTH - len(_INDENT)
 
 
-def render(summary: "Summary", encoding: str = "utf-8") -> str:
-    """The summary, in characters that `encoding` can hold."""
+def render(summary: Content) -> str:
+    """The summary. Characters that the console lacks are spelt out, so print() cannot fail."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     blocks = [
         [line for text in (summary.title, *summary.facts) for line in prose(text, encoding)],
         *(_table(table, encoding) for table in summary.tables),
@@ -32,7 +30,7 @@ def prose(text: str, encoding: str = "utf-8", lead: str = "") -> list[str]:
     return [(" " * len(lead) if later else lead) + line for later, line in enumerate(lines)]
 
 
-def _table(table: "Table", encoding: str) -> list[str]:
+def _table(table: SummaryTable, encoding: str) -> list[str]:
     rows = [[visible(cell, encoding) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
     lines = prose(table.caption, encoding)

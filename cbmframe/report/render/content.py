@@ -1,12 +1,38 @@
-"""Fitting a table's columns into a line of fixed width."""
+"""What every format renders, and how a table's columns are fitted into a line of fixed width.
+
+Every string here is plain text. Renderers escape it, so text from the data stays text.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 Panel = dict[int, int]
 """The columns that are shown together, each with its width."""
 
 _NARROWEST = 13
 _MOST_KEYS = 3
+
+
+@dataclass(frozen=True)
+class SummaryTable:
+    """Formatted cells. `align` has an "l" or an "r" for each column."""
+
+    header: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
+    align: str
+    caption: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class Content:
+    """The parts of a report, in the order in which they are shown."""
+
+    title: str
+    facts: tuple[str, ...]
+    tables: tuple[SummaryTable, ...]
+    verdict: str
+    paragraphs: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def panels(widths: Sequence[int], align: str, room: int, gap: float) -> list[Panel]:
