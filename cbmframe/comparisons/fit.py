@@ -13,6 +13,7 @@ from cbmframe.limits import check_comparisons
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimates import Estimates
 from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.estimation.linear import adjusted
 from cbmframe.means.family import Family
 from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
@@ -28,6 +29,7 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
     layout = specification.layout(sample.outcomes, sample.group, sample.by, notes)
     check_comparisons(layout.size, "Use fewer groups, outcomes or '|' labels.")
     procedure = specification.procedure_for(layout)
+    sample = adjusted(sample)
     family = procedure.family_of(sample, layout.contrasts if sample.is_grouped else single_mean())
     return _decided(specification, procedure, sample, layout, family, notes)
 

@@ -12,7 +12,7 @@ from cbmframe.errors import OptionError, quoted
 from cbmframe.estimators.base import Estimator
 from cbmframe.formula.parser import Formula
 from cbmframe.means.estimates import Estimates
-from cbmframe.reduction.estimates import read_estimates
+from cbmframe.reduction.summaries import read_estimates
 from cbmframe.results.comparisons import DirectionalResult
 
 

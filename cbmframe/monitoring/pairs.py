@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints, Labels
+from cbmframe.reduction import pairs
+from cbmframe.reduction.pairs import RepeatedIdError
 from cbmframe.tables.labels import label_text
 
 # An odd multiplier that keeps the keys of different streams far apart.
@@ -58,13 +60,6 @@ class Pairing:
         return cls(Rows.none(0), np.empty(0, np.uint64), np.empty(0, np.uint64))
 
 
-class RepeatedIdError(Exception):
-    """A new row, at `position`, repeats the id and group of an earlier one."""
-
-    def __init__(self, position: int) -> None:
-        self.position = position
-
-
 def keys_of(labels: Labels) -> Ints:
     """A 64-bit key for each label, whatever type a batch gave it.
 
@@ -86,20 +81,20 @@ def match(pairing: Pairing, rows: Rows, keys: Ints) -> tuple[Pairing, Rows]:
     """The pairs that new rows complete, in the order of their later halves, as two rows each."""
     earlier = len(pairing.halves)
     rows, keys = pairing.halves.then(rows), np.concatenate([pairing.keys, keys])
-    order = np.lexsort((rows.group, keys))
-    first, second = order[:-1], order[1:]
-    partners = keys[first] == keys[second]
-
-    repeated = np.zeros(len(keys), bool)
-    repeated[second[partners & (rows.group[first] == rows.group[second])]] = True
+    done = len(keys)
     if len(pairing.matched):
-        repeated |= pairing.matched.take(pairing.matched.searchsorted(keys), mode="clip") == keys
-    if repeated.any():
-        raise RepeatedIdError(int(repeated.argmax()) - earlier)
+        spent = pairing.matched.take(pairing.matched.searchsorted(keys), mode="clip") == keys
+        done = int(spent.argmax()) if spent.any() else done
+    try:
+        found = pairs.match(keys[:done], rows.group[:done], 2**64)
+        if done < len(keys):
+            raise RepeatedIdError(-1, done)
+    except RepeatedIdError as error:
+        raise RepeatedIdError(error.earlier - earlier, error.position - earlier) from None
 
-    first, second = first[partners], second[partners]
-    matched = np.insert(pairing.matched, pairing.matched.searchsorted(keys[first]), keys[first])
-    both = np.stack([first, second], axis=1)[np.maximum(first, second).argsort()]
+    new = keys[found.firsts]
+    matched = np.insert(pairing.matched, pairing.matched.searchsorted(new), new)
+    both = np.stack(found.as_completed()[:2], axis=1)
     alone = np.ones(len(keys), bool)
     alone[both] = False
     whole = rows.take(both.ravel())

@@ -5,10 +5,11 @@ from typing import Any
 
 from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.roles import assign_roles
-from cbmframe.reduction.rows import rows_of_table, sample_of_table
+from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
 from cbmframe.reduction.source import open_source
-from cbmframe.reduction.split import split_sample
 from cbmframe.tables.table import Table
+
+_NEEDS_ROWS = "Adjusting for covariates, or splitting the groups,"
 
 
 def read_sample(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
@@ -17,14 +18,13 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     A formula with groups yields at least two, each with some value; `paired` yields exactly two.
     """
     roles, table = assign_roles(open_source(data, file_options), request.formula, request.paired)
-    if roles.covariates or request.split is not None:
-        table = table.in_memory("Adjusting for covariates, or splitting the groups,")
-        rows = rows_of_table(table, roles, request.order)
-        if request.split is not None:
-            return split_sample(rows, request.split)
-        from cbmframe.reduction.linear import adjusted_sample
+    if request.split is not None:
+        return split_sample(table.in_memory(_NEEDS_ROWS), roles, request)
+    if roles.covariates:
+        from cbmframe.reduction.regressors import sample_with_regressors
 
-        return adjusted_sample(rows, request.formula.right[1:])
+        rows = rows_of_table(table.in_memory(_NEEDS_ROWS), roles, request.order)
+        return sample_with_regressors(rows, request.formula.right[1:])
     if isinstance(table, Table):
         return sample_of_table(table, roles, request.order)
     from cbmframe.reduction.lazy.groups import sample_in_engine

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -135,11 +135,17 @@ def _joined(parts: Sequence[Moments], axis: int) -> Moments:
     return Moments.combined(lambda *each: np.concatenate(each, axis=axis), *parts)
 
 
-def _reduce_block(add: Any, values: Labels, codes: Ints, base: int, cells: int) -> Moments:
+def _reduce_block(
+    add: Callable[[Floats, Ints, int, Floats], None],
+    values: Labels,
+    codes: Ints,
+    base: int,
+    cells: int,
+) -> Moments:
     # Read-only views throughout, so that one compiled version serves every library's arrays.
     values, codes = np.ascontiguousarray(values, float).view(), np.ascontiguousarray(codes).view()
     values.flags.writeable = codes.flags.writeable = False
-    centres: Any = np.nan
+    centres: float | Floats = np.nan
     with np.errstate(all="ignore"):
         for _ in range(2):
             sums = np.zeros((len(values), cells, slot.SLOTS))

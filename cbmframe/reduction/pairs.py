@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,43 @@ from cbmframe.arrays import Ints
 from cbmframe.errors import DataError, listed, quoted
 from cbmframe.reduction.moments import Moments, by_analysis, check_table, reduce_rows
 from cbmframe.reduction.records import GroupRows, Sample
-from cbmframe.reduction.roles import Roles
-from cbmframe.reduction.rounding import Rounding
+from cbmframe.reduction.roles import Roles, Rounding
 from cbmframe.reduction.totals import compact
-from cbmframe.tables.labels import Factor, factor_of, label_text
+from cbmframe.tables.labels import Coded, Factor, factor_of, label_text
 from cbmframe.tables.table import Table
+
+
+class Matches(NamedTuple):
+    """The positions of each pair's rows in the two groups, and how many rows have no partner."""
+
+    firsts: Ints
+    seconds: Ints
+    unmatched: int
+
+    def as_completed(self) -> "Matches":
+        """The pairs in the order of their later rows."""
+        order = np.maximum(self.firsts, self.seconds).argsort()
+        return Matches(self.firsts[order], self.seconds[order], self.unmatched)
+
+
+class RepeatedIdError(Exception):
+    """The row at `position` is the first to repeat the key and group of one, at `earlier`."""
+
+    def __init__(self, earlier: int, position: int) -> None:
+        self.earlier, self.position = earlier, position
+
+
+def match(keys: Ints, sides: Ints, size: int) -> Matches:
+    """Pair the rows that share a key, which is under `size`. A side is 0 or 1."""
+    keys, size = compact(keys, size)
+    places, rows = 2 * keys + sides, np.arange(len(keys))
+    members = np.full(2 * size, -1)
+    members[places[::-1]] = rows[::-1]  # the last assignment stands
+    if (repeats := members[places] != rows).any():
+        at = int(repeats.argmax())
+        raise RepeatedIdError(int(members[places[at]]), at)
+    both = (members[::2] >= 0) & (members[1::2] >= 0)
+    return Matches(members[::2][both], members[1::2][both], size - int(both.sum()))
 
 
 def check_two_groups(group: Factor) -> None:
@@ -38,7 +71,7 @@ def sample_of_pairs(table: Table, roles: Roles, rows: GroupRows, rounding: Round
     assert rows.group is not None
     by = factor_of(rows.by)
     check_table(len(rows.outcomes), rows.group.factor, by)
-    firsts, seconds, unmatched = _matched(table, roles, rows)
+    firsts, seconds, unmatched = match_rows(table, roles, rows)
     first, second = rows.values[:, firsts], rows.values[:, seconds]
     with np.errstate(over="ignore"):
         difference = (second - first)[: len(rows.outcomes)]
@@ -59,29 +92,46 @@ def sample_of_pairs(table: Table, roles: Roles, rows: GroupRows, rounding: Round
     )
 
 
-def _matched(table: Table, roles: Roles, rows: GroupRows) -> tuple[Ints, Ints, int]:
-    """The positions of each pair's two rows, and the number of rows that have no partner."""
+def match_rows(table: Table, roles: Roles, rows: GroupRows) -> Matches:
+    """The pairs among a table's rows, within each `by` label."""
     assert roles.pair is not None and rows.group is not None
-    ids = table.encode(roles.pair)
-    keep = (ids.codes >= 0) & (rows.group.codes >= 0)
+    ids, group = table.encode(roles.pair), rows.group
+    keep = (ids.codes >= 0) & (group.codes >= 0)
     keys: Ints = ids.codes.astype(np.int64)
     size = len(ids.labels)
     if rows.by is not None:
         keep &= rows.by.codes >= 0
         keys, size = keys + size * rows.by.codes, size * len(rows.by.factor.labels)
     kept = keep.nonzero()[0]
-    keys, size = compact(keys[kept], size)
-    places = 2 * keys + rows.group.codes[kept]
-    members = np.full(2 * size, -1)
-    members[places] = kept
-    if (repeats := members[places] != kept).any():
-        at = int(repeats.argmax())
-        row, again = int(kept[at]), int(members[places[at]])
-        group = quoted(label_text(rows.group.factor.labels[rows.group.codes[row]]))
-        where = f"group {group}, in {table.row_name(row)} and {table.row_name(again)}"
-        raise repeated_id(roles.pair.name, ids.labels[ids.codes[row]], where)
-    both = (members[::2] >= 0) & (members[1::2] >= 0)
-    return members[::2][both], members[1::2][both], size - int(both.sum())
+    try:
+        found = match(keys[kept], group.codes[kept], size)
+    except RepeatedIdError as error:
+        first, row = int(kept[error.earlier]), int(kept[error.position])
+        label = quoted(label_text(group.factor.labels[group.codes[row]]))
+        where = f"group {label}, in {table.row_name(first)} and {table.row_name(row)}"
+        raise repeated_id(roles.pair.name, ids.labels[ids.codes[row]], where) from None
+    return Matches(kept[found.firsts], kept[found.seconds], found.unmatched)
+
+
+def paired_rows(table: Table, roles: Roles, rows: GroupRows) -> tuple[GroupRows, GroupRows]:
+    """The rows of complete pairs, and their differences in the order that the pairs complete."""
+    firsts, seconds, _ = match_rows(table, roles, rows).as_completed()
+    _check_some(len(firsts), roles)
+    differences = rows.values[:, seconds] - rows.values[:, firsts]
+    members = np.full(rows.values.shape, np.nan)
+    for side in (firsts, seconds):
+        members[:, side] = rows.values[:, side] + 0 * differences
+    by = rows.by and Coded(rows.by.factor, rows.by.codes[firsts])
+    return replace(rows, values=members), replace(rows, values=differences, group=None, by=by)
+
+
+def _check_some(pairs: int, roles: Roles) -> None:
+    assert roles.pair is not None and roles.group is not None
+    if pairs == 0:
+        raise DataError(
+            f"No id in {quoted(roles.pair.name)} has a value in both groups of "
+            f"{quoted(roles.group.name)}. If the groups are independent, leave out paired."
+        )
 
 
 def paired_sample(
@@ -99,11 +149,7 @@ def paired_sample(
     """
     assert roles.pair is not None
     pairs, unmatched, n_rows = tally
-    if pairs == 0:
-        raise DataError(
-            f"No id in {quoted(roles.pair.name)} has a value in both groups of "
-            f"{quoted(group.name)}. If the groups are independent, leave out paired."
-        )
+    _check_some(pairs, roles)
     if unmatched:
         rows = "1 row has" if unmatched == 1 else f"{unmatched:,} rows have"
         notes = [*notes, f"{rows} no partner in {quoted(roles.pair.name)}, and cannot be used."]

@@ -1,6 +1,7 @@
 """What is asked of a table, and the rows, moments or counts that come back."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,6 +9,8 @@ from cbmframe.arrays import ByGroup, Floats, Ints
 from cbmframe.formula.parser import Formula
 from cbmframe.reduction.moments import Moments, by_analysis
 from cbmframe.tables.labels import Coded, Factor
+
+OWN_PART = 1e-10  # the least part of a column, by length, that other columns must leave over
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,34 @@ class GroupRows:
 
 
 @dataclass(frozen=True, eq=False)
+class CrossProducts:
+    """The regressors and then the outcome, centred within groups, as their QR factor.
+
+    `means` are the groups' means about the overall ones. Under `negligible`, a column's length
+    is no more than rounding.
+    """
+
+    factor: Floats
+    means: Floats
+    count: Ints
+    length: Floats
+    negligible: Floats
+
+
+class Regressors(ABC):
+    """The coded columns of the terms that adjust the groups, wherever their rows are."""
+
+    @property
+    @abstractmethod
+    def terms(self) -> Sequence[str]:
+        """The term that each column belongs to."""
+
+    @abstractmethod
+    def products(self) -> Iterator[CrossProducts | None]:
+        """Those of each analysis in turn; None where it has no rows."""
+
+
+@dataclass(frozen=True, eq=False)
 class Adjustment:
     """What a linear model adds to its adjusted means, for each analysis.
 
@@ -60,7 +91,8 @@ class Sample:
     Moments are shaped (analysis, group), and analyses run through the outcomes within each `by`.
     `observed` describes the groups. `compared` is what is tested: the same, or the differences
     of pairs as a single group, or the adjusted means, or the rows that follow the `pilot`.
-    `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest.
+    `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest. Least squares turns
+    `regressors` into an `adjustment`.
     """
 
     outcomes: tuple[str, ...]
@@ -72,6 +104,7 @@ class Sample:
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
     pilot: Moments | None = None
+    regressors: Regressors | None = None
     adjustment: Adjustment | None = None
 
     @classmethod

@@ -1,13 +1,17 @@
-"""Decide which columns are outcomes, groups and so on, for a formula and a table."""
+"""Which terms are read from a table, as outcomes, groups and so on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from cbmframe.arrays import Floats
 from cbmframe.errors import DataError, FormulaError, OptionError, quoted
 from cbmframe.formula.parser import Formula
-from cbmframe.formula.terms import Term, column_term
+from cbmframe.formula.terms import LOGARITHMS, Node, Term, column_term, rounding_scale
+from cbmframe.reduction.moments import EPSILON, Moments
 from cbmframe.reduction.source import Source
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.factors import nearly_all_distinct
@@ -16,6 +20,9 @@ from cbmframe.tables.table import Table
 
 if TYPE_CHECKING:
     from cbmframe.reduction.lazy.table import LazyTable
+
+_DOUBLE = 2 * EPSILON  # room for a few operations before the data reached us
+_SINGLE = float(np.finfo(np.float32).eps) / 2
 
 
 @dataclass(frozen=True)
@@ -130,3 +137,41 @@ def no_usable_rows(roles: Roles, rows: int) -> DataError:
         return DataError("The table has no rows.")
     needed = " or ".join(quoted(term.name) for term in [*roles.outcomes[:3], *roles.keys])
     return DataError(f"None of the {rows:,} rows can be used: each is missing {needed}.")
+
+
+class Rounding:
+    """How much of an outcome's spread the rounding of its inputs could explain.
+
+    A difference of nearly equal numbers carries the rounding error of the numbers themselves. So
+    `terms` are the outcomes, followed by the sizes of those numbers, which are averaged too.
+    """
+
+    def __init__(self, table: "Table | LazyTable", outcomes: Sequence[Term], paired: bool) -> None:
+        risky = ("+", "-", *LOGARITHMS) if paired else ("+", "-")
+        self._table, self._outcomes, self._paired = table, outcomes, paired
+        self._scaled = [
+            position
+            for position, term in enumerate(outcomes)
+            if type(term.node) is tuple and _uses(term.node, risky)
+        ]
+        scales = [Term(outcomes[at].name, rounding_scale(outcomes[at].node)) for at in self._scaled]
+        self.terms = [*outcomes, *scales]
+
+    def split(self, cells: Moments) -> tuple[Moments, Floats | None]:
+        """The outcomes' own cells, and the standard deviation that rounding alone could give."""
+        if not self._scaled and not self._paired:
+            return cells, None
+        count = len(self._outcomes)
+        magnitude = cells.magnitude()
+        scale = magnitude[:count] if self._paired else np.zeros_like(magnitude[:count])
+        scale[self._scaled] = magnitude[count:]
+        precision = np.full((count, 1), _DOUBLE)
+        if single := self._table.single_precision:
+            precision[[not single.isdisjoint(term.columns) for term in self._outcomes]] = _SINGLE
+        return cells.pick(outcomes=slice(count)), scale * precision
+
+
+def _uses(node: Node, operations: tuple[str, ...]) -> bool:
+    return isinstance(node, tuple) and (
+        node[0] in operations or any(_uses(operand, operations) for operand in node[1:])
+    )

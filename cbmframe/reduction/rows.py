@@ -1,17 +1,17 @@
 """Rows in memory, coded by group and reduced to moments."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Ints, Labels
+from cbmframe.arrays import Bools, Floats, Ints, Labels
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.moments import Moments, check_table, reduce_rows
-from cbmframe.reduction.pairs import check_two_groups, sample_of_pairs
-from cbmframe.reduction.records import GroupRows, Sample
-from cbmframe.reduction.roles import Roles, no_usable_rows
-from cbmframe.reduction.rounding import Rounding
+from cbmframe.reduction.pairs import check_two_groups, paired_rows, sample_of_pairs
+from cbmframe.reduction.records import GroupRows, Request, Sample
+from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
+from cbmframe.tables.by_group import by_group
 from cbmframe.tables.factors import batch_groups, coded, compared_factor, rows_by_label
 from cbmframe.tables.labels import Coded, Encoded, factor_of, recoded
 from cbmframe.tables.table import Table
@@ -24,7 +24,7 @@ _WIDEST_GUESS = 10_000
 def rows_of_table(
     table: Table,
     roles: Roles,
-    order: Sequence[Any] | None,
+    order: Sequence[object] | None,
     *,
     batch: bool = False,
     terms: Sequence[Term] | None = None,
@@ -35,7 +35,7 @@ def rows_of_table(
     by = roles.by and coded(roles.by.name, table.encode(roles.by), notes)
     group = None
     if not batch:
-        usable: Any = ~np.isnan(values).all(axis=0)
+        usable = ~np.asarray(np.isnan(values).all(axis=0))
         for term in roles.keys:
             usable &= table.encode(term).codes >= 0
         if not usable.any():
@@ -55,7 +55,7 @@ def rows_of_table(
 
 
 def _groups(
-    term: Term, encoded: Encoded, usable: Bools, order: Sequence[Any] | None, notes: list[str]
+    term: Term, encoded: Encoded, usable: Bools, order: Sequence[object] | None, notes: list[str]
 ) -> Coded:
     rows = rows_by_label(encoded)
     filled = rows if usable.all() else rows_by_label(encoded, usable)
@@ -100,7 +100,7 @@ def cell_codes(by: Coded | None, group: Coded | None, rows: int) -> Ints:
     return codes
 
 
-def _rows_used(cells: Moments, values: Labels, labelled: Any) -> int:
+def _rows_used(cells: Moments, values: Labels, labelled: Callable[[], Bools]) -> int:
     """The rows that gave some outcome. Only scattered missing values need another pass."""
     most = int(cells.count.sum(axis=1).max())
     if len(cells.count) == 1 or most == cells.rows[0].sum():
@@ -108,7 +108,7 @@ def _rows_used(cells: Moments, values: Labels, labelled: Any) -> int:
     return int((labelled() & ~np.isnan(values).all(axis=0)).sum())
 
 
-def sample_of_table(table: Table, roles: Roles, order: Sequence[Any] | None) -> Sample:
+def sample_of_table(table: Table, roles: Roles, order: Sequence[object] | None) -> Sample:
     """The moments of a table in memory."""
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
     if roles.group is not None and roles.by is None and roles.pair is None:
@@ -122,7 +122,7 @@ def sample_of_table(table: Table, roles: Roles, order: Sequence[Any] | None) -> 
 
 
 def _sample_in_one_pass(
-    table: Table, roles: Roles, term: Term, order: Sequence[Any] | None, rounding: Rounding
+    table: Table, roles: Roles, term: Term, order: Sequence[object] | None, rounding: Rounding
 ) -> Sample | None:
     """Reduce on the column's own codes and order the groups afterwards, so that no row is copied.
 
@@ -140,7 +140,7 @@ def _sample_in_one_pass(
         cells = reduce_rows(values, encoded.codes, len(encoded.labels))
     if not np.isfinite(cells.squares).all():
         table.finite_values(roles.outcomes)  # raises for an infinite value, naming its row
-    usable: Any = cells.count[:, :-1].any(axis=0)
+    usable = np.asarray(cells.count[:, :-1].any(axis=0))
     if not usable.any():
         raise no_usable_rows(roles, table.rows)
     rows = cells.rows[0, :-1].astype(np.int64)
@@ -171,3 +171,30 @@ def _guessed_range(table: Table, term: Term) -> tuple[Encoded, int] | None:
     if greatest - least > _WIDEST_GUESS or max(-least, greatest) > 2**62:
         return None
     return Encoded(codes, np.arange(least, greatest + 1)), least
+
+
+def first_part(split: Floats, size: Ints) -> Floats:
+    """How many of a group's rows estimate its variance. `split` is a fraction, or that number."""
+    return np.where(split < 1, np.floor(split * size + 1e-9), split)
+
+
+def split_sample(table: Table, roles: Roles, request: Request) -> Sample:
+    """The sample whose pilot is the given fraction or number of each group's first rows."""
+    assert request.split is not None
+    members = rows = rows_of_table(table, roles, request.order)
+    if rows.pair is not None:
+        members, rows = paired_rows(table, roles, rows)
+    split = by_group("split", request.split, factor_of(rows.group))
+    cells = cell_codes(rows.by, rows.group, rows.values.shape[1])
+    order = np.argsort(cells, kind="stable")
+    cells = cells[order]
+    starts, ends = np.searchsorted(cells, cells), np.searchsorted(cells, cells, side="right")
+    seen = np.cumsum(np.pad(~np.isnan(rows.values[:, order]), ((0, 0), (1, 0))), axis=1)
+    rank, size = seen[:, 1:] - seen[:, starts], seen[:, ends] - seen[:, starts]
+    first = np.empty(rows.values.shape, np.bool_)
+    first[:, order] = rank <= first_part(split[cells % len(split)], size)
+    early, late = (
+        replace(rows, values=np.where(keep, rows.values, np.nan)) for keep in (first, ~first)
+    )
+    compared, pilot = sample_of_rows(late).observed, sample_of_rows(early).observed
+    return replace(sample_of_rows(members), compared=compared, pilot=pilot)

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import cbmframe as cbm
-from cbmframe.reduction import design_matrix
+from cbmframe.reduction import regressors
 
 
 @pytest.fixture
@@ -68,8 +68,8 @@ def test_a_trend_comes_from_the_linear_model(unbalanced):
 def test_chunks_and_offsets_change_nothing(unbalanced, monkeypatch):
     estimator = cbm.Anova("y ~ dose + block + baseline")
     expected = estimator.fit(unbalanced).to_pandas().statistic
-    monkeypatch.setattr(design_matrix, "_CHUNK_CELLS", 60)
-    monkeypatch.setattr(design_matrix, "_KEPT_CELLS", 0)
+    monkeypatch.setattr(regressors, "_CHUNK_CELLS", 60)
+    monkeypatch.setattr(regressors, "_KEPT_CELLS", 0)
     np.testing.assert_allclose(estimator.fit(unbalanced).to_pandas().statistic, expected, 1e-12)
     far = unbalanced.assign(y=unbalanced.y + 1e9, baseline=unbalanced.baseline + 1e9)
     np.testing.assert_allclose(estimator.fit(far).to_pandas().statistic, expected, 1e-6)

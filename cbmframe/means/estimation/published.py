@@ -11,7 +11,7 @@ from cbmframe.means.estimates import Estimates
 from cbmframe.means.estimation.base import Estimation, GroupValues, at_variances, satterthwaite
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Request, Sample
-from cbmframe.reduction.split import first_part
+from cbmframe.reduction.rows import first_part
 
 _SPLIT = Note(
     "breach",

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 
 from cbmframe.errors import DataError
 from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_mapping
@@ -61,7 +61,8 @@ def settled(frame: Any) -> Any:
         return frame
     import dask.dataframe as dd
 
-    return nw.from_native(dd.from_delayed(native.to_delayed(), native._meta, verify_meta=False))
+    empty = dd.utils.make_meta(native)
+    return nw.from_native(dd.from_delayed(native.to_delayed(), empty, verify_meta=False))
 
 
 def as_floats(frame: Any, names: Sequence[str]) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from cbmframe import limits
@@ -18,8 +18,7 @@ from cbmframe.reduction.lazy.table import LazyTable
 from cbmframe.reduction.moments import Moments, check_table, pool
 from cbmframe.reduction.pairs import check_two_groups, paired_sample, repeated_id
 from cbmframe.reduction.records import Sample
-from cbmframe.reduction.roles import Roles, no_usable_rows
-from cbmframe.reduction.rounding import Rounding
+from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
 from cbmframe.reduction.rows import cell_codes
 from cbmframe.tables.factors import check_not_distinct, coded, compared_factor
 from cbmframe.tables.labels import Coded, factor_of, label_text, recoded
@@ -28,7 +27,7 @@ from cbmframe.tables.table import Table
 _PROBE_ROWS = 200_000
 
 
-def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[Any] | None) -> Sample:
+def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[object] | None) -> Sample:
     """The moments of a lazy table."""
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
     query = Query(table, rounding.terms, [*roles.keys, *filter(None, [roles.pair])])
@@ -61,11 +60,11 @@ def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[Any] | None
     )
 
 
-def _may_be_measurement(roles: Roles, order: Sequence[Any] | None) -> bool:
+def _may_be_measurement(roles: Roles, order: Sequence[object] | None) -> bool:
     return roles.group is not None and not roles.group.categorical and order is None
 
 
-def _probe_groups(query: Query, roles: Roles, order: Sequence[Any] | None) -> None:
+def _probe_groups(query: Query, roles: Roles, order: Sequence[object] | None) -> None:
     """polars groups in this process's memory, so look at some rows before grouping by an id."""
     if query.table.library == "polars" and _may_be_measurement(roles, order):
         key = nw.col(query.keys[len(roles.keys) - 1])
@@ -76,7 +75,7 @@ def _probe_groups(query: Query, roles: Roles, order: Sequence[Any] | None) -> No
 
 
 def _check_size(
-    query: Query, roles: Roles, order: Sequence[Any] | None, cells: Any, size: int
+    query: Query, roles: Roles, order: Sequence[object] | None, cells: Any, size: int
 ) -> None:
     names = " and ".join(quoted(term.name) for term in roles.keys)
     if _may_be_measurement(roles, order) and roles.pair is None:
@@ -89,7 +88,7 @@ def _check_size(
 
 
 def _labels(
-    query: Query, roles: Roles, order: Sequence[Any] | None, summary: Table, skip: int = 0
+    query: Query, roles: Roles, order: Sequence[object] | None, summary: Table, skip: int = 0
 ) -> tuple[Coded | None, Coded | None]:
     """The `by` and group of each row of a summary, which lacks the first `skip` keys."""
     if tally(summary, "faults"):
@@ -120,7 +119,7 @@ class _Pairs:
     """One pass finds the two groups. Then each id's rows become one row, and those are reduced."""
 
     def __init__(
-        self, query: Query, roles: Roles, order: Sequence[Any] | None, counters: dict[str, Any]
+        self, query: Query, roles: Roles, order: Sequence[object] | None, counters: dict[str, Any]
     ) -> None:
         self.query, self.roles, self.table = query, roles, query.table
         self.check_size = partial(_check_size, query, roles, order)

@@ -5,24 +5,21 @@ import operator
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import Term, column_term, evaluate
 from cbmframe.kernels.threads import slices
 from cbmframe.reduction.lazy import engines
+from cbmframe.reduction.lazy.table import LazyTable, renamed
 from cbmframe.reduction.moments import LARGEST, scale_error
 from cbmframe.tables import number_text
 from cbmframe.tables.columns import NUMERIC, with_levels
-from cbmframe.tables.frames import Frame
 from cbmframe.tables.labels import NUMBER, Encoded, cleaned, label_text
 from cbmframe.tables.table import OPERATIONS, Table
-
-if TYPE_CHECKING:
-    from cbmframe.reduction.lazy.table import LazyTable
 
 _ANY = sys.float_info.max
 _CHAIN = 32
@@ -66,7 +63,7 @@ class Query:
     Values are finite doubles or null. `faults` holds conditions that mark the rows to refuse.
     """
 
-    def __init__(self, table: "LazyTable", numbers: Sequence[Term], labels: Sequence[Term]) -> None:
+    def __init__(self, table: LazyTable, numbers: Sequence[Term], labels: Sequence[Term]) -> None:
         self.table, self._numbers, self._labels = table, numbers, labels
         self.faults: list[Any] = []
         self._steps = 0
@@ -157,13 +154,8 @@ class Query:
         return nw.col(f"s{self._steps}")
 
     def _key(self, term: Term) -> str:
-        kind, source = self.table.kind(term), self._sources[term.columns[0]]
-        if kind == "other":
-            raise number_text.not_labels(term.name)
-        if self.table.types[self.table.header.position(term.columns[0])] == nw.Unknown:
-            self.frame = self.frame.with_columns(nw.col(source).cast(nw.String))
-        elif kind == "category" and self.table.library != "polars":
-            self.frame = engines.without_categories(self.frame, source)
+        source = self._sources[term.columns[0]]
+        self.frame = self.table.groupable(self.frame, term, source)
         return source
 
     def labels(self, summary: Table, key: int) -> Encoded:
@@ -189,7 +181,7 @@ class Query:
             frame = nw.from_native(frame.to_native().with_row_index("row"))
         columns = [*self._sources.values(), *(["row"] if numbered else [])]
         fetched = self.table.fetch_frame(frame.filter(self.faulty()).select(*columns).head(1))
-        row = Table(_Renamed(fetched, list(self._sources)))
+        row = renamed(fetched, list(self._sources))
         if numbered:
             where = self.table.row_name(int(fetched.column(len(columns) - 1).numbers()[0]))
         else:
@@ -201,19 +193,6 @@ class Query:
         if check is not None:
             check(row)
         raise scale_error(terms[int(large.argmax())].name, large=True)
-
-
-class _Renamed(Frame):
-    """A fetched row, under the user's column names."""
-
-    def __init__(self, frame: Frame, names: list[str]) -> None:
-        super().__init__(names, frame, frame.rows)
-
-    def column(self, position: int) -> Any:
-        return self.native.column(position)
-
-    def block(self, positions: list[int]) -> None:
-        return None
 
 
 def _described(row: Table, labels: Sequence[Term]) -> str:

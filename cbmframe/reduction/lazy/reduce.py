@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Floats, Index
 from cbmframe.formula.terms import column_term
 from cbmframe.reduction.lazy.engines import settled
 from cbmframe.reduction.lazy.table import LazyTable
@@ -26,7 +26,7 @@ def numbers(summary: Table, *names: str) -> Floats:
     return np.asarray(values, dtype=float)
 
 
-def tally(summary: Table, name: str, rows: Any = slice(None)) -> int:
+def tally(summary: Table, name: str, rows: Index = slice(None)) -> int:
     """The total of a column of counts."""
     return int(np.nansum(numbers(summary, name)[0][rows]))
 

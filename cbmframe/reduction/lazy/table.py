@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import CbmError, DataError
 from cbmframe.formula.terms import Term, column_term
 from cbmframe.reduction.lazy import engines
-from cbmframe.reduction.lazy.query import Query
 from cbmframe.tables.columns import Kind, polars_kind
 from cbmframe.tables.frames import Frame, PolarsFrame, row_by_position
 from cbmframe.tables.header import Header
+from cbmframe.tables.number_text import not_labels
 from cbmframe.tables.table import Table
 
 if TYPE_CHECKING:
@@ -51,15 +51,29 @@ class LazyTable:
 
     def label_counts(self, term: Term, rows: int = _SAMPLE_ROWS) -> tuple[Labels, Ints]:
         """The labels of the first rows, and how many of those rows have each."""
-        query = Query(self, [], [term])
-        (key,) = query.keys
-        summary = self.fetch(query.frame.head(rows).group_by(key).agg(rows=nw.len()))
-        encoded = query.labels(summary, 0)
+        sources = {self.header.position(name): name for name in term.columns}
+        plain = {position: f"c{position}" for position in sources}
+        frame = engines.select_by_position(self.native, plain)
+        for position, name in sources.items():
+            frame = self.groupable(frame, column_term(name), plain[position])
+        summary = self.fetch_frame(frame.head(rows).group_by(*plain.values()).agg(rows=nw.len()))
+        encoded = renamed(summary, list(sources.values())).encode(term)
         known = encoded.codes >= 0
         counts = np.bincount(
-            encoded.codes[known], summary.floats(column_term("rows"))[known], len(encoded.labels)
+            encoded.codes[known], summary.column(len(plain)).numbers()[known], len(encoded.labels)
         )
         return encoded.labels[counts > 0], counts[counts > 0].astype(np.int64)
+
+    def groupable(self, frame: Any, term: Term, source: str) -> Any:
+        """The frame, with a term's column, named `source` there, in a type that can be a key."""
+        kind = self.kind(term)
+        if kind == "other":
+            raise not_labels(term.name)
+        if self.types[self.header.position(term.columns[0])] == nw.Unknown:
+            return frame.with_columns(nw.col(source).cast(nw.String))
+        if kind == "category" and self.library != "polars":
+            return engines.without_categories(frame, source)
+        return frame
 
     def in_memory(self, need: str) -> Table:
         """Load a file's columns. A user's own lazy frame is never collected for them."""
@@ -93,3 +107,19 @@ class LazyTable:
 def _kind(dtype: Any) -> Kind:
     # Dask may keep text as objects, and narwhals does not know DuckDB's UUID.
     return "text" if dtype in (nw.Object, nw.Unknown) else polars_kind(dtype)
+
+
+def renamed(fetched: Frame, names: list[str]) -> Table:
+    """The first columns of a query's result, under the user's names."""
+    return Table(_Renamed(fetched, names), row_name=lambda _: "some rows")
+
+
+class _Renamed(Frame):
+    def __init__(self, frame: Frame, names: list[str]) -> None:
+        super().__init__(names, frame, frame.rows)
+
+    def column(self, position: int) -> Any:
+        return self.native.column(position)
+
+    def block(self, positions: list[int]) -> None:
+        return None
