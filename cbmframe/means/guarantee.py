@@ -89,7 +89,8 @@ def typical_differences(
     se: Floats, n: Floats, hypotheses: Hypotheses
 ) -> tuple[float, float, float] | None:
     """The least, median and greatest scale of the half-normal effect, where one is known."""
-    scales = se * np.sqrt(n / hypotheses.omega0)
+    with np.errstate(invalid="ignore"):  # an empty group has an infinite error
+        scales = se * np.sqrt(n / hypotheses.omega0)
     scales = np.sort(scales[scales > 0])
     if hypotheses.min_effect is not None or not len(scales):
         return None

@@ -10,7 +10,7 @@ import pytest
 
 import cbmframe as cbm
 from cbmframe.cli import main, options
-from cbmframe.cli.output import FORMATS
+from cbmframe.report.render import FORMATS
 
 ESTIMATORS = {"anova": "Anova", "directional": "DirectionalTest", "compound": "CompoundTest"}
 TEETH = ("anova", "toothgrowth.csv", "len ~ dose")
@@ -188,15 +188,14 @@ def test_a_full_disk_is_one_message(process):
     assert b"could not be written" in done.stderr
 
 
-@pytest.mark.parametrize("form", FORMATS)
-def test_awkward_labels_print_on_an_ascii_console(process, form):
-    done = process(
-        *("directional", "-", "y ~ g", "--format", form),
-        input=two_groups("日本", "a\x1b[2J\u202eb"),
-        env={"PYTHONIOENCODING": "ascii"},
-    )
-    assert done.returncode == 0, done.stderr
-    text = (done.stdout + done.stderr).decode("utf-8")
+@pytest.mark.parametrize("form", [*FORMATS, "csv", "json"])
+def test_awkward_labels_print_on_an_ascii_console(monkeypatch, form):
+    console = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    typed = io.TextIOWrapper(io.BytesIO(two_groups("日本", "a\x1b[2J\u202eb")), "ascii")
+    for name, stream in {"stdin": typed, "stdout": console, "stderr": console}.items():
+        monkeypatch.setattr(sys, name, stream)
+    assert main(["directional", "-", "y ~ g", "--format", form]) == 0
+    text = console.buffer.getvalue().decode("utf-8")
     assert "\x1b" not in text
     assert "\u202e" not in text
     assert any(spelling in text for spelling in ("日本", r"\u65e5\u672c", "&#26085;&#26412;"))

@@ -1,4 +1,3 @@
-import dataclasses
 import pickle
 
 import numpy as np
@@ -251,7 +250,7 @@ def test_results_are_immutable_and_pickle():
     data.loc[:, "y"] = 0.0
     pd.testing.assert_frame_equal(result.to_pandas(), copy.to_pandas())
     assert str(copy) == str(result)
-    with pytest.raises(dataclasses.FrozenInstanceError):
+    with pytest.raises(AttributeError):
         result.formula = "x ~ g"
     with pytest.raises(AttributeError):
         result.verdict = "equal"

@@ -60,6 +60,7 @@ print(sorted(heavy & set(sys.modules)))
 
 
 @posix
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_then_cached(tmp_path):
     assert "compiling" in on_terminal(SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
     assert [path.name.split("_")[0] for path in tmp_path.rglob("*.nbi")] == ["student.log"]
@@ -67,6 +68,7 @@ def test_compiling_is_announced_once_and_then_cached(tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     package = tmp_path / "cbmframe"
     skip = shutil.ignore_patterns("__pycache__")

@@ -173,14 +173,14 @@ def test_json_gives_back_any_text_and_number(rows, name):
 @pytest.mark.parametrize(
     ("absent", "calls"),
     [
-        ("pandas", "result.to_polars(); exports.csv_of(result); exports.json_of(result)"),
+        ("pandas", "result.to_polars(); base.csv_of(result); base.json_of(result)"),
         ("pyarrow", "assert result.to_pandas()['decision'].tolist() == ['higher'] * 2"),
     ],
 )
 def test_exports_work_without(absent, calls, example_data):
     code = (
         f"import sys; sys.modules[{absent!r}] = None\n"
-        "import cbmframe; from cbmframe.report import exports\n"
+        "import cbmframe; from cbmframe.results import base\n"
         f"result = cbmframe.Anova('len ~ dose').fit(sys.argv[1]); {calls}"
     )
     subprocess.run([sys.executable, "-c", code, example_data / "toothgrowth.csv"], check=True)

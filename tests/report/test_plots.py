@@ -214,5 +214,5 @@ def test_planning_curves(sizes, n_axes):
 
 def test_dollars_need_no_backslash_where_matplotlib_reads_no_mathematics():
     with matplotlib.rc_context({"text.parse_math": False}):
-        ax = cbm.Anova("y ~ arm").fit(arms(["$5", "$5 to $9"], [0, 1])).plot("means")
+        ax = cbm.Anova("y ~ arm").fit(arms(["$5", "$5 to $9"], [0, 1])).plot(kind="means")
         assert texts(ax.get_xticklabels()) == ["$5", "$5 to $9"]

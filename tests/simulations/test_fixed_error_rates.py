@@ -1,7 +1,7 @@
 """The bounds of fixed-sample tests, from seeded raw rows.
 
 Many studies are fitted at once as `| run`, each comparison taking the share that it has in a study
-of its own. Run with `-s` to print the rates that the manual quotes.
+of its own. Run with `-s -m ""` to print the rates that the manual quotes.
 """
 
 import numpy as np
@@ -26,6 +26,7 @@ UNBALANCED = [
     ((3, 30, 5, 9), (4, 1, 1, 3)),
     ((5, 6, 20, 4), (3, 1, 1, 2)),
 ]
+QUICK = [((6, 3, 3, 6), RISING), ((5, 6, 20, 4), (3, 1, 1, 2))]
 
 
 def slack(rate, runs=RUNS):
@@ -78,7 +79,13 @@ def test_fitting_many_studies_at_once_equals_fitting_each():
             assert alone.tolist() == expected.tolist()
 
 
-@pytest.mark.parametrize(("sizes", "sds"), TABLE_1 + UNBALANCED)
+@pytest.mark.parametrize(
+    ("sizes", "sds"),
+    [
+        pytest.param(*design, marks=[] if design in QUICK else pytest.mark.slow)
+        for design in TABLE_1 + UNBALANCED
+    ],
+)
 @pytest.mark.parametrize("known", [False, True])
 def test_both_bounds(sizes, sds, known):
     options = {"sigma": dict(enumerate(sds))} if known else {}
@@ -93,6 +100,8 @@ def test_both_bounds(sizes, sds, known):
     }
     print(sizes, sds, "known" if known else "estimated", {k: f"{v:.4f}" for k, v in rates.items()})
     assert max(rates.values()) <= 0.05 + slack(0.05), rates
+    if known or min(sizes) >= 6:  # smaller groups get conservative degrees of freedom
+        assert rates["claims"] >= 0.035, rates
 
 
 @pytest.mark.parametrize(
@@ -106,6 +115,7 @@ def test_both_bounds(sizes, sds, known):
         {"priors": (0.2, 0.5, 0.3), "rule": "pairwise"},
     ],
 )
+@pytest.mark.slow
 def test_both_bounds_under_other_options(options):
     sizes = (10, 14, 12)
     sds = (2, 2, 2)
@@ -145,6 +155,7 @@ def test_conservative_df_do_not_loosen_the_bound_on_equal():
         ((15, 200), (0.5, 1), 10, 0.054),
     ],
 )
+@pytest.mark.slow
 def test_the_worst_that_remains_of_satterthwaite(sizes, sds, comparisons, rate):
     """The expected false claims in the worst designs found, integrated over the variances."""
 
@@ -171,10 +182,11 @@ def test_each_tiny_group_against_the_rest():
 
 
 def test_tiny_wrong_signs_count_against_alpha():
-    decisions = decide(draw((40,) * 4, FLAT, 1e-6, 0))
+    decisions = decide(draw((12,) * 4, FLAT, 1e-6, 0))
     assert 0.015 < (decisions == "lower").any(axis=1).mean() <= 0.025 + slack(0.025)
 
 
+@pytest.mark.slow
 def test_a_family_of_twenty_thousand_genes():
     families, failures = 60, {"auto": 0, "welch": 0}
     for seed in range(families):
@@ -189,6 +201,7 @@ def test_a_family_of_twenty_thousand_genes():
     assert (found.decision == "higher").mean() > 0.9
 
 
+@pytest.mark.slow
 def test_the_trend_is_at_least_as_strong_as_hayters_test():
     runs = 2000
     data = draw((6, 8, 10, 12), FLAT, 1.0, 0, runs)

@@ -163,6 +163,7 @@ def test_shared_multipliers_pass_both_kinds_of_restriction(table):
     assert own.iloc[:, :4].max(axis=None) == pytest.approx(3 * GAMMA)
 
 
+@pytest.mark.slow
 def test_fixed_sample_multipliers_lose_their_bounds_over_many_looks(table):
     rows = table("reused-multipliers")
     reused, ours = rows.loc["fixed-sample, n = 1"], rows.loc["ours, same gamma"]
@@ -185,6 +186,7 @@ def test_the_anova_multipliers(table):
     assert ours == pytest.approx([7.786, 0.968, 7.786], abs=0.0005)
 
 
+@pytest.mark.slow
 def test_procedure_a_with_the_published_multipliers(table):
     rows = table("wald")
     row = rows.loc["its multipliers, rows"]
@@ -197,6 +199,7 @@ def test_procedure_a_with_the_published_multipliers(table):
     assert 150 < information < rows.AN["our monitor, min_effect=0.7"] < 1.1 * information
 
 
+@pytest.mark.slow
 def test_the_monitor_stops_where_the_papers_rule_does():
     runs, looks = 300, 60
     y = np.random.default_rng(0).normal([0, 0.7], 2, (runs, looks, 2))
@@ -214,6 +217,7 @@ def test_the_monitor_stops_where_the_papers_rule_does():
     assert found.decision.tolist() == np.select(list(last), HYPOTHESES, "undecided").tolist()
 
 
+@pytest.mark.slow
 def test_shrunken_noise_gives_the_anova_papers_tables(table):
     for name in ("anova-1", "anova-2"):
         rows = table(name)
@@ -259,12 +263,14 @@ def hayter_power(sigma, mu, runs=1500, draws=199):
     return ((1 + hits) / (1 + draws) <= 0.05).mean()
 
 
+@pytest.mark.slow
 def test_power_against_a_steady_rise(script):
     found = script.power.rises_found("6 8 10 12", "2 2 2 2", "0 1 2 3", script.Effort(1500))
     assert_shares([found[name] for name in ("successive", "trend")], [0.32, 0.89], 1500)
     assert_shares([found["Hayter"], hayter_power([2] * 4, [0, 1, 2, 3])], [0.77] * 2, 1500)
 
 
+@pytest.mark.slow
 def test_hayters_published_power_does_not_reproduce_with_rising_sds(script):
     found = script.power.rises_found("6 8 10 12", "1 2 2 3", "0 0 0 2", script.Effort(1500))
     assert_shares([found["Hayter"], hayter_power([1, 2, 2, 3], [0, 0, 0, 2])], [0.45] * 2, 1500)
@@ -294,6 +300,7 @@ def test_the_copied_figures_add_up(script):
     assert read("anova_tables").groupby("table").size().tolist() == [14, 24] * 3
 
 
+@pytest.mark.slow
 def test_one_table_by_name_is_seeded(script, capsys):
     def printed(*arguments):
         script.main(arguments)
