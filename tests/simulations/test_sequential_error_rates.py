@@ -1,8 +1,10 @@
 """The bounds of monitors, from seeded raw rows given to `update`, with a look at every observation.
 
 Many studies run at once as `| run`, each comparison with the share that it has in a study of its
-own. Run with `-s` to print the rates that the manual quotes.
+own. Run with `-s -m ""` to print the rates that the manual quotes.
 """
+
+import itertools
 
 import numpy as np
 import pytest
@@ -35,7 +37,13 @@ def claims(decisions):
 
 
 def within(rate, bound, runs):
-    return rate <= bound + 3 * np.sqrt(bound / runs)
+    """With 20,000 runs, a bound of 5% is failed at 5.4%."""
+    return rate <= bound + 2.5 * np.sqrt(bound / runs)
+
+
+def slow_except(cases, *quick):
+    cases = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*case, marks=[] if case in quick else pytest.mark.slow) for case in cases]
 
 
 def effects(rng, model, step_sd, shape):
@@ -47,13 +55,26 @@ def model_options(model):
     return {"min_effect": DELTA} if model == "minimum" else {"omega0": OMEGA0}
 
 
-@pytest.mark.parametrize("multipliers", ["exact", "anytime", "unknown SD"])
-@pytest.mark.parametrize("model", ["minimum", "half-normal"])
-@pytest.mark.parametrize("rule", ["joint", "pairwise"])
-@pytest.mark.parametrize("design", GROUPS)
+# The least share of alpha that must be spent, by multipliers and model. Anytime multipliers keep
+# some for later looks, and lose some to the overshoot of each boundary.
+SPENT = {
+    "exact": {"minimum": 0.85, "half-normal": 0.85},
+    "anytime": {"minimum": 0.5, "half-normal": 0.15},
+    "unknown SD": {"minimum": 0.5, "half-normal": 0.4},
+}
+
+
+@pytest.mark.parametrize(
+    ("design", "rule", "model", "multipliers"),
+    slow_except(
+        itertools.product(GROUPS, ["joint", "pairwise"], ["minimum", "half-normal"], SPENT),
+        ("one", "pairwise", "half-normal", "exact"),
+        ("groups", "joint", "minimum", "unknown SD"),
+    ),
+)
 def test_each_stops_within_the_bounds(design, rule, model, multipliers):
     k, rng = GROUPS[design], np.random.default_rng(0)
-    runs, n = (1000, 250) if k == 4 else (2000, 150)
+    runs, n = (10_000, 250) if k == 4 else (20_000, 100)
     sd = 1 if k == 1 else 0.5**0.5
     options = {"rule": rule, **model_options(model)}
     if multipliers != "unknown SD":
@@ -70,19 +91,22 @@ def test_each_stops_within_the_bounds(design, rule, model, multipliers):
     steps = effects(rng, model, 1, (runs, max(k - 1, 1)))
     null, real = decide(0 * steps), decide(steps)
     wrong_sign = np.where(steps > 0, real == "lower", real == "higher")
-    assert within((claims(null).sum() + 2 * wrong_sign.sum()) / runs, 0.05, runs)
+    false_claims = (claims(null).sum() + 2 * wrong_sign.sum()) / runs
+    assert within(false_claims, 0.05, runs)
     assert within(2 * (real == "equal").sum() / runs, 0.05, runs / 2)
     assert claims(real).mean() > 0.85
-    assert claims(null).sum() / runs > (0.001 if model == "half-normal" else 0.008)
+    # The pairwise rule keeps half of alpha for wrong signs, which are rare.
+    assert false_claims > (0.05 if rule == "joint" else 0.022) * SPENT[multipliers][model]
     assert model == "half-normal" or (null == "equal").mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [1, None])
 @pytest.mark.parametrize("model", ["minimum", "half-normal"])
 @pytest.mark.parametrize("rule", ["joint", "pairwise"])
 def test_all_stop_together_within_the_bounds(rule, model, sigma):
     """Large alpha and beta, so that a few studies can tell. One step is real in each direction."""
-    rng, runs, n = np.random.default_rng(1), 120, 400
+    rng, runs, n = np.random.default_rng(1), 1000, 400
     options = {"rule": rule, "sigma": sigma, "alpha": 0.3, "beta": 0.3, **model_options(model)}
     test, false_claims, false_equals, done = cbm.Anova("y ~ arm", **options), 0, 0, 0
     for _ in range(runs):
@@ -93,11 +117,11 @@ def test_all_stop_together_within_the_bounds(rule, model, sigma):
         false_claims += (up == 0) + (flat in (0, 2)) + (down == 2)
         false_equals += (up == 1) + (down == 1)
         done += result.done
-    assert within(false_claims / runs, 0.1, runs)
-    assert within(false_equals / runs, 0.1, runs)
+    assert max(false_claims, false_equals) / runs < 0.1
     assert done > 0.7 * runs
 
 
+@pytest.mark.slow
 def test_two_thousand_streams_share_the_bounds():
     rng, streams, n, errors = np.random.default_rng(2), 2000, 120, 0
     truth = np.resize([-1, 0, 0, 1], streams)
@@ -111,10 +135,11 @@ def test_two_thousand_streams_share_the_bounds():
     assert errors <= 3  # under 0.5 are due
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("priors", [(0.1, 0.6, 0.3), (0.45, 0.1, 0.45)])
 @pytest.mark.parametrize("sigma", [1, None])
 def test_unequal_priors_and_other_effect_sizes(priors, sigma):
-    rng, runs = np.random.default_rng(3), 3000
+    rng, runs = np.random.default_rng(3), 20_000
     options = {"sigma": sigma, "min_effect": DELTA, "priors": priors}
 
     def decide(effect):
@@ -128,7 +153,7 @@ def test_unequal_priors_and_other_effect_sizes(priors, sigma):
         assert min((up == "higher").mean(), (down == "lower").mean()) > 0.9
 
 
-@pytest.mark.parametrize("ratio", [0.1, 0.3, 0.5, 0.6, 1, 5])
+@pytest.mark.parametrize("ratio", slow_except([0.1, 0.3, 0.5, 0.6, 1, 5], (0.6,)))
 def test_the_approximate_likelihood_ratio_keeps_a_margin(ratio):
     """Simulated from look to look, since raw rows would take too long for this precision."""
     monitor = cbm.DirectionalTest("y ~ 1", min_effect=ratio).sequential()
@@ -163,9 +188,10 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_discrete_data_with_an_unknown_variance(shape):
-    (draw, means, delta, n, every), rng, runs = SHAPES[shape], np.random.default_rng(4), 2000
+    (draw, means, delta, n, every), rng, runs = SHAPES[shape], np.random.default_rng(4), 10_000
     blocks = every.values() if isinstance(every, dict) else [1] * len(means)
     options = {"null": means[0]} if len(means) == 1 else {}
 
@@ -192,10 +218,11 @@ def test_skew_breaks_one_mean_but_not_a_difference():
     assert within(two, 0.05, runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["joint", "pairwise"])
 @pytest.mark.parametrize("min_effect", [None, 0.06])
 def test_conversions_with_a_known_sd(rule, min_effect):
-    rng, runs = np.random.default_rng(5), 1000
+    rng, runs = np.random.default_rng(5), 10_000
     options = {"sigma": (0.05 * 0.95) ** 0.5, "min_effect": min_effect, "rule": rule}
     for k in (1, 2):
         samples = [binary(rng, 0.05, (runs, 600)) for _ in range(k)]
@@ -203,8 +230,9 @@ def test_conversions_with_a_known_sd(rule, min_effect):
         assert within(claims(null).mean(), 0.05, runs)
 
 
+@pytest.mark.slow
 def test_a_lopsided_contrast_of_conversions():
-    rng, runs = np.random.default_rng(6), 1500
+    rng, runs = np.random.default_rng(6), 10_000
     contrasts = {"new": {0: -1, 1: 1 / 3, 2: 1 / 3, 3: 1 / 3}}
     samples = [binary(rng, 0.05, (runs, 400)) for _ in range(4)]
     for model in ({}, {"min_effect": 0.08}):
@@ -212,13 +240,14 @@ def test_a_lopsided_contrast_of_conversions():
         assert within(claims(null).mean(), 0.05, runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"sigma": 1}, {}, {"variance": "split", "split": 5}, {"variance": "stein", "split": 5}],
     ids=["known", "unknown", "split", "stein"],
 )
 def test_reported_rates_of_given_multipliers_are_the_real_ones(options):
-    rng, runs, n = np.random.default_rng(7), 3000, 60
+    rng, runs, n = np.random.default_rng(7), 10_000, 60
     given = {"lower": 5.625, "equal": 0.965, "higher": 2.344}
     options = {"omega0": 4, "multipliers": given, "as_published": True, **options}
     result = cbm.DirectionalTest("y ~ arm", order=[0, 1], **options).sequential(max_n=n).result
@@ -229,7 +258,7 @@ def test_reported_rates_of_given_multipliers_are_the_real_ones(options):
         for decision, name in enumerate(("lower", "equal", "higher")):
             if decision != hypothesis:
                 real = (decisions == name).mean()
-                assert rates.table[hypothesis, decision] == pytest.approx(real, abs=0.04)
+                assert rates.table[hypothesis, decision] == pytest.approx(real, abs=0.025)
     text = " ".join(result.summary().paragraphs)
     assert "no bound is promised" in text and "That exceeds" in text
     assert ("simulated" in text) == ("sigma" not in options)
@@ -249,8 +278,8 @@ def test_exact_multipliers_hold_on_0_1_data(rate, min_effect, n):
 @pytest.mark.parametrize("effect", [-0.3, -0.9, -1.5])
 def test_lopsided_priors_keep_beta_beyond_the_minimum_effect(effect):
     """The least multipliers that hold at ±0.3 call an effect of −0.9 "equal" in 15% of runs."""
-    sample = np.random.default_rng(0).normal(effect, 1, (4000, 3))
+    sample = np.random.default_rng(0).normal(effect, 1, (20_000, 3))
     options = {"sigma": 1, "min_effect": 0.3, "priors": (0.02, 0.3, 0.68)}
     assert within(
-        (monitor_runs([sample], {"max_n": 3}, **options)[0] == "equal").mean(), 0.05, 4000
+        (monitor_runs([sample], {"max_n": 3}, **options)[0] == "equal").mean(), 0.05, 20_000
     )
