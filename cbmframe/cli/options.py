@@ -27,20 +27,25 @@ ANOVA = (
     Option("contrasts", "KIND", values.contrasts,
            "auto (default), successive, all, control, trend, or named weights: "
            '"drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1"'),
-    Option("control", "GROUP", str, "compare every other group with this one"),
 )
 DIRECTIONAL = (
     Option("paired", "COLUMN", str, "the column that identifies pairs"),
-    Option("null", "X", values.number, "the value that counts as no difference (default 0)"),
 )
 DECISION = (
     Option("order", "A,B,C", values.labels, "the groups in order, the reference first"),
-    Option("min_effect", "X", values.number,
-           "the smallest difference that matters, in the data's units"),
+    Option("control", "GROUP", str, "the reference: compare every other group with this one"),
+    Option("min_effect", "X", values.by_outcome(values.margin),
+           "the smallest difference that matters: 2, or a range: 0.8,1.25, or a lift: 10%%, or "
+           'by outcome: "bought=5%%; revenue=-1,2"'),
+    Option("scale", "SCALE", values.by_outcome(str), "difference (default), ratio or standardized"),
+    Option("null", "X", values.by_outcome(values.number),
+           "the value that counts as no difference (default 0, or 1 for a ratio)"),
+    Option("distribution", "LAW", values.by_outcome(str),
+           "auto (default) or normal; or by outcome: a=normal,b=auto"),
     _ALPHA,
     Option("beta", "P", values.number, 'bound on the chance of a false "equal" (default 0.05)'),
     Option("variance", "KIND", str, "auto (default), welch, conservative, pooled, split or stein"),
-    Option("sigma", "SD", values.number_or_mapping, "a known SD: 2, or by group: a=1,b=2"),
+    Option("sigma", "SD", values.number_or_mapping, "a known SD, or by group or outcome: a=1,b=2"),
     Option("multiplicity", "HOW", values.weights,
            "how comparisons share alpha and beta: equal (default), divergence, none, "
            "or weights: 2,1,1 or a=2,b=1"),

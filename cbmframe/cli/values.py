@@ -3,7 +3,7 @@
 import csv
 import json
 from argparse import ArgumentTypeError
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from cbmframe.errors import quoted
@@ -45,6 +45,30 @@ def number_or_mapping(text: str) -> Any:
     if "," in text and "=" not in text and not _is_json(text):
         raise _expected("one number, or name=number pairs such as a=1,b=2", text)
     return mapping(text) if "=" in text or _is_json(text) else number(text)
+
+
+def margin(text: str) -> Any:
+    """2, or 0.8,1.25, or 10%"""
+    if text.rstrip().endswith("%"):
+        return text
+    return numbers(text.strip("()")) if "," in text else number(text)
+
+
+def by_outcome(read: Callable[[str], Any]) -> Callable[[str], Any]:
+    """A reader that also takes a=1,b=2, or "a=1,2; b=3" where values hold commas."""
+
+    def one_or_each(text: str) -> Any:
+        if _is_json(text):
+            return _json(text)
+        if "=" not in text:
+            return read(text)
+        items = text.split(";") if ";" in text or text.count("=") == 1 else _items(text)
+        pairs = [item.rpartition("=") for item in items if item.strip()]
+        if not all(name for name, _, _ in pairs):
+            raise _expected('a value for each outcome, such as "a=1; b=2"', text)
+        return _unique((name.strip(), read(value.strip())) for name, _, value in pairs)
+
+    return one_or_each
 
 
 def word_or_number(text: str) -> Any:

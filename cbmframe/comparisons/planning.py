@@ -108,7 +108,7 @@ def sample_size(
     target = checks.probability("probability", probability)
     plan, _ = _plan(specification, sd, comparisons, None)
     hypotheses = plan.procedure.hypotheses
-    difference = effect - hypotheses.null
+    difference = effect - hypotheses.first_null
     right = HIGHER if difference > 0 else LOWER
     if difference == 0 or abs(difference) < (hypotheses.min_effect or 0.0) * (1 - 1e-12):
         right = EQUAL

@@ -83,7 +83,7 @@ class Fit(Decided):
         """The decision at every estimate that some computable comparisons might have had."""
         pieces, se = partition(self.family.rule_of(rows)), self.family.estimates.se[rows]
         with np.errstate(over="ignore"):
-            return Partition(self.hypotheses.null + se * pieces.cuts, pieces.decisions)
+            return Partition(self.hypotheses.take(rows).null + se * pieces.cuts, pieces.decisions)
 
     def group_sample(self) -> Sample:
         """The sample, or a refusal where there is none."""

@@ -1,23 +1,29 @@
 """All that an estimator's options say, in a form that fits, plans and monitors can act on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
+from cbmframe.arrays import ByGroup, Floats
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.outcomes import OutcomeOptions, each_outcome
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.formula.parser import Formula
+from cbmframe.formula.terms import Term
 from cbmframe.limits import check_comparisons
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.estimation.published import SplitSample, Stein
+from cbmframe.means.policy import HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.records import Request
 from cbmframe.tables.by_group import by_group, positions
-from cbmframe.tables.labels import Factor, label_text, match_label, objects
+from cbmframe.tables.labels import Factor, find_labels, label_text, match_label, objects
 
 ContrastName: TypeAlias = Literal["auto", "successive", "all", "control", "trend"]
 NamedContrasts: TypeAlias = Mapping[str, Mapping[Any, float]]
@@ -27,12 +33,14 @@ NamedContrasts: TypeAlias = Mapping[str, Mapping[Any, float]]
 class ContrastChoice:
     """One mean, or the second of two groups against the first."""
 
+    control: object = None
+
     #: Whether each analysis has an ANOVA's verdict, or else just its one decision.
     is_anova: ClassVar[bool] = False
 
     def named_groups(self) -> list[object]:
         """The groups that the choice mentions."""
-        return []
+        return [] if self.control is None else [self.control]
 
     def among(self, group: Factor | None, analyses: int, notes: list[Note]) -> Contrasts:
         """The contrasts among these groups. Anything the user should know goes in `notes`."""
@@ -44,6 +52,8 @@ class ContrastChoice:
                 f"{len(group.labels):,}: {listed(map(label_text, group.labels))}. Use Anova (the "
                 "anova command), or keep the rows of two."
             )
+        if self.control is not None:
+            return make.versus_control(2, match_label(group, self.control, "control"))
         return make.successive(2)
 
 
@@ -51,14 +61,13 @@ class ContrastChoice:
 class AnovaContrasts(ContrastChoice):
     """Contrasts among any number of groups."""
 
-    kind: ContrastName | NamedContrasts
-    control: object = None
+    kind: ContrastName | NamedContrasts = "auto"
 
     is_anova: ClassVar[bool] = True
 
     def named_groups(self) -> list[object]:
         if isinstance(self.kind, str):
-            return [] if self.control is None else [self.control]
+            return super().named_groups()
         return [label for weights in self.kind.values() for label in weights]
 
     def among(self, group: Factor | None, analyses: int, notes: list[Note]) -> Contrasts:
@@ -102,13 +111,17 @@ def _custom(contrasts: NamedContrasts, group: Factor) -> Contrasts:
 
 @dataclass(frozen=True)
 class Specification:
-    """`idle` says why each of some options has no effect. `options` holds them all, for saving."""
+    """Options that name labels are not yet in `procedure`: see `procedure_for`.
+
+    `idle` says why each of some options has no effect. `options` holds them all, for saving.
+    """
 
     estimator: str
     given_formula: Formula | None
     order: Sequence[object] | None
     paired: str | None
     contrasts: ContrastChoice
+    outcomes: OutcomeOptions
     procedure: Procedure
     idle: Mapping[str, str]
     options: Mapping[str, Any]
@@ -134,11 +147,56 @@ class Specification:
 
     def procedure_for(self, layout: Layout) -> Procedure:
         """The procedure, with the options that name labels put in the layout's order."""
-        procedure, group = self.procedure, layout.group if self.paired is None else None
-        return replace(
-            procedure,
-            estimation=procedure.estimation.for_groups(partial(by_group, group=group)),
-            multiplicity=procedure.multiplicity.for_rows(layout.weights_by_row),
+        procedure = self.procedure
+        hypotheses, law = self.outcomes.among(layout, self.given_formula)
+        _check_hypotheses(hypotheses, procedure, layout)
+        return Procedure(
+            hypotheses,
+            procedure.policy,
+            procedure.estimation.for_groups(partial(self._by_cell, layout)),
+            law,
+            procedure.multiplicity.for_rows(layout.weights_by_row),
+        )
+
+    def _by_cell(self, layout: Layout, name: str, value: ByGroup) -> Floats:
+        """An option for each group; or, where it names outcomes, a column with each analysis's."""
+        group = layout.group if self.paired is None else None
+        if not isinstance(value, Mapping):
+            return by_group(name, value, group)
+        of_groups = group is not None and min(find_labels(group.labels, list(value))) >= 0
+        if of_groups or (group is not None and max(find_labels(layout.outcomes, list(value))) < 0):
+            return by_group(name, value, group)
+        terms: list[Term | None] = [None] * len(layout.outcomes)
+        values = np.array(each_outcome(name, value, np.nan, layout.outcomes, terms))
+        if np.isnan(values).any():
+            missing = listed(map(label_text, layout.outcomes[np.isnan(values)]))
+            raise OptionError(f"{name} needs a value for every outcome. Add {missing}.")
+        return np.tile(values, layout.shape[0])[:, None]
+
+
+def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layout) -> None:
+    """Refuse scales and margins that these comparisons or the papers' variants cannot have."""
+    if np.any((hypotheses.scale == "ratio") & (hypotheses.log_unit == 0)):
+        if layout.group is None:
+            raise OptionError(
+                'A ratio, which scale="ratio" or a min_effect in percent asks for, needs a '
+                "reference group. For one mean, give null and min_effect in the outcome's units."
+            )
+        if layout.contrasts.kind == "trend":
+            raise OptionError(
+                "A trend is no ratio of two means. Take the outcome's logarithm, as in "
+                "'log(y) ~ dose', for the ratio of the last fitted group to the first."
+            )
+    policy = procedure.policy
+    partly = hypotheses.has_margin.ndim > 0
+    if partly and policy.priors[LOWER] != policy.priors[HIGHER]:
+        raise OptionError("With unequal priors, give min_effect for every outcome or for none.")
+    plain = np.all(hypotheses.scale == "difference") and not (partly or hypotheses.is_lopsided)
+    published = isinstance(procedure.estimation, SplitSample | Stein)
+    if not plain and (published or policy.multipliers is not None):
+        raise OptionError(
+            'Given multipliers, variance="split" and variance="stein" are for differences, with '
+            "a min_effect that is one number or none. Leave that option out."
         )
 
 

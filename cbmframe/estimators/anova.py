@@ -29,8 +29,6 @@ class Anova(Estimator[AnovaResult]):
         ``"successive"``, ``"all"``, ``"control"``, ``"trend"``, or named weights such as
         ``{"drugs": {"a": 0.5, "b": 0.5, "placebo": -1}}``. ``"auto"`` is control where one is
         named, successive where the groups have an order, and otherwise all pairs.
-    control : label, optional
-        The group that every other is compared with.
     {options}
 
     Examples
@@ -41,7 +39,6 @@ class Anova(Estimator[AnovaResult]):
     """
 
     contrasts: ContrastName | NamedContrasts = "auto"
-    control: object = None
 
     _result = AnovaResult
 
@@ -67,7 +64,7 @@ class Anova(Estimator[AnovaResult]):
         super()._check_formula(formula)
 
     def _contrast_choice(self) -> ContrastChoice:
-        return AnovaContrasts(self.contrasts, self.control)
+        return AnovaContrasts(self.control, self.contrasts)
 
 
 def _contrasts(value: Any) -> str | dict[str, dict[Any, float]]:

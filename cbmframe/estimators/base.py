@@ -24,16 +24,25 @@ R = TypeVar("R", bound=ComparisonResult)
 _OPTIONS = """alpha, beta : float, default 0.05
         Bounds, over the whole family, on the chance of a false "lower" or "higher", and on the
         chance of a false "equal".
-    min_effect : float, optional
-        The smallest difference that matters, in the data's units. Without it, real differences
-        are taken to be half-normal, and "equal" needs very large samples.
+    min_effect : float, pair, str or mapping, optional
+        The smallest difference that matters; or the range that counts as none, such as
+        ``(0.8, 1.25)``; or a percentage, such as ``"10%"``, which implies ratios. Without it,
+        real differences are taken to be half-normal, and "equal" needs very large samples.
+    scale : {"difference", "ratio", "standardized"} or mapping
+        The scale of estimates, intervals, `null` and `min_effect`.
+    null : float or mapping, default 0
+        The value that counts as no difference. For ratios the default is 1.
+    distribution : {"auto", "normal"} or mapping
+        The law of the outcome. These four options may be mappings by outcome.
+    control : label, optional
+        The reference group, which every other is compared with.
     order : sequence, optional
         The groups in order. Numbers, dates and ordered categories bring their own.
     variance : {"auto", "welch", "conservative", "pooled", "split", "stein"}
         How an unknown variance is estimated. ``"auto"`` is Welch's method, with conservative
         degrees of freedom where Satterthwaite's are unreliable, or pooled with covariates.
     sigma : float or mapping, optional
-        A known standard deviation, or one for each group.
+        A known standard deviation, or one for each group, or for each outcome.
     multiplicity : {"equal", "divergence", "none"}, sequence or mapping
         How the comparisons share alpha and beta. ``"none"`` gives each the whole of both.
     rule : {"joint", "pairwise"}

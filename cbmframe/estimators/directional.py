@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbmframe import checks
 from cbmframe.comparisons.fit import fit_estimates
 from cbmframe.errors import OptionError, quoted
 from cbmframe.estimators.base import Estimator
@@ -24,8 +23,6 @@ class DirectionalTest(Estimator[DirectionalResult]):
     ----------
     formula : str, optional
         Such as ``"y ~ 1"``, ``"y ~ group"`` or ``"y ~ group | gene"``. `fit_estimates` needs none.
-    null : float, default 0
-        The value that counts as no difference.
     paired : str, optional
         The column that identifies pairs.
     {options}
@@ -36,7 +33,6 @@ class DirectionalTest(Estimator[DirectionalResult]):
     'higher'
     """
 
-    null: float = 0.0
     paired: str | None = None
 
     _result = DirectionalResult
@@ -47,7 +43,7 @@ class DirectionalTest(Estimator[DirectionalResult]):
                 'paired must name the column that identifies pairs, as in paired="patient", '
                 f"not {quoted(self.paired)}."
             )
-        return super()._checked() | {"null": checks.number("null", self.null)}
+        return super()._checked()
 
     def _check_formula(self, formula: Formula) -> None:
         super()._check_formula(formula)
@@ -63,13 +59,13 @@ class DirectionalTest(Estimator[DirectionalResult]):
                 f"paired cannot be combined with adjusting for {quoted(formula.right[1].name)}. "
                 f"Leave paired out, and add C({self.paired}) to the formula as a block."
             )
-        if isinstance(self.sigma, dict) or isinstance(self.split, dict):
+        if self._options_by_group(formula):
             raise OptionError(
                 "With paired, sigma and split describe the differences, so each is one number."
             )
 
-    def _pairs_and_null(self) -> tuple[str | None, float]:
-        return self.paired, self.null
+    def _pair_column(self) -> str | None:
+        return self.paired
 
     def fit_estimates(
         self,
@@ -94,11 +90,16 @@ class DirectionalTest(Estimator[DirectionalResult]):
             A name for each, shown as `outcome`. By default, the index of a pandas `estimate`, or
             else positions from 0.
         """
-        for name in ("sigma", "variance", "order", "paired"):
+        for name in ("sigma", "variance", "order", "paired", "control", "distribution"):
             if name in self._changed_options():
                 raise OptionError(
                     f"fit_estimates takes the standard errors as given, so leave {name} out."
                 )
+        if self._specification.outcomes.scale != "difference" or isinstance(self.min_effect, str):
+            raise OptionError(
+                "fit_estimates takes the estimates on their own scale, so leave scale out, and "
+                "give min_effect in their units. For ratios, pass their logarithms."
+            )
         if n is None and self.min_effect is None:
             raise OptionError(
                 "fit_estimates needs to know what a real difference looks like. Set min_effect to "

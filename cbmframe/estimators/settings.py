@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from functools import cached_property, partial
+from typing import Any, Literal, TypeAlias, get_args
 
 from cbmframe import checks
 from cbmframe.arrays import ByGroup
+from cbmframe.comparisons.outcomes import ByOutcome, Margin, OutcomeOptions, by_outcome, margin
 from cbmframe.comparisons.specification import ContrastChoice, Specification
 from cbmframe.errors import FormulaError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.parser import Formula, parse_formula
-from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.estimates import ScaleName
 from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.pooled import KnownSd, Pooled
 from cbmframe.means.estimation.published import SplitSample, Stein
@@ -29,6 +30,7 @@ from cbmframe.means.procedure import Procedure
 from cbmframe.tables.labels import label_text
 
 VarianceName: TypeAlias = Literal["auto", "welch", "conservative", "pooled", "split", "stein"]
+DistributionName: TypeAlias = Literal["auto", "normal"]
 MultiplicityName: TypeAlias = Literal["equal", "divergence", "none"]
 
 _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
@@ -39,6 +41,7 @@ _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
     "split": lambda settings: SplitSample(settings.split),
     "stein": lambda settings: Stein(settings.stein_tail),
 }
+_LAWS: dict[DistributionName, Law] = {"auto": Law(), "normal": Law()}
 _MULTIPLICITIES: dict[MultiplicityName, Multiplicity] = {
     "equal": Multiplicity(),
     "divergence": SharesByDivergence(),
@@ -54,7 +57,7 @@ class Settings(checks.NamedOptions):
     _: KW_ONLY
     alpha: float = 0.05
     beta: float = 0.05
-    min_effect: float | None = None
+    min_effect: ByOutcome[Margin | None] = None
     omega0: float = 1.0
     priors: Sequence[float] | Mapping[str, float] = (1 / 3, 1 / 3, 1 / 3)
     rule: RuleName = "joint"
@@ -69,11 +72,16 @@ class Settings(checks.NamedOptions):
     risk: float | None = None
     losses: Sequence[float] = (1.0, 1.0)
     multipliers: Mapping[str, float] | None = None
+    null: ByOutcome[float] = 0.0
+    control: object = None
+    scale: ByOutcome[ScaleName] = "difference"
+    distribution: ByOutcome[DistributionName] = "auto"
 
     def __post_init__(self) -> None:
         for name, value in self._checked().items():
             object.__setattr__(self, name, value)
         self._check_combination()
+        specification_of(self)  # checks the hypotheses
 
     def _checked(self) -> dict[str, Any]:
         """Each option in its plain form."""
@@ -81,7 +89,14 @@ class Settings(checks.NamedOptions):
         return {
             "alpha": checks.probability("alpha", self.alpha),
             "beta": checks.probability("beta", self.beta),
-            "min_effect": checks.optional(checks.positive, "min_effect", self.min_effect),
+            "min_effect": by_outcome(margin, "min_effect", self.min_effect),
+            "null": by_outcome(checks.number, "null", self.null),
+            "scale": by_outcome(
+                partial(checks.choice, valid=get_args(ScaleName)), "scale", self.scale
+            ),
+            "distribution": by_outcome(
+                partial(checks.choice, valid=_LAWS), "distribution", self.distribution
+            ),
             "omega0": checks.positive("omega0", self.omega0),
             "priors": _priors(self.priors),
             "sigma": checks.optional(_sigma, "sigma", self.sigma),
@@ -115,7 +130,9 @@ class Settings(checks.NamedOptions):
             raise FormulaError(
                 f"{quoted(formula.text)} has no outcome. Put one before '~', as in 'y ~ group'."
             )
-        by_group = [name for name in ("sigma", "split") if isinstance(getattr(self, name), dict)]
+        by_group = self._options_by_group(formula)
+        if not formula.right and self.control is not None:
+            by_group.append("control")
         if not formula.right and (by_group or self.order is not None):
             raise OptionError(
                 f"{[*by_group, 'order'][0]} names groups, but {quoted(formula.text)} has none."
@@ -126,6 +143,26 @@ class Settings(checks.NamedOptions):
                 f"Adjusting for {quoted(formula.right[1].name)} fits one linear model with one "
                 f"variance, so {option} cannot be used. Leave it out, or drop the extra terms."
             )
+
+    def _options_by_group(self, formula: Formula) -> list[str]:
+        """The mappings that can only be by group."""
+        outcomes = {term.name for term in formula.left}
+        names = [name for name in ("sigma", "split") if isinstance(getattr(self, name), dict)]
+        if isinstance(self.sigma, dict) and (outcomes == {"."} or outcomes & self.sigma.keys()):
+            names.remove("sigma")
+        return names
+
+    def _law(self, name: DistributionName) -> Law:
+        """A known SD and the papers' variants imply normal outcomes."""
+        published = self.as_published or self.multipliers or self.variance in ("split", "stein")
+        if self.sigma is None and not published:
+            return _LAWS[name]
+        if name not in ("auto", "normal"):
+            raise OptionError(
+                f'distribution="{name}" cannot be combined with sigma, as_published, multipliers '
+                "or the papers' variances, which assume normal outcomes. Leave one of them out."
+            )
+        return _LAWS["normal"]
 
     @cached_property
     def _parsed(self) -> Formula | None:
@@ -138,29 +175,38 @@ class Settings(checks.NamedOptions):
         return [name for name in names if getattr(self, name) is not None]
 
     def _contrast_choice(self) -> ContrastChoice:
-        return ContrastChoice()
+        return ContrastChoice(self.control)
 
-    def _pairs_and_null(self) -> tuple[str | None, float]:
-        return None, 0.0
+    def _pair_column(self) -> str | None:
+        return None
 
     @cached_property
     def _specification(self) -> Specification:
         """The one place where the options' words become objects."""
-        paired, null = self._pairs_and_null()
-        how = self.multiplicity
+        how, given = self.multiplicity, self.distribution
+        laws: ByOutcome[Law] = (
+            {outcome: self._law(name) for outcome, name in given.items()}
+            if isinstance(given, Mapping)
+            else self._law(given)
+        )
+        outcomes = OutcomeOptions(
+            self.null, self.min_effect, self.scale, self.omega0, laws, self._law("auto")
+        )
+        hypotheses, law = outcomes.common(self._parsed)
         procedure = Procedure(
-            Hypotheses(null, self.min_effect, self.omega0),
+            hypotheses,
             Policy(**{field.name: getattr(self, field.name) for field in fields(Policy)}),
             _ESTIMATIONS[self.variance](self) if self.sigma is None else KnownSd(self.sigma),
-            Law(),
+            law,
             _MULTIPLICITIES[how] if isinstance(how, str) else WeightedShares(how),
         )
         return Specification(
             type(self).__name__,
             self._parsed,
             self.order,
-            paired,
+            self._pair_column(),
             self._contrast_choice(),
+            outcomes,
             procedure,
             self._idle_options(),
             self.__getstate__(),
@@ -172,7 +218,9 @@ class Settings(checks.NamedOptions):
         idle = {
             "alpha": replaced and "restrictions or risk take its place",
             "beta": replaced and "restrictions or risk take its place",
-            "omega0": self.min_effect is not None and "min_effect replaces the half-normal effect",
+            "omega0": self.min_effect is not None
+            and not isinstance(self.min_effect, dict)
+            and "min_effect replaces the half-normal effect",
             "split": self.variance != "split" and 'it needs variance="split"',
             "stein_tail": self.variance != "stein" and 'it needs variance="stein"',
         }

@@ -1,7 +1,7 @@
 """What a real difference looks like, as the law of the statistic T under each hypothesis."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import ClassVar, NamedTuple, Protocol, Self
 
@@ -58,12 +58,47 @@ class StatisticEvidence(NamedTuple):
         return self.tails.within
 
 
+class MarginEvidence(NamedTuple):
+    """Both tails at the null, and at each margin the one that points back towards it."""
+
+    above: Floats
+    below: Floats
+    above_low: Floats
+    below_high: Floats
+
+    def under_null(self, direction: float) -> Floats:
+        return self.above if direction > 0 else self.below
+
+    def under_far(self, direction: float) -> Floats:
+        return self.above_low if direction > 0 else self.below_high
+
+    def within(self) -> Floats:
+        return np.maximum(self.above_low, self.below_high)  # as in two one-sided tests
+
+
+class _MixedEvidence(NamedTuple):
+    chosen: Bools
+    first: Evidence
+    second: Evidence
+
+    def under_null(self, direction: float) -> Floats:
+        return np.where(self.chosen, *(each.under_null(direction) for each in self[1:]))
+
+    def under_far(self, direction: float) -> Floats:
+        return np.where(self.chosen, *(each.under_far(direction) for each in self[1:]))
+
+    def within(self) -> Floats:
+        return np.where(self.chosen, self.first.within(), self.second.within())
+
+
 @dataclass(frozen=True, eq=False)
 class EffectModel(ABC):
     """The laws of many statistics. Every field has one element for each."""
 
     #: Whether the joint rule's "equal" lies between points of equal odds, rather than at ±t.
     equal_follows_odds: ClassVar[bool] = True
+    #: Whether H₋ is the mirror image of H₊.
+    symmetric: ClassVar[bool] = True
     #: How many statistics to work on at a time.
     block: ClassVar[int] = 32_768
 
@@ -90,6 +125,13 @@ class EffectModel(ABC):
     def take(self, rows: Index) -> Self:
         """The model of some of the statistics."""
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __getitem__(self, rows: Index) -> Self:
+        return self.take(rows)  # so that one model may be a field of another
+
+    def facing(self, direction: float) -> "EffectModel":
+        """A symmetric model whose far alternative is the one opposite to `direction`."""
+        return self
 
     def misjudged(self, factor: Floats) -> "tuple[Self, EffectModel]":
         """The model in use when se is `factor` times its true value, and the law of T·factor.
@@ -235,6 +277,79 @@ class MinimumEffect(EffectModel):
 
     def far_quantile(self, log_p: Floats) -> Floats:
         return student_quantile(log_p, self.df) - self.margin
+
+
+@dataclass(frozen=True, eq=False)
+class _TwoModels(EffectModel):
+    """Two models of the same statistics, each of which answers a part of every question."""
+
+    first: EffectModel
+    second: EffectModel
+
+    equal_follows_odds: ClassVar[bool] = False
+    symmetric: ClassVar[bool] = False
+
+    def tails(self, size: Floats) -> Tails:
+        return self.first.tails(size)
+
+    def log_null_density(self, t: Floats) -> Floats:
+        return self.first.log_null_density(t)
+
+    def null_quantile(self, log_p: Floats) -> Floats:
+        return self.first.null_quantile(log_p)
+
+    def grown(self, factor: Floats) -> Self:
+        return replace(self, first=self.first.grown(factor), second=self.second.grown(factor))
+
+    def misjudged(self, factor: Floats) -> tuple[Self, Self]:
+        used, true = zip(self.first.misjudged(factor), self.second.misjudged(factor), strict=True)
+        return tuple(replace(self, first=a, second=b) for a, b in (used, true))  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False)
+class LopsidedMargins(_TwoModels):
+    """H₋ sits at the margin of the `first` minimum effect, and H₊ at that of the `second`."""
+
+    def facing(self, direction: float) -> EffectModel:
+        return self.first if direction > 0 else self.second
+
+    def evidence(self, t: Floats) -> Evidence:
+        low, high = self.first.evidence(t), self.second.evidence(t)
+        return MarginEvidence(
+            low.under_null(1), low.under_null(-1), low.under_far(1), high.under_far(-1)
+        )
+
+    def log_ratios(self, t: Floats) -> tuple[Floats, Floats]:
+        return self.first.log_ratios(t)[0], self.second.log_ratios(t)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class SomeMargins(_TwoModels):
+    """The `first` model where an outcome `has_margin`, and elsewhere the half-normal `second`."""
+
+    has_margin: Bools
+
+    def facing(self, direction: float) -> EffectModel:
+        return replace(self, first=self.first.facing(direction))
+
+    def evidence(self, t: Floats) -> Evidence:
+        return _MixedEvidence(self.has_margin, self.first.evidence(t), self.second.evidence(t))
+
+    def log_ratios(self, t: Floats) -> tuple[Floats, Floats]:
+        ratios = np.where(self.has_margin, self.first.log_ratios(t), self.second.log_ratios(t))
+        return ratios[0], ratios[1]
+
+    def far_quantile(self, log_p: Floats) -> Floats:
+        return np.where(
+            self.has_margin, self.first.far_quantile(log_p), self.second.far_quantile(log_p)
+        )
+
+    def for_equal(self) -> Self:
+        return replace(self, second=self.second.for_equal())
+
+    def too_weak_for_equal(self) -> Bools | None:
+        weak = self.second.too_weak_for_equal()
+        return None if weak is None else weak & ~self.has_margin
 
 
 @cache

@@ -1,32 +1,90 @@
 """What is asked about a sample, and what is known of each comparison before it is decided."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Index, Ints
+from cbmframe.arrays import Bools, Floats, Index, Ints, Labels
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
+ScaleName: TypeAlias = Literal["difference", "ratio", "standardized"]
+Values: TypeAlias = float | Floats  # one for all comparisons, or one for each
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Hypotheses:
-    """H₀ is θ = `null`. Under H±, θ is `min_effect` away, or else half-normal with `omega0`."""
+    """H₀ is θ = `null`. H₋ lies `below` it and H₊ `above` it; where those are NaN, |θ| is
+    half-normal with precision `omega0`.
 
-    null: float = 0.0
-    min_effect: float | None = None
+    All are on `scale`. Where a ratio's outcome is a logarithm, `log_unit` is the natural
+    logarithm of its base; elsewhere it is 0.
+    """
+
+    null: Values = 0.0
+    below: Values = math.nan
+    above: Values = math.nan
     omega0: float = 1.0
+    scale: ScaleName | Labels = "difference"
+    log_unit: Values = 0.0
+
+    @property
+    def low(self) -> Values:
+        return self.null - self.below
+
+    @property
+    def high(self) -> Values:
+        return self.null + self.above
+
+    @cached_property
+    def has_margin(self) -> Bools:
+        """Where there is a minimum effect. It has no axis if it holds for all or none."""
+        given = ~np.isnan(self.above)
+        return np.asarray(given.all() if given.all() or not given.any() else given)
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether every comparison has the same hypotheses."""
+        return not any(isinstance(value, np.ndarray) for value in self._values())
+
+    @cached_property
+    def is_lopsided(self) -> bool:
+        return bool(np.any(np.abs(self.above - self.below) > 0))
+
+    @property
+    def first_null(self) -> float:
+        """The null of the first comparison, which is every one's if they are uniform."""
+        return float(np.ravel(self.null)[0])
+
+    @property
+    def min_effect(self) -> float | None:
+        """The distance to the nearest margin, if there is any."""
+        if not self.has_margin.any():
+            return None
+        return float(np.nanmin(np.minimum(self.below, self.above)))
+
+    def take(self, rows: Index | int) -> Self:
+        """The hypotheses of some of the comparisons."""
+        if self.is_uniform:
+            return self
+        values: list[Any] = [v[rows] if isinstance(v, np.ndarray) else v for v in self._values()]
+        return type(self)(*values)
+
+    def _values(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)]
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
     """The comparisons of a sample, which run through the contrasts within each analysis.
 
-    `tail` is each one's share of the strictest bound: how far out its thresholds lie.
+    `tail` is each one's share of the strictest bound: how far out its thresholds lie. The
+    hypotheses are about differences: those of other scales are converted, approximately.
     """
 
     sample: Sample
@@ -49,6 +107,13 @@ class Pivot(ABC):
     def take(self, rows: Index) -> Self:
         """The pivot of some of the comparisons."""
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __getitem__(self, rows: Index) -> Self:
+        return self.take(rows)  # so that one pivot may be a field of another
+
+    def for_ratio(self) -> "Pivot | None":
+        """This law's own pivot for the ratio of the two means. Without one, Fieller's serves."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)

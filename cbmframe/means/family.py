@@ -12,11 +12,13 @@ from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.means.effects import (
     EffectModel,
     HalfNormal,
+    LopsidedMargins,
     MinimumEffect,
+    SomeMargins,
     SteinHalfNormal,
     SteinMinimumEffect,
 )
-from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
+from cbmframe.means.estimates import Estimates, Hypotheses, Pivot, Values
 from cbmframe.means.laws.base import StudentPivot
 from cbmframe.means.pivots import attained_by_pivot, interval_by_pivot
 from cbmframe.means.policy import UNDECIDED, Policy
@@ -38,9 +40,7 @@ class Family:
 
     @cached_property
     def computable(self) -> Bools:
-        if self.hypotheses.min_effect is None:
-            return self.estimates.usable & (self.estimates.n > 0)
-        return self.estimates.usable
+        return self.estimates.usable & (self.hypotheses.has_margin | (self.estimates.n > 0))
 
     @cached_property
     def _is_whole(self) -> bool:
@@ -52,24 +52,32 @@ class Family:
         return Rule(self._model(), self.policy, self.among_computable(self.share))
 
     def _model(self) -> EffectModel:
-        estimates, min_effect, kept = (
-            self.estimates,
-            self.hypotheses.min_effect,
-            self.among_computable,
-        )
+        hypotheses = self.hypotheses.take(self.computable)
+        if not hypotheses.has_margin.any():
+            return self._half_normal()
+        model = self._minimum_effect(hypotheses.above)
+        if hypotheses.is_lopsided:
+            model = LopsidedMargins(self._minimum_effect(hypotheses.below), model)
+        if hypotheses.has_margin.all():
+            return model
+        return SomeMargins(model, self._half_normal(), hypotheses.has_margin)
+
+    def _half_normal(self) -> EffectModel:
+        estimates, kept = self.estimates, self.among_computable
         with np.errstate(over="ignore"):
-            if min_effect is None:
-                scale = np.sqrt(kept(estimates.n) / self.hypotheses.omega0)
-            else:
-                scale = min_effect / kept(estimates.se)
-        np.clip(scale, 1 / LARGEST_STATISTIC, LARGEST_STATISTIC, out=scale)
+            tau = _within_range(np.sqrt(kept(estimates.n) / self.hypotheses.omega0))
         if estimates.interval is not None:
-            kind = SteinHalfNormal if min_effect is None else SteinMinimumEffect
-            return kind(scale, *map(kept, estimates.interval))
+            return SteinHalfNormal(tau, *map(kept, estimates.interval))
         df = kept(estimates.df)
-        if min_effect is not None:
-            return MinimumEffect(scale, df)
-        return HalfNormal(scale, df, df if estimates.equal_df is None else kept(estimates.equal_df))
+        return HalfNormal(tau, df, df if estimates.equal_df is None else kept(estimates.equal_df))
+
+    def _minimum_effect(self, distance: Values) -> EffectModel:
+        estimates, kept = self.estimates, self.among_computable
+        with np.errstate(over="ignore"):
+            margin = _within_range(distance / kept(estimates.se))
+        if estimates.interval is not None:
+            return SteinMinimumEffect(margin, *map(kept, estimates.interval))
+        return MinimumEffect(margin, kept(estimates.df))
 
     @cached_property
     def statistic(self) -> Floats:
@@ -121,7 +129,7 @@ class Family:
         for rows, pivot in self._pivots():
             rule, t = self.rule_of(rows), self._bounded(rows)
             levels, ratios, matched = attained_by_pivot(
-                pivot, rule, self.hypotheses, t, self.estimates.df[rows]
+                pivot, rule, self.hypotheses.take(rows), t, self.estimates.df[rows]
             )
             made.decision[rows], made.leaning[rows], made.overlap[rows] = rule.choose(ratios)
             made.levels[:, rows] = np.exp(np.minimum(levels, 0.0))
@@ -173,3 +181,8 @@ class Family:
         fine = decisions(factors)
         first = int((fine != UNDECIDED).argmax())
         return float(factors[first]), int(fine[first])
+
+
+def _within_range(scale: Floats) -> Floats:
+    """A model's parameter, kept where its square can be computed. NaN, which is unused, is too."""
+    return np.fmin(np.fmax(scale, 1 / LARGEST_STATISTIC, out=scale), LARGEST_STATISTIC, out=scale)

@@ -91,8 +91,8 @@ def typical_differences(
     """The least, median and greatest scale of the half-normal effect, where one is known."""
     with np.errstate(invalid="ignore"):  # an empty group has an infinite error
         scales = se * np.sqrt(n / hypotheses.omega0)
-    scales = np.sort(scales[scales > 0])
-    if hypotheses.min_effect is not None or not len(scales):
+    scales = np.sort(scales[(scales > 0) & (scales < np.inf) & ~hypotheses.has_margin])
+    if not len(scales):
         return None
     return scales[0], (scales[len(scales) // 2] + scales[(len(scales) - 1) // 2]) / 2, scales[-1]
 
@@ -104,7 +104,7 @@ def guarantee_of(family: Family, scope: Scope) -> Guarantee:
         policy,
         family.hypotheses,
         scope,
-        family.share,
+        family.rule.share,
         estimates.assumes,
         promise_holds(policy, estimates.notes),
         typical_differences(estimates.se, estimates.n, family.hypotheses),

@@ -87,7 +87,7 @@ def decision_rates(rule: Rule, noise_df: Floats | None = None) -> Floats:
 def _rates(pieces: Partition, truth: EffectModel, scale: Floats | float) -> Floats:
     below = []
     for t in np.clip(pieces.cuts * scale, -_FAR, _FAR):
-        tails = truth.tails(np.abs(t))
-        mass = np.exp([tails.far_above(t), tails.null_above(-t), tails.far_above(-t)])
+        tails = truth.evidence(t)
+        mass = np.exp([tails.under_far(1), tails.under_null(-1), tails.under_far(-1)])
         below.append([1 - mass[LOWER], mass[EQUAL], mass[HIGHER]])
     return np.array([pieces.probabilities(each) for each in np.swapaxes(below, 0, 1)])

@@ -1,52 +1,38 @@
 """Levels and intervals from a pivot, for comparisons whose tails are not Student's."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.means.effects import student_quantile
+from cbmframe.kernels.student import LARGEST_STATISTIC
+from cbmframe.means.effects import MarginEvidence, student_quantile
 from cbmframe.means.estimates import Hypotheses, Pivot
 from cbmframe.means.numerics import crossing
 from cbmframe.means.policy import EQUAL
 from cbmframe.means.rule import Rule
 
 
-class _MarginEvidence(NamedTuple):
-    """A pivot's tails at the null, and at each margin those that point back towards it."""
-
-    above: Floats
-    below: Floats
-    above_low: Floats
-    below_high: Floats
-
-    def under_null(self, direction: float) -> Floats:
-        return self.above if direction > 0 else self.below
-
-    def under_far(self, direction: float) -> Floats:
-        return self.above_low if direction > 0 else self.below_high
-
-    def within(self) -> Floats:
-        return np.maximum(self.above_low, self.below_high)
-
-
 def attained_by_pivot(
     pivot: Pivot, rule: Rule, hypotheses: Hypotheses, t: Floats, df: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """`Rule.attained`, and the statistic whose tail under Student's law is the pivot's."""
-    null = np.full(len(t), hypotheses.null)
-    above, below = pivot.tails(null)
+    every = np.zeros(len(t))
+    above, below = pivot.tails(hypotheses.null + every)
     size = np.maximum(student_quantile(np.minimum(above, below), df), 0.0)
-    matched = np.where(above < below, size, -size)
-    if (margin := hypotheses.min_effect) is not None:
-        margins = pivot.tails(null - margin)[0], pivot.tails(null + margin)[1]
-        return (*rule.attained(matched, _MarginEvidence(above, below, *margins)), matched)
-    levels, ratios = rule.attained(matched)
-    # A pivot that doubts a claim pulls the statistic towards 0, which must not favour "equal".
-    for table, plain in zip((levels, ratios), rule.attained(t), strict=True):
-        np.maximum(table[EQUAL], plain[EQUAL], out=table[EQUAL])
-    rule.withhold_equal(levels, ratios, np.full(len(t), not pivot.continuous))
-    return levels, ratios, matched
+    matched = np.where(above < below, size, -size).clip(-LARGEST_STATISTIC, LARGEST_STATISTIC)
+    found, has_margin = np.zeros((2, 3, len(t))), hypotheses.has_margin
+    if not has_margin.all():
+        found[:] = rule.attained(matched)
+        # A pivot that doubts a claim pulls the statistic towards 0, which must not favour "equal".
+        found[:, EQUAL] = np.maximum(found[:, EQUAL], np.array(rule.attained(t))[:, EQUAL])
+        rule.withhold_equal(found[0], found[1], np.full(len(t), not pivot.continuous))
+    if has_margin.any():
+        low, high = (
+            np.where(has_margin, end, hypotheses.null) + every
+            for end in (hypotheses.low, hypotheses.high)
+        )
+        evidence = MarginEvidence(above, below, pivot.tails(low)[0], pivot.tails(high)[1])
+        found = np.where(has_margin, rule.attained(matched, evidence), found)
+    return found[0], found[1], matched
 
 
 def interval_by_pivot(

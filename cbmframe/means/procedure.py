@@ -12,6 +12,7 @@ from cbmframe.means.family import Family
 from cbmframe.means.laws.base import Law
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.policy import Policy
+from cbmframe.means.scales import rescaling_of
 from cbmframe.reduction.records import Sample
 
 
@@ -37,11 +38,18 @@ class Procedure:
     ) -> Family:
         """Estimate, share the error rates, and then make the tails safe at those shares."""
         with np.errstate(all="ignore"):
-            family = self.family_of_estimates(self.estimation.estimate(sample, contrasts), share)
+            estimates = self.estimation.estimate(sample, contrasts)
+            rescaling = rescaling_of(self.hypotheses, self.estimation, sample, contrasts, estimates)
+            asked = self.hypotheses if rescaling is None else rescaling.as_differences()
+            family = replace(self, hypotheses=asked).family_of_estimates(estimates, share)
             # With a minimum effect, a false "equal" is a tail event too.
             alpha, beta = self.policy.bounds()
-            strictest = alpha if self.hypotheses.min_effect is None else min(alpha, beta)
-            question = Question(sample, contrasts, self.hypotheses, family.share * strictest)
-            estimates = self.estimation.safeguard(family.estimates, question)
-            everything = np.ones(len(sample.compared.count), np.bool_)
-            return replace(family, estimates=self.law.apply(estimates, question, everything))
+            tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
+            question = Question(sample, contrasts, asked, tail)
+            estimates = self.estimation.safeguard(estimates, question)
+            estimates = self.law.apply(
+                estimates, question, np.ones(len(sample.compared.count), bool)
+            )
+            if rescaling is not None:
+                estimates = rescaling.rescaled(estimates, tail)
+        return Family(estimates, self.hypotheses, self.policy, family.share)

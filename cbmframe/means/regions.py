@@ -14,7 +14,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.student import LARGEST_STATISTIC
-from cbmframe.means.effects import EffectModel, Evidence
+from cbmframe.means.effects import EffectModel, Evidence, SomeMargins
 from cbmframe.means.numerics import crossing, log_add, peak
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, REGIONS, accepts, rivals
 
@@ -88,7 +88,8 @@ class HalfLine(Region):
         if EQUAL in self.rivals:
             outward = model.null_quantile(error - math.log(self.priors[EQUAL]))
         else:
-            outward = model.far_quantile(error - math.log(self.priors[self.rivals[0]]))
+            far = model.facing(self.direction)
+            outward = far.far_quantile(error - math.log(self.priors[self.rivals[0]]))
         if len(self.rivals) == 2:
             start = np.maximum(outward, 0.0)
             outward = crossing(lambda t: error - self.error(model, self.direction * t), start)
@@ -154,6 +155,12 @@ class Interval(Region):
         return self._error_between(model, t, self._twin(model, t, self._centre(model, len(t))))
 
     def span_for_error(self, model: EffectModel, error: Floats) -> Span:
+        if isinstance(model, SomeMargins):
+            spans = [self.span_for_error(each, error) for each in (model.first, model.second)]
+            low, high = np.where(model.has_margin, *spans)
+            return low, high
+        if not model.symmetric:
+            return self._lopsided_span(model, error)
         if self._symmetric(model):
             half = crossing(lambda t: self.error(model, t) - error, np.ones(len(error)), low=0.0)
             return -half, half
@@ -168,6 +175,11 @@ class Interval(Region):
         one = side * crossing(excess, start, low=side * centre)
         other = self._twin(model, np.clip(one, -LARGEST_STATISTIC, LARGEST_STATISTIC), centre)
         return np.minimum(one, other), np.maximum(one, other)
+
+    def _lopsided_span(self, model: EffectModel, error: Floats) -> Span:
+        """Where both one-sided tests pass. A narrow side's end may lie across the null."""
+        log_p = error - math.log(self.priors[LOWER] + self.priors[HIGHER])
+        return model.facing(1).far_quantile(log_p), -model.facing(-1).far_quantile(log_p)
 
     def span_for_odds(self, model: EffectModel, odds: Floats) -> Span:
         centre, reach = self._centre(model, len(odds)), model.rising_range(True)[1]

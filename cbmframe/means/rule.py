@@ -58,8 +58,10 @@ class Rule:
         """Whether each region for "lower" is the mirror image of one for "higher"."""
         policy = self.policy
         given = policy.multipliers or policy.restrictions or {}
-        return policy.priors[LOWER] == policy.priors[HIGHER] and all(
-            given[mirror(name)] == value for name, value in given.items()
+        return (
+            self.model.symmetric
+            and policy.priors[LOWER] == policy.priors[HIGHER]
+            and all(given[mirror(name)] == value for name, value in given.items())
         )
 
     def take(self, rows: Index) -> Self:
@@ -140,7 +142,7 @@ class Rule:
         """Each hypothesis's log level, and the log of that level's ratio to its limit."""
         log_share, equal_model = np.log(self.share), self.model.for_equal()
         tails = evidence or self.model.evidence(t)
-        equal_tails = tails if equal_model is self.model else equal_model.evidence(t)
+        equal_tails = tails if evidence or equal_model is self.model else equal_model.evidence(t)
         levels, ratios = np.full((2, 3, len(t)), -np.inf)
         for region in self.regions:
             if region.accepts == EQUAL:

@@ -237,12 +237,16 @@ def _check_specification(plan: SamplingPlan) -> None:
             "already adjusted, as in 'I(after - before) ~ group'."
         )
     specification.procedure.multiplicity.check_sequential()
+    if hypotheses.scale != "difference" or hypotheses.is_lopsided or specification.outcomes.differ:
+        raise OptionError(
+            "A monitor takes differences, with one null and one min_effect for all its outcomes."
+        )
     sigma = plan.sigma
     scales = {
         "min_effect": [hypotheses.min_effect or 1.0],
         "omega0": [hypotheses.omega0],
         "sigma": sigma.values() if isinstance(sigma, Mapping) else [sigma or 1.0],
-        "null": [max(abs(hypotheses.null), 1.0)],
+        "null": [max(abs(float(hypotheses.null)), 1.0)],
     }
     for name, values in scales.items():
         if not all(1 / LARGEST_VALUE <= value <= LARGEST_VALUE for value in values):

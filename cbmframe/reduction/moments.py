@@ -60,6 +60,10 @@ class Moments:
         """Some of the outcomes and some of the cells."""
         return self.combined(lambda field: field[outcomes][:, cells], self)
 
+    def negated(self) -> Self:
+        """The moments of the values' negatives."""
+        return replace(self, centre=-self.centre, shift=-self.shift)
+
     def magnitude(self) -> Floats:
         """The root mean square of the values."""
         return np.hypot(self.centre + self.shift, np.sqrt(self.squares / np.maximum(self.count, 1)))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from cbmframe.arrays import ByGroup, Floats, Ints
@@ -128,6 +128,16 @@ class Sample:
     def unlabelled(cls, moments: Moments, pilot: Moments | None = None) -> Self:
         """Moments that a plan foresees."""
         return cls((), None, None, moments, moments, pilot=pilot)
+
+    def with_pairs_reversed(self) -> Self:
+        """The sample of pairs whose reference is the second group."""
+        assert self.group is not None
+        return replace(
+            self,
+            group=Factor(self.group.name, self.group.labels[::-1], ordered=False),
+            observed=self.observed.pick(cells=slice(None, None, -1)),
+            compared=self.compared.negated(),
+        )
 
     @property
     def is_grouped(self) -> bool:

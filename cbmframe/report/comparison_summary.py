@@ -99,7 +99,7 @@ def rows_dropped(count: int) -> str:
 
 
 def _facts(fit: Fit) -> list[str]:
-    sample, group, null = fit.sample, fit.layout.group, numbers.number(fit.hypotheses.null, 8)
+    sample, group, null = fit.sample, fit.layout.group, numbers.number(fit.hypotheses.first_null, 8)
     rule = rule_name(fit.procedure.policy)
     if sample is None:
         return [f"{numbers.counted(fit.layout.size, 'estimate')}, tested against {null}; {rule}"]
@@ -110,7 +110,7 @@ def _facts(fit: Fit) -> list[str]:
         data += f" in {len(group.labels):,} {'ordered ' * (group.ordered and fit.is_anova)}groups"
     basis = fit.family.estimates.basis + ", adjusted means" * (sample.adjustment is not None)
     details = [] if group is None else [group_order(group)]
-    if fit.hypotheses.null != 0 or group is None:
+    if fit.hypotheses.first_null != 0 or group is None:
         details.append(f"Tested against {null}")
     details[-1] += f"; {rows_dropped(fit.n_dropped)}"
     return [f"{data}; {basis}; {rule}", *details]

@@ -16,7 +16,7 @@ def verdict_sentence(decided: Decided) -> str:
     outcome = label_text(layout.outcomes[0])
     if decided.is_anova and not (layout.size == 1 and layout.contrasts.kind in ("all", "control")):
         return _anova(decided, outcome, min_effect)
-    return _single(decided, outcome, min_effect, decided.hypotheses.null)
+    return _single(decided, outcome, min_effect, decided.hypotheses.first_null)
 
 
 def _tally(decided: Decided) -> str:

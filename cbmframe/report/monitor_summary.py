@@ -63,8 +63,8 @@ def _facts(look: Look, study: RunningStudy) -> list[str]:
     facts.append(f"{study.multipliers.kind.capitalize()} multipliers; {design.basis}; {rule}")
     if group is not None:
         facts.append(group_order(group))
-    if design.hypotheses.null != 0 or group is None:
-        facts.append(f"Tested against {numbers.number(design.hypotheses.null, 8)}")
+    if design.hypotheses.first_null != 0 or group is None:
+        facts.append(f"Tested against {numbers.number(design.hypotheses.first_null, 8)}")
     return facts
 
 

@@ -54,6 +54,16 @@ class Estimation(ABC):
         """How many rows of each group estimate its variance, and how many its mean."""
         return n, n
 
+    def mean_variance(self, sample: Sample) -> tuple[Floats, Floats]:
+        """Each analysis's mean variance within a group, and the sampling variance of that mean."""
+        variance, df = sample.observed.variance, sample.observed.count - 1
+        groups = (df > 0).sum(axis=1)
+        noise = 2 * np.nansum(variance**2 / df, axis=1)
+        if sample.is_paired:
+            covariance = (variance.sum(axis=1) - sample.compared.variance[:, 0]) / 2
+            noise += 4 * covariance**2 / df[:, 0]
+        return np.nansum(variance, axis=1) / groups, noise / groups**2
+
     def errors_of_means(self, sample: Sample) -> Floats:
         """The standard error of each group's mean as it is shown, adjusted if it is."""
         count, adjustment = sample.observed.count, sample.adjustment

@@ -59,6 +59,12 @@ class KnownSd(Estimation):
     def lacks_variance(self, sample: Sample) -> Bools:
         return sample.compared.count < 1
 
+    def mean_variance(self, sample: Sample) -> tuple[Floats, Floats]:
+        if sample.is_paired or sample.adjustment is not None:
+            return super().mean_variance(sample)
+        variance = self._variance(sample).mean(axis=1)
+        return variance, np.zeros(len(variance))
+
     def errors_of_means(self, sample: Sample) -> Floats:
         if sample.is_paired or sample.adjustment is not None:
             return super().errors_of_means(sample)

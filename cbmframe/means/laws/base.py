@@ -18,6 +18,18 @@ class Law:
 
 
 @dataclass(frozen=True, eq=False)
+class SeveralLaws(Law):
+    """A law for each of several sets of analyses."""
+
+    parts: tuple[tuple[Law, Bools], ...]
+
+    def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        for law, marked in self.parts:
+            estimates = law.apply(estimates, question, analyses & marked)
+        return estimates
+
+
+@dataclass(frozen=True, eq=False)
 class StudentPivot(Pivot):
     """(estimate − θ)/se follows Student's law."""
 

@@ -180,7 +180,7 @@ def _scan(study: RunningStudy) -> RunningStudy:
         np.ascontiguousarray(design.contrasts.weights),
         design.block,
         design.pilot,
-        design.hypotheses.null,
+        design.hypotheses.first_null,
     )
     names = ("running", "looked", "decisions", "path")
     arrays = {name: getattr(study, name).copy() for name in names}

@@ -89,7 +89,7 @@ def _measure(fit: Fit, shown: Ints) -> _Rows:
     y = np.flatnonzero(family.computable[shown])
     rows = shown[y]
     pieces, se = fit.zones(rows), family.estimates.se[rows]
-    null, least = family.hypotheses.null, family.hypotheses.min_effect
+    null, least = family.hypotheses.first_null, family.hypotheses.min_effect
     standardised = fit.layout.analyses > 1 and bool(se.max() > _UNLIKE_SCALES * se.min())
     origin, unit = (null, se) if standardised else (0.0, np.ones(len(se)))
     margins = np.empty((0, 1)) if least is None else null + np.array([[-least], [least]])

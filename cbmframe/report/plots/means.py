@@ -69,7 +69,7 @@ def draw(fit: Fit, ax: "Axes") -> None:
         handles.append(ax.errorbar(x, y, linewidth=1, capsize=3, markersize=5, **look))
         handles[-1].set_label(names[series])
     if layout.group is None:
-        (ax.axhline if upright else ax.axvline)(fit.family.hypotheses.null, **guide_style())
+        (ax.axhline if upright else ax.axvline)(fit.family.hypotheses.first_null, **guide_style())
     _label(ax, fit, labels, count)
     if len(names) > 1:
         title = None if layout.by is None else literal(layout.by.name, 40)

@@ -38,7 +38,7 @@ def draw(fit: Fit, ax: "Axes") -> None:
     family = fit.family
     rows = np.flatnonzero(family.computable)
     x, y = family.estimates.estimate[rows], _height(ax, family.estimates.se[rows], rows)
-    null, least = family.hypotheses.null, family.hypotheses.min_effect
+    null, least = family.hypotheses.first_null, family.hypotheses.min_effect
     _widen_the_centre(ax, x, null)
     handles = _points(ax, x, y, fit.decision[rows])
     ax.axvline(null, **guide_style() | {"zorder": 3})

@@ -1,0 +1,199 @@
+"""Effects as ratios or in standard deviations, from the estimates of differences.
+
+Each is a quotient top/bottom. At a true quotient θ, top − θ·bottom has mean 0, which is Fieller's
+(1954) pivot. For a standardized effect the bottom is the SD, whose variance is Bonett's (2008).
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
+from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.laws.base import StudentPivot
+from cbmframe.notes import Note
+from cbmframe.reduction.records import Sample
+
+_UNCLEAR = (
+    "The reference's mean is not clearly above 0 in {which}, so the ratio could be anything and "
+    'is undecided. scale="difference" needs no such mean.'
+)
+
+
+@dataclass(frozen=True, eq=False)
+class QuotientPivot(Pivot):
+    """Fieller's statistic, judged by the pivot of the `difference` with its `se`.
+
+    `slope` is the covariance of top and bottom, and `noise` the bottom's variance.
+    """
+
+    inner: Pivot
+    difference: Floats
+    se: Floats
+    top: Floats
+    bottom: Floats
+    top_variance: Floats
+    slope: Floats
+    noise: Floats
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        size = np.maximum(np.abs(effect), 1.0)  # so that a huge effect's square cannot overflow
+        a, b = 1 / size, effect / size
+        variance = a * a * self.top_variance - 2 * a * b * self.slope + b * b * self.noise
+        t = (a * self.top - b * self.bottom) / np.sqrt(np.maximum(variance, 1e-300))
+        return self.inner.tails(self.difference - t.clip(-1e100, 1e100) * self.se)
+
+
+@dataclass(frozen=True, eq=False)
+class GeometricPivot(Pivot):
+    """A ratio of geometric means, judged by the pivot of the difference of logarithms."""
+
+    inner: Pivot
+    log_unit: Floats
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        return self.inner.tails(np.log(np.maximum(effect, 1e-300)) / self.log_unit)
+
+
+@dataclass(frozen=True, eq=False)
+class SilentPivot(Pivot):
+    """Data that rule out no effect."""
+
+    zeros: Floats
+
+    continuous: ClassVar[bool] = False
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        return self.zeros, self.zeros
+
+
+class Quotient(NamedTuple):
+    """For each comparison, the fields of `QuotientPivot` that follow its `se`."""
+
+    top: Floats
+    bottom: Floats
+    top_variance: Floats
+    slope: Floats
+    noise: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaling:
+    """The way between differences and each comparison's own scale."""
+
+    hypotheses: Hypotheses
+    quotient: Quotient
+    ratio: Bools
+    geometric: Bools
+    standardized: Bools
+
+    def as_differences(self) -> Hypotheses:
+        """The hypotheses about differences that these are, if the bottom is as estimated."""
+        given, bottom = self.hypotheses, np.abs(self.quotient.bottom)
+        null, low, high = (
+            np.select(
+                [self.geometric, self.ratio, self.standardized],
+                [np.log(value) / np.asarray(given.log_unit), (value - 1) * bottom, value * bottom],
+                value,
+            )
+            for value in (given.null, given.low, given.high)
+        )
+        return Hypotheses(null, null - low, high - null, given.omega0)
+
+    def rescaled(self, differences: Estimates, tail: Floats) -> Estimates:
+        """The estimates and pivots on their own scales. `tail` is as in `Question`."""
+        top, bottom, top_variance, slope, noise = self.quotient
+        unit = np.broadcast_to(self.hypotheses.log_unit, top.shape)
+        is_quotient = self.ratio | self.standardized
+        value = top / bottom
+        spread = np.sqrt(np.maximum(top_variance - 2 * value * slope + value**2 * noise, 0.0))
+        growth = np.exp(differences.estimate * unit)
+        choices = [self.geometric, is_quotient]
+        estimate = np.select(choices, [growth, value], differences.estimate)
+        # A group of zeros gives a ratio no spread of its own, but its law may still decide it.
+        spread = np.where(spread > 0, spread, differences.se) / np.abs(bottom)
+        se = np.select(choices, [growth * unit * differences.se, spread], differences.se)
+        positive = StudentPivot(bottom, np.sqrt(noise), differences.df).tails(0 * bottom)[0]
+        unclear = self.ratio & ~(positive < np.log(tail / 2)) & differences.usable
+
+        pivots: list[tuple[Ints, Pivot]] = []
+        for rows, inner in _every_pivot(differences, is_quotient | self.geometric):
+            own = inner.for_ratio()
+            if own is not None:
+                unclear[rows] = False
+            fields = (each[rows] for each in (differences.estimate, differences.se, *self.quotient))
+            fieller = QuotientPivot(inner, *fields)
+            for marked, pivot in (
+                (~(is_quotient | self.geometric), inner),
+                (self.geometric, GeometricPivot(inner, unit[rows])),
+                (self.standardized, fieller),
+                (self.ratio & ~unclear, own or fieller),
+                (unclear, SilentPivot(np.zeros(len(rows)))),
+            ):
+                if (kept := marked[rows]).any():
+                    pivots.append((rows[kept], pivot.take(kept)))
+        found = replace(differences, estimate=estimate, se=se, pivots=tuple(pivots))
+        return found.noting(Note("caution", _UNCLEAR, unclear))
+
+
+def _every_pivot(estimates: Estimates, needed: Bools) -> list[tuple[Ints, Pivot]]:
+    """The estimates' own pivots, and Student's for the other comparisons that need one."""
+    plain = needed & estimates.usable
+    for rows, _ in estimates.pivots:
+        plain[rows] = False
+    student = StudentPivot(estimates.estimate, estimates.se, estimates.df)
+    return [*estimates.pivots, (np.flatnonzero(plain), student.take(plain))]
+
+
+def rescaling_of(
+    hypotheses: Hypotheses,
+    estimation: Estimation,
+    sample: Sample,
+    contrasts: Contrasts,
+    differences: Estimates,
+) -> Rescaling | None:
+    """None where every effect is a difference."""
+    if np.all(hypotheses.scale == "difference"):
+        return None
+    every = np.ones(len(differences.se), np.bool_)
+    geometric = every & (hypotheses.log_unit != 0)
+    ratio = every & (hypotheses.scale == "ratio") & ~geometric
+    standardized = every & (hypotheses.scale == "standardized")
+    table = np.ones((len(Quotient._fields), len(every)))
+    for rows, find in ((ratio, _ratio), (standardized, _standardized)):
+        if rows.any():
+            table[:, rows] = np.array(find(estimation, sample, contrasts, differences))[:, rows]
+    return Rescaling(hypotheses, Quotient(*table), ratio, geometric, standardized)
+
+
+def _ratio(
+    estimation: Estimation, sample: Sample, contrasts: Contrasts, differences: Estimates
+) -> Quotient:
+    """The mean of the groups with positive weights, over that of the others."""
+    if sample.is_paired:
+        (bottom, top), gap = sample.observed.mean.T, differences.se
+        noise, top_variance = (sample.observed.variance / sample.observed.count).T
+    else:
+        sides = np.maximum([contrasts.weights, -contrasts.weights], 0.0)
+        totals = sides.sum(axis=2, keepdims=True)
+        upper, lower = (
+            estimation.estimate(sample, Contrasts("mean", contrasts.groups, weights))
+            for weights in sides / totals
+        )
+        top, bottom, top_variance, noise = upper.estimate, lower.estimate, upper.se**2, lower.se**2
+        gap = differences.se / np.tile(totals[0, :, 0], len(sample.compared.count))
+    return Quotient(top, bottom, top_variance, (top_variance + noise - gap**2) / 2, noise)
+
+
+def _standardized(
+    estimation: Estimation, sample: Sample, contrasts: Contrasts, differences: Estimates
+) -> Quotient:
+    """The difference over the root of the groups' mean variance."""
+    variance, noise = (np.repeat(each, len(contrasts)) for each in estimation.mean_variance(sample))
+    zeros = np.zeros(len(variance))
+    return Quotient(
+        differences.estimate, np.sqrt(variance), differences.se**2, zeros, noise / (4 * variance)
+    )
