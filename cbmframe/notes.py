@@ -13,6 +13,7 @@ NoteKind: TypeAlias = Literal[
     "breach",  # why the bounds may not hold, and the way out
     "caution",  # a limit that leaves the promise standing
     "advice",  # how to read the result, or what to try next
+    "background",  # true of many results, so only a detailed summary prints it
 ]
 
 

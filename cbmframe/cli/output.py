@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def add_output_options(parser: ArgumentParser) -> None:
-    """Add --format and --plot."""
+    """Add --format, --detail and --plot."""
     group = parser.add_argument_group("output")
     group.add_argument(
         "--format",
@@ -29,6 +29,9 @@ def add_output_options(parser: ArgumentParser) -> None:
         metavar="FORMAT",
         help=f"the summary as {', '.join(FORMATS)} (default: text), "
         "or every row unrounded as csv or json",
+    )
+    group.add_argument(
+        "--detail", action="store_true", help="add standard errors, posteriors and every note"
     )
     group.add_argument(
         "--plot", type=plot_path, metavar="FILE", help="also save a plot: .png, .pdf or .svg"
@@ -41,22 +44,22 @@ def show(result: "Result", arguments: Namespace) -> None:
         for note in save_plot(result, arguments.plot):
             tell(f"Note: {note}")
     if arguments.format == "text":
-        write(str(result.summary()))
+        write(str(result.summary(arguments.detail)))
     else:
-        write(_document(result, arguments.format), portable=True)
+        write(_document(result, arguments.format, arguments.detail), portable=True)
     if arguments.format == "csv":
-        for note in result.summary().notes:
+        for note in result.notes:
             tell(f"Note: {note}")
 
 
-def _document(result: "Result", form: str) -> str:
+def _document(result: "Result", form: str, detail: bool) -> str:
     from cbmframe.results.base import csv_of, json_of
 
     if form == "csv":
         return csv_of(result)
     if form == "json":
         return json_of(result)
-    text = render(result.summary(), form)
+    text = render(result.summary(detail), form)
     # A fragment of HTML declares no encoding.
     return text.encode("ascii", "xmlcharrefreplace").decode() if form == "html" else text
 

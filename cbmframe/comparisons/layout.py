@@ -104,11 +104,20 @@ class Layout:
     def names(self, row: SupportsInt) -> tuple[str, ...]:
         """The labels that tell one comparison from the others."""
         analysis, contrast = divmod(int(row), self.shape[2])
+        return self._names(analysis, self.contrast_name(contrast))
+
+    def group_names(self, analysis: int, group: int) -> tuple[str, ...]:
+        """The same for one group of one analysis."""
+        return self._names(
+            analysis, "" if self.group is None else label_text(self.group.labels[group])
+        )
+
+    def _names(self, analysis: int, last: str) -> tuple[str, ...]:
         by, outcome = divmod(analysis, self.shape[1])
         return self._shown(
             "" if self.by is None else label_text(self.by.labels[by]),
             label_text(self.outcomes[outcome]),
-            self.contrast_name(contrast),
+            last,
         )
 
     def _shown(self, by: str, outcome: str, contrast: str) -> tuple[str, ...]:

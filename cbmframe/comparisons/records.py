@@ -11,7 +11,7 @@ from cbmframe.errors import CbmError
 from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
-from cbmframe.means.guarantee import Guarantee, guarantee_of
+from cbmframe.means.guarantee import Guarantee, guarantee_of, promise_holds
 from cbmframe.means.partition import Partition, partition
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED
 from cbmframe.means.procedure import Procedure
@@ -75,9 +75,21 @@ class Fit(Decided):
     def guarantee(self) -> Guarantee:
         return guarantee_of(self.family, self.procedure.multiplicity.scope)
 
-    @cached_property
-    def intervals(self) -> tuple[Floats, Floats]:
-        return self.family.intervals()
+    @property
+    def guaranteed(self) -> bool:
+        return promise_holds(self.procedure.policy, self.family.estimates.notes)
+
+    def intervals(self, rows: Ints | None = None, level: float | None = None) -> Floats:
+        """The lower and upper ends, at the rule's own thresholds or at the family's `level`."""
+        rows = np.arange(self.layout.size) if rows is None else rows
+        tail = None if level is None else self.family.share * (1 - level) / 2
+        return self.family.intervals(rows, tail)
+
+    @property
+    def interval_level(self) -> float | None:
+        """What the rule's own intervals cover at least. Given multipliers promise nothing."""
+        policy = self.procedure.policy
+        return None if policy.multipliers is not None else max(1 - policy.bounds()[0], 0.0)
 
     def zones(self, rows: Ints) -> Partition:
         """The decision at every estimate that some computable comparisons might have had."""
@@ -133,7 +145,7 @@ class Fit(Decided):
         if self.layout.contrasts.kind != "successive" or len(self.layout.contrasts) < 2:
             return None
         return Note(
-            "advice",
+            "advice" if (self.decision == UNDECIDED).mean() > 0.5 else "background",
             'Successive differences are weak against a gradual change. contrasts="trend" is '
             "stronger there, but choose it before seeing the data.",
             self.decision == UNDECIDED,

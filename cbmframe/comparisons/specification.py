@@ -86,7 +86,7 @@ class AnovaContrasts(ContrastChoice):
             if kind == "auto" and k > 2:
                 notes.append(
                     Note(
-                        "advice",
+                        "background",
                         f"The groups of {quoted(group.name)} have no order, so all pairs are "
                         "compared. If they have one, give it with order= to compare successive "
                         "groups.",

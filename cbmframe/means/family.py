@@ -17,6 +17,7 @@ from cbmframe.means.effects import (
     SomeMargins,
     SteinHalfNormal,
     SteinMinimumEffect,
+    student_quantile,
 )
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot, Values
 from cbmframe.means.laws.base import StudentPivot
@@ -139,18 +140,31 @@ class Family:
     def _bounded(self, rows: Ints) -> Floats:
         return self.statistic[rows].clip(-LARGEST_STATISTIC, LARGEST_STATISTIC)
 
-    def intervals(self) -> tuple[Floats, Floats]:
-        """The effects that the rule's own thresholds would not reject."""
-        below, above = self.spread(self.rule.claim_thresholds())
-        estimate, se, df = self.estimates.estimate, self.estimates.se, self.estimates.df
-        with np.errstate(over="ignore"):
-            down, up = np.maximum([above, -below], 0.0) * se
-            lower, upper = estimate - down, estimate + up
-        for rows, pivot in self._pivots():
-            student = StudentPivot(estimate[rows], se[rows], df[rows])
-            tails = student.tails(lower[rows])[0], student.tails(upper[rows])[1]
-            lower[rows], upper[rows] = interval_by_pivot(pivot, tails, estimate[rows], se[rows])
-        return lower, upper
+    def intervals(self, rows: Ints, tail: Floats | None = None) -> Floats:
+        """The two ends for some comparisons: the effects that the rule's thresholds would not
+        reject, or else those outside a `tail` on each side, which is given for the whole family.
+        """
+        ends, known = np.full((2, len(rows)), np.nan), self.computable[rows]
+        if not (rows := rows[known]).size:
+            return ends
+        estimate, se, df = (
+            each[rows] for each in (self.estimates.estimate, self.estimates.se, self.estimates.df)
+        )
+        if tail is None:
+            below, above = self.rule_of(rows).claim_thresholds()
+        else:
+            above = student_quantile(np.log(tail[rows]), df)
+            below = -above
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = estimate + np.maximum([above, -below], 0.0) * se * [[-1.0], [1.0]]
+            for own, pivot in self._pivots():
+                _, theirs, ours = np.intersect1d(own, rows, assume_unique=True, return_indices=True)
+                student = StudentPivot(estimate, se, df).take(ours)
+                tails = student.tails(found[0, ours])[0], student.tails(found[1, ours])[1]
+                inverted = interval_by_pivot(pivot.take(theirs), tails, estimate[ours], se[ours])
+                found[:, ours] = np.where(np.isinf(found[:, ours]), found[:, ours], inverted)
+        ends[:, known] = found
+        return ends
 
     def divergences(self) -> Floats:
         """The divergence of H₀ from H₊, for each comparison of `rule`."""

@@ -1,16 +1,19 @@
 """The summary of a fixed-sample fit."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 
-from cbmframe.arrays import Ints
+from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Fit
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.means.rule import Decisions
-from cbmframe.report import numbers
+from cbmframe.report import effects, numbers
 from cbmframe.report.findings import verdict_sentence
-from cbmframe.report.guarantee import promise
+from cbmframe.report.guarantee import promise, shown_notes
 from cbmframe.report.render.content import SummaryTable
 from cbmframe.report.summary import Summary
 from cbmframe.tables.labels import Factor, label_text
@@ -18,34 +21,44 @@ from cbmframe.tables.labels import Factor, label_text
 LONGEST_TABLE = 30
 LEADING_ROWS = 10
 _LISTED_GROUPS = 12
-_COLUMNS_OF_WORDS = ("Decision", "Leans", "Next")
+_COLUMNS_OF_WORDS = ("Decision", "Leans", "Next", "Letters")
+_MOST_GROUP_ROWS = 24
+_UNDECIDED = "Undecided does not mean equal."
 _REFITTING = (
-    "Undecided does not mean equal. Refitting as more data arrive voids the bounds: plan a new "
-    "study with sample_size(), or monitor one with .sequential()."
+    " Refitting as more data arrive voids the bounds: plan a new study with sample_size(), or "
+    "monitor one with .sequential()."
 )
 
 
-def summarise(fit: Fit) -> Summary:
-    """The table, the verdict and the guarantee."""
-    family, decision = fit.family, fit.decision
-    rows = _shown_rows(fit)
-    tables = [_comparisons(fit, rows)]
+def summarise(fit: Fit, detail: bool) -> Summary:
+    """The answer, the groups, each comparison with its interval, and the guarantee."""
+    family, decision, rows = fit.family, fit.decision, _shown_rows(fit)
+    ends = fit.intervals(rows)
+    tables = [*_groups(fit), *_comparisons(fit, rows, ends, detail)]
     if len(rows) < len(decision):
         tables.insert(0, decision_counts(decision))
-    paragraphs = promise(fit.guarantee)
-    if len(open_rows := rows[(decision[rows] == UNDECIDED) & family.computable[rows]]):
+    open_rows = rows[(decision[rows] == UNDECIDED) & family.computable[rows]]
+    if detail and len(open_rows):
         tables.append(_outlook(fit, open_rows))
+    paragraphs = [*promise(fit, fit.guarantee, fit.notes, detail), *_loosely_equal(fit)]
     if ((decision == UNDECIDED) & family.computable).any():
-        paragraphs.append(_REFITTING)
+        paragraphs[0] += f" {_UNDECIDED}{_REFITTING * detail}"
+    size = ""
+    if fit.layout.size == 1:
+        estimates = family.estimates
+        middle, interval = effects.with_interval(
+            estimates.estimate[0], estimates.se[0], ends[:, 0], fit.hypotheses
+        )
+        size = f"{middle} ({effects.interval_name(fit.interval_level).lower()} {interval})"
+    means = None if fit.sample is None else fit.group_means()[0][0]
     name = "Constrained Bayesian " + ("ANOVA" if fit.is_anova else "directional test")
-    sentence = verdict_sentence(fit)
     return Summary(
         f"{name}: {fit.formula}" if fit.from_rows else name,
-        tuple(_facts(fit)),
+        tuple(_facts(fit, detail)),
         tuple(tables),
-        f"Verdict: {sentence}",
+        f"Verdict: {verdict_sentence(fit, size, means)}",
         tuple(paragraphs),
-        tuple(map(fit.layout.worded, fit.notes)),
+        shown_notes(fit.layout, fit.notes, detail),
     )
 
 
@@ -61,13 +74,16 @@ def comparison_table(
 ) -> SummaryTable:
     """Columns of some comparisons, led by their names. `selection` says which, if not all."""
     cells = zip(rows, *columns.values(), strict=True)
-    align = "".join("l" if name in _COLUMNS_OF_WORDS else "r" for name in columns)
     return SummaryTable(
         (*layout.headings(), *columns),
         tuple((*layout.names(row), *values) for row, *values in cells),
-        "l" * len(layout.headings()) + align,
+        "l" * len(layout.headings()) + _alignment(columns),
         f"{selection}; the full table has them all" if len(rows) < layout.size else "",
     )
+
+
+def _alignment(columns: Iterable[str]) -> str:
+    return "".join("l" if name in _COLUMNS_OF_WORDS else "r" for name in columns)
 
 
 def level_cells(decisions: Decisions, policy: Policy, rows: Ints) -> list[str]:
@@ -98,22 +114,68 @@ def rows_dropped(count: int) -> str:
     return f"{numbers.counted(count, 'row')} dropped as incomplete" if count else "no rows dropped"
 
 
-def _facts(fit: Fit) -> list[str]:
-    sample, group, null = fit.sample, fit.layout.group, numbers.number(fit.hypotheses.first_null, 8)
-    rule = rule_name(fit.procedure.policy)
-    if sample is None:
-        return [f"{numbers.counted(fit.layout.size, 'estimate')}, tested against {null}; {rule}"]
-    data = numbers.counted(fit.n_obs, "observation")
-    if sample.is_paired:
-        data += f" in {numbers.counted(fit.n_obs // 2, 'pair')}"
-    elif group is not None:
-        data += f" in {len(group.labels):,} {'ordered ' * (group.ordered and fit.is_anova)}groups"
-    basis = fit.family.estimates.basis + ", adjusted means" * (sample.adjustment is not None)
-    details = [] if group is None else [group_order(group)]
-    if fit.hypotheses.first_null != 0 or group is None:
-        details.append(f"Tested against {null}")
-    details[-1] += f"; {rows_dropped(fit.n_dropped)}"
-    return [f"{data}; {basis}; {rule}", *details]
+def _facts(fit: Fit, detail: bool) -> list[str]:
+    sample, group, hypotheses = fit.sample, fit.layout.group, fit.hypotheses
+    parts = [numbers.counted(fit.layout.size, "estimate")]
+    if sample is not None:
+        parts = [numbers.counted(fit.n_obs, "observation")]
+        if sample.is_paired:
+            parts[0] += f" in {numbers.counted(fit.n_obs // 2, 'pair')}"
+        if fit.n_dropped or detail:
+            parts.append(rows_dropped(fit.n_dropped))
+        parts.append(fit.family.estimates.basis)
+    if group is None or not effects.is_default_null(hypotheses):
+        same = np.ptp(hypotheses.null) == 0
+        null = numbers.number(hypotheses.first_null, 8) if same else "each outcome's null"
+        parts.append(f"tested against {null}")
+    if not detail:
+        return ["; ".join(parts) + "."]
+    facts = ["; ".join([*parts, rule_name(fit.procedure.policy)]) + "."]
+    return facts if group is None else [*facts, group_order(group)]
+
+
+def _groups(fit: Fit) -> list[SummaryTable]:
+    """Each group's size and mean, if they are few. Groups with no order are ranked."""
+    sample, layout = fit.sample, fit.layout
+    if sample is None or sample.observed.count.size > _MOST_GROUP_ROWS:
+        return []
+    (means, errors), observed = fit.group_means(), sample.observed
+    ranked = layout.group is not None and not layout.group.ordered and len(layout.group.labels) > 2
+    order = np.argsort(-means if ranked else np.zeros(means.shape), axis=1, kind="stable")
+    cells = (order + means.shape[1] * np.arange(len(means))[:, None]).ravel()
+    errors = 3 * errors.ravel()[cells]  # a little coarser than the comparisons need
+    columns = {
+        "n": list(map(numbers.count, observed.count.ravel()[cells])),
+        "Mean": numbers.column(observed.mean.ravel()[cells], errors),
+        "SD": numbers.column(np.sqrt(observed.variance).ravel()[cells], errors),
+    }
+    if sample.adjustment is not None:
+        columns["Adjusted mean"] = numbers.column(means.ravel()[cells], errors)
+    names = [layout.group_names(*divmod(int(cell), means.shape[1])) for cell in cells]
+    lines = zip(names, zip(*columns.values(), strict=True), strict=True)
+    align = "l" * len(names[0]) + _alignment(columns)
+    header = (*layout.headings(), *columns)
+    return [SummaryTable(header, tuple(labels + values for labels, values in lines), align)]
+
+
+def _loosely_equal(fit: Fit) -> list[str]:
+    """What an "equal" with no minimum effect leaves possible, in the widest such row."""
+    rows = np.flatnonzero((fit.decision == EQUAL) & ~fit.hypotheses.has_margin)
+    if not len(rows):
+        return []
+    estimates = fit.family.estimates
+    row = rows[estimates.se[rows].argmax()]
+    interval = effects.with_interval(
+        estimates.estimate[row],
+        estimates.se[row],
+        fit.intervals(np.array([row]))[:, 0],
+        fit.hypotheses.take(row),
+    )[1]
+    where = f" in {fit.layout.describe(row)}" * (fit.layout.size > 1)
+    return [
+        f'Without min_effect, "equal" only means small next to the spread: {interval} remains '
+        f"possible{where}. Set min_effect to name the smallest difference that matters."
+    ]
 
 
 def _shown_rows(fit: Fit) -> Ints:
@@ -128,39 +190,44 @@ def _shown_rows(fit: Fit) -> Ints:
     return rows[np.lexsort((-size[rows], level[rows]))[:LEADING_ROWS]]
 
 
-def _comparisons(fit: Fit, rows: Ints) -> SummaryTable:
+def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[SummaryTable]:
+    """The answers; and in detail, a second table with the statistics behind them."""
     family, decisions, layout = fit.family, fit.decisions, fit.layout
     estimate, se = family.estimates.estimate[rows], family.estimates.se[rows]
+    name = effects.heading(fit.hypotheses, layout.group is not None)
+    columns = {name: numbers.column(estimate, se)}
+    if (is_ratio := np.broadcast_to(fit.hypotheses.take(rows).scale == "ratio", len(rows))).any():
+        columns["Change"] = [
+            effects.lift(x) * bool(r) for x, r in zip(estimate, is_ratio, strict=True)
+        ]
+    low, high = (numbers.column(end, se) for end in ends)
+    columns[effects.interval_name(fit.interval_level)] = list(map(effects.between, low, high))
+    columns["Decision"] = [DECISIONS[each] for each in decisions.decision[rows]]
+    columns["Level"] = level_cells(decisions, family.policy, rows)
+    tables = [comparison_table(layout, rows, columns, f"The {len(rows)} strongest")]
+    if not detail:
+        return tables
     columns = {
-        "Estimate": numbers.column(estimate, se),
         "SE": numbers.column(se, se),
         "t": list(map(numbers.fixed, family.statistic[rows])),
         "df": list(map(numbers.degrees, family.estimates.df[rows])),
-        "Decision": [DECISIONS[each] for each in decisions.decision[rows]],
-        "Level": level_cells(decisions, family.policy, rows),
+        "Leans": [(*DECISIONS, numbers.MISSING)[each] for each in decisions.leaning[rows]],
     }
     # With a minimum effect, Student's density ratios turn back far out, and would mislead.
-    if (
-        family.hypotheses.min_effect is None
-        or np.isinf(family.among_computable(family.estimates.df)).all()
-    ):
+    if not (fit.hypotheses.has_margin & np.isfinite(family.estimates.df)).any():
         posteriors = decisions.leading(decisions.posteriors)[rows]
         columns["Posterior"] = list(map(numbers.probability, posteriors))
-    return comparison_table(layout, rows, columns, f"The {len(rows)} strongest")
+    return [*tables, replace(comparison_table(layout, rows, columns, ""), caption="")]
 
 
 def _outlook(fit: Fit, rows: Ints) -> SummaryTable:
-    layout, lines = fit.layout, []
+    columns: dict[str, list[str]] = {"Times the data": [], "Decision": []}
     for row in rows:
         factor, decision = fit.family.growth_to_decide(row)
-        need = f"over {numbers.count(LARGEST_GROWTH)} times the data"
+        need = f"over {numbers.count(LARGEST_GROWTH)}"
         if decision != UNDECIDED:
-            rounded = numbers.number(float(f"{factor:.2g}"))
-            need = f'about {rounded} times the data, as "{DECISIONS[decision]}"'
-        lines.append((*layout.names(row), DECISIONS[fit.decisions.leaning[row]], need))
-    return SummaryTable(
-        (*layout.headings(), "Leans", "Would be settled by"),
-        tuple(lines),
-        "l" * len(lines[0]),
-        "Undecided: how much more data it would take, if the estimate held",
-    )
+            need = f"about {numbers.number(float(f'{factor:.2g}'))}"
+        columns["Times the data"].append(need)
+        columns["Decision"].append(DECISIONS[decision])
+    caption = "If an undecided estimate stayed where it is, more data would decide it so:"
+    return replace(comparison_table(fit.layout, rows, columns, ""), caption=caption)

@@ -2,21 +2,28 @@
 
 import numpy as np
 
+from cbmframe.arrays import Floats
 from cbmframe.comparisons.records import Decided
-from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
+from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED
 from cbmframe.report import numbers
+from cbmframe.report.effects import closeness, is_default_null
 from cbmframe.tables.labels import label_text
 
+_NAMED = 3
 
-def verdict_sentence(decided: Decided) -> str:
-    """What the decisions say, and no more than they say."""
-    layout, min_effect = decided.layout, decided.hypotheses.min_effect
+
+def verdict_sentence(decided: Decided, size: str = "", means: Floats | None = None) -> str:
+    """What the decisions say, and no more than they say.
+
+    `size` words a single comparison's estimate, and `means` rank the groups of one analysis.
+    """
+    layout = decided.layout
     if layout.analyses > 1:
         return _tally(decided)
     outcome = label_text(layout.outcomes[0])
     if decided.is_anova and not (layout.size == 1 and layout.contrasts.kind in ("all", "control")):
-        return _anova(decided, outcome, min_effect)
-    return _single(decided, outcome, min_effect, decided.hypotheses.first_null)
+        return _anova(decided, outcome, means)
+    return f"{_single(decided, outcome)}{size and ': '}{size}."
 
 
 def _tally(decided: Decided) -> str:
@@ -29,39 +36,29 @@ def _tally(decided: Decided) -> str:
     return f"of {decided.layout.analyses:,} {noun}, {numbers.joined(parts)}."
 
 
-def _single(decided: Decided, outcome: str, min_effect: float | None, null: float) -> str:
-    layout, decision, value = decided.layout, decided.decision[0], numbers.number(null, 8)
-    word = "lower" if decision == LOWER else "higher"
+def _single(decided: Decided, outcome: str) -> str:
+    layout, decision, hypotheses = decided.layout, decided.decision[0], decided.hypotheses
+    other = against = numbers.number(hypotheses.first_null, 8)
     if layout.group is None:
         subject = f"the mean of {outcome}" if decided.from_rows else "the true value"
-        claim, other = f"is {word} than {value}", value
     else:
         reference, group = map(label_text, layout.group.labels[layout.contrasts.groups[0]])
         name = layout.group.name
-        subject, other = f"{outcome} for {name} {group}", f"{name} {reference}"
-        claim = f"is {word} than for {other}"
-        if null != 0:
-            subject, other = (
-                f"the difference in {outcome} ({name} {group} minus {reference})",
-                value,
-            )
-            claim = f"is {word} than {value}"
+        if is_default_null(hypotheses):
+            subject, against = f"{outcome} for {name} {group}", f"for {name} {reference}"
+            other = f"that {against}"
+        elif hypotheses.scale == "ratio":
+            subject = f"the ratio of {outcome} ({name} {group} over {reference})"
         else:
-            other = f"that for {other}"
+            subject = f"the difference in {outcome} ({name} {group} minus {reference})"
     if decision == UNDECIDED:
-        return f"undecided. The data do not show whether {subject} differs from {other}."
+        return f"undecided. The data do not show whether {subject} differs from {other}"
     if decision == EQUAL:
-        return f"{subject} is equal to {other}, {_closeness(min_effect)}."
-    return f"{subject} {claim}."
+        return f"{subject} is equal to {other}, {closeness(hypotheses)}"
+    return f"{subject} is {DECISIONS[decision]} than {against}"
 
 
-def _closeness(min_effect: float | None) -> str:
-    if min_effect is None:
-        return "apart from a difference far below the typical size of a real one"
-    return f"to within {numbers.number(min_effect, 6)}"
-
-
-def _anova(decided: Decided, outcome: str, min_effect: float | None) -> str:
+def _anova(decided: Decided, outcome: str, means: Floats | None) -> str:
     layout, decisions, verdict = decided.layout, decided.decision, decided.verdict
     assert layout.group is not None
     name, kind = layout.group.name, layout.contrasts.kind
@@ -74,36 +71,64 @@ def _anova(decided: Decided, outcome: str, min_effect: float | None) -> str:
     if kind == "trend" and verdict != "undecided":
         return f"{outcome} has a {verdict} across {name}. Single steps may still go the other way."
     if verdict == "equal":
-        return _all_equal(decided, outcome, min_effect)
+        return _all_equal(decided, outcome)
     if verdict == "differ":
+        if kind == "all" and means is not None and is_default_null(decided.hypotheses):
+            return f"{outcome} differs by {name}. {_extremes(decided, means)}"
         return f"{outcome} differs by {name}: {_claims(decided)}."
     if (decisions == EQUAL).all():
         what = "the trend" if kind == "trend" else "every contrast"
         return (
-            f"{what} of {outcome} across {name} is zero, {_closeness(min_effect)}. The groups may "
-            "still differ in other ways, so the overall verdict is undecided."
+            f"{what} of {outcome} across {name} is zero, {closeness(decided.hypotheses)}. The "
+            "groups may still differ in other ways, so the overall verdict is undecided."
         )
-    what = "has a trend across" if kind == "trend" else "differs by"
-    return f"undecided. The data do not show whether {outcome} {what} {name}."
+    if kind == "trend":
+        return f"undecided. The data do not show whether {outcome} has a trend across {name}."
+    what = {"successive": "step", "all": "pair"}.get(kind, "comparison")
+    found = "shown to differ" if (decisions == EQUAL).any() else "decided"
+    return (
+        f"undecided. No single {what} of {name} is {found}, though {outcome} may still differ "
+        "across them as a whole."
+    )
 
 
-def _all_equal(decided: Decided, outcome: str, min_effect: float | None) -> str:
+def _all_equal(decided: Decided, outcome: str) -> str:
     layout = decided.layout
     assert layout.group is not None
-    name, kind, closeness = layout.group.name, layout.contrasts.kind, _closeness(min_effect)
+    name, kind, near = layout.group.name, layout.contrasts.kind, closeness(decided.hypotheses)
     if kind == "all" or layout.size == 1:
-        return f"{outcome} is equal in all groups of {name}, {closeness}."
+        return f"{outcome} is equal in all groups of {name}, {near}."
     if kind == "control":
         control = label_text(layout.group.labels[layout.contrasts.groups[0, 0]])
         return (
-            f"{outcome} in each group is equal to that for {name} {control}, {closeness}. The "
+            f"{outcome} in each group is equal to that for {name} {control}, {near}. The "
             "other groups were not compared with each other."
         )
-    size = "is large" if min_effect is None else f"reaches {numbers.number(min_effect, 6)}"
     return (
-        f'no step in {outcome} from one {name} to the next {size}, so each is "equal". Small '
-        'steps can add up: contrasts="all" also compares the ends.'
+        f'each step in {outcome} from one {name} to the next is "equal", {near}. Small steps can '
+        'add up: contrasts="all" also compares the ends.'
     )
+
+
+def _extremes(decided: Decided, means: Floats) -> str:
+    """The groups with the highest and the lowest mean, and which others they were told from."""
+    layout = decided.layout
+    assert layout.group is not None
+    labels, pairs = layout.group.labels, layout.contrasts.groups
+    differs = np.isin(decided.decision, (LOWER, HIGHER))
+    sentences = []
+    for word, side, ranking in (("Highest", "above", -means), ("Lowest", "below", means)):
+        order = np.argsort(ranking)
+        rivals = np.setdiff1d(pairs[(pairs == order[0]).any(axis=1) & ~differs], order[0])
+        names = [label_text(labels[each]) for each in order[np.isin(order, rivals)]]
+        standing = f"{side} all the others"
+        if names:
+            few = " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+            standing = (
+                f"not clearly {side} {few if len(names) <= _NAMED else f'{len(names)} others'}"
+            )
+        sentences.append(f"{word}: {label_text(labels[order[0]])}, {standing}.")
+    return " ".join(sentences)
 
 
 def _claims(decided: Decided) -> str:

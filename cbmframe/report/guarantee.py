@@ -1,9 +1,15 @@
 """The guarantee that a result really carries, in words."""
 
-from cbmframe.means.guarantee import ErrorRates, Guarantee
-from cbmframe.report import numbers
+from collections.abc import Sequence
 
-_LARGE_FAMILY = 20
+from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.records import Decided
+from cbmframe.means.guarantee import ErrorRates, Guarantee
+from cbmframe.means.policy import EQUAL
+from cbmframe.notes import Note
+from cbmframe.report import numbers
+from cbmframe.report.effects import beyond_margins
+
 _GIVEN = {
     None: "the real error rates",
     "estimate": "if the SDs are as estimated, the real error rates",
@@ -11,51 +17,64 @@ _GIVEN = {
 }
 
 
-def promise(guarantee: Guarantee) -> list[str]:
-    """A paragraph on each kind of error, and one on what they assume."""
-    policy, size = guarantee.policy, len(guarantee.share)
+def promise(
+    decided: Decided, guarantee: Guarantee, notes: Sequence[Note], detail: bool
+) -> list[str]:
+    """The bounds and what they assume; or, in their place, why there are none."""
+    policy = guarantee.policy
     if policy.multipliers is not None:
         return [f"The multipliers were given, so no bound is promised. {_real_rates(guarantee)}"]
+    if not guarantee.holds:
+        breaches = (decided.layout.worded(note) for note in notes if note.kind == "breach")
+        paragraphs = [" ".join(["No error bound is promised.", *breaches])]
+    else:
+        paragraphs = [_bounds(guarantee, detail or bool((decided.decision == EQUAL).any()))]
+    if policy.risk is not None:
+        lead = f"The averaged risk is held to {numbers.number(policy.risk)}. " * guarantee.holds
+        paragraphs.append(lead + _real_rates(guarantee))
+    elif policy.restrictions is not None:
+        lead = "These bounds follow from the restrictions. " * guarantee.holds
+        paragraphs.append(lead + _real_rates(guarantee))
+    return paragraphs
+
+
+def shown_notes(layout: Layout, notes: Sequence[Note], detail: bool) -> tuple[str, ...]:
+    """The notes that bear on these data. Breaches stand in the place of the promise."""
+    hidden = ("breach",) if detail else ("breach", "background")
+    return tuple(layout.worded(note) for note in notes if note.kind not in hidden)
+
+
+def _bounds(guarantee: Guarantee, equal_matters: bool) -> str:
+    size = len(guarantee.share)
     unshared = size > 1 and guarantee.scope == "comparison"
-    alpha, beta = (numbers.percent(min(bound, 1.0)) for bound in policy.bounds())
-    held = "is held to" if guarantee.holds else "is nominally"
+    alpha, beta = (numbers.percent(min(bound, 1.0)) for bound in guarantee.policy.bounds())
     chance = "in each comparison alone, the chance of a" if unshared else "the chance of any"
     first = f"Over all looks together, {chance}" if guarantee.sequential else chance.capitalize()
-    paragraphs = [
-        f'{first} false "lower" or "higher" {held} {alpha}.',
-        f'{chance.capitalize()} false "equal" {held} {beta}, {_reach(guarantee)}',
-    ]
+    text = f'{first} false "lower" or "higher" is held to {alpha}'
+    if equal_matters or guarantee.hypotheses.has_margin.any():
+        text += f', and of a false "equal" to {beta} ({_reach(guarantee)})'
+    text += f". This assumes {guarantee.assumes}."
     if unshared:
-        paragraphs.append(
-            f"Nothing corrects for making {size:,} comparisons, so the chance of some error among "
+        text += (
+            f" Nothing corrects for making {size:,} comparisons, so the chance of some error among "
             "them is higher."
         )
-    if policy.risk is not None:
-        lead = f"The averaged risk {held} {numbers.number(policy.risk)}."
-        paragraphs.append(f"{lead} {_real_rates(guarantee)}")
-    elif policy.restrictions is not None:
-        paragraphs.append(f"These bounds follow from the restrictions. {_real_rates(guarantee)}")
-    assumptions = f"This assumes {guarantee.assumes}."
-    if guarantee.share.max() <= 1 / _LARGE_FAMILY:
-        assumptions += (
-            " In a family this large, skew can break the bounds badly: take logs if need be."
-        )
-    return [*paragraphs, assumptions]
+    return text
 
 
 def _reach(guarantee: Guarantee) -> str:
     """The real differences that beta covers."""
-    if (min_effect := guarantee.hypotheses.min_effect) is not None:
-        return f"for every real difference of {numbers.number(min_effect, 6)} or more."
-    size = "about as large as the data's spread"
-    if guarantee.typical is not None:
-        least, median, most = (numbers.number(each, 2) for each in guarantee.typical)
-        varies = guarantee.typical[2] > 2 * guarantee.typical[0]
-        size = f"of typical size {least} to {most}" if varies else f"of typical size {median}"
-    return (
-        f"averaged over real differences {size}. Set min_effect to name the smallest one that "
-        "matters."
-    )
+    hypotheses, reaches = guarantee.hypotheses, []
+    if hypotheses.has_margin.any():
+        reaches.append(f"for every {beyond_margins(hypotheses)}")
+    if not hypotheses.has_margin.all():
+        size = "about as large as the data's spread"
+        if guarantee.typical is not None:
+            least, median, most = (numbers.number(each, 2) for each in guarantee.typical)
+            varies = guarantee.typical[2] > 2 * guarantee.typical[0]
+            size = f"of typical size {least} to {most}" if varies else f"of typical size {median}"
+        reaches.append(f"averaged over real differences {size}")
+    return ", or without one ".join(reaches)
 
 
 def _rate(total: float) -> str:

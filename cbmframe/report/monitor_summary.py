@@ -19,13 +19,13 @@ from cbmframe.report.comparison_summary import (
     rule_name,
 )
 from cbmframe.report.findings import verdict_sentence
-from cbmframe.report.guarantee import promise
+from cbmframe.report.guarantee import promise, shown_notes
 from cbmframe.report.render.content import SummaryTable
 from cbmframe.report.summary import Summary
 from cbmframe.tables.labels import label_text
 
 
-def summarise(look: Look) -> Summary:
+def summarise(look: Look, detail: bool) -> Summary:
     name = "ANOVA" if look.is_anova else "directional test"
     title, study = f"Sequential constrained Bayesian {name}: {look.formula}", look.study
     if study is None:
@@ -44,8 +44,8 @@ def summarise(look: Look) -> Summary:
         tuple(_facts(look, study)),
         tuple(tables),
         _verdict(look, study.design),
-        (_next_step(look, study), *promise(look.guarantee)),
-        tuple(map(look.layout.worded, look.notes)),
+        (_next_step(look, study), *promise(look, look.guarantee, look.notes, detail)),
+        shown_notes(look.layout, look.notes, detail),
     )
 
 

@@ -1,6 +1,7 @@
 """What every result shares: its table as a frame, and its summary as its repr."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from cbmframe.arrays import Column
@@ -17,8 +18,16 @@ class Result(ABC):
     """The outcome of an analysis."""
 
     @abstractmethod
-    def summary(self) -> Summary:
-        """The report: print it, or call its `to_markdown`, `to_html` or `to_latex`."""
+    def summary(self, detail: bool = False) -> Summary:
+        """The report: print it, or call its `to_markdown`, `to_html` or `to_latex`.
+
+        `detail` adds what a statistician would ask for.
+        """
+
+    @property
+    @abstractmethod
+    def notes(self) -> tuple[str, ...]:
+        """What was guessed, chosen or left out on the way."""
 
     @abstractmethod
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -58,4 +67,6 @@ def json_of(result: Result) -> str:
     """The headline, the summary's words and the full table, for other programs."""
     from cbmframe.report.exports import as_json
 
-    return as_json(result._headline(), result.summary(), result._columns())
+    return as_json(
+        result._headline(), replace(result.summary(), notes=result.notes), result._columns()
+    )

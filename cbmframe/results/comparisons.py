@@ -97,8 +97,17 @@ class ComparisonResult(FamilyResult[Fit]):
         """What was guessed, chosen or left out on the way."""
         return tuple(map(self._record.layout.worded, self._record.notes))
 
-    def summary(self) -> Summary:
-        return summarise(self._record)
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the error bounds are promised.
+
+        They are not where the data visibly break an assumption that was not corrected for, or
+        where the options promise nothing. The summary then names the way out.
+        """
+        return self._record.guaranteed
+
+    def summary(self, detail: bool = False) -> Summary:
+        return summarise(self._record, checks.flag("detail", detail))
 
     def _columns(self) -> dict[str, Column]:
         family = self._record.family
@@ -114,7 +123,12 @@ class ComparisonResult(FamilyResult[Fit]):
     def _headline(self) -> dict[str, Any]:
         verdict = self.verdict if self._record.layout.analyses == 1 else None
         counts = {"n_obs": self.n_obs, "n_dropped": self.n_dropped}
-        return {"formula": self.formula, "verdict": verdict, **counts}
+        return {
+            "formula": self.formula,
+            "verdict": verdict,
+            "guaranteed": self.guaranteed,
+            **counts,
+        }
 
     def multipliers(self) -> "pd.DataFrame":
         """The `threshold` on the statistic and the Lagrange `multiplier` at each boundary.
@@ -132,19 +146,19 @@ class ComparisonResult(FamilyResult[Fit]):
         }
         return pandas_frame(self._record.layout.by_comparison(columns, repeats=len(regions)))
 
-    def confint(self) -> "pd.DataFrame":
-        """Simultaneous intervals from the rule's own thresholds: `estimate`, `lower`, `upper`.
+    def confint(self, level: float | None = None) -> "pd.DataFrame":
+        """Intervals that hold for the whole family: `estimate`, `lower`, `upper`.
 
-        An interval leaves out the null exactly when the statistic is in the region of "lower" or
-        of "higher".
+        With a `level` such as 0.9, they are the usual two-sided ones. Without, they come from the
+        rule's own thresholds, so one leaves out the null when the statistic is in the region of
+        "lower" or of "higher". `attrs["level"]` holds the least chance that all of them cover.
         """
-        lower, upper = self._record.intervals
-        columns = {
-            "estimate": self._record.family.estimates.estimate,
-            "lower": lower,
-            "upper": upper,
-        }
-        return pandas_frame(self._record.layout.by_comparison(columns))
+        fit, level = self._record, checks.optional(checks.probability, "level", level)
+        lower, upper = fit.intervals(level=level)
+        columns = {"estimate": fit.family.estimates.estimate, "lower": lower, "upper": upper}
+        frame = pandas_frame(fit.layout.by_comparison(columns))
+        frame.attrs["level"] = level or fit.interval_level
+        return frame
 
     def error_rates(self) -> "pd.DataFrame":
         """The probability of each decision, for each comparison and each `truth`.

@@ -99,8 +99,7 @@ class CompoundResult(Result):
         """What was assumed about the data, and any cautions about the method."""
         return compound.notes(self._record)
 
-    def summary(self) -> Summary:
-        """The report: print it, or call its `to_markdown`, `to_html` or `to_latex`."""
+    def summary(self, detail: bool = False) -> Summary:
         return compound.summarise(self._record)
 
     def residuals(self) -> "pd.DataFrame":

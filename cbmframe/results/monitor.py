@@ -51,8 +51,8 @@ class MonitorResult(FamilyResult[Look]):
         """What was guessed or left out, and what is holding a comparison up."""
         return tuple(map(self._record.layout.worded, self._record.notes))
 
-    def summary(self) -> Summary:
-        return summarise(self._record)
+    def summary(self, detail: bool = False) -> Summary:
+        return summarise(self._record, detail)
 
     def _columns(self) -> dict[str, Column]:
         latest = self._record.latest

@@ -26,6 +26,7 @@ class Made(Result):
         return Summary("Title", (), (), "Verdict.", (), ("A note.",))
 
     plot = None
+    notes = ("A note.",)
 
     def _columns(self):
         return self.columns

@@ -94,7 +94,7 @@ def _measure(fit: Fit, shown: Ints) -> _Rows:
     origin, unit = (null, se) if standardised else (0.0, np.ones(len(se)))
     margins = np.empty((0, 1)) if least is None else null + np.array([[-least], [least]])
     with np.errstate(over="ignore"):
-        marks = (family.estimates.estimate[rows], np.array(fit.intervals)[:, rows])
+        marks = (family.estimates.estimate[rows], fit.intervals(rows))
         estimate, ends, cuts, margins = (
             (each - origin) / unit for each in (*marks, pieces.cuts, margins)
         )

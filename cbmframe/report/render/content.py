@@ -25,7 +25,7 @@ class SummaryTable:
 
 @dataclass(frozen=True, repr=False)
 class Content:
-    """The parts of a report, in the order in which they are shown."""
+    """The parts of a report. They are shown as title, verdict, tables, paragraphs, facts, notes."""
 
     title: str
     facts: tuple[str, ...]

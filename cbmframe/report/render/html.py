@@ -30,10 +30,9 @@ def render(summary: Content) -> str:
     parts = [
         _OPEN,
         _paragraph(summary.title, "font-weight:bold;font-size:1.1em"),
-        *(_paragraph(fact) for fact in summary.facts),
-        *(_table(table) for table in summary.tables),
         _paragraph(summary.verdict, "font-weight:bold"),
-        *(_paragraph(paragraph) for paragraph in summary.paragraphs),
+        *(_table(table) for table in summary.tables),
+        *map(_paragraph, (*summary.paragraphs, *summary.facts)),
         *(_paragraph(f"Note: {note}", "font-size:0.92em;opacity:0.85") for note in summary.notes),
         "</div>",
     ]

@@ -56,7 +56,7 @@ def render(summary: Content) -> str:
     if summary.verdict:
         blocks.append(_note(summary.verdict, r"\bfseries "))
     notes = (f"Note: {note}" for note in summary.notes)
-    blocks += map(_note, (*summary.facts, *summary.paragraphs, *notes))
+    blocks += map(_note, (*summary.paragraphs, *summary.facts, *notes))
     pages = _pages(blocks, _PAGE)
     headings = [
         _caption(summary.title),

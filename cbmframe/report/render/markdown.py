@@ -32,10 +32,9 @@ def render(summary: Content) -> str:
     """The summary as paragraphs and pipe tables."""
     blocks = [
         _marked(summary.title, "**"),
-        *map(_marked, summary.facts),
-        *(block for table in summary.tables for block in _table(table)),
         _marked(summary.verdict, "**"),
-        *map(_marked, summary.paragraphs),
+        *(block for table in summary.tables for block in _table(table)),
+        *map(_marked, (*summary.paragraphs, *summary.facts)),
         "\n".join(f"- Note: {_escape(note)}" for note in summary.notes),
     ]
     return "\n\n".join(filter(None, blocks))

@@ -16,9 +16,9 @@ def render(summary: Content) -> str:
     """The summary. Characters that the console lacks are spelt out, so print() cannot fail."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     blocks = [
-        [line for text in (summary.title, *summary.facts) for line in prose(text, encoding)],
+        [line for text in (summary.title, summary.verdict) for line in prose(text, encoding)],
         *(_table(table, encoding) for table in summary.tables),
-        [line for text in (summary.verdict, *summary.paragraphs) for line in prose(text, encoding)],
+        [line for text in (*summary.paragraphs, *summary.facts) for line in prose(text, encoding)],
         [line for note in summary.notes for line in prose(note, encoding, "Note: ")],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
