@@ -1,12 +1,19 @@
-"""One pass over raw rows, for the count, mean and variance of every cell."""
+"""One pass over raw rows, for the count, mean, variance, skewness and range of every cell."""
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.compiler import kernel
 
-CENTRE, COUNT, SUM, SQUARES, ABSOLUTE, MISSING = range(6)
-SLOTS = 6
+CENTRE, COUNT, SUM, SQUARES, CUBES, LEAST, GREATEST, MISSING = range(8)
+SLOTS = 8
+
+
+def empty_sums(outcomes: int, cells: int) -> Floats:
+    """The sums of no rows."""
+    sums = np.zeros((outcomes, cells, SLOTS))
+    sums[..., CENTRE], sums[..., LEAST], sums[..., GREATEST] = np.nan, np.inf, -np.inf
+    return sums
 
 
 @kernel
@@ -33,7 +40,11 @@ def add_rows(values: Floats, codes: Ints, base: int, sums: Floats) -> None:
             sums[outcome, cell, COUNT] += 1.0
             sums[outcome, cell, SUM] += deviation
             sums[outcome, cell, SQUARES] += deviation * deviation
-            sums[outcome, cell, ABSOLUTE] += abs(deviation)
+            sums[outcome, cell, CUBES] += deviation * deviation * deviation
+            if value < sums[outcome, cell, LEAST]:
+                sums[outcome, cell, LEAST] = value
+            if value > sums[outcome, cell, GREATEST]:
+                sums[outcome, cell, GREATEST] = value
 
 
 def add_few_rows(values: Floats, codes: Ints, base: int, sums: Floats) -> None:
@@ -55,4 +66,6 @@ def add_few_rows(values: Floats, codes: Ints, base: int, sums: Floats) -> None:
     flat[:, COUNT] = np.bincount(cell, minlength=len(flat))
     flat[:, SUM] = np.bincount(cell, deviation, len(flat))
     flat[:, SQUARES] = np.bincount(cell, deviation * deviation, len(flat))
-    flat[:, ABSOLUTE] = np.bincount(cell, np.abs(deviation), len(flat))
+    flat[:, CUBES] = np.bincount(cell, deviation * deviation * deviation, len(flat))
+    np.minimum.at(flat[:, LEAST], cell, values)
+    np.maximum.at(flat[:, GREATEST], cell, values)

@@ -20,6 +20,8 @@ EPSILON = float(np.finfo(float).eps)
 LARGEST, SMALLEST = 1e140, 1e-140
 # The most that squared deviations from a centre may exceed those from the mean: three digits.
 CANCELLATION = 1e3
+# Beyond this, or below its inverse, sums of cubes overflow or underflow.
+_LARGEST_CUBED = 1e90
 
 _COMPILE_FROM = 200_000
 _LOAD_COMPILER_FROM = 1_000_000
@@ -33,7 +35,8 @@ class Moments:
     They are shaped (outcome, cell) while rows are reduced, and (analysis, group) in a `Sample`. A
     mean is `centre + shift`, kept apart to keep its digits. `squares` sums the squared deviations
     from the mean. `spread` is of the order of a deviation, even where its square underflows.
-    `rows` includes those with a missing value, and `count` does not.
+    `rows` includes those with a missing value, and `count` does not. `skewness` is m₃/m₂^1.5, or 0
+    in a constant cell. It is NaN where the rows were not seen, and so are `least` and `greatest`.
     """
 
     rows: Floats
@@ -42,6 +45,9 @@ class Moments:
     shift: Floats
     squares: Floats
     spread: Floats
+    skewness: Floats
+    least: Floats
+    greatest: Floats
 
     @classmethod
     def of(cls, count: Floats, mean: Floats, sd: Floats) -> Self:
@@ -49,7 +55,24 @@ class Moments:
         sd = np.where(count > 1, sd, 0.0)
         with np.errstate(over="ignore"):
             squares = sd * sd * np.maximum(count - 1, 0)
-        return cls(count, count, mean, np.zeros(count.shape), squares, sd)
+        unseen = np.full((3, *count.shape), np.nan)
+        return cls(count, count, mean, np.zeros(count.shape), squares, sd, *unseen)
+
+    @classmethod
+    def of_sums(
+        cls, rows: Floats, count: Floats, centre: Floats, sums: Sequence[Floats], ends: Floats
+    ) -> Self:
+        """From the sums of deviations from `centre`, of their squares and of their cubes."""
+        total, raw_squares, raw_cubes = sums
+        size = np.maximum(count, 1.0)
+        least, greatest = np.where(count > 0, ends, np.nan)
+        with np.errstate(all="ignore"):
+            shift = total / size
+            squares = np.maximum(raw_squares - total * shift, 0.0)
+            cubes = raw_cubes - shift * (3 * squares + total * shift)
+            skewness = np.where(squares > 0, cubes / squares / np.sqrt(squares / size), 0.0)
+            spread = np.where(count > 0, greatest - least, 0.0) / 2
+        return cls(rows, count, centre, shift, squares, spread, skewness, least, greatest)
 
     @classmethod
     def combined(cls, join: Callable[..., Floats], *parts: Self) -> Self:
@@ -62,7 +85,21 @@ class Moments:
 
     def negated(self) -> Self:
         """The moments of the values' negatives."""
-        return replace(self, centre=-self.centre, shift=-self.shift)
+        return replace(
+            self,
+            centre=-self.centre,
+            shift=-self.shift,
+            skewness=-self.skewness,
+            least=-self.greatest,
+            greatest=-self.least,
+        )
+
+    def unit_for_cubes(self) -> Floats | None:
+        """A column to divide the outcomes by, if some outcome's cubes were out of range."""
+        spread = self.spread.max(axis=1, keepdims=True, initial=0.0)
+        is_extreme = (spread > _LARGEST_CUBED) | (spread < 1 / _LARGEST_CUBED)
+        is_extreme &= (spread >= SMALLEST) & (spread <= LARGEST)
+        return np.where(is_extreme, spread, 1.0) if is_extreme.any() else None
 
     def magnitude(self) -> Floats:
         """The root mean square of the values."""
@@ -122,7 +159,11 @@ def reduce_rows(values: Labels, codes: Ints, cells: int, base: int = 0) -> Momen
     outcome_blocks = slices(outcomes, max(_BLOCK // max(rows, 1), 1))
 
     def reduce_block(block: tuple[slice, slice]) -> Moments:
-        return _reduce_block(add, values[block], codes[block[1]], base, cells + 1)
+        found = _reduce_block(add, values[block], codes[block[1]], base, cells + 1)
+        if (unit := found.unit_for_cubes()) is None:
+            return found
+        scaled = _reduce_block(add, values[block] / unit, codes[block[1]], base, cells + 1)
+        return replace(found, skewness=scaled.skewness)
 
     blocks = [(some, part) for some in outcome_blocks for part in row_blocks]
     parts = map_blocks(reduce_block, blocks, "Reading rows")
@@ -152,18 +193,22 @@ def _reduce_block(
     centres: float | Floats = np.nan
     with np.errstate(all="ignore"):
         for _ in range(2):
-            sums = np.zeros((len(values), cells, slot.SLOTS))
+            sums = slot.empty_sums(len(values), cells)
             sums[..., slot.CENTRE] = centres
             add(values, codes, base, sums)
-            centre, size, total, raw_squares, absolute, missing = sums.transpose(2, 0, 1)
-            divisor = np.maximum(size, 1.0)
-            shift = total / divisor
-            squares = raw_squares - total * shift
-            if not (raw_squares > CANCELLATION * squares).any():
+            table = sums.transpose(2, 0, 1)
+            centre, size, *powers = table[: slot.LEAST]
+            found = Moments.of_sums(
+                size + table[slot.MISSING],
+                size,
+                np.where(size > 0, centre, 0.0),
+                powers,
+                table[slot.LEAST : slot.MISSING],
+            )
+            if not (table[slot.SQUARES] > CANCELLATION * found.squares).any():
                 break
-            centres = centre + shift  # some first value was an outlier
-        centre = np.where(size > 0, centre, 0.0)
-        return Moments(size + missing, size, centre, shift, squares, absolute / divisor)
+            centres = centre + found.shift  # some first value was an outlier
+    return found
 
 
 def pool(parts: Moments, targets: Ints, cells: int) -> Moments:
@@ -184,7 +229,16 @@ def pool(parts: Moments, targets: Ints, cells: int) -> Moments:
         gaps = np.where(filled, means - shift[flat], 0.0)
         squares = total(parts.squares + parts.count * gaps**2)
         spread = total(parts.count * (parts.spread + np.abs(gaps))) / np.maximum(size, 1)
-    merged = (total(parts.rows), size, centre, shift, squares, spread)
+        # In units of the merged SD, so that no cube overflows (Pébay 2008).
+        sd = np.sqrt(squares / size)[flat]
+        own, apart = np.sqrt(parts.squares / parts.count) / sd, gaps / sd
+        cubes = parts.skewness * own * own * own + apart * (3 * own * own + apart * apart)
+        skewness = total(np.where(filled & (sd > 0), parts.count * cubes, 0)) / np.maximum(size, 1)
+        least, greatest = np.full(len(size), np.inf), np.full(len(size), -np.inf)
+        np.minimum.at(least, flat[filled], parts.least[filled])
+        np.maximum.at(greatest, flat[filled], parts.greatest[filled])
+    ends = np.where(size > 0, [least, greatest], np.nan)
+    merged = (total(parts.rows), size, centre, shift, squares, spread, skewness, *ends)
     return Moments(*(field.reshape(outcomes, cells) for field in merged))
 
 

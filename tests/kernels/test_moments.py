@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 from cbmframe import DataError
 from cbmframe.formula.parser import parse_formula
@@ -30,8 +31,7 @@ def test_the_kernel_equals_its_numpy_twin():
     rng = np.random.default_rng(1)
     values, codes = rng.normal(size=(3, 500)), rng.integers(-2, 9, 500)
     values[rng.random(values.shape) < 0.1] = np.nan
-    results = np.zeros((2, 3, 6, moments.SLOTS))
-    results[..., moments.CENTRE] = np.nan
+    results = np.array([moments.empty_sums(3, 6), moments.empty_sums(3, 6)])
     results[:, :, 0, moments.CENTRE] = 0.25
     moments.add_rows(values, codes, 1, results[0])
     moments.add_few_rows(values, codes, 1, results[1])
@@ -53,6 +53,27 @@ def test_large_tables_agree_with_pandas(large, kind):
     )
     assert_allclose(found.observed.variance.ravel(), expected["var"], rtol=1e-11)
     assert found.n_dropped == ROWS // 1000
+    groups = [part.dropna() for _, part in data["y"].groupby(data["g"], observed=True)]
+    skewness = [stats.skew(part - 1e9) for part in groups]
+    assert_allclose(found.observed.skewness.ravel(), skewness, atol=1e-9)
+    assert_array_equal(found.observed.least.ravel(), [part.min() for part in groups])
+    assert_array_equal(found.observed.greatest.ravel(), [part.max() for part in groups])
+
+
+@pytest.mark.parametrize("engine", ["memory", "polars", "duckdb"])
+@pytest.mark.parametrize("unit", [1.0, -1e-120, 1e120])
+def test_skewness_and_range_are_measured_in_any_engine_and_unit(engine, unit):
+    y = np.random.default_rng(3).lognormal(size=(3, 40)) + np.array([[0], [5], [1e6]])
+    frame = pd.DataFrame({"y": y.ravel() * unit, "g": np.repeat([0, 1, 2], 40)})
+    if engine == "polars":
+        frame = pytest.importorskip("polars").from_pandas(frame).lazy()
+    elif engine == "duckdb":
+        frame = pytest.importorskip("duckdb").from_df(frame)
+    found = reduced(frame).observed
+    assert_allclose(found.skewness[0], np.sign(unit) * stats.skew(y, axis=1), rtol=1e-7)
+    assert_allclose(found.variance[0], unit * unit * y.var(axis=1, ddof=1), rtol=1e-7)
+    assert_array_equal(found.least[0], (y * unit).min(axis=1))
+    assert_array_equal(found.negated().least[0], -(y * unit).max(axis=1))
 
 
 def test_the_thread_count_changes_no_bit(large, monkeypatch):

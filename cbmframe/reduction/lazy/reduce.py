@@ -1,6 +1,7 @@
 """Group rows inside an engine, and bring back one row for each cell."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -55,12 +56,31 @@ def reduce_in_engine(
     counters: Mapping[str, Any],
     check_size: SizeCheck,
 ) -> tuple[Table, Moments]:
-    """The sums of `values` by `keys`, and a summary with the keys, `rows` and summed `counters`.
-
-    No engine's own variance is trusted. One pass about a common centre is enough unless some cell
-    lies far from it; then each cell is centred on its own mean.
-    """
+    """The sums of `values` by `keys`, and a summary with the keys, `rows` and summed `counters`."""
     frame = settled(frame.with_columns(**counters).select(*keys, *values, *counters))
+    summary, cells = _reduce(table, frame, keys, values, counters, check_size)
+    if (unit := cells.unit_for_cubes()) is None:
+        return summary, cells
+    # A second pass may order the cells differently, so all of its sums are used.
+    unit = np.ldexp(1.0, np.frexp(unit)[1])  # a power of two loses no digit
+    scaled = [nw.col(name) / each for name, each in zip(values, unit[:, 0].tolist(), strict=True)]
+    summary, cells = _reduce(table, frame.with_columns(*scaled), keys, values, counters, check_size)
+    lengths = ("centre", "shift", "spread", "least", "greatest")
+    restored = {name: getattr(cells, name) * unit for name in lengths}
+    return summary, replace(cells, squares=cells.squares * unit * unit, **restored)
+
+
+def _reduce(
+    table: LazyTable,
+    frame: Any,
+    keys: Sequence[str],
+    values: Sequence[str],
+    counters: Mapping[str, Any],
+    check_size: SizeCheck,
+) -> tuple[Table, Moments]:
+    """No engine's own variance is trusted. One pass about a common centre is enough unless some
+    cell lies far from it; then each cell is centred on its own mean.
+    """
     means = {f"centre_{name}": nw.col(name).mean() for name in values}
     sample = table.fetch(grouped(frame.head(_SAMPLE_ROWS), [], means))
     common = np.nansum(numbers(sample, *means), axis=1, keepdims=True)
@@ -95,7 +115,9 @@ def _sums(
     aggregates = {"rows": nw.len(), **extras}
     for name, centre in zip(values, centres, strict=True):
         deviation = nw.col(name) - centre
-        deviations |= {f"sum_{name}": deviation, f"squares_{name}": deviation * deviation}
+        deviations[f"sum_{name}"] = deviation
+        deviations[f"squares_{name}"] = deviation * deviation
+        deviations[f"cubes_{name}"] = deviation * deviation * deviation
         aggregates[f"size_{name}"] = nw.col(name).count()
         aggregates[f"least_{name}"] = nw.col(name).min()
         aggregates[f"greatest_{name}"] = nw.col(name).max()
@@ -105,14 +127,13 @@ def _sums(
 
 def _cells(summary: Table, values: Sequence[str], centres: Floats) -> tuple[Moments, bool]:
     """The cells, and whether they kept their digits."""
-    size, total, raw_squares, least, greatest = (
+    size, *sums, least, greatest = (
         np.nan_to_num(numbers(summary, *(f"{part}_{name}" for name in values)))
-        for part in ("size", "sum", "squares", "least", "greatest")
+        for part in ("size", "sum", "squares", "cubes", "least", "greatest")
     )
     varies = greatest > least
-    shift = np.where(varies, total / np.maximum(size, 1), 0.0)
-    squares = np.where(varies, raw_squares - total * shift, 0.0)
-    accurate = not (varies & (raw_squares / CANCELLATION > squares)).any()
+    sums = [np.where(varies, each, 0.0) for each in sums]
     rows = np.broadcast_to(numbers(summary, "rows"), size.shape)
     centre = np.where(varies, np.nan_to_num(centres), least)
-    return Moments(rows, size, centre, shift, np.maximum(squares, 0), greatest - least), accurate
+    cells = Moments.of_sums(rows, size, centre, sums, np.array([least, greatest]))
+    return cells, not (sums[1] / CANCELLATION > cells.squares).any()
