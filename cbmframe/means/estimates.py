@@ -143,6 +143,14 @@ class Estimates:
         """Where there is an estimate with a standard error."""
         return np.isfinite(self.estimate) & np.isfinite(self.se) & (self.se > 0) & (self.df > 0)
 
+    @cached_property
+    def is_student(self) -> Bools:
+        """Where no pivot takes the place of Student's law."""
+        plain = np.ones(len(self.se), np.bool_)
+        for rows, _ in self.pivots:
+            plain[rows] = False
+        return plain
+
     def noting(self, *notes: Note) -> Self:
         """The same estimates, with those of the notes that apply to some comparison."""
         apply = [note for note in notes if note.rows is None or note.rows.any()]

@@ -141,9 +141,7 @@ class Rescaling:
 
 def _every_pivot(estimates: Estimates, needed: Bools) -> list[tuple[Ints, Pivot]]:
     """The estimates' own pivots, and Student's for the other comparisons that need one."""
-    plain = needed & estimates.usable
-    for rows, _ in estimates.pivots:
-        plain[rows] = False
+    plain = needed & estimates.usable & estimates.is_student
     student = StudentPivot(estimates.estimate, estimates.se, estimates.df)
     return [*estimates.pivots, (np.flatnonzero(plain), student.take(plain))]
 

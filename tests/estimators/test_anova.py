@@ -75,7 +75,7 @@ def test_forcing_welch_on_tiny_groups_warns():
 @pytest.mark.parametrize(
     ("means", "options", "verdict", "words"),
     [
-        ([0, 0, 0], {}, "equal", "no step in y from one g to the next reaches 0.5"),
+        ([0, 0, 0], {}, "equal", "Small steps can add up"),
         ([0, 0, 0], {"contrasts": "all"}, "equal", "equal in all groups of g, to within 0.5"),
         ([0, 0, 0], {"control": 1}, "equal", "not compared with each other"),
         ([0, 0, 1], {}, "increasing", "y increases with g"),
@@ -87,7 +87,7 @@ def test_forcing_welch_on_tiny_groups_warns():
         ([2, 1, 0], {"contrasts": "trend"}, "falling trend", "falling trend across g"),
         ([0, 5, 0], {"contrasts": "trend"}, "undecided", "may still differ"),
         ([0, 0, 5], {"contrasts": {"c": {0: -1, 1: 1}}}, "undecided", "may still differ"),
-        ([0, 0.1, 0], {"n": 10}, "undecided", "do not show whether y differs by g"),
+        ([0, 0.1, 0], {"n": 10}, "undecided", "No single step of g is decided"),
     ],
 )
 def test_verdicts(means, options, verdict, words):

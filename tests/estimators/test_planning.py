@@ -124,10 +124,10 @@ def test_an_undecided_row_says_how_much_more_data_would_settle_it():
         summary = pd.DataFrame({"g": [1, 2], "n": n, "mean": [0, 0.4], "sd": 1.0})
         return cbm.Anova("y ~ g").fit_summary(summary)
 
-    summary = fit(20).summary()
-    _, leans, need = summary.tables[1].rows[0]
+    summary = fit(20).summary(detail=True)
+    _, need, decision = summary.tables[-1].rows[0]
     factor = float(need.split()[1])
-    assert (leans, need.split()[-1]) == ("higher", '"higher"')
+    assert decision == "higher"
     assert (fit(round(20 * factor * 0.85)).verdict, fit(round(20 * factor * 1.05)).verdict) == (
         "undecided",
         "increasing",

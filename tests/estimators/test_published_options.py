@@ -20,7 +20,7 @@ def given_back(result):
 def test_restrictions_restate_alpha_and_beta():
     by_rates = fit(alpha=0.05, beta=0.025).multipliers()
     pd.testing.assert_frame_equal(fit(restrictions=0.025 / 3).multipliers(), by_rates)
-    assert "held to 2.5%" in str(fit(restrictions=0.025 / 3))
+    assert '"equal" to 2.5%' in fit(restrictions=0.025 / 3).summary().paragraphs[0]
 
 
 def test_each_restriction_applies_to_its_own_region():

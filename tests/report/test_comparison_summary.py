@@ -12,22 +12,28 @@ def words(result):
 def test_toothgrowth_reads_as_a_report(example_data):
     result = cbm.Anova("len ~ dose").fit(example_data / "toothgrowth.csv")
     text = words(result)
+    assert str(result).splitlines()[1] == "Verdict: len increases with dose."
     for phrase in (
-        "60 observations in 3 ordered groups; Welch variances; joint rule",
-        "0.5 < 1 < 2; no rows dropped",
-        "1 vs 0.5 9.13 1.41 6.48 38.0 higher 2.6e-07 >0.999",
-        "Verdict: len increases with dose.",
+        "0.5 20 10.61 4.50",
+        "1 vs 0.5 9.13 5.80 to 12.46 higher 2.6e-07",
         'any false "lower" or "higher" is held to 5%',
-        "typical size 6.1",
     ):
         assert phrase in text
+    for phrase in (
+        "no rows dropped; Welch variances; joint rule",
+        "0.5 < 1 < 2",
+        "1 vs 0.5 1.41 6.48 38.0 higher >0.999",
+        "typical size 6.1",
+    ):
+        assert phrase in words(result.summary(detail=True))
+        assert phrase not in text
     assert "len increases with dose" in result._repr_html_()
 
 
 def test_posteriors_are_left_out_where_they_would_mislead(example_data):
     for sigma in (None, 1):
         test = cbm.DirectionalTest("extra ~ drug", min_effect=0.5, sigma=sigma)
-        text = words(test.fit(example_data / "sleep.csv"))
+        text = words(test.fit(example_data / "sleep.csv").summary(detail=True))
         assert ("Posterior" in text) == (sigma is not None)
         assert "for every real difference of 0.5 or more" in text
 
@@ -50,7 +56,7 @@ def test_no_family_wide_promise_without_sharing(example_data):
 def test_a_single_comparison_in_words(options, shift, sentence):
     summary = pd.DataFrame({"arm": ["new", "old"], "n": 30, "mean": [0, shift], "sd": 1.0})
     result = cbm.DirectionalTest("y ~ arm", **options).fit_summary(summary)
-    assert result.summary().verdict == f"Verdict: {sentence}"
+    assert result.summary().verdict.startswith(f"Verdict: {sentence[:-1]}: ")
 
 
 def test_an_undecided_successive_analysis_mentions_the_trend(example_data):

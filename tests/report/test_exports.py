@@ -112,7 +112,7 @@ def test_changing_a_frame_changes_nothing_else():
 
 
 def test_a_result_shows_its_summary():
-    assert repr(sample()) == "Title\n\nVerdict.\n\nNote: A note."
+    assert repr(sample()) == "Title\nVerdict.\n\nNote: A note."
     assert sample()._repr_html_() == sample().summary().to_html()
 
 

@@ -79,10 +79,10 @@ def blocks_of(text):
 
 def test_text_layout():
     assert str(with_labels(["1 vs 0.5"])) == (
-        "Title\n60 rows\n\n"
+        "Title\nVerdict.\n\n"
         "  dose       Estimate     SE       t     df   Decision     Level   Posterior\n"
         "  1 vs 0.5      -9.13   1.41   -6.48   38.0   lower      2.6e-07      >0.999\n\n"
-        "Verdict.\nMore.\n\nNote: Dropped."
+        "More.\n60 rows\n\nNote: Dropped."
     )
 
 

@@ -1,5 +1,6 @@
 """What every plot shares: its axes, safe text, and the look of each decision."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -133,6 +134,29 @@ def _make_room(ax: "Axes", height: float) -> None:
     height = min(height, box.height / 3)
     ax.set_position((box.x0, box.y0 + height, box.width, box.height - height))
     ax.set_in_layout(True)  # so that a later tight_layout() still sees it
+
+
+def ratio_axis(ax: "Axes") -> None:
+    """Make the x axis logarithmic, with its ticks written as plain ratios."""
+    from matplotlib.ticker import Locator, MaxNLocator, NullLocator
+
+    class Ratios(Locator):
+        def __call__(self) -> list[float]:
+            low, high = sorted(ax.get_xlim())
+            if high < 4 * low:
+                return list(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+            steps = (
+                (1, 1.5, 2, 3, 5, 7) if high < 12 * low else (1, 2, 5) if high < 300 * low else (1,)
+            )
+            powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+            return [
+                step * 10.0**power for power in powers[:: len(powers) // 9 + 1] for step in steps
+            ]
+
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(Ratios())
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter("{x:g}")
 
 
 def heading(ax: "Axes", text: str) -> None:

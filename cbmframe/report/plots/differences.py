@@ -1,13 +1,15 @@
 """Each comparison on a row of its own: its estimate and interval over its decision regions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.comparisons.records import Fit
 from cbmframe.means.policy import DECISIONS, HYPOTHESES, UNDECIDED
+from cbmframe.report import effects
 from cbmframe.report.characters import shortened
 from cbmframe.report.plots import wording
 from cbmframe.report.plots.canvas import (
@@ -18,6 +20,7 @@ from cbmframe.report.plots.canvas import (
     legend_below,
     literal,
     point_style,
+    ratio_axis,
     tick_labels,
 )
 from cbmframe.tables.labels import label_text
@@ -29,42 +32,95 @@ MOST_ROWS = 66  # all pairs of twelve groups
 _BAND = 0.62
 _LINE = 32
 _GLUE = "\u2007"  # a space that wrapping will not break at, so that lines break at "vs"
-# Beyond this ratio of standard errors, one scale would shrink some rows to a dot.
-_UNLIKE_SCALES = 25
+# Beyond these ratios of standard errors, one scale would cramp some rows, or shrink them to a dot.
+_UNLIKE_OUTCOMES, _UNLIKE_SCALES = 3, 25
+_MOST_PANELS = 8
+_NARROWEST_ZONE = 0.004  # of the axis
 
 
 @dataclass(frozen=True)
 class _Rows:
-    """The computable rows on the plot's own scale. `cuts` and `pieces` are as in a Partition."""
+    """The computable rows on the plot's own scale.
+
+    `cuts` and `pieces` are as in a Partition, for the rows that are `zoned`.
+    """
 
     y: Ints
     decision: Ints
     estimate: Floats
     ends: Floats
+    zoned: Bools
     cuts: Floats
     pieces: Ints
     margins: Floats
     null: float
     standardised: bool
+    logarithmic: bool
 
 
-def size(fit: Fit) -> tuple[float, float]:
+def panels(fit: Fit) -> list[Ints]:
+    """The rows to show, apart by outcome or by analysis where one axis would not suit them."""
+    shown, (_, outcomes, contrasts) = shown_rows(fit), fit.layout.shape
+    if not fit.from_rows:
+        return [shown]
+    for key, limit in (
+        (shown // contrasts % outcomes, _UNLIKE_OUTCOMES),
+        (shown // contrasts, _UNLIKE_SCALES),
+    ):
+        parts = [shown[key == each] for each in np.unique(key)]
+        helps = len(parts) <= _MOST_PANELS and _are_unlike(fit, shown, limit)
+        if helps and not any(_are_unlike(fit, part, _UNLIKE_SCALES) for part in parts):
+            return parts
+    return [shown]
+
+
+def _are_unlike(fit: Fit, rows: Ints, limit: float) -> bool:
+    rows = rows[fit.family.computable[rows]]
+    if not len(rows) or not np.ptp(rows // fit.layout.shape[2]):
+        return False
+    hypotheses, se = fit.hypotheses.take(rows), fit.family.estimates.se[rows]
+    if len(np.unique(hypotheses.scale)) > 1 or np.ptp(hypotheses.null) > 0:
+        return True
+    return bool(np.all(hypotheses.scale == "difference") and se.max() > limit * se.min())
+
+
+def size(fit: Fit, shown: Ints) -> tuple[float, float]:
     """Inches that give every row and label room."""
-    labels = _labels(fit, _shown(fit))
+    labels = _labels(fit, shown)
     lines = [label.split("\n") for label in labels]
     longest = max(len(line) for label in lines for line in label)
     pitch = max(0.5 if len(labels) <= 6 else 0.26, 0.17 * max(map(len, lines)) + 0.08)
     return 5.2 + 0.075 * longest, 1.9 + pitch * len(labels)
 
 
-def draw(fit: Fit, ax: "Axes") -> None:
-    """Draw the rows from the top down, in the order of the table."""
-    shown = _shown(fit)
+def draw(fit: Fit, axes: Sequence["Axes"], parts: Sequence[Ints]) -> None:
+    """Draw each part's rows on its axes, from the top down, in the order of the table."""
+    handles: dict[str, Any] = {}
+    for ax, shown in zip(axes, parts, strict=True):
+        handles |= {handle.get_label(): handle for handle in _draw_part(fit, ax, shown)}
+    count = sum(map(len, parts))
+    interval = effects.interval_name(fit.interval_level).lower()
+    title = f"Estimate and {interval}" if count == 1 else f"Estimates and {interval}s"
+    if count < fit.layout.size:
+        title += f": the {count} strongest of {fit.layout.size:,}"
+    heading(axes[0], title)
+    zones = "Zones: the decision for an estimate that falls there"
+    legend_below(axes[-1], list(handles.values()), 5, zones if handles.keys() & DECISIONS else None)
+
+
+def _draw_part(fit: Fit, ax: "Axes", shown: Ints) -> list[Any]:
+    """Return the entries for the legend."""
+    if not fit.family.computable[shown].any():
+        ax.set(ylim=(len(shown) - 0.5, -0.5), xticks=[])
+        _label(ax, fit, shown, standardised=False)
+        return []
     rows = _measure(fit, shown)
     limits = _limits(rows)
+    if rows.logarithmic:
+        ratio_axis(ax)
     handles = _regions(ax, rows, limits)
     ax.axvline(rows.null, **guide_style())
-    handles += _margins(ax, rows)
+    handles += _margins(ax, rows, limits)
     ax.hlines(rows.y, *np.clip(rows.ends, *limits), color=ink(), linewidth=1.4, zorder=3)
     for code in np.unique(rows.decision):
         chosen, name = rows.decision == code, DECISIONS[code]
@@ -75,10 +131,10 @@ def draw(fit: Fit, ax: "Axes") -> None:
         ax.plot(rows.estimate[chosen], rows.y[chosen], label=name, **style)
     ax.set(xlim=limits, ylim=(len(shown) - 0.5, -0.5))
     _label(ax, fit, shown, rows.standardised)
-    legend_below(ax, handles, 5, "Zones: the decision for an estimate that falls there")
+    return handles
 
 
-def _shown(fit: Fit) -> Ints:
+def shown_rows(fit: Fit) -> Ints:
     """Every row, or else those with the largest statistics."""
     strength = np.nan_to_num(np.abs(fit.family.statistic), nan=-1.0)
     return np.sort(np.argsort(-strength, kind="stable")[:MOST_ROWS])
@@ -88,48 +144,65 @@ def _measure(fit: Fit, shown: Ints) -> _Rows:
     family = fit.family
     y = np.flatnonzero(family.computable[shown])
     rows = shown[y]
-    pieces, se = fit.zones(rows), family.estimates.se[rows]
-    null, least = family.hypotheses.first_null, family.hypotheses.min_effect
-    standardised = fit.layout.analyses > 1 and bool(se.max() > _UNLIKE_SCALES * se.min())
-    origin, unit = (null, se) if standardised else (0.0, np.ones(len(se)))
-    margins = np.empty((0, 1)) if least is None else null + np.array([[-least], [least]])
+    hypotheses, se = fit.hypotheses.take(rows), family.estimates.se[rows]
+    zones, standardised = fit.zones(rows), _are_unlike(fit, rows, _UNLIKE_SCALES)
+    origin, unit = (hypotheses.null, se) if standardised else (0.0, np.ones(len(se)))
+    margins = np.array([hypotheses.low + 0 * se, hypotheses.high + 0 * se])
     with np.errstate(over="ignore"):
-        marks = (family.estimates.estimate[rows], fit.intervals(rows))
         estimate, ends, cuts, margins = (
-            (each - origin) / unit for each in (*marks, pieces.cuts, margins)
+            (each - origin) / unit
+            for each in (family.estimates.estimate[rows], fit.intervals(rows), zones.cuts, margins)
         )
-    decision, centre = fit.decision[rows], null - origin
-    return _Rows(y, decision, estimate, ends, cuts, pieces.decisions, margins, centre, standardised)
+    null = 0.0 if standardised else hypotheses.first_null
+    logarithmic = not standardised and wording.are_ratios(fit, rows)
+    zoned = family.estimates.is_student[rows]
+    return _Rows(
+        y,
+        fit.decision[rows],
+        estimate,
+        ends,
+        zoned,
+        cuts,
+        zones.decisions,
+        margins,
+        null,
+        standardised,
+        logarithmic,
+    )
 
 
 def _limits(rows: _Rows) -> tuple[float, float]:
     """A range with the null, every interval, and the margins unless they are far outside."""
     marks = np.concatenate([[rows.null], rows.estimate, rows.ends.ravel()])
     marks = marks[np.abs(marks) < 1e300]
-    margins = rows.margins.ravel()
+    margins = rows.margins[~np.isnan(rows.margins)]
     if rows.standardised:
         margins = margins[np.abs(margins) < 2 * np.ptp(marks)]
     marks = np.append(marks, margins)
+    if rows.logarithmic:
+        marks = np.log(marks[marks > 1e-12])
     pad = 0.1 * np.ptp(marks) or 1.0
-    return marks.min() - pad, marks.max() + pad
+    low, high = marks.min() - pad, marks.max() + pad
+    return (np.exp(low), np.exp(high)) if rows.logarithmic else (low, high)
 
 
 def _regions(ax: "Axes", rows: _Rows, limits: tuple[float, float]) -> list[Any]:
-    """Shade each row's regions, and return their legend entries."""
+    """Shade each row's regions, and return legend entries for those that can be seen."""
     from matplotlib.collections import PatchCollection
     from matplotlib.patches import Patch, Rectangle
 
-    boxes: dict[int, list[Any]] = {code: [] for code in range(len(DECISIONS))}
-    for y, cuts, pieces in zip(rows.y, rows.cuts.T, rows.pieces.T, strict=True):
-        edges = np.clip([-np.inf, *cuts, np.inf], *limits)
-        for code, low, high in _merged(edges, pieces):
-            boxes[code].append(Rectangle((low, y - _BAND / 2), high - low, _BAND))
+    boxes: dict[int, list[Rectangle]] = {code: [] for code in range(len(DECISIONS))}
+    for row in np.flatnonzero(rows.zoned):
+        edges = np.clip([-np.inf, *rows.cuts[:, row], np.inf], *limits)
+        for code, low, high in _merged(edges, rows.pieces[:, row]):
+            boxes[code].append(Rectangle((low, rows.y[row] - _BAND / 2), high - low, _BAND))
     handles = []
     for code, name in enumerate(DECISIONS):
         if boxes[code]:
             look = _shading(name)
             ax.add_collection(PatchCollection(boxes[code], zorder=1, gid=name, **look))
-            handles.append(Patch(label=name, **look))
+            if max(box.get_width() for box in boxes[code]) > _NARROWEST_ZONE * np.ptp(limits):
+                handles.append(Patch(label=name, **look))
     return handles
 
 
@@ -155,11 +228,13 @@ def _shading(decision: str) -> dict[str, Any]:
     }
 
 
-def _margins(ax: "Axes", rows: _Rows) -> list[Any]:
+def _margins(ax: "Axes", rows: _Rows, limits: tuple[float, float]) -> list[Any]:
     style = guide_style(dashed=True)
-    if rows.standardised:
-        return [ax.vlines(side, rows.y - 0.5, rows.y + 0.5, **style) for side in rows.margins][:1]
-    return [ax.axvline(side[0], **style) for side in rows.margins][:1]
+    if not ((limits[0] < rows.margins) & (rows.margins < limits[1])).any():
+        return []
+    if (rows.margins == rows.margins[:, :1]).all():
+        return [ax.axvline(side[0], **style) for side in rows.margins][:1]
+    return [ax.vlines(side, rows.y - 0.5, rows.y + 0.5, **style) for side in rows.margins][:1]
 
 
 def _labels(fit: Fit, shown: Ints) -> list[str]:
@@ -183,7 +258,7 @@ def _label(ax: "Axes", fit: Fit, shown: Ints, standardised: bool) -> None:
     if layout.by is not None or (layout.group is not None and not wording.shared_contrast(fit)):
         headings = wording.distinguishing(fit, layout.headings())
         ax.set_ylabel(literal(headings, max(20, 4 * len(shown))))
-    name = wording.estimate_name(fit) + wording.shared_contrast(fit)
+    name = wording.estimate_name(fit, shown) + wording.shared_contrast(fit)
     ax.set_xlabel(literal(name + ", in standard errors from the null" * standardised, 52))
     for y, row in zip(positions, shown, strict=True):
         word = DECISIONS[fit.decision[row]]
@@ -196,7 +271,3 @@ def _label(ax: "Axes", fit: Fit, shown: Ints, standardised: bool) -> None:
             va="center",
             fontweight="bold" if word in HYPOTHESES else "normal",
         )
-    title = "Estimate and interval" if len(shown) == 1 else "Estimates and intervals"
-    if len(shown) < layout.size:
-        title += f": the {len(shown)} strongest of {layout.size:,}"
-    heading(ax, title)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.records import Fit
 from cbmframe.errors import OptionError
 from cbmframe.report import numbers
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _MARKERS = "oDXP*h"
 _COLOURS = ("#CC79A7", "#E69F00", "#56B4E9", "#999999", "#8C6D31")
 _MOST_TICKS = 50
+_MOST_PANELS = 4
 
 
 def suits(fit: Fit) -> bool:
@@ -34,33 +35,52 @@ def suits(fit: Fit) -> bool:
     return len(layout.outcomes) == 1 and layout.analyses <= len(_MARKERS)
 
 
-def size(fit: Fit) -> tuple[float, float]:
+def panels(fit: Fit) -> list[Ints]:
+    """The analyses, apart by outcome where those are few, since each has its own units."""
+    analyses, outcomes = np.arange(fit.layout.analyses), len(fit.layout.outcomes)
+    return [analyses] if outcomes > _MOST_PANELS else list(analyses.reshape(-1, outcomes).T)
+
+
+def size(fit: Fit, analyses: Ints) -> tuple[float, float]:
     """Inches that give every group room. Refuses a result whose means cannot be drawn."""
     layout = fit.layout
     if fit.sample is None:
         raise OptionError('Ready-made estimates have no group means. Use kind="differences".')
-    if layout.analyses > (_MOST_TICKS if layout.group is None else len(_MARKERS)):
+    if len(analyses) > (_MOST_TICKS if layout.group is None else len(_MARKERS)):
         raise OptionError(
             f"The means of {layout.analyses:,} analyses are too many for one plot. "
             'Use kind="overview", or plot a part of groups().'
         )
-    labels = _group_labels(fit)
+    labels = _group_labels(fit, analyses)
     if _upright(labels):
-        return max(3.6, 1.4 + 0.6 * len(labels)), 3.3 + 0.5 * (_n_series(fit) > 1)
+        return max(3.6, 1.4 + 0.6 * len(labels)), 3.3 + 0.5 * (
+            len(_series_names(fit, analyses)) > 1
+        )
     longest = min(max(map(len, labels)), 22)
     pitch = 0.24 if longest < 22 else 0.65 if len(labels) <= 6 else 0.5
     return 3.9 + 0.075 * longest, max(3.3, 1.2 + pitch * min(len(labels), _MOST_TICKS))
 
 
-def draw(fit: Fit, ax: "Axes") -> None:
+def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
     """Draw the groups across the page, or down it when their labels need the room."""
-    labels, layout = _group_labels(fit), fit.layout
+    labels, layout = _group_labels(fit, analyses), fit.layout
     upright = _upright(labels)
-    count, (mean, error) = fit.group_sample().observed.count, fit.group_means()
+    count, mean, error = (
+        each[analyses] for each in (fit.group_sample().observed.count, *fit.group_means())
+    )
     if layout.group is None:
         count, mean, error = count.T, mean.T, error.T
     joined = layout.group is not None and layout.group.ordered
-    names, handles = _series_names(fit), []
+    order = np.arange(len(labels))
+    if layout.group is not None and not joined and len(labels) > 2:
+        order = np.argsort(-np.nansum(mean, axis=0), kind="stable")
+    labels, count, mean, error = (
+        [labels[i] for i in order],
+        count[:, order],
+        mean[:, order],
+        error[:, order],
+    )
+    names, handles = _series_names(fit, analyses), []
     for series, colour in enumerate((ink(), *_COLOURS)[: len(names)]):
         place = np.arange(len(labels)) + 0.1 * (series - (len(names) - 1) / 2)
         x, y = (place, mean[series]) if upright else (mean[series], place)
@@ -69,18 +89,20 @@ def draw(fit: Fit, ax: "Axes") -> None:
         handles.append(ax.errorbar(x, y, linewidth=1, capsize=3, markersize=5, **look))
         handles[-1].set_label(names[series])
     if layout.group is None:
-        (ax.axhline if upright else ax.axvline)(fit.family.hypotheses.first_null, **guide_style())
-    _label(ax, fit, labels, count)
+        hypotheses = fit.hypotheses.take(analyses)
+        if np.all(hypotheses.scale == "difference") and not np.ptp(hypotheses.null):
+            (ax.axhline if upright else ax.axvline)(hypotheses.first_null, **guide_style())
+    _label(ax, fit, labels, count, wording.outcome_name(fit, analyses))
     if len(names) > 1:
         title = None if layout.by is None else literal(layout.by.name, 40)
         legend_below(ax, handles, 3 if max(map(len, names)) < 12 else 2, title)
 
 
-def _group_labels(fit: Fit) -> list[str]:
+def _group_labels(fit: Fit, analyses: Ints) -> list[str]:
     """The groups; where there are none, each analysis's one mean takes a group's place."""
     layout = fit.layout
     if layout.group is None:
-        return [layout.describe(row) for row in range(layout.size)]
+        return [layout.describe(row) for row in analyses]
     return list(map(label_text, layout.group.labels))
 
 
@@ -88,19 +110,14 @@ def _upright(labels: list[str]) -> bool:
     return len(labels) <= 6 and len(labels) * max(map(len, labels)) <= 30
 
 
-def _series_names(fit: Fit) -> list[str]:
-    layout = fit.layout
-    firsts = range(0, _n_series(fit) * len(layout.contrasts), len(layout.contrasts))
-    names = tick_labels([", ".join(layout.names(row)[:-1]) for row in firsts], 20)
+def _series_names(fit: Fit, analyses: Ints) -> list[str]:
+    shown = analyses[:1] if fit.layout.group is None else analyses
+    names = tick_labels([", ".join(fit.layout.group_names(each, 0)[:-1]) for each in shown], 20)
     # matplotlib leaves a label that starts with an underscore out of the legend.
     return [" " * name.startswith("_") + name for name in names]
 
 
-def _n_series(fit: Fit) -> int:
-    return 1 if fit.layout.group is None else fit.layout.analyses
-
-
-def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats) -> None:
+def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats, outcome: str) -> None:
     upright = _upright(labels)
     factor = fit.layout.group or fit.layout.by
     groups, values = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
@@ -119,5 +136,5 @@ def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats) -> None:
     ends = (-0.5, len(labels) - 0.5)
     ax.set(**{"xlim": ends} if upright else {"ylim": ends[::-1]})
     groups.set_label_text("" if factor is None else literal(factor.name, 30))
-    values.set_label_text(literal(wording.outcome_name(fit), 30))
+    values.set_label_text(literal(outcome, 30))
     heading(ax, title)

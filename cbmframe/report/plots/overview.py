@@ -9,6 +9,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.records import Fit
+from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.policy import DECISIONS, HIGHER, LOWER, UNDECIDED
 from cbmframe.report import numbers
 from cbmframe.report.plots import wording
@@ -18,19 +19,16 @@ from cbmframe.report.plots.canvas import (
     legend_below,
     literal,
     point_style,
+    ratio_axis,
     tick_labels,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+SIZE = 6.8, 5.0  # inches
 _NAMED = 3  # in each direction
 _MOST_VECTOR_POINTS = 2_000
-
-
-def size(fit: Fit) -> tuple[float, float]:
-    """Inches."""
-    return 6.8, 5.0
 
 
 def draw(fit: Fit, ax: "Axes") -> None:
@@ -38,17 +36,23 @@ def draw(fit: Fit, ax: "Axes") -> None:
     family = fit.family
     rows = np.flatnonzero(family.computable)
     x, y = family.estimates.estimate[rows], _height(ax, family.estimates.se[rows], rows)
-    null, least = family.hypotheses.first_null, family.hypotheses.min_effect
-    _widen_the_centre(ax, x, null)
+    hypotheses, name = fit.hypotheses, wording.estimate_name(fit, rows)
+    if not hypotheses.is_uniform:
+        x, name, hypotheses = family.statistic[rows], "Standard errors from the null", Hypotheses()
+    elif wording.are_ratios(fit, rows):
+        ratio_axis(ax)
+    _widen_the_centre(ax, x, hypotheses.first_null)
     handles = _points(ax, x, y, fit.decision[rows])
-    ax.axvline(null, **guide_style() | {"zorder": 3})
-    if least is not None:
+    ax.axvline(hypotheses.first_null, **guide_style() | {"zorder": 3})
+    if hypotheses.has_margin:
         style = guide_style(dashed=True) | {"zorder": 3}
-        handles += [ax.axvline(null + side * least, **style) for side in (-1, 1)][:1]
+        handles += [ax.axvline(float(end), **style) for end in (hypotheses.low, hypotheses.high)][
+            :1
+        ]
     ax.invert_yaxis()
     ax.margins(x=0.12)
     _name_strongest(ax, fit, rows, x, y)
-    ax.set_xlabel(literal(wording.estimate_name(fit) + wording.shared_contrast(fit), 70))
+    ax.set_xlabel(literal(name + wording.shared_contrast(fit), 70))
     by = "" if fit.layout.by is None else f" by {fit.layout.by.name}"
     title = numbers.counted(fit.layout.size, "comparison") + by + wording.uncomputed(fit)
     heading(ax, literal(title, 70))

@@ -1,5 +1,8 @@
 """What the axes of a family's plots are called, in the user's own column names."""
 
+import numpy as np
+
+from cbmframe.arrays import Ints
 from cbmframe.comparisons.records import Fit
 from cbmframe.report import numbers
 from cbmframe.tables.labels import label_text
@@ -7,27 +10,38 @@ from cbmframe.tables.labels import label_text
 _NAMED_OUTCOMES = 3
 
 
-def outcome_name(fit: Fit) -> str:
-    """The measured column, or a few of them."""
-    outcomes = fit.layout.outcomes
+def outcome_name(fit: Fit, analyses: Ints) -> str:
+    """The measured column of some analyses, or a few of them."""
+    outcomes = fit.layout.outcomes[np.unique(analyses % len(fit.layout.outcomes))]
     if len(outcomes) > _NAMED_OUTCOMES:
         return "each outcome"
     return ", ".join(map(label_text, outcomes))
 
 
-def estimate_name(fit: Fit) -> str:
-    """What was estimated, such as "Difference in mean len"."""
-    layout, sample = fit.layout, fit.sample
-    if sample is None:
+def are_ratios(fit: Fit, rows: Ints) -> bool:
+    """Whether a logarithmic axis suits these comparisons."""
+    positive = not (fit.family.estimates.estimate[rows] <= 0).any()
+    return positive and bool(np.all(fit.hypotheses.take(rows).scale == "ratio"))
+
+
+def estimate_name(fit: Fit, rows: Ints) -> str:
+    """What some comparisons estimate, such as "Difference in mean len"."""
+    layout, sample, hypotheses = fit.layout, fit.sample, fit.hypotheses.take(rows)
+    if sample is None or len(np.unique(hypotheses.scale)) > 1:
         return "Estimate"
-    outcome = outcome_name(fit)
-    if layout.group is None:
-        return f"Mean of {outcome}"
-    if sample.is_paired:
-        return f"Mean paired difference in {outcome}"
+    outcome = outcome_name(fit, rows // layout.shape[2])
     mean = "mean" if sample.adjustment is None else "adjusted mean"
+    if np.all(hypotheses.scale == "ratio"):
+        if np.all(hypotheses.log_unit):
+            return f"Ratio of geometric means, from {outcome}"
+        return f"Ratio of {mean}s of {outcome}"
+    unit = ", in SDs" * bool(np.all(hypotheses.scale == "standardized"))
+    if layout.group is None:
+        return f"Mean of {outcome}{unit}"
+    if sample.is_paired:
+        return f"Mean paired difference in {outcome}{unit}"
     noun = {"trend": "Fitted rise", "custom": "Contrast"}.get(layout.contrasts.kind, "Difference")
-    return f"{noun} in {mean} {'of ' * (len(layout.outcomes) > _NAMED_OUTCOMES)}{outcome}"
+    return f"{noun} in {mean} {'of ' * (outcome == 'each outcome')}{outcome}{unit}"
 
 
 def shared_contrast(fit: Fit) -> str:
