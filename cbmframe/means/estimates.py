@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -97,8 +97,10 @@ class Question:
 class Pivot(ABC):
     """How surprising the data would be at any true effect. Fields run over the comparisons."""
 
-    #: Whether the estimate has a density, which "equal" needs where there is no minimum effect.
-    continuous: ClassVar[bool] = True
+    @property
+    def continuous(self) -> bool:
+        """Whether the estimate has a density, which "equal" needs with no minimum effect."""
+        return True
 
     @abstractmethod
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
@@ -111,9 +113,26 @@ class Pivot(ABC):
     def __getitem__(self, rows: Index) -> Self:
         return self.take(rows)  # so that one pivot may be a field of another
 
-    def for_ratio(self) -> "Pivot | None":
-        """This law's own pivot for the ratio of the two means. Without one, Fieller's serves."""
+    def bounds(self) -> tuple[Values, Values]:
+        """The least and greatest effects that are possible."""
+        return -math.inf, math.inf
+
+    def grown(self, factor: Floats) -> Self | None:
+        """The pivot of samples `factor` times as large, where Student's law is no guide to it."""
         return None
+
+    def for_ratio(self) -> "Ratio | None":
+        """This law's own ratio of the two means. Without one, Fieller's pivot serves."""
+        return None
+
+
+class Ratio(NamedTuple):
+    """A ratio's pivot and estimate. `unbounded` marks those whose reference is 0."""
+
+    pivot: Pivot
+    estimate: Floats
+    se: Floats
+    unbounded: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +169,33 @@ class Estimates:
         for rows, _ in self.pivots:
             plain[rows] = False
         return plain
+
+    def replacing(
+        self, rows: Ints, pivot: Pivot, estimate: Floats, se: Floats, df: Floats, n: Floats
+    ) -> Self:
+        """The estimates with some found in another way, to which earlier notes do not apply."""
+        given = {
+            "estimate": estimate,
+            "se": se,
+            "df": df,
+            "n": n,
+            "equal_df": df,
+            "variance_df": df,
+        }
+        changed: dict[str, Any] = {}
+        for name, values in given.items():
+            if (column := getattr(self, name)) is not None:
+                changed[name] = np.array(column, np.float64)
+                changed[name][rows] = values
+        kept = np.ones(len(self.se), np.bool_)
+        kept[rows] = False
+        pivots = [(own[kept[own]], each.take(kept[own])) for own, each in self.pivots]
+        notes = [
+            note if note.rows is None else replace(note, rows=note.rows & kept)
+            for note in self.notes
+        ]
+        bare = replace(self, **changed, pivots=(*pivots, (rows, pivot)), notes=())
+        return bare.noting(*notes) if kept.any() else bare
 
     def noting(self, *notes: Note) -> Self:
         """The same estimates, with those of the notes that apply to some comparison."""

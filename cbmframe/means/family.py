@@ -22,8 +22,9 @@ from cbmframe.means.effects import (
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot, Values
 from cbmframe.means.laws.base import StudentPivot
 from cbmframe.means.pivots import attained_by_pivot, interval_by_pivot
-from cbmframe.means.policy import UNDECIDED, Policy
+from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED, Policy
 from cbmframe.means.rule import Decisions, Rule
+from cbmframe.means.scales import SilentPivot
 
 LARGEST_GROWTH = 1000.0
 _GROWTHS = np.geomspace(1.1, LARGEST_GROWTH, 72)
@@ -117,6 +118,33 @@ class Family:
             if (known := self.computable[rows]).any():
                 yield rows[known], pivot.take(known)
 
+    def _attained(self, rows: Ints, pivot: Pivot, rule: Rule) -> tuple[Floats, Floats, Floats]:
+        hypotheses, df = self.hypotheses.take(rows), self.estimates.df[rows]
+        return attained_by_pivot(pivot, rule, hypotheses, self._bounded(rows), df)
+
+    @cached_property
+    def _judged(self) -> list[tuple[Ints, tuple[Floats, Floats, Floats]]]:
+        return [
+            (rows, self._attained(rows, pivot, self.rule_of(rows)))
+            for rows, pivot in self._pivots()
+        ]
+
+    @cached_property
+    def counted(self) -> Bools:
+        """The comparisons of counts, whose estimates have no density."""
+        counted = np.zeros(len(self.share), np.bool_)
+        for rows, pivot in self.estimates.pivots:
+            counted[rows] = not (pivot.continuous or isinstance(pivot, SilentPivot))
+        return counted & self.computable
+
+    @cached_property
+    def score(self) -> Floats:
+        """The statistic to report. For counts, it is the one that has their tail at the null."""
+        score = self.statistic.copy()
+        for rows, (_, _, matched) in self._judged if self.counted.any() else ():
+            score[rows] = np.where(self.counted[rows], matched + 0.0, score[rows])
+        return score
+
     def decide(self) -> Decisions:
         """Decide each comparison at its share. One that cannot be computed has a leaning of -1."""
         made = self.rule.decide(self.among_computable(self.statistic))
@@ -127,11 +155,8 @@ class Family:
             self.spread(made.levels),
             self.spread(made.posteriors),
         )
-        for rows, pivot in self._pivots():
-            rule, t = self.rule_of(rows), self._bounded(rows)
-            levels, ratios, matched = attained_by_pivot(
-                pivot, rule, self.hypotheses.take(rows), t, self.estimates.df[rows]
-            )
+        for rows, (levels, ratios, matched) in self._judged:
+            rule = self.rule_of(rows)
             made.decision[rows], made.leaning[rows], made.overlap[rows] = rule.choose(ratios)
             made.levels[:, rows] = np.exp(np.minimum(levels, 0.0))
             made.posteriors[:, rows] = rule.posteriors(matched)
@@ -161,7 +186,13 @@ class Family:
                 _, theirs, ours = np.intersect1d(own, rows, assume_unique=True, return_indices=True)
                 student = StudentPivot(estimate, se, df).take(ours)
                 tails = student.tails(found[0, ours])[0], student.tails(found[1, ours])[1]
-                inverted = interval_by_pivot(pivot.take(theirs), tails, estimate[ours], se[ours])
+                part, chosen, claimed = pivot.take(theirs), rows[ours], None
+                if tail is None and len(chosen):
+                    claimed = (
+                        self._attained(chosen, part, self.rule_of(chosen))[1][[HIGHER, LOWER]] <= 0
+                    )
+                null = self.hypotheses.take(chosen).null + np.zeros(len(chosen))
+                inverted = interval_by_pivot(part, tails, estimate[ours], se[ours], null, claimed)
                 found[:, ours] = np.where(np.isinf(found[:, ours]), found[:, ours], inverted)
         ends[:, known] = found
         return ends
@@ -186,6 +217,9 @@ class Family:
             rows = np.full(len(factors), row)
             rule = self.rule_of(rows)
             rule = replace(rule, model=rule.model.grown(factors))
+            for own, pivot in self.estimates.pivots:
+                if row in own and (grown := pivot.take(own.searchsorted(rows)).grown(factors)):
+                    return rule.choose(self._attained(rows, grown, rule)[1])[0]
             return rule.choose(rule.attained(self._bounded(rows) * np.sqrt(factors))[1])[0]
 
         coarse = decisions(_GROWTHS[_STRIDE - 1 :: _STRIDE]) != UNDECIDED

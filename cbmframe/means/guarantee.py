@@ -9,6 +9,7 @@ import numpy as np
 from cbmframe.arrays import Floats
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
+from cbmframe.means.laws.event_chances import family_rates
 from cbmframe.means.partition import decision_rates
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, Policy
 from cbmframe.notes import Note
@@ -107,7 +108,9 @@ def guarantee_of(family: Family, scope: Scope) -> Guarantee:
         family.rule.share,
         estimates.assumes,
         promise_holds(policy, estimates.notes),
-        typical_differences(estimates.se, estimates.n, family.hypotheses),
+        typical_differences(
+            np.where(family.counted, np.nan, estimates.se), estimates.n, family.hypotheses
+        ),
         None if policy.in_alpha_and_beta else _total_rates(family),
     )
 
@@ -115,7 +118,7 @@ def guarantee_of(family: Family, scope: Scope) -> Guarantee:
 def _total_rates(family: Family) -> ErrorRates:
     rule, noise_df = family.rule, family.noise_df()
     if noise_df is None or len(noise_df) <= _MOST_AVERAGED:
-        rates = decision_rates(rule, noise_df).sum(axis=2)
+        rates = family_rates(family).sum(axis=2)
     else:
         # Averaging over each variance is slow, so a spread of standard errors stands for them all.
         order = np.lexsort((family.among_computable(family.estimates.se), rule.share))

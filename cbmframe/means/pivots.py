@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Bools, Floats
 from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.means.effects import MarginEvidence, student_quantile
 from cbmframe.means.estimates import Hypotheses, Pivot
@@ -32,14 +32,60 @@ def attained_by_pivot(
         )
         evidence = MarginEvidence(above, below, pivot.tails(low)[0], pivot.tails(high)[1])
         found = np.where(has_margin, rule.attained(matched, evidence), found)
+        least, most = pivot.bounds()
+        rule.withhold_equal(found[0], found[1], has_margin & (low <= least) & (high >= most))
     return found[0], found[1], matched
 
 
 def interval_by_pivot(
-    pivot: Pivot, log_tails: tuple[Floats, Floats], estimate: Floats, se: Floats
+    pivot: Pivot,
+    log_tails: tuple[Floats, Floats],
+    estimate: Floats,
+    se: Floats,
+    null: Floats,
+    claimed: Bools | None,
 ) -> tuple[Floats, Floats]:
-    """The effects at which the pivot's upper tail, and then its lower, has the given size."""
-    start = np.ones(len(se))
-    down = crossing(lambda s: log_tails[0] - pivot.tails(estimate - s * se)[0], start, low=0.0)
-    up = crossing(lambda s: log_tails[1] - pivot.tails(estimate + s * se)[1], start, low=0.0)
-    return estimate - np.maximum(down, 0.0) * se, estimate + np.maximum(up, 0.0) * se
+    """The effects at which the pivot's upper tail, and then its lower, has the given size.
+
+    The tails of counts jump, and may pass that size twice. So each end is sought on the side of
+    the null that the tail there calls for, or `claimed` if given: "higher", and then "lower".
+    """
+    ends = []
+    for side, (sign, bound) in enumerate(zip((-1.0, 1.0), pivot.bounds(), strict=True)):
+        excess = _Excess(pivot, side, log_tails[side], estimate, sign * se)
+        with np.errstate(over="ignore"):
+            reach = np.maximum(sign * (bound - estimate) / se, 0.0)
+            to_null = np.clip(sign * (null - estimate) / se, 0.0, reach)
+        excluded = log_tails[side] > pivot.tails(null)[side] if claimed is None else claimed[side]
+        excluded = excluded & (to_null > 0)
+        low, high = np.where(excluded, 0.0, to_null), np.where(excluded, to_null, reach)
+        steps = crossing(excess, np.ones(len(se)), low, high).clip(low, high)
+        end = np.where(steps >= reach - 1e-9, bound, estimate + sign * steps * se)
+        beyond = np.nextafter(null, estimate)
+        end = np.where(excluded & (sign * end > sign * beyond), beyond, end)
+        ends.append(np.where(~excluded & (to_null > 0) & (steps <= to_null + 1e-9), null, end))
+    return ends[0], ends[1]
+
+
+class _Excess:
+    """How far a log tail is under its target, some steps from the estimate.
+
+    Tails can be costly, so only those are found anew whose step has changed.
+    """
+
+    def __init__(
+        self, pivot: Pivot, side: int, target: Floats, origin: Floats, step: Floats
+    ) -> None:
+        self._pivot, self._side, self._target = pivot, side, target
+        self._origin, self._step = origin, step
+        self._steps, self._values = np.full((2, len(step)), np.nan)
+
+    def __call__(self, steps: Floats) -> Floats:
+        if (new := steps != self._steps).any():
+            effect = (self._origin + steps * self._step)[new]
+            excess = self._target[new] - self._pivot.take(new).tails(effect)[self._side]
+            self._steps[new], self._values[new] = (
+                steps[new],
+                np.where(np.abs(excess) < 1e-11, 0.0, excess),
+            )
+        return self._values.copy()

@@ -5,7 +5,7 @@ Each is a quotient top/bottom. At a true quotient θ, top − θ·bottom has mea
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from cbmframe.reduction.records import Sample
 _UNCLEAR = (
     "The reference's mean is not clearly above 0 in {which}, so the ratio could be anything and "
     'is undecided. scale="difference" needs no such mean.'
+)
+_NO_REFERENCE = (
+    "The reference has no events in {which}, so the ratio has no upper limit. Its estimate adds "
+    "half an event to each group; the decision and the interval do not."
 )
 
 
@@ -38,6 +42,10 @@ class QuotientPivot(Pivot):
     top_variance: Floats
     slope: Floats
     noise: Floats
+
+    @property
+    def continuous(self) -> bool:
+        return self.inner.continuous
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         size = np.maximum(np.abs(effect), 1.0)  # so that a huge effect's square cannot overflow
@@ -64,7 +72,9 @@ class SilentPivot(Pivot):
 
     zeros: Floats
 
-    continuous: ClassVar[bool] = False
+    @property
+    def continuous(self) -> bool:
+        return False
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         return self.zeros, self.zeros
@@ -120,23 +130,27 @@ class Rescaling:
         unclear = self.ratio & ~(positive < np.log(tail / 2)) & differences.usable
 
         pivots: list[tuple[Ints, Pivot]] = []
+        unbounded = np.zeros(len(se), np.bool_)
         for rows, inner in _every_pivot(differences, is_quotient | self.geometric):
-            own = inner.for_ratio()
+            own = inner.for_ratio() if (taken := self.ratio[rows]).any() else None
             if own is not None:
-                unclear[rows] = False
+                unclear[rows], unbounded[rows] = False, own.unbounded & taken
+                estimate[rows[taken]], se[rows[taken]] = own.estimate[taken], own.se[taken]
             fields = (each[rows] for each in (differences.estimate, differences.se, *self.quotient))
             fieller = QuotientPivot(inner, *fields)
             for marked, pivot in (
                 (~(is_quotient | self.geometric), inner),
                 (self.geometric, GeometricPivot(inner, unit[rows])),
                 (self.standardized, fieller),
-                (self.ratio & ~unclear, own or fieller),
+                (self.ratio & ~unclear, fieller if own is None else own.pivot),
                 (unclear, SilentPivot(np.zeros(len(rows)))),
             ):
                 if (kept := marked[rows]).any():
                     pivots.append((rows[kept], pivot.take(kept)))
         found = replace(differences, estimate=estimate, se=se, pivots=tuple(pivots))
-        return found.noting(Note("caution", _UNCLEAR, unclear))
+        return found.noting(
+            Note("caution", _UNCLEAR, unclear), Note("caution", _NO_REFERENCE, unbounded)
+        )
 
 
 def _every_pivot(estimates: Estimates, needed: Bools) -> list[tuple[Ints, Pivot]]:
