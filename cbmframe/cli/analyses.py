@@ -21,6 +21,7 @@ _COMMANDS = {
         """\
   y ~ group                  compare the groups' means of y
   y ~ group + block + age    the same, adjusted for further columns
+  y ~ a * b                  each factor's means, and their interaction
   y ~ group | gene           one analysis for each gene, in one family
   y1 + y2 ~ group            several outcomes in one family""",
         """\

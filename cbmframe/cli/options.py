@@ -25,15 +25,19 @@ _ALPHA = Option("alpha", "P", values.number, "bound on the chance of a false cla
 
 ANOVA = (
     Option("contrasts", "KIND", values.contrasts,
-           "auto (default), successive, all, control, trend, or named weights: "
-           '"drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1"'),
+           "auto (default), successive, all, control, trend, by column: dose=trend, or named "
+           'weights: "drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1"'),
 )
 DIRECTIONAL = (
     Option("paired", "COLUMN", str, "the column that identifies pairs"),
 )
 DECISION = (
-    Option("order", "A,B,C", values.labels, "the groups in order, the reference first"),
-    Option("control", "GROUP", str, "the reference: compare every other group with this one"),
+    Option("compare", "TERMS", values.labels,
+           "the terms to compare: N,P,N:P (default: the first, and what it interacts with)"),
+    Option("order", "A,B,C", values.by_column(values.labels, ":"),
+           'the groups in order, the reference first, or by column: "tension: L,M,H"'),
+    Option("control", "GROUP", values.by_column(str, "="),
+           "the reference: compare every other group with this one; or by column: wool=A"),
     Option("min_effect", "X", values.by_outcome(values.margin),
            "the smallest difference that matters: 2, or a range: 0.8,1.25, or a lift: 10%%, or "
            'by outcome: "bought=5%%; revenue=-1,2"'),
@@ -153,7 +157,19 @@ def add_estimator_options(parser: ArgumentParser, command: str) -> None:
 
 def estimator_options(arguments: Namespace, command: str) -> dict[str, Any]:
     """The keywords for that command's estimator."""
-    return given(arguments, (each for group in GROUPS[command].values() for each in group))
+    found = given(arguments, (each for group in GROUPS[command].values() for each in group))
+    for name, value in found.items():
+        if isinstance(value, values.ByColumn):
+            found[name] = dict(value) if _are_columns(value, arguments.formula) else value.plain
+    return found
+
+
+def _are_columns(names: Iterable[str], formula: str) -> bool:
+    """Labels may hold a colon or an equals sign too, so the formula decides what was meant."""
+    from cbmframe.formula.parser import parse_formula
+
+    right = parse_formula(formula).right
+    return any(part.name in names for term in right for part in term.parts)
 
 
 def add_file_options(parser: ArgumentParser) -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -28,6 +29,31 @@ def labels(text: str) -> Any:
         return _json(text) if _is_json(text) else _items(text)
     except ArgumentTypeError:  # labels such as [control] are not JSON
         return _items(text)
+
+
+class ByColumn(dict[str, Any]):
+    """Values by column, unless the names prove to be no columns: then the text means `plain`."""
+
+    plain: Any = None
+
+
+def by_column(read: Callable[[str], Any], mark: str) -> Callable[[str], Any]:
+    """A reader that also takes "a: x,y; b: z,w" or "a=x; b=z", as `mark` says."""
+
+    def one_or_each(text: str) -> Any:
+        if text.lstrip().startswith("{") and isinstance(found := labels(text), dict):
+            return found
+        is_list = mark == "=" and ";" not in text and text.count("=") > 1
+        parts = _items(text) if is_list else [part for part in text.split(";") if part.strip()]
+        pairs = [part.partition(mark) for part in parts]
+        names = [name.strip() for name, seen, _ in pairs if seen and name.strip()]
+        if not pairs or len(set(names)) < len(pairs) or _is_json(text):
+            return read(text)
+        found = ByColumn((name.strip(), read(value.strip())) for name, _, value in pairs)
+        found.plain = read(text)
+        return found
+
+    return one_or_each
 
 
 def mapping(text: str) -> Any:
@@ -92,9 +118,11 @@ def weights(text: str) -> Any:
 
 
 def contrasts(text: str) -> Any:
-    """trend, or "drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1" """
+    """trend, or dose=trend, or "drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1" """
     if _is_json(text):
         return _json(text)
+    if re.fullmatch(r"(?:[^=:;,]+=\s*[a-z]+\s*[;,]?)+", text):
+        return by_outcome(str)(text)
     return _named_mappings(text, "drugs: a=0.5,b=0.5,placebo=-1") if "=" in text else text
 
 

@@ -1,5 +1,6 @@
 """Decide a sample or ready-made estimates, and say why any comparison cannot be computed."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,12 +9,13 @@ from cbmframe.arrays import Labels
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
-from cbmframe.errors import DataError, quoted
+from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.limits import check_comparisons
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimates import Estimates
 from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.linear import adjusted
+from cbmframe.means.estimation.pooled import KnownSd, Pooled
 from cbmframe.means.family import Family
 from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
@@ -32,6 +34,10 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
     check_comparisons(layout.size, "Use fewer groups, outcomes or '|' labels.")
     procedure = specification.procedure_for(layout)
     sample = adjusted(sample)
+    if sample.adjustment is not None and not isinstance(procedure.estimation, Pooled | KnownSd):
+        if specification.options["variance"] != "auto":
+            raise OptionError("A linear model has one variance. Leave variance out.")
+        procedure = replace(procedure, estimation=Pooled())
     family = procedure.family_of(sample, layout.contrasts if sample.is_grouped else single_mean())
     return _decided(specification, procedure, sample, layout, family, notes)
 

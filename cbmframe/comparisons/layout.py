@@ -1,6 +1,6 @@
 """What each comparison of a family is called."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, SupportsInt
@@ -9,11 +9,13 @@ import numpy as np
 
 from cbmframe import checks
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
+from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import OptionError, listed, quoted, suggestion
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.multiplicity.shares import Weights
 from cbmframe.notes import Note
-from cbmframe.tables.labels import Factor, find_labels, label_text
+from cbmframe.reduction.cells import cells_of
+from cbmframe.tables.labels import Factor, find_labels, label_text, objects
 
 _NO_LABELS = np.empty(0, object)
 
@@ -22,13 +24,15 @@ _NO_LABELS = np.empty(0, object)
 class Layout:
     """Comparisons run through the contrasts, within each outcome, within each `by` label.
 
-    An *analysis* is one outcome at one `by` label.
+    An *analysis* is one outcome at one `by` label. In a factorial the groups are its cells, and
+    the contrasts run through its `terms`.
     """
 
     by: Factor | None
     outcomes: Labels
     group: Factor | None
     contrasts: Contrasts
+    terms: tuple[ComparedTerm, ...] = ()
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
@@ -46,6 +50,25 @@ class Layout:
     def size(self) -> int:
         return self.analyses * self.shape[2]
 
+    @property
+    def verdicts_each(self) -> int:
+        """How many verdicts an analysis has."""
+        return len(self.terms) or 1
+
+    @cached_property
+    def term_of(self) -> Ints:
+        """Each contrast's position in `terms`."""
+        return np.arange(len(self.terms)).repeat([len(term.sides) for term in self.terms])
+
+    @cached_property
+    def factors(self) -> tuple[tuple[Factor, Ints], ...]:
+        """The factors whose combinations are the groups, with each group's level."""
+        if self.group is None:
+            return ()
+        factors = cells.factors if (cells := cells_of(self.group)) else (self.group,)
+        levels = np.indices([len(each.labels) for each in factors]).reshape(len(factors), -1)
+        return tuple(zip(factors, levels, strict=True))
+
     def by_analysis(self, columns: Mapping[str, Column], repeats: int = 1) -> dict[str, Column]:
         """Columns with `repeats` rows for each analysis, led by its labels."""
         n_by, n_outcomes, _ = self.shape
@@ -53,22 +76,39 @@ class Layout:
         table = {"outcome": CodedColumn(self.outcomes, _tiled(outcome, n_by)), **columns}
         if self.by is None:
             return table
-        name = f"{self.by.name}_" if self.by.name in table else self.by.name
         codes = np.arange(n_by).repeat(n_outcomes * repeats)
-        return {name: CodedColumn(self.by.labels, codes), **table}
+        return {_free(self.by.name, table): CodedColumn(self.by.labels, codes), **table}
+
+    def by_term(
+        self, columns: Mapping[str, Column], terms: Ints | None = None
+    ) -> dict[str, Column]:
+        """Columns with a row in each analysis for each of `terms`, or else for each verdict."""
+        if not self.terms:
+            return self.by_analysis(columns, 1 if terms is None else len(terms))
+        terms = np.arange(len(self.terms)) if terms is None else terms
+        names = objects([term.name for term in self.terms])
+        first = {"term": CodedColumn(names, _tiled(terms, self.analyses))}
+        return first | self.by_analysis({**first, **columns}, len(terms))
 
     def by_group(self, columns: Mapping[str, Column]) -> dict[str, Column]:
         """Columns with a row for each group of each analysis, led by its labels."""
         labels = _NO_LABELS if self.group is None else self.group.labels
         codes = np.arange(len(labels)) if len(labels) else np.array([-1])
         group = CodedColumn(labels, _tiled(codes, self.analyses))
-        return self.by_analysis({"group": group, **columns}, len(codes))
+        table: dict[str, Column] = {"group": group, **columns}
+        for factor, levels in self.factors[::-1] if len(self.factors) > 1 else ():
+            name = _free(factor.name, {"outcome", *table})
+            table = {name: CodedColumn(factor.labels, _tiled(levels, self.analyses)), **table}
+        return self.by_analysis(table, len(codes))
 
     def by_comparison(self, columns: Mapping[str, Column], repeats: int = 1) -> dict[str, Column]:
         """Columns with `repeats` rows for each comparison, led by its labels."""
         contrasts, none = self.contrasts, np.full(len(self.contrasts), -1, np.int8)
         sides: list[tuple[Labels, Ints]] = [(_NO_LABELS, none)] * 2
-        if contrasts.names:
+        if self.terms:
+            texts = zip(*(pair for term in self.terms for pair in term.sides), strict=True)
+            sides = [(objects(each), np.arange(len(contrasts))) for each in texts]
+        elif contrasts.names:
             sides[0] = np.array(contrasts.names, object), np.arange(len(contrasts))
         elif self.group is not None:
             sides = [(self.group.labels, contrasts.groups[:, side]) for side in (1, 0)]
@@ -77,7 +117,7 @@ class Layout:
             for labels, codes in sides
         )
         keys = {"group": group, "reference": reference, **columns}
-        return self.by_analysis(keys, len(contrasts) * repeats)
+        return self.by_term(keys, (self.term_of if self.terms else none).repeat(repeats))
 
     def checked_row(self, comparison: object) -> int:
         """The row that a user's `comparison` names."""
@@ -98,32 +138,36 @@ class Layout:
 
     def headings(self) -> tuple[str, ...]:
         """A heading for each part of `names`."""
-        by, group = (factor and factor.name for factor in (self.by, self.group))
-        return self._shown(by or "", "Outcome", group or "")
+        return self._headings(("Term", "Comparison")) if self.terms else self.group_headings()
 
     def names(self, row: SupportsInt) -> tuple[str, ...]:
         """The labels that tell one comparison from the others."""
         analysis, contrast = divmod(int(row), self.shape[2])
-        return self._names(analysis, self.contrast_name(contrast))
+        term = [self.terms[self.term_of[contrast]].name] if self.terms else []
+        name = [] if self.group is None else [self.contrast_name(contrast)]
+        return (*self.analysis_names(analysis), *term, *name)
+
+    def group_headings(self) -> tuple[str, ...]:
+        """A heading for each part of `group_names`."""
+        return self._headings(factor.name for factor, _ in self.factors)
 
     def group_names(self, analysis: int, group: int) -> tuple[str, ...]:
-        """The same for one group of one analysis."""
-        return self._names(
-            analysis, "" if self.group is None else label_text(self.group.labels[group])
-        )
+        """The labels that tell one group of one analysis from the others."""
+        labels = (label_text(factor.labels[levels[group]]) for factor, levels in self.factors)
+        return (*self.analysis_names(analysis), *labels)
 
-    def _names(self, analysis: int, last: str) -> tuple[str, ...]:
+    def analysis_names(self, analysis: int) -> tuple[str, ...]:
+        """The labels that tell one analysis from the others."""
         by, outcome = divmod(analysis, self.shape[1])
-        return self._shown(
-            "" if self.by is None else label_text(self.by.labels[by]),
-            label_text(self.outcomes[outcome]),
-            last,
-        )
+        label = "" if self.by is None else label_text(self.by.labels[by])
+        return self._shown(label, label_text(self.outcomes[outcome]))
 
-    def _shown(self, by: str, outcome: str, contrast: str) -> tuple[str, ...]:
+    def _headings(self, last: Iterable[str]) -> tuple[str, ...]:
+        return (*self._shown("" if self.by is None else self.by.name, "Outcome"), *last)
+
+    def _shown(self, by: str, outcome: str) -> tuple[str, ...]:
         show_outcome = len(self.outcomes) > 1 or (self.by is None and self.group is None)
-        parts = ((by, self.by), (outcome, show_outcome), (contrast, self.group))
-        return tuple(text for text, shown in parts if shown)
+        return (by,) * (self.by is not None) + (outcome,) * show_outcome
 
     def describe(self, row: SupportsInt) -> str:
         """One comparison's name, for a sentence."""
@@ -157,7 +201,7 @@ class Layout:
 
 
 def _named_weights(weights: Mapping[Any, float], layout: Layout) -> Floats:
-    """Weights by `|` label, by outcome or by contrast: whichever the keys name."""
+    """Weights by `|` label, by outcome, by contrast or by term: whichever the keys name."""
     contrasts = layout.contrasts
     axes: list[tuple[int, Labels]] = [(1, layout.outcomes)]
     if layout.by is not None:
@@ -166,6 +210,8 @@ def _named_weights(weights: Mapping[Any, float], layout: Layout) -> Floats:
         axes.append((2, np.array([layout.contrast_name(c) for c in range(len(contrasts))], object)))
         if contrasts.kind in ("successive", "control"):
             axes.append((2, layout.group.labels[contrasts.groups[:, 1]]))
+    if layout.terms:
+        axes.append((3, objects([term.name for term in layout.terms])))
     matches: list[Ints] = [np.array(find_labels(labels, list(weights))) for _, labels in axes]
     best = max(range(len(axes)), key=lambda i: ((matches[i] >= 0).sum(), len(axes[i][1])))
     (axis, labels), found = axes[best], matches[best]
@@ -180,8 +226,15 @@ def _named_weights(weights: Mapping[Any, float], layout: Layout) -> Floats:
     if np.isnan(values).any():
         missing = listed(map(label_text, labels[np.isnan(values)]))
         raise OptionError(f"multiplicity needs a weight for every label. Add {missing}.")
+    if axis == 3:
+        axis, values = 2, values[layout.term_of]
     others = tuple(each for each in range(3) if each != axis)
     return np.broadcast_to(np.expand_dims(values, others), layout.shape).ravel()
+
+
+def _free(name: str, taken: Container[str]) -> str:
+    """A user's column name, changed if it is one of a table's own."""
+    return _free(f"{name}_", taken) if name in taken else name
 
 
 def _tiled(codes: Ints, times: int) -> Ints:

@@ -144,6 +144,12 @@ def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
 def _plan(
     specification: Specification, sd: object, comparisons: float, n: object
 ) -> tuple[PlannedComparison, Factor | None]:
+    if specification.formula.is_factorial:
+        raise OptionError(
+            "A plan covers one contrast among known groups, not a factorial. Plan 'y ~ cell' with "
+            'that contrast, as in contrasts={"a:b": {"11": 1, "12": -1, "21": -1, "22": 1}}, and '
+            "pass the size of the family as comparisons."
+        )
     if len(specification.formula.right) > 1:
         raise OptionError(
             "A plan cannot foresee what covariates will explain. Leave them out of the formula, "

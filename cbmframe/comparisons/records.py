@@ -1,5 +1,6 @@
 """The frozen records behind results. Reports read these, and compute nothing themselves."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,13 +8,13 @@ import numpy as np
 
 from cbmframe.arrays import CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.errors import CbmError
+from cbmframe.errors import CbmError, listed
 from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Guarantee, guarantee_of, promise_holds
 from cbmframe.means.partition import Partition, partition
-from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED
+from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.rule import Decisions
 from cbmframe.notes import Note
@@ -45,11 +46,14 @@ class Decided:
         return True
 
     def verdicts(self) -> CodedColumn:
-        """One for each analysis."""
+        """One for each analysis, or for each of its terms."""
         if not self.is_anova:
             return CodedColumn(DECISION_LABELS, self.decision)
         table = self.decision.reshape(self.layout.analyses, -1)
-        return CodedColumn(_VERDICT_LABELS, anova_verdicts(table, self.layout.contrasts.kind))
+        if not self.layout.terms:
+            return CodedColumn(_VERDICT_LABELS, anova_verdicts(table, self.layout.contrasts.kind))
+        codes = [anova_verdicts(table[:, term.rows], term.kind) for term in self.layout.terms]
+        return CodedColumn(_VERDICT_LABELS, np.transpose(codes).ravel())
 
     @property
     def verdict(self) -> str:
@@ -114,7 +118,7 @@ class Fit(Decided):
     @cached_property
     def notes(self) -> tuple[Note, ...]:
         """Those on the data and the options, then the method's, then those on the decisions."""
-        found = (self._overlap(), self._withheld(), self._gradual())
+        found = (self._overlap(), self._withheld(), self._gradual(), *self._averaged())
         later = [note for note in found if note and (note.rows is None or note.rows.any())]
         return (*self.first_notes, *self.family.estimates.notes, *later)
 
@@ -150,3 +154,19 @@ class Fit(Decided):
             "stronger there, but choose it before seeing the data.",
             self.decision == UNDECIDED,
         )
+
+    def _averaged(self) -> Iterator[Note]:
+        """A warning for each decided interaction, against reading the terms within it alone."""
+        terms, claims = self.layout.terms, np.isin(self.decision, (LOWER, HIGHER))
+        claims = claims.reshape(self.layout.analyses, -1)
+        for outer in terms:
+            found = np.asarray(claims[:, outer.rows].any(axis=1))
+            inner = [each.name for each in terms if each.term.lies_within(outer.term)]
+            if inner and found.any():
+                where = f" in {found.sum():,} of {len(found):,} analyses" * (len(found) > 1)
+                yield Note(
+                    "caution",
+                    f"The interaction {outer.name} is real{where}. So the rows of "
+                    f"{listed(inner)} are averages of effects that differ, and may hold at no "
+                    'single level. Read them with plot(kind="interaction").',
+                )

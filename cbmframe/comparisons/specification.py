@@ -1,7 +1,7 @@
 """All that an estimator's options say, in a form that fits, plans and monitors can act on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Literal, TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 from cbmframe.arrays import ByGroup, Floats
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.outcomes import OutcomeOptions, each_outcome
+from cbmframe.comparisons.terms import factorial_contrasts
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import Term
@@ -21,6 +22,7 @@ from cbmframe.means.estimation.published import SplitSample, Stein
 from cbmframe.means.policy import HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
+from cbmframe.reduction.cells import cells_of
 from cbmframe.reduction.records import Request
 from cbmframe.tables.by_group import by_group, positions
 from cbmframe.tables.labels import Factor, find_labels, label_text, match_label, objects
@@ -55,6 +57,10 @@ class ContrastChoice:
         if self.control is not None:
             return make.versus_control(2, match_label(group, self.control, "control"))
         return make.successive(2)
+
+    def among_levels(self, factor: Factor, notes: list[Note]) -> Contrasts:
+        """The contrasts among the levels of one factor of several."""
+        return self.among(factor, 1, notes)
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,11 @@ class AnovaContrasts(ContrastChoice):
             )
         return make.trend(k) if kind == "trend" else make.successive(k)
 
+    def among_levels(self, factor: Factor, notes: list[Note]) -> Contrasts:
+        # Two levels have one difference, whatever kind was asked of all the factors.
+        is_pair = len(factor.labels) == 2 and isinstance(self.kind, str)
+        return (replace(self, kind="auto") if is_pair else self).among(factor, 1, notes)
+
 
 def _custom(contrasts: NamedContrasts, group: Factor) -> Contrasts:
     matrix = np.zeros((len(contrasts), len(group.labels)))
@@ -114,6 +125,8 @@ class Specification:
     """Options that name labels are not yet in `procedure`: see `procedure_for`.
 
     `idle` says why each of some options has no effect. `options` holds them all, for saving.
+    `contrasts` are the first factor's, and `factor_contrasts` each one's by name. `chosen_columns`
+    are those that control or contrasts name.
     """
 
     estimator: str
@@ -125,6 +138,8 @@ class Specification:
     procedure: Procedure
     idle: Mapping[str, str]
     options: Mapping[str, Any]
+    factor_contrasts: Mapping[str, ContrastChoice] = field(default_factory=dict)
+    chosen_columns: tuple[str, ...] = ()
 
     @property
     def formula(self) -> Formula:
@@ -142,8 +157,27 @@ class Specification:
     ) -> Layout:
         """The comparisons that these labels give."""
         analyses = len(outcomes) * (1 if by is None else len(by.labels))
-        contrasts = self.contrasts.among(group, analyses, notes)
-        return Layout(by, objects(outcomes), group, contrasts)
+        cells = cells_of(group)
+        if cells is None:
+            self._check_chosen([] if group is None else [group.name])
+            contrasts = self.contrasts.among(group, analyses, notes)
+            return Layout(by, objects(outcomes), group, contrasts)
+        places = sorted({place for term in cells.crossing.compared for place in term.factors})
+        factors = {place: cells.factors[place] for place in places}
+        self._check_chosen([factor.name for factor in factors.values()])
+        own = {
+            place: self.factor_contrasts[factor.name].among_levels(factor, notes)
+            for place, factor in factors.items()
+        }
+        return Layout(by, objects(outcomes), cells, *factorial_contrasts(cells, own, analyses))
+
+    def _check_chosen(self, compared: list[str]) -> None:
+        for name in self.chosen_columns:
+            if name not in compared:
+                raise OptionError(
+                    f"control or contrasts names {quoted(name)}, whose levels are not compared. "
+                    f"Add it to compare=, as in compare={[*compared, name]}."
+                )
 
     def procedure_for(self, layout: Layout) -> Procedure:
         """The procedure, with the options that name labels put in the layout's order."""
@@ -182,7 +216,13 @@ def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layo
                 'A ratio, which scale="ratio" or a min_effect in percent asks for, needs a '
                 "reference group. For one mean, give null and min_effect in the outcome's units."
             )
-        if layout.contrasts.kind == "trend":
+        if crossed := [term.name for term in layout.terms if term.is_interaction]:
+            raise OptionError(
+                f"The interaction {quoted(crossed[0])} is no ratio of two means. Take the "
+                "outcome's logarithm, as in 'log(y) ~ a * b', for ratios of ratios, or name only "
+                "the factors in compare=."
+            )
+        if "trend" in (layout.contrasts.kind, *(term.kind for term in layout.terms)):
             raise OptionError(
                 "A trend is no ratio of two means. Take the outcome's logarithm, as in "
                 "'log(y) ~ dose', for the ratio of the last fitted group to the first."

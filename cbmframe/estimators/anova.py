@@ -1,6 +1,7 @@
 """Constrained Bayesian ANOVA."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -24,11 +25,12 @@ class Anova(Estimator[AnovaResult]):
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ group"``, ``"y ~ group + block"`` or ``"y ~ group | gene"``.
+        Such as ``"y ~ group"``, ``"y ~ group + block"``, ``"y ~ a * b"`` or ``"y ~ group | gene"``.
     contrasts : str or mapping, default "auto"
         ``"successive"``, ``"all"``, ``"control"``, ``"trend"``, or named weights such as
         ``{"drugs": {"a": 0.5, "b": 0.5, "placebo": -1}}``. ``"auto"`` is control where one is
-        named, successive where the groups have an order, and otherwise all pairs.
+        named, successive where the groups have an order, and otherwise all pairs. In a
+        factorial, a word covers every factor, and ``{"dose": "trend"}`` chooses by column.
     {options}
 
     Examples
@@ -38,22 +40,22 @@ class Anova(Estimator[AnovaResult]):
     'increasing'
     """
 
-    contrasts: ContrastName | NamedContrasts = "auto"
+    contrasts: ContrastName | NamedContrasts | Mapping[str, ContrastName | NamedContrasts] = "auto"
 
     _result = AnovaResult
 
     def _checked(self) -> dict[str, Any]:
-        return super()._checked() | {"contrasts": _contrasts(self.contrasts)}
+        return super()._checked() | {"contrasts": _contrasts("contrasts", self.contrasts)}
+
+    def _is_by_column(self, name: str) -> bool:
+        if name != "contrasts":
+            return super()._is_by_column(name)
+        return not isinstance(self.contrasts, str) and _names_columns(self.contrasts)
 
     def _check_combination(self) -> None:
         super()._check_combination()
         if self.control is None and self.contrasts == "control":
-            raise OptionError('contrasts="control" needs control= to name the control group.')
-        if self.control is not None and self.contrasts not in ("auto", "control"):
-            raise OptionError(
-                "control compares each group with one, so it cannot be combined with other "
-                "contrasts. Leave one of the two options out."
-            )
+            raise _no_control()
 
     def _check_formula(self, formula: Formula) -> None:
         if not formula.right:
@@ -63,14 +65,42 @@ class Anova(Estimator[AnovaResult]):
             )
         super()._check_formula(formula)
 
-    def _contrast_choice(self) -> ContrastChoice:
-        return AnovaContrasts(self.control, self.contrasts)
+    def _contrast_choice(self, given: Mapping[str, Any]) -> ContrastChoice:
+        control, kind = given.get("control"), given.get("contrasts")
+        if kind == "control" and control is None:
+            raise _no_control()
+        if kind is None:
+            # One word covers every factor, but for those whose control is named by column.
+            own = self.contrasts == "control" or (
+                control is not None and self._is_by_column("control")
+            )
+            kind = self.contrasts if isinstance(self.contrasts, str) and not own else "auto"
+        if control is not None and kind not in ("auto", "control"):
+            raise OptionError(
+                "control compares each group with one, so it cannot be combined with other "
+                "contrasts. Leave one of the two options out."
+            )
+        return AnovaContrasts(control, kind)
 
 
-def _contrasts(value: Any) -> str | dict[str, dict[Any, float]]:
+def _no_control() -> OptionError:
+    return OptionError('contrasts="control" needs control= to name the control group.')
+
+
+def _names_columns(contrasts: Any) -> bool:
+    """Whether a mapping gives each column's contrasts, rather than each contrast's weights."""
+    return any(
+        isinstance(value, str)
+        or (hasattr(value, "items") and any(hasattr(each, "items") for _, each in value.items()))
+        for _, value in contrasts.items()
+    )
+
+
+def _contrasts(name: str, value: Any) -> str | dict[str, Any]:
     if not hasattr(value, "items"):
-        return checks.choice("contrasts", value, get_args(ContrastName))
-    return {str(key): row for key, row in checks.mapping(_weights, "contrasts", value).items()}
+        return checks.choice(name, value, get_args(ContrastName))
+    each = _contrasts if name == "contrasts" and _names_columns(value) else _weights
+    return {str(key): row for key, row in checks.mapping(each, name, value).items()}
 
 
 def _weights(name: str, value: Any) -> dict[Any, float]:

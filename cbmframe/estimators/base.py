@@ -36,8 +36,12 @@ _OPTIONS = """alpha, beta : float, default 0.05
         The law of the outcome. These four options may be mappings by outcome.
     control : label, optional
         The reference group, which every other is compared with.
-    order : sequence, optional
-        The groups in order. Numbers, dates and ordered categories bring their own.
+    compare : str or sequence, optional
+        The terms to compare, such as ``["N", "P", "N:P"]``. By default, the first term and
+        whatever it interacts with.
+    order : sequence or mapping, optional
+        The groups in order, or such lists by column. Numbers, dates and ordered categories bring
+        their own.
     variance : {"auto", "welch", "conservative", "pooled", "split", "stein"}
         How an unknown variance is estimated. ``"auto"`` is Welch's method, with conservative
         degrees of freedom where Satterthwaite's are unreliable, or pooled with covariates.
@@ -102,9 +106,10 @@ class Estimator(Settings, Generic[R]):
                 "Group summaries cannot show how pairs differ. Summarise the differences instead, "
                 "and use the formula 'difference ~ 1' without paired."
             )
-        if request.split is not None or len(request.formula.right) > 1:
-            need = "Adjusting for covariates" if request.split is None else 'variance="split"'
-            raise OptionError(f"{need} needs the rows themselves. Use fit instead of fit_summary.")
+        if request.split is not None:
+            raise OptionError(
+                'variance="split" needs the rows themselves. Use fit instead of fit_summary.'
+            )
         sample = read_summary(summary, request, file_options)
         return self._result(fit_sample(self._specification, sample))
 

@@ -11,6 +11,7 @@ from cbmframe.arrays import ByGroup
 from cbmframe.comparisons.outcomes import ByOutcome, Margin, OutcomeOptions, by_outcome, margin
 from cbmframe.comparisons.specification import ContrastChoice, Specification
 from cbmframe.errors import FormulaError, OptionError, listed, quoted, suggestion
+from cbmframe.formula.crossing import column_named, comparing
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.means.estimates import ScaleName
 from cbmframe.means.estimation.base import Estimation
@@ -66,7 +67,7 @@ class Settings(checks.NamedOptions):
     split: ByGroup = 0.5
     stein_tail: float = 0.05
     multiplicity: MultiplicityName | Weights = "equal"
-    order: Sequence[object] | None = None
+    order: Sequence[object] | Mapping[str, Sequence[object]] | None = None
     as_published: bool = False
     restrictions: float | Mapping[str, float] | None = None
     risk: float | None = None
@@ -76,6 +77,7 @@ class Settings(checks.NamedOptions):
     control: object = None
     scale: ByOutcome[ScaleName] = "difference"
     distribution: ByOutcome[DistributionName] = "auto"
+    compare: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for name, value in self._checked().items():
@@ -104,7 +106,9 @@ class Settings(checks.NamedOptions):
             "split": _split(self.split),
             "stein_tail": _stein_tail(self.stein_tail),
             "multiplicity": _multiplicity(self.multiplicity),
-            "order": checks.optional(_order, "order", self.order),
+            "order": by_outcome(partial(checks.optional, _order), "order", self.order),
+            "control": by_outcome(lambda _, label: label, "control", self.control),
+            "compare": checks.optional(_compare, "compare", self.compare),
             "as_published": checks.flag("as_published", self.as_published),
             "restrictions": _restrictions(self.restrictions, rule),
             "risk": checks.optional(checks.probability, "risk", self.risk),
@@ -137,7 +141,13 @@ class Settings(checks.NamedOptions):
             raise OptionError(
                 f"{[*by_group, 'order'][0]} names groups, but {quoted(formula.text)} has none."
             )
-        if len(formula.right) > 1 and (by_group or self.variance not in ("auto", "pooled")):
+        if formula.compared and formula.right[0] not in formula.compared:
+            for name, value in self._plain_choices().items():
+                raise OptionError(
+                    f"Only interactions are compared, so {name} must say which column it is "
+                    f"for, as in {name}={ {formula.compared[0].parts[0].name: value}!r}."
+                )
+        if _adjusts(self) and (by_group or self.variance not in ("auto", "pooled")):
             option = f"{by_group[0]} by group" if by_group else f'variance="{self.variance}"'
             raise OptionError(
                 f"Adjusting for {quoted(formula.right[1].name)} fits one linear model with one "
@@ -166,7 +176,45 @@ class Settings(checks.NamedOptions):
 
     @cached_property
     def _parsed(self) -> Formula | None:
-        return None if self.formula is None else parse_formula(self.formula)
+        if self.formula is None:
+            return None
+        formula = parse_formula(self.formula)
+        levels: dict[str, Any] = {}
+        for name in ("control", "contrasts", "order"):
+            for column, value in self._by_column(formula, name).items():
+                levels[column] = value if name == "order" else None
+        compare = [self.compare] if isinstance(self.compare, str) else self.compare or ()
+        return comparing(formula, compare, levels)
+
+    def _is_by_column(self, name: str) -> bool:
+        return isinstance(getattr(self, name, None), dict)
+
+    def _by_column(self, formula: Formula, name: str) -> dict[str, Any]:
+        """The value of order, control or contrasts for each column that it names."""
+        given = getattr(self, name) if self._is_by_column(name) else {}
+        return {column_named(formula, name, key): value for key, value in given.items()}
+
+    def _plain_choices(self) -> dict[str, Any]:
+        """The options that list labels, but name no column. They are for the first factor."""
+        given = {name: getattr(self, name, None) for name in ("order", "control", "contrasts")}
+        if isinstance(given["contrasts"], str):
+            del given["contrasts"]
+        return {
+            name: value
+            for name, value in given.items()
+            if value is not None and not self._is_by_column(name)
+        }
+
+    def _by_factor(self) -> dict[str, dict[str, Any]]:
+        """The order, control and contrasts that were given for each column on the right."""
+        if (formula := self._parsed) is None or not formula.right:
+            return {}
+        found: dict[str, Any] = {part.name: {} for term in formula.right for part in term.parts}
+        found[formula.right[0].name] = self._plain_choices()
+        for name in ("order", "control", "contrasts"):
+            for column, value in self._by_column(formula, name).items():
+                found[column][name] = value
+        return found
 
     @property
     def _replacements(self) -> list[str]:
@@ -174,8 +222,8 @@ class Settings(checks.NamedOptions):
         names = ("restrictions", "risk", "multipliers")
         return [name for name in names if getattr(self, name) is not None]
 
-    def _contrast_choice(self) -> ContrastChoice:
-        return ContrastChoice(self.control)
+    def _contrast_choice(self, given: Mapping[str, Any]) -> ContrastChoice:
+        return ContrastChoice(given.get("control"))
 
     def _pair_column(self) -> str | None:
         return None
@@ -200,16 +248,20 @@ class Settings(checks.NamedOptions):
             law,
             _MULTIPLICITIES[how] if isinstance(how, str) else WeightedShares(how),
         )
+        factors = self._by_factor()
+        first = next(iter(factors.values()), self._plain_choices())
         return Specification(
             type(self).__name__,
             self._parsed,
-            self.order,
+            first.get("order"),
             self._pair_column(),
-            self._contrast_choice(),
+            self._contrast_choice(first),
             outcomes,
             procedure,
             self._idle_options(),
             self.__getstate__(),
+            {name: self._contrast_choice(given) for name, given in factors.items()},
+            tuple(name for name, given in factors.items() if given.keys() - {"order"}),
         )
 
     def _idle_options(self) -> dict[str, str]:
@@ -248,7 +300,8 @@ def specification_of(settings: Settings) -> Specification:
 
 
 def _adjusts(settings: Settings) -> bool:
-    return settings._parsed is not None and len(settings._parsed.right) > 1
+    formula = settings._parsed
+    return formula is not None and len(formula.right) > 1 and not formula.is_factorial
 
 
 def _priors(value: Any) -> tuple[float, ...]:
@@ -294,6 +347,15 @@ def _multiplicity(value: Any) -> str | tuple[float, ...] | dict[Any, float]:
         return checks.mapping(checks.positive, "multiplicity", value)
     meaning = f"{listed(_MULTIPLICITIES)}, or a weight for each comparison"
     return checks.several(checks.positive, "multiplicity", value, meaning)
+
+
+def _compare(name: str, value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, str):
+        return value
+    terms = checks.several(lambda _, term: str(term), name, value, "a term, or a list of terms")
+    if not terms:
+        raise OptionError("compare must name at least one term of the formula.")
+    return terms
 
 
 def _order(name: str, value: Any) -> tuple[Any, ...]:

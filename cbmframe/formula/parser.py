@@ -3,7 +3,8 @@
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from operator import attrgetter
 
 from cbmframe import limits
@@ -35,12 +36,23 @@ Sides = tuple[list[Term], list[Term], list[Term]]
 
 @dataclass(frozen=True)
 class Formula:
-    """`left ~ right | by`. `left` is empty for `~ x`, and `right` for `y ~ 1`."""
+    """`left ~ right | by`. `left` is empty for `~ x`, and `right` for `y ~ 1`.
+
+    Options may name the `compared` terms, and the columns that hold `levels`, with any order.
+    """
 
     text: str
     left: tuple[Term, ...]
     right: tuple[Term, ...]
     by: Term | None
+    compared: tuple[Term, ...] = ()
+    levels: Mapping[str, Sequence[object] | None] = field(default_factory=dict, hash=False)
+
+    @property
+    def is_factorial(self) -> bool:
+        """Whether more is compared than the groups of the first term."""
+        crossed = any(self.right[0] in term.interaction_of for term in self.right)
+        return crossed or self.compared not in ((), self.right[:1])
 
 
 def parse_formula(text: str) -> Formula:
@@ -85,14 +97,13 @@ def _distinct(terms: list[Term]) -> tuple[Term, ...]:
     """Each term once; `a:b` and `b:a` are the same."""
     firsts: dict[object, Term] = {}
     for term in terms:
-        parts = term.interaction_of or (term,)
-        firsts.setdefault(frozenset((part.node, part.categorical) for part in parts), term)
+        firsts.setdefault(frozenset((part.node, part.categorical) for part in term.parts), term)
     return tuple(firsts.values())
 
 
 def _check_sides(text: str, left: list[Term], right: list[Term], by: list[Term]) -> None:
     reason = None
-    parts = _distinct([part for term in right[1:] for part in term.interaction_of or [term]])
+    parts = _distinct([part for term in right for part in term.parts])
     if any(isinstance(term.node, float) for term in right):
         reason = _KEEP_INTERCEPT
     elif len(by) > 1 or any(term.interaction_of or not term.columns for term in by):
@@ -106,30 +117,14 @@ def _check_sides(text: str, left: list[Term], right: list[Term], by: list[Term])
         reason = f"{quoted(repeated)} is on the left twice."
     elif len(parts) > len({part.node for part in parts}):
         reason = "A column is used both with and without C(). Choose one."
-    elif right:
-        reason = _fault_of_interactions(right)
+    elif right and right[0].interaction_of:
+        reason = (
+            f"The first term cannot be the interaction {quoted(right[0].name)}. Write "
+            f"{quoted(' * '.join(part.name for part in right[0].parts))} for a factorial. To "
+            "compare the combinations themselves, combine them into one column."
+        )
     if reason:
         raise refusal(text, 0, reason)
-
-
-def _fault_of_interactions(right: list[Term]) -> str | None:
-    compared = right[0]
-    if compared.interaction_of:
-        return (
-            f"The first term is the one compared, and cannot be the interaction "
-            f"{quoted(compared.name)}. To compare combinations, combine them into one column."
-        )
-    for term in right[1:]:
-        if term.interaction_of and set(compared.columns) & set(term.columns):
-            other = next(part for part in term.interaction_of if part != compared)
-            return (
-                f"The interaction {quoted(term.name)} lets the differences between the groups of "
-                f"{quoted(compared.name)} vary with {quoted(other.name)}, so there is no single "
-                f"difference to compare. Write {quoted(f'{compared.name} + {other.name}')} to "
-                f"adjust for it, or {quoted(f'{compared.name} | {other.name}')} for one analysis "
-                "at each of its levels."
-            )
-    return None
 
 
 class _TermReader:
@@ -218,7 +213,7 @@ class _TermReader:
 
 
 def _interaction(first: Term, second: Term) -> Term:
-    parts = _distinct([*(first.interaction_of or [first]), *(second.interaction_of or [second])])
+    parts = _distinct([*first.parts, *second.parts])
     if len(parts) == 1:
         return parts[0]
     name = ":".join(part.name for part in parts)

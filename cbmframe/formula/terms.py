@@ -28,6 +28,11 @@ class Term(NamedTuple):
         return tuple(dict.fromkeys(columns_in(self.node)))
 
     @property
+    def parts(self) -> "tuple[Term, ...]":
+        """What it is the interaction of, or else itself."""
+        return self.interaction_of or (self,)
+
+    @property
     def column(self) -> str | None:
         """The column that it is, or None where it is computed."""
         return self.node if isinstance(self.node, str) else None

@@ -16,13 +16,16 @@ class Contrasts:
     """Row c is Σⱼ weights[c, j]·mean[groups[c, j]].
 
     Pairs hold (reference, group) in each row. Trend and custom rows have `names`; where one uses
-    fewer groups than another, it repeats its first group with a weight of zero.
+    fewer groups than another, it repeats its first group with a weight of zero. Positions
+    past the last group are the groups' slopes. In a factorial, each mean that a row compares is an
+    average of `breadth` groups.
     """
 
     kind: ContrastKind
     groups: Ints
     weights: Floats
     names: tuple[str, ...] = ()
+    breadth: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -38,7 +41,7 @@ class Contrasts:
 
     def terms(self, by_group: Floats) -> Floats:
         """From (analysis, group) to (term, analysis, contrast), so sums are whole-array steps."""
-        return by_group[:, self.groups.T].transpose(1, 0, 2)
+        return by_group.take(self.groups.T, axis=1, mode="wrap").transpose(1, 0, 2)
 
 
 def _pairs(kind: ContrastKind, reference: Ints, group: Ints) -> Contrasts:

@@ -39,6 +39,9 @@ class Procedure:
         """Estimate, share the error rates, and then make the tails safe at those shares."""
         with np.errstate(all="ignore"):
             estimates = self.estimation.estimate(sample, contrasts)
+            if contrasts.breadth is not None:
+                sizes = estimates.n.reshape(-1, len(contrasts)) * contrasts.breadth
+                estimates = replace(estimates, n=sizes.ravel())
             rescaling = rescaling_of(self.hypotheses, self.estimation, sample, contrasts, estimates)
             asked = self.hypotheses if rescaling is None else rescaling.as_differences()
             family = replace(self, hypotheses=asked).family_of_estimates(estimates, share)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from cbmframe.errors import FormulaError
 from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
@@ -20,11 +21,13 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     roles, table = assign_roles(open_source(data, file_options), request.formula, request.paired)
     if request.split is not None:
         return split_sample(table.in_memory(_NEEDS_ROWS), roles, request)
-    if roles.covariates:
+    if roles.needs_model:
         from cbmframe.reduction.regressors import sample_with_regressors
 
+        if roles.crossing and not roles.crossing.is_saturated:
+            raise FormulaError("Slopes by group and additive compared terms cannot be fitted.")
         rows = rows_of_table(table.in_memory(_NEEDS_ROWS), roles, request.order)
-        return sample_with_regressors(rows, request.formula.right[1:])
+        return sample_with_regressors(rows, roles.adjusting)
     if isinstance(table, Table):
         return sample_of_table(table, roles, request.order)
     from cbmframe.reduction.lazy.groups import sample_in_engine

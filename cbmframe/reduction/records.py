@@ -7,8 +7,9 @@ from typing import Self
 
 from cbmframe.arrays import ByGroup, Floats, Ints
 from cbmframe.formula.parser import Formula
+from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.reduction.moments import Moments, by_analysis
-from cbmframe.tables.labels import Coded, Factor
+from cbmframe.tables.labels import Coded, Factor, factor_of
 
 OWN_PART = 1e-10  # the least part of a column, by length, that other columns must leave over
 
@@ -41,6 +42,10 @@ class GroupRows:
     pair: Coded | None
     covariates: tuple[tuple[str, Floats | Coded], ...]
     notes: tuple[str, ...]
+
+    @property
+    def cells(self) -> Cells | None:
+        return cells_of(factor_of(self.group))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +143,10 @@ class Sample:
             observed=self.observed.pick(cells=slice(None, None, -1)),
             compared=self.compared.negated(),
         )
+
+    @property
+    def cells(self) -> Cells | None:
+        return cells_of(self.group)
 
     @property
     def is_grouped(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.errors import DataError, FormulaError, OptionError, quoted
+from cbmframe.formula.crossing import Crossing, crossing_of
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import LOGARITHMS, Node, Term, column_term, rounding_scale
 from cbmframe.reduction.moments import EPSILON, Moments
@@ -27,13 +28,29 @@ _SINGLE = float(np.finfo(np.float32).eps) / 2
 
 @dataclass(frozen=True)
 class Roles:
-    """The part that each term plays. `covariates` holds the parts of interactions, each once."""
+    """The part that each term plays.
+
+    A factorial has a `crossing`, whose first factor is `group`. `covariates` holds its numeric
+    parts, and the parts of the `adjusting` terms, each once.
+    """
 
     outcomes: Sequence[Term]
     group: Term | None
     by: Term | None
     pair: Term | None
     covariates: Sequence[Term]
+    adjusting: Sequence[Term] = ()
+    crossing: Crossing | None = None
+
+    @property
+    def factors(self) -> Sequence[Term]:
+        """The terms whose combinations are the groups."""
+        return self.crossing.factors if self.crossing else [*filter(None, [self.group])]
+
+    @property
+    def needs_model(self) -> bool:
+        """Whether the groups' own moments are not enough."""
+        return bool(self.covariates or (self.crossing and not self.crossing.is_saturated))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -43,7 +60,7 @@ class Roles:
     @property
     def keys(self) -> list[Term]:
         """The terms that label a cell."""
-        return [term for term in (self.by, self.group) if term is not None]
+        return [*filter(None, [self.by]), *self.factors]
 
 
 def assign_roles(
@@ -58,6 +75,7 @@ def assign_roles(
     if (
         len(roles.outcomes) > 1
         or right is None
+        or roles.crossing is not None
         or (source.is_numeric(left) and not left.categorical)
     ):
         table = source.load(roles.outcomes, labels, unsure)
@@ -87,10 +105,23 @@ def _as_written(source: Source, formula: Formula, paired: object) -> Roles:
     by = source.resolve([] if formula.by is None else [formula.by])
     right = source.resolve(formula.right)
     outcomes = source.resolve(source.expand(formula, pair).left)
-    parts = [part for term in right[1:] for part in term.interaction_of or [term]]
-    covariates = list(dict.fromkeys(parts))
-    _check_one_role_each(outcomes, [*right[:1], *by, *pair, *covariates])
-    return Roles(outcomes, _first(right), _first(by), _first(pair), covariates)
+    factors, crossing = right, None
+    slopes: Sequence[Term] = ()
+    adjusting: Sequence[Term] = ()
+    if len(right) > 1:
+        compared = tuple(source.resolve(formula.compared))
+        found = crossing_of(
+            replace(formula, right=tuple(right), compared=compared), source.is_numeric
+        )
+        factors, slopes, adjusting = found.factors, found.slopes, found.adjusting
+        crossing = found if found.is_factorial else None
+    covariates = list(
+        dict.fromkeys([*(part for term in adjusting for part in term.parts), *slopes])
+    )
+    _check_one_role_each(outcomes, [*factors, *by, *pair, *covariates])
+    return Roles(
+        outcomes, _first(factors), _first(by), _first(pair), covariates, adjusting, crossing
+    )
 
 
 def _first(terms: Sequence[Term]) -> Term | None:

@@ -7,13 +7,14 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints, Labels
 from cbmframe.formula.terms import Term
+from cbmframe.reduction.cells import coded_groups
 from cbmframe.reduction.moments import Moments, check_table, reduce_rows
 from cbmframe.reduction.pairs import check_two_groups, paired_rows, sample_of_pairs
 from cbmframe.reduction.records import GroupRows, Request, Sample
 from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
 from cbmframe.tables.by_group import by_group
-from cbmframe.tables.factors import batch_groups, coded, compared_factor, rows_by_label
-from cbmframe.tables.labels import Coded, Encoded, factor_of, recoded
+from cbmframe.tables.factors import batch_groups, coded, compared_factor
+from cbmframe.tables.labels import Coded, Encoded, factor_of
 from cbmframe.tables.table import Table
 
 _SAMPLE = 2_000
@@ -40,9 +41,9 @@ def rows_of_table(
             usable &= table.encode(term).codes >= 0
         if not usable.any():
             raise no_usable_rows(roles, table.rows)
-        group = roles.group and _groups(
-            roles.group, table.encode(roles.group), usable, order, notes
-        )
+        if roles.group is not None:
+            columns = list(map(table.encode, roles.factors))
+            group = coded_groups(roles.factors, roles.crossing, columns, usable, order, notes)
     elif roles.group is not None:
         group = batch_groups(roles.group, table.encode(roles.group), order, notes)
     pair = None
@@ -52,15 +53,6 @@ def rows_of_table(
             pair = coded(roles.pair.name, table.encode(roles.pair), notes)
     covariates = tuple((term.name, table.covariate(term)) for term in roles.covariates)
     return GroupRows(roles.names, values, group, by, pair, covariates, tuple(notes))
-
-
-def _groups(
-    term: Term, encoded: Encoded, usable: Bools, order: Sequence[object] | None, notes: list[str]
-) -> Coded:
-    rows = rows_by_label(encoded)
-    filled = rows if usable.all() else rows_by_label(encoded, usable)
-    factor, picks = compared_factor(term, encoded, rows, filled > 0, order, notes)
-    return Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
 
 
 def sample_of_rows(rows: GroupRows, keep: Bools | None = None) -> Sample:
@@ -111,7 +103,7 @@ def _rows_used(cells: Moments, values: Labels, labelled: Callable[[], Bools]) ->
 def sample_of_table(table: Table, roles: Roles, order: Sequence[object] | None) -> Sample:
     """The moments of a table in memory."""
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
-    if roles.group is not None and roles.by is None and roles.pair is None:
+    if roles.group is not None and len(roles.keys) == 1 and roles.pair is None:
         moments = _sample_in_one_pass(table, roles, roles.group, order, rounding)
         if moments is not None:
             return moments

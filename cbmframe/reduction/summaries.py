@@ -1,20 +1,24 @@
 """Data that come already reduced: each group's n, mean and sd, or estimates with their errors."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Labels
-from cbmframe.errors import DataError, FormulaError, listed, quoted
+from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
+from cbmframe.formula.crossing import Crossing, crossing_of
+from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import column_term
 from cbmframe.limits import check_comparisons
+from cbmframe.reduction.cells import coded_groups
 from cbmframe.reduction.moments import Moments, check_table
 from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.rows import cell_codes
-from cbmframe.reduction.source import open_source
-from cbmframe.tables.factors import coded, compared_factor, rows_by_label
-from cbmframe.tables.labels import Coded, factor_of, label_text, recoded
+from cbmframe.reduction.source import Source, open_source
+from cbmframe.tables.factors import coded
+from cbmframe.tables.labels import factor_of, label_text
 from cbmframe.tables.table import Table
 
 _COLUMNS = ("n", "mean", "sd")
@@ -23,10 +27,10 @@ _COLUMNS = ("n", "mean", "sd")
 def read_summary(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
     """A row for each cell. The left side of the formula only names the outcome."""
     source, formula, order = open_source(data, file_options), request.formula, request.order
-    if len(formula.left) != 1 or len(formula.right) > 1:
+    if len(formula.left) != 1:
         raise FormulaError(
-            "A summary table holds one outcome and nothing to adjust for. Use a formula such as "
-            "'y ~ group' or 'y ~ group | gene'."
+            "A summary table holds one outcome. Use a formula such as 'y ~ group' or "
+            "'y ~ group | gene'."
         )
     try:
         terms = source.resolve([column_term(name) for name in _COLUMNS])
@@ -35,17 +39,17 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
     except FormulaError as error:
         raise DataError(f"A summary table needs the columns n, mean and sd. {error}") from None
     right, split = source.resolve(formula.right), source.resolve([formula.by] if formula.by else [])
+    crossing = _crossing(source, formula) if len(right) > 1 else None
+    right = right if crossing is None else crossing.factors
     table = source.load(terms, [*split, *right]).in_memory("A summary table")
     n, mean, sd = table.finite_values(terms)
     _check_rows(table, n, mean, sd)
     by = coded(split[0].name, table.encode(split[0]), table.notes) if split else None
     group = None
     if right:
-        encoded = table.encode(right[0])
-        rows, usable = rows_by_label(encoded), rows_by_label(encoded, n > 0) > 0
-        rows = rows * len(n)  # one row for each group is no sign of a measurement
-        factor, picks = compared_factor(right[0], encoded, rows, usable, order, table.notes)
-        group = Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
+        columns = list(map(table.encode, right))
+        sizes = np.full(len(n), float(len(n)))  # one row for each group is no sign of a measurement
+        group = coded_groups(right, crossing, columns, n > 0, order, table.notes, sizes)
     factors = (factor_of(group), factor_of(by))
     size = check_table(1, *factors)
     codes = cell_codes(by, group, len(n))
@@ -60,6 +64,18 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
     return Sample.of_cells(
         cells, (formula.left[0].name,), *factors, n_obs=total, n_rows=total, notes=table.notes
     )
+
+
+def _crossing(source: Source, formula: Formula) -> Crossing:
+    """The factors of a table of cells, which can hold no slope."""
+    right, compared = (tuple(source.resolve(each)) for each in (formula.right, formula.compared))
+    crossing = crossing_of(replace(formula, right=right, compared=compared), lambda _: False)
+    if crossing.adjusting or not crossing.is_saturated:
+        raise OptionError(
+            "Adjusting for covariates needs the rows themselves. Use fit instead of fit_summary, "
+            "or cross every factor of the table, as in 'y ~ a * b'."
+        )
+    return crossing
 
 
 def _check_rows(table: Table, n: Floats, mean: Floats, sd: Floats) -> None:

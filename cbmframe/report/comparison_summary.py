@@ -131,7 +131,7 @@ def _facts(fit: Fit, detail: bool) -> list[str]:
     if not detail:
         return ["; ".join(parts) + "."]
     facts = ["; ".join([*parts, rule_name(fit.procedure.policy)]) + "."]
-    return facts if group is None else [*facts, group_order(group)]
+    return [*facts, *(group_order(factor) for factor, _ in fit.layout.factors)]
 
 
 def _groups(fit: Fit) -> list[SummaryTable]:
@@ -141,6 +141,7 @@ def _groups(fit: Fit) -> list[SummaryTable]:
         return []
     (means, errors), observed = fit.group_means(), sample.observed
     ranked = layout.group is not None and not layout.group.ordered and len(layout.group.labels) > 2
+    ranked &= not layout.terms
     order = np.argsort(-means if ranked else np.zeros(means.shape), axis=1, kind="stable")
     cells = (order + means.shape[1] * np.arange(len(means))[:, None]).ravel()
     errors = 3 * errors.ravel()[cells]  # a little coarser than the comparisons need
@@ -154,7 +155,7 @@ def _groups(fit: Fit) -> list[SummaryTable]:
     names = [layout.group_names(*divmod(int(cell), means.shape[1])) for cell in cells]
     lines = zip(names, zip(*columns.values(), strict=True), strict=True)
     align = "l" * len(names[0]) + _alignment(columns)
-    header = (*layout.headings(), *columns)
+    header = (*layout.group_headings(), *columns)
     return [SummaryTable(header, tuple(labels + values for labels, values in lines), align)]
 
 

@@ -4,12 +4,19 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.records import Decided
+from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED
 from cbmframe.report import numbers
 from cbmframe.report.effects import closeness, is_default_null
 from cbmframe.tables.labels import label_text
 
 _NAMED = 3
+_PREDICATES = {
+    "increasing": "increases with",
+    "decreasing": "decreases with",
+    "non-monotone": "both rises and falls with",
+    "differ": "differs by",
+}
 
 
 def verdict_sentence(decided: Decided, size: str = "", means: Floats | None = None) -> str:
@@ -18,6 +25,8 @@ def verdict_sentence(decided: Decided, size: str = "", means: Floats | None = No
     `size` words a single comparison's estimate, and `means` rank the groups of one analysis.
     """
     layout = decided.layout
+    if layout.terms:
+        return _by_term(decided)
     if layout.analyses > 1:
         return _tally(decided)
     outcome = label_text(layout.outcomes[0])
@@ -27,13 +36,54 @@ def verdict_sentence(decided: Decided, size: str = "", means: Floats | None = No
 
 
 def _tally(decided: Decided) -> str:
-    verdicts = decided.verdicts()
-    counts = np.bincount(verdicts.codes, minlength=len(verdicts.labels))
-    parts = [
-        f"{count:,} {word}" for word, count in zip(verdicts.labels, counts, strict=True) if count
-    ]
     noun = "analyses" if decided.is_anova else "comparisons"
-    return f"of {decided.layout.analyses:,} {noun}, {numbers.joined(parts)}."
+    return f"of {decided.layout.analyses:,} {noun}, {_counted(decided, slice(None))}."
+
+
+def _counted(decided: Decided, rows: slice) -> str:
+    verdicts = decided.verdicts()
+    counts = np.bincount(verdicts.codes[rows], minlength=len(verdicts.labels))
+    pairs = zip(verdicts.labels, counts, strict=True)
+    return numbers.joined([f"{count:,} {word}" for word, count in pairs if count])
+
+
+def _by_term(decided: Decided) -> str:
+    """A clause for each decided term of a factorial, interactions first, and then the others."""
+    layout, verdicts = decided.layout, decided.verdicts()
+    if layout.analyses > 1:
+        tallies = (
+            f"{term.name}: {_counted(decided, slice(place, None, len(layout.terms)))}"
+            for place, term in enumerate(layout.terms)
+        )
+        return f"of {layout.analyses:,} analyses, {'; '.join(tallies)}."
+    words = dict(zip(layout.terms, np.asarray(verdicts.labels)[verdicts.codes], strict=True))
+    clauses = [
+        _term_clause(decided, term, words[term])
+        for term in sorted(words, key=lambda term: not term.is_interaction)
+        if words[term] != "undecided"
+    ]
+    if names := [term.name for term in words if words[term] == "undecided"]:
+        clauses.append(f"{numbers.joined(names)} {'is' if len(names) == 1 else 'are'} undecided")
+    return "; ".join(clauses) + "."
+
+
+def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
+    outcome, names = label_text(decided.layout.outcomes[0]), [each.name for each in term.factors]
+    if not is_default_null(decided.hypotheses):
+        return f'{term.name} is "{verdict}" against the null'
+    if verdict == "equal":
+        what = (
+            f"the interaction {term.name}" if term.is_interaction else f"the effect of {names[0]}"
+        )
+        steps = any(len(own) > 1 and own.kind == "successive" for own in term.own)
+        return f"{what} is negligible{' at each step' * steps}, {closeness(decided.hypotheses)}"
+    if term.is_interaction:
+        what = f"slope on {term.slope}" if term.slope else f"effect of {names.pop(0)}"
+        return f"the {what} depends on {numbers.joined(names)}{' jointly' * (len(names) > 1)}"
+    if len(term.sides) == 1 and term.own[0].in_pairs:
+        (group, reference), decision = term.sides[0], decided.decision[term.rows][0]
+        return f"{outcome} is {DECISIONS[decision]} for {names[0]} {group} than for {reference}"
+    return f"{outcome} {_PREDICATES.get(verdict, f'has a {verdict} across')} {names[0]}"
 
 
 def _single(decided: Decided, outcome: str) -> str:

@@ -49,7 +49,11 @@ class FamilyResult(Result, Generic[Record]):
 
     @property
     def verdict(self) -> str:
-        """The finding in a word. With `|` or several outcomes, use `verdicts()`."""
+        """The finding in a word. With `|`, several outcomes or several terms, use `verdicts()`."""
+        if (terms := self._record.layout.verdicts_each) > 1:
+            raise CbmError(
+                f"This result compares {terms:,} terms, each with its own verdict. Use verdicts()."
+            )
         if self._record.layout.analyses > 1:
             raise CbmError(
                 f"This result holds {self._record.layout.analyses:,} analyses, each with its own "
@@ -58,8 +62,8 @@ class FamilyResult(Result, Generic[Record]):
         return self._record.verdict
 
     def verdicts(self) -> "pd.DataFrame":
-        """The verdict of each outcome at each `|` label."""
-        return pandas_frame(self._record.layout.by_analysis({"verdict": self._record.verdicts()}))
+        """The verdict of each outcome at each `|` label, and in a factorial of each term."""
+        return pandas_frame(self._record.layout.by_term({"verdict": self._record.verdicts()}))
 
     def any(self, decision: Hypothesis) -> bool | None:
         """Whether some comparison is `decision`; None where undecided ones leave that open."""
@@ -121,7 +125,7 @@ class ComparisonResult(FamilyResult[Fit]):
         return self._record.layout.by_comparison(columns | decision_columns(self._record.decisions))
 
     def _headline(self) -> dict[str, Any]:
-        verdict = self.verdict if self._record.layout.analyses == 1 else None
+        verdict = self.verdict if len(self._record.verdicts().codes) == 1 else None
         counts = {"n_obs": self.n_obs, "n_dropped": self.n_dropped}
         return {
             "formula": self.formula,

@@ -100,7 +100,6 @@ def test_a_known_sigma(unbalanced):
         ("y ~ dose + baseline + I(0.1 * baseline + dose)", "aliased.*and the other terms"),
         ("y ~ dose + site", "'site' is aliased with the intercept"),
         ("y ~ dose + one", "'one' is aliased with the intercept"),
-        ("y ~ dose * block", "no single difference"),
         ("y ~ dose + I(3 * y)", "exactly|both sides|outcome"),
     ],
 )

@@ -11,6 +11,7 @@ import numpy as np
 from cbmframe import limits
 from cbmframe.errors import quoted
 from cbmframe.formula.terms import Term
+from cbmframe.reduction.cells import coded_groups, order_of
 from cbmframe.reduction.lazy.engines import settled
 from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
 from cbmframe.reduction.lazy.reduce import fetch_cells, grouped, numbers, reduce_in_engine, tally
@@ -20,8 +21,8 @@ from cbmframe.reduction.pairs import check_two_groups, paired_sample, repeated_i
 from cbmframe.reduction.records import Sample
 from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
 from cbmframe.reduction.rows import cell_codes
-from cbmframe.tables.factors import check_not_distinct, coded, compared_factor
-from cbmframe.tables.labels import Coded, factor_of, label_text, recoded
+from cbmframe.tables.factors import check_not_distinct, coded
+from cbmframe.tables.labels import Coded, factor_of, label_text
 from cbmframe.tables.table import Table
 
 _PROBE_ROWS = 200_000
@@ -60,28 +61,33 @@ def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[object] | N
     )
 
 
-def _may_be_measurement(roles: Roles, order: Sequence[object] | None) -> bool:
-    return roles.group is not None and not roles.group.categorical and order is None
+def _unlisted(query: Query, roles: Roles, order: Sequence[object] | None) -> list[tuple[str, str]]:
+    """The name and key of each factor that may prove to be a measurement."""
+    keys = query.keys[roles.by is not None :]
+    return [
+        (term.name, keys[place])
+        for place, term in enumerate(roles.factors)
+        if not term.categorical and order_of(roles.factors, roles.crossing, place, order) is None
+    ]
 
 
 def _probe_groups(query: Query, roles: Roles, order: Sequence[object] | None) -> None:
     """polars groups in this process's memory, so look at some rows before grouping by an id."""
-    if query.table.library == "polars" and _may_be_measurement(roles, order):
-        key = nw.col(query.keys[len(roles.keys) - 1])
-        probe = query.frame.head(_PROBE_ROWS).select(labels=key.n_unique(), rows=nw.len())
+    for name, key in _unlisted(query, roles, order) if query.table.library == "polars" else ():
+        probe = query.frame.head(_PROBE_ROWS).select(labels=nw.col(key).n_unique(), rows=nw.len())
         found = query.table.fetch(probe)
         if tally(found, "rows") == _PROBE_ROWS:
-            check_not_distinct(roles.keys[-1].name, tally(found, "labels"), _PROBE_ROWS)
+            check_not_distinct(name, tally(found, "labels"), _PROBE_ROWS)
 
 
 def _check_size(
     query: Query, roles: Roles, order: Sequence[object] | None, cells: Any, size: int
 ) -> None:
     names = " and ".join(quoted(term.name) for term in roles.keys)
-    if _may_be_measurement(roles, order) and roles.pair is None:
-        groups = grouped(cells, query.keys[-1:], {"rows": nw.col("rows").sum()})
+    for name, key in _unlisted(query, roles, order) if roles.pair is None else ():
+        groups = grouped(cells, [key], {"rows": nw.col("rows").sum()})
         found = query.table.fetch(groups.select(labels=nw.len(), rows=nw.col("rows").sum()))
-        check_not_distinct(roles.keys[-1].name, tally(found, "labels"), tally(found, "rows"))
+        check_not_distinct(name, tally(found, "labels"), tally(found, "rows"))
     limits.check_cells(
         size * len(roles.outcomes), f"Use fewer outcomes, or fewer labels in {names}."
     )
@@ -102,12 +108,8 @@ def _labels(
     by = roles.by and coded(roles.by.name, keys[0], notes)
     if roles.group is None:
         return by, None
-    encoded, size = keys[-1], len(keys[-1].labels)
-    totals, filled = (np.bincount(encoded.codes + 1, each, size + 1)[1:] for each in (rows, usable))
-    factor, picks = compared_factor(
-        roles.group, encoded, totals.astype(np.int64), filled > 0, order, notes
-    )
-    return by, Coded(factor, recoded(encoded.codes, picks, size))
+    columns = keys[roles.by is not None :]
+    return by, coded_groups(roles.factors, roles.crossing, columns, usable, order, notes, rows)
 
 
 def _arranged(cells: Moments, by: Coded | None, group: Coded | None, outcomes: int) -> Moments:

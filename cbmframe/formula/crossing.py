@@ -1,0 +1,170 @@
+"""Which terms of a formula are compared, which factors they cross, and which terms only adjust."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import NamedTuple
+
+from cbmframe.errors import FormulaError, OptionError, quoted, suggestion
+from cbmframe.formula.parser import Formula, parse_formula
+from cbmframe.formula.terms import Term
+
+
+class CrossedTerm(NamedTuple):
+    """A term, by the positions of its factors and of any numeric part in a `Crossing`."""
+
+    name: str
+    factors: tuple[int, ...]
+    slope: int | None = None
+
+    def lies_within(self, other: "CrossedTerm") -> bool:
+        """Whether this term is an average over something that `other` lets it vary with."""
+        inside = set(self.factors) <= set(other.factors) and self.slope in (None, other.slope)
+        return inside and self != other
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """The compared factors, and whatever interacts with them.
+
+    `terms` are all those that hold one of the `factors`, and `compared` those that were asked for.
+    `slopes` are their numeric parts. `orders` holds the levels that were listed, by factor.
+    """
+
+    factors: tuple[Term, ...]
+    slopes: tuple[Term, ...]
+    terms: tuple[CrossedTerm, ...]
+    compared: tuple[CrossedTerm, ...]
+    adjusting: tuple[Term, ...]
+    orders: Mapping[str, Sequence[object] | None]
+
+    @property
+    def is_factorial(self) -> bool:
+        """Whether there is more to compare than the means of one factor."""
+        return len(self.terms) > 1
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether the cells' own means are all there is to estimate."""
+        return not self.slopes and len(self.terms) == 2 ** len(self.factors) - 1
+
+
+def column_named(formula: Formula, option: str, name: object) -> str:
+    """The name of the part of a term that a key of an option means."""
+    names = [part.name for term in formula.right for part in term.parts]
+    if str(name) in names:
+        return str(name)
+    written = _written(str(name))
+    if len(written) != 1 or written[0].name not in names:
+        raise _unknown(formula, option, name, names)
+    return written[0].name
+
+
+def comparing(
+    formula: Formula, compare: Sequence[str], levels: Mapping[str, Sequence[object] | None]
+) -> Formula:
+    """The formula with its `compared` terms and its `levels`, led by the first compared column."""
+    compared = list(dict.fromkeys(term for name in compare for term in _named(formula, name)))
+    lead = [term for term in compared if not term.interaction_of][:1]
+    right = dict.fromkeys([*lead, *formula.right])
+    return replace(formula, right=tuple(right), compared=tuple(compared), levels=levels)
+
+
+def _named(formula: Formula, name: str) -> list[Term]:
+    """The terms that an item of `compare` means: "a", "b:a" or "a * b"."""
+    if exact := [term for term in formula.right if term.name == name]:
+        return exact
+    known = {_key(term.parts): term for term in formula.right}
+    wanted = [_key(term.parts) for term in _written(name)]
+    if not wanted or not known.keys() >= set(wanted):
+        raise _unknown(formula, "compare", name, [term.name for term in formula.right])
+    return [known[key] for key in wanted]
+
+
+def _written(text: str) -> tuple[Term, ...]:
+    try:
+        return parse_formula(f"~ {text}").right
+    except FormulaError:
+        return ()
+
+
+def _key(parts: Iterable[Term]) -> frozenset[str]:
+    return frozenset(part.name for part in parts)
+
+
+def _unknown(formula: Formula, option: str, name: object, names: list[str]) -> OptionError:
+    return OptionError(
+        f"{option} names {quoted(name)}, which is not a term on the right of "
+        f"{quoted(formula.text)}. {suggestion(name, dict.fromkeys(names))}".strip()
+    )
+
+
+def crossing_of(formula: Formula, is_numeric: Callable[[Term], bool]) -> Crossing:
+    """Sort the right side's terms, once the data can say which columns hold numbers."""
+    right, asked = formula.right, formula.compared or formula.right[:1]
+    named = {*formula.levels, *(term.name for term in asked)}
+
+    def factors_in(terms: Iterable[Term]) -> list[Term]:
+        parts = dict.fromkeys(part for term in terms for part in term.parts)
+        return [
+            each for each in parts if each.categorical or each.name in named or not is_numeric(each)
+        ]
+
+    for term in asked:
+        if not factors_in([term]):
+            raise OptionError(
+                f"compare names {quoted(term.name)}, which holds only numbers and so has no "
+                "groups. Put C() around a column whose values are groups."
+            )
+    factors: list[Term] = []
+    inside = list(asked)
+    while (found := factors_in([*asked, *inside])) != factors:
+        factors = found
+        inside = [term for term in right if not set(term.parts).isdisjoint(factors)]
+    slopes = list(dict.fromkeys(p for term in inside for p in term.parts if p not in factors))
+    terms = {term: _crossed(term, factors, slopes) for term in inside}
+    _check_margins(inside, factors)
+    others = [term for term in right if term not in terms]
+    shared = {part for term in others for part in term.interaction_of}
+    return Crossing(
+        tuple(factors),
+        tuple(slopes),
+        tuple(terms.values()),
+        tuple(terms[term] for term in formula.compared or inside),
+        tuple(_as_levels(term, named) for term in others if term not in slopes or term in shared),
+        formula.levels,
+    )
+
+
+def _crossed(term: Term, factors: list[Term], slopes: list[Term]) -> CrossedTerm:
+    numeric = [part for part in term.parts if part in slopes]
+    if len(numeric) > 1:
+        first, second = (part.name for part in numeric[:2])
+        raise FormulaError(
+            f"{quoted(term.name)} crosses groups with two numeric columns. If the values of one "
+            f"are levels, write C({first}) or C({second}). For a slope on their product, write "
+            f"I({first} * {second})."
+        )
+    places = tuple(factors.index(part) for part in term.parts if part in factors)
+    return CrossedTerm(term.name, places, slopes.index(numeric[0]) if numeric else None)
+
+
+def _check_margins(terms: list[Term], factors: list[Term]) -> None:
+    """An interaction without the terms below it stands for nested effects, not for its own."""
+    present = {_key(term.parts) for term in terms}
+    for term in terms:
+        for parts in combinations(term.parts, len(term.parts) - 1):
+            if _key(parts) not in present and not set(parts).isdisjoint(factors):
+                whole = " * ".join(part.name for part in term.parts)
+                raise FormulaError(
+                    f"{quoted(term.name)} needs {quoted(':'.join(p.name for p in parts))} beside "
+                    f"it, so write {quoted(whole)}. For units that each lie within one group, "
+                    "such as plots or subjects, use cluster= instead."
+                )
+
+
+def _as_levels(term: Term, named: set[str]) -> Term:
+    """An adjusting term, with C() around the columns whose levels an option lists."""
+    if term.interaction_of:
+        return term._replace(interaction_of=tuple(_as_levels(part, named) for part in term.parts))
+    return term._replace(categorical=True) if term.name in named else term

@@ -1,0 +1,114 @@
+"""The groups of a table: the labels of one factor, or every combination of several."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.crossing import Crossing
+from cbmframe.formula.terms import Term
+from cbmframe.tables.factors import compared_factor
+from cbmframe.tables.labels import Coded, Encoded, Factor, label_text, objects, recoded
+
+MOST_CELLS = 10_000
+
+
+@dataclass(frozen=True)
+class Cells(Factor):
+    """Every combination of the levels of `factors`, the last running fastest. Some may be empty."""
+
+    factors: tuple[Factor, ...]
+    crossing: Crossing
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor.labels) for factor in self.factors)
+
+    @cached_property
+    def basis(self) -> Floats | None:
+        """Columns that span the means that the formula allows. None where each cell has its own."""
+        return self._basis(None)
+
+    @cached_property
+    def slopes(self) -> tuple[tuple[str, Floats | None], ...]:
+        """Each numeric part's name, with the same for the cells' slopes on it."""
+        return tuple((term.name, self._basis(at)) for at, term in enumerate(self.crossing.slopes))
+
+    def _basis(self, slope: int | None) -> Floats | None:
+        terms = [(), *(term.factors for term in self.crossing.terms if term.slope == slope)]
+        if len(terms) == 2 ** len(self.factors):
+            return None
+        return np.hstack([self.effects(factors) for factors in terms])
+
+    def effects(self, factors: Sequence[int]) -> Floats:
+        """Independent contrasts, shaped (cell, df), for the interaction of some of the factors."""
+        parts: list[Any] = [
+            np.eye(k)[:, 1:] - 1 / k if place in factors else np.ones((k, 1))
+            for place, k in enumerate(self.shape)
+        ]
+        return reduce(np.kron, parts)
+
+
+def cells_of(group: Factor | None) -> Cells | None:
+    """The groups, if they are those of a factorial."""
+    return group if isinstance(group, Cells) else None
+
+
+def order_of(
+    terms: Sequence[Term], crossing: Crossing | None, place: int, order: Sequence[object] | None
+) -> Sequence[object] | None:
+    """The levels that were listed for one of the factors. A plain `order` is the first one's."""
+    listed = None if crossing is None else crossing.orders.get(terms[place].name)
+    return listed or (None if place else order)
+
+
+def coded_groups(
+    terms: Sequence[Term],
+    crossing: Crossing | None,
+    columns: Sequence[Encoded],
+    usable: Bools,
+    order: Sequence[object] | None,
+    notes: list[str],
+    sizes: Floats | None = None,
+) -> Coded:
+    """Each entry's group. `sizes` says how many rows an entry stands for, where that is not one."""
+    factors = []
+    for place, (term, encoded) in enumerate(zip(terms, columns, strict=True)):
+        size, codes = len(encoded.labels), np.add(encoded.codes, 1, dtype=np.intp)
+        rows = np.bincount(codes, sizes, size + 1)[1:].astype(np.int64)
+        filled = rows if usable.all() else np.bincount(codes[usable], minlength=size + 1)[1:]
+        listed = order_of(terms, crossing, place, order)
+        factor, picks = compared_factor(term, encoded, rows, filled > 0, listed, notes)
+        factors.append(Coded(factor, recoded(encoded.codes, picks, size)))
+    if crossing is None:
+        return factors[0]
+    return Coded(_cells(tuple(each.factor for each in factors), crossing), _cell_codes(factors))
+
+
+def _cells(factors: tuple[Factor, ...], crossing: Crossing) -> Cells:
+    if len(factors) == 1:
+        return Cells(factors[0].name, factors[0].labels, factors[0].ordered, factors, crossing)
+    if (size := math.prod(len(factor.labels) for factor in factors)) > MOST_CELLS:
+        widest = max(factors, key=lambda factor: len(factor.labels))
+        raise DataError(
+            f"The factors have {size:,} combinations, and the limit is {MOST_CELLS:,}. "
+            f"{quoted(widest.name)} has {len(widest.labels):,} levels. Compare fewer factors at "
+            "once, or put one after '|' for a separate analysis at each of its levels."
+        )
+    texts = product(*(map(label_text, factor.labels) for factor in factors))
+    name = ":".join(factor.name for factor in factors)
+    return Cells(name, objects(list(map(", ".join, texts))), False, factors, crossing)
+
+
+def _cell_codes(factors: Sequence[Coded]) -> Ints:
+    codes = factors[0].codes
+    for each in factors[1:]:
+        # A missing label before this one leaves the code negative.
+        codes = np.where(each.codes < 0, -1, codes * len(each.factor.labels) + each.codes)
+    return np.maximum(codes, -1)
