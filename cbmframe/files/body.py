@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from cbmframe.errors import EmptyFileError, FileError, quoted
-from cbmframe.files.cells import LINE, Blocks, add_note, looks_numeric, trimmed
+from cbmframe.files.cells import LINE, Blocks, add_note, trimmed
 from cbmframe.files.header import HeaderRow, column_keys
 from cbmframe.files.numbers import parse_numbers
 from cbmframe.files.options import spelt
+from cbmframe.tables.number_text import looks_numeric
 from cbmframe.tables.spelling import SPACE, TOTAL
 
 # The number of cells in a row that has too many or too few, and otherwise null.

@@ -1,6 +1,5 @@
 """A table of text, before any column is given a type."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -14,8 +13,6 @@ LINE = "line"
 
 LonePoint = Literal["decimal", "likely decimal", "ambiguous"]
 Blocks = Callable[[], Iterator[pl.DataFrame]]
-
-_NUMBER = re.compile(r"[-+−]?[$€£¥]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?[%$€£¥]?")
 
 
 @dataclass(frozen=True)
@@ -36,11 +33,6 @@ class TextCells:
     notes: list[str]
     lone_point: LonePoint = "decimal"
     one_style: bool = True
-
-
-def looks_numeric(text: str) -> bool:
-    """Whether a cell is a number in any style. Enough to tell a header from data."""
-    return _NUMBER.fullmatch(text) is not None
 
 
 def trimmed(row: tuple[str | None, ...] | list[str]) -> list[str]:

@@ -5,8 +5,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from cbmframe.errors import FileError, quoted
-from cbmframe.files.cells import looks_numeric, trimmed
+from cbmframe.files.cells import trimmed
 from cbmframe.files.options import spelt
+from cbmframe.tables.number_text import looks_numeric
 
 HEAD_ROWS = 300  # the header is sought among this many
 _HEAD_COLUMNS = 200

@@ -16,9 +16,8 @@ from cbmframe.files.numbers import (
     parse_numbers,
     survey,
 )
-from cbmframe.tables.spelling import CLOCK, DAY, MISSING_MARKERS, SPACE, TOTAL
+from cbmframe.tables.spelling import CLOCK, DAY, MISSING_WORDS, SPACE, TOTAL_LABEL
 
-TOTAL_LABEL = rf"(?i)^\s*({TOTAL}):?\s*$| total\s*$"
 _REPEATS = 8  # among numbers that each occur this often, a word that occurs once is a slip
 _TIME_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M")
 
@@ -87,7 +86,7 @@ class _DistinctLabels:
         self.raw = distinct.get_column("text")
         self.trimmed = self.raw.str.strip_chars(SPACE)
         self.text = self.trimmed.str.replace_all("[\xa0\u202f]", " ").str.normalize("NFC")
-        self.missing = self.text.str.to_lowercase().is_in(MISSING_MARKERS)
+        self.missing = self.text.str.to_lowercase().is_in(MISSING_WORDS[:-1])
 
     def as_numbers(self) -> pl.Series | None:
         kinds = self.tally.filled

@@ -11,7 +11,7 @@ import polars as pl
 from cbmframe.errors import FileError, quoted
 from cbmframe.files.cells import LINE, TextCells, stacked
 from cbmframe.files.options import OTHER_MARK, FileOptions, spelt
-from cbmframe.tables.spelling import CODE, MISSING_MARKERS, SPACE, TRUTH_WORDS
+from cbmframe.tables.spelling import CODE, MISSING_WORDS, SPACE, TRUTH_WORDS
 
 
 class CellKind(IntEnum):
@@ -56,7 +56,7 @@ _UNCASTABLE = {
     CellKind.GROUPED_COMMA: r"^[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?$",
     CellKind.BOUND: r"^[<>≤≥]=? ?-?[0-9]*[.,]?[0-9]+$",
 }
-_SPELT = dict.fromkeys(MISSING_MARKERS, CellKind.MISSING)
+_SPELT = dict.fromkeys(MISSING_WORDS, CellKind.MISSING)
 _SPELT |= {"none": CellKind.NONE, **dict.fromkeys(TRUTH_WORDS, CellKind.TRUTH)}
 
 # By decimal mark: the cells that prove it, with and without thousands, and those that may have it.

@@ -1,11 +1,12 @@
 """The keywords that override what is guessed about a file."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 from cbmframe.errors import OptionError, quoted, suggestion
+from cbmframe.tables.missing import MissingRule
 
 SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 OTHER_MARK = {".": ",", ",": "."}
@@ -25,6 +26,7 @@ class FileOptions:
     thousands: str | None = None
     header_row: int | None = None
     sheet: str | int | None = None
+    rule: MissingRule = field(default_factory=MissingRule)
 
     @property
     def mark(self) -> str | None:

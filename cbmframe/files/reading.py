@@ -25,7 +25,7 @@ class FileFrame(pl.DataFrame):
         """Record where the data came from."""
         self.notes, self._origin = notes, (file, pl.DataFrame(self)) if file else None
 
-    def open_file(self) -> FileTable | None:
+    def open_file(self, rule: object = None) -> FileTable | None:
         """The file, unless the frame has been changed.
 
         Analyse this in place of the frame: `fit(read(path))` then has the notes, the forgiving

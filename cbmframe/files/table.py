@@ -4,15 +4,15 @@ Text is converted block by block, so that small and large files share every rule
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 
 import polars as pl
 
 from cbmframe.errors import FileError
 from cbmframe.files.cells import LINE, TextCells, narrowed, stacked
 from cbmframe.files.labels import (
-    TOTAL_LABEL,
     LabelRecoding,
     check_subtotals,
     distinct_cells,
@@ -29,6 +29,9 @@ from cbmframe.files.numbers import (
 from cbmframe.files.options import FileOptions
 from cbmframe.files.scratch import SpooledBlocks
 from cbmframe.progress import track
+from cbmframe.tables.labels import DeclaredLevels
+from cbmframe.tables.missing import MissingRule
+from cbmframe.tables.spelling import TOTAL_LABEL
 
 _BATCH_CELLS = 500_000
 _NOT_PLAIN_NUMBERS = {CellKind.NONE, CellKind.WORD, CellKind.BOUND, CellKind.TRUTH, CellKind.CODE}
@@ -39,6 +42,10 @@ class FileTable(ABC):
 
     name: str
     columns: tuple[str, ...]
+    rule: MissingRule
+    levels: Mapping[str, DeclaredLevels] = MappingProxyType({})  # that the selection's types lack
+    indexes: Collection[str] = ()  # the columns that were an index in pandas
+    header_advice = ""  # what to do if a column is not found
 
     @property
     @abstractmethod
@@ -48,6 +55,10 @@ class FileTable(ABC):
     @abstractmethod
     def is_numeric(self, column: str) -> bool:
         """Whether a column holds numbers or truth values, give or take a stray word."""
+
+    def is_measurement(self, column: str) -> bool:
+        """Whether a column is numbers even where it might as well be labels."""
+        return self.is_numeric(column)
 
     @abstractmethod
     def select(self, numbers: Sequence[str], labels: Sequence[str]) -> pl.DataFrame | pl.LazyFrame:
@@ -84,6 +95,7 @@ class TextTable(FileTable):
     def __init__(self, cells: TextCells, options: FileOptions) -> None:
         self.name, self.columns = cells.name, tuple(cells.keys)
         self._cells, self._checker = cells, ColumnChecker(cells, options)
+        self.rule = options.rule
         self._sampled: dict[str, ColumnSurvey] = {}
         self._selected: Iterable[pl.DataFrame] | None = None
         self._spools: list[SpooledBlocks] = []

@@ -2,26 +2,38 @@
 
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from cbmframe.arrays import Labels
 from cbmframe.errors import DataError, FormulaError, OptionError, quoted, suggestion
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
 from cbmframe.reduction.records import Totals
 from cbmframe.reduction.totals import totals_of_table
 from cbmframe.tables.columns import NUMERIC
-from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_mapping
+from cbmframe.tables.extra_rows import (
+    SIGNS,
+    extra_rows,
+    is_row_index,
+    margin_columns,
+    may_have_margins,
+    without_extra_rows,
+)
+from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_arrow, frame_of_mapping
 from cbmframe.tables.header import Header
+from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.number_text import content_of
-from cbmframe.tables.table import Table
+from cbmframe.tables.table import HEAD_ROWS, Table
 
 if TYPE_CHECKING:
     from cbmframe.files import FileTable
     from cbmframe.reduction.lazy.table import LazyTable
 
 _FILE_OPTIONS = ("encoding", "separator", "decimal", "thousands", "header_row", "sheet")
+_ANY_TABLE_OPTIONS = ("missing", "keep")
 
 
 class Source:
@@ -30,6 +42,7 @@ class Source:
     def __init__(self, table: "Table | LazyTable") -> None:
         self._table = table
         self.columns: tuple[str, ...] = table.header.names
+        self.notes = table.notes
 
     def resolve(self, terms: Sequence[Term]) -> Sequence[Term]:
         """The terms, with their columns spelt as the table spells them."""
@@ -49,15 +62,45 @@ class Source:
         """Where a user finds a row."""
         return self._table.row_name(position)
 
-    def expand(self, formula: Formula, reserved: Sequence[Term] = ()) -> Formula:
-        """Replace the dot of `. ~ group` with every numeric column that has no other role."""
+    def expand(
+        self, formula: Formula, reserved: Sequence[Term] = (), *, margins: bool = True
+    ) -> Formula:
+        """Replace the dot of `. ~ group` with every numeric column that has no other role.
+
+        Without `margins`, it leaves out a column that sums up the others.
+        """
         if formula.left != (OTHER_COLUMNS,):
             return formula
         roles = self.resolve([*formula.right, *filter(None, [formula.by]), *reserved])
         names = self._numeric_columns({name for term in roles for name in term.columns})
-        if not names:
+        left_out = dict.fromkeys(self._row_indexes(names), "the row index")
+        if not margins:
+            terms = column_terms([name for name in names if name not in left_out])
+            if may_have_margins(terms):
+                left_out |= margin_columns(self.load(terms, []).head(), terms)
+        self.notes += [
+            f"{quoted(name)} is {what}, and was left out of '.'. To use it, name the columns."
+            for name, what in left_out.items()
+        ]
+        if not (names := [name for name in names if name not in left_out]):
             raise FormulaError("A '.' stands for every other numeric column, but there is none.")
         return replace(formula, left=tuple(column_terms(names)))
+
+    def _row_indexes(self, names: list[str]) -> list[str]:
+        def values(name: str) -> Labels:
+            return self.load([], [column_term(name)]).label_counts(column_term(name))[0]
+
+        saved = self._saved_indexes()
+        ends = {*names[:2], *names[-4:]}
+        return [
+            name
+            for name in names
+            if name in saved
+            or (name in ends and is_row_index(name, self.columns, partial(values, name)))
+        ]
+
+    def _saved_indexes(self) -> Collection[str]:
+        return self._table.frame.indexes if isinstance(self._table, Table) else ()
 
     def _numeric_columns(self, taken: set[str]) -> list[str]:
         """A column that a stray word has made text counts, so that it is refused and not lost."""
@@ -92,7 +135,7 @@ class FileSource(Source):
 
     def __init__(self, file: "FileTable") -> None:
         self._file = file
-        self.columns = file.columns
+        self.columns, self.notes = file.columns, []
         self._header, self._known = Header(file.columns, forgiving=True), set(file.columns)
 
     def resolve(self, terms: Sequence[Term]) -> Sequence[Term]:
@@ -105,7 +148,15 @@ class FileSource(Source):
     def _respelt_node(self, node: Node) -> Node:
         if isinstance(node, tuple):
             return (node[0], *map(self._respelt_node, node[1:]))
-        return self.columns[self._header.position(node)] if isinstance(node, str) else node
+        if not isinstance(node, str):
+            return node
+        try:
+            return self.columns[self._header.position(node)]
+        except FormulaError as error:
+            raise FormulaError(f"{error} {self._file.header_advice}".strip()) from None
+
+    def _saved_indexes(self) -> Collection[str]:
+        return self._file.indexes
 
     def is_numeric(self, term: Term) -> bool:
         return term.column is None or self._file.is_numeric(term.column)
@@ -114,45 +165,75 @@ class FileSource(Source):
         return self._file.row_name(position)
 
     def _numeric_columns(self, taken: set[str]) -> list[str]:
-        return [name for name in self.columns if name not in taken and self._file.is_numeric(name)]
+        file = self._file
+        return [name for name in self.columns if name not in taken and file.is_measurement(name)]
 
     def load(
         self, numbers: Sequence[Term], labels: Sequence[Term], unsure: Sequence[Term] = ()
     ) -> "Table | LazyTable":
         computed = [term for term in labels if term.column is None]
-        wanted = _names([*numbers, *computed, *unsure])
-        numeric = dict.fromkeys(filter(self._file.is_numeric, wanted))
+        file = self._file
+        numeric = dict.fromkeys(filter(file.is_numeric, _names([*numbers, *computed])))
+        numeric |= dict.fromkeys(filter(file.is_measurement, _names(unsure)))
         others = [name for name in _names([*numbers, *labels, *unsure]) if name not in numeric]
-        frame: Any = self._file.select(list(numeric), others)
+        frame: Any = file.select(list(numeric), others)
         if hasattr(frame, "height"):
-            return Table(PolarsFrame(frame), self._file.notes, self._file.row_name)
+            notes = [*file.notes, *self.notes]
+            return Table(PolarsFrame(frame), notes, file.row_name, file.rule, file.levels)
         from cbmframe.reduction.lazy.table import LazyTable
 
-        return LazyTable(frame, self._file)
+        table = LazyTable(frame, file)
+        table.notes += self.notes
+        return table
 
 
 def _names(terms: Sequence[Term]) -> list[str]:
     return list(dict.fromkeys(name for term in terms for name in columns_in(term.node)))
 
 
-def open_source(data: Any, file_options: Mapping[str, Any]) -> Source:
-    """Open a user's data. `file_options` are the keywords of `read`, and need a path."""
+def open_source(
+    data: Any,
+    file_options: Mapping[str, Any],
+    formula: Formula | None = None,
+    known: Iterable[object] = (),
+) -> Source:
+    """Open a user's data, without the rows that are not data.
+
+    `file_options` are the keywords of `read`. The formula's names help to find a file's header,
+    and the `known` labels are data whatever they look like.
+    """
     if isinstance(data, str | os.PathLike):
         from cbmframe.files import open_file
 
-        return FileSource(open_file(data, file_options))
+        return FileSource(open_file(data, file_options, names_in(formula), known))
     for name, value in file_options.items():
-        if name not in _FILE_OPTIONS:
+        if name not in (*_FILE_OPTIONS, *_ANY_TABLE_OPTIONS):
+            hint = suggestion(name, (*_FILE_OPTIONS, *_ANY_TABLE_OPTIONS))
             raise OptionError(
                 f"There is no option {quoted(name)} for reading data. "
-                f"{suggestion(name, _FILE_OPTIONS)} Options of the analysis go to the estimator."
+                f"{hint} Options of the analysis go to the estimator."
             )
-        if value is not None:
+        if value is not None and name in _FILE_OPTIONS:
             raise OptionError(f"{name} says how to read a file, but the data are not a path.")
-    if not _is(data, "cbmframe.files", "FileFrame"):
-        return Source(_table_of(data))
-    file = data.open_file()
-    return FileSource(file) if file else Source(Table(PolarsFrame(data), data.notes))
+    rule = MissingRule.of(file_options.get("missing"), file_options.get("keep"), known)
+    notes: Sequence[str] = ()
+    if _is(data, "cbmframe.files", "FileFrame"):
+        if file := data.open_file(rule):
+            return FileSource(file)
+        notes = data.notes
+    frame = _frame_of(data)
+    if not isinstance(frame, Frame):
+        return Source(_lazy_table(frame, rule))
+    table = Table(frame, notes)
+    table.rule = rule.for_header(table.header)
+    return Source(without_extra_rows(table))
+
+
+def names_in(formula: Formula | None) -> list[str]:
+    """The first few columns that a formula names."""
+    if formula is None:
+        return []
+    return _names([*formula.left[:20], *formula.right[:20], *filter(None, [formula.by])])
 
 
 def _is(data: Any, library: str, *path: str) -> bool:
@@ -163,33 +244,49 @@ def _is(data: Any, library: str, *path: str) -> bool:
     return kind is not None and isinstance(data, kind)
 
 
-def _table_of(data: Any) -> "Table | LazyTable":
+def _frame_of(data: Any) -> object:
+    """A Frame, or else an engine's own lazy frame."""
     if _is(data, "pandas", "DataFrame"):
-        return Table(PandasFrame(data))
+        return PandasFrame(data)
     if _is(data, "polars", "DataFrame"):
-        return Table(PolarsFrame(data))
+        return PolarsFrame(data)
     if _is(data, "pyarrow", "Table") or _is(data, "pyarrow", "RecordBatch"):
-        return Table(Frame(data.schema.names, data.columns, data.num_rows))
+        return frame_of_arrow(data)
     if isinstance(data, Mapping):
-        return Table(frame_of_mapping(data))
+        return frame_of_mapping(data)
     if _is(data, "numpy", "ndarray") and data.dtype.names:
-        return Table(frame_of_mapping({name: data[name] for name in data.dtype.names}))
-    return _table_through_narwhals(data)
-
-
-def _table_through_narwhals(data: Any) -> "Table | LazyTable":
+        return frame_of_mapping({name: data[name] for name in data.dtype.names})
     import narwhals.stable.v2 as nw
 
     from cbmframe.reduction.lazy.engines import wrap
-    from cbmframe.reduction.lazy.table import LazyTable
 
     frame = wrap(data)
-    if nw.dependencies.is_narwhals_lazyframe(frame):
-        return LazyTable(frame.to_native())
-    if nw.dependencies.is_narwhals_dataframe(frame):
-        native = frame.to_native() if data is frame else frame.to_pandas()
-        return _table_of(native)
+    if isinstance(frame, nw.LazyFrame):
+        return frame.to_native()
+    if isinstance(frame, nw.DataFrame):
+        return _frame_of(frame.to_native() if data is frame else frame.to_pandas())
     raise DataError(
         "The data must be a pandas, polars or PyArrow table, a dict of columns, a lazy frame or "
         f"a file's path, not a {type(data).__name__}."
     )
+
+
+def _lazy_table(native: object, rule: MissingRule) -> "Table | LazyTable":
+    """No engine can skip a row by its place, so a short table with such rows is taken whole."""
+    from cbmframe.reduction.lazy.table import HEAD_COLUMNS, LazyTable
+
+    table = LazyTable(native, rule=rule)
+    summaries, headings = table.count_in_head(SIGNS)
+    if not ((summaries > 0).any() or (headings == 1).any()):
+        return table
+    head = table.head()
+    if head.rows < HEAD_ROWS and len(table.types) <= HEAD_COLUMNS:
+        tidied = without_extra_rows(head)
+        return table if tidied is head else tidied
+    rows, _ = extra_rows(head)
+    if rows:
+        raise DataError(
+            f"In the lazy table, {head.row_name(rows[0])} seems to hold units, questions or a "
+            "summary of other rows. Filter such rows out, or list their labels in keep=."
+        )
+    return table

@@ -1,16 +1,19 @@
 """One column of any library in memory, seen as numbers or as labels."""
 
+import datetime as dt
 import sys
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from decimal import Decimal
+from graphlib import CycleError, TopologicalSorter
+from itertools import islice, pairwise
 from numbers import Real
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import Labels
-from cbmframe.errors import DataError, quoted
-from cbmframe.tables.labels import Encoded, is_missing, label_text, objects, recoded
+from cbmframe.arrays import Ints, Labels
+from cbmframe.errors import DataError, listed, quoted
+from cbmframe.tables.labels import DeclaredLevels, Encoded, is_missing, objects, recoded
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "category", "time", "other"]
 NUMERIC = ("number", "boolean")
@@ -42,7 +45,7 @@ def column_of(name: str, values: Any) -> Column:
     if library == "polars" and hasattr(values, "to_physical"):
         return PolarsColumn(values)
     if library == "pyarrow":
-        return _from_arrow(values)
+        return _from_arrow(name, values)
     if isinstance(values, np.ma.MaskedArray):
         values = values.tolist()
     if hasattr(values, "__array__"):
@@ -118,9 +121,19 @@ def _kind_of_objects(values: Labels) -> Kind:
     return "number" if numeric else "text"
 
 
+def _has_zones(labels: Iterable[object]) -> bool:
+    return any(isinstance(label, dt.datetime) and label.tzinfo for label in islice(labels, 3))
+
+
 def _encode_objects(values: Any) -> Encoded:
     items = values.tolist() if isinstance(values, np.ndarray) else values
     positions = {value: position for position, value in enumerate(dict.fromkeys(items))}
+    if _has_zones(positions):  # Python takes the two 01:00 hours of one zone to be equal
+        found = _encode_objects(
+            [value.timestamp() if _has_zones([value]) else value for value in items]
+        )
+        firsts = np.unique(found.codes, return_index=True)[1][-len(found.labels) :]
+        return Encoded(found.codes, objects([items[at] for at in firsts]))
     codes = np.fromiter(map(positions.__getitem__, items), dtype=np.intp, count=len(items))
     labels = objects(list(positions))
     known = [at for value, at in positions.items() if type(value) is str or not is_missing(value)]
@@ -136,7 +149,7 @@ def _from_pandas(name: str, values: Any) -> Column:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return ArrayColumn(values.to_numpy())
     if str(values.dtype).startswith("dictionary<"):
-        return _from_arrow(getattr(values, "array", values).__arrow_array__())
+        return _from_arrow(name, getattr(values, "array", values).__arrow_array__())
     return PandasColumn(getattr(values, "array", values))
 
 
@@ -170,7 +183,12 @@ class PandasColumn:
         if values.dtype.name == "object":
             import pandas as pd
 
-            return Encoded(*pd.factorize(np.asarray(values)))
+            codes, labels = pd.factorize(np.asarray(values))
+            return (
+                _encode_objects(np.asarray(values))
+                if _has_zones(labels)
+                else Encoded(codes, labels)
+            )
         if values.dtype.type is str and getattr(values.dtype, "storage", "") == "pyarrow":
             chunks = values.__arrow_array__()
             if len(chunks) < 100 * chunks.num_chunks:  # as melt leaves them, and slow to hash
@@ -186,16 +204,54 @@ def _pandas_labels(labels: Any) -> Labels:
     return np.asarray(labels) if plain else np.asarray(labels, dtype=object)
 
 
-def _from_arrow(values: Any) -> Column:
+def _from_arrow(name: str, values: Any) -> Column:
     import polars as pl
 
-    series = pl.Series(values)
-    if hasattr(values.type, "ordered"):
-        chunks = getattr(values, "chunks", [values])
-        levels = dict.fromkeys(level for chunk in chunks for level in chunk.dictionary.to_pylist())
-        if values.type.ordered:
-            return _OrderedColumn(series, [level for level in levels if level is not None])
-    return PolarsColumn(series)
+    inner = getattr(values.type, "value_type", values.type)
+    if getattr(inner, "extension_name", "").startswith("pandas."):  # periods and intervals
+        return _from_pandas(name, pandas_series(values))
+    if not hasattr(values.type, "ordered"):
+        return PolarsColumn(pl.Series(values))
+    column = PolarsColumn(pl.Series(values.cast(inner) if "string" not in str(inner) else values))
+    return LevelledColumn(column, arrow_levels(getattr(values, "chunks", [values])))
+
+
+def pandas_series(values: Any) -> Any:
+    """An Arrow column of one of pandas' own types, or a dictionary of such, as pandas holds it."""
+    import pandas as pd
+    import pyarrow as pa
+
+    chunks = pa.chunked_array([values]) if isinstance(values, pa.Array) else values
+    if not hasattr(values.type, "ordered"):
+        return pd.Series(values.type.to_pandas_dtype().__from_arrow__(chunks))
+    whole = chunks.combine_chunks()
+    levels, codes = pandas_series(whole.dictionary), whole.indices.fill_null(-1).to_numpy()
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), values.type.ordered))
+
+
+def arrow_levels(chunks: Sequence[Any]) -> DeclaredLevels:
+    """The levels of an Arrow dictionary."""
+    lists = (chunk.dictionary.to_pylist() for chunk in chunks)
+    return levels_of_parts(lists, all(chunk.type.ordered for chunk in chunks))
+
+
+def levels_of_parts(parts: Iterable[Sequence[object]], ordered: bool) -> DeclaredLevels:
+    """The levels of a column whose parts may each list only some."""
+    lists = list(dict.fromkeys(map(tuple, parts)))
+    levels = list(dict.fromkeys(level for each in lists for level in each if level is not None))
+    if ordered and len(lists) > 1:
+        order: TopologicalSorter[object] = TopologicalSorter(dict.fromkeys(levels, ()))
+        for each in lists:
+            for earlier, later in pairwise(level for level in each if level is not None):
+                order.add(later, earlier)
+        try:
+            levels = list(order.static_order())
+        except CycleError:
+            raise DataError(
+                f"Parts of the table put the labels {listed(levels)} in different orders. Give "
+                "all parts the same categories."
+            ) from None
+    return DeclaredLevels(levels, ordered)
 
 
 def polars_kind(dtype: Any) -> Kind:
@@ -256,18 +312,35 @@ def _encode_enum(series: Any, declared: bool) -> Encoded:
     return Encoded(codes.to_numpy(), labels, declared, declared)
 
 
-class _OrderedColumn(PolarsColumn):
-    """An ordered Arrow dictionary, whose order polars does not keep."""
+class LevelledColumn:
+    """A column whose levels are listed elsewhere, as in an Arrow dictionary or a file."""
 
-    def __init__(self, series: Any, levels: list[Any]) -> None:
-        self.series, self.levels, self.kind = series, levels, "category"
+    kind: Kind = "category"
+
+    def __init__(self, column: Column, levels: DeclaredLevels) -> None:
+        self._column, self._levels = column, levels
+
+    def __len__(self) -> int:
+        return len(self._column)
+
+    def numbers(self) -> Labels:
+        return self._column.numbers()
 
     def encode(self) -> Encoded:
-        return with_levels(PolarsColumn(self.series).encode(), self.levels, ordered=True)
+        return self._levels.apply(self._column.encode())
 
 
-def with_levels(encoded: Encoded, levels: list[Any], *, ordered: bool) -> Encoded:
-    """The same rows, coded by a declared list of levels that includes all of theirs."""
-    positions = {label_text(level): position for position, level in enumerate(levels)}
-    targets = np.array([*(positions[label_text(label)] for label in encoded.labels), -1])
-    return Encoded(targets[encoded.codes], objects(levels), True, ordered)
+class PickedColumn:
+    """Some rows of a column."""
+
+    def __init__(self, column: Column, rows: Ints | slice) -> None:
+        self._column, self._rows, self.kind = column, rows, column.kind
+
+    def __len__(self) -> int:
+        return len(np.arange(len(self._column))[self._rows])
+
+    def numbers(self) -> Labels:
+        return self._column.numbers()[self._rows]
+
+    def encode(self) -> Encoded:
+        return self._column.encode().of_rows(self._rows)

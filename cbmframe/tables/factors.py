@@ -19,10 +19,15 @@ from cbmframe.tables.labels import (
     match_label,
     recoded,
 )
-from cbmframe.tables.spelling import NUMBER
+from cbmframe.tables.spelling import meanings
 
 # Case carries the meaning in alleles and genotypes: A and a, Aa, AaBb.
 _GENOTYPE = re.compile(r"[a-z]|(?:([a-z])/?\1)+")
+
+TWO_COLUMNS = (
+    "If each group has a column of its own, write 'a + b ~ 1' with wide=True; if each row is a "
+    "pair, write 'I(after - before) ~ 1'."
+)
 
 
 def coded(name: str, encoded: Encoded, notes: list[str]) -> Coded:
@@ -47,8 +52,8 @@ def natural_factor(
     if encoded.declared and len(picks) < len(present):
         unused = listed(map(label_text, encoded.labels[~present]))
         notes.append(f"Levels of {quoted(name)} with no rows were left out: {unused}.")
-    ordered = True
-    if not encoded.ordered:
+    ordered = encoded.ordered
+    if not (ordered or encoded.arranged):
         ranking, ordered = _ranking(encoded.labels[picks])
         picks = picks[ranking]
     return Factor(name, encoded.labels[picks], ordered), picks
@@ -59,11 +64,10 @@ def _ranking(labels: Labels) -> tuple[Ints, bool]:
     if labels.dtype.kind != "O":
         return labels.argsort(), True
     texts = labels.tolist()
-    if texts and all(map(NUMBER.fullmatch, texts)):
-        numbers = labels.astype(float)
-        if len(np.unique(numbers)) == len(numbers):
-            return numbers.argsort(), True
-    return np.array(sorted(range(len(texts)), key=texts.__getitem__), dtype=np.intp), False
+    keys = meanings(texts)
+    ordered = keys is not None and len(set(keys)) == len(keys)
+    sorted_by = keys if keys is not None and ordered else texts
+    return np.array(sorted(range(len(texts)), key=sorted_by.__getitem__), dtype=np.intp), ordered
 
 
 def compared_factor(
@@ -78,13 +82,14 @@ def compared_factor(
 
     `rows` counts the rows with each label, and `usable` says whether any of them has an outcome.
     """
+    if order is None and not term.categorical:
+        check_not_distinct(term.name, int(np.count_nonzero(rows)), int(rows.sum()))
     factor, picks = natural_factor(term.name, encoded, rows > 0, notes)
     if order is not None:
         picks = picks[_ranking_by_order(factor, order)]
     elif term.categorical:
         notes += _case_note(factor)
     else:
-        check_not_distinct(term.name, len(picks), int(rows.sum()))
         _check_case(factor, notes)
     if not usable[picks].all():
         empty = listed(map(label_text, encoded.labels[picks[~usable[picks]]]))
@@ -151,9 +156,8 @@ def check_not_distinct(name: str, labels: int, rows: int) -> None:
     if nearly_all_distinct(labels, rows):
         raise DataError(
             f"{quoted(name)} has {labels:,} distinct values in {rows:,} rows, so it does not look "
-            "like groups. If it is the outcome, swap the sides of the formula; if it is a "
-            "measurement, bin it into a few groups. To take each value as a group, put C() "
-            "around it."
+            f"like groups. If it is the outcome, swap the sides of the formula. {TWO_COLUMNS} "
+            "Otherwise bin it into a few groups, or put C() around it to take each value as one."
         )
 
 

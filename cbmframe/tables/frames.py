@@ -1,20 +1,24 @@
 """Reach the columns of each library's table in memory, without copying the table."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import json
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Labels
-from cbmframe.errors import DataError, quoted
+from cbmframe.arrays import Ints, Labels
+from cbmframe.errors import DataError, listed, quoted
 from cbmframe.tables.columns import Column, column_of
+from cbmframe.tables.labels import objects
 
 
 class Frame:
-    """Columns of equal length, by position."""
+    """Columns of equal length, by position. Those in `indexes` were an index in pandas."""
 
-    def __init__(self, names: Sequence[Any], native: Any, rows: int) -> None:
-        self.names, self.native, self.rows = names, native, rows
+    def __init__(
+        self, names: Sequence[Any], native: Any, rows: int, indexes: Collection[str] = ()
+    ) -> None:
+        self.names, self.native, self.rows, self.indexes = names, native, rows, indexes
 
     def column(self, position: int) -> Column:
         """One column."""
@@ -34,6 +38,27 @@ class Frame:
     def row_name(self, position: int) -> str:
         """Where a user finds a row."""
         return row_by_position(position)
+
+    def of_rows(self, rows: Ints | slice) -> "Frame":
+        """Some of the rows."""
+        columns = [_picked(column, rows) for column in self.native]
+        return Frame(self.names, columns, len(columns[0]), self.indexes)
+
+    def row_labels(self) -> list[Column]:
+        """Columns without a name that label the rows."""
+        return []
+
+
+def _picked(column: Any, rows: Ints | slice) -> Any:
+    if type(column).__module__.startswith("pyarrow") and not isinstance(rows, slice):
+        return column.take(rows)
+    if not hasattr(column, "dtype") and not hasattr(column, "type"):
+        column = (
+            objects(column)
+            if not isinstance(rows, slice) or not isinstance(column, list | tuple)
+            else column
+        )
+    return getattr(column, "iloc", column)[rows]
 
 
 def row_by_position(position: int) -> str:
@@ -72,6 +97,15 @@ class PandasFrame(Frame):
             return row_by_position(position)
         return f"row {position} (counting from 0; its index is {quoted(label)})"
 
+    def of_rows(self, rows: Ints | slice) -> Frame:
+        return PandasFrame(self.native.iloc[rows])
+
+    def row_labels(self) -> list[Column]:
+        index = self.native.index
+        if index.dtype.kind != "O":
+            return []
+        return [column_of("index", index.get_level_values(at)) for at in range(index.nlevels)]
+
 
 class PolarsFrame(Frame):
     """A polars DataFrame."""
@@ -93,20 +127,74 @@ class PolarsFrame(Frame):
         )
         return part.to_numpy().T if plain else None
 
+    def of_rows(self, rows: Ints | slice) -> Frame:
+        return PolarsFrame(self.native[rows])
 
-def frame_of_mapping(columns: Mapping[Any, Any]) -> Frame:
-    """A dict of columns. Rows are matched by position."""
-    names, values = list(columns), list(columns.values())
+
+def frame_of_arrow(table: Any) -> Frame:
+    """A PyArrow table or batch."""
+    indexes = index_columns((table.schema.metadata or {}).get(b"pandas"))
+    return Frame(table.schema.names, table.columns, table.num_rows, indexes)
+
+
+def index_columns(metadata: str | bytes | None) -> list[str]:
+    """The columns that were an index, according to what pandas saves along with a table."""
+    try:
+        return [
+            name for name in json.loads(metadata or "")["index_columns"] if isinstance(name, str)
+        ]
+    except (ValueError, LookupError, TypeError):
+        return []
+
+
+def frame_of_mapping(columns: Mapping[Any, Any], *, padded: bool = False) -> Frame:
+    """A dict of columns. Rows are matched by position, and those of pandas Series by their index.
+
+    With `padded`, columns may end early.
+    """
     for name, column in columns.items():
         sized = hasattr(column, "__len__") and getattr(column, "ndim", 1) > 0
         if not sized or isinstance(column, str | bytes | Mapping):
             raise DataError(
                 f"The column {quoted(name)} must be a list or array with one value a row."
             )
+    columns = _aligned(columns, padded)
+    if padded and len(sizes := set(map(len, columns.values()))) > 1:
+        columns = {name: _padded(column, max(sizes)) for name, column in columns.items()}
+    names, values = list(columns), list(columns.values())
+    for name, column in columns.items():
         if len(column) != len(values[0]):
             raise DataError(
                 f"Columns must be equally long, but {quoted(names[0])} has {len(values[0]):,} "
                 f"values and {quoted(name)} has {len(column):,}. Give one row for each "
-                "observation, with its group in a column of its own."
+                "observation, with its group in a column of its own, or compare columns with "
+                "wide=True."
             )
     return Frame(names, values, len(values[0]) if values else 0)
+
+
+def _aligned(columns: Mapping[Any, Any], padded: bool) -> Mapping[Any, Any]:
+    series = {name: column for name, column in columns.items() if hasattr(column, "iloc")}
+    indexes = [column.index for column in series.values()]
+    if all(index is indexes[0] or index.equals(indexes[0]) for index in indexes):
+        return columns
+    import pandas as pd
+
+    try:
+        frame = pd.DataFrame(dict(enumerate(series.values())))
+    except (ValueError, TypeError):
+        if padded:
+            return columns
+        raise DataError(
+            f"The Series {listed(series)} have different indexes with repeated labels, so their "
+            "rows cannot be matched. To match them by position, pass their .to_numpy()."
+        ) from None
+    return {**columns, **{name: frame[at] for at, name in enumerate(series)}}
+
+
+def _padded(column: Any, size: int) -> Any:
+    values = column_of("", column)
+    if values.kind == "number":
+        return np.append(values.numbers(), np.full(size - len(column), np.nan, np.float32))
+    found = values.encode()
+    return [*objects([*found.labels, None])[found.codes], *[None] * (size - len(column))]

@@ -12,7 +12,7 @@ import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import OptionError, quoted, suggestion
-from cbmframe.tables.spelling import NUMBER, TRUTH_WORDS
+from cbmframe.tables.spelling import NUMBER, TRUTH_WORDS, are_versions, tidy, time_in
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,8 @@ class Encoded:
     """A column as positions in `labels`, with -1 where it is missing.
 
     The labels are distinct, but in no particular order, and some may be unused. `declared` says
-    that the column's type lists them, and `ordered` that it also gives their order.
+    that the column's type lists them, and `ordered` that it also gives their order. With
+    `arranged` they keep their sequence, although it is no order.
     """
 
     codes: Ints
@@ -28,10 +29,27 @@ class Encoded:
     declared: bool = False
     ordered: bool = False
     notes: tuple[str, ...] = ()
+    arranged: bool = False
 
     def of_rows(self, rows: Any) -> "Encoded":
         """The same labels, for some of the rows."""
         return replace(self, codes=self.codes[rows])
+
+
+@dataclass(frozen=True)
+class DeclaredLevels:
+    """The labels that a column's type or file lists, with the meanings that `Encoded` gives."""
+
+    values: Sequence[object]
+    ordered: bool
+    arranged: bool = False
+
+    def apply(self, encoded: Encoded) -> Encoded:
+        """The same rows, coded by these levels, which include all of theirs."""
+        positions = {label_text(level): position for position, level in enumerate(self.values)}
+        targets = np.array([*(positions[label_text(label)] for label in encoded.labels), -1])
+        labels = objects(self.values)
+        return Encoded(targets[encoded.codes], labels, True, self.ordered, arranged=self.arranged)
 
 
 @dataclass(frozen=True)
@@ -69,10 +87,29 @@ def label_text(label: Any) -> str:
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto")).replace("T", " ")
     if isinstance(label, dt.datetime):
+        if _is_repeated_hour(label):
+            return str(label)
         return label_text(np.datetime64(label.replace(tzinfo=None), "us"))
     if isinstance(label, np.timedelta64):
         return str(label.astype("timedelta64[us]").item())
     return str(label)
+
+
+def _is_repeated_hour(time: dt.datetime) -> bool:
+    """Whether clocks show this time twice, as they go back."""
+    if time.tzinfo is None:
+        return False
+    clock = dt.datetime(*time.timetuple()[:6])
+    if hasattr(time.tzinfo, "localize"):  # pytz knows no folds
+        offsets = {time.tzinfo.localize(clock, is_dst=each).utcoffset() for each in (False, True)}
+    else:
+        offsets = {clock.replace(tzinfo=time.tzinfo, fold=each).utcoffset() for each in (0, 1)}
+    return len(offsets) > 1
+
+
+def rounded(number: float) -> float:
+    """A number without the error that arithmetic leaves in its last digits. Ids keep theirs."""
+    return float(f"{number:.14g}") if abs(number) < 1e9 else number
 
 
 def match_label(factor: Factor, value: Any, option: str) -> int:
@@ -90,15 +127,16 @@ def find_labels(labels: Labels, values: Sequence[Any]) -> list[int]:
     """The position of each of a user's labels, or -1."""
     texts = [label_text(label) for label in labels]
     exact = {text: position for position, text in enumerate(texts)}
-    found = [exact.get(label_text(value).strip(), -1) for value in values]
-    if -1 not in found:
+    found = [exact.get(tidy(label_text(value)), -1) for value in values]
+    spelt = [value for value in values if isinstance(value, str)]
+    if -1 not in found or (labels.dtype.kind == "O" and are_versions([*texts, *spelt])):
         return found
     loose: dict[object, int] = {}
     for position, text in enumerate(texts):
         meaning = _meaning(text, labels)
         loose[meaning] = -1 if meaning in loose else position
     return [
-        position if position >= 0 else loose.get(_meaning(label_text(value).strip(), labels), -1)
+        position if position >= 0 else loose.get(_meaning(tidy(label_text(value)), labels), -1)
         for position, value in zip(found, values, strict=True)
     ]
 
@@ -113,7 +151,9 @@ def align_labels(known: Labels, labels: Labels, loosely: bool) -> Ints:
         return np.arange(len(labels))
     if known.dtype == labels.dtype and not loosely:
         places = {label: place for place, label in enumerate(known.tolist())}
-        return np.array([places.get(label, -1) for label in labels.tolist()], np.intp)
+        found = np.array([places.get(label, -1) for label in labels.tolist()], np.intp)
+        if (found >= 0).all() or known.dtype.kind != "f":
+            return found
     found = np.array(find_labels(known, list(labels)), np.intp)
     if (found < 0).any() and labels.dtype.kind in "Mb":
         for place, position in enumerate(find_labels(labels, list(known))):
@@ -137,13 +177,13 @@ def _meaning(text: str, labels: Labels) -> object:
             return dt.datetime.fromisoformat(text).replace(tzinfo=None)
         except ValueError:
             return text
-    return text
+    return time_in(text) or text
 
 
 def _digits(number: float) -> str:
     """A number's shortest digits. Those of a widened float32 are 0.1, not 0.10000000149011612."""
     widened = not number.is_integer() and float(np.float32(number)) == number
-    return str(np.float32(number)) if widened else repr(number)
+    return str(np.float32(number)) if widened else repr(rounded(number))
 
 
 def is_missing(value: Any) -> bool:
@@ -151,29 +191,10 @@ def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType" or bool(value != value)
 
 
-def cleaned(name: str, encoded: Encoded) -> Encoded:
-    """Give the labels one type, without surrounding spaces. Blank labels become missing."""
-    labels = encoded.labels
-    if labels.dtype.kind == "f" and labels.dtype.itemsize < 8:
-        return replace(encoded, labels=labels.astype(str).astype(float))  # 0.1, not 0.100000001
-    if labels.dtype.kind != "O":
-        return encoded
-    values = labels.tolist()
-    if not set(map(type, values)) <= {str}:
-        typed = typed_labels(values)
-        if typed is not None:
-            return replace(encoded, labels=typed)
-        encoded = _in_own_order(encoded)
-        values = [label_text(value) for value in encoded.labels]
-    elif "" not in (stripped := list(map(str.strip, values))) and stripped == values:
-        return encoded
-    return _merged(name, encoded, values)
-
-
 def label_array(values: Sequence[Any]) -> Labels:
     """Labels as numbers, times or booleans where they all are one of those, and else as text."""
     typed = typed_labels(list(values)) if len(values) else None
-    return objects([label_text(value).strip() for value in values]) if typed is None else typed
+    return objects([tidy(label_text(value)) for value in values]) if typed is None else typed
 
 
 def typed_labels(values: list[Any]) -> Labels | None:
@@ -198,36 +219,14 @@ def typed_labels(values: list[Any]) -> Labels | None:
         return np.array(values, dtype=float)
     if all_are(dt.datetime):
         clock = np.array([value.replace(tzinfo=None) for value in values], dtype="datetime64[us]")
-        return clock if len(np.unique(clock)) == len(clock) else None
+        if not any(value.tzinfo for value in values):
+            return clock if len(np.unique(clock)) == len(clock) else None
+        ranking = np.argsort([value.timestamp() for value in values])
+        rising = (np.diff(clock[ranking]) > np.timedelta64(0)).all()
+        return clock if rising and not any(map(_is_repeated_hour, values)) else None
     if kinds == {dt.date} or kinds == {np.datetime64}:
         return np.array(values, dtype="datetime64")
     return None
-
-
-def _in_own_order(encoded: Encoded) -> Encoded:
-    """Intervals, periods and times of day become text, but keep the order that they had."""
-    if encoded.ordered or any(isinstance(label, str | bytes | tuple) for label in encoded.labels):
-        return encoded
-    try:
-        picks = np.argsort(encoded.labels)
-    except TypeError:
-        return encoded
-    codes = recoded(encoded.codes, picks, len(picks))
-    return replace(encoded, codes=codes, labels=encoded.labels[picks], ordered=True)
-
-
-def _merged(name: str, encoded: Encoded, texts: list[str]) -> Encoded:
-    positions: dict[str, int] = {}
-    targets = [
-        positions.setdefault(text, len(positions)) if text else -1 for text in map(str.strip, texts)
-    ]
-    padded = [text for text in texts if text.strip() not in ("", text)]
-    notes = [
-        f"Spaces around labels in {quoted(name)} were ignored, as in {quoted(text)}."
-        for text in padded[:1]
-    ]
-    codes = np.array([*targets, -1])[encoded.codes]
-    return replace(encoded, codes=codes, labels=objects(list(positions)), notes=tuple(notes))
 
 
 def objects(values: Sequence[Any]) -> Labels:

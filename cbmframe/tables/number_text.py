@@ -7,15 +7,21 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints, Labels
 from cbmframe.errors import DataError, quoted
-from cbmframe.tables.spelling import MISSING_WORDS, NUMBER, TRUTH_WORDS
+from cbmframe.tables.spelling import MISSING_WORDS, NUMBER, SPACE, TRUTH_WORDS
 
 # Meant as a number, though it may not read as one: 1,5 or <0.5 or $12 or 40%.
 _NUMBER_LIKE = re.compile(r"[<>≤≥=~$€£+\-−\s]*[0-9][0-9.,'\s]*[%$€£]?")
+_ANY_STYLE = re.compile(r"[-+−]?[$€£¥]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?[%$€£¥]?")
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether a cell is a number in any style. Enough to tell a header from data."""
+    return _ANY_STYLE.fullmatch(text) is not None
 
 
 def number_in(label: Any) -> float | None:
     """The number that a label spells: NaN for a word that means missing, and None for any other."""
-    text = str(label).strip().lower().replace("−", "-")
+    text = str(label).strip(SPACE).lower().replace("−", "-")
     if NUMBER.fullmatch(text):
         return float(text)
     return np.nan if text in MISSING_WORDS else TRUTH_WORDS.get(text)
@@ -34,7 +40,7 @@ def content_of(
     """What a column holds, from its distinct labels and the rows that have each."""
     numbers = near = truths = words = 0
     for label, count in zip(labels.tolist(), rows.tolist(), strict=True):
-        text = str(label).strip().lower()
+        text = str(label).strip(SPACE).lower()
         if NUMBER.fullmatch(text):
             numbers += count
         elif _NUMBER_LIKE.fullmatch(text):
@@ -52,8 +58,8 @@ def stray_word(column: str, word: Any, where: str) -> DataError:
     """The refusal of a word where a number should be."""
     return DataError(
         f"{quoted(column)} must hold numbers, but has {quoted(word)} in {where}. Correct that "
-        "value or make it missing, and code yes and no as 1 and 0. A column of labels belongs on "
-        "the right of '~', inside C()."
+        "value or list it in missing=, and code yes and no as 1 and 0. A column of labels belongs "
+        "on the right of '~', inside C()."
     )
 
 

@@ -3,7 +3,12 @@
 The patterns suit Python's `re` and the engines alike.
 """
 
+import datetime as dt
 import re
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
 
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 # A number whose spelling may be what matters: 007, 1E3, or more digits than a float holds.
@@ -12,14 +17,93 @@ CODE = r"[+-]?(0[0-9]+|[0-9]{16,}|[0-9]+[eE][0-9]+)"
 DAY = r"[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}"
 CLOCK = r"[T ][0-9]{2}:[0-9]{2}"
 
+# A reader puts this invisible character before a word such as "NA" that the file quotes.
+QUOTED = "\u2060"
 # Space of every kind, and the invisible characters that pasted text and padded exports leave.
-SPACE = " \t\n\r\f\v\0\x85\xa0\u2002\u2003\u2007\u2009\u200b\u202f\u3000\ufeff"
+SPACE = " \t\n\r\f\v\0\x1c\x1d\x1e\x1f\x85\xa0\u200b\u2028\u2029\u202f\u205f\u3000\ufeff" + QUOTED
+SPACE += "".join(map(chr, range(0x2000, 0x200B)))
 
-# All in lower case. "None" is missing among measurements, but may be a real dose or treatment.
-MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "none")
-MISSING_MARKERS = (*MISSING_WORDS[:-1], "#na", "n.a.", "<na>", "nat", ".", "\\n")
+_MARKERS = ("na", "n/a", "#n/a", "#na", "n.a.", "<na>", "nan", "null", ".", "\\n")
+# Among numbers, in any case.
+MISSING_WORDS = ("", *_MARKERS, "nat", "none")
+# Among labels, where "None" may be a dose, "Na" an element and "Nan" a person.
+MISSING_LABELS = frozenset(
+    {*_MARKERS, *map(str.upper, _MARKERS), "NaN", "NaT", "Null", "N/a"}
+    | {"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!"}
+)
 TRUTH_WORDS = {"true": 1.0, "false": 0.0}
+YES_NO = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0, **TRUTH_WORDS}
 TOTAL = (
     r"(grand |sub-? ?)?totals?|totale|totaal|totalt|total g[ée]n[ée]ral|sum|summe|somme|suma|summa"
     r"|gesamt(ergebnis|summe)?|insgesamt|razem|итого|всего|合计|总计|合計|総計|합계"
 )
+TOTAL_LABEL = rf"(?i)^\s*({TOTAL}):?\s*$| total\s*$"
+
+_VERSION = re.compile(r"(0|[1-9][0-9]{0,2})(\.(0|[1-9][0-9]{0,2})){0,3}")
+_TIME = re.compile(rf"({DAY})({CLOCK}.*)?")
+
+
+def tidy(text: str) -> str:
+    """A label without its padding, and with accents and spaces in one form."""
+    text = text.strip(SPACE)
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text.replace("\xa0", " ").replace("\u202f", " "))
+
+
+def time_in(text: str) -> dt.datetime | None:
+    """The time that a text spells, if any."""
+    if not (match := _TIME.fullmatch(text)):
+        return None
+    day = "-".join(part.zfill(2) for part in re.split("[-/]", match[1]))
+    try:
+        return dt.datetime.fromisoformat(day + (match[2] or ""))
+    except ValueError:
+        return None
+
+
+def meanings(texts: Sequence[str]) -> list[Any] | None:
+    """What labels are sorted by, where all are versions, numbers, truth values or times."""
+    if not texts:
+        return None
+    if are_versions(texts):
+        return [_version(text) for text in texts]
+    if all(map(NUMBER.fullmatch, texts)):
+        return [Decimal(text) if text.lstrip("+-").isdecimal() else float(text) for text in texts]
+    if all(text.lower() in TRUTH_WORDS for text in texts):
+        return [TRUTH_WORDS[text.lower()] for text in texts]
+    times = list(map(time_in, texts)) if _TIME.fullmatch(texts[0]) else [None]
+    known = [time for time in times if time is not None]
+    if len(known) < len(times):
+        return None
+    # Only the hour that a clock repeats need have its offset. The others lie before or after it.
+    zoned = [time for time in known if time.tzinfo]
+    if not zoned:
+        return known
+    first, last = min(zoned), max(zoned)
+    return [
+        time.replace(tzinfo=(first if time < first.replace(tzinfo=None) else last).tzinfo)
+        if time.tzinfo is None
+        else time
+        for time in known
+    ]
+
+
+def are_versions(texts: Sequence[str]) -> bool:
+    """Whether 3.10 stands beside 3.9 or 3.1. Whoever writes the number 3.10 also writes 3.90."""
+    if len(texts) > 10_000 or not all(map(_VERSION.fullmatch, texts)):
+        return False
+    parts = {_version(text) for text in texts}
+    if any(len(each) > 2 for each in parts):
+        return any(0 in each[:3] or each[0] > 31 for each in parts if len(each) > 2)  # no dates
+    pairs = {each for each in parts if len(each) == 2}
+    return any(
+        (major, short) in pairs
+        for major, minor in pairs
+        if minor in (10, 20, 30, 40)
+        for short in (range(1, 10) if major else (minor // 10, 9))  # 0.10 and 0.5 may be doses
+    )
+
+
+def _version(text: str) -> tuple[int, ...]:
+    return tuple(map(int, re.sub(r"(\.0)+$", "", text).split(".")))

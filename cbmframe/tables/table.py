@@ -1,6 +1,6 @@
 """Evaluate a formula's terms on a table in memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +10,16 @@ from cbmframe.arrays import Floats, Ints, Labels
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import FUNCTIONS, Term, evaluate
 from cbmframe.tables import number_text
-from cbmframe.tables.columns import NUMERIC, ArrayColumn, Column, Kind
+from cbmframe.tables.cleaning import cleaned
+from cbmframe.tables.columns import NUMERIC, ArrayColumn, Column, Kind, LevelledColumn
 from cbmframe.tables.factors import coded, nearly_all_distinct, rows_by_label
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.header import Header
-from cbmframe.tables.labels import Coded, Encoded, cleaned
+from cbmframe.tables.labels import Coded, DeclaredLevels, Encoded
+from cbmframe.tables.missing import MissingRule
+from cbmframe.tables.spelling import tidy
 
+HEAD_ROWS = 10_000
 _BLOCK_FROM_COLUMNS = 8
 
 
@@ -52,14 +56,32 @@ class Table:
         frame: Frame,
         notes: Sequence[str] = (),
         row_name: Callable[[int], str] | None = None,
+        rule: MissingRule | None = None,
+        levels: Mapping[str, DeclaredLevels] | None = None,
     ) -> None:
         self.header = Header(frame.names)
         self.rows = frame.rows
         self.notes = list(notes)
         self.row_name = row_name or frame.row_name
-        self._frame = frame
-        self._columns: dict[str, Column] = {}
+        self.frame, self.rule, self.levels = frame, rule or MissingRule(), levels or {}
+        self._columns: dict[int, Column] = {}
+        self._distinct: dict[int, Encoded | None] = {}
         self._encoded: dict[Term, Encoded] = {}
+
+    def of_rows(self, rows: Ints | slice) -> "Table":
+        """Some of the rows, which keep their names."""
+        places = range(self.rows)[rows] if isinstance(rows, slice) else rows
+        return Table(
+            self.frame.of_rows(rows),
+            self.notes,
+            lambda position: self.row_name(int(places[position])),
+            self.rule,
+            self.levels,
+        )
+
+    def head(self) -> "Table":
+        """The rows that are few enough to look at in passing."""
+        return self if self.rows <= 10 * HEAD_ROWS else self.of_rows(slice(HEAD_ROWS))
 
     def in_memory(self, need: str) -> "Table":
         """This table. A lazy one would refuse, saying that `need` takes single rows."""
@@ -67,9 +89,39 @@ class Table:
 
     def column(self, name: str) -> Column:
         """A column by name."""
-        if name not in self._columns:
-            self._columns[name] = self._frame.column(self.header.position(name))
-        return self._columns[name]
+        return self._column(self.header.position(name))
+
+    def _column(self, position: int) -> Column:
+        if position not in self._columns:
+            column, levels = (
+                self.frame.column(position),
+                self.levels.get(self.header.names[position]),
+            )
+            self._columns[position] = LevelledColumn(column, levels) if levels else column
+        return self._columns[position]
+
+    def text_positions(self, most: int) -> list[int]:
+        """Where some columns of text stand, the first and the last. An index counts as such."""
+        types = self.frame.types()
+        ends = [*range(len(types))[: 4 * most], *range(len(types))[4 * most :][-2:]]
+        ends = [at for at in ends if getattr(types[at], "kind", "O") not in "fiubmM"]
+        texts = [at for at in ends if self._column(at).kind in ("text", "category")]
+        texts += range(
+            len(self.header.names), len(self.header.names) + len(self.frame.row_labels())
+        )
+        return [*texts[: most - 2], *texts[most - 2 :][-2:]]
+
+    def distinct(self, position: int) -> Encoded | None:
+        """A column's values before they are cleaned; None where they cannot be labels."""
+        if position >= len(self.header.names) and position not in self._columns:
+            self._columns[position] = self.frame.row_labels()[position - len(self.header.names)]
+        if position not in self._distinct:
+            column = self._column(position)
+            try:
+                self._distinct[position] = None if column.kind == "other" else column.encode()
+            except TypeError:  # an object that cannot be hashed
+                self._distinct[position] = None
+        return self._distinct[position]
 
     def kind(self, term: Term) -> Kind:
         """What type a term's values have."""
@@ -77,20 +129,20 @@ class Table:
 
     def kinds(self) -> list[Kind]:
         """The kind of every column but an index, from a look at one column of each type."""
-        types = self._frame.types()
+        types = self.frame.types()
         examples = dict(zip(types, range(len(types)), strict=True))
         known = {
-            dtype: self._frame.column(position).kind
+            dtype: self._column(position).kind
             for dtype, position in examples.items()
             if dtype is not None and getattr(dtype, "kind", "") != "O"
         }
         kinds = enumerate(map(known.get, types))
-        return [kind or self._frame.column(position).kind for position, kind in kinds]
+        return [kind or self._column(position).kind for position, kind in kinds]
 
     @cached_property
     def single_precision(self) -> set[str]:
         """The columns stored as 32-bit floats."""
-        types = self._frame.types()
+        types = self.frame.types()
         names = ("float32", "float", "float[pyarrow]")
         single = {dtype for dtype in set(types) if str(dtype).lower() in names}
         return {
@@ -100,17 +152,13 @@ class Table:
     def encode(self, term: Term) -> Encoded:
         """A term's labels."""
         if term not in self._encoded:
-            column = (
-                self.column(term.column)
-                if term.column is not None
-                else ArrayColumn(self.floats(term))
-            )
-            if column.kind == "other":
+            if term.column is None:
+                encoded = cleaned(term.name, ArrayColumn(self.floats(term)).encode(), MissingRule())
+            elif (found := self.distinct(self.header.position(term.column))) is None:
                 raise number_text.not_labels(term.name)
-            try:
-                encoded = cleaned(term.name, column.encode())
-            except TypeError as error:  # an object that cannot be hashed
-                raise number_text.not_labels(term.name) from error
+            else:
+                rule = self.rule.of_column(term.column)
+                encoded = cleaned(term.name, found, rule, self.kind(term) == "category")
             if encoded.labels.dtype.kind == "f" and np.isinf(encoded.labels).any():
                 rows = np.isin(encoded.codes, np.isinf(encoded.labels).nonzero()[0])
                 self._refuse_first(term.name, {term.name: rows}, rows)
@@ -128,8 +176,9 @@ class Table:
         if len(terms) == 1:
             return self._numbers(terms[0])[None]
         names: list[Any] = [term.node for term in terms]
-        if len(terms) >= _BLOCK_FROM_COLUMNS and set(map(type, names)) == {str}:
-            block = self._frame.block(self.header.positions(names))
+        given = self.rule.everywhere or self.rule.by_column
+        if len(terms) >= _BLOCK_FROM_COLUMNS and set(map(type, names)) == {str} and not given:
+            block = self.frame.block(self.header.positions(names))
             if block is not None:
                 return block
         values = np.empty((len(terms), self.rows))
@@ -189,13 +238,20 @@ class Table:
     def _column_numbers(self, name: str) -> Labels:
         column = self.column(name)
         if column.kind in NUMERIC:
-            return column.numbers()
+            values = column.numbers()
+            if self.rule.numbers(name):
+                return np.where(self.rule.matches(name, values), np.float32("nan"), values)
+            return values
         if column.kind in ("time", "other"):
             raise number_text.not_numbers(name, column.kind)
-        encoded = self.encode(Term(name, name))
+        if (encoded := self.distinct(self.header.position(name))) is None:
+            raise number_text.not_labels(name)
         numbers, words = number_text.read_numbers(encoded.labels)
+        if self.rule.texts(name):
+            given = self.rule.matches(name, encoded.labels)
+            numbers[given], words = np.nan, words[~given[words]]
         if len(words) and (stray := np.isin(encoded.codes, words)).any():
             row = int(stray.argmax())
-            word = encoded.labels[encoded.codes[row]]
+            word = tidy(str(encoded.labels[encoded.codes[row]]))
             raise number_text.stray_word(name, word, self.row_name(row))
         return np.append(numbers, np.nan)[encoded.codes]

@@ -272,7 +272,7 @@ def test_declared_levels():
     unordered = pd.DataFrame({"y": y, "g": pd.Categorical(labels, levels)})
     enum = pl.DataFrame({"y": y, "g": pl.Series(labels, dtype=pl.Enum(levels))})
     assert_same(moments(enum.lazy(), "y ~ g"), moments(ordered, "y ~ g"))
-    assert_same(moments(duckdb.from_df(unordered), "y ~ g"), moments(unordered, "y ~ g"))
+    assert_same(moments(duckdb.from_df(ordered), "y ~ g"), moments(ordered, "y ~ g"))
     with dask.config.set(scheduler="synchronous"):
         doses = ordered.assign(g=ordered["g"].cat.rename_categories([3.0, 2.5, 1.0, 0.0]))
         bins = ordered.assign(g=pd.cut(range(12), [-1, 5, 10, 20]))

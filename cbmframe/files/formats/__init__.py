@@ -1,7 +1,7 @@
 """One reader for each format. A file's first bytes choose it, since suffixes often lie."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from cbmframe.files.content import FileBytes, bytes_of, not_a_table
 from cbmframe.files.formats.delimited import open_delimited
@@ -29,7 +29,12 @@ _FOREIGN = {
 }
 
 
-def open_file(path: str | os.PathLike[str], file_options: Mapping[str, object]) -> FileTable:
+def open_file(
+    path: str | os.PathLike[str],
+    file_options: Mapping[str, object],
+    names: Sequence[str] = (),
+    known: Iterable[object] = (),
+) -> FileTable:
     """Find the table in a local file, or on standard input if `path` is "-"."""
     options, content = checked_options(file_options), bytes_of(path)
     if foreign := content.match(_FOREIGN):

@@ -11,13 +11,14 @@ import polars as pl
 
 from cbmframe.errors import FileError
 from cbmframe.files.body import TableBody
-from cbmframe.files.cells import LonePoint, TextCells, looks_numeric, trimmed
+from cbmframe.files.cells import LonePoint, TextCells, trimmed
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.encoding import guess_encoding, text_chunks
 from cbmframe.files.formats.splitting import RowSplitter, RowWidths
 from cbmframe.files.header import HEAD_ROWS, HeaderRow, NumberedRow, find_header
 from cbmframe.files.options import SEPARATOR_NAMES, FileOptions
 from cbmframe.files.table import FileTable, TextTable
+from cbmframe.tables.number_text import looks_numeric
 from cbmframe.tables.spelling import SPACE
 
 CHUNK_CHARACTERS = 8 << 20

@@ -22,6 +22,7 @@ class ParquetTable(FileTable):
     def __init__(self, content: FileBytes, options: FileOptions) -> None:
         options.refuse("a Parquet file", "encoding", "separator", "header_row", "sheet")
         self.name, self._content, self._options = content.name, content, options
+        self.rule = options.rule
         self._texts: list[TextTable] = []
         with self._reading():
             self._scan = pl.scan_parquet(content.data, glob=False, hive_partitioning=False)

@@ -10,11 +10,12 @@ import polars as pl
 
 from cbmframe.errors import FileError, OptionError, listed, quoted, suggestion
 from cbmframe.files.body import RAGGED, TableBody
-from cbmframe.files.cells import LINE, TextCells, looks_numeric, stacked, trimmed
+from cbmframe.files.cells import LINE, TextCells, stacked, trimmed
 from cbmframe.files.content import FileBytes
 from cbmframe.files.header import HEAD_ROWS, find_header
 from cbmframe.files.options import FileOptions, spelt
 from cbmframe.files.table import FileTable, TextTable
+from cbmframe.tables.number_text import looks_numeric
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader

@@ -6,7 +6,9 @@ from typing import Any
 import narwhals.stable.v2 as nw
 
 from cbmframe.errors import DataError
+from cbmframe.tables.columns import arrow_levels, levels_of_parts
 from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_mapping
+from cbmframe.tables.labels import DeclaredLevels
 
 _COLLECTORS = {"polars": ".collect()", "duckdb": ".pl()", "dask": ".compute()"}
 
@@ -74,26 +76,57 @@ def as_floats(frame: Any, names: Sequence[str]) -> Any:
     return frame.with_columns(**{name: nw.when(~x.is_nan()).then(x) for name, x in doubles.items()})
 
 
-def declared_levels(native: Any, position: int, dtype: Any) -> tuple[list[Any], bool] | None:
-    """A categorical column's levels, and whether they are ordered, where its type lists them."""
+def declared_levels(native: Any, position: int, dtype: Any) -> DeclaredLevels | None:
+    """A categorical column's levels, where its type lists them."""
     library = library_of(native)
     if library == "dask":
-        own = native.dtypes.iloc[position]
-        if own.name == "category" and "__UNKNOWN_CATEGORIES__" not in own.categories:
-            return own.categories.tolist(), bool(own.ordered)
-    elif dtype == nw.Enum:
-        # DuckDB makes an ENUM of any pandas categorical, so its order may be only alphabetical.
-        return list(dtype.categories), library == "polars"
-    return None
+        return _dask_levels(native[native.columns[position]])
+    if dtype != nw.Enum:
+        return None
+    # DuckDB makes an ENUM of any pandas categorical, so an alphabetical order may mean nothing.
+    levels = list(dtype.categories)
+    return DeclaredLevels(levels, library == "polars" or levels != sorted(levels))
+
+
+def _dask_levels(column: Any) -> DeclaredLevels | None:
+    import dask
+
+    arrow = getattr(column.dtype, "pyarrow_dtype", None)
+    ordered = bool((column.dtype if arrow is None else arrow).ordered)
+    if arrow is None and column.cat.known:
+        return DeclaredLevels(column.dtype.categories.tolist(), ordered)
+    if not ordered:
+        return None
+    parts = dask.compute(*[part.iloc[:1] for part in column.to_delayed()])
+    if arrow is None:
+        return levels_of_parts((part.cat.categories.tolist() for part in parts), True)
+    return arrow_levels([chunk for part in parts for chunk in part.array.__arrow_array__().chunks])
 
 
 def without_categories(frame: Any, name: str) -> Any:
     """Replace a categorical column with its labels, which every engine can group and join on."""
     native = frame.to_native()
-    if library_of(native) == "dask":
-        numeric = native.dtypes[name].categories.dtype.kind in "iuf"
-        return nw.from_native(native.astype({name: "float64" if numeric else object}))
-    return frame.with_columns(nw.col(name).cast(nw.String))
+    if library_of(native) != "dask":
+        return frame.with_columns(nw.col(name).cast(nw.String))
+    import pandas as pd
+
+    dtype = native.dtypes[name]
+    if isinstance(dtype, pd.ArrowDtype):
+        return nw.from_native(native.astype({name: pd.ArrowDtype(dtype.pyarrow_dtype.value_type)}))
+    plain = {"i": "Int64", "u": "UInt64", "f": "float64"}.get(dtype.categories.dtype.kind)
+    if plain in ("Int64", "UInt64"):  # astype goes by way of floats, which merge large ones
+        column = native[name].map_partitions(_whole_labels, plain, meta=(name, plain))
+        return nw.from_native(native.assign(**{name: column}))
+    return nw.from_native(native.astype({name: plain or object}))
+
+
+def _whole_labels(column: Any, dtype: str) -> Any:
+    import pandas as pd
+
+    labels = column.cat.categories.astype(dtype).array
+    return pd.Series(
+        labels.take(column.cat.codes.to_numpy(), allow_fill=True), column.index, name=column.name
+    )
 
 
 def fetch(frame: Any) -> Frame:

@@ -14,11 +14,12 @@ from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import Term, column_term, evaluate
 from cbmframe.kernels.threads import slices
 from cbmframe.reduction.lazy import engines
-from cbmframe.reduction.lazy.table import LazyTable, renamed
+from cbmframe.reduction.lazy.table import LazyTable
 from cbmframe.reduction.moments import LARGEST, scale_error
 from cbmframe.tables import number_text
-from cbmframe.tables.columns import NUMERIC, with_levels
-from cbmframe.tables.labels import NUMBER, Encoded, cleaned, label_text
+from cbmframe.tables.columns import NUMERIC
+from cbmframe.tables.labels import Encoded, label_text
+from cbmframe.tables.spelling import MISSING_WORDS, NUMBER, TRUTH_WORDS
 from cbmframe.tables.table import OPERATIONS, Table
 
 _ANY = sys.float_info.max
@@ -84,18 +85,27 @@ class Query:
             kind, source = self.table.kind(column_term(name)), self._sources[name]
             if kind in ("time", "other"):
                 raise number_text.not_numbers(name, kind)
-            copies[f"n{source}"] = nw.col(source) if kind in NUMERIC else self._digits(source)
+            copies[f"n{source}"] = nw.col(source) if kind in NUMERIC else self._digits(source, name)
         if copies:
             self.frame = engines.as_floats(self.frame.with_columns(**copies), list(copies))
+        for name in names:
+            if given := self.table.rule.numbers(name):
+                if name in self.table.single_precision:
+                    given = np.array(given, np.float32).tolist()
+                column = nw.col(copy := f"n{self._sources[name]}")
+                self.frame = self.frame.with_columns(
+                    nw.when(~column.is_in(given)).then(column).alias(copy)
+                )
 
-    def _digits(self, source: str) -> Any:
+    def _digits(self, source: str, name: str) -> Any:
+        given = [text.lower() for text in self.table.rule.texts(name)]
         text = nw.col(source).cast(nw.String).str.strip_chars().str.to_lowercase()
         text = text.str.replace_all("−", "-", literal=True)
-        for word, number in number_text.TRUTH_WORDS.items():
+        for word, number in TRUTH_WORDS.items():
             text = text.str.replace_all(f"^{word}$", label_text(number))
         text = self._staged(text)
         readable = text.str.contains(f"^{NUMBER.pattern}$")
-        self.faults.append(present(source) & ~readable & ~text.is_in(number_text.MISSING_WORDS))
+        self.faults.append(present(source) & ~readable & ~text.is_in([*MISSING_WORDS, *given]))
         return nw.when(readable).then(text)
 
     def _compute(self, terms: Sequence[Term], prefix: str) -> list[str]:
@@ -161,14 +171,10 @@ class Query:
     def labels(self, summary: Table, key: int) -> Encoded:
         """The labels of a summary that was grouped by one of the keys."""
         term = self._labels[key]
-        column = Term(term.name, self.keys[key])
-        if self.table.kind(term) == "category":
-            position = self.table.header.position(term.columns[0])
-            found = engines.declared_levels(self.table.native, position, self.table.types[position])
-            if found is not None:
-                encoded = summary.column(self.keys[key]).encode()
-                return cleaned(term.name, with_levels(encoded, found[0], ordered=found[1]))
-        return summary.encode(column)
+        if term.column is None:
+            return summary.encode(Term(term.name, self.keys[key]))
+        position = summary.header.position(self.keys[key])
+        return self.table.renamed(summary.frame, [term.column], position).encode(term)
 
     def faulty(self) -> Any:
         """Whether a row has any fault."""
@@ -181,7 +187,7 @@ class Query:
             frame = nw.from_native(frame.to_native().with_row_index("row"))
         columns = [*self._sources.values(), *(["row"] if numbered else [])]
         fetched = self.table.fetch_frame(frame.filter(self.faulty()).select(*columns).head(1))
-        row = renamed(fetched, list(self._sources))
+        row = self.table.renamed(fetched, list(self._sources))
         if numbered:
             where = self.table.row_name(int(fetched.column(len(columns) - 1).numbers()[0]))
         else:

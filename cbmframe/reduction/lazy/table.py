@@ -1,36 +1,52 @@
 """A lazy table: its schema, and the running of small queries on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
+from decimal import Decimal
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from cbmframe.arrays import Ints, Labels
+from cbmframe.arrays import Floats, Ints, Labels
 from cbmframe.errors import CbmError, DataError
 from cbmframe.formula.terms import Term, column_term
 from cbmframe.reduction.lazy import engines
-from cbmframe.tables.columns import Kind, polars_kind
+from cbmframe.tables.columns import (
+    ArrayColumn,
+    Column,
+    Kind,
+    LevelledColumn,
+    PickedColumn,
+    polars_kind,
+)
 from cbmframe.tables.frames import Frame, PolarsFrame, row_by_position
 from cbmframe.tables.header import Header
+from cbmframe.tables.labels import objects
+from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.number_text import not_labels
-from cbmframe.tables.table import Table
+from cbmframe.tables.table import HEAD_ROWS, Table
 
 if TYPE_CHECKING:
     from cbmframe.files import FileTable
 
-_SAMPLE_ROWS = 10_000
+HEAD_COLUMNS = 50
 
 
 class LazyTable:
     """A user's lazy frame, or the scan of a large file."""
 
-    def __init__(self, native: Any, file: "FileTable | None" = None) -> None:
+    def __init__(
+        self, native: Any, file: "FileTable | None" = None, rule: MissingRule | None = None
+    ) -> None:
         self.native, self._file = native, file
         self.library = engines.library_of(native)
         schema = self._guarded(nw.from_native(native).collect_schema)
         self.header = Header(schema.names())
         self.types = schema.dtypes()
+        self.rule = (rule or MissingRule()).for_header(self.header) if file is None else file.rule
+        self.levels = file.levels if file else {}
+        self._head: Table | None = None
         self.notes = list(file.notes) if file else []
         self.row_name: Callable[[int], str] = file.row_name if file else row_by_position
         self.single_precision = {
@@ -43,13 +59,14 @@ class LazyTable:
         """What type a term's values have."""
         if term.column is None:
             return "number"
-        return _kind(self.types[self.header.position(term.column)])
+        kind = _kind(self.types[self.header.position(term.column)])
+        return "category" if term.column in self.levels else kind
 
     def kinds(self) -> list[Kind]:
         """The kind of every column."""
         return list(map(_kind, self.types))
 
-    def label_counts(self, term: Term, rows: int = _SAMPLE_ROWS) -> tuple[Labels, Ints]:
+    def label_counts(self, term: Term, rows: int = HEAD_ROWS) -> tuple[Labels, Ints]:
         """The labels of the first rows, and how many of those rows have each."""
         sources = {self.header.position(name): name for name in term.columns}
         plain = {position: f"c{position}" for position in sources}
@@ -57,7 +74,7 @@ class LazyTable:
         for position, name in sources.items():
             frame = self.groupable(frame, column_term(name), plain[position])
         summary = self.fetch_frame(frame.head(rows).group_by(*plain.values()).agg(rows=nw.len()))
-        encoded = renamed(summary, list(sources.values())).encode(term)
+        encoded = self.renamed(summary, list(sources.values())).encode(term)
         known = encoded.codes >= 0
         counts = np.bincount(
             encoded.codes[known], summary.column(len(plain)).numbers()[known], len(encoded.labels)
@@ -66,14 +83,67 @@ class LazyTable:
 
     def groupable(self, frame: Any, term: Term, source: str) -> Any:
         """The frame, with a term's column, named `source` there, in a type that can be a key."""
-        kind = self.kind(term)
+        kind, dtype = self.kind(term), self.types[self.header.position(term.columns[0])]
         if kind == "other":
             raise not_labels(term.name)
-        if self.types[self.header.position(term.columns[0])] == nw.Unknown:
+        if dtype == nw.Unknown or (term.column and self._loses_digits(dtype)):
             return frame.with_columns(nw.col(source).cast(nw.String))
         if kind == "category" and self.library != "polars":
             return engines.without_categories(frame, source)
         return frame
+
+    def _loses_digits(self, dtype: Any) -> bool:
+        """DuckDB hands these over as floats, so as labels they travel as text."""
+        return self.library == "duckdb" and dtype in (nw.Decimal, nw.Int128, nw.UInt128)
+
+    def renamed(self, fetched: Frame, names: list[str], first: int = 0) -> Table:
+        """Some columns of a query's result, as the table's own columns of these names."""
+        columns = []
+        for at, name in enumerate(names, first):
+            column, position = fetched.column(at), self.header.position(name)
+            if self._loses_digits(self.types[position]) and column.kind == "text":
+                found = column.encode()
+                column = ArrayColumn(objects([*map(Decimal, found.labels), None])[found.codes])
+            elif _kind(self.types[position]) == "category" and name not in self.levels:
+                levels = self._guarded(
+                    partial(engines.declared_levels, self.native, position, self.types[position])
+                )
+                column = LevelledColumn(column, levels) if levels else column
+            columns.append(column)
+        frame = _Fetched(names, columns, fetched.rows)
+        return Table(frame, (), lambda _: "some rows", self.rule, self.levels)
+
+    def count_in_head(self, patterns: Sequence[str]) -> Floats:
+        """How many of the first cells of text match each pattern, shaped (pattern, column)."""
+        kinds = self.kinds()[:HEAD_COLUMNS]
+        names = {at: f"c{at}" for at, kind in enumerate(kinds) if kind in ("text", "category")}
+        if not names:
+            return np.zeros((len(patterns), 0))
+        frame = engines.select_by_position(self.native, names).head(HEAD_ROWS)
+        marks = {
+            f"{name}_{at}": nw.col(name)
+            .cast(nw.String)
+            .str.contains(pattern)
+            .fill_null(False)
+            .cast(nw.Int64)
+            for at, pattern in enumerate(patterns)
+            for name in names.values()
+        }
+        sums = self.fetch(frame.with_columns(**marks).select(nw.col(*marks).sum()))
+        return np.asarray(sums.values([*map(column_term, marks)]), float).reshape(len(patterns), -1)
+
+    def head(self) -> Table:
+        """The first rows of the first columns. If they are fewer than HEAD_ROWS, they are all."""
+        if self._head is None:
+            names = {at: f"c{at}" for at in range(min(len(self.types), HEAD_COLUMNS))}
+            frame = engines.select_by_position(self.native, names)
+            for at, source in names.items():
+                if self._loses_digits(self.types[at]):
+                    frame = frame.with_columns(nw.col(source).cast(nw.String))
+            fetched = self.fetch_frame(frame.head(HEAD_ROWS))
+            self._head = self.renamed(fetched, list(self.header.names[: len(names)]))
+            self._head.row_name = self.row_name
+        return self._head
 
     def in_memory(self, need: str) -> Table:
         """Load a file's columns. A user's own lazy frame is never collected for them."""
@@ -83,7 +153,8 @@ class LazyTable:
                 f"columns and rows that you need, load them with "
                 f"{engines.how_to_collect(self.native)}, and pass the result."
             )
-        return Table(PolarsFrame(self._guarded(self.native.collect)), self.notes, self.row_name)
+        frame = PolarsFrame(self._guarded(self.native.collect))
+        return Table(frame, self.notes, self.row_name, self.rule, self.levels)
 
     def fetch(self, frame: Any) -> Table:
         """Run a query whose result is small."""
@@ -109,17 +180,18 @@ def _kind(dtype: Any) -> Kind:
     return "text" if dtype in (nw.Object, nw.Unknown) else polars_kind(dtype)
 
 
-def renamed(fetched: Frame, names: list[str]) -> Table:
-    """The first columns of a query's result, under the user's names."""
-    return Table(_Renamed(fetched, names), row_name=lambda _: "some rows")
+class _Fetched(Frame):
+    """Columns that are already wrapped."""
 
+    def column(self, position: int) -> Column:
+        return self.native[position]
 
-class _Renamed(Frame):
-    def __init__(self, frame: Frame, names: list[str]) -> None:
-        super().__init__(names, frame, frame.rows)
+    def types(self) -> Sequence[Hashable]:
+        return [None] * len(self.native)
 
-    def column(self, position: int) -> Any:
-        return self.native.column(position)
-
-    def block(self, positions: list[int]) -> None:
-        return None
+    def of_rows(self, rows: Ints | slice) -> Frame:
+        return _Fetched(
+            self.names,
+            [PickedColumn(each, rows) for each in self.native],
+            len(np.arange(self.rows)[rows]),
+        )

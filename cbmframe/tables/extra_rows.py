@@ -1,0 +1,475 @@
+"""Find the rows and columns of a table that are not data: units, questions, totals and indexes.
+
+A word alone proves nothing, since a group may be called "Total" or "average". A row is a summary
+only where its numbers are that statistic of other rows.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints, Labels
+from cbmframe.errors import quoted
+from cbmframe.formula.terms import Term
+from cbmframe.tables.columns import NUMERIC
+from cbmframe.tables.labels import Encoded, label_text
+from cbmframe.tables.missing import option_for
+from cbmframe.tables.number_text import looks_numeric
+from cbmframe.tables.spelling import MISSING_WORDS, TOTAL, tidy
+from cbmframe.tables.table import Table
+
+SEARCHED_ROWS = 5_000  # a longer table is searched only if its first or last rows give cause
+_END_ROWS, _COLUMNS, _CHECKED_ROWS = 30, 12, 20
+
+
+def _sd(values: Floats) -> list[float]:
+    return [float(values.std(ddof=1)), float(values.std())]
+
+
+# Each statistic's names, and its values under the usual definitions.
+_STATISTICS: dict[str, tuple[str, Callable[[Floats], list[float]]]] = {
+    "total": (f"{TOTAL}|all|overall|combined|margins?", lambda x: [x.sum()]),
+    "mean": (
+        r"means?|averages?|avg|mittel(wert)?|moyenne|m[eé]dia|promedio|gemiddelde|среднее|平均[値值]?",
+        lambda x: [x.mean()],
+    ),
+    "median": ("medians?", lambda x: [float(np.median(x))]),
+    "sd": (r"s\.?d|std|st(an)?d?(ard)?[. _]*(dev(iation)?|abw)(\.[sp])?|[ée]cart.type", _sd),
+    "se": (r"s\.?e\.?m?|st(an)?d(ard)?[. _]*err(or)?", lambda x: _sd(x / np.sqrt(len(x)))),
+    "variance": ("var(iance)?", lambda x: [sd * sd for sd in _sd(x)]),
+    "cv": ("%? ?(cv|rsd) ?(%|\\(%\\))?", lambda x: [*_sd(x / x.mean()), *_sd(100 * x / x.mean())]),
+    "n": ("n|count", lambda x: [len(x)]),
+    "min": ("min(imum)?", lambda x: [x.min()]),
+    "max": ("max(imum)?", lambda x: [x.max()]),
+    "quartile": ("[257][05]%|q[13]", lambda x: np.percentile(x, [25, 50, 75]).tolist()),
+}
+_LEADING = ("total", "mean", "median")  # the others are also initials and places
+_NAMES = {
+    kind: re.compile(
+        rf"(.*[ _])?({names}|summary( statistics)?)([ _:(].*|\.)?"
+        if kind == "mean"
+        else rf"(.*[ _])?({names})([ _:(].*|\.)?"
+        if kind in _LEADING
+        else rf"({names}) ?[:.]?",
+        re.IGNORECASE,
+    )
+    for kind, (names, _) in _STATISTICS.items()
+}
+_LEADING_NAMES = "|".join(_STATISTICS[kind][0] for kind in _LEADING)
+_CAUSE = re.compile(rf"(?im)(^|[ _])({_LEADING_NAMES}|summary)($|[ _:(.])")
+_UNIT = re.compile(
+    r"\(.*\)|\[.*\]|[°º].|deg ?[CF]|%|‰|[$€£]|\w{1,6} ?/ ?\w[\w^/²³]{0,8}|"
+    r"[kMGcdmµμunp]?(g|m|[lL]|s|mol|M|Pa|bar|Hz|V|A|W|J|N|K|Gy|I?U)(\^?[23²³])?|"
+    r"(?i:units?|min(utes)?|h|hr|hours|sec(onds)?|d|days|weeks|months|y|yrs?|years|lbs?|oz|in|ft|"
+    r"ppm|ppb|bpm|rpm|mmHg|kcal|points|score|a\.?u\.?|usd|eur)"
+)
+#: For an engine to look for: a cell that may name a summary, and one that may continue the header.
+SIGNS = [
+    re.sub(r"(?<!\\)\((?!\?)", "(?:", pattern)  # pandas warns of groups that capture
+    for pattern in (_CAUSE.pattern, rf"ImportId|\?$|^({_UNIT.pattern})$")
+]
+_INDEX = re.compile(
+    r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1|row[._]?names"
+)
+# What readers call a first column without a name, and what they would call a second.
+_FIRST_UNNAMED = {
+    "column_1": "column_2",
+    "column0": "column1",
+    "column00": "column01",
+    "_c0": "_c1",
+}
+_COUNTERS = ("X", "index", "level_0")
+
+
+def statistic_named(label: str) -> str | None:
+    """The statistic that a label such as "Mean", "Site A total" or "s.d." names."""
+    return next((kind for kind, names in _NAMES.items() if names.fullmatch(label)), None)
+
+
+def is_row_index(name: str, names: Sequence[str], values: Callable[[], Labels]) -> bool:
+    """Whether a column is the row numbers that pandas or R saved along with a table."""
+    if name in _FIRST_UNNAMED:
+        return name == names[0] and _FIRST_UNNAMED[name] not in names
+    if name in _COUNTERS and name in names[:2]:
+        found = set(map(label_text, values()))
+        runs = (set(map(str, range(start, start + len(found)))) for start in (0, 1))
+        return len(found) > 1 and found in runs
+    return _INDEX.fullmatch(name) is not None
+
+
+def may_have_margins(terms: Sequence[Term]) -> bool:
+    """Whether it is worth loading these columns to see if one sums up the others."""
+    named = any(statistic_named(term.name) for term in [*terms[:1], *terms[-6:]])
+    return len(terms) > 2 and (named or len(terms) <= 50)
+
+
+def margin_columns(table: Table, terms: Sequence[Term]) -> dict[str, str]:
+    """The columns that are a statistic of the others in every row, and what each is."""
+    if not {term.name for term in terms} <= set(table.header.names):
+        return {}
+    values = np.asarray(table.of_rows(slice(200)).values(terms), float)
+    kinds = [
+        None if table.rule.is_data(term.name) else statistic_named(term.name) for term in terms
+    ]
+    if not any(kinds) and table.rows > 2 and not table.rule.is_data(terms[-1].name):
+        kinds[-1] = "total"  # under any name, as pandas' margins_name allows
+    found: dict[str, str] = {}
+    for at, kind in enumerate(kinds):
+        if kind is None or not (kind in _LEADING or found):
+            continue
+        if not statistic_named(terms[at].name) and np.ptp(values[at]) == 0:
+            continue
+        plain, others = np.array([each is None for each in kinds]), np.arange(len(terms)) != at
+        if any(_is_margin(values[at], values[part], kind) for part in (plain, others)):
+            found[terms[at].name] = f"the {kind} of the other columns"
+    return found
+
+
+def _is_margin(column: Floats, others: Floats, kind: str) -> bool:
+    rows = [(value, row[np.isfinite(row)]) for value, row in zip(column, others.T, strict=True)]
+    rows = [
+        (value, row) for value, row in rows if np.isfinite(value) and len(row) > 1 and row.any()
+    ]
+    with np.errstate(all="ignore"):
+        return bool(rows) and all(_matches(value, row, kind) for value, row in rows)
+
+
+def without_extra_rows(table: Table) -> Table:
+    """The table without rows of units or questions under its header, or of totals and means."""
+    rows, notes = extra_rows(table)
+    if not notes:
+        return table
+    table = table.of_rows(np.setdiff1d(np.arange(table.rows), rows, assume_unique=True))
+    table.notes += notes
+    return table
+
+
+def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]:
+    """The positions of those rows, and a note on each kind. `top` says that row 0 is the first."""
+    if table.rows < 3 or not (positions := table.text_positions(_COLUMNS)):
+        return [], []
+    head = search = _Rows(table, positions)
+    if table.rows > SEARCHED_ROWS:
+        head = _Rows(table.of_rows(slice(_END_ROWS)), positions)
+        tail = _Rows(table.of_rows(slice(table.rows - _END_ROWS, None)), positions)
+        if not (head.names_rare_statistic or tail.names_rare_statistic):
+            search = head
+    headings = _subheadings(head) if top else 0
+    notes = []
+    if headings:
+        words = [word for word in head.words(0).values() if not word.startswith("{")]
+        notes.append(
+            f"Units or questions under the header were skipped, down to "
+            f"{table.row_name(headings - 1)}."
+            + f" If they are data, give {option_for('keep', words[:1])}."
+            * bool(words)
+        )
+    whole = search.size == table.rows
+    found = _summaries(search, headings) if whole and search.gives_cause else {}
+    found = found or (_unnamed_margin(search) if table.rows <= SEARCHED_ROWS else {})
+    if found:
+        row = min(found)
+        more = f" and {len(found) - 1:,} more" * (len(found) > 1)
+        labels = list(dict.fromkeys(found[at] for at in sorted(found)))
+        notes.append(
+            f"Rows that sum up others were skipped: {quoted(found[row])} in {table.row_name(row)}"
+            f"{more}. If they are data, give {option_for('keep', labels)}."
+        )
+    return [*range(headings), *sorted(found)], notes
+
+
+class _Rows:
+    """A table's first columns of text as labels, and its first columns of any type as numbers."""
+
+    def __init__(self, table: Table, positions: list[int]) -> None:
+        self.table, self._positions, self.size = table, positions, table.rows
+
+    @cached_property
+    def labels(self) -> dict[int, Encoded]:
+        return {at: found for at in self._positions if (found := self.table.distinct(at))}
+
+    @cached_property
+    def gives_cause(self) -> bool:
+        for encoded in self.labels.values():
+            texts = [label for label in encoded.labels.tolist() if isinstance(label, str)]
+            worded = [text for text in texts if not text[:1].isdecimal() or " " in text]
+            if _CAUSE.search("\n".join(worded)):
+                return True
+        return False
+
+    @property
+    def names_rare_statistic(self) -> bool:
+        """A label that many of these rows have is a group's, and no reason to search further."""
+        return self.gives_cause and any(
+            0 < np.count_nonzero(encoded.codes == code) <= self.size / 6
+            for encoded in self.labels.values()
+            for code, label in enumerate(encoded.labels[:1000])
+            if statistic_named(str(label)) in _LEADING
+        )
+
+    def words(self, row: int) -> dict[int, str]:
+        """A row's cells of text, without those that are missing."""
+        codes = {at: encoded.codes[row] for at, encoded in self.labels.items()}
+        texts = {
+            at: tidy(str(self.labels[at].labels[code])) for at, code in codes.items() if code >= 0
+        }
+        return {at: text for at, text in texts.items() if text.lower() not in MISSING_WORDS}
+
+    @cached_property
+    def numbers(self) -> dict[int, Floats]:
+        """The columns that hold mostly numbers."""
+        found = {}
+        for at, kind in enumerate(self.table.kinds()[: 4 * _COLUMNS]):
+            if at in self.labels:
+                texts = [tidy(str(label)) for label in self.labels[at].labels]
+                values = np.append(_lenient_numbers(texts), np.nan)[self.labels[at].codes]
+                words = np.array([text.lower() not in MISSING_WORDS for text in texts] + [False])
+                if 2 * np.isfinite(values).sum() > words[self.labels[at].codes].sum():
+                    found[at] = values
+            elif kind in NUMERIC:
+                values = self.table.frame.column(at).numbers()
+                found[at] = (values.astype(str) if values.dtype == np.float32 else values).astype(
+                    float
+                )
+        return found
+
+    def has_numbers(self, row: int) -> bool:
+        return any(np.isfinite(values[row]) for values in self.numbers.values())
+
+
+def _lenient_numbers(texts: list[str]) -> Floats:
+    """Numbers in any style. A wrong guess at the marks can only fail to recognise a summary."""
+    texts = [
+        re.sub(r"[^-0-9.,eE]", "", text.replace("−", "-")) if looks_numeric(text) else "nan"
+        for text in texts
+    ]
+    comma = any(re.search(r",(\d\d?|\d{4,})$|\.\d{3},|^-?0,", text) for text in texts)
+    numbers = np.full(len(texts), np.nan)
+    for at, text in enumerate(texts):
+        try:
+            numbers[at] = float(
+                text.replace(".", "").replace(",", ".") if comma else text.replace(",", "")
+            )
+        except ValueError:
+            continue
+    return numbers
+
+
+def _subheadings(rows: _Rows) -> int:
+    """How many of the first rows continue the header."""
+    for row in range(min(3, rows.size - 1)):
+        if any(word.startswith('{"ImportId"') for word in rows.words(row).values()):  # Qualtrics
+            return row + 1
+    count = 0
+    while count < min(3, rows.size - 2) and _is_subheading(rows, count):
+        count += 1
+    return count
+
+
+def _is_subheading(rows: _Rows, row: int) -> bool:
+    words = rows.words(row)
+    columns = {at: rows.labels[at].codes for at in words}
+    if not words or any(
+        rows.table.rule.is_data(word) or looks_numeric(word) for word in words.values()
+    ):
+        return False
+    if any(
+        (codes[row + 1 :] == codes[row]).any() for at, codes in columns.items() if words[at] != "-"
+    ):
+        return False
+    if rows.has_numbers(row):
+        return False
+    over_numbers = [word for at, word in words.items() if at in rows.numbers]
+    phrases = [word for word in over_numbers if word[:1].isalpha() and len(word.split()) > 2]
+    if phrases or any(map(_UNIT.fullmatch, over_numbers)):
+        return True
+    if len({word for word in over_numbers if word[:1].isalpha()}) > 2:
+        return True
+    names = rows.table.header.names
+    for at, word in words.items():
+        others = [str(label) for label in rows.labels[at].labels[:50]]
+        repeats = 2 * len(others) <= rows.size
+        asks = word.endswith("?") and " " in word and sum("?" in each for each in others) == 1
+        echoes = len(words) > 1 and at < len(names) and _letters(word) == _letters(names[at]) != ""
+        if (asks and repeats) or (echoes and len(word) > 1):
+            return True
+    return False
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", text).casefold()
+
+
+@dataclass(frozen=True, eq=False)
+class _Suspect:
+    """A label that names a statistic, and the rows that have it."""
+
+    column: int
+    text: str
+    kind: str
+    rows: Ints
+
+
+def _summaries(rows: _Rows, start: int) -> dict[int, str]:
+    """The rows that sum up others, each with the label that says so."""
+    suspects = [
+        _Suspect(at, text, kind, start + (encoded.codes[start:] == code).nonzero()[0])
+        for at, encoded in rows.labels.items()
+        for code, label in enumerate(encoded.labels)
+        if (isinstance(label, str) and not label[-1:].isdecimal()) or str(label)[:1] in "qQ"
+        if (kind := statistic_named(text := tidy(str(label)))) and not rows.table.rule.is_data(text)
+    ][:500]
+    suspects = [each for each in suspects if len(each.rows)]
+    found: dict[int, str] = {}
+    with np.errstate(all="ignore"):
+        for each in suspects:
+            if each.kind in _LEADING and _is_summary(rows, each, suspects, start):
+                found |= dict.fromkeys(each.rows.tolist(), each.text)
+        waiting = [each for each in suspects if each.kind not in _LEADING]
+        while found and (beside := [each for each in waiting if _adjoins(each, found)]):
+            for each in beside:
+                waiting.remove(each)
+                if _follows_mean(each, suspects) or _is_summary(rows, each, suspects, start):
+                    found |= dict.fromkeys(each.rows.tolist(), each.text)
+        for each in suspects:
+            if each.kind in _LEADING and _heads_summaries(rows, each, start):
+                found = dict.fromkeys(range(each.rows[0], rows.size), each.text) | found
+    return found
+
+
+def _unnamed_margin(rows: _Rows) -> dict[int, str]:
+    """The last row of a cross-tabulation, if it and the last column have one name and are sums."""
+    name, last = rows.table.header.names[len(rows.table.frame.types()) - 1], rows.size - 1
+    if name not in rows.words(last).values() or rows.table.rule.is_data(name):
+        return {}
+    sums = [np.nansum(values[:-1]) == values[-1] for values in rows.numbers.values()]
+    return {last: name} if len(sums) > 2 and all(sums) else {}
+
+
+def _adjoins(suspect: _Suspect, found: dict[int, str]) -> bool:
+    return all(row - 1 in found or row + 1 in found for row in suspect.rows.tolist())
+
+
+def _follows_mean(suspect: _Suspect, suspects: list[_Suspect]) -> bool:
+    return suspect.kind in ("sd", "se") and any(
+        other.kind == "mean"
+        and other.column == suspect.column
+        and np.array_equal(other.rows + 1, suspect.rows)
+        for other in suspects
+    )
+
+
+def _is_summary(rows: _Rows, suspect: _Suspect, suspects: list[_Suspect], start: int) -> bool:
+    """Whether every row with this label is its statistic of other rows."""
+    paired = suspect.kind == "mean" and any(_follows_mean(other, [suspect]) for other in suspects)
+    if paired and 5 * len(suspect.rows) <= rows.size:  # their figures may be out of date
+        return True
+    # Some of the other suspects may be real labels.
+    alike = [each for each in suspects if each.kind == suspect.kind]
+    leading = [each for each in suspects if each.kind in _LEADING]
+    bodies: list[Bools] = []
+    for others in (suspects, leading, alike, [suspect]):
+        body = np.arange(rows.size) >= start
+        body[np.concatenate([suspect.rows, *(each.rows for each in others)])] = False
+        if not any(np.array_equal(body, each) for each in bodies):
+            bodies.append(body)
+    return all(
+        any(
+            _agrees(rows, row, part, suspect, paired or len(suspect.rows) > 1)
+            for body in bodies
+            for part in _parts(rows, row, body, suspect)
+        )
+        for row in suspect.rows[:: 1 + len(suspect.rows) // _CHECKED_ROWS].tolist()
+    )
+
+
+def _parts(rows: _Rows, row: int, body: Bools, suspect: _Suspect) -> Iterator[Bools]:
+    """The sets of rows that one row may sum up."""
+    if suspect.kind == "total" or not body[row:].any():
+        yield body
+    above = body & (np.arange(rows.size) < row)
+    if above.any():
+        gaps = (~body[: above.nonzero()[0][-1]]).nonzero()[0]
+        yield above & (np.arange(rows.size) > (gaps[-1] if len(gaps) else -1))
+    keys = {at: encoded.codes for at, encoded in rows.labels.items()} | rows.numbers
+    same = {at: body & (key == key[row]) for at, key in keys.items() if at != suspect.column}
+    same = {at: part for at, part in same.items() if part.any()}
+    yield from same.values()
+    for parts in ([part for at, part in same.items() if at not in rows.numbers], [*same.values()]):
+        if len(parts) > 1:
+            yield np.logical_and.reduce(parts)
+
+
+def _agrees(rows: _Rows, row: int, part: Bools, suspect: _Suspect, backed: bool) -> bool:
+    """Whether enough of a row's numbers are the statistic of those in `part`."""
+    tried = hits = 0
+    plain = backed or suspect.text.lower().startswith("mean")
+    for values in rows.numbers.values():
+        value, others = values[row], values[part & np.isfinite(values)]
+        if not np.isfinite(value) or len(others) < 2 or (others == value).all():
+            continue
+        tried += 1
+        if suspect.kind not in ("mean", "median") and _matches(value, others, suspect.kind):
+            hits += 2
+        elif suspect.kind in _LEADING and (plain or len(others) > 2):
+            # A whole number lies near the mean of a few counts by mere chance.
+            kind = "mean" if suspect.kind == "total" else suspect.kind
+            whole = value % 1 == 0 and not plain
+            hits += (
+                _matches(value, others, kind) * (2 - whole) * (not whole or kind == suspect.kind)
+            )
+    return hits >= max(2, 2 * tried / 3)
+
+
+def _matches(value: float, others: Floats, kind: str) -> bool:
+    """Whether a value is a statistic, as far as its digits go."""
+    decimals = len(np.format_float_positional(value).partition(".")[2])
+    slack = 0.5 if decimals == 0 else 10.0**-decimals
+    if kind in ("total", "min", "max"):
+        slack = slack / 2 if decimals else 0.0
+    return any(
+        abs(value - exact) <= slack + 1e-7 * abs(value) and (value != 0 or kind != "total")
+        for exact in _STATISTICS[kind][1](others)
+    )
+
+
+def _heads_summaries(rows: _Rows, suspect: _Suspect, start: int) -> bool:
+    """Whether a row with no numbers is a heading over nothing but statistics of the rows above."""
+    row = int(suspect.rows[0])
+    if len(suspect.rows) > 1 or row < 2 or not rows.numbers or rows.has_numbers(row):
+        return False
+    below = [at for at in range(row + 1, min(rows.size, row + 100)) if rows.has_numbers(at)]
+    above = (np.arange(rows.size) < row) & (np.arange(rows.size) >= start)
+    if rows.size - row > row + 2:
+        return False
+    if not below:
+        return (
+            suspect.column in rows.numbers
+            or re.search("[±(]", "".join(rows.words(row).values())) is not None
+        )
+    return sum(_sums_up(rows, at, above) for at in below) >= 0.6 * len(below)
+
+
+def _sums_up(rows: _Rows, row: int, above: Bools) -> bool:
+    """Whether a row has a statistic of the rows above with one of its labels, in any columns."""
+    words, cells = set(rows.words(row).values()), [values[row] for values in rows.numbers.values()]
+    parts = [above & np.isin(values, cells) for values in rows.numbers.values()]
+    for encoded in rows.labels.values():
+        codes = [at for at, label in enumerate(encoded.labels) if label in words]
+        parts.append(above & np.isin(encoded.codes, codes))
+    samples = (
+        values[part & np.isfinite(values)]
+        for part in [above, *parts]
+        for values in rows.numbers.values()
+    )
+    return any(
+        _matches(cell, sample, kind)
+        for sample in samples
+        if len(sample) > 1 and sample.min() < sample.max()
+        for cell in cells
+        if np.isfinite(cell)
+        for kind in ("mean", "total", "sd", "median", "se")
+    )

@@ -1,0 +1,204 @@
+"""Which values mean missing: the usual words, those that the user names, and suspect codes."""
+
+import json
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Self
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Labels
+from cbmframe.errors import FormulaError, OptionError, listed, quoted
+from cbmframe.tables.header import Header
+from cbmframe.tables.labels import is_missing, label_text
+from cbmframe.tables.spelling import MISSING_LABELS, NUMBER, QUOTED, meanings, tidy
+
+# Beside any of these, the word is a name: North America, noradrenaline, or a genotype.
+_COMPANY = {
+    "NA": re.compile(
+        "EU|EUR|EUROPE|EMEA|MEA|MENA|APAC|APJ|ASIA|LATAM|ANZ|ROW|OCE|EUW|DA|5-?HT", re.IGNORECASE
+    ),
+    "null": re.compile("wt|wild.?type|het|heterozygous|mutant|alt|alternative", re.IGNORECASE),
+}
+# Among nothing but codes of countries (ISO 3166) or continents, NA is one too.
+_PLACES = (
+    "ADEFGILMNOQRSTUWXZ BABDEFGHIJLMNOQRSTVWYZ CACDFGHIKLMNORUVWXYZ DEJKMOZ ECEGHRSTU FIJKMOR "
+    "GABDEFGHILMNPQRSTUWY HKMNRTU IDELMNOQRST JEMOP KEGHIMNPRWYZ LABCIKRSTUVY "
+    "MACDEFGHKLMNOPQRSTUVWXYZ NCEFGILOPRUZ OCM PAEFGHKLMNRSTWY QA REOSUW SABCDEGHIJKLMNORSTVXYZ "
+    "TCDFGHJKLMNORTVWZ UAGKMSYZ VACEGINU WFS YET ZAMW"
+)
+_PLACE_CODES = {row[0] + second for row in _PLACES.split() for second in row[1:]}
+
+_CODES = [
+    9.0 * sum(10**at for at in range(size)) - less for size in range(2, 8) for less in (0, 1, 2)
+]
+_CODES += [77, 88, 666, 777, 888, 7777, 8888, 99.9, 99.99, 999.9, 999.99, 9999.9]
+SENTINELS = np.array(sorted([*_CODES, *(-code for code in _CODES), -9, -8, -7, -32768]), float)
+_SENTINEL_SET = frozenset(SENTINELS.tolist())
+
+
+@dataclass(frozen=True)
+class MissingRule:
+    """What the user says is missing, in every column or in some, and what is surely data.
+
+    `kept` is data whatever it looks like. `known` has the labels that options or earlier batches
+    name, which are data too, and are company for the others. All are held as they are printed.
+    """
+
+    everywhere: tuple[str, ...] = ()
+    by_column: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    kept: frozenset[str] = frozenset()
+    known: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, missing: object = None, keep: object = None, known: Iterable[object] = ()) -> Self:
+        """The rule for the options `missing` and `keep`."""
+        kept, named = frozenset(_texts("keep", keep)), frozenset(map(label_text, known))
+        if isinstance(missing, Mapping):
+            lists = {str(column): _texts("missing", each) for column, each in missing.items()}
+            rule = cls((), lists, kept, named)
+        else:
+            rule = cls(_texts("missing", missing), {}, kept, named)
+        if both := kept.intersection(rule.everywhere):
+            raise OptionError(f"missing and keep both name {listed(sorted(both))}. Choose one.")
+        return rule
+
+    def for_header(self, header: Header) -> Self:
+        """The rule with its columns spelt as the table spells them."""
+        if not self.by_column:
+            return self
+        try:
+            names = [header.names[header.position(column)] for column in self.by_column]
+        except FormulaError as error:
+            raise OptionError(f"missing must name columns. {error}") from None
+        return replace(self, by_column=dict(zip(names, self.by_column.values(), strict=True)))
+
+    def of_column(self, column: str) -> Self:
+        """The rule for one column, under whatever name."""
+        return (
+            replace(self, everywhere=self.texts(column), by_column={}) if self.by_column else self
+        )
+
+    def texts(self, column: str) -> tuple[str, ...]:
+        """The values that were given for a column."""
+        return self.by_column.get(column, self.everywhere)
+
+    def numbers(self, column: str) -> list[float]:
+        """Those of them that are numbers."""
+        return [float(text) for text in self.texts(column) if _is_number(text)]
+
+    def is_data(self, label: str) -> bool:
+        """Whether a label that looks like a total or a missing value is known to be neither."""
+        return label in self.kept or label in self.known
+
+    def matches(self, column: str, values: Labels) -> Bools:
+        """Where an array holds a value that was given."""
+        numbers, texts = self.numbers(column), set(self.texts(column))
+        if values.dtype.kind in "iuf":
+            with np.errstate(over="ignore"):
+                return np.isin(
+                    values, np.array(numbers, values.dtype if values.dtype.kind == "f" else float)
+                )
+        spelt = (tidy(label_text(value)) for value in values)
+        found = (text in texts or (_is_number(text) and float(text) in numbers) for text in spelt)
+        return np.fromiter(found, bool, len(values))
+
+    def markers(
+        self, column: str, texts: Collection[str], declared: bool = False
+    ) -> tuple[set[str], list[str], list[str]]:
+        """The texts that are words for missing, a note on them, and one on any that are labels.
+
+        `declared` says that the column's type lists its labels.
+        """
+        words = {text: tidy(text) for text in texts if text.strip(QUOTED + " ") in MISSING_LABELS}
+        if not words:
+            return set(), [], []
+        others = [tidy(text) for text in texts if text not in words and tidy(text)]
+        typed = not declared and meanings(others[:1000]) is not None
+        company = {*others, *self.known} - MISSING_LABELS
+
+        def is_label(text: str, word: str) -> bool:
+            if self.is_data(word) or typed:
+                return self.is_data(word)
+            return declared or QUOTED in text or _is_name(word, company)
+
+        gone = {text for text, word in words.items() if not is_label(text, word)}
+        taken = sorted({words[text] for text in gone} - {*self.texts(column)})
+        stays = sorted({word for text, word in words.items() if text not in gone})
+        stays = [
+            word for word in stays if not self.is_data(word) and word not in self.texts(column)
+        ]
+        return gone, _taken_as("missing", column, taken), _taken_as("a label", column, stays)
+
+    def sentinel_note(self, column: str, values: Floats, rows: Floats | None = None) -> list[str]:
+        """The note on codes such as -999 that lie far from a column's other values.
+
+        `rows` counts the rows with each value, where that is not one.
+        """
+        if values.dtype == np.float32:
+            values = (
+                values.astype(str).astype(float) if len(values) < 1000 else values.astype(float)
+            )
+        if len(values) < 4 or _SENTINEL_SET.isdisjoint(
+            (float(np.fmin.reduce(values)), float(np.fmax.reduce(values)))
+        ):
+            return []
+        suspect = np.isin(values, SENTINELS)
+        rest = values[~suspect & np.isfinite(values)]
+        if len(rest) < 2:
+            return []
+        least, greatest = float(rest.min()), float(rest.max())
+        reach = max(2 * (greatest - least), abs(greatest + least) / 4)
+        far = (values > greatest + reach) | (values < least - reach)
+        far = suspect & (far | ((values <= -99) & (least >= 0)))
+        far &= ~np.isin(values, [float(text) for text in self.kept if _is_number(text)])
+        count = int(far.sum() if rows is None else rows[far].sum())
+        if not count or (count == 1 and abs(values[far][0]) < 999 and values[far][0] > -99):
+            return []
+        codes = [label_text(code) for code in np.unique(values[far])]
+        return [
+            f"{quoted(column)} is {' or '.join(codes)} in {count:,} row{'s' * (count > 1)}, far "
+            "from its other values, and was analysed so. If that means missing, give "
+            f"{option_for('missing', codes)}."
+        ]
+
+
+def option_for(name: str, texts: Sequence[str]) -> str:
+    """An option that lists these values, as it is typed in Python and on the command line."""
+    python = ", ".join(text if _is_number(text) else repr(text) for text in texts[:8])
+    flag = ",".join(texts[:8])
+    flag = flag if re.fullmatch(r"[\w.,/-]+", flag) else json.dumps(flag, ensure_ascii=False)
+    return f"{name}=[{python}] (--{name}{'=' if flag.startswith('-') else ' '}{flag})"
+
+
+def _taken_as(what: str, column: str, words: list[str]) -> list[str]:
+    option = option_for("keep" if what == "missing" else "missing", words)
+    note = f"{listed(words)} in {quoted(column)} was taken as {what}. If it is not, give {option}."
+    return [note] if words else []
+
+
+def _is_number(text: str) -> bool:
+    return NUMBER.fullmatch(text) is not None or text in ("inf", "-inf")
+
+
+def _is_name(word: str, company: set[str]) -> bool:
+    if word in _COMPANY and any(map(_COMPANY[word].fullmatch, company)):
+        return True
+    genotypes = set("".join(company)) <= set("ACGT")
+    return word == "NA" and company <= _PLACE_CODES and not genotypes
+
+
+def _texts(option: str, given: object) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    single = isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable)
+    values = [given] if single or getattr(given, "ndim", 1) == 0 else list(given)  # type: ignore[call-overload]
+    for value in values:
+        if not (isinstance(value, str | Real | np.generic | None) or hasattr(value, "year")):
+            raise OptionError(
+                f"{option} lists numbers and words, as in {option}=[-999, 'ND'], and cannot hold "
+                f"{quoted(value)}."
+            )
+    return tuple([tidy(label_text(value)) for value in values if not is_missing(value)])
