@@ -29,7 +29,7 @@ def from_means(means, n=400, **options):
 
 def test_welch_rows_equal_scipys():
     data = groups([0, 1, 3], [8, 15, 11], [1, 3, 2])
-    table = cbm.Anova("y ~ g", contrasts="all").fit(data).to_pandas()
+    table = cbm.Anova("y ~ g", contrasts="all", variance="welch").fit(data).to_pandas()
     assert table.columns.tolist() == COLUMNS.split()
     assert list(zip(table.group, table.reference, strict=True)) == [(1, 0), (2, 0), (2, 1)]
     for row in table.itertuples():
@@ -68,7 +68,7 @@ def test_auto_is_conservative_where_satterthwaite_fails(sizes, options, conserva
 
 def test_forcing_welch_on_tiny_groups_warns():
     result = cbm.Anova("y ~ g", variance="welch").fit(groups([0, 0], [2, 12]))
-    assert any("may well exceed" in note for note in result.notes)
+    assert any("can exceed their bounds" in note for note in result.notes)
     assert "held to" not in str(result)
 
 
@@ -139,7 +139,8 @@ def test_trend_is_the_fitted_total_rise():
 def test_custom_contrasts():
     data = groups([1, 2, 0], [9, 10, 11], [1, 2, 3], labels=["a", "b", "placebo"])
     contrasts = {"drugs": {"a": 0.5, "b": 0.5, "placebo": -1}, "ab": {"b": 1, "a": -1}}
-    table = cbm.Anova("y ~ g", contrasts=contrasts).fit(data).to_pandas().set_index("group")
+    result = cbm.Anova("y ~ g", contrasts=contrasts, variance="welch").fit(data)
+    table = result.to_pandas().set_index("group")
     cells = data.groupby("g").y.agg(["size", "mean", "var"])
     for name, weights in contrasts.items():
         c = pd.Series(weights).reindex(cells.index, fill_value=0)

@@ -18,7 +18,9 @@ from release_record import frozen, record, surface
 # Results that were wrong in 0.1.0, as case: (why, the columns or members that may differ). A name
 # stands for that column in each of the case's tables; "confint/*" is all of one table. For example:
 #     "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*"]),
-CORRECTED: dict[str, tuple[str, list[str]]] = {}
+CORRECTED: dict[str, tuple[str, list[str]]] = {
+    "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*", "post_*"]),
+}
 
 FACTS, WORDING, SURFACE = frozen("facts"), frozen("wording"), frozen("surface")
 

@@ -156,16 +156,18 @@ def test_conservative_df_do_not_loosen_the_bound_on_equal():
     ],
 )
 @pytest.mark.slow
-def test_the_worst_that_remains_of_satterthwaite(sizes, sds, comparisons, rate):
-    """The expected false claims in the worst designs found, integrated over the variances."""
+def test_calibration_mends_the_worst_of_satterthwaite(sizes, sds, comparisons, rate):
+    """The expected errors in the worst designs found, integrated over the variances."""
+    se = np.sqrt((np.square(sds) / sizes).sum())
 
-    def false_claims(variance):
-        test = cbm.DirectionalTest("y ~ g", variance=variance)
-        table = test.operating_characteristics(0, n=sizes, sd=sds, comparisons=comparisons)
-        return comparisons * (table.lower[0] + table.higher[0])
+    def errors(effect, **options):
+        test = cbm.DirectionalTest("y ~ g", **options)
+        table = test.operating_characteristics(effect, n=sizes, sd=sds, comparisons=comparisons)
+        return comparisons * (2 * table.equal[0] if effect else table.lower[0] + table.higher[0])
 
-    assert false_claims("auto") == pytest.approx(rate, abs=0.002)
-    assert false_claims("conservative") <= 0.05
+    assert errors(0, variance="welch") == pytest.approx(rate, abs=0.002)
+    assert errors(0, variance="conservative") < errors(0) <= 0.0525
+    assert max(errors(d * se, min_effect=d * se) for d in (4, 10, 300)) <= 0.0525
 
 
 def test_each_tiny_group_against_the_rest():

@@ -1,4 +1,4 @@
-"""A variance for each group: Welch's standard error, and three choices of its df.
+"""A variance for each group: Welch's standard error, and four choices of its df.
 
 The statistic's true law lies between Student's on the smallest group's df and on all the groups'
 (Mickey and Brown, 1966). Satterthwaite's df estimate where.
@@ -12,23 +12,30 @@ from cbmframe.arrays import Bools, Floats
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.estimation.base import Estimation, at_variances, satterthwaite
+from cbmframe.means.estimation.calibration import calibrated_df, trust_in_satterthwaite
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
-# Below this share of a bound, the threshold is too far out for Satterthwaite's approximation.
+# Below this share of a bound, or in groups this tiny and unbalanced, "auto" takes the least df.
 _FAR_TAIL = 0.005 * (1 - 1e-9)
 _TINY_GROUP = 6
-_SMALL_DF = 14  # from 15 in a group, Satterthwaite's df exceed the bound by under a tenth of it
+
+_CALIBRATED = "Degrees of freedom are lowered for {which}, to keep the bounds in groups this small."
 
 
 @dataclass(frozen=True, eq=False)
-class _Range:
-    """The least and most df. Where `fragile`, Satterthwaite's cannot be trusted, for `cause`."""
+class DfRange:
+    """Each comparison's least and most df, and where there is a choice between them."""
 
     least: Floats
     most: Floats
-    fragile: Bools
-    cause: str
+    open: Bools
+
+    def trust(self, tail: Floats, rows: Bools) -> Floats:
+        """The trust in Satterthwaite's df for the marked comparisons, and 1 for the rest."""
+        trust = np.ones(len(rows))
+        trust[rows] = trust_in_satterthwaite(self.least[rows], self.most[rows], tail[rows])
+        return trust
 
 
 @dataclass(frozen=True)
@@ -53,69 +60,82 @@ class Welch(Estimation):
             "values alone, and may be too small.",
             constant.any(axis=0).ravel() & estimates.usable,
         )
-        return self._choose_df(estimates, _range(estimates, question)).noting(note)
+        count = question.contrasts.terms(question.sample.compared.count)
+        least = (count.min(axis=0) - 1).ravel()
+        most = ((count - 1) * (question.contrasts.term_weights != 0)).sum(axis=0).ravel()
+        df = DfRange(least, most, estimates.usable & (least < most))
+        return self._choose_df(estimates, question, df).noting(note)
 
-    def _choose_df(self, estimates: Estimates, df: _Range) -> Estimates:
-        if not df.fragile.any():
-            return _with_least_df(estimates, df, df.fragile)
+    def _choose_df(self, estimates: Estimates, question: Question, df: DfRange) -> Estimates:
         text = (
-            f"Satterthwaite's degrees of freedom are unreliable for {{which}}, because {df.cause}. "
-            'Errors may well exceed their bounds. variance="auto" keeps the bound.'
+            "Satterthwaite's degrees of freedom are unreliable for {which}: in groups this small, "
+            'errors can exceed their bounds. variance="calibrated" keeps them.'
         )
-        return estimates.noting(Note("breach", text, df.fragile))
+        return estimates.noting(Note("breach", text, df.trust(question.tail, df.open) < 1))
+
+
+@dataclass(frozen=True)
+class CalibratedWelch(Welch):
+    """The most df that keep the bounds, whatever the variances."""
+
+    def _choose_df(self, estimates: Estimates, question: Question, df: DfRange) -> Estimates:
+        return _calibrated(estimates, df, self._trust(question, df))
+
+    def _trust(self, question: Question, df: DfRange) -> Floats:
+        return df.trust(question.tail, df.open)
 
 
 @dataclass(frozen=True)
 class GuardedWelch(Welch):
-    """The least df wherever Satterthwaite's cannot be trusted."""
+    """The least df far out in the tail and in tiny unbalanced groups; elsewhere calibrated ones."""
 
-    def _choose_df(self, estimates: Estimates, df: _Range) -> Estimates:
+    def _choose_df(self, estimates: Estimates, question: Question, df: DfRange) -> Estimates:
+        uneven = _is_tiny_and_uneven(question)
+        fragile = ((question.tail < _FAR_TAIL) | uneven) & df.open
+        estimates = _calibrated(estimates, df, df.trust(question.tail, df.open & ~fragile))
+        cause = "each comparison's share of the error rates is very small"
+        if uneven[fragile].all():
+            cause = "the groups are tiny and unbalanced"
         text = (
-            f"Conservative degrees of freedom are used for {{which}}, because {df.cause}. If the "
-            'groups share one variance, variance="pooled" has more power.'
+            f"Conservative degrees of freedom are used for {{which}}, because {cause}. "
+            'variance="calibrated" has more power, and so has variance="pooled" if the groups '
+            "share one variance."
         )
-        return _with_least_df(estimates, df, df.fragile).noting(
-            Note("correction", text, df.fragile)
-        )
+        return _with_least_df(estimates, df, fragile).noting(Note("correction", text, fragile))
 
 
 @dataclass(frozen=True)
 class ConservativeWelch(Welch):
     """The least df throughout."""
 
-    def _choose_df(self, estimates: Estimates, df: _Range) -> Estimates:
+    def _choose_df(self, estimates: Estimates, question: Question, df: DfRange) -> Estimates:
         named = replace(estimates, basis=f"{estimates.basis}, conservative df")
         return _with_least_df(named, df, estimates.usable)
 
 
-def _range(estimates: Estimates, question: Question) -> _Range:
-    contrasts = question.contrasts
-    count = contrasts.terms(question.sample.compared.count)
+def _is_tiny_and_uneven(question: Question) -> Bools:
+    count = question.contrasts.terms(question.sample.compared.count)
     smallest = count.min(axis=0)
-    least = (smallest - 1).ravel()
-    most = ((count - 1) * (contrasts.term_weights != 0)).sum(axis=0).ravel()
     # One group set against the average of several faces what acts as a large one.
-    squares = contrasts.weights**2
+    squares = question.contrasts.weights**2
     one_dominates = 2 * squares.max(axis=1) > squares.sum(axis=1) * (1 + 1e-9)
-    uneven = ((smallest < _TINY_GROUP) & ((smallest != count.max(axis=0)) | one_dominates)).ravel()
-    fragile = ((question.tail < _FAR_TAIL) | uneven) & estimates.usable & (least < most)
-    cause = "each comparison's share of the error rates is very small"
-    if uneven[fragile].all():
-        cause = "the groups are tiny and unbalanced"
-    return _Range(least, most, fragile, cause)
+    return ((smallest < _TINY_GROUP) & ((smallest != count.max(axis=0)) | one_dominates)).ravel()
 
 
-def _with_least_df(estimates: Estimates, df: _Range, rows: Bools) -> Estimates:
-    if rows.any():
-        used = np.where(rows, df.least, estimates.df)
-        # Too few df are safe in the tails, but understate the mass near zero.
-        equal_df = np.where(used < estimates.df, df.most, used)
-        estimates = replace(estimates, df=used, equal_df=equal_df, variance_df=estimates.df)
-    if not ((estimates.df > df.least) & (df.least < _SMALL_DF)).any():
+def _calibrated(estimates: Estimates, df: DfRange, trust: Floats) -> Estimates:
+    if not (lowered := trust < 1).any():
         return estimates
-    return replace(
-        estimates,
-        assumes=f"{estimates.assumes}. In groups this small Welch's method is approximate: at "
-        'worst, false claims reach about twice their bound. variance="conservative" always '
-        "keeps it",
-    )
+    # Satterthwaite's df fail only in the tails, so they still serve near zero.
+    used, plain = calibrated_df(estimates.df, df.least, trust), estimates.df
+    estimates = replace(estimates, df=used, equal_df=plain, variance_df=plain)
+    return estimates.noting(Note("correction", _CALIBRATED, lowered))
+
+
+def _with_least_df(estimates: Estimates, df: DfRange, rows: Bools) -> Estimates:
+    if not rows.any():
+        return estimates
+    used = np.where(rows, df.least, estimates.df)
+    plain = estimates.df if estimates.variance_df is None else estimates.variance_df
+    # Too few df are safe in the tails, but understate the mass near zero.
+    equal_df = np.where(rows & (used < plain), df.most, plain)
+    return replace(estimates, df=used, equal_df=equal_df, variance_df=plain)
