@@ -80,11 +80,17 @@ def each_group(
 
 
 def fixed_prospects(
-    specification: Specification, effect: object, n: object, sd: object, comparisons: float
+    specification: Specification,
+    effect: object,
+    n: object,
+    sd: object,
+    base: float | None,
+    comparisons: float,
 ) -> Prospects:
     """See `Estimator.operating_characteristics`."""
     effects = checked_effects(effect)
-    plan, group = _plan(specification, sd, comparisons, n)
+    plan, group = _plan(specification, sd, base, comparisons, n)
+    _check_effects(effects, plan)
     sizes = each_group(_size, "n", n, group).astype(np.int64)
     if not plan.is_large_enough(sizes):
         raise OptionError(f"n of {quoted(n)} is too small to estimate the variance. Raise it.")
@@ -101,16 +107,23 @@ def fixed_prospects(
 
 
 def sample_size(
-    specification: Specification, effect: float, sd: object, probability: float, comparisons: float
+    specification: Specification,
+    effect: float,
+    sd: object,
+    base: float | None,
+    probability: float,
+    comparisons: float,
 ) -> int:
     """See `Estimator.sample_size`."""
     effect = checks.number("effect", effect)
     target = checks.probability("probability", probability)
-    plan, _ = _plan(specification, sd, comparisons, None)
+    plan, _ = _plan(specification, sd, base, comparisons, None)
+    _check_effects(np.array([effect]), plan)
     hypotheses = plan.procedure.hypotheses
     difference = effect - hypotheses.first_null
     right = HIGHER if difference > 0 else LOWER
-    if difference == 0 or abs(difference) < (hypotheses.min_effect or 0.0) * (1 - 1e-12):
+    margin = hypotheses.above if difference > 0 else hypotheses.below
+    if difference == 0 or abs(difference) < margin * (1 - 1e-12):
         right = EQUAL
     size, chance = smallest_sample(plan, effect, right, target)
     if chance < target:
@@ -142,7 +155,7 @@ def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
 
 
 def _plan(
-    specification: Specification, sd: object, comparisons: float, n: object
+    specification: Specification, sd: object, base: float | None, comparisons: float, n: object
 ) -> tuple[PlannedComparison, Factor | None]:
     if specification.formula.is_factorial:
         raise OptionError(
@@ -160,13 +173,48 @@ def _plan(
     share = specification.procedure.multiplicity.planned_share(comparisons)
     estimation = specification.procedure.estimation
     sigma = estimation.sigma if isinstance(estimation, KnownSd) else None
-    if sd is None and sigma is None:
-        raise OptionError("A plan needs sd, the standard deviation that you expect in each group.")
     group, contrast = _first_contrast(specification, (n, sd, sigma))
-    layout = Layout(None, objects([specification.formula.left[0].name]), group, contrast)
+    if specification.outcomes.differ and len(specification.formula.left) > 1:
+        raise OptionError(
+            "A plan is for one outcome, but some options differ by outcome. Keep one in the "
+            "formula, and pass the size of the family as comparisons."
+        )
+    compared = group or (specification.paired and Factor("", np.arange(2), True)) or None
+    layout = Layout(None, objects([specification.formula.left[0].name]), compared, contrast)
     procedure = specification.procedure_for(layout)
+    hypotheses = procedure.hypotheses
+    if sd is None and sigma is None:
+        if hypotheses.scale != "standardized":
+            raise OptionError(
+                "A plan needs sd, the standard deviation that you expect in each group."
+            )
+        sd = 1.0
+    if (
+        specification.paired is not None
+        and hypotheses.scale != "difference"
+        and not hypotheses.log_unit
+    ):
+        raise OptionError(
+            "With pairs, a ratio or an effect in SDs depends on their correlation. Plan for the "
+            "difference that it comes to, or for a ratio of the outcome's logarithm."
+        )
+    if (hypotheses.scale == "ratio" and not hypotheses.log_unit) != (base is not None):
+        raise OptionError(
+            "A plan for a ratio needs base, the mean that you expect in the reference group."
+            if base is None
+            else "base has no part in this plan. It is the reference's mean, for a ratio of means."
+        )
+    base = checks.optional(checks.scale, "base", base)
     true_sd = each_group(checks.scale, "sd", sigma if sd is None else sd, group)
-    return PlannedComparison(procedure, contrast, share, true_sd, sigma is None), group
+    return PlannedComparison(procedure, contrast, share, true_sd, sigma is None, base), group
+
+
+def _check_effects(effects: Floats, plan: PlannedComparison) -> None:
+    if plan.procedure.hypotheses.scale == "ratio" and effects.min() <= 0:
+        raise OptionError(
+            f"effect is a ratio here, so it must be above 0, not {effects.min():g}. No difference "
+            "is 1, and a rise of 10% is 1.1."
+        )
 
 
 def _first_contrast(

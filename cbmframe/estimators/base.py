@@ -146,6 +146,7 @@ class Estimator(Settings, Generic[R]):
         *,
         n: "EachGroup",
         sd: "EachGroup | None" = None,
+        base: float | None = None,
         comparisons: int = 1,
     ) -> "pd.DataFrame":
         """The probability of each decision in a fixed sample, at each true difference.
@@ -153,11 +154,13 @@ class Estimator(Settings, Generic[R]):
         Parameters
         ----------
         effect : float or array_like
-            True values of the mean or difference.
+            True values of the mean, difference or ratio.
         n : int or sequence
             The size of each group, or the number of pairs.
         sd : float or sequence
             The true SD within each group, or of the paired differences. By default, `sigma`.
+        base : float, optional
+            The reference group's true mean, which a ratio of means needs.
         comparisons : int, default 1
             How many comparisons share alpha and beta.
 
@@ -171,7 +174,7 @@ class Estimator(Settings, Generic[R]):
         from cbmframe.results.planning import characteristics_frame
 
         return characteristics_frame(
-            fixed_prospects(self._specification, effect, n, sd, comparisons)
+            fixed_prospects(self._specification, effect, n, sd, base, comparisons)
         )
 
     def sample_size(
@@ -179,6 +182,7 @@ class Estimator(Settings, Generic[R]):
         effect: float,
         *,
         sd: "EachGroup | None" = None,
+        base: float | None = None,
         probability: float = 0.8,
         comparisons: int = 1,
     ) -> int:
@@ -189,4 +193,4 @@ class Estimator(Settings, Generic[R]):
         """
         from cbmframe.comparisons.planning import sample_size
 
-        return sample_size(self._specification, effect, sd, probability, comparisons)
+        return sample_size(self._specification, effect, sd, base, probability, comparisons)

@@ -16,7 +16,9 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.estimation.published import SplitSample
 from cbmframe.means.partition import partition
+from cbmframe.means.policy import DECISIONS
 from cbmframe.means.procedure import Procedure
+from cbmframe.means.scales import of_logarithms
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 
@@ -27,13 +29,17 @@ _SOBOL_POINTS = 2048
 
 @dataclass(frozen=True, eq=False)
 class PlannedComparison:
-    """One comparison of a future study. `sd` holds each group's true SD."""
+    """One comparison of a future study. `sd` holds each group's true SD.
+
+    `base` is the reference's true mean, where the comparison needs one.
+    """
 
     procedure: Procedure
     contrast: Contrasts
     share: float
     sd: Floats
     variances_vary: bool
+    base: float | None = None
 
     def is_large_enough(self, n: Ints) -> bool:
         """Whether groups of these sizes yield a standard error."""
@@ -42,10 +48,12 @@ class PlannedComparison:
             usable = estimation.estimate(sample, self.contrast).usable.all()
         return bool(usable and not estimation.lacks_variance(sample).any())
 
-    def sample(self, n: Ints, sd: Floats) -> Sample:
+    def sample(self, n: Ints, sd: Floats, mean: Floats | float = 0.0) -> Sample:
         """An analysis for each row of observed SDs."""
         pilot, compared = (
-            Moments.of(np.broadcast_to(count.astype(float), sd.shape), np.zeros(sd.shape), sd)
+            Moments.of(
+                np.broadcast_to(count.astype(float), sd.shape), np.zeros(sd.shape) + mean, sd
+            )
             for count in self.procedure.estimation.parts(n)
         )
         return Sample.unlabelled(compared, pilot)
@@ -53,6 +61,14 @@ class PlannedComparison:
 
 def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[Floats, float]:
     """P(decision) shaped (effect, decision), and an estimate of its numerical error."""
+    hypotheses = plan.procedure.hypotheses
+    if hypotheses.log_unit:
+        procedure = replace(plan.procedure, hypotheses=of_logarithms(hypotheses))
+        return characteristics(
+            replace(plan, procedure=procedure), n, np.log(effects) / hypotheses.log_unit
+        )
+    if hypotheses.scale != "difference":
+        return _over_whole_samples(plan, n, effects)
     for_variance, count = plan.procedure.estimation.parts(n)
     ratios, weights = np.ones((1, len(n))), np.ones((2, 1))
     if plan.variances_vary:
@@ -70,6 +86,29 @@ def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[
         shifts = (effects - family.hypotheses.null) / true_se
     both = np.array([pieces.probabilities(special.ndtr(cuts - s)) @ weights.T for s in shifts])
     return both[..., 0], float(np.abs(both[..., 0] - both[..., 1]).max())
+
+
+def _over_whole_samples(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[Floats, float]:
+    """A quotient's regions move with its bottom, so the means are drawn as well as the SDs."""
+    points = _scrambled_sobol(2 * len(n)).clip(1e-12, 1 - 1e-12)
+    noise, df = special.ndtri(points[:, : len(n)]) * plan.sd / np.sqrt(n), np.maximum(n - 1, 1)
+    ratios = special.chdtri(df, points[:, len(n) :]) / df
+    sd = plan.sd * (np.sqrt(ratios) if plan.variances_vary else np.ones(ratios.shape))
+    weights = np.bincount(plan.contrast.groups[0], plan.contrast.weights[0], len(n))
+    chances = np.empty((2, len(effects), len(DECISIONS)))
+    for row, effect in enumerate(effects):
+        if plan.base is not None:
+            mean = plan.base * np.where(weights > 0, effect, 1.0)
+        else:
+            mean = effect * np.sqrt(np.mean(plan.sd**2)) * weights / (weights @ weights)
+        sample, share = plan.sample(n, sd, mean + noise), np.full(len(points), plan.share)
+        halves = (
+            plan.procedure.family_of(sample, plan.contrast, share).decide().decision.reshape(2, -1)
+        )
+        chances[:, row] = [
+            np.bincount(half, minlength=len(DECISIONS)) / len(half) for half in halves
+        ]
+    return chances.mean(axis=0), float(np.abs(chances[0] - chances[1]).max() / 2)
 
 
 def _variance_ratios(df: Floats) -> tuple[Floats, Floats]:
@@ -95,6 +134,7 @@ def _variance_ratios(df: Floats) -> tuple[Floats, Floats]:
     return squares / df, weights
 
 
+@cache
 def _scrambled_sobol(dimensions: int) -> Floats:
     """Matoušek's (1998) linear scramble, done here because scipy's changes with its version."""
     from scipy.stats import qmc

@@ -153,6 +153,13 @@ class Rescaling:
         )
 
 
+def of_logarithms(hypotheses: Hypotheses) -> Hypotheses:
+    """Hypotheses about a ratio of geometric means, as ones about a difference of logarithms."""
+    ends = np.array([hypotheses.null, hypotheses.low, hypotheses.high])
+    null, low, high = (np.log(ends) / hypotheses.log_unit).tolist()
+    return Hypotheses(null, null - low, high - null, hypotheses.omega0)
+
+
 def _every_pivot(estimates: Estimates, needed: Bools) -> list[tuple[Ints, Pivot]]:
     """The estimates' own pivots, and Student's for the other comparisons that need one."""
     plain = needed & estimates.usable & estimates.is_student

@@ -8,6 +8,8 @@ from pandas.plotting import PlotAccessor
 from cbmframe.comparisons.planning import Prospects
 from cbmframe.means.policy import DECISIONS
 
+_EFFECTS = {"difference": "effect on", "ratio": "ratio of", "standardized": "effect, in SDs, on"}
+
 
 class _Plot(PlotAccessor):
     def __call__(self, *args: Any, **options: Any) -> Any:
@@ -49,11 +51,13 @@ def characteristics_frame(prospects: Prospects) -> Characteristics:
     frame.attrs.update(
         method=prospects.method,
         error=prospects.error,
-        effect_label=f"True effect on {prospects.outcome}",
+        effect_label=f"True {_EFFECTS[str(prospects.hypotheses.scale)]} {prospects.outcome}",
         size_label=prospects.size_label,
         min_effect=prospects.hypotheses.min_effect,
         null=prospects.hypotheses.null,
     )
+    if prospects.hypotheses.is_lopsided:
+        frame.attrs["min_effect"] = prospects.hypotheses.low, prospects.hypotheses.high
     if prospects.size_error is not None:
         frame.attrs["expected_n_error"] = prospects.size_error
     return frame

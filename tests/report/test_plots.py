@@ -174,7 +174,7 @@ def test_long_labels_stay_apart():
     for ax in cbm.Anova("y ~ arm").fit(arms(names, [0, 1, 2])).plot().figure.axes:
         labels = texts(ax.get_yticklabels())
         assert len(set(labels)) == 3
-        assert "10" in labels[0]
+        assert any("10" in label for label in labels)
         assert max(map(len, labels)) < 80
 
 

@@ -82,8 +82,12 @@ def _size_curve(ax: "Axes", effect: Floats, size: Floats, label: str) -> Any:
     return line
 
 
-def _margins(axes: "set[Axes]", effect: Floats, null: float, min_effect: float | None) -> list[Any]:
-    edges = [] if min_effect is None else [null - min_effect, null + min_effect]
+def _margins(
+    axes: "set[Axes]", effect: Floats, null: float, min_effect: float | tuple[float, float] | None
+) -> list[Any]:
+    edges = min_effect or ()
+    if not isinstance(edges, tuple):
+        edges = null - edges, null + edges
     lines = [
         ax.axvline(edge, **guide_style(dashed=True))
         for ax in axes
