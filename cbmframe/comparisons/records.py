@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cbmframe.arrays import CodedColumn, Floats, Ints
+from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import CbmError, listed
 from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
@@ -54,6 +55,11 @@ class Decided:
             return CodedColumn(_VERDICT_LABELS, anova_verdicts(table, self.layout.contrasts.kind))
         codes = [anova_verdicts(table[:, term.rows], term.kind) for term in self.layout.terms]
         return CodedColumn(_VERDICT_LABELS, np.transpose(codes).ravel())
+
+    def claims_in(self, term: ComparedTerm) -> Bools:
+        """The analyses in which some comparison of a term is "lower" or "higher"."""
+        table = self.decision.reshape(self.layout.analyses, -1)[:, term.rows]
+        return np.asarray(np.isin(table, (LOWER, HIGHER)).any(axis=1))
 
     @property
     def verdict(self) -> str:
@@ -118,7 +124,8 @@ class Fit(Decided):
     @cached_property
     def notes(self) -> tuple[Note, ...]:
         """Those on the data and the options, then the method's, then those on the decisions."""
-        found = (self._overlap(), self._withheld(), self._gradual(), *self._averaged())
+        found = [self._overlap(), self._withheld(), self._gradual()]
+        found += [*self._averaged(), self._per_unit()]
         later = [note for note in found if note and (note.rows is None or note.rows.any())]
         return (*self.first_notes, *self.family.estimates.notes, *later)
 
@@ -157,16 +164,32 @@ class Fit(Decided):
 
     def _averaged(self) -> Iterator[Note]:
         """A warning for each decided interaction, against reading the terms within it alone."""
-        terms, claims = self.layout.terms, np.isin(self.decision, (LOWER, HIGHER))
-        claims = claims.reshape(self.layout.analyses, -1)
-        for outer in terms:
-            found = np.asarray(claims[:, outer.rows].any(axis=1))
+        terms = self.layout.terms
+        found = {term: self.claims_in(term) for term in terms if term.is_interaction}
+        for outer, where in found.items():
             inner = [each.name for each in terms if each.term.lies_within(outer.term)]
-            if inner and found.any():
-                where = f" in {found.sum():,} of {len(found):,} analyses" * (len(found) > 1)
-                yield Note(
-                    "caution",
-                    f"The interaction {outer.name} is real{where}. So the rows of "
-                    f"{listed(inner)} are averages of effects that differ, and may hold at no "
-                    'single level. Read them with plot(kind="interaction").',
-                )
+            wider = [found[each] for each in found if outer.term.lies_within(each.term)]
+            if not inner or not (where & ~np.any(wider, axis=0)).any():
+                continue
+            share = f" in {where.sum():,} of {len(where):,} analyses" * (len(where) > 1)
+            why = "average effects that differ, and may hold at no single level"
+            apart = f", or put {outer.factors[-1].name} after '|' to test at each of its levels"
+            if outer.slope is not None:
+                why, apart = f"hold only at the mean of {outer.slope}", ""
+            yield Note(
+                "caution",
+                f"The interaction {outer.name} is decided{share}, so the rows of "
+                f'{listed(inner, 4)} {why}. See plot(kind="interaction")'
+                f"{apart * (self.layout.by is None)}.",
+            )
+
+    def _per_unit(self) -> Note | None:
+        slopes = dict.fromkeys(term.slope for term in self.layout.terms if term.slope)
+        if not slopes or not self.hypotheses.has_margin.any():
+            return None
+        name = next(iter(slopes))
+        return Note(
+            "caution",
+            f"For slopes, min_effect is per unit of {' or '.join(slopes)}, and so adds up over "
+            f"many units. To judge the change over 10 units, write I({name} / 10).",
+        )

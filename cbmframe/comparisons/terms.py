@@ -39,6 +39,12 @@ class ComparedTerm:
     def is_interaction(self) -> bool:
         return len(self.factors) > 1 or self.slope is not None
 
+    def parts(self, row: int) -> dict[str, str]:
+        """For one of its comparisons, each factor's own contrast, such as "B vs A"."""
+        places = np.unravel_index(row, [len(each) for each in self.own])
+        found = zip(self.factors, self.own, places, strict=True)
+        return {factor.name: _name([_sides(factor, own)[at]]) for factor, own, at in found}
+
     @property
     def kind(self) -> ContrastKind:
         """How its decisions make a verdict. An interaction is absent only if all of it is."""

@@ -121,6 +121,7 @@ def crossing_of(formula: Formula, is_numeric: Callable[[Term], bool]) -> Crossin
     while (found := factors_in([*asked, *inside])) != factors:
         factors = found
         inside = [term for term in right if not set(term.parts).isdisjoint(factors)]
+    inside.sort(key=lambda term: len(term.parts))
     slopes = list(dict.fromkeys(p for term in inside for p in term.parts if p not in factors))
     terms = {term: _crossed(term, factors, slopes) for term in inside}
     _check_margins(inside, factors)

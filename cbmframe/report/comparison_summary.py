@@ -1,6 +1,6 @@
 """The summary of a fixed-sample fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from cbmframe.comparisons.records import Fit
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.means.rule import Decisions
-from cbmframe.report import effects, numbers
+from cbmframe.report import effects, factorial, numbers
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise, shown_notes
 from cbmframe.report.render.content import SummaryTable
@@ -183,19 +183,27 @@ def _shown_rows(fit: Fit) -> Ints:
     rows = np.arange(fit.layout.size)
     if len(rows) <= LONGEST_TABLE:
         return rows
-    level = np.nan_to_num(fit.decisions.leading(fit.decisions.levels), nan=2.0)
+    if not fit.layout.terms:
+        return _strongest(fit, rows)
+    parts = [factorial.rows_of(fit.layout, terms) for terms in factorial.sections(fit.layout)]
+    room = LONGEST_TABLE // len(parts)
+    return np.concatenate([each if len(each) <= room else _strongest(fit, each) for each in parts])
+
+
+def _strongest(fit: Fit, rows: Ints) -> Ints:
+    level = np.nan_to_num(fit.decisions.leading(fit.decisions.levels)[rows], nan=2.0)
     # Claims come first. Levels are capped at 1 and may underflow, so the statistic breaks ties.
-    size = np.nan_to_num(np.abs(fit.family.statistic))
-    level = level + 2 * (fit.decision == EQUAL) + 4 * (fit.decision == UNDECIDED)
-    rows = np.flatnonzero(level <= np.partition(level, LEADING_ROWS)[LEADING_ROWS])
-    return rows[np.lexsort((-size[rows], level[rows]))[:LEADING_ROWS]]
+    size, decision = np.nan_to_num(np.abs(fit.family.statistic[rows])), fit.decision[rows]
+    level = level + 2 * (decision == EQUAL) + 4 * (decision == UNDECIDED)
+    last = min(LEADING_ROWS, len(rows) - 1)
+    best = np.flatnonzero(level <= np.partition(level, last)[last])
+    return rows[best[np.lexsort((-size[best], level[best]))[:LEADING_ROWS]]]
 
 
-def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[SummaryTable]:
-    """The answers; and in detail, a second table with the statistics behind them."""
-    family, decisions, layout = fit.family, fit.decisions, fit.layout
+def _answers(fit: Fit, rows: Ints, ends: Floats) -> dict[str, list[str]]:
+    family, decisions = fit.family, fit.decisions
     estimate, se = family.estimates.estimate[rows], family.estimates.se[rows]
-    name = effects.heading(fit.hypotheses, layout.group is not None)
+    name = effects.heading(fit.hypotheses, fit.layout.group is not None)
     columns = {name: numbers.column(estimate, se)}
     if (is_ratio := np.broadcast_to(fit.hypotheses.take(rows).scale == "ratio", len(rows))).any():
         columns["Change"] = [
@@ -205,7 +213,25 @@ def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[Summa
     columns[effects.interval_name(fit.interval_level)] = list(map(effects.between, low, high))
     columns["Decision"] = [DECISIONS[each] for each in decisions.decision[rows]]
     columns["Level"] = level_cells(decisions, family.policy, rows)
-    tables = [comparison_table(layout, rows, columns, f"The {len(rows)} strongest")]
+    return columns
+
+
+def _answer_tables(fit: Fit, rows: Ints, ends: Floats) -> Iterator[SummaryTable]:
+    layout = fit.layout
+    if not layout.terms:
+        yield comparison_table(
+            layout, rows, _answers(fit, rows, ends), f"The {len(rows)} strongest"
+        )
+    for terms in factorial.sections(layout):
+        own = np.isin(rows, factorial.rows_of(layout, terms))
+        columns = _answers(fit, rows[own], ends[:, own])
+        yield factorial.section_table(layout, terms, rows[own], columns, _alignment(columns))
+
+
+def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[SummaryTable]:
+    """The answers; and in detail, a second table with the statistics behind them."""
+    family, decisions, layout = fit.family, fit.decisions, fit.layout
+    tables, se = list(_answer_tables(fit, rows, ends)), family.estimates.se[rows]
     if not detail:
         return tables
     columns = {

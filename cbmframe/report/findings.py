@@ -6,6 +6,7 @@ from cbmframe.arrays import Floats
 from cbmframe.comparisons.records import Decided
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED
+from cbmframe.reduction.cells import cells_of
 from cbmframe.report import numbers
 from cbmframe.report.effects import closeness, is_default_null
 from cbmframe.tables.labels import label_text
@@ -57,13 +58,21 @@ def _by_term(decided: Decided) -> str:
         )
         return f"of {layout.analyses:,} analyses, {'; '.join(tallies)}."
     words = dict(zip(layout.terms, np.asarray(verdicts.labels)[verdicts.codes], strict=True))
+    # A trend or a named contrast that is "equal" is a finding, though it settles no verdict.
+    open_terms = [
+        term
+        for term in words
+        if words[term] == "undecided" and (decided.decision[term.rows] != EQUAL).any()
+    ]
     clauses = [
         _term_clause(decided, term, words[term])
-        for term in sorted(words, key=lambda term: not term.is_interaction)
-        if words[term] != "undecided"
+        for term in sorted(words, key=lambda term: -len(term.factors) - bool(term.slope))
+        if term not in open_terms
     ]
-    if names := [term.name for term in words if words[term] == "undecided"]:
-        clauses.append(f"{numbers.joined(names)} {'is' if len(names) == 1 else 'are'} undecided")
+    if names := [term.name for term in open_terms]:
+        many = f"{'the other' if clauses else 'all'} {len(names)} terms"
+        which = numbers.joined(names) if len(names) <= 4 else many
+        clauses.append(f"{which} {'is' if len(names) == 1 else 'are'} undecided")
     return "; ".join(clauses) + "."
 
 
@@ -71,19 +80,44 @@ def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
     outcome, names = label_text(decided.layout.outcomes[0]), [each.name for each in term.factors]
     if not is_default_null(decided.hypotheses):
         return f'{term.name} is "{verdict}" against the null'
-    if verdict == "equal":
+    lead = _averaged_over(decided, term, verdict in ("equal", "undecided"))
+    if verdict in ("equal", "undecided"):
         what = (
             f"the interaction {term.name}" if term.is_interaction else f"the effect of {names[0]}"
         )
+        if verdict == "undecided":
+            is_trend = any(own.kind == "trend" for own in term.own)
+            what = f"{'the trend in' if is_trend else 'each named contrast of'} {term.name}"
         steps = any(len(own) > 1 and own.kind == "successive" for own in term.own)
-        return f"{what} is negligible{' at each step' * steps}, {closeness(decided.hypotheses)}"
+        near = closeness(decided.hypotheses)
+        if term.slope and decided.hypotheses.has_margin.all():
+            near += f" per unit of {term.slope}"
+        return f"{lead}{what} is negligible{' at each step' * steps}, {near}"
     if term.is_interaction:
         what = f"slope on {term.slope}" if term.slope else f"effect of {names.pop(0)}"
         return f"the {what} depends on {numbers.joined(names)}{' jointly' * (len(names) > 1)}"
     if len(term.sides) == 1 and term.own[0].in_pairs:
         (group, reference), decision = term.sides[0], decided.decision[term.rows][0]
-        return f"{outcome} is {DECISIONS[decision]} for {names[0]} {group} than for {reference}"
-    return f"{outcome} {_PREDICATES.get(verdict, f'has a {verdict} across')} {names[0]}"
+        return (
+            f"{lead}{outcome} is {DECISIONS[decision]} for {names[0]} {group} than for {reference}"
+        )
+    return f"{lead}{outcome} {_PREDICATES.get(verdict, f'has a {verdict} across')} {names[0]}"
+
+
+def _averaged_over(decided: Decided, term: ComparedTerm, is_absent: bool) -> str:
+    """Such as "on average, ". An effect that is absent on average may be large at each level."""
+    cells = cells_of(decided.layout.group)
+    assert cells is not None
+    outer = [each.term for each in decided.layout.terms if decided.claims_in(each).any()]
+    outer = [
+        each
+        for each in (cells.crossing.terms if is_absent else outer)
+        if term.term.lies_within(each)
+    ]
+    slopes = [each.slope for each in outer if each.slope != term.term.slope]
+    if slopes and slopes[0] is not None:
+        return f"at the mean of {cells.crossing.slopes[slopes[0]].name}, "
+    return "on average, " * bool(outer)
 
 
 def _single(decided: Decided, outcome: str) -> str:

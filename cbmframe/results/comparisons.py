@@ -193,9 +193,12 @@ class ComparisonResult(FamilyResult[Fit]):
     def plot(
         self,
         ax: "Axes | None" = None,
-        kind: Literal["auto", "means", "differences", "overview"] = "auto",
+        kind: Literal["auto", "means", "interaction", "differences", "overview"] = "auto",
     ) -> "Axes":
-        """Draw the "means", the "differences" against the regions, or an "overview" of many."""
+        """Draw the "means", the "differences" against the regions, or an "overview" of many.
+
+        A factorial's "interaction" plot has a line of means for each level of a factor.
+        """
         from cbmframe.report.plots.comparisons import plot_comparisons
 
         return plot_comparisons(self._record, ax, kind)

@@ -1,18 +1,21 @@
 """Choosing and arranging the plots of a fixed-sample fit."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from cbmframe import checks
 from cbmframe.comparisons.records import Fit
-from cbmframe.report.plots import differences, means, overview
+from cbmframe.report.plots import differences, interaction, means, overview
 from cbmframe.report.plots.canvas import axes_for, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PlotKind: TypeAlias = Literal["auto", "means", "differences", "overview"]
+PlotKind: TypeAlias = Literal["auto", "means", "interaction", "differences", "overview"]
+
+_PANELS_ACROSS = 3
 
 
 def plot_comparisons(fit: Fit, ax: "Axes | None" = None, kind: PlotKind = "auto") -> "Axes":
@@ -23,12 +26,15 @@ def plot_comparisons(fit: Fit, ax: "Axes | None" = None, kind: PlotKind = "auto"
     """
     if checks.choice("kind", kind, get_args(PlotKind)) == "auto":
         kind = "differences" if fit.layout.size <= differences.MOST_ROWS else "overview"
-        if kind == "differences" and ax is None and fit.is_anova and means.suits(fit):
+        suits = interaction.suits(fit) if fit.layout.terms else fit.is_anova and means.suits(fit)
+        if kind == "differences" and ax is None and suits:
             return _differences(fit, None, with_means=True)
     if kind == "differences":
         return _differences(fit, ax, with_means=False)
     if kind == "means":
         return _means(fit, ax)
+    if kind == "interaction":
+        return _interaction(fit, ax)
     ax = axes_for(ax, overview.SIZE)
     overview.draw(fit, ax)
     return ax
@@ -47,6 +53,23 @@ def _means(fit: Fit, ax: "Axes | None") -> "Axes":
     return axes[-1]
 
 
+def _interaction(fit: Fit, ax: "Axes | None") -> "Axes":
+    pictures = interaction.pictures(fit, together=ax is not None)
+    if ax is not None:
+        interaction.draw(fit, axes_for(ax), pictures[0])
+        return ax
+    rows = -(-len(pictures) // _PANELS_ACROSS)
+    columns, (width, height) = -(-len(pictures) // rows), interaction.size(pictures[0])
+    figure = new_figure((width * columns, height + 3 * (rows - 1)))
+    firsts: dict[int, Axes] = {}
+    for place, picture in enumerate(pictures):
+        outcome = picture.analysis % len(fit.layout.outcomes)
+        ax = plain(figure.add_subplot(rows, columns, place + 1, sharey=firsts.get(outcome)))
+        firsts.setdefault(outcome, ax)
+        interaction.draw(fit, ax, picture, legend=place == (rows - 1) * columns)
+    return figure.axes[-1]
+
+
 def _differences(fit: Fit, ax: "Axes | None", with_means: bool) -> "Axes":
     if ax is not None:
         differences.draw(fit, [axes_for(ax)], [differences.shown_rows(fit)])
@@ -54,20 +77,29 @@ def _differences(fit: Fit, ax: "Axes | None", with_means: bool) -> "Axes":
     parts = differences.panels(fit)
     widths, heights = zip(*(differences.size(fit, part) for part in parts), strict=True)
     width, height = max(widths), sum(heights) - 1.1 * (len(parts) - 1)
-    if with_means and len(parts) == 1:
-        (analyses,) = means.panels(fit)
-        left_width, left_height = means.size(fit, analyses)
+    ratios = list(map(len, parts))
+    if with_means and (len(parts) == 1 or fit.layout.terms):
+        (left_width, left_height), draw_means = _beside(fit)
         figure = new_figure((width + left_width - 0.6, max(height, left_height)))
-        left, *axes = map(
-            plain, figure.subplots(1, 2, width_ratios=(2, 3), gridspec_kw={"wspace": 0.06})
+        grid = figure.add_gridspec(
+            len(parts), 2, width_ratios=(2, 3), height_ratios=ratios, wspace=0.06
         )
+        left = plain(figure.add_subplot(grid[:, 0]))
         if height > 1.6 * left_height:  # many rows of differences would stretch the means
             left.set(box_aspect=left_height / 2.6, anchor="N")
-        means.draw(fit, left, analyses)
+        draw_means(left)
     else:
-        grid = new_figure((width, height)).subplots(
-            len(parts), squeeze=False, height_ratios=list(map(len, parts))
-        )
-        axes = list(map(plain, grid[:, 0]))
+        figure = new_figure((width, height))
+        grid = figure.add_gridspec(len(parts), 1, height_ratios=ratios)
+    axes = [plain(figure.add_subplot(grid[row, -1])) for row in range(len(parts))]
     differences.draw(fit, axes, parts)
     return axes[-1]
+
+
+def _beside(fit: Fit) -> tuple[tuple[float, float], Callable[["Axes"], None]]:
+    """The size of the means that go beside the differences, and how to draw them."""
+    if fit.layout.terms:
+        (picture,) = interaction.pictures(fit, together=True)
+        return interaction.size(picture), lambda ax: interaction.draw(fit, ax, picture)
+    (analyses,) = means.panels(fit)
+    return means.size(fit, analyses), lambda ax: means.draw(fit, ax, analyses)

@@ -63,6 +63,10 @@ def panels(fit: Fit) -> list[Ints]:
     shown, (_, outcomes, contrasts) = shown_rows(fit), fit.layout.shape
     if not fit.from_rows:
         return [shown]
+    if len(np.unique(units := wording.slope_names(fit, shown))) > 1:
+        unit = np.unique(units, return_inverse=True)[1] * outcomes + shown // contrasts % outcomes
+        if len(np.unique(unit)) <= _MOST_PANELS:
+            return [shown[unit == each] for each in np.unique(unit)]
     for key, limit in (
         (shown // contrasts % outcomes, _UNLIKE_OUTCOMES),
         (shown // contrasts, _UNLIKE_SCALES),
@@ -256,7 +260,7 @@ def _label(ax: "Axes", fit: Fit, shown: Ints, standardised: bool) -> None:
     ax.set_yticks(positions, _labels(fit, shown))
     ax.tick_params(axis="y", length=0)
     if layout.by is not None or (layout.group is not None and not wording.shared_contrast(fit)):
-        headings = wording.distinguishing(fit, layout.headings())
+        headings = wording.distinguishing(fit, layout.headings()[: -2 if layout.terms else None])
         ax.set_ylabel(literal(headings, max(20, 4 * len(shown))))
     name = wording.estimate_name(fit, shown) + wording.shared_contrast(fit)
     ax.set_xlabel(literal(name + ", in standard errors from the null" * standardised, 52))

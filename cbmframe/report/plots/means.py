@@ -81,12 +81,11 @@ def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
         error[:, order],
     )
     names, handles = _series_names(fit, analyses), []
-    for series, colour in enumerate((ink(), *_COLOURS)[: len(names)]):
+    for series in range(len(names)):
         place = np.arange(len(labels)) + 0.1 * (series - (len(names) - 1) / 2)
         x, y = (place, mean[series]) if upright else (mean[series], place)
         look: dict[str, Any] = {"yerr" if upright else "xerr": error[series]}
-        look |= {"marker": _MARKERS[series], "color": colour, "linestyle": "-" if joined else ""}
-        handles.append(ax.errorbar(x, y, linewidth=1, capsize=3, markersize=5, **look))
+        handles.append(ax.errorbar(x, y, **look, **series_style(series, joined)))
         handles[-1].set_label(names[series])
     if layout.group is None:
         hypotheses = fit.hypotheses.take(analyses)
@@ -96,6 +95,20 @@ def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
     if len(names) > 1:
         title = None if layout.by is None else literal(layout.by.name, 40)
         legend_below(ax, handles, 3 if max(map(len, names)) < 12 else 2, title)
+
+
+def series_style(series: int, joined: bool) -> dict[str, Any]:
+    """Keywords for `Axes.errorbar`. Markers and colours come round again with dashed lines."""
+    turn, place = divmod(series, len(_MARKERS))
+    look = {"marker": _MARKERS[place], "color": (ink(), *_COLOURS)[place]}
+    line = ("--" if turn else "-") * joined
+    return look | {"linestyle": line, "linewidth": 1, "capsize": 3, "markersize": 5}
+
+
+def legend_names(names: list[str]) -> list[str]:
+    """Labels of series, short and literal."""
+    # matplotlib leaves a label that starts with an underscore out of the legend.
+    return [" " * name.startswith("_") + name for name in tick_labels(names, 20)]
 
 
 def _group_labels(fit: Fit, analyses: Ints) -> list[str]:
@@ -111,10 +124,9 @@ def _upright(labels: list[str]) -> bool:
 
 
 def _series_names(fit: Fit, analyses: Ints) -> list[str]:
-    shown = analyses[:1] if fit.layout.group is None else analyses
-    names = tick_labels([", ".join(fit.layout.group_names(each, 0)[:-1]) for each in shown], 20)
-    # matplotlib leaves a label that starts with an underscore out of the legend.
-    return [" " * name.startswith("_") + name for name in names]
+    if fit.layout.group is None:
+        return [""]
+    return legend_names([", ".join(fit.layout.analysis_names(each)) for each in analyses])
 
 
 def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats, outcome: str) -> None:

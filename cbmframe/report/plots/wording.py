@@ -18,6 +18,14 @@ def outcome_name(fit: Fit, analyses: Ints) -> str:
     return ", ".join(map(label_text, outcomes))
 
 
+def slope_names(fit: Fit, rows: Ints) -> list[str]:
+    """The column whose slopes each comparison compares; empty where it compares means."""
+    layout = fit.layout
+    if not layout.terms:
+        return [""] * len(rows)
+    return [layout.terms[at].slope or "" for at in layout.term_of[rows % len(layout.contrasts)]]
+
+
 def are_ratios(fit: Fit, rows: Ints) -> bool:
     """Whether a logarithmic axis suits these comparisons."""
     positive = not (fit.family.estimates.estimate[rows] <= 0).any()
@@ -40,7 +48,11 @@ def estimate_name(fit: Fit, rows: Ints) -> str:
         return f"Mean of {outcome}{unit}"
     if sample.is_paired:
         return f"Mean paired difference in {outcome}{unit}"
-    noun = {"trend": "Fitted rise", "custom": "Contrast"}.get(layout.contrasts.kind, "Difference")
+    if any(slopes := set(slope_names(fit, rows))):
+        what = f"slope of {outcome} on {min(slopes)}" if len(slopes) == 1 else "mean or slope"
+        return f"Difference in {what}{unit}"
+    nouns = {} if layout.terms else {"trend": "Fitted rise", "custom": "Contrast"}
+    noun = nouns.get(layout.contrasts.kind, "Difference")
     return f"{noun} in {mean} {'of ' * (outcome == 'each outcome')}{outcome}{unit}"
 
 
