@@ -19,6 +19,7 @@ from cbmframe.means.estimation.pooled import KnownSd, Pooled
 from cbmframe.means.estimation.published import SplitSample, Stein
 from cbmframe.means.estimation.welch import ConservativeWelch, GuardedWelch, Welch
 from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.skewed import CheckedNormal, GuardedNormal, Skewed
 from cbmframe.means.multiplicity.shares import (
     Multiplicity,
     SharesByDivergence,
@@ -31,7 +32,7 @@ from cbmframe.means.procedure import Procedure
 from cbmframe.tables.labels import label_text
 
 VarianceName: TypeAlias = Literal["auto", "welch", "conservative", "pooled", "split", "stein"]
-DistributionName: TypeAlias = Literal["auto", "normal"]
+DistributionName: TypeAlias = Literal["auto", "normal", "skewed"]
 MultiplicityName: TypeAlias = Literal["equal", "divergence", "none"]
 
 _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
@@ -42,7 +43,11 @@ _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
     "split": lambda settings: SplitSample(settings.split),
     "stein": lambda settings: Stein(settings.stein_tail),
 }
-_LAWS: dict[DistributionName, Law] = {"auto": Law(), "normal": Law()}
+_LAWS: dict[DistributionName, Law] = {
+    "auto": GuardedNormal(),
+    "normal": CheckedNormal(),
+    "skewed": Skewed(),
+}
 _MULTIPLICITIES: dict[MultiplicityName, Multiplicity] = {
     "equal": Multiplicity(),
     "divergence": SharesByDivergence(),

@@ -11,6 +11,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Index, Ints, Labels
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.notes import Note
+from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 
 ScaleName: TypeAlias = Literal["difference", "ratio", "standardized"]
@@ -84,13 +85,15 @@ class Question:
     """The comparisons of a sample, which run through the contrasts within each analysis.
 
     `tail` is each one's share of the strictest bound: how far out its thresholds lie. The
-    hypotheses are about differences: those of other scales are converted, approximately.
+    hypotheses are about differences: those of other scales are converted, approximately. Each run
+    of analyses that are `together` is judged as one family; None stands for all of them.
     """
 
     sample: Sample
     contrasts: Contrasts
     hypotheses: Hypotheses
     tail: Floats
+    together: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +146,10 @@ class Estimates:
     uses, and `variance_df` says how much the standard error itself varies. `interval` holds the
     ends of Stein's interval, over the variance. Tails are Student's, except at the positions
     that `pivots` list. `basis` names the method, and `assumes` what the bounds rest on.
+
+    Skew is judged from the groups' moments, unless the method gives those of its independent
+    units: their `residuals`, shaped (analysis, group); or, where units cross the groups, their
+    `influence` on each estimate, shaped (comparison, 1) and NaN where the residuals serve.
     """
 
     estimate: Floats
@@ -156,6 +163,9 @@ class Estimates:
     interval: tuple[Floats, Floats] | None = None
     pivots: tuple[tuple[Ints, Pivot], ...] = ()
     notes: tuple[Note, ...] = ()
+    shared_variance: bool = False
+    residuals: Moments | None = None
+    influence: Moments | None = None
 
     @cached_property
     def usable(self) -> Bools:

@@ -48,7 +48,8 @@ class Procedure:
             # With a minimum effect, a false "equal" is a tail event too.
             alpha, beta = self.policy.bounds()
             tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
-            question = Question(sample, contrasts, asked, tail)
+            together = 1 if self.multiplicity.scope == "comparison" else None
+            question = Question(sample, contrasts, asked, tail, together)
             estimates = self.estimation.safeguard(estimates, question)
             estimates = self.law.apply(
                 estimates, question, np.ones(len(sample.compared.count), bool)

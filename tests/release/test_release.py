@@ -20,6 +20,8 @@ from release_record import frozen, record, surface
 #     "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*"]),
 CORRECTED: dict[str, tuple[str, list[str]]] = {
     "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*", "post_*"]),
+    "formula: transforms": ("One transformed outcome is skewed.", ["post_*"]),
+    "hard data: true and false": ("Student's tails are wrong for 0/1.", ["level_*", "post_*"]),
 }
 
 FACTS, WORDING, SURFACE = frozen("facts"), frozen("wording"), frozen("surface")

@@ -31,6 +31,7 @@ class Pooled(Estimation):
             at_variances(sample, contrasts, shared, "pooled variance"),
             df=np.repeat(df, len(contrasts)),
             assumes=f"{NORMAL_ROWS} with one variance",
+            shared_variance=True,
         )
 
     def lacks_variance(self, sample: Sample) -> Bools:
@@ -54,7 +55,7 @@ class KnownSd(Estimation):
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         found = at_variances(sample, contrasts, self._variance(sample), "known SD")
-        return replace(found, assumes=f"{NORMAL_ROWS} with the given SD")
+        return replace(found, assumes=f"{NORMAL_ROWS} with the given SD", shared_variance=True)
 
     def lacks_variance(self, sample: Sample) -> Bools:
         return sample.compared.count < 1

@@ -1,0 +1,155 @@
+"""The skew guard: Student's tails, made heavier on the side where skew makes errors likely."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats
+from cbmframe.errors import OptionError
+from cbmframe.kernels.skew import skewed_tails
+from cbmframe.kernels.student import LARGEST_STATISTIC, apply
+from cbmframe.means.estimates import Estimates, Pivot, Question
+from cbmframe.means.laws.base import Law, StudentPivot
+from cbmframe.means.laws.survey import Survey, surveys
+from cbmframe.notes import Note
+
+# An estimate more skewed than this rests on one or two values, and no law can be fitted to them.
+MOST_SKEW = 1.25
+# How much skew must raise the logarithm of a tail to be corrected, and to withdraw a promise.
+_MATTERS, _BREAKS = 0.2, 0.5
+
+_CORRECTED = "Skew was allowed for in {which}, which takes more evidence on one side."
+_CONSTANT = "A group without variation was also judged by the others' variance in {which}."
+_EXTREME = (
+    "One or two extreme values carry most of the variation in {which}, which is more skew than "
+    "can be corrected. Check them, analyse logarithms or capped values, or collect more rows."
+)
+_IGNORED = (
+    "The data are too skewed for normal theory in {which}, so errors may exceed their bounds. "
+    'The default distribution="auto" allows for skew, without sigma or the papers\' variants.'
+)
+_FEW_VALUES = (
+    "So few values can hide skew, which would raise the error rates. If outcomes of this kind "
+    'are skewed, use distribution="skewed".'
+)
+_NO_ROWS = "A summary cannot show skew, which would raise the error rates here. fit() checks it."
+
+
+@dataclass(frozen=True, eq=False)
+class SkewedPivot(Pivot):
+    """Student's pivot, with the skewness that threatens its upper tail, and its lower.
+
+    On the sides marked `recheck`, the tail is also at least that of the `shared` variance.
+    """
+
+    plain: StudentPivot
+    upward: Floats
+    downward: Floats
+    fixed_sd: Floats
+    shared: StudentPivot
+    recheck_up: Bools
+    recheck_down: Bools
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        t = ((self.plain.estimate - effect) / self.plain.se).clip(
+            -LARGEST_STATISTIC, LARGEST_STATISTIC
+        )
+        above, below = apply(
+            skewed_tails, 2, t, self.plain.df, self.upward, self.downward, self.fixed_sd
+        )
+        if self.recheck_up.any() or self.recheck_down.any():
+            high, low = self.shared.tails(effect)
+            np.maximum(above, high, out=above, where=self.recheck_up & (t > 0))
+            np.maximum(below, low, out=below, where=self.recheck_down & (t < 0))
+        return above, below
+
+
+@dataclass(frozen=True)
+class CheckedNormal(Law):
+    """Student's tails whatever the data, with no promise where skew visibly breaks them."""
+
+    def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        broken = np.zeros(len(estimates.se), np.bool_)
+        # One chance finding among many separate analyses must not withdraw all their promises.
+        for survey in surveys(estimates, replace(question, together=None), analyses):
+            if (threat := survey.threat(always=False)) is not None:
+                worst = np.maximum(threat.own, threat.shared).max(axis=0)
+                broken[survey.rows] = worst * survey.harm > _BREAKS
+        return estimates.noting(Note("breach", _IGNORED, broken & estimates.usable))
+
+
+@dataclass(frozen=True)
+class GuardedNormal(Law):
+    """Student's tails, with the guard where skew is seen and matters."""
+
+    always: ClassVar[bool] = False
+
+    def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        marks = np.zeros((3, len(estimates.se)), np.bool_)
+        pivots, blind = [], None
+        for survey in surveys(estimates, question, analyses):
+            if (found := self._guard(survey, estimates)) is not None:
+                pivot, marks[:, survey.rows] = found
+                kept = np.flatnonzero(found[1].any(axis=0))
+                pivots.append((survey.rows[kept], pivot.take(kept)))
+            elif not self.always:
+                blind = _blind_spot(survey)
+        if not pivots:
+            return estimates if blind is None else estimates.noting(blind)
+        skewed, constant, extreme = marks
+        return replace(estimates, pivots=(*estimates.pivots, *pivots)).noting(
+            Note("correction", _CORRECTED, skewed & ~extreme),
+            Note("correction", _CONSTANT, constant & ~skewed),
+            Note("breach", _EXTREME, extreme),
+        )
+
+    def _guard(self, survey: Survey, estimates: Estimates) -> tuple[SkewedPivot, Bools] | None:
+        """The pivot, and where it acts on skew, on a constant group, and on too much skew."""
+        threat, constant = survey.threat(always=self.always), survey.has_constant_group()
+        if threat is None and not constant.any():
+            return None
+        own, alike = np.zeros((2, 2, len(constant))) if threat is None else threat
+        skews = np.where(own * survey.harm > _MATTERS, own, 0.0)
+        recheck = alike * survey.harm > _MATTERS
+        plain = StudentPivot(estimates.estimate, estimates.se, estimates.df).take(survey.rows)
+        shared, usable = survey.with_shared_variance(plain), estimates.usable[survey.rows]
+        skewed = (skews.any(axis=0) | recheck.any(axis=0)) & usable
+        constant &= (shared.se > plain.se * (1 + 1e-9)) & usable
+        if not (skewed | constant).any():
+            return None
+        seen = survey.threat(always=False) if self.always else threat
+        extreme = skewed & (seen is not None and seen.own.max(axis=0) > MOST_SKEW)
+        upward, downward = np.minimum(skews, MOST_SKEW)
+        recheck_up, recheck_down = (recheck | constant) & survey.has_own_variances
+        fixed_sd = np.full(len(skewed), float(survey.fixed_sd))
+        pivot = SkewedPivot(plain, upward, downward, fixed_sd, shared, recheck_up, recheck_down)
+        return pivot, np.array([skewed, constant, extreme])
+
+
+@dataclass(frozen=True)
+class Skewed(GuardedNormal):
+    """The guard against whatever skew the data cannot rule out."""
+
+    always: ClassVar[bool] = True
+
+    def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        if analyses.any() and np.isnan(question.sample.observed.skewness).all():
+            raise rows_needed()
+        return super().apply(estimates, question, analyses)
+
+
+def _blind_spot(survey: Survey) -> Note | None:
+    """A note if skew would matter to some comparison, but these data could hardly show it."""
+    if not survey.could_hide(_BREAKS):
+        return None
+    text = _FEW_VALUES if survey.saw_rows else _NO_ROWS
+    return Note("advice" if survey.looks_bounded() else "background", text)
+
+
+def rows_needed() -> OptionError:
+    """The refusal of `distribution="skewed"` where skew cannot be measured."""
+    return OptionError(
+        'distribution="skewed" measures skew in the rows, which a summary, an estimate or a plan '
+        'does not have. Use fit() on the rows, or distribution="auto".'
+    )

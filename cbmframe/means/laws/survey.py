@@ -1,0 +1,158 @@
+"""What a sample shows of its law, and how much of that reaches each comparison."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.means.contrasts import Contrasts, single_mean
+from cbmframe.means.estimates import Estimates, Question
+from cbmframe.means.laws.base import StudentPivot
+from cbmframe.means.laws.skewness import (
+    Loadings,
+    Shapes,
+    Skew,
+    normal_quantile,
+    skews_of_estimates,
+)
+from cbmframe.reduction.moments import Moments
+
+# Fewer values than this hide an exponential law's skewness, which is 2, too often.
+_TOO_FEW, _HIDDEN_SKEW = 25, 2.0
+
+
+class Threat(NamedTuple):
+    """The skewness that threatens each comparison's tails, in a row for upper and one for lower.
+
+    `own` is that at the groups' own variances, and `shared` that at equal ones.
+    """
+
+    own: Floats
+    shared: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The independent units behind the comparisons at `rows`, as `cells` by analysis and group.
+
+    Each run of analyses that are `together` is a family, tested at the normal deviate `threshold`.
+    With a `fixed_sd`, the standard error does not move with the estimate.
+    """
+
+    cells: Moments
+    contrasts: Contrasts
+    rows: Ints
+    together: int | None
+    threshold: float
+    fixed_sd: bool
+
+    @cached_property
+    def saw_rows(self) -> bool:
+        return not np.isnan(self.cells.skewness).all()
+
+    @property
+    def has_own_variances(self) -> bool:
+        return self.cells.count.shape[1] > 1 and not self.fixed_sd
+
+    @property
+    def harm(self) -> float:
+        """The rise in a log tail for a skewness of 1, from Edgeworth's series (Hall, 1992)."""
+        z = self.threshold
+        return z * (z * z - 1 if self.fixed_sd else 2 * z * z + 1) / 6
+
+    def _by_family(self, values: Floats) -> Floats:
+        return values.reshape(-1, self.together or len(values), values.shape[1])
+
+    @cached_property
+    def _shapes(self) -> Shapes:
+        cells = self.cells
+        below = (cells.centre - cells.least) + cells.shift
+        above = (cells.greatest - cells.centre) - cells.shift
+        fields = (cells.count, cells.variance, cells.skewness, below, above)
+        return Shapes.of(*map(self._by_family, fields))
+
+    @cached_property
+    def _loadings(self) -> Loadings:
+        count = self._by_family(self.cells.count)
+        return Loadings.of_means(self.contrasts.groups, self.contrasts.weights, count)
+
+    def threat(self, *, always: bool) -> Threat | None:
+        """None where no skew is seen. With `always`, it is whatever cannot be ruled out."""
+        if not self.saw_rows:
+            return None
+        own, shared = skews_of_estimates(
+            self._shapes, self._loadings, self.threshold, always=always
+        )
+        if self.fixed_sd:
+            sides = _sides(shared)[::-1]
+            return Threat(sides, 0 * sides)
+        return Threat(_sides(own), _sides(shared))
+
+    def has_constant_group(self) -> Bools:
+        """Where the standard error takes one of several groups for a constant."""
+        if not (self.has_own_variances and (self.cells.variance == 0).any()):
+            return np.zeros(len(self.rows), np.bool_)
+        used = self.contrasts.term_weights != 0
+        return np.ravel((used & (self.contrasts.terms(self.cells.variance) == 0)).any(axis=0))
+
+    def with_shared_variance(self, plain: StudentPivot) -> StudentPivot:
+        """Student's pivot, with one variance for the groups of each comparison."""
+        count, variance = map(self.contrasts.terms, (self.cells.count, self.cells.variance))
+        squares = self.contrasts.term_weights**2 / count
+        df = (count - 1) * (squares > 0)
+        shared = (df * variance).sum(axis=0) / df.sum(axis=0) * squares.sum(axis=0)
+        growth = np.sqrt(shared / (squares * variance).sum(axis=0)).ravel()
+        se = plain.se * np.where(growth > 0, growth, 1.0)
+        return StudentPivot(plain.estimate, se, np.fmax(df.sum(axis=0).ravel(), plain.df))
+
+    def could_hide(self, harm: float) -> bool:
+        """Whether skew that does so much harm could well go unseen."""
+        if self.saw_rows and self._by_family(self.cells.count)[0].sum() >= _TOO_FEW:
+            return False
+        reach = np.abs(self._loadings.passed_on().sum(axis=0))
+        return bool((_HIDDEN_SKEW * reach * self.harm > harm).any())
+
+    def looks_bounded(self) -> bool:
+        """Whether the values may be amounts that pile up near 0, as skewed ones do."""
+        mean, sd = self.cells.mean, np.sqrt(self.cells.variance)
+        return bool(((mean > 0) & (mean < 2 * sd) & ~(self.cells.least < 0)).all(axis=1).any())
+
+
+def _sides(skew: Skew) -> Floats:
+    # A sample that misses a long upper tail has a low mean and a small SD, so t is too low.
+    return np.array([-skew.least, skew.greatest]).reshape(2, -1)
+
+
+def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterator[Survey]:
+    """The marked analyses' comparisons: by group, or else by each estimate's own terms."""
+    if not analyses.any():
+        return
+    sample, contrasts = question.sample, question.contrasts
+    cells = estimates.residuals
+    if cells is None:
+        cells = sample.compared if sample.adjustment is None else sample.observed
+    marked = analyses.repeat(len(contrasts))
+    whole = Survey(
+        cells if analyses.all() else cells.pick(outcomes=analyses),
+        contrasts,
+        np.flatnonzero(marked),
+        question.together,
+        max(normal_quantile(min(float(question.tail.min()), 0.5) / 2), 1.5),
+        estimates.shared_variance and (sample.is_grouped or bool(np.isinf(estimates.df).any())),
+    )
+    if estimates.influence is None:
+        yield whole
+        return
+    direct = marked & ~np.isnan(estimates.influence.skewness[:, 0])
+    by_group = ~direct.reshape(len(analyses), -1).any(axis=0)
+    if by_group.any():
+        some = Contrasts(contrasts.kind, contrasts.groups[by_group], contrasts.weights[by_group])
+        yield replace(whole, contrasts=some, rows=whole.rows[np.resize(by_group, len(whole.rows))])
+    # Contrasts differ in sign and size, so each is a family of its own across the analyses.
+    for contrast in np.flatnonzero(~by_group):
+        rows = whole.rows[contrast :: len(contrasts)]
+        terms = estimates.influence.pick(outcomes=rows)
+        yield replace(whole, cells=terms, contrasts=single_mean(), rows=rows)
