@@ -5,7 +5,8 @@ table (`header`, `body`). A column is converted (`numbers`, `labels`) only when 
 """
 
 from cbmframe.files.formats import open_file
-from cbmframe.files.reading import FileFrame, read
+from cbmframe.files.options import ReadingHints
+from cbmframe.files.reading import FileFrame, frame_of, read
 from cbmframe.files.table import FileTable
 
-__all__ = ["FileFrame", "FileTable", "open_file", "read"]
+__all__ = ["FileFrame", "FileTable", "ReadingHints", "frame_of", "open_file", "read"]

@@ -4,20 +4,20 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import polars as pl
 
-from cbmframe.errors import EmptyFileError, FileError, quoted
-from cbmframe.files.cells import LINE, Blocks, add_note, trimmed
+from cbmframe.errors import EmptyFileError, quoted
+from cbmframe.files.cells import LINE, Blocks, TextCells, add_note, trimmed
 from cbmframe.files.header import HeaderRow, column_keys
 from cbmframe.files.numbers import parse_numbers
-from cbmframe.files.options import spelt
+from cbmframe.tables.extra_rows import extra_rows
+from cbmframe.tables.frames import Frame
+from cbmframe.tables.missing import MissingRule, option_for
 from cbmframe.tables.number_text import looks_numeric
 from cbmframe.tables.spelling import SPACE, TOTAL
-
-# The number of cells in a row that has too many or too few, and otherwise null.
-RAGGED = "ragged"
+from cbmframe.tables.table import Table
 
 _SUMMARY = re.compile(
     rf"({TOTAL}|all|overall|mean|average|median|sd|std\.? ?dev\.?|sem?|count|mittelwert|moyenne)"
@@ -37,27 +37,63 @@ class TableBody:
 
     header: HeaderRow
     raw: Blocks
-    notes: list[str] = field(default_factory=list)
+    rule: MissingRule
+    notes: list[str]
+
+    def cells(self, *, streamed: bool) -> TextCells:
+        """The table. Unless it is `streamed`, its rows come in one block."""
+        header, first = self.header, next(self.blocks())
+        in_use = {at for at, name in enumerate(header.names) if not name and _filled(first, at)}
+        keys, faults = column_keys(header, in_use)
+        width = self._own_width(first)
+        return TextCells(
+            header.name,
+            header.unit,
+            keys,
+            first,
+            self.blocks if streamed else None,
+            self.notes,
+            header_line=header.line,
+            faults=faults,
+            aside=[name for name, key in keys.items() if int(key) >= width],
+        )
 
     def blocks(self) -> Iterator[pl.DataFrame]:
-        """The data, without blank rows or a footer. A ragged row is an error."""
-        held = None
+        """The data, without blank rows, units, summaries or a footer."""
+        held, top = None, True
         for block in self._rows():
             if held is not None:
-                yield self._regular(held)
+                yield self._without_extra_rows(held, top) if top else held
+                top = False
             held = block
         if held is None:
             raise EmptyFileError(
                 f"There are no rows of data in {self.header.name}, only a header on "
                 f"{self.header.unit} {self.header.line}."
             )
-        yield self._regular(self._without_footer(held))
+        yield self._without_extra_rows(self._without_footer(held), top)
 
-    def keys(self, first: pl.DataFrame) -> dict[str, str]:
-        """Each column's name and key, given the first block."""
-        unnamed = (at for at, name in enumerate(self.header.names) if not name)
-        in_use = {at for at in unnamed if len(_rows_like(first, {at: ""})) < first.height}
-        return column_keys(self.header.names, in_use)
+    def _own_width(self, block: pl.DataFrame) -> int:
+        """The columns before an empty one that sets a smaller table apart."""
+        names = self.header.names
+        for gap in (at for at in range(1, len(names) - 1) if not names[at] and names[at - 1]):
+            rest = (_filled(block, at) for at in range(gap + 1, min(len(names), gap + 20)))
+            if not _filled(block, gap) and max(rest) < _filled(block, gap - 1) * 0.8:
+                return gap
+        return len(names)
+
+    def _without_extra_rows(self, block: pl.DataFrame, top: bool) -> pl.DataFrame:
+        keys = [str(at) for at in range(self._own_width(block))]
+        keys = [*keys[:46], *keys[46:][-2:]]
+        cells = pl.DataFrame([block.get_column(key) for key in keys])
+        frame = Frame(
+            [self.header.names[int(key)] for key in keys], cells.get_columns(), len(cells)
+        )
+        lines = block.get_column(LINE)
+        table = Table(frame, (), lambda at: f"{self.header.unit} {lines[at]}", self.rule)
+        rows, notes = extra_rows(table, top=top)
+        self.notes.extend(note for note in notes if note not in self.notes)
+        return _without(block, rows)
 
     def _rows(self) -> Iterator[pl.DataFrame]:
         names = self.header.names
@@ -81,31 +117,21 @@ class TableBody:
 
     def _without_footer(self, block: pl.DataFrame) -> pl.DataFrame:
         keys = [str(at) for at in range(len(self.header.names))]
-        footer = _footer_start(block, keys, self._rows)
+        footer = _footer_start(block, keys, self._rows, self.rule)
         if footer is None:
             return block
         line, words = footer
         add_note(
             self.notes,
             "The table was taken to end before",
-            f" {self.header.unit} {line} ({quoted(words)}), which looks like a total or a remark.",
+            f" {self.header.unit} {line} ({quoted(words)}), which looks like a total or a remark. "
+            f"If it is data, give {option_for('keep', [words])}.",
         )
         return block.filter(block.get_column(LINE) < line)
 
-    def _regular(self, block: pl.DataFrame) -> pl.DataFrame:
-        ragged = block.get_column(RAGGED)
-        if ragged.null_count() == block.height:
-            return block
-        at = ragged.is_not_null().arg_true()[0]
-        cells, header = ragged[at], self.header
-        advice = "Put quotes around any value that holds the separator"
-        if cells < len(header.names):
-            advice = "Complete or delete the line"
-        raise FileError(
-            f"Line {block[LINE][at]} of {header.name} has {cells:,} cell{'s' * (cells != 1)}, but "
-            f"the header on line {header.line} has {len(header.names):,}. {advice}, or give "
-            f"{spelt('separator')} or {spelt('header_row')} if one was guessed wrongly."
-        )
+
+def _filled(block: pl.DataFrame, at: int) -> int:
+    return block.height - len(_rows_like(block, {at: ""}))
 
 
 def _rows_like(block: pl.DataFrame, cells: dict[int, str]) -> Sequence[int]:
@@ -127,7 +153,9 @@ def _without(block: pl.DataFrame, rows: Sequence[int]) -> pl.DataFrame:
     return block.filter(pl.repeat(True, block.height, eager=True).scatter(rows, False))
 
 
-def _footer_start(block: pl.DataFrame, keys: list[str], whole: Blocks) -> tuple[int, str] | None:
+def _footer_start(
+    block: pl.DataFrame, keys: list[str], whole: Blocks, rule: MissingRule
+) -> tuple[int, str] | None:
     """The line where a footer starts, and its first words.
 
     `block` holds the table's last rows, and `whole` streams all of them, for checking a sum.
@@ -140,7 +168,7 @@ def _footer_start(block: pl.DataFrame, keys: list[str], whole: Blocks) -> tuple[
         filled = {key: cell for key, cell in cells.items() if cell}
         words = {key: cell for key, cell in filled.items() if not looks_numeric(cell)}
         first = next(iter(words or filled), None)
-        if first is None:
+        if first is None or rule.is_data(filled[first]):
             break
         if words and _SUMMARY.fullmatch(words[first]):
             found = _occurs_once(block, first, words[first]) and _is_summary(
@@ -152,7 +180,12 @@ def _footer_start(block: pl.DataFrame, keys: list[str], whole: Blocks) -> tuple[
             lone = len(filled) == 1 < len(keys) or words[first].startswith(("# ", "```"))
             found = (apart or bool(plain)) and lone and _occurs_once(block, first, words[first])
         elif not words and at > 2 and _lacks_label(block, at, cells):
-            found = all(_is_sum(whole, key, cell, lines[at]) for key, cell in filled.items())
+            # Columns of numbers may just end early, and a few small ones add up by chance.
+            empty = [key for key, cell in cells.items() if not cell][:20]
+            marked = any(_holds_numbers(block, at, key) is False for key in empty)
+            marked = marked or lines[at] - lines[at - 1] > 1
+            least = 0 if marked else 3 if len(filled) == 1 else 1.5
+            found = all(_is_sum(whole, key, cell, lines[at], least) for key, cell in filled.items())
         else:
             break
         if found:
@@ -198,16 +231,19 @@ def _is_summary(
     return others_repeat or _lacks_label(block, at, cells)
 
 
-def _is_sum(whole: Blocks, key: str, cell: str, line: int) -> bool:
-    """Whether a cell is the sum of those above it, under either decimal mark."""
-    sums, rows = {".": 0.0, ",": 0.0}, 0
+def _is_sum(whole: Blocks, key: str, cell: str, line: int, least: float = 0) -> bool:
+    """Whether a cell is the sum of those above it, and `least` times the largest of them."""
+    sums, largest, rows = {".": 0.0, ",": 0.0}, {".": 0.0, ",": 0.0}, 0
     for block in whole():
         above = block.get_column(key).filter(block.get_column(LINE) < line)
         rows += len(above)
         for mark in sums:
-            sums[mark] += float(parse_numbers(above, mark).sum())
+            values = parse_numbers(above, mark).drop_nulls().to_numpy()
+            sums[mark] += float(pl.Series(values).sum())
+            largest[mark] = max(largest[mark], abs(values).max(initial=0))
     return rows > 1 and any(
         total != 0
+        and abs(total) >= least * largest[mark]
         and math.isclose(total, parse_numbers(pl.Series([cell]), mark).sum(), rel_tol=1e-4)
         for mark, total in sums.items()
     )

@@ -1,7 +1,7 @@
 """A table of text, before any column is given a type."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import polars as pl
@@ -10,6 +10,9 @@ from cbmframe.tables.spelling import SPACE
 
 # A block is a frame of text columns, named "0", "1" and so on, and each row's line number.
 LINE = "line"
+# A further column has the number of cells in a row that has too few or too many, and else null.
+# It is negative where the spare cells are words that were joined to the last.
+RAGGED = "ragged"
 
 LonePoint = Literal["decimal", "likely decimal", "ambiguous"]
 Blocks = Callable[[], Iterator[pl.DataFrame]]
@@ -22,7 +25,7 @@ class TextCells:
     `keys` gives each column's name in a block. `first` is the whole table, unless `blocks` is
     there to stream it. `lone_point` says how sure it is that 1.234 is no thousand, and `one_style`
     whether one column's decimal mark is evidence about another's. Streaming may add to
-    `notes`.
+    `notes`. `faults` says why some columns cannot be used, and those `aside` lie beside the table.
     """
 
     name: str
@@ -33,6 +36,9 @@ class TextCells:
     notes: list[str]
     lone_point: LonePoint = "decimal"
     one_style: bool = True
+    header_line: int = 0
+    faults: Mapping[str, str] = field(default_factory=dict)
+    aside: Collection[str] = ()
 
 
 def trimmed(row: tuple[str | None, ...] | list[str]) -> list[str]:

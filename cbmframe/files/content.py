@@ -5,7 +5,6 @@ import os
 import re
 import stat
 import sys
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,30 +12,49 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, TypeVar
 
-from cbmframe.errors import FileError, OptionError, quoted
-from cbmframe.files.scratch import ScratchFolder, needing_space
+from cbmframe.errors import FileError, OptionError, listed, quoted
+from cbmframe.files.processes import damaged
+from cbmframe.files.scratch import ScratchFile
 
 LARGE_BYTES = 32 << 20  # anything larger stays on disk
 
 _Value = TypeVar("_Value")
-_COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
+_ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+_COMPRESSIONS = {
+    rb"\x1f\x8b": "gzip",
+    rb"BZh[1-9]1AY&SY": "bz2",
+    rb"\xfd7zXZ\0": "lzma",
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": _ZSTD,
+}
+_WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml", "xl/workbook.xml", "xl/workbook.bin"}
+_PACKING = re.compile(
+    r"(^|/)(\.[^/.]|__MACOSX/|(read.?me|licen[cs]e)[^/]*$|Thumbs\.db$)", re.IGNORECASE
+)
+_MOST_LAYERS = 4
 
 
 @dataclass(frozen=True)
 class FileBytes:
-    """Bytes in memory, or the path of a large file. `name` is how messages refer to them."""
+    """Bytes in memory, or a large file. `name` is how messages refer to them."""
 
     name: str
-    data: bytes | Path
-    scratch: ScratchFolder | None = None
+    data: bytes | Path | ScratchFile
+
+    @property
+    def source(self) -> bytes | Path | IO[bytes]:
+        """The bytes as polars takes them."""
+        return self.data.stream if isinstance(self.data, ScratchFile) else self.data
 
     @contextmanager
     def opened(self) -> Iterator[IO[bytes]]:
         """A fresh stream of the bytes."""
         data = self.data
         try:
-            with io.BytesIO(data) if isinstance(data, bytes) else data.open("rb") as stream:
-                yield stream
+            if isinstance(data, bytes):
+                yield io.BytesIO(data)
+            else:
+                with data.open("rb") if isinstance(data, Path) else data.reader() as stream:
+                    yield stream
         except OSError as error:
             raise _unreadable(self.name, error) from None
 
@@ -48,16 +66,27 @@ class FileBytes:
     def match(self, signatures: Mapping[bytes, _Value]) -> _Value | None:
         """What belongs to the first pattern that the bytes start with."""
         start = self.start()
-        return next((each for regex, each in signatures.items() if re.match(regex, start)), None)
+        return next(
+            (each for regex, each in signatures.items() if re.match(regex, start, re.DOTALL)), None
+        )
+
+
+def folder_of(path: object) -> Path | None:
+    """The folder that a path names, if it names one."""
+    if not isinstance(path, str | os.PathLike) or path == "-":
+        return None
+    text = os.fsdecode(path)
+    text = text if os.path.exists(text) else os.path.expanduser(text)
+    return Path(text).absolute() if os.path.isdir(text) else None
 
 
 def bytes_of(path: str | os.PathLike[str]) -> FileBytes:
-    """Fetch the bytes, and decompress them if need be."""
+    """Fetch the bytes, and unpack them if need be."""
     content = _fetched(path)
-    module = content.match(_COMPRESSIONS)
-    if module:
-        with content.opened() as stream:
-            content = _decompressed(content.name, stream, module)
+    for _ in range(_MOST_LAYERS):
+        if (inner := _unpacked(content)) is None:
+            break
+        content = inner
     if not content.start():
         raise FileError(f"There is no table in {content.name}: it is empty.")
     return content
@@ -79,8 +108,6 @@ def _fetched(path: str | os.PathLike[str]) -> FileBytes:
         return _standard_input()
     try:
         text = text if os.path.exists(text) else os.path.expanduser(text)
-        if os.path.isdir(text):
-            raise FileError(f"{_shown(text)} is a folder. Name one file inside it.")
         with open(text, "rb") as stream:
             name, status = quoted(os.path.basename(text)), os.fstat(stream.fileno())
             if stat.S_ISREG(status.st_mode) and status.st_size > LARGE_BYTES:
@@ -110,24 +137,65 @@ def _drained(name: str, stream: IO[bytes]) -> FileBytes:
     piece = stream.read(LARGE_BYTES + 1)
     if len(piece) <= LARGE_BYTES:
         return FileBytes(name, piece)
-    scratch = ScratchFolder()
-    copy = scratch.folder / "content"
+    copy = ScratchFile()
     while piece:
-        with needing_space(), copy.open("ab") as file:
+        with copy.appending() as file:
             file.write(piece)
         piece = stream.read(LARGE_BYTES)
-    return FileBytes(name, copy, scratch)
+    return FileBytes(name, copy)
 
 
-def _decompressed(name: str, stream: IO[bytes], module: str) -> FileBytes:
-    library = import_module(module)
-    try:
-        with library.open(stream) as plain:
+def _unpacked(content: FileBytes) -> FileBytes | None:
+    """What a compressed file or an archive of one table holds; None for any other file."""
+    start, module = content.start(), content.match(_COMPRESSIONS)
+    with content.opened() as stream:
+        try:
+            if module:
+                with import_module(module).open(stream) as plain:
+                    return _drained(content.name, plain)
+            if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+                return _unzipped(content.name, stream)
+            if start[257:263] in (b"ustar\0", b"ustar "):
+                return _untarred(content.name, stream)
+        except FileError:
+            raise
+        except Exception as error:  # each library has its own
+            raise damaged(content.name, error) from None
+    return None
+
+
+def _unzipped(name: str, stream: IO[bytes]) -> FileBytes | None:
+    import zipfile
+
+    with zipfile.ZipFile(stream) as archive:
+        if not _WORKBOOK_PARTS.isdisjoint(archive.namelist()):
+            return None
+        member = _only_member(
+            name, "zip", [each for each in archive.namelist() if each[-1:] != "/"]
+        )
+        if archive.getinfo(member).flag_bits & 1:
+            raise FileError(f"The zip archive {name} has a password. Unpack it first.")
+        with archive.open(member) as plain:
             return _drained(name, plain)
-    except (OSError, EOFError, getattr(library, "LZMAError", zlib.error)) as error:
+
+
+def _untarred(name: str, stream: IO[bytes]) -> FileBytes:
+    import tarfile
+
+    with tarfile.open(fileobj=stream, mode="r:") as archive:
+        member = _only_member(name, "tar", [each.name for each in archive if each.isfile()])
+        return _drained(name, archive.extractfile(member) or io.BytesIO())
+
+
+def _only_member(name: str, kind: str, members: list[str]) -> str:
+    tables = [member for member in members if not _PACKING.search(member)]
+    if len(tables) != 1:
+        held = f"{len(tables):,} files ({listed(tables, 4)})" if tables else "no table"
         raise FileError(
-            f"Cannot decompress {name}: it is damaged or cut short ({error}). Get a fresh copy."
-        ) from None
+            f"The {kind} archive {name} holds {held}, and only an archive of one table is read. "
+            "Unpack it, and name one file or the folder of its Parquet parts."
+        )
+    return tables[0]
 
 
 def _shown(path: str) -> str:

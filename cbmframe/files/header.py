@@ -2,11 +2,13 @@
 
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cbmframe.errors import FileError, quoted
 from cbmframe.files.cells import trimmed
-from cbmframe.files.options import spelt
+from cbmframe.files.options import FileOptions, spelt
+from cbmframe.tables.header import Header
 from cbmframe.tables.number_text import looks_numeric
 
 HEAD_ROWS = 300  # the header is sought among this many
@@ -26,8 +28,9 @@ class HeaderRow:
     notes: tuple[str, ...]
 
 
-def find_header(rows: list[NumberedRow], name: str, unit: str, header_row: int | None) -> HeaderRow:
+def find_header(rows: list[NumberedRow], name: str, unit: str, options: FileOptions) -> HeaderRow:
     """The header among a file's first rows, which start at `header_row` if that is given."""
+    header_row = options.header_row
     heads = [(line, trimmed(cells[:_HEAD_COLUMNS])) for line, cells in rows]
     heads = [row for row in heads if any(row[1])]
     if header_row is not None and (not heads or heads[0][0] != header_row):
@@ -38,37 +41,83 @@ def find_header(rows: list[NumberedRow], name: str, unit: str, header_row: int |
     if not heads:
         raise FileError(f"There is no table in {name}: it is empty.")
     at = 0 if header_row is not None else _header_position(heads)
+    if header_row is None and not has_names(dict(rows)[heads[at][0]], options.hints.names):
+        at = _position_by_names(heads, options.hints.names, at)
     line = heads[at][0]
     header = [" ".join(cell.split()) for cell in trimmed(dict(rows)[line])]
     header = [unicodedata.normalize("NFC", cell) for cell in header]
-    _check_distinct(header, f"{unit} {line} of {name}")
     notes = () if header_row is not None else _notes(heads, at, unit)
     return HeaderRow(name, unit, line, header, notes)
 
 
-def column_keys(header: list[str], unnamed_in_use: set[int]) -> dict[str, str]:
-    """Each column's name and key. A column without a name is kept only if it holds something."""
-    keys, taken = {}, set(header)
-    for position, name in enumerate(header):
-        if not name and position in unnamed_in_use:
-            name = f"column_{position + 1}"
+def has_names(cells: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether a row has a cell for each of a formula's names."""
+    header = Header([*dict.fromkeys(trimmed(list(cells)))], forgiving=True)
+    return all(map(header.has, names))
+
+
+def _position_by_names(rows: list[NumberedRow], names: Sequence[str], guess: int) -> int:
+    """The first row that has the names, unless they are just labels in a row of data."""
+    for at, (_, cells) in enumerate(rows):
+        if has_names(cells, names):
+            places = [
+                column
+                for column, cell in enumerate(cells)
+                if any(has_names([cell], [name]) for name in names)
+            ]
+            others = [row for _, row in rows if row != cells]
+            recurs = any(
+                row[column : column + 1] == [cells[column]] for row in others for column in places
+            )
+            numbered = any(map(looks_numeric, cells[: max(places) + 2])) and not any(
+                map(looks_numeric, names)
+            )
+            if not recurs and (at < guess or not numbered):
+                return at
+    return guess
+
+
+def column_keys(
+    header: HeaderRow, unnamed_in_use: set[int]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Each column's name and key, and why a name that is used twice cannot be analysed.
+
+    A column without a name is kept only if it holds something.
+    """
+    keys: dict[str, str] = {}
+    faults, taken = {}, set(header.names)
+    for position, written in enumerate(header.names):
+        name = written
+        if written in keys or (not written and position in unnamed_in_use):
+            name = f"{written or 'column'}_{position + 1}"
             while name in taken:
                 name += "_"
+        if written in keys:
+            faults[written] = (
+                f"The header on {header.unit} {header.line} of {header.name} has {quoted(written)} "
+                f"twice, in columns {int(keys[written]) + 1} and {position + 1}. Rename one, or "
+                f"give {spelt('header_row')} if the header is elsewhere."
+            )
         if name:
             keys[name] = str(position)
-    return keys
+    return keys, faults
 
 
 def _header_position(rows: list[NumberedRow]) -> int:
     filled = [sum(map(bool, cells)) for _, cells in rows]
     numeric = _numeric_columns(rows)
     plain = [at for at, (_, cells) in enumerate(rows) if not _is_comment(cells)] or [0]
+    unmarked = [at for at in plain if not rows[at][1][0].startswith("#")]
+    if unmarked and _names_numbers(rows[unmarked[0]][1], numeric):  # else "#id" is a name
+        plain = [at for at in plain if at >= unmarked[0]]
     sizes = Counter(filled[at] for at in plain)
     width = max([size for size, count in sizes.items() if count > 1] or sizes)
     at = next(at for at in plain if filled[at] >= width or _lacks_only_corner(rows[at][1], width))
     if at and _may_be_data(rows, at, numeric):  # under a header with gaps, or too few names
-        above = max(reversed(range(at)), key=filled.__getitem__)
-        if filled[above] >= max(2, width / 2):
+        worded = [each for each in range(at) if not _has_numbers(rows[each][1], numeric)]
+        above = max(reversed(worded or range(at)), key=filled.__getitem__)
+        gap = "" in rows[at][1][filled[above] : filled[above] + 1]  # before a table at the side
+        if filled[above] >= max(2, 0 if gap else width / 2):
             at = above
     return _below_preamble(rows, at, numeric)
 
@@ -76,8 +125,12 @@ def _header_position(rows: list[NumberedRow]) -> int:
 def _may_be_data(rows: list[NumberedRow], at: int, numeric: set[int]) -> bool:
     (line, cells), (previous, above) = rows[at], rows[at - 1]
     if numeric:
-        return any(looks_numeric(cell) for column, cell in enumerate(cells) if column in numeric)
+        return _has_numbers(cells, numeric)
     return line - previous == 1 and not _is_comment(above)
+
+
+def _has_numbers(cells: list[str], numeric: set[int]) -> bool:
+    return any(looks_numeric(cell) for column, cell in enumerate(cells) if column in numeric)
 
 
 def _below_preamble(rows: list[NumberedRow], at: int, numeric: set[int]) -> int:
@@ -124,16 +177,6 @@ def _is_comment(cells: list[str]) -> bool:
 def _lacks_only_corner(cells: list[str], width: int) -> bool:
     """pandas and R leave the column of row names without a name."""
     return len(cells) >= width > 1 and not cells[0] and all(cells[1:width])
-
-
-def _check_distinct(header: list[str], place: str) -> None:
-    first: dict[str, int] = {}
-    for position, name in enumerate(header, 1):
-        if name and first.setdefault(name, position) != position:
-            raise FileError(
-                f"The header on {place} has {quoted(name)} twice, in columns {first[name]} and "
-                f"{position}. Rename one, or give {spelt('header_row')} if the header is elsewhere."
-            )
 
 
 def _notes(rows: list[NumberedRow], at: int, unit: str) -> tuple[str, ...]:

@@ -1,8 +1,10 @@
 """Give a column of labels its type, without merging any that differ or parting any that agree."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from cbmframe.errors import quoted
@@ -16,8 +18,22 @@ from cbmframe.files.numbers import (
     parse_numbers,
     survey,
 )
-from cbmframe.tables.spelling import CLOCK, DAY, MISSING_WORDS, SPACE, TOTAL_LABEL
+from cbmframe.tables.missing import option_for, taken_as
+from cbmframe.tables.spelling import (
+    CLOCK,
+    DAY,
+    MISSING_WORDS,
+    QUOTED,
+    SPACE,
+    TOTAL_LABEL,
+    are_versions,
+    time_in,
+)
 
+#: Is shown the number of labels in each column that has very many, and of rows. It may refuse them.
+LabelCheck = Callable[[Mapping[str, int], int], None]
+
+PROBED_ROWS, MANY_LABELS = 100_000, 2_000
 _REPEATS = 8  # among numbers that each occur this often, a word that occurs once is a slip
 _TIME_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M")
 
@@ -53,17 +69,41 @@ def _merged(parts: list[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(parts).group_by("text").agg(pl.min(LINE), pl.sum("cells"))
 
 
-def recoding(column: str, distinct: pl.DataFrame, checker: ColumnChecker) -> LabelRecoding:
-    """Labels become numbers, truth values or dates where they all are, and otherwise stay text."""
+def count_distinct(hashes: Iterable[pl.Series]) -> int:
+    """The number of distinct values, from their hashes, at 8 bytes each whatever their length."""
+    parts = [
+        part.unique().to_numpy() if len(part) <= 1 << 20 else part.to_numpy() for part in hashes
+    ]
+    ranked = np.concatenate(parts)
+    ranked.sort()
+    return int(np.count_nonzero(ranked[1:] != ranked[:-1])) + bool(len(ranked))
+
+
+def recoding(
+    column: str, distinct: pl.DataFrame, checker: ColumnChecker, *, plainly: bool = False
+) -> LabelRecoding:
+    """Labels become numbers, truth values or dates where they all are, and otherwise stay text.
+
+    Text is left to the rules for every table, and so are labels that a type would merge, unless
+    they are converted `plainly`.
+    """
     _note_merged_cells(column, distinct, checker)
     distinct = distinct.drop_nulls("text")
     texts = distinct.get_column("text")
     tally = survey([distinct], ["text"])["text"]
     labels = _DistinctLabels(column, distinct, tally, checker)
-    for typed in (labels.as_numbers, labels.as_truths, labels.as_dates):
-        if (values := typed()) is not None:
-            return LabelRecoding(texts, values)
-    return LabelRecoding(texts, labels.as_text())
+    if plainly or not labels.need_their_spelling():
+        for typed in (labels.as_numbers, labels.as_truths, labels.as_dates, labels.as_durations):
+            if (values := typed()) is not None:
+                break
+        else:
+            values = labels.as_text()
+    else:
+        values = labels.blanked(labels.text == "")
+    labels.note_missing(values)
+    if values.dtype == pl.String and not plainly:
+        values = (QUOTED + values).zip_with(texts.str.starts_with(QUOTED), values)
+    return LabelRecoding(texts, values)
 
 
 def _note_merged_cells(column: str, distinct: pl.DataFrame, checker: ColumnChecker) -> None:
@@ -87,6 +127,28 @@ class _DistinctLabels:
         self.trimmed = self.raw.str.strip_chars(SPACE)
         self.text = self.trimmed.str.replace_all("[\xa0\u202f]", " ").str.normalize("NFC")
         self.missing = self.text.str.to_lowercase().is_in(MISSING_WORDS[:-1])
+
+    def need_their_spelling(self) -> bool:
+        """Whether they are versions, repeat an hour, or include a word that is known to be data."""
+        rule = self.checker.options.rule
+        if any(rule.is_data(text) for text in self.text.filter(self.missing) if text):
+            return True
+        known = self.text.filter(~self.missing)
+        if (
+            len(known) <= MANY_LABELS
+            and self.checker.options.mark != ","
+            and are_versions(known.to_list())
+        ):
+            return True
+        if not len(known) or not re.match(f"{DAY}{CLOCK}.*[+-]", known[0]):
+            return False
+        times = [time for time in map(time_in, known) if time and time.tzinfo]
+        return len({time.replace(tzinfo=None) for time in times}) < len(set(times))
+
+    def note_missing(self, values: pl.Series) -> None:
+        words = sorted(set(self.text.filter(values.is_null())) - {""})
+        for note in taken_as("missing", self.column, words):
+            self.checker.notes[f"missing {self.column}"] = note
 
     def as_numbers(self) -> pl.Series | None:
         kinds = self.tally.filled
@@ -117,19 +179,23 @@ class _DistinctLabels:
             ]
             times = pl.select(pl.coalesce(parsed)).to_series()
             if times.null_count() == known.null_count():
+                if zone and not text.str.contains("[+-]00(:?00)?$").all():
+                    self._note("zone", "has times with offsets, which are shown in UTC.")
                 return times.dt.date() if (times == times.dt.truncate("1d")).all() else times
         return None
+
+    def as_durations(self) -> pl.Series | None:
+        """Times of day stay text, but 36:00:00 is none."""
+        parts = self._known().str.extract_groups("^([0-9]{1,6}):([0-5][0-9]):([0-5][0-9])$")
+        hours, minutes, seconds = (parts.struct[at].cast(pl.Int64) for at in range(3))
+        if hours.null_count() > self.missing.sum() or not (hours >= 24).any():
+            return None
+        return (((hours * 60 + minutes) * 60 + seconds) * 1_000_000).cast(pl.Duration("us"))
 
     def as_text(self) -> pl.Series:
         self._check_stray_word()
         self._note_spaces()
         self._note_lookalikes()
-        if seen := self._first(self.text.str.contains(TOTAL_LABEL)):
-            self._note(
-                "total",
-                f"has {self.checker.where(seen)}, which was read as a label. If such rows hold "
-                "sums of other rows, delete them.",
-            )
         day_first = self._known().str.contains(r"^[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4}\b")
         if day_first.all() and (seen := self._first(day_first)):
             self._note(
@@ -140,12 +206,12 @@ class _DistinctLabels:
         numbers = self.tally.count(*NUMBER_KINDS) and not self.tally.count(
             CellKind.WORD, CellKind.TRUTH
         )
-        return self._known() if numbers else self._blanked(self.text == "")
+        return self._known() if numbers else self.blanked(self.text == "")
 
     def _known(self) -> pl.Series:
-        return self._blanked(self.missing)
+        return self.blanked(self.missing)
 
-    def _blanked(self, mask: pl.Series) -> pl.Series:
+    def blanked(self, mask: pl.Series) -> pl.Series:
         return self.text.clone().scatter(mask.arg_true(), None) if mask.any() else self.text
 
     def _check_stray_word(self) -> None:
@@ -154,14 +220,18 @@ class _DistinctLabels:
             self.tally.count(*NUMBER_KINDS),
             self.tally.count(CellKind.WORD, CellKind.BOUND),
         )
-        if word is None or numbers < _REPEATS * words:
+        if (
+            word is None
+            or self.checker.options.rule.is_data(word.text)
+            or numbers < _REPEATS * words
+        ):
             return
         if words == 1 and numbers >= _REPEATS * ((~self.missing).sum() - 1):
             raise self.checker.refusal(
                 self.column,
                 word,
                 "but numbers everywhere else. Correct it, or leave the cell empty. If it is a "
-                "label of its own, pass a data frame with this column as text.",
+                f"label of its own, give {option_for('keep', [word.text])}.",
             )
         self._note(
             "word",
@@ -170,7 +240,9 @@ class _DistinctLabels:
         )
 
     def _note_spaces(self) -> None:
-        if seen := self._first((self.raw != self.trimmed) & (self.trimmed != "")):
+        if seen := self._first(
+            (self.raw.str.strip_prefix(QUOTED) != self.trimmed) & (self.trimmed != "")
+        ):
             self._note(
                 "spaces",
                 f"has spaces around labels, as in {self.checker.where(seen)}. They were ignored.",
@@ -196,7 +268,7 @@ class _DistinctLabels:
 
     def _seen(self, at: int) -> SeenCell:
         text, line, cells = self.distinct.row(at)
-        return SeenCell(line, text, cells)
+        return SeenCell(line, text.removeprefix(QUOTED), cells)
 
     def _note(self, topic: str, text: str) -> None:
         self.checker.notes.setdefault(
@@ -225,7 +297,12 @@ def check_subtotals(
             sums[other] += float(values.head(at).sum())
             if len(found) and rows > 1 and values[at] and abs(sums[other] / values[at] - 1) < 1e-6:
                 seen = SeenCell(block.item(at, LINE), block.item(at, key), 1)
-                problem = "in a row that is the sum of those above it. Delete the rows of totals."
+                if checker.options.rule.is_data(seen.text.strip(SPACE)):
+                    return
+                problem = (
+                    "in a row that is the sum of those above it. Delete the rows of totals, or if "
+                    f"they are data, give {option_for('keep', [seen.text.strip(SPACE)])}."
+                )
                 raise checker.refusal(column, seen, problem)
         if len(found):
             return

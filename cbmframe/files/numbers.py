@@ -11,6 +11,7 @@ import polars as pl
 from cbmframe.errors import FileError, quoted
 from cbmframe.files.cells import LINE, TextCells, stacked
 from cbmframe.files.options import OTHER_MARK, FileOptions, spelt
+from cbmframe.tables.missing import option_for
 from cbmframe.tables.spelling import CODE, MISSING_WORDS, SPACE, TRUTH_WORDS
 
 
@@ -224,11 +225,16 @@ def parse_numbers(text: pl.Series, mark: str) -> pl.Series:
 
 @dataclass
 class ColumnChecker:
-    """Rules on one file's columns. `notes` keeps the first note on each topic."""
+    """Rules on one file's columns. `notes` keeps the first note on each topic.
+
+    `styles` has each column's decimal mark where that mattered, then "g" if thousands were marked
+    or "?" if the mark was assumed, and then the unit.
+    """
 
     cells: TextCells
     options: FileOptions
     notes: dict[str, str] = field(default_factory=dict)
+    styles: dict[str, str] = field(default_factory=dict)
 
     def where(self, seen: SeenCell) -> str:
         """A cell's text and place."""
@@ -242,6 +248,45 @@ class ColumnChecker:
 
     def decimal_mark(self, column: str, tally: ColumnSurvey) -> str:
         """The mark under which every cell of a column is a number or missing."""
+        mark = self._decimal_mark(column, tally)
+        if tally.units:
+            self.styles[column] = self._style(column, tally, mark)
+        return mark
+
+    def _style(self, column: str, tally: ColumnSurvey, mark: str) -> str:
+        """Files that a monitor takes in turn must agree, as the parts of one file would."""
+        earlier = self.options.hints.styles.get(column)
+        ((unit, seen),) = tally.units.items()
+        if earlier is not None and unit != (old := earlier.lstrip(".,g?")):
+            problem = (
+                f"but earlier files wrote its numbers {f'in {old}' if old else 'without a unit'}."
+            )
+            raise self.refusal(column, seen, f"{problem} Write all of them in the same unit.")
+        grouped = tally.first(_GROUPED[mark], _EITHER[OTHER_MARK[mark]])
+        if (
+            grouped
+            and earlier
+            and earlier.startswith(f"{OTHER_MARK[mark]}?")
+            and not self.options.mark
+        ):
+            raise self.refusal(
+                column,
+                grouped,
+                f"so {quoted(OTHER_MARK[mark])} marks thousands, but it was taken for the decimal "
+                f"mark in earlier files. If they were misread, start again; if not, give "
+                f"{spelt('decimal', mark)}.",
+            )
+        if grouped:
+            return f"{mark}g{unit}"
+        if earlier and earlier.startswith(f"{mark}g"):
+            return earlier
+        if tally.count(_FRACTION[mark]) or (self.options.mark and tally.count(_EITHER[mark])):
+            return mark + unit
+        if earlier and earlier[0] in ".,":
+            return earlier
+        return f"{mark}?{unit}" if tally.count(_EITHER[mark]) else unit
+
+    def _decimal_mark(self, column: str, tally: ColumnSurvey) -> str:
         plain = tally.filled <= _POINTED and not any(tally.units)
         if plain and CellKind.POINT in tally.kinds and self.options.mark != ",":
             return "."
@@ -271,7 +316,9 @@ class ColumnChecker:
             return
         count = tally.count(*kinds)
         others = f" ({count:,} cells are not)" if count > 1 else ""
-        advice = "Correct it, or leave the cell empty if the value is missing."
+        advice = (
+            f"Correct it, or if it means missing, give {option_for('missing', [stray.text[:40]])}."
+        )
         if stray == tally.first(CellKind.BOUND):
             advice = "Replace the limit with the number to use, or leave the cell empty."
         elif not tally.count(*NUMBER_KINDS):
@@ -322,15 +369,18 @@ class ColumnChecker:
         written = "," if "," in unclear.text else "."
         if self.options.thousands is not None:
             return written
+        earlier = self.options.hints.styles.get(column, "")
+        if earlier[:1] in (".", ",") and "?" not in earlier:
+            if earlier[0] == written or "g" in earlier:
+                return earlier[0]
+            raise self._ambiguity(column, unclear, written)
         elsewhere = self._marks_elsewhere
         if written == "," or self.cells.lone_point == "ambiguous":
             if len(elsewhere) == 1:
                 return next(iter(elsewhere))
         elif "." in elsewhere or (not elsewhere and self.cells.lone_point == "decimal"):
             return "."
-        elif (
-            not elsewhere and tally.count(CellKind.WHOLE) < 2
-        ):  # 987 beside 1.234 suggests thousands
+        elif not elsewhere and tally.count(CellKind.WHOLE) < 2:  # 987 suggests thousands
             self._note("point", "Numbers were read with a decimal point", column, unclear)
             return "."
         raise self._ambiguity(column, unclear, written)

@@ -1,6 +1,6 @@
 """The keywords that override what is guessed about a file."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -17,6 +17,20 @@ _WORDS |= {"\\t": "\t", "point": ".", "apostrophe": "'", "none": "", "\xa0": " "
 
 
 @dataclass(frozen=True)
+class ReadingHints:
+    """What an analysis knows of a file before it is read.
+
+    `names` are columns that it needs, and `known` labels that are surely data. With `uneven`,
+    columns may end early. `styles` says how earlier files wrote each column's numbers.
+    """
+
+    names: Sequence[str] = ()
+    known: Sequence[object] = ()
+    uneven: bool = False
+    styles: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class FileOptions:
     """Checked keywords of `read`. None leaves the matter to be guessed."""
 
@@ -27,6 +41,7 @@ class FileOptions:
     header_row: int | None = None
     sheet: str | int | None = None
     rule: MissingRule = field(default_factory=MissingRule)
+    hints: ReadingHints = field(default_factory=ReadingHints)
 
     @property
     def mark(self) -> str | None:
@@ -39,6 +54,10 @@ class FileOptions:
             if getattr(self, name) is not None:
                 raise OptionError(f"{spelt(name)} does not apply to {what}. Leave it out.")
 
+    def refuse_layout(self, what: str) -> None:
+        """Refuse all that a file of typed columns says for itself."""
+        self.refuse(what, "encoding", "separator", "header_row", "sheet")
+
 
 def spelt(name: str, value: object = None) -> str:
     """An option as it is typed in Python and on the command line."""
@@ -49,14 +68,16 @@ def spelt(name: str, value: object = None) -> str:
     return f"{name}={word!r} ({flag} {word})"
 
 
-def checked_options(given: Mapping[str, object]) -> FileOptions:
+def checked_options(given: Mapping[str, object], hints: ReadingHints) -> FileOptions:
     """Check the keywords, whether they come from Python or as text from the command line."""
+    given = dict(given)
+    rule = MissingRule.of(given.pop("missing", None), given.pop("keep", None), hints.known)
     for name in given:
         if name not in _CHECKS:
-            meant = suggestion(_ELSEWHERE.get(name, name), _CHECKS)
+            meant = suggestion(_ELSEWHERE.get(name, name), [*_CHECKS, "missing", "keep"])
             raise OptionError(f"There is no file option {quoted(name)}. {meant}")
     values = {name: _CHECKS[name](value) for name, value in given.items() if value is not None}
-    options = FileOptions(**values)
+    options = FileOptions(**values, rule=rule, hints=hints)
     if options.decimal and options.decimal == options.thousands:
         raise OptionError(f"decimal and thousands cannot both be {quoted(options.decimal)}.")
     return options
@@ -123,3 +144,4 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
 # What pandas, polars and R call them.
 _ELSEWHERE = dict.fromkeys(("sep", "delimiter", "delim"), "separator") | {"dec": "decimal"}
 _ELSEWHERE |= dict.fromkeys(("skip", "skiprows", "skip_rows"), "header_row")
+_ELSEWHERE |= dict.fromkeys(("na", "na_values", "null_values", "na_strings"), "missing")

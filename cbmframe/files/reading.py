@@ -7,6 +7,7 @@ import polars as pl
 
 from cbmframe.files.formats import open_file
 from cbmframe.files.table import FileTable
+from cbmframe.tables.missing import MissingRule
 
 
 class FileFrame(pl.DataFrame):
@@ -25,8 +26,8 @@ class FileFrame(pl.DataFrame):
         """Record where the data came from."""
         self.notes, self._origin = notes, (file, pl.DataFrame(self)) if file else None
 
-    def open_file(self, rule: object = None) -> FileTable | None:
-        """The file, unless the frame has been changed.
+    def open_file(self, rule: MissingRule | None = None) -> FileTable | None:
+        """The file, with a further rule for missing values, unless the frame has been changed.
 
         Analyse this in place of the frame: `fit(read(path))` then has the notes, the forgiving
         column names and the line numbers of `fit(path)`.
@@ -34,7 +35,8 @@ class FileFrame(pl.DataFrame):
         if self._origin is None:
             return None
         file, original = self._origin
-        return file.reopened() if self.schema == original.schema and self.equals(original) else None
+        unchanged = self.schema == original.schema and self.equals(original)
+        return file.reopened(rule or MissingRule()) if unchanged else None
 
     def __reduce__(self) -> tuple[object, ...]:
         return _file_frame, (pl.DataFrame(self), self.notes, self.open_file())
@@ -55,9 +57,11 @@ def read(
     thousands: str | None = None,
     header_row: int | None = None,
     sheet: str | int | None = None,
+    missing: object = None,
+    keep: object = None,
     **unknown: object,
 ) -> FileFrame:
-    """Read a CSV, TSV, Parquet or Excel file into memory.
+    """Read a file of text, Excel, Parquet, Feather, JSON Lines, SPSS, Stata, SAS or R into memory.
 
     Whatever is not given is guessed from the file's content, and the guesses are listed in the
     frame's `notes`. `fit` takes a path and the same keywords, and does not load a large file.
@@ -65,7 +69,8 @@ def read(
     Parameters
     ----------
     path : str or path
-        A local file, which may be compressed with gzip, bzip2 or xz; or "-" for standard input.
+        A local file, which may be compressed or zipped; a folder of Parquet parts; or "-" for
+        standard input.
     encoding : str, optional
         The text encoding, such as "utf-8" or "cp1252".
     separator : str, optional
@@ -78,6 +83,10 @@ def read(
         The line or spreadsheet row that holds the column names, counting from 1.
     sheet : str or int, optional
         A workbook's sheet, by name or counting from 1.
+    missing : list, or mapping of columns to lists, optional
+        Further values that mean missing, such as `[-999, "ND"]`.
+    keep : list, optional
+        Labels that are data although they look like something else, such as "NA" or "Total".
 
     Returns
     -------
@@ -93,8 +102,11 @@ def read(
         If a keyword is unknown or invalid, or does not apply to this kind of file.
     """
     given = {"encoding": encoding, "separator": separator, "header_row": header_row}
-    table = open_file(
-        path, {**given, "decimal": decimal, "thousands": thousands, "sheet": sheet, **unknown}
-    )
-    data = table.everything()
-    return _file_frame(data, table.notes, table.reopened())
+    given |= {"decimal": decimal, "thousands": thousands, "sheet": sheet}
+    return frame_of(open_file(path, {**given, "missing": missing, "keep": keep, **unknown}))
+
+
+def frame_of(file: FileTable) -> FileFrame:
+    """All of an open file."""
+    data = file.everything()
+    return _file_frame(data, file.notes, file.reopened(MissingRule()))

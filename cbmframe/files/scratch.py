@@ -1,30 +1,73 @@
-"""Temporary storage for what is too large to hold in memory."""
+"""Temporary storage for what is too large to hold in memory.
 
-import shutil
+The files have no names, so the system reclaims them however the process ends.
+"""
+
+import io
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from os import getpid
-from pathlib import Path
+from typing import IO, Any
 
 import polars as pl
 
 from cbmframe.errors import FileError
 
+_MOST_OPEN = 48  # beyond this many files of blocks, they are joined into one
 
-class ScratchFolder:
-    """A private folder that is removed along with this object."""
+
+class ScratchFile:
+    """A temporary file."""
 
     def __init__(self) -> None:
         with needing_space():
-            self.folder = Path(tempfile.mkdtemp(prefix="cbmframe-"))
-        weakref.finalize(self, _remove, self.folder, getpid())
+            self._stream: IO[bytes] = tempfile.TemporaryFile(buffering=0, prefix="cbmframe-")  # noqa: SIM115
+        weakref.finalize(self, self._stream.close)
+
+    @contextmanager
+    def appending(self) -> Iterator[IO[bytes]]:
+        """A stream that writes at the end."""
+        self._stream.seek(0, io.SEEK_END)
+        with needing_space(), open(self._stream.fileno(), "wb", closefd=False) as writer:
+            yield writer
+
+    @property
+    def stream(self) -> IO[bytes]:
+        """The file at its start, which is where polars expects it."""
+        self._stream.seek(0)
+        return self._stream
+
+    def reader(self) -> IO[bytes]:
+        """A stream with a position of its own."""
+        return io.BufferedReader(_Cursor(self._stream), 1 << 20)
 
 
-def _remove(folder: Path, owner: int) -> None:
-    if getpid() == owner:  # a forked child leaves its parent's files alone
-        shutil.rmtree(folder, ignore_errors=True)
+class _Cursor(io.RawIOBase):
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream, self._position = stream, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._stream.seek(self._position)
+        try:
+            self._position = self._stream.seek(offset, whence)
+        finally:
+            self._stream.seek(0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        self._stream.seek(self._position)
+        data = self._stream.read(len(buffer))
+        self._stream.seek(0)
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
 
 
 @contextmanager
@@ -40,23 +83,37 @@ def needing_space() -> Iterator[None]:
 
 
 class SpooledBlocks:
-    """Blocks of rows on disk, to be read again any number of times."""
+    """Blocks of rows on disk, to be read again for as long as this object is kept."""
 
     def __init__(self, blocks: Iterable[pl.DataFrame]) -> None:
-        self._scratch = ScratchFolder()
-        self._paths: list[Path] = []
+        self._files: list[tuple[ScratchFile, list[int]]] = []  # each with its blocks' heights
+        joined = 0
         for block in blocks:
-            self._paths.append(self._scratch.folder / f"{len(self._paths)}.arrow")
-            with needing_space():
-                block.write_ipc(self._paths[-1], compression="lz4")
+            self._files.append((ScratchFile(), [block.height]))
+            with self._files[-1][0].appending() as stream:
+                block.write_parquet(stream, compression="lz4", statistics=False)
+            if len(recent := self._files[joined:]) == _MOST_OPEN:
+                whole = ScratchFile()
+                with whole.appending() as stream:
+                    _scan(recent).sink_parquet(stream, compression="lz4", statistics=False)
+                self._files[joined:] = [(whole, [heights[0] for _, heights in recent])]
+                joined += 1
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return self.read(None)
 
     def read(self, columns: list[str] | None) -> Iterator[pl.DataFrame]:
         """The blocks, with some columns or all."""
-        return (pl.read_ipc(path.read_bytes(), columns=columns) for path in self._paths)
+        for file, heights in self._files:
+            scan, start = _scan([(file, heights)]), 0
+            for height in heights:
+                yield (scan.select(columns) if columns else scan).slice(start, height).collect()
+                start += height
 
     def scan(self) -> pl.LazyFrame:
-        """The blocks as one lazy frame, which is good for as long as this object is kept."""
-        return pl.scan_ipc(self._paths, glob=False, hive_partitioning=False)
+        """The blocks as one lazy frame."""
+        return _scan(self._files)
+
+
+def _scan(files: list[tuple[ScratchFile, list[int]]]) -> pl.LazyFrame:
+    return pl.scan_parquet([file.stream for file, _ in files])

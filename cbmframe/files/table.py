@@ -4,17 +4,22 @@ Text is converted block by block, so that small and large files share every rule
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 
+import numpy as np
 import polars as pl
 
 from cbmframe.errors import FileError
-from cbmframe.files.cells import LINE, TextCells, narrowed, stacked
+from cbmframe.files.cells import LINE, RAGGED, TextCells, narrowed, stacked
 from cbmframe.files.labels import (
+    MANY_LABELS,
+    PROBED_ROWS,
+    LabelCheck,
     LabelRecoding,
     check_subtotals,
+    count_distinct,
     distinct_cells,
     recoding,
 )
@@ -26,14 +31,18 @@ from cbmframe.files.numbers import (
     parse_numbers,
     survey,
 )
-from cbmframe.files.options import FileOptions
+from cbmframe.files.options import FileOptions, spelt
+from cbmframe.files.processes import damaged
 from cbmframe.files.scratch import SpooledBlocks
 from cbmframe.progress import track
+from cbmframe.tables.columns import PolarsColumn, polars_kind
+from cbmframe.tables.header import Header
 from cbmframe.tables.labels import DeclaredLevels
 from cbmframe.tables.missing import MissingRule
-from cbmframe.tables.spelling import TOTAL_LABEL
+from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE, TOTAL_LABEL, are_versions
 
 _BATCH_CELLS = 500_000
+_MARKER = rf"^[\s{QUOTED}]*({'|'.join(map(pl.escape_regex, MISSING_LABELS))})\s*$"
 _NOT_PLAIN_NUMBERS = {CellKind.NONE, CellKind.WORD, CellKind.BOUND, CellKind.TRUTH, CellKind.CODE}
 
 
@@ -44,7 +53,8 @@ class FileTable(ABC):
     columns: tuple[str, ...]
     rule: MissingRule
     levels: Mapping[str, DeclaredLevels] = MappingProxyType({})  # that the selection's types lack
-    indexes: Collection[str] = ()  # the columns that were an index in pandas
+    aside: Mapping[str, str] = MappingProxyType({})  # columns that are no data, and what they are
+    styles: Mapping[str, str] = MappingProxyType({})  # how the selected numbers were written
     header_advice = ""  # what to do if a column is not found
 
     @property
@@ -61,8 +71,10 @@ class FileTable(ABC):
         return self.is_numeric(column)
 
     @abstractmethod
-    def select(self, numbers: Sequence[str], labels: Sequence[str]) -> pl.DataFrame | pl.LazyFrame:
-        """Some columns: numbers as Float64, and labels as whatever type they all have.
+    def select(
+        self, numbers: Sequence[str], labels: Sequence[str], check: LabelCheck | None = None
+    ) -> pl.DataFrame | pl.LazyFrame:
+        """Some columns: numbers as floats, and labels as whatever type they all have.
 
         The frame is lazy for a large file, and is then good for as long as this table is kept.
         """
@@ -72,21 +84,23 @@ class FileTable(ABC):
         """All the columns in memory. One that cannot be converted stays text, with a note."""
 
     @abstractmethod
+    def as_written(self) -> pl.DataFrame:
+        """`everything` with no value taken for missing by a rule or an option.
+
+        Saved monitors hold digests of this, so it must not change between releases.
+        """
+
+    @abstractmethod
     def row_name(self, position: int) -> str:
         """Where a user finds a selected row, such as "line 14"."""
 
     @abstractmethod
-    def reopened(self) -> "FileTable | None":
-        """The table before any selection, if it lies in memory and can be kept with a frame."""
+    def reopened(self, rule: MissingRule) -> "FileTable":
+        """After `everything`, the table in memory with no selection made, and a further rule."""
 
     def explain(self, error: BaseException) -> FileError:
         """The error to raise for one that polars met while collecting a selection."""
-        if isinstance(error, FileError):
-            return error
-        cause = str(error).strip().partition("\n")[0][:150].rstrip(".")
-        return FileError(
-            f"Cannot read {self.name}: it is damaged or cut short ({cause}). Get a fresh copy."
-        )
+        return error if isinstance(error, FileError) else damaged(self.name, error)
 
 
 class TextTable(FileTable):
@@ -94,8 +108,18 @@ class TextTable(FileTable):
 
     def __init__(self, cells: TextCells, options: FileOptions) -> None:
         self.name, self.columns = cells.name, tuple(cells.keys)
-        self._cells, self._checker = cells, ColumnChecker(cells, options)
-        self.rule = options.rule
+        self.rule = options.rule.for_header(Header(self.columns, forgiving=True))
+        self.aside = dict.fromkeys(cells.aside, "beside the table")
+        self._written, self._options = cells, replace(options, rule=self.rule)
+        self._cells = _without_given_texts(cells, self.rule)
+        self._checker = ColumnChecker(self._cells, self._options)
+        self.styles = self._checker.styles
+        self._plain: pl.DataFrame | None = None
+        if cells.header_line:
+            self.header_advice = (
+                f"{cells.unit.capitalize()} {cells.header_line} was taken as the header. If the "
+                f"names are elsewhere, give {spelt('header_row')}; if there are none, add them."
+            )
         self._sampled: dict[str, ColumnSurvey] = {}
         self._selected: Iterable[pl.DataFrame] | None = None
         self._spools: list[SpooledBlocks] = []
@@ -112,13 +136,20 @@ class TextTable(FileTable):
             self._sampled |= survey(self._stream(), [key])
         return self._sampled[key].is_numeric()
 
-    def select(self, numbers: Sequence[str], labels: Sequence[str]) -> pl.DataFrame | pl.LazyFrame:
+    def select(
+        self, numbers: Sequence[str], labels: Sequence[str], check: LabelCheck | None = None
+    ) -> pl.DataFrame | pl.LazyFrame:
         number_keys = {self._cells.keys[name]: name for name in numbers}
         label_keys = {
             key: name for name in labels if (key := self._cells.keys[name]) not in number_keys
         }
         names = number_keys | label_keys
+        for name in names.values():
+            if name in self._cells.faults:
+                raise FileError(self._cells.faults[name])
         blocks = self._selected = self._stored(list(names))
+        if check is not None:
+            self._check_labels(blocks, label_keys, check)
         tallies = self._tallies(blocks, list(number_keys))
         marks = {key: self._checker.decimal_mark(names[key], tallies[key]) for key in number_keys}
         recodings = {key: self._recoding(blocks, names[key], key, marks) for key in label_keys}
@@ -129,9 +160,52 @@ class TextTable(FileTable):
         return self._spools[-1].scan()
 
     def everything(self) -> pl.DataFrame:
-        if self._cells.blocks is not None:
-            self._cells = replace(self._cells, first=pl.concat(self._stream()), blocks=None)
-            self._checker = ColumnChecker(self._cells, self._checker.options)
+        if self._written.blocks is not None:
+            self._written = replace(
+                self._written,
+                first=pl.concat(track(self._written.blocks(), "Reading")),
+                blocks=None,
+            )
+            self._cells = _without_given_texts(self._written, self.rule)
+            self._checker = ColumnChecker(self._cells, self._options)
+        self._checker.notes |= self._cells.faults
+        block = self._regular(self._cells.first, [])
+        frame = self._plain = self._converted_plainly()
+        changed = [
+            self._as_labels(frame.get_column(name), block.get_column(self._cells.keys[name]))
+            for name in self._respelt_columns(frame)
+        ]
+        return without_given(frame.with_columns(changed) if changed else frame, self.rule)
+
+    def _respelt_columns(self, frame: pl.DataFrame) -> list[str]:
+        """The columns that may hold words for missing values, or versions."""
+        block, keys = self._cells.first, self._cells.keys
+        found = []
+        for dtype, pattern in ((pl.String, _MARKER), (pl.Float64, r"^[0-9]+\.[1-4]0$")):
+            if names := [name for name, each in frame.schema.items() if each == dtype]:
+                cells = stacked(block, [keys[name] for name in names]).str.contains(pattern)
+                found += [names[at] for at in (cells.arg_true() // block.height).unique().sort()]
+        return found
+
+    def _as_labels(self, plain: pl.Series, texts: pl.Series) -> pl.Series:
+        distinct = texts.drop_nulls().unique(maintain_order=True)
+        if plain.dtype != pl.String:
+            repeats = 3 * len(distinct) <= len(texts) and len(distinct) <= 20
+            return (
+                texts.alias(plain.name) if repeats and are_versions(distinct.to_list()) else plain
+            )
+        gone, missing, labels = self.rule.markers(plain.name, distinct.to_list())
+        self._checker.notes |= {note: note for note in (*missing, *labels)}
+        return plain.clone().scatter(texts.is_in(list(gone)).arg_true(), None) if gone else plain
+
+    def as_written(self) -> pl.DataFrame:
+        if self._plain is not None and self._cells is self._written:
+            return self._plain
+        table = TextTable(self._written, replace(self._options, rule=MissingRule()))
+        table.everything()
+        return table.as_written()
+
+    def _converted_plainly(self) -> pl.DataFrame:
         block, names = self._cells.first, {key: name for name, key in self._cells.keys.items()}
         numeric = [key for key, name in names.items() if self.is_numeric(name)]
         tallies: dict[str, ColumnSurvey] = {}
@@ -148,7 +222,9 @@ class TextTable(FileTable):
                 elif key in tallies and (word := tallies[key].first(CellKind.WORD, CellKind.BOUND)):
                     raise self._checker.refusal(name, word, "which is not a number.")
                 elif key not in words:
-                    recodings[key] = recoding(name, distinct_cells([block], key), self._checker)
+                    recodings[key] = recoding(
+                        name, distinct_cells([block], key), self._checker, plainly=True
+                    )
             except FileError as error:
                 self._checker.notes[f"text {name}"] = f"{error} The column was kept as text."
         whole = {key for key in marks if tallies[key].filled <= {CellKind.WHOLE}}
@@ -161,8 +237,9 @@ class TextTable(FileTable):
             position -= block.height
         raise IndexError("The table has no such row.")
 
-    def reopened(self) -> FileTable | None:
-        return None if self._cells.blocks else TextTable(self._cells, self._checker.options)
+    def reopened(self, rule: MissingRule) -> FileTable:
+        rule = self.rule.joined(rule.for_header(Header(self.columns, forgiving=True)))
+        return TextTable(self._written, replace(self._options, rule=rule))
 
     def _stream(self) -> Iterator[pl.DataFrame]:
         if self._cells.blocks is None:
@@ -172,8 +249,51 @@ class TextTable(FileTable):
     def _stored(self, keys: list[str]) -> Iterable[pl.DataFrame]:
         """Some columns' blocks. A large file is split once, and only these are kept, on disk."""
         if self._cells.blocks is None:
-            return [self._cells.first]
-        return SpooledBlocks(narrowed(block, keys) for block in self._stream())
+            return [self._regular(self._cells.first, keys)]
+        return SpooledBlocks(narrowed(self._regular(block, keys), keys) for block in self._stream())
+
+    def _regular(self, block: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+        """Refuse a row with too few or too many cells, unless these columns are surely whole."""
+        ragged = block.get_column(RAGGED, default=None)
+        if ragged is None or ragged.null_count() == block.height:
+            return block
+        cells, width = self._cells, block.width - 2
+        last = max(map(int, keys), default=-1)
+        faulty = (ragged > width) | ((ragged < 0) & (last == width - 1))
+        if not self._options.hints.uneven:
+            faulty |= ragged.is_between(0, last)
+        at = (faulty if faulty.any() else ragged.is_not_null()).arg_true()[0]
+        size, line = abs(ragged[at]), block.item(at, LINE)
+        fault = (
+            f"Line {line} of {cells.name} has {size:,} cell{'s' * (size != 1)}, but the header on "
+            f"line {cells.header_line} has {width:,}."
+        )
+        if not faulty.any():
+            taken = "to lack their last cells" if size < width else "to end in one cell of text"
+            self._checker.notes.setdefault("ragged", f"{fault} Such lines were taken {taken}.")
+            return block
+        advice = "Put quotes around any value that holds the separator"
+        raise FileError(
+            f"{fault} {'Complete or delete the line' if size < width else advice}, or give "
+            f"{spelt('separator')} or {spelt('header_row')} if one was guessed wrongly."
+        )
+
+    def _check_labels(
+        self, blocks: Iterable[pl.DataFrame], keys: dict[str, str], check: LabelCheck
+    ) -> None:
+        """Count labels before any work that grows with their number."""
+        first = self._cells.first.head(PROBED_ROWS)
+        many = [
+            key for key in keys if first.height > MANY_LABELS < first.get_column(key).n_unique()
+        ]
+        counts = {
+            keys[key]: count_distinct(
+                block.get_column(key).drop_nulls().hash() for block in _only(blocks, [key])
+            )
+            for key in many
+        }
+        if counts:
+            check(counts, sum(map(len, _only(blocks, []))))
 
     def _tallies(self, blocks: Iterable[pl.DataFrame], keys: list[str]) -> dict[str, ColumnSurvey]:
         known = {} if self._outgrows_sample() else self._sampled
@@ -201,6 +321,33 @@ class TextTable(FileTable):
         if marks and distinct.get_column("text").str.contains(TOTAL_LABEL).any():
             check_subtotals(blocks, column, key, marks, self._checker)
         return recoding(column, distinct, self._checker)
+
+
+def without_given(frame: pl.DataFrame, rule: MissingRule) -> pl.DataFrame:
+    """The frame with null for the values that the user says are missing."""
+    changed = []
+    for column in frame.get_columns() if rule.everywhere or rule.by_column else ():
+        if rule.texts(column.name) and polars_kind(column.dtype) != "other":
+            found = PolarsColumn(column).encode()
+            given = np.append(rule.matches(column.name, found.labels), False)[found.codes]
+            changed.append(
+                pl.select(pl.when(~pl.Series(given)).then(column)).to_series().alias(column.name)
+            )
+    return frame.with_columns(changed) if changed else frame
+
+
+def _without_given_texts(cells: TextCells, rule: MissingRule) -> TextCells:
+    """Words that the user says are missing must go before a column is judged to be numbers."""
+    blanks = [
+        pl.when(~pl.col(key).str.strip_chars(SPACE).is_in(texts)).then(pl.col(key))
+        for name, key in (cells.keys.items() if rule.everywhere or rule.by_column else ())
+        if (texts := rule.texts(name))
+    ]
+    if not blanks:
+        return cells
+    stream = cells.blocks
+    blocks = stream and (lambda: (block.with_columns(blanks) for block in stream()))
+    return replace(cells, first=cells.first.with_columns(blanks), blocks=blocks)
 
 
 def _only(blocks: Iterable[pl.DataFrame], keys: list[str]) -> Iterable[pl.DataFrame]:

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -73,7 +73,7 @@ class Source:
             return formula
         roles = self.resolve([*formula.right, *filter(None, [formula.by]), *reserved])
         names = self._numeric_columns({name for term in roles for name in term.columns})
-        left_out = dict.fromkeys(self._row_indexes(names), "the row index")
+        left_out = self._not_data(names)
         if not margins:
             terms = column_terms([name for name in names if name not in left_out])
             if may_have_margins(terms):
@@ -86,21 +86,20 @@ class Source:
             raise FormulaError("A '.' stands for every other numeric column, but there is none.")
         return replace(formula, left=tuple(column_terms(names)))
 
-    def _row_indexes(self, names: list[str]) -> list[str]:
+    def _not_data(self, names: list[str]) -> dict[str, str]:
+        """Those of the columns that are no data, and what each is."""
+
         def values(name: str) -> Labels:
             return self.load([], [column_term(name)]).label_counts(column_term(name))[0]
 
-        saved = self._saved_indexes()
-        ends = {*names[:2], *names[-4:]}
-        return [
-            name
-            for name in names
-            if name in saved
-            or (name in ends and is_row_index(name, self.columns, partial(values, name)))
-        ]
+        ends = dict.fromkeys([*names[:2], *names[-4:]])
+        found = [name for name in ends if is_row_index(name, self.columns, partial(values, name))]
+        aside = {name: what for name, what in self._aside().items() if name in names}
+        return dict.fromkeys(found, "the row index") | aside
 
-    def _saved_indexes(self) -> Collection[str]:
-        return self._table.frame.indexes if isinstance(self._table, Table) else ()
+    def _aside(self) -> Mapping[str, str]:
+        indexes = self._table.frame.indexes if isinstance(self._table, Table) else ()
+        return dict.fromkeys(indexes, "the row index")
 
     def _numeric_columns(self, taken: set[str]) -> list[str]:
         """A column that a stray word has made text counts, so that it is refused and not lost."""
@@ -155,8 +154,8 @@ class FileSource(Source):
         except FormulaError as error:
             raise FormulaError(f"{error} {self._file.header_advice}".strip()) from None
 
-    def _saved_indexes(self) -> Collection[str]:
-        return self._file.indexes
+    def _aside(self) -> Mapping[str, str]:
+        return self._file.aside
 
     def is_numeric(self, term: Term) -> bool:
         return term.column is None or self._file.is_numeric(term.column)
@@ -203,9 +202,9 @@ def open_source(
     and the `known` labels are data whatever they look like.
     """
     if isinstance(data, str | os.PathLike):
-        from cbmframe.files import open_file
+        from cbmframe.files import ReadingHints, open_file
 
-        return FileSource(open_file(data, file_options, names_in(formula), known))
+        return FileSource(open_file(data, file_options, ReadingHints(names_in(formula), [*known])))
     for name, value in file_options.items():
         if name not in (*_FILE_OPTIONS, *_ANY_TABLE_OPTIONS):
             hint = suggestion(name, (*_FILE_OPTIONS, *_ANY_TABLE_OPTIONS))

@@ -29,7 +29,7 @@ def cleaned(name: str, encoded: Encoded, rule: MissingRule, category: bool = Fal
 
     `category` says that the column has a type for labels, so that "NA" is one of them.
     """
-    encoded = _of_one_type(encoded)
+    encoded = of_one_type(encoded)
     if rule.texts(name):
         encoded = _without(encoded, (~rule.matches(name, encoded.labels)).nonzero()[0])
     if encoded.labels.dtype.kind == "f":
@@ -39,7 +39,8 @@ def cleaned(name: str, encoded: Encoded, rule: MissingRule, category: bool = Fal
     return _respelt(name, encoded, rule, category or encoded.declared)
 
 
-def _of_one_type(encoded: Encoded) -> Encoded:
+def of_one_type(encoded: Encoded) -> Encoded:
+    """The labels as numbers, times or booleans where they all are, and otherwise as text."""
     labels = encoded.labels
     if labels.dtype.kind == "f" and labels.dtype.itemsize < 8:
         return replace(encoded, labels=labels.astype(str).astype(float))  # 0.1, not 0.100000001

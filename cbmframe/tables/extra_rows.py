@@ -149,7 +149,10 @@ def without_extra_rows(table: Table) -> Table:
 
 def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]:
     """The positions of those rows, and a note on each kind. `top` says that row 0 is the first."""
-    if table.rows < 3 or not (positions := table.text_positions(_COLUMNS)):
+    positions = table.text_positions(_COLUMNS) if table.rows > 2 else []
+    names = table.header.names  # pandas leaves a table at the side without names
+    positions = [at for at in positions if not 0 < at < len(names) or names[at] != f"Unnamed: {at}"]
+    if not positions:
         return [], []
     head = search = _Rows(table, positions)
     if table.rows > SEARCHED_ROWS:
@@ -378,7 +381,7 @@ def _is_summary(rows: _Rows, suspect: _Suspect, suspects: list[_Suspect], start:
             bodies.append(body)
     return all(
         any(
-            _agrees(rows, row, part, suspect, paired or len(suspect.rows) > 1)
+            _agrees(rows, row, part, suspect, paired or len(suspect.rows) > 2)
             for body in bodies
             for part in _parts(rows, row, body, suspect)
         )
@@ -406,7 +409,7 @@ def _parts(rows: _Rows, row: int, body: Bools, suspect: _Suspect) -> Iterator[Bo
 def _agrees(rows: _Rows, row: int, part: Bools, suspect: _Suspect, backed: bool) -> bool:
     """Whether enough of a row's numbers are the statistic of those in `part`."""
     tried = hits = 0
-    plain = backed or suspect.text.lower().startswith("mean")
+    plain = backed or suspect.text.lower().rstrip(":.") in ("mean", "means", "median")
     for values in rows.numbers.values():
         value, others = values[row], values[part & np.isfinite(values)]
         if not np.isfinite(value) or len(others) < 2 or (others == value).all():
@@ -415,21 +418,23 @@ def _agrees(rows: _Rows, row: int, part: Bools, suspect: _Suspect, backed: bool)
         if suspect.kind not in ("mean", "median") and _matches(value, others, suspect.kind):
             hits += 2
         elif suspect.kind in _LEADING and (plain or len(others) > 2):
-            # A whole number lies near the mean of a few counts by mere chance.
-            kind = "mean" if suspect.kind == "total" else suspect.kind
-            whole = value % 1 == 0 and not plain
-            hits += (
-                _matches(value, others, kind) * (2 - whole) * (not whole or kind == suspect.kind)
-            )
+            # A value with no more decimals than the others may lie near their mean by chance.
+            finer = _decimals(value) > max(map(_decimals, others[:50]))
+            if suspect.kind != "total":
+                hits += _matches(value, others, suspect.kind) * (1 + (plain or finer))
+            elif finer:  # as in the margin of a pivot table
+                hits += 2 * _matches(value, others, "mean")
     return hits >= max(2, 2 * tried / 3)
+
+
+def _decimals(value: float) -> int:
+    return len(np.format_float_positional(value, 10).partition(".")[2].rstrip("0"))
 
 
 def _matches(value: float, others: Floats, kind: str) -> bool:
     """Whether a value is a statistic, as far as its digits go."""
-    decimals = len(np.format_float_positional(value).partition(".")[2])
-    slack = 0.5 if decimals == 0 else 10.0**-decimals
-    if kind in ("total", "min", "max"):
-        slack = slack / 2 if decimals else 0.0
+    decimals = _decimals(value)
+    slack = 0.5 * 10.0**-decimals if decimals or kind not in ("total", "min", "max") else 0.0
     return any(
         abs(value - exact) <= slack + 1e-7 * abs(value) and (value != 0 or kind != "total")
         for exact in _STATISTICS[kind][1](others)

@@ -34,6 +34,10 @@ class Header:
             raise FormulaError(f"There is no column {quoted(name)}. {hint}")
         return position
 
+    def has(self, name: str) -> bool:
+        """Whether one column answers to a name."""
+        return name in self._positions or self._alike.get(self._folded(name)) is not None
+
     def positions(self, names: Sequence[str]) -> list[int]:
         """Where several columns stand."""
         try:
@@ -56,4 +60,4 @@ def _normal(name: str) -> str:
 
 def _folded(name: str) -> str:
     """NumPy's savetxt starts its header with "# "."""
-    return " ".join(_normal(name).casefold().removeprefix("# ").replace("_", " ").split())
+    return " ".join(_normal(name).casefold().removeprefix("#").replace("_", " ").split())

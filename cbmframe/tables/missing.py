@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -75,6 +75,17 @@ class MissingRule:
             raise OptionError(f"missing must name columns. {error}") from None
         return replace(self, by_column=dict(zip(names, self.by_column.values(), strict=True)))
 
+    def joined(self, other: Self) -> Self:
+        """Both rules at once."""
+        columns = {*self.by_column, *other.by_column}
+        return replace(
+            self,
+            everywhere=(*self.everywhere, *other.everywhere),
+            by_column={name: (*self.texts(name), *other.texts(name)) for name in columns},
+            kept=self.kept | other.kept,
+            known=self.known | other.known,
+        )
+
     def of_column(self, column: str) -> Self:
         """The rule for one column, under whatever name."""
         return (
@@ -130,7 +141,7 @@ class MissingRule:
         stays = [
             word for word in stays if not self.is_data(word) and word not in self.texts(column)
         ]
-        return gone, _taken_as("missing", column, taken), _taken_as("a label", column, stays)
+        return gone, taken_as("missing", column, taken), taken_as("a label", column, stays)
 
     def sentinel_note(self, column: str, values: Floats, rows: Floats | None = None) -> list[str]:
         """The note on codes such as -999 that lie far from a column's other values.
@@ -173,7 +184,8 @@ def option_for(name: str, texts: Sequence[str]) -> str:
     return f"{name}=[{python}] (--{name}{'=' if flag.startswith('-') else ' '}{flag})"
 
 
-def _taken_as(what: str, column: str, words: list[str]) -> list[str]:
+def taken_as(what: Literal["missing", "a label"], column: str, words: list[str]) -> list[str]:
+    """The note on a guess about some words, if there are any."""
     option = option_for("keep" if what == "missing" else "missing", words)
     note = f"{listed(words)} in {quoted(column)} was taken as {what}. If it is not, give {option}."
     return [note] if words else []

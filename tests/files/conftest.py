@@ -1,7 +1,7 @@
 import pytest
 
-from cbmframe.files import content, open_file
-from cbmframe.files.formats import delimited, parquet
+from cbmframe.files import content, open_file, typed
+from cbmframe.files.formats import delimited
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def as_large(monkeypatch):
     def switch():
         monkeypatch.setattr(content, "LARGE_BYTES", 1)
         monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 700)
-        monkeypatch.setattr(parquet, "LARGE_ROWS", 50)
+        monkeypatch.setattr(typed, "LARGE_ROWS", 50)
 
     return switch
 

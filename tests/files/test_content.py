@@ -79,7 +79,7 @@ def test_paths_that_are_no_file(tmp_path, save):
         (lzma.compress(TEXT)[:20] + bytes(40), "damaged"),
         (PARQUET[:-9], "damaged"),
         (parquet_bytes(pl.read_csv(TEXT).clear()), "no rows"),
-        (b"PK\x03\x04junk", "as a workbook"),
+        (b"PK\x03\x04junk", "damaged"),
     ],
     ids=range(10),
 )

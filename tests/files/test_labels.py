@@ -5,6 +5,7 @@ import datetime as dt
 import pytest
 
 from cbmframe import FileError
+from cbmframe.tables.spelling import QUOTED
 
 pytestmark = pytest.mark.usefixtures("either_size")
 
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("either_size")
 def labels(load):
     def of(cells):
         values, notes = load("y,g\n" + "".join(f'1,"{cell}"\n' for cell in cells), labels="g")
-        return values["g"], notes
+        return [each.lstrip(QUOTED) if type(each) is str else each for each in values["g"]], notes
 
     return of
 
@@ -27,6 +28,7 @@ def labels(load):
         ["12345678901234567890", "12345678901234567891"],
         ["9007199254740993", "9007199254740992"],
         ["1E3", "10E2"],
+        ["1.1", "1.10"],
         ["5%", "10%"],
         ["2024-02-30", "2024-01-01"],
         ["Aa", "aa", "AA"],
@@ -66,7 +68,7 @@ def test_types(labels, cells, typed):
     [
         (["a", " a\xa0", "b"], ["a", "a", "b"], "spaces around labels"),
         (["01/02/2024", "02/01/2024"], None, "kept as text with no order"),
-        (["1.1", "1.10"], [1.1, 1.1], "'1.1' on line 2 and '1.10' on line 3"),
+        (["1", "1.0"], [1, 1], "'1' on line 2 and '1.0' on line 3"),
         (["a", "", "", "b", ""], ["a", None, None, "b", None], "merged cells"),
         (["VC", "VC."], None, "look alike"),
         (["VC", "ＶＣ"], None, "look alike"),

@@ -64,7 +64,7 @@ def test_the_table_is_found(load, text, note):
         ("y,g\n,\n\n", "only a header"),
         ("Title\ny,g,y\n1,a,2\n3,b,4\n", "line 2 .* 'y' twice, in columns 1 and 3"),
         ("y,g\nabc,a\n1,b\n2,b\n", "'abc' on line 2"),
-        ("y,g\nmm,\n1,b\n2,b\n", "'mm' on line 2.*units"),
+        ("y,g\nglorps,\n1,b\n2,b\n", "'glorps' on line 2.*units"),
         ("y,g\n4,2,a\n5,1,b\n", "Line 2 .* 3 cells"),
         ("y,g,note\n4,a,\n5,b,\n4,2,a,\n6,a,\n", "Line 4 .* 4 cells"),
         ("y,g,\n4,a,\n5,b,\n4,2,a,\n6,a,\n", "Line 4 .* 4 cells"),
@@ -77,7 +77,7 @@ def test_the_table_is_found(load, text, note):
         (LONG + '1,"a\n' + ROWS * 100, "Line 402 .* quote"),
         (LONG + '1,"a\n2,b\n3,"c\n' + ROWS, "Line 402 .* quote"),
         (LONG + '\n1,"a\n\nb"\n\nx,a\n' + ROWS, "'x' on line 407"),
-        ("y,g\n1,a\n2,b\n3,Total\n4,a\n5,b\n9,Total\n", "'Total' on line 4.*sum"),
+        ("y,g\n1,a\n2,b\n3,Total\n4,a\n5,b\n8,Total\n", "'Total' on line 4.*sum"),
     ],
     ids=lambda value: repr(value[-30:]),
 )

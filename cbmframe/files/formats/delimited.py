@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,11 +11,11 @@ import polars as pl
 
 from cbmframe.errors import FileError
 from cbmframe.files.body import TableBody
-from cbmframe.files.cells import LonePoint, TextCells, trimmed
+from cbmframe.files.cells import LonePoint, trimmed
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.encoding import guess_encoding, text_chunks
 from cbmframe.files.formats.splitting import RowSplitter, RowWidths
-from cbmframe.files.header import HEAD_ROWS, HeaderRow, NumberedRow, find_header
+from cbmframe.files.header import HEAD_ROWS, HeaderRow, NumberedRow, find_header, has_names
 from cbmframe.files.options import SEPARATOR_NAMES, FileOptions
 from cbmframe.files.table import FileTable, TextTable
 from cbmframe.tables.number_text import looks_numeric
@@ -33,33 +33,71 @@ def open_delimited(content: FileBytes, options: FileOptions) -> FileTable:
     """The table in a text file. A large one is streamed."""
     options.refuse("a text file", "sheet")
     encoding = options.encoding or guess_encoding(content)
-    start = options.header_row or 1
-    head = _head(content, encoding, start)
-    first_line = head[0] if head and start == 1 else next(iter(_head(content, encoding, 1)), "")
-    declared = _declared_separator(first_line)
-    if declared and start == 1:
+    head = _head(content, encoding, 1)
+    declared = _declared_separator(head[0] if head else "")
+    start = options.header_row or _first_line_to_search(
+        content, encoding, head, options.hints.names
+    )
+    if start > 1:
+        head = _head(content, encoding, start)
+    elif declared:
         head[0] = ""
-    separator = options.separator or declared or _guess_separator(head)
+    separator = options.separator or declared
+    separator = separator or _separator_by_names(
+        head, options.hints.names, _guess_separator(head, content.name)
+    )
     notes = _notes(options, encoding, separator, head)
     splitter = RowSplitter(content.name, separator, notes)
     rows = _head_rows(splitter, head, start)
-    header = find_header(rows, content.name, "line", options.header_row)
+    header = find_header(rows, content.name, "line", options)
     notes += header.notes
     body = [row for row in rows if row[0] > header.line]
     header_lines = "".join(dict(rows)[header.line]).count("\n") + 1
-    header, shape = _shaped(header, body, separator, notes)
+    # R's row names are quoted, or count the rows.
+    firsts = [head[line - start].partition(",")[0] for line, cells in body if any(cells)]
+    counted = [first.strip() for first in firsts] == [str(at + 1) for at in range(len(firsts))]
+    named = all(first[:1] == '"' for first in firsts)
+    header, shape = _shaped(header, body, separator, named or (counted and len(firsts) > 4), notes)
 
     def raw() -> Iterator[pl.DataFrame]:
         line = header.line + header_lines
         blocks = splitter.blocks(_chunks(content, encoding, line, CHUNK_CHARACTERS), line, shape)
         return iter([pl.concat(list(blocks))]) if isinstance(content.data, bytes) else blocks
 
-    table = TableBody(header, raw, notes)
-    first = next(table.blocks())
-    stream = None if isinstance(content.data, bytes) else table.blocks
-    lone_point = _LONE_POINT.get(separator, "likely decimal")
-    cells = TextCells(content.name, "line", table.keys(first), first, stream, notes, lone_point)
-    return TextTable(cells, options)
+    cells = TableBody(header, raw, options.rule, notes).cells(
+        streamed=not isinstance(content.data, bytes)
+    )
+    return TextTable(
+        replace(cells, lone_point=_LONE_POINT.get(separator, "likely decimal")), options
+    )
+
+
+def _first_line_to_search(
+    content: FileBytes, encoding: str, head: list[str], names: Sequence[str]
+) -> int:
+    """1, unless the table starts below all the lines of the head."""
+    words = [word for name in names for word in re.findall(r"[^\W_]+", name.casefold())]
+
+    def may_be_header(line: str) -> bool:
+        return bool(line.strip(SPACE + _CANDIDATES)) and all(
+            word in line.casefold() for word in words
+        )
+
+    if len(head) < HEAD_ROWS or any(map(may_be_header, head[:-10])):
+        return 1
+    lines = next(_chunks(content, encoding, 1, _HEAD_CHARACTERS)).split("\n")
+    found = next((number for number, line in enumerate(lines, 1) if may_be_header(line)), 1)
+    return max(1, found - 3)
+
+
+def _separator_by_names(head: list[str], names: Sequence[str], guess: str) -> str:
+    """The guess, unless only another separator parts the formula's names."""
+    for mark in (guess, *_CANDIDATES, " ") if names else ():
+        with suppress(csv.Error):
+            rows = csv.reader(map(str.strip, head), delimiter=mark, skipinitialspace=True)
+            if any(has_names(row, names) for row in rows):
+                return mark
+    return guess
 
 
 def _chunks(content: FileBytes, encoding: str, line: int, size: int) -> Iterator[str]:
@@ -96,18 +134,25 @@ def _head_rows(splitter: RowSplitter, head: list[str], line: int) -> list[Number
 
 
 def _shaped(
-    header: HeaderRow, body: list[NumberedRow], separator: str, notes: list[str]
+    header: HeaderRow, body: list[NumberedRow], separator: str, row_names: bool, notes: list[str]
 ) -> tuple[HeaderRow, RowWidths]:
     names = header.names
     rows = [cells for _, cells in body if "".join(cells).strip(SPACE)]
     usual = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(names)
-    if separator != "," and names[0] and _has_row_names(rows, len(names)):
+    # Between commas, a decimal comma also gives every row one more cell.
+    if (separator != "," or row_names) and names[0] and _has_row_names(rows, len(names)):
         names = ["", *names]
         notes.append("Rows have one more cell than the header, so the first is taken as a name.")
     named = max((at for at, name in enumerate(names, 1) if name), default=1)
     # If the last column is always filled, a cell that was split in two would show in a spare one.
     spare = all(cells[named - 1].strip() for cells in rows if len(cells) >= named)
-    return replace(header, names=names), RowWidths(len(names), named, usual, spare)
+    whole = [trimmed(cells[:200]) for cells in rows[:20] if len(cells) == len(names)]
+    kinds = [
+        [looks_numeric(cell) for cell in column if cell] for column in zip(*whole, strict=True)
+    ]
+    numeric = tuple(2 * sum(each) > len(each) if each else None for each in kinds)
+    numeric += (None,) * (len(names) - len(numeric))
+    return replace(header, names=names), RowWidths(len(names), named, usual, spare, numeric)
 
 
 def _has_row_names(rows: list[list[str]], width: int) -> bool:
@@ -142,7 +187,7 @@ def _declared_separator(first_line: str) -> str | None:
     return match[1] if match and match[1] != '"' else None
 
 
-def _guess_separator(lines: list[str]) -> str:
+def _guess_separator(lines: list[str], name: str) -> str:
     """The separator that splits most lines alike, and leaves least that looks unsplit."""
     lines = [line for line in lines if line.strip()]
     lines = [line for line in lines if not line.startswith(("# ", "##"))] or lines
@@ -156,7 +201,7 @@ def _guess_separator(lines: list[str]) -> str:
         return best if best in exact else exact[0]
     if scores.get(best, 0) > 0:
         return best
-    return " " if _is_spaced(lines) else ","
+    return " " if _is_spaced(lines, words=".csv" not in name.lower()) else ","
 
 
 def _exact_fits(lines: list[str], marks: list[str]) -> list[str]:
@@ -194,7 +239,7 @@ def _looks_unsplit(cell: str) -> bool:
     return re.search(r"[\t;|]|,(?! )", cell) is not None and not looks_numeric(cell)
 
 
-def _is_spaced(lines: list[str]) -> bool:
+def _is_spaced(lines: list[str], words: bool) -> bool:
     """Columns of numbers set apart by spaces, as R's write.table and many instruments save them."""
     if len(lines) < 2 or any("," in line for line in lines):
         return False
@@ -205,5 +250,13 @@ def _is_spaced(lines: list[str]) -> bool:
     return (
         len(header) > 1
         and {len(row) - len(header) for row in rows} in ({0}, {1})
-        and all(any(map(looks_numeric, row)) for row in rows[:3])
+        and (
+            all(any(map(looks_numeric, row)) for row in rows[:3]) or (words and _are_crossed(rows))
+        )
     )
+
+
+def _are_crossed(rows: list[list[str]]) -> bool:
+    """Whether the rows' words recur in other company, as those of names and phrases do not."""
+    distinct = len({tuple(row[-2:]) for row in rows})
+    return all(1 < len({row[at] for row in rows}) < distinct for at in (-2, -1)) and len(rows) > 3

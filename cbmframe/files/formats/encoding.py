@@ -73,7 +73,8 @@ def _is_utf8(content: FileBytes) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         for piece in _pieces(content):
-            decoder.decode(piece)
+            if not piece.isascii() or decoder.getstate()[0]:
+                decoder.decode(piece)
         decoder.decode(b"", final=True)
     except UnicodeError:
         return False

@@ -1,120 +1,205 @@
-"""Open Parquet files, whose columns come with their types."""
+"""Open a Parquet file, or a folder of its parts."""
 
+import os
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import unquote
 
 import polars as pl
 
-from cbmframe.errors import EmptyFileError, FileError, quoted
-from cbmframe.files.cells import LINE, TextCells
+from cbmframe.errors import FileError, quoted
+from cbmframe.files.arrow_types import ArrowTable
 from cbmframe.files.content import FileBytes
-from cbmframe.files.numbers import SAMPLE_ROWS
 from cbmframe.files.options import FileOptions
-from cbmframe.files.table import FileTable, TextTable
+from cbmframe.files.processes import damaged
+from cbmframe.files.table import FileTable
 
-LARGE_ROWS = 2_000_000
-_LARGE_CELLS = 20_000_000
+_CHECKED_FOOTER = 1 << 20  # a longer one would take seconds to walk through
+_CHECKED_PARTS = 200
 
 
-class ParquetTable(FileTable):
-    """Labels are taken as they are. Numbers stored as text follow the rules for text files."""
+def open_parquet(content: FileBytes, options: FileOptions) -> FileTable:
+    """Open one file."""
+    return _opened(content.name, [({}, content)], options)
 
-    def __init__(self, content: FileBytes, options: FileOptions) -> None:
-        options.refuse("a Parquet file", "encoding", "separator", "header_row", "sheet")
-        self.name, self._content, self._options = content.name, content, options
-        self.rule = options.rule
-        self._texts: list[TextTable] = []
-        with self._reading():
-            self._scan = pl.scan_parquet(content.data, glob=False, hive_partitioning=False)
-            self._types = dict(self._scan.collect_schema())
-            self._height = self._scan.select(pl.len()).collect().item()
-        self.columns = tuple(self._types)
-        self._positions = {name: at for at, name in enumerate(self.columns)}
-        if not self._height or not self.columns:
-            raise EmptyFileError(f"There are no rows of data in {self.name}.")
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(note for table in self._texts for note in table.notes))
+def open_folder(folder: Path, options: FileOptions) -> FileTable:
+    """Open the parts that Spark, Dask or Arrow write. A subfolder key=value gives a column."""
+    name = quoted(folder.resolve().name)
+    if (folder / "_delta_log").exists() or any(folder.glob("metadata/*.metadata.json")):
+        raise FileError(
+            f"{name} is a Delta or Iceberg table, whose folder also holds outdated parts. Open it "
+            "with polars' scan_delta or scan_iceberg, and pass that."
+        )
+    parts = [
+        (keys, FileBytes(quoted(str(path.relative_to(folder.parent))), path))
+        for keys, path in _parts(folder, {})
+    ]
+    if not parts:
+        raise FileError(f"{name} is a folder with no Parquet parts. Name one file inside it.")
+    return _opened(name, parts, options)
 
-    def is_numeric(self, column: str) -> bool:
-        if self._is_text(column):
-            return self._as_text([column], streamed=True).is_numeric(column)
-        return self._types[column].is_numeric() or self._types[column] in (pl.Boolean, pl.Null)
 
-    def select(self, numbers: Sequence[str], labels: Sequence[str]) -> pl.DataFrame | pl.LazyFrame:
-        names = list(dict.fromkeys([*numbers, *labels]))
-        large = self._height > LARGE_ROWS or self._height * len(names) > _LARGE_CELLS
-        texts = [name for name in dict.fromkeys(numbers) if self._is_text(name)]
-        typed = {name for name in numbers if not self._is_text(name)}
-        for name in typed:
-            if not self.is_numeric(name):
-                raise FileError(
-                    f"Column {quoted(name)} of {self.name} holds {self._types[name]} values, not "
-                    "numbers. Check the formula."
-                )
-        frame = self._pick([name for name in names if name not in texts], as_float=typed)
-        with self._reading():
-            if texts:
-                self._texts.append(self._as_text(texts, streamed=large))
-                parsed = self._texts[-1].select(texts, []).lazy()
-                frame = (
-                    pl.concat([parsed, frame], how="horizontal")
-                    if frame.collect_schema()
-                    else parsed
-                )
-            return frame if large else frame.collect()
+def _parts(folder: Path, keys: dict[str, str]) -> Iterator[tuple[dict[str, str], Path]]:
+    def numbered(path: Path) -> tuple[bool, str]:
+        return path.is_dir(), re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
 
-    def everything(self) -> pl.DataFrame:
-        with self._reading():
-            return self._scan.collect()
+    try:
+        paths = sorted(folder.iterdir(), key=numbered)
+    except OSError as error:
+        raise FileError(f"Cannot read {quoted(str(folder))}: {error.strerror}.") from None
+    for path in paths:
+        key, equals, value = path.name.partition("=")
+        if path.is_dir() and equals and key not in keys:
+            yield from _parts(path, {**keys, unquote(key): unquote(value)})
+        elif path.is_file() and not path.name.startswith(("_", ".")):
+            named = path.suffix.lower() in (".parquet", ".parq", ".pq")
+            if named or FileBytes(quoted(path.name), path).start(4) == b"PAR1":
+                yield keys, path
 
-    def row_name(self, position: int) -> str:
-        return f"row {position + 1}"
 
-    def reopened(self) -> FileTable | None:
-        in_memory = isinstance(self._content.data, bytes) and self._height <= LARGE_ROWS
-        return ParquetTable(self._content, self._options) if in_memory else None
+def _opened(
+    name: str, parts: Sequence[tuple[dict[str, str], FileBytes]], options: FileOptions
+) -> FileTable:
+    options.refuse_layout("a Parquet file")
 
-    def __reduce__(self) -> tuple[type, tuple[FileBytes, FileOptions]]:
-        return ParquetTable, (self._content, self._options)
+    def column_parts(column: str) -> Iterator[Any]:
+        import pyarrow.parquet as pq
 
-    def _is_text(self, column: str) -> bool:
-        return self._types[column] == pl.String
+        for _, content in parts:
+            with content.opened() as stream:
+                file = pq.ParquetFile(stream)
+                for group in range(file.num_row_groups):
+                    yield file.read_row_group(group, [column], use_threads=False)[column]
 
-    def _pick(self, names: list[str], as_float: set[str]) -> pl.LazyFrame:
-        """By position where need be, since polars takes "*" and "^a$" for patterns."""
-        picks = {
-            name: pl.nth(self._positions[name]) if name[:1] in "*^" else pl.col(name)
-            for name in names
+    for _, content in parts[:_CHECKED_PARTS]:
+        _check_pages(content)
+    try:
+        metadata = pl.read_parquet_metadata(parts[0][1].source).get("pandas")
+        scan = _scan(parts)
+        if len(parts) > 1:
+            _check_alike(name, parts)
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise damaged(name, error) from None
+    return ArrowTable(name, scan, options, column_parts, metadata, partitions=parts[0][0])
+
+
+def _scan(parts: Sequence[tuple[dict[str, str], FileBytes]]) -> pl.LazyFrame:
+    absent = "__HIVE_DEFAULT_PARTITION__"
+    whole = {
+        key: all(
+            re.fullmatch(f"0|-?[1-9][0-9]{{0,17}}|{absent}", keys.get(key, "")) for keys, _ in parts
+        )
+        for key in parts[0][0]
+    }
+    scans = []
+    for keys, group in groupby(parts, key=lambda part: part[0]):
+        sources: Any = [content.source for _, content in group]
+        columns = {
+            key: pl.lit(None if value == absent else value).cast(
+                pl.Int64 if whole.get(key) else pl.String
+            )
+            for key, value in keys.items()
         }
-        return self._scan.select(
-            pick.cast(pl.Float64) if name in as_float and self._types[name] != pl.Float64 else pick
-            for name, pick in picks.items()
+        scans.append(
+            pl.scan_parquet(sources, glob=False, hive_partitioning=False).with_columns(**columns)
         )
+    return scans[0] if len(scans) == 1 else pl.concat(scans, how="diagonal_relaxed")
 
-    def _as_text(self, names: list[str], streamed: bool) -> TextTable:
-        keys = {name: str(at) for at, name in enumerate(names)}
-        text = self._scan.select(pl.nth(self._positions[name]).alias(keys[name]) for name in names)
 
-        def block(start: int, size: int) -> pl.DataFrame:
-            with self._reading():
-                cells = text.slice(start, size).collect()
-            return cells.with_columns(pl.int_range(start + 1, start + 1 + len(cells)).alias(LINE))
+def _check_alike(name: str, parts: Sequence[tuple[dict[str, str], FileBytes]]) -> None:
+    first = pl.read_parquet_schema(parts[0][1].source)
+    for _, content in parts[1:_CHECKED_PARTS]:
+        if pl.read_parquet_schema(content.source) != first:
+            raise FileError(
+                f"The files in {name} are not parts of one table: {parts[0][1].name} and "
+                f"{content.name} differ in their columns or types. Name one file."
+            )
 
-        def blocks() -> Iterator[pl.DataFrame]:
-            size = max(1, LARGE_ROWS // 2 // len(names))
-            return (block(start, size) for start in range(0, self._height, size))
 
-        first = block(0, SAMPLE_ROWS if streamed else self._height)
-        cells = TextCells(
-            self.name, "row", keys, first, blocks if streamed else None, [], one_style=False
-        )
-        return TextTable(cells, self._options)
+def _check_pages(content: FileBytes) -> None:
+    """polars allocates whatever a page's header asks for, and aborts the process if it cannot."""
+    try:
+        with content.opened() as stream:
+            end = stream.seek(-8, os.SEEK_END)
+            length = int.from_bytes(stream.read(4), "little")
+            if stream.read(4) != b"PAR1" or length > end:
+                raise ValueError("it has no footer")
+            if length > _CHECKED_FOOTER:
+                return
+            stream.seek(end - length)
+            footer = _struct(stream)
+            if footer[3] != sum(group[3] for group in footer[4]):
+                raise ValueError("its counts of rows disagree")
+            for group in footer[4]:
+                for chunk in group[1]:
+                    _check_chunk(stream, chunk[3], group[3], end)
+    except FileError:
+        raise
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        OverflowError,
+    ) as error:
+        raise damaged(
+            content.name, error if type(error) is ValueError else "bad metadata"
+        ) from None
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise self.explain(error) from None
+
+def _check_chunk(stream: IO[bytes], chunk: dict[int, Any], rows: int, end: int) -> None:
+    """The keys are the field numbers of ColumnMetaData and PageHeader, in parquet.thrift."""
+    start, values = chunk.get(11) or chunk[9], chunk[5]
+    if not (0 <= rows <= values and 0 <= start <= start + chunk[7] <= end):
+        raise ValueError("a column lies outside it")
+    stream.seek(start)
+    while values > 0 and stream.tell() < start + chunk[7]:
+        page = _struct(stream)
+        count = (page.get(5) or page.get(8) or page.get(7) or {1: 0})[1]
+        most = page[2] * 8 if 7 in page else values
+        if not (0 <= count <= most and page[2] >= 0 and 0 <= page[3] <= chunk[7]):
+            raise ValueError("a page has an impossible size")
+        values -= 0 if 7 in page else count
+        stream.seek(page[3], os.SEEK_CUR)
+    if values:
+        raise ValueError("a column lacks values")
+
+
+def _struct(stream: IO[bytes]) -> dict[int, Any]:
+    """The numbers, lists and structs of a struct in Thrift's compact protocol."""
+    fields, number = {}, 0
+    while byte := stream.read(1)[0]:
+        number = number + (byte >> 4) if byte >> 4 else _value(stream, 4)
+        fields[number] = None if byte & 15 in (1, 2) else _value(stream, byte & 15)
+    return fields
+
+
+def _value(stream: IO[bytes], kind: int) -> Any:
+    if kind in (4, 5, 6):
+        zigzag = _varint(stream)
+        return (zigzag >> 1) ^ -(zigzag & 1)
+    if kind == 12:
+        return _struct(stream)
+    if kind in (9, 10):
+        byte = stream.read(1)[0]
+        size = _varint(stream) if byte >> 4 == 15 else byte >> 4
+        if size > _CHECKED_FOOTER:
+            raise ValueError("a list has an impossible length")
+        return [_value(stream, byte & 15) for _ in range(size)]
+    size = _varint(stream) if kind == 8 else {1: 1, 2: 1, 3: 1, 7: 8, 13: 16}[kind]
+    if size >= 2**31:
+        raise ValueError("a text has an impossible length")
+    stream.seek(size, os.SEEK_CUR)
+    return None
+
+
+def _varint(stream: IO[bytes]) -> int:
+    value = shift = 0
+    while (byte := stream.read(1)[0]) & 128 and shift < 70:
+        value, shift = value | (byte & 127) << shift, shift + 7
+    return value | byte << shift

@@ -13,10 +13,12 @@ from itertools import zip_longest
 import polars as pl
 
 from cbmframe.errors import FileError
-from cbmframe.files.body import RAGGED
-from cbmframe.files.cells import LINE, add_note
+from cbmframe.files.cells import LINE, RAGGED, add_note, trimmed
 from cbmframe.files.header import NumberedRow
-from cbmframe.tables.spelling import SPACE
+from cbmframe.tables.number_text import looks_numeric
+from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE
+
+_QUOTED_WORDS = [f'"{word}"' for word in sorted(MISSING_LABELS)]
 
 
 class OpenQuoteError(FileError):
@@ -30,12 +32,25 @@ class RowWidths:
     """The numbers of cells that a row may have.
 
     `usual` is what most rows have. With `spare`, empty cells past the header's do no harm.
+    `numeric` says of each column whether its first cells are numbers, or is None if they are empty.
     """
 
     width: int
     named: int
     usual: int
     spare: bool
+    numeric: tuple[bool | None, ...] = ()
+
+    def overflows(self, cells: list[str]) -> bool:
+        """Whether the spare cells of a long row can only be more words of its last column."""
+        found = [looks_numeric(cell) if cell else None for cell in trimmed(cells)]
+        pairs = zip(self.numeric, found, strict=False)
+        return (
+            self.width == self.named == self.usual > 2
+            and not self.numeric[-1]
+            and set(found[self.width - 1 :]) == {False}
+            and all(None in pair or pair[0] == pair[1] for pair in pairs)
+        )
 
     def fits(self, cells: list[str]) -> bool:
         """Whether each cell surely lies under its own name."""
@@ -96,7 +111,7 @@ class RowSplitter:
         """A block for each chunk of whole lines. The first chunk starts at `line`."""
         carried, unclosed = "", None
         for chunk in chunks:
-            text, carried, unclosed = carried + chunk, "", None
+            text, carried, unclosed = self._with_quotes_marked(carried + chunk), "", None
             count = text.count("\n")
             block = self._regular_block(text, count, line, shape)
             if block is None:
@@ -112,6 +127,18 @@ class RowSplitter:
             line += count
         if unclosed:
             raise FileError(str(unclosed))
+
+    def _with_quotes_marked(self, text: str) -> str:
+        """R quotes the label "NA", and not the missing value."""
+        if '"' not in text:
+            return text
+        edge = f"[^\\n\\x{ord(self.separator):02x}]"
+        for word in (
+            pl.Series([text]).str.extract_many(_QUOTED_WORDS).explode().unique().drop_nulls()
+        ):
+            pattern = f"{re.escape(word)}(?!{edge})(?<!{edge}.{{{len(word)}}})"
+            text = re.sub(pattern, f'"{QUOTED}' + word[1:].replace("\\", "\\\\"), text)
+        return text
 
     def _regular_block(
         self, text: str, count: int, line: int, shape: RowWidths
@@ -151,9 +178,13 @@ class RowSplitter:
                 continue
             if not fits and not "".join(cells[: shape.width]).strip(SPACE):
                 cells = ["?", *cells[1:]]  # not to be taken for a blank row
+            size = len(cells)
+            if not fits and size > shape.width and shape.overflows(cells):
+                size, last = -size, shape.width - 1
+                cells = [*cells[:last], self.separator.join(cells[last:])]
             kept.append(cells)
             lines.append(line)
-            ragged.append(None if fits else len(cells))
+            ragged.append(None if fits else size)
         self._note_swallowed_lines(rows, shape)
         columns = list(zip_longest(*kept, [None] * shape.width))[: shape.width]
         return pl.DataFrame(
@@ -165,7 +196,7 @@ class RowSplitter:
         )
 
     def _is_content(self, line: int, cells: list[str]) -> bool:
-        if cells and re.match("#[ #]|#$", cells[0]):
+        if cells and re.match("#[ #]|#$" if len(cells) > 1 else "#(?![0-9]|N/A)", cells[0]):
             add_note(self.notes, "Comment lines", f", such as line {line}, were skipped.")
             return False
         return bool("".join(cells).strip(SPACE))

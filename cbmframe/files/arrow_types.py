@@ -1,0 +1,122 @@
+"""Recover what polars drops from Parquet and Feather: the order of categories, and periods."""
+
+import json
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import polars as pl
+
+from cbmframe.errors import CbmError, quoted
+from cbmframe.files.options import FileOptions
+from cbmframe.files.processes import damaged, is_installed
+from cbmframe.files.typed import Declaration, TypedTable, declaration_of
+from cbmframe.tables.columns import arrow_levels, column_of
+from cbmframe.tables.frames import index_columns
+from cbmframe.tables.labels import DeclaredLevels, label_text
+
+#: Reads one column with PyArrow, a part at a time.
+ColumnParts = Callable[[str], Iterator[Any]]
+
+
+class ArrowTable(TypedTable):
+    """`metadata` is what pandas saved along with the table, if it wrote the file."""
+
+    def __init__(
+        self,
+        name: str,
+        scan: pl.LazyFrame,
+        options: FileOptions,
+        parts: ColumnParts,
+        metadata: str | bytes | None,
+        partitions: Collection[str] = (),
+    ) -> None:
+        self._readers = parts
+        self._pandas: dict[str, dict[str, Any]] = {}
+        with suppress(ValueError, LookupError, TypeError):
+            self._pandas = {
+                each["field_name"]: dict(each) for each in json.loads(metadata or "")["columns"]
+            }
+        aside = dict.fromkeys(index_columns(metadata), "the row index")
+        super().__init__(name, scan, options, dict.fromkeys(partitions, Declaration()), aside)
+
+    def declaration(self, column: str) -> Declaration:
+        if column not in self._declared:
+            try:
+                self._declared[column] = self._looked_up(column)
+            except CbmError:
+                raise
+            except Exception as error:  # PyArrow and pandas have many for damaged metadata
+                raise damaged(self.name, error) from None
+        return self._declared[column]
+
+    def _looked_up(self, column: str) -> Declaration:
+        saved, dtype = self._pandas.get(column, {}), self.types[column]
+        ordered = bool((saved.get("metadata") or {}).get("ordered"))
+        if str(saved.get("numpy_type")).startswith("period["):
+            return self._periods(column, saved["numpy_type"])
+        if dtype == pl.Enum and not saved:
+            return Declaration()
+        if dtype not in (pl.Categorical, pl.Enum) and saved.get("pandas_type") != "categorical":
+            return Declaration()
+        if not is_installed("pyarrow"):
+            return self._without_pyarrow(column, ordered)
+        import pyarrow as pa
+
+        parts = self._readers(column)
+        first = next(parts)
+        if not pa.types.is_dictionary(first.type):
+            return self._numbered(column, ordered)
+        if dtype not in (pl.Categorical, pl.Enum):
+            return declaration_of(
+                column,
+                column_of(
+                    column,
+                    pa.chunked_array(
+                        [chunk for part in chain([first], parts) for chunk in part.chunks]
+                    ),
+                ),
+            )
+        if not (saved or first.type.ordered):  # polars' own categories list nothing
+            return Declaration()
+        chunks = [
+            chunk.take([0]) for part in chain([first], parts) for chunk in part.chunks if len(chunk)
+        ]
+        return Declaration(arrow_levels(chunks))
+
+    def _distinct(self, column: str) -> list[Any]:
+        values = self._scan.select(self._stored(column).drop_nulls().unique().sort())
+        return values.collect(engine="streaming").to_series().to_list()
+
+    def _periods(self, column: str, dtype: str) -> Declaration:
+        import pandas as pd
+
+        codes = [code for code in self._distinct(column) if code != pd.NaT.value]
+        periods = pd.PeriodIndex.from_ordinals(codes, freq=dtype.removeprefix("period[")[:-1])
+        names = dict(zip(codes, map(str, periods), strict=True))
+        return Declaration(DeclaredLevels(list(names.values()), True), names, codes_count=False)
+
+    def _numbered(self, column: str, ordered: bool) -> Declaration:
+        """Parquet stores categories of numbers or dates as plain values."""
+        values = self._distinct(column)
+        declaration = Declaration(DeclaredLevels(values, False))
+        if not ordered or len(values) < 2:
+            return declaration
+        note = (
+            f"The file does not keep the order of the categories of {quoted(column)}, so they "
+            f"run from {label_text(values[0])} up to {label_text(values[-1])}. For another, give "
+            "order=."
+        )
+        return replace(declaration, note=note)
+
+    def _without_pyarrow(self, column: str, ordered: bool) -> Declaration:
+        if self.types[column] not in (pl.Categorical, pl.Enum):
+            return self._numbered(column, ordered)
+        if not ordered and self._pandas:
+            return Declaration()
+        return Declaration(
+            note=f"Any order that {self.name} gives the categories of {quoted(column)} was not "
+            "read. Install pyarrow for that, or give order=."
+        )

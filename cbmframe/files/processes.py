@@ -1,0 +1,103 @@
+"""Keep native readers from hanging or ending the user's process."""
+
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import ParamSpec, TypeVar
+
+import polars as pl
+
+from cbmframe.errors import CbmError, FileError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_SERVE = (
+    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer);"
+    "from cbmframe.files.processes import serve; serve()"
+)
+_PROBE_SECONDS = 5
+_reader: int | None = None  # the process in which polars was seen to work
+
+
+def check_threads() -> None:
+    """polars waits for ever in a forked child, if its threads were started in the parent."""
+    global _reader
+    if _reader is None and _threads_answer():
+        _reader = os.getpid()
+    if _reader != os.getpid():
+        raise FileError(
+            "Files cannot be read in a forked worker once its parent has used polars, whose "
+            "threads do not survive a fork. Use spawn, as in "
+            'multiprocessing.get_context("spawn").Pool(), or pass the workers a pandas frame.'
+        )
+
+
+def _threads_answer() -> bool:
+    workers = sys.modules.get("multiprocessing")
+    if workers is None or workers.parent_process() is None:
+        return True
+    query = pl.LazyFrame({"a": [1, 2], "b": [1, 2]}).group_by("a").sum()
+    probe = threading.Thread(target=query.collect, daemon=True)
+    probe.start()
+    probe.join(_PROBE_SECONDS)
+    return not probe.is_alive()
+
+
+def require(module: str, extra: str, what: str) -> None:
+    """Refuse a file whose reader is not installed."""
+    if not is_installed(module):
+        raise FileError(
+            f"Reading {what} needs {module}. Install it with pip install 'cbmframe[{extra}]', or "
+            "save the table as CSV."
+        )
+
+
+def is_installed(module: str) -> bool:
+    """Whether an optional library can be imported."""
+    return sys.modules[module] is not None if module in sys.modules else bool(find_spec(module))
+
+
+def damaged(name: str, cause: object) -> FileError:
+    """The refusal of a file that its reader failed on."""
+    reason = str(cause).strip().partition("\n")[0][:150].rstrip(".") or type(cause).__name__
+    return FileError(
+        f"Cannot read {name}: it is damaged or cut short ({reason}). Get a fresh copy."
+    )
+
+
+def isolated(name: str, reader: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+    """Read the file `name` in a process of its own, since damaged bytes can abort this reader."""
+    import subprocess
+
+    request = pickle.dumps(sys.path) + pickle.dumps((name, reader, args, kwargs))
+    try:
+        done = subprocess.run(
+            [sys.executable, "-P", "-c", _SERVE], input=request, capture_output=True, check=False
+        )
+    except (OSError, TypeError):  # an embedded interpreter cannot start another
+        return reader(*args, **kwargs)
+    if done.returncode or not done.stdout:
+        raise damaged(name, "its reader crashed, or ran out of memory")
+    outcome = pickle.loads(done.stdout)
+    if isinstance(outcome, CbmError):
+        raise outcome
+    return outcome
+
+
+def serve() -> None:
+    """The other side of `isolated`."""
+    answer = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # native readers print their warnings
+    name, reader, args, kwargs = pickle.load(sys.stdin.buffer)
+    try:
+        outcome = reader(*args, **kwargs)
+    except CbmError as error:
+        outcome = error
+    except Exception as error:
+        outcome = damaged(name, error)
+    with answer:
+        pickle.dump(outcome, answer)

@@ -1,0 +1,297 @@
+"""Files whose columns come with their types, and perhaps with lists of their labels."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+
+from cbmframe.arrays import Ints
+from cbmframe.errors import EmptyFileError, FileError, quoted
+from cbmframe.files.cells import LINE, TextCells
+from cbmframe.files.labels import MANY_LABELS, PROBED_ROWS, LabelCheck, count_distinct
+from cbmframe.files.numbers import SAMPLE_ROWS
+from cbmframe.files.options import FileOptions
+from cbmframe.files.table import FileTable, TextTable, without_given
+from cbmframe.tables.cleaning import of_one_type
+from cbmframe.tables.columns import Column, PolarsColumn
+from cbmframe.tables.extra_rows import extra_rows
+from cbmframe.tables.frames import Frame
+from cbmframe.tables.header import Header
+from cbmframe.tables.labels import DeclaredLevels, label_text, objects
+from cbmframe.tables.missing import MissingRule
+from cbmframe.tables.table import Table
+
+LARGE_ROWS = 2_000_000
+_LARGE_CELLS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What a file says of a column beyond its type.
+
+    `names` gives the label of each stored code, and `complete` says that all codes have one.
+    Unless `codes_count`, they mean nothing as numbers.
+    `series` replaces a column that polars cannot read as it was meant.
+    """
+
+    levels: DeclaredLevels | None = None
+    names: Mapping[object, str] = field(default_factory=dict)
+    complete: bool = True
+    codes_count: bool = True
+    series: pl.Series | None = None
+    note: str = ""
+
+
+def declaration_of(name: str, column: Column) -> Declaration:
+    """A column of pandas or Arrow in memory, as polars can hold it."""
+    if column.kind == "number":
+        return Declaration(series=pl.Series(name, column.numbers(), nan_to_null=True))
+    found = of_one_type(column.encode())
+    labels = found.labels.tolist() if found.labels.dtype.kind in "Ob" else found.labels
+    values = pl.Series(name, labels, pl.String if found.labels.dtype.kind == "O" else None)
+    series = values.gather(pl.Series(found.codes, dtype=pl.Int64).replace(-1, None))
+    listed = found.declared or found.ordered
+    return Declaration(
+        DeclaredLevels(values.to_list(), found.ordered) if listed else None, series=series
+    )
+
+
+class TypedTable(FileTable):
+    """Labels are taken as they are. Numbers stored as text follow the rules for text files."""
+
+    def __init__(
+        self,
+        name: str,
+        scan: pl.LazyFrame,
+        options: FileOptions,
+        declared: Mapping[str, Declaration] | None = None,
+        aside: Mapping[str, str] | None = None,
+    ) -> None:
+        self.name, self._options, self._declared = name, options, dict(declared or {})
+        self.aside = aside or {}
+        self._notes: list[str] = []
+        self._texts: list[TextTable] = []
+        self._scan, self._skipped = scan, np.zeros(0, np.int64)
+        with self.reading():
+            self.types = dict(scan.collect_schema())
+            self._height = scan.select(pl.len()).collect().item()
+            self.columns = tuple(self.types)
+            self._positions = {column: at for at, column in enumerate(self.columns)}
+            if not self._height or not self.columns:
+                raise EmptyFileError(f"There are no rows of data in {name}.")
+            self.rule = options.rule.for_header(Header(self.columns, forgiving=True))
+            frame = _ScannedFrame(self.columns, scan, self._height)
+            rows, self._remarks = extra_rows(Table(frame, (), self.row_name, self.rule))
+        self._skipped = np.array(rows, np.int64)
+
+    def declaration(self, column: str) -> Declaration:
+        """What the file says of a column. A format may look it up only now."""
+        return self._declared.get(column) or Declaration()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        parsed = (note for table in self._texts for note in table.notes)
+        return tuple(dict.fromkeys([*self._remarks, *self._notes, *parsed]))
+
+    def is_numeric(self, column: str) -> bool:
+        if self._is_text(column):
+            return self._as_text([column], streamed=True).is_numeric(column)
+        declared, dtype = self.declaration(column), self.types[column]
+        if declared.names:  # two named codes other than 0 and 1 are an outcome by their names
+            two = declared.complete and len(declared.names) == 2 and set(declared.names) != {0, 1}
+            return dtype.is_numeric() and declared.codes_count and not two
+        return declared.levels is None and (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null))
+
+    def is_measurement(self, column: str) -> bool:
+        if self.types[column] in (pl.Categorical, pl.Enum):
+            return False
+        declared = self.declaration(column)
+        return self.is_numeric(column) and not (declared.names and declared.complete)
+
+    def select(
+        self, numbers: Sequence[str], labels: Sequence[str], check: LabelCheck | None = None
+    ) -> pl.DataFrame | pl.LazyFrame:
+        names = list(dict.fromkeys([*numbers, *labels]))
+        large = self._height > LARGE_ROWS or self._height * len(names) > _LARGE_CELLS
+        texts = [name for name in dict.fromkeys(numbers) if self._is_text(name)]
+        typed = set(numbers) - set(texts)
+        self.levels = {}
+        with self.reading():
+            picks = [
+                self._numbers(name) if name in typed else self._labels(name)
+                for name in names
+                if name not in texts
+            ]
+            frame = self._kept(self._scan.select(picks))
+            if check is not None and self._height > MANY_LABELS:
+                plain = [name for name in labels if name not in numbers]
+                check(
+                    count_labels(self._scan, {name: self._column(name) for name in plain}),
+                    self._height,
+                )
+            if texts:
+                self._texts.append(self._as_text(texts, streamed=large))
+                parsed = self._texts[-1].select(texts, []).lazy()
+                self.styles = {**self.styles, **self._texts[-1].styles}
+                frame = pl.concat([parsed, frame], how="horizontal") if picks else parsed
+            return frame if large else frame.collect()
+
+    def _column(self, name: str) -> pl.Expr:
+        """By position where need be, since polars takes "*" and "^a$" for patterns."""
+        return pl.nth(self._positions[name]) if name[:1] in "*^" else pl.col(name)
+
+    def _stored(self, name: str) -> pl.Expr:
+        """A column without any extension type, such as pandas' periods."""
+        column = self._column(name)
+        return column.ext.storage() if hasattr(self.types[name], "ext_storage") else column
+
+    def _numbers(self, name: str) -> pl.Expr:
+        if not self.is_numeric(name):
+            raise FileError(
+                f"Column {quoted(name)} of {self.name} holds {self.types[name]} values, not "
+                "numbers. Check the formula."
+            )
+        if unit := self._options.hints.styles.get(name, "").lstrip(".,g?"):
+            raise FileError(
+                f"Column {quoted(name)} of {self.name} holds plain numbers, but earlier files "
+                f"wrote them in {unit}. Write all of them in the same unit."
+            )
+        self.styles = {**self.styles, name: self._options.hints.styles.get(name, "")}
+        if names := self.declaration(name).names:
+            code, label = next(iter(names.items()))
+            self._notes.append(
+                f"The codes of {quoted(name)} were analysed as numbers, such as "
+                f"{label_text(code)} for {quoted(label)}."
+            )
+        column = self._column(name)
+        return column if self.types[name] in (pl.Float32, pl.Float64) else column.cast(pl.Float64)
+
+    def _labels(self, name: str) -> pl.Expr:
+        declared, column = self.declaration(name), self._column(name)
+        self._notes += filter(None, [declared.note])
+        if declared.levels is not None:
+            self.levels = {**self.levels, name: declared.levels}
+        if declared.series is not None:
+            return pl.lit(declared.series).alias(name)
+        if not declared.names:
+            return column
+        given = self.rule.matches(name, objects(list(declared.names)))
+        names = [
+            None if gone else label
+            for gone, label in zip(given, declared.names.values(), strict=True)
+        ]
+        if declared.levels is not None and given.any():
+            self.levels = {
+                **self.levels,
+                name: replace(declared.levels, values=[*filter(None, names)]),
+            }
+        return self._stored(name).replace_strict(
+            list(declared.names), names, default=None, return_dtype=pl.String
+        )
+
+    def _kept(self, frame: pl.LazyFrame) -> pl.LazyFrame:
+        skipped = pl.int_range(pl.len()).is_in(self._skipped.tolist())
+        return frame.filter(~skipped) if len(self._skipped) else frame
+
+    def as_written(self) -> pl.DataFrame:
+        with self.reading():
+            return self._scan.collect()
+
+    def everything(self) -> pl.DataFrame:
+        with self.reading():
+            self._scan = self._scan.collect().lazy()
+            picks = [
+                self._labels(name)
+                for name in self.columns
+                if self.declaration(name).levels and self.declaration(name).complete
+            ]
+            frame = without_given(self._kept(self._scan.with_columns(picks)).collect(), self.rule)
+        return frame.with_columns(
+            frame[name]
+            .cast(pl.String)
+            .cast(pl.Enum(map(str, levels.values)) if levels.ordered else pl.Categorical)
+            for name, levels in self.levels.items()
+            if all(isinstance(value, str) for value in levels.values)
+        )
+
+    def row_name(self, position: int) -> str:
+        before = self._skipped - np.arange(len(self._skipped))
+        return f"row {position + 1 + before.searchsorted(position, side='right')}"
+
+    def reopened(self, rule: MissingRule) -> FileTable:
+        declared = {name: self.declaration(name) for name in self.columns}
+        rule = self.rule.joined(rule.for_header(Header(self.columns, forgiving=True)))
+        return TypedTable(
+            self.name, self._scan, replace(self._options, rule=rule), declared, self.aside
+        )
+
+    def _is_text(self, column: str) -> bool:
+        return self.types[column] == pl.String and self.declaration(column).levels is None
+
+    def _as_text(self, names: list[str], streamed: bool) -> TextTable:
+        keys = {name: str(at) for at, name in enumerate(names)}
+        picks = (self._column(name).alias(keys[name]) for name in names)
+        text = self._scan.select(picks)
+        height = self._height
+
+        def block(start: int, size: int) -> pl.DataFrame:
+            with self.reading():
+                cells = text.slice(start, size).collect()
+            cells = cells.with_columns(pl.int_range(start + 1, start + 1 + len(cells)).alias(LINE))
+            return cells.filter(~pl.col(LINE).is_in((self._skipped + 1).tolist()))
+
+        def blocks() -> Iterator[pl.DataFrame]:
+            size = max(1, LARGE_ROWS // 2 // len(names))
+            return (block(start, size) for start in range(0, height, size))
+
+        first = block(0, SAMPLE_ROWS if streamed else height)
+        cells = TextCells(
+            self.name, "row", keys, first, blocks if streamed else None, [], one_style=False
+        )
+        rule = replace(self.rule, by_column={name: self.rule.texts(name) for name in names})
+        return TextTable(cells, replace(self._options, rule=rule))
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Explain a reader's failure."""
+        try:
+            yield
+        except (
+            pl.exceptions.PolarsError,
+            pl.exceptions.PanicException,
+            OSError,
+            OverflowError,
+        ) as error:
+            raise self.explain(error) from None
+
+
+def count_labels(scan: pl.LazyFrame, columns: Mapping[str, pl.Expr]) -> dict[str, int]:
+    """The number of distinct values in those columns whose first rows hold very many."""
+
+    def count(frame: pl.LazyFrame, column: pl.Expr) -> int:
+        hashes = frame.select(column.drop_nulls().hash()).collect(engine="streaming").to_series()
+        return count_distinct([hashes])
+
+    many = {
+        name: each
+        for name, each in columns.items()
+        if count(scan.head(PROBED_ROWS), each) > MANY_LABELS
+    }
+    return {name: count(scan, column) for name, column in many.items()}
+
+
+class _ScannedFrame(Frame):
+    """A scan, whose columns are read as they are asked for."""
+
+    def column(self, position: int) -> Column:
+        return PolarsColumn(self.native.select(pl.nth(position)).collect().to_series())
+
+    def types(self) -> Sequence[Hashable]:
+        return list(map(type, self.native.collect_schema().dtypes()))
+
+    def of_rows(self, rows: Ints | slice) -> Frame:
+        assert isinstance(rows, slice)
+        part = range(self.rows)[rows]
+        return _ScannedFrame(self.names, self.native.slice(part.start, len(part)), len(part))
