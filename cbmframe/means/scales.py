@@ -1,9 +1,11 @@
 """Effects as ratios or in standard deviations, from the estimates of differences.
 
 Each is a quotient top/bottom. At a true quotient θ, top − θ·bottom has mean 0, which is Fieller's
-(1954) pivot. For a standardized effect the bottom is the SD, whose variance is Bonett's (2008).
+(1954) pivot. For a standardized effect the bottom is the SD, whose variance is Bonett's (2008),
+and whose skew calls for the noncentral t.
 """
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +19,8 @@ from cbmframe.means.laws.base import StudentPivot
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
+_MOST_SD_DF = 20_000  # beyond it the SD is as good as normal
+_LEAST_TAIL = 1e-12  # scipy's noncentral t has absolute, not relative, accuracy
 _UNCLEAR = (
     "The reference's mean is not clearly above 0 in {which}, so the ratio could be anything and "
     'is undecided. scale="difference" needs no such mean.'
@@ -48,11 +52,49 @@ class QuotientPivot(Pivot):
         return self.inner.continuous
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        return self.inner.tails(self.difference - self.statistic(effect) * self.se)
+
+    def statistic(self, effect: Floats) -> Floats:
+        """The t that the difference would need, to be as surprising as the data at this effect."""
         size = np.maximum(np.abs(effect), 1.0)  # so that a huge effect's square cannot overflow
         a, b = 1 / size, effect / size
         variance = a * a * self.top_variance - 2 * a * b * self.slope + b * b * self.noise
         t = (a * self.top - b * self.bottom) / np.sqrt(np.maximum(variance, 1e-300))
-        return self.inner.tails(self.difference - t.clip(-1e100, 1e100) * self.se)
+        return t.clip(-1e100, 1e100)
+
+
+@dataclass(frozen=True, eq=False)
+class StandardizedPivot(QuotientPivot):
+    """The noncentral t's tail, as a t on the difference's `df`. Exact for one sample.
+
+    Fieller's statistic alone misses the skew of the SD, which doubles one tail in small groups.
+    Where the difference's error is `apart` from the SD, as in pairs, it must not shrink with it.
+    """
+
+    df: Floats
+    apart: Bools
+
+    def statistic(self, effect: Floats) -> Floats:
+        t = super().statistic(effect)
+        rows = np.flatnonzero((effect != 0) & (2 * _MOST_SD_DF * self.noise > self.bottom**2))
+        if not len(rows):
+            return t
+        from scipy import stats
+
+        effect, own = np.broadcast_to(effect, t.shape)[rows].clip(-1e4, 1e4), self.take(rows)
+        sd_df = own.bottom**2 / (2 * own.noise)
+        from_sd = 1 / (1 + own.top_variance / (effect**2 * own.noise))
+        implied_sd = 1 + from_sd * (own.top / (effect * own.bottom) - 1)  # over the SD seen
+        error = np.sqrt(own.top_variance) / np.where(own.apart, implied_sd.clip(0.5, 1), 1)
+        seen, centre = own.top / error, effect * own.bottom / error
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            below = stats.nct.cdf(seen, sd_df, centre.clip(-1e4, 1e4))
+        # At an effect of 0 the SD cancels, and this gives back the difference's own t.
+        df = 1 / ((1 - from_sd) / sd_df + from_sd / own.df)
+        exact = stats.t.ppf(below.clip(_LEAST_TAIL, 1 - _LEAST_TAIL), df)
+        far = (np.minimum(below, 1 - below) < _LEAST_TAIL) & (np.abs(t[rows]) > np.abs(exact))
+        t[rows] = np.where(far | np.isnan(exact) | (np.abs(centre) > 1e4), t[rows], exact)
+        return t
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +141,7 @@ class Rescaling:
     ratio: Bools
     geometric: Bools
     standardized: Bools
+    error_apart: bool
 
     def as_differences(self) -> Hypotheses:
         """The hypotheses about differences that these are, if the bottom is as estimated."""
@@ -136,12 +179,13 @@ class Rescaling:
             if own is not None:
                 unclear[rows], unbounded[rows] = False, own.unbounded & taken
                 estimate[rows[taken]], se[rows[taken]] = own.estimate[taken], own.se[taken]
-            fields = (each[rows] for each in (differences.estimate, differences.se, *self.quotient))
+            fields = [each[rows] for each in (differences.estimate, differences.se, *self.quotient)]
+            more = [*fields, differences.df[rows], np.full(len(rows), self.error_apart)]
             fieller = QuotientPivot(inner, *fields)
             for marked, pivot in (
                 (~(is_quotient | self.geometric), inner),
                 (self.geometric, GeometricPivot(inner, unit[rows])),
-                (self.standardized, fieller),
+                (self.standardized, StandardizedPivot(inner, *more)),
                 (self.ratio & ~unclear, fieller if own is None else own.pivot),
                 (unclear, SilentPivot(np.zeros(len(rows)))),
             ):
@@ -185,7 +229,8 @@ def rescaling_of(
     for rows, find in ((ratio, _ratio), (standardized, _standardized)):
         if rows.any():
             table[:, rows] = np.array(find(estimation, sample, contrasts, differences))[:, rows]
-    return Rescaling(hypotheses, Quotient(*table), ratio, geometric, standardized)
+    apart = sample.is_paired or sample.adjustment is not None
+    return Rescaling(hypotheses, Quotient(*table), ratio, geometric, standardized, apart)
 
 
 def _ratio(
