@@ -47,12 +47,15 @@ DECISION = (
     Option("distribution", "LAW", values.by_outcome(str),
            "auto (default) or normal; or by outcome: a=normal,b=auto"),
     _ALPHA,
+    Option("alternative", "SIDE", str,
+           "two-sided (default); or higher or lower, to give all of alpha to that direction"),
     Option("beta", "P", values.number, 'bound on the chance of a false "equal" (default 0.05)'),
-    Option("variance", "KIND", str, "auto (default), welch, conservative, pooled, split or stein"),
+    Option("variance", "KIND", str,
+           "auto (default), welch, calibrated, conservative, pooled, moderated, split or stein"),
     Option("sigma", "SD", values.number_or_mapping, "a known SD, or by group or outcome: a=1,b=2"),
     Option("multiplicity", "HOW", values.weights,
-           "how comparisons share alpha and beta: equal (default), divergence, none, "
-           "or weights: 2,1,1 or a=2,b=1"),
+           "how comparisons share alpha and beta: equal (default), stepdown, fdr, "
+           "divergence, none, or weights: 2,1,1 or a=2,b=1"),
     Option("rule", "RULE", str, "joint (default) or pairwise"),
     Option("priors", "L,E,H", values.numbers,
            "prior probabilities of lower, equal and higher (default 1/3,1/3,1/3)"),

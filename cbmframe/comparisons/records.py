@@ -1,7 +1,7 @@
 """The frozen records behind results. Reports read these, and compute nothing themselves."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,9 @@ from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Guarantee, guarantee_of, promise_holds
+from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.partition import Partition, partition
-from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED
+from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED, Side
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.rule import Decisions
 from cbmframe.notes import Note
@@ -45,6 +46,10 @@ class Decided:
     def from_rows(self) -> bool:
         """Whether the outcomes are columns, rather than ready-made estimates."""
         return True
+
+    @property
+    def alternative(self) -> Side:
+        return "two-sided"
 
     def verdicts(self) -> CodedColumn:
         """One for each analysis, or for each of its terms."""
@@ -81,6 +86,22 @@ class Fit(Decided):
     def from_rows(self) -> bool:
         return self.sample is not None
 
+    @property
+    def alternative(self) -> Side:
+        return self.procedure.policy.alternative
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether each comparison's thresholds depend on how the others came out."""
+        return self.procedure.multiplicity.adjusts and self.layout.size > 1
+
+    @cached_property
+    def _bounding(self) -> Family:
+        """The family, with the shares of alpha that its intervals have."""
+        alpha = self.procedure.policy.alpha
+        share = self.procedure.multiplicity.interval_shares(self.family, self.decisions, alpha)
+        return self.family if share is self.family.share else replace(self.family, share=share)
+
     @cached_property
     def guarantee(self) -> Guarantee:
         return guarantee_of(self.family, self.procedure.multiplicity.scope)
@@ -92,14 +113,29 @@ class Fit(Decided):
     def intervals(self, rows: Ints | None = None, level: float | None = None) -> Floats:
         """The lower and upper ends, at the rule's own thresholds or at the family's `level`."""
         rows = np.arange(self.layout.size) if rows is None else rows
-        tail = None if level is None else self.family.share * (1 - level) / 2
-        return self.family.intervals(rows, tail)
+        if level is None:
+            return self._bounding.intervals(rows)
+        # The usual interval has two ends, whichever directions are claimed.
+        policy = replace(self.procedure.policy, alternative="two-sided")
+        share = self.procedure.multiplicity.interval_shares(
+            replace(self.family, policy=policy), self.decisions, 1 - level
+        )
+        return self.family.intervals(rows, share * (1 - level) / 2)
 
     @property
     def interval_level(self) -> float | None:
         """What the rule's own intervals cover at least. Given multipliers promise nothing."""
         policy = self.procedure.policy
         return None if policy.multipliers is not None else max(1 - policy.bounds()[0], 0.0)
+
+    def with_fixed_regions(self, wanted: str) -> Family:
+        """The family, or a refusal where no comparison has regions of its own."""
+        if self.is_adjusted:
+            raise CbmError(
+                'Under "stepdown" and "fdr" the thresholds depend on all the comparisons, so '
+                f'there are no {wanted} for each one. Fit with multiplicity="equal" to see those.'
+            )
+        return self.family
 
     def zones(self, rows: Ints) -> Partition:
         """The decision at every estimate that some computable comparisons might have had."""
@@ -125,7 +161,8 @@ class Fit(Decided):
     def notes(self) -> tuple[Note, ...]:
         """Those on the data and the options, then the method's, then those on the decisions."""
         found = [self._overlap(), self._withheld(), self._gradual()]
-        found += [*self._averaged(), self._per_unit()]
+        found += [*self._averaged(), self._per_unit(), self._other_way()]
+        found += [self._on_intervals(), self._could_step_down()]
         later = [note for note in found if note and (note.rows is None or note.rows.any())]
         return (*self.first_notes, *self.family.estimates.notes, *later)
 
@@ -141,6 +178,48 @@ class Fit(Decided):
             meaning = ""
         text = f"Two regions overlap in {{which}}{meaning}. {outcome}"
         return Note("advice", text, self.decisions.overlap)
+
+    def _other_way(self) -> Note | None:
+        if (barred := self.procedure.policy.barred) is None:
+            return None
+        return Note(
+            "advice",
+            f'The estimate points the other way in {{which}}. alternative="{self.alternative}" '
+            "never claims that, however large it is.",
+            (self.family.score * (barred - EQUAL) > 2) & (self.decision == UNDECIDED),
+        )
+
+    def _on_intervals(self) -> Note | None:
+        claims = np.isin(self.decision, (LOWER, HIGHER))
+        if not self.is_adjusted:
+            return None
+        if self.procedure.multiplicity.scope == "discoveries":
+            return Note(
+                "advice" if claims.any() else "background",
+                "The intervals' level is the expected share of the claims' intervals that cover "
+                "the truth, not the chance that all do.",
+            )
+        first_step = self._bounding.decide().levels[[LOWER, HIGHER]].min(axis=0)
+        if (later := claims & (first_step > self.procedure.policy.alpha)).any():
+            text = (
+                "Intervals come from the first step, so they include the null in {which}, which "
+                "later steps decided."
+            )
+            return Note("advice", text, later)
+        text = "Intervals come from the first step, so a decided row's may include the null."
+        return Note("background", text)
+
+    def _could_step_down(self) -> Note | None:
+        policy, size = self.procedure.policy, self.layout.size
+        is_default = type(self.procedure.multiplicity) is Multiplicity and policy.in_alpha_and_beta
+        if not is_default or policy.as_published or size == 1 or not self.guaranteed:
+            return None
+        if not ((self.decision == UNDECIDED) & self.family.computable).any():
+            return None
+        return Note(
+            "advice",
+            'multiplicity="stepdown" keeps the same promise, and never decides fewer rows.',
+        )
 
     def _withheld(self) -> Note | None:
         if (withheld := self.family.rule.withheld()) is None:

@@ -15,11 +15,14 @@ from cbmframe.formula.crossing import column_named, comparing
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.means.estimates import ScaleName
 from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.estimation.familywise import FamilywiseWelch
+from cbmframe.means.estimation.moderated import Moderated
 from cbmframe.means.estimation.pooled import KnownSd, Pooled
 from cbmframe.means.estimation.published import SplitSample, Stein
-from cbmframe.means.estimation.welch import ConservativeWelch, GuardedWelch, Welch
+from cbmframe.means.estimation.welch import CalibratedWelch, ConservativeWelch, GuardedWelch, Welch
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.skewed import CheckedNormal, GuardedNormal, Skewed
+from cbmframe.means.multiplicity.fdr import FalseDiscoveryRate
 from cbmframe.means.multiplicity.shares import (
     Multiplicity,
     SharesByDivergence,
@@ -27,19 +30,24 @@ from cbmframe.means.multiplicity.shares import (
     WeightedShares,
     Weights,
 )
-from cbmframe.means.policy import REGIONS, Policy, RuleName
+from cbmframe.means.multiplicity.stepdown import StepDown
+from cbmframe.means.policy import REGIONS, Policy, RuleName, Side
 from cbmframe.means.procedure import Procedure
 from cbmframe.tables.labels import label_text
 
-VarianceName: TypeAlias = Literal["auto", "welch", "conservative", "pooled", "split", "stein"]
+VarianceName: TypeAlias = Literal[
+    "auto", "welch", "calibrated", "conservative", "pooled", "moderated", "split", "stein"
+]
 DistributionName: TypeAlias = Literal["auto", "normal", "skewed"]
-MultiplicityName: TypeAlias = Literal["equal", "divergence", "none"]
+MultiplicityName: TypeAlias = Literal["equal", "stepdown", "fdr", "divergence", "none"]
 
 _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
-    "auto": lambda settings: Pooled() if _adjusts(settings) else GuardedWelch(),
+    "auto": lambda settings: Pooled() if _adjusts(settings) else _automatic_welch(settings),
     "welch": lambda _: Welch(),
+    "calibrated": lambda settings: _calibrated_welch(settings),
     "conservative": lambda _: ConservativeWelch(),
     "pooled": lambda _: Pooled(),
+    "moderated": lambda _: Moderated(),
     "split": lambda settings: SplitSample(settings.split),
     "stein": lambda settings: Stein(settings.stein_tail),
 }
@@ -50,9 +58,12 @@ _LAWS: dict[DistributionName, Law] = {
 }
 _MULTIPLICITIES: dict[MultiplicityName, Multiplicity] = {
     "equal": Multiplicity(),
+    "stepdown": StepDown(),
+    "fdr": FalseDiscoveryRate(),
     "divergence": SharesByDivergence(),
     "none": Unshared(),
 }
+_SIDES = {side: side for side in get_args(Side)} | {"greater": "higher", "less": "lower"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,6 +94,7 @@ class Settings(checks.NamedOptions):
     scale: ByOutcome[ScaleName] = "difference"
     distribution: ByOutcome[DistributionName] = "auto"
     compare: str | Sequence[str] | None = None
+    alternative: Side | Literal["greater", "less"] = "two-sided"
 
     def __post_init__(self) -> None:
         for name, value in self._checked().items():
@@ -104,6 +116,7 @@ class Settings(checks.NamedOptions):
             "distribution": by_outcome(
                 partial(checks.choice, valid=_LAWS), "distribution", self.distribution
             ),
+            "alternative": _SIDES[checks.choice("alternative", self.alternative, _SIDES)],
             "omega0": checks.positive("omega0", self.omega0),
             "priors": _priors(self.priors),
             "sigma": checks.optional(_sigma, "sigma", self.sigma),
@@ -125,6 +138,17 @@ class Settings(checks.NamedOptions):
         if len(self._replacements) > 1:
             raise OptionError(
                 f"{' and '.join(self._replacements)} each set the regions. Give only one of them."
+            )
+        if self._replacements and self.alternative != "two-sided":
+            raise OptionError(
+                f"alternative gives all of alpha to one direction, but {self._replacements[0]} "
+                "sets the regions without alpha. Leave one of them out."
+            )
+        fixed = [*self._replacements, *["as_published"] * self.as_published]
+        if fixed and _adjusts_levels(self):
+            raise OptionError(
+                f'multiplicity="{self.multiplicity}" moves the regions, which {fixed[0]} takes '
+                "from the papers. Leave one of them out."
             )
         if self.sigma is not None and self.variance != "auto":
             raise OptionError(
@@ -152,7 +176,7 @@ class Settings(checks.NamedOptions):
                     f"Only interactions are compared, so {name} must say which column it is "
                     f"for, as in {name}={ {formula.compared[0].parts[0].name: value}!r}."
                 )
-        if _adjusts(self) and (by_group or self.variance not in ("auto", "pooled")):
+        if _adjusts(self) and (by_group or self.variance not in ("auto", "pooled", "moderated")):
             option = f"{by_group[0]} by group" if by_group else f'variance="{self.variance}"'
             raise OptionError(
                 f"Adjusting for {quoted(formula.right[1].name)} fits one linear model with one "
@@ -307,6 +331,21 @@ def specification_of(settings: Settings) -> Specification:
 def _adjusts(settings: Settings) -> bool:
     formula = settings._parsed
     return formula is not None and len(formula.right) > 1 and not formula.is_factorial
+
+
+def _adjusts_levels(settings: Settings) -> bool:
+    how = settings.multiplicity
+    return isinstance(how, str) and _MULTIPLICITIES[how].adjusts
+
+
+def _automatic_welch(settings: Settings) -> Welch:
+    return _calibrated_welch(settings) if _adjusts_levels(settings) else GuardedWelch()
+
+
+def _calibrated_welch(settings: Settings) -> Welch:
+    if settings.multiplicity != "stepdown":
+        return CalibratedWelch()
+    return FamilywiseWelch(2 if settings.alternative == "two-sided" else 1)
 
 
 def _priors(value: Any) -> tuple[float, ...]:

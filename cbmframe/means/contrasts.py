@@ -1,14 +1,17 @@
 """Which combinations of group means are compared, and what their decisions say as a whole."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
 
-ContrastKind: TypeAlias = Literal["successive", "all", "control", "trend", "custom", "mean"]
+ContrastKind: TypeAlias = Literal[
+    "successive", "all", "control", "trend", "monotone", "custom", "mean"
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,12 @@ class Contrasts:
     def term_weights(self) -> Floats:
         """The weights, shaped to multiply `terms`."""
         return self.weights.T[:, None, :]
+
+    def matrix(self) -> Floats:
+        """The weights with a column for each group, up to the last that is used."""
+        matrix = np.zeros((len(self), self.groups.max() + 1))
+        np.add.at(matrix, (np.arange(len(self))[:, None], self.groups), self.weights)
+        return matrix
 
     def terms(self, by_group: Floats) -> Floats:
         """From (analysis, group) to (term, analysis, contrast), so sums are whole-array steps."""
@@ -76,6 +85,20 @@ def trend(k: int) -> Contrasts:
     return weighted("trend", ("trend",), (ranks * (k - 1) / (ranks @ ranks))[None, :])
 
 
+def monotone(labels: Sequence[str], sizes: Floats) -> Contrasts:
+    """For each i < j, groups j and above minus groups i and below, by size (Marcus, 1976)."""
+    last, first = np.triu_indices(len(labels), 1)
+    places = np.arange(len(labels))
+    early, late = (places <= last[:, None]) * sizes, (places >= first[:, None]) * sizes
+    matrix = late / late.sum(axis=1, keepdims=True) - early / early.sum(axis=1, keepdims=True)
+
+    def run(start: Any, end: Any) -> str:
+        return labels[start] if start == end else f"{labels[start]} to {labels[end]}"
+
+    names = (f"{run(j, len(labels) - 1)} vs {run(0, i)}" for i, j in zip(last, first, strict=True))
+    return weighted("monotone", tuple(names), matrix)
+
+
 def weighted(kind: ContrastKind, names: tuple[str, ...], matrix: Floats) -> Contrasts:
     """Named contrasts, from a matrix with a column for each group."""
     used = matrix != 0
@@ -100,12 +123,12 @@ def anova_verdicts(decisions: Ints, kind: ContrastKind) -> Ints:
     """A position in VERDICTS for each row of decisions, shaped (analysis, contrast)."""
     lower, higher = (decisions == LOWER).any(axis=1), (decisions == HIGHER).any(axis=1)
     settled = (decisions != UNDECIDED).all(axis=1)
-    steps, trend = kind == "successive", kind == "trend"
+    steps, trend = kind == "successive", kind in ("trend", "monotone")
     holds = [
-        (decisions == EQUAL).all(axis=1) & (kind not in ("trend", "custom")),
+        (decisions == EQUAL).all(axis=1) & (kind not in ("trend", "monotone", "custom")),
         settled & higher & ~lower & steps,
         settled & lower & ~higher & steps,
-        lower & higher & steps,
+        lower & higher & (steps or trend),
         higher & trend,
         lower & trend,
         lower | higher,

@@ -58,6 +58,11 @@ class Hypotheses:
         return bool(np.any(np.abs(self.above - self.below) > 0))
 
     @property
+    def is_of_no_difference(self) -> Bools:
+        """Where the null is 0, or 1 for a ratio."""
+        return np.asarray(self.null == np.where(self.scale == "ratio", 1.0, 0.0))
+
+    @property
     def first_null(self) -> float:
         """The null of the first comparison, which is every one's if they are uniform."""
         return float(np.ravel(self.null)[0])

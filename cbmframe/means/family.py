@@ -33,12 +33,16 @@ _STRIDE = 6
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Comparisons that are ready to be decided, each with its `share` of the error rates."""
+    """Comparisons that are ready to be decided, each with its `share` of the error rates.
+
+    `loadings` give their correlations within each analysis, where the multiplicity uses those.
+    """
 
     estimates: Estimates
     hypotheses: Hypotheses
     policy: Policy
     share: Floats
+    loadings: Floats | None = None
 
     @cached_property
     def computable(self) -> Bools:
@@ -193,7 +197,8 @@ class Family:
                     )
                 null = self.hypotheses.take(chosen).null + np.zeros(len(chosen))
                 inverted = interval_by_pivot(part, tails, estimate[ours], se[ours], null, claimed)
-                found[:, ours] = np.where(np.isinf(found[:, ours]), found[:, ours], inverted)
+                least, most = (bound + np.zeros(len(ours)) for bound in part.bounds())
+                found[:, ours] = np.where(np.isinf(found[:, ours]), [least, most], inverted)
         ends[:, known] = found
         return ends
 

@@ -14,8 +14,9 @@ from cbmframe.means.partition import decision_rates
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, Policy
 from cbmframe.notes import Note
 
-# What alpha and beta bound: any error in the family, or an error in each comparison alone.
-Scope: TypeAlias = Literal["family", "comparison"]
+# What alpha and beta bound: any error in the family, an error in each comparison alone, or the
+# expected share of errors among the decisions of one kind.
+Scope: TypeAlias = Literal["family", "comparison", "discoveries"]
 
 _MOST_AVERAGED = 128
 

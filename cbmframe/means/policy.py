@@ -5,6 +5,7 @@ from functools import cache
 from typing import Literal, TypeAlias
 
 RuleName: TypeAlias = Literal["joint", "pairwise"]
+Side: TypeAlias = Literal["two-sided", "higher", "lower"]
 
 LOWER, EQUAL, HIGHER, UNDECIDED = range(4)
 DECISIONS = ("lower", "equal", "higher", "undecided")
@@ -53,6 +54,17 @@ class Policy:
     risk: float | None = None
     losses: tuple[float, float] = (1.0, 1.0)
     multipliers: dict[str, float] | None = None
+    alternative: Side = "two-sided"
+
+    @property
+    def barred(self) -> int | None:
+        """The direction that a one-sided test never claims."""
+        return {"higher": LOWER, "lower": HIGHER}.get(self.alternative)
+
+    @property
+    def sides(self) -> int:
+        """How many directions share alpha."""
+        return 2 if self.barred is None else 1
 
     @property
     def regions(self) -> tuple[str, ...]:
@@ -71,10 +83,11 @@ class Policy:
     def unit_restriction(self, region: str) -> float:
         """The region's restriction for each unit of alpha, or of beta where it accepts equal."""
         if self.rule == "pairwise":  # pairs paper, Theorem 3.1
-            return self.priors[rivals(region)[0]] / (2 if accepts(region) == EQUAL else 4)
+            parts = 2 if accepts(region) == EQUAL else 2 * self.sides
+            return self.priors[rivals(region)[0]] / parts
         if region == "equal":  # ANOVA paper, eq. 14
             return min(self.priors[LOWER], self.priors[HIGHER])
-        return min(self.priors) / 2
+        return min(self.priors) / self.sides
 
     def restriction(self, region: str) -> float:
         """The family's bound on Σ p(H)·P(region | H) over the region's rivals H.
@@ -87,6 +100,11 @@ class Policy:
             return self.risk / len(self.regions) / self.losses[1]
         limit = self.beta if accepts(region) == EQUAL else self.alpha
         return limit * self.unit_restriction(region)
+
+    def claim_tails(self) -> float:
+        """The mass of both tails beyond a claim's threshold, had it a mirror image."""
+        alpha = self.bounds()[0]
+        return alpha if self.barred is None else min(2 * alpha, 1.0)
 
     def bounds(self) -> tuple[float, float]:
         """The bounds on the total mdFDR and FAR that the restrictions imply."""

@@ -8,6 +8,7 @@ from cbmframe.arrays import Floats
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Question
 from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.estimation.correlations import loadings_of
 from cbmframe.means.family import Family
 from cbmframe.means.laws.base import Law
 from cbmframe.means.multiplicity.shares import Multiplicity
@@ -42,11 +43,12 @@ class Procedure:
             if contrasts.breadth is not None:
                 sizes = estimates.n.reshape(-1, len(contrasts)) * contrasts.breadth
                 estimates = replace(estimates, n=sizes.ravel())
+            loadings = self._loadings(sample, contrasts, estimates)
             rescaling = rescaling_of(self.hypotheses, self.estimation, sample, contrasts, estimates)
             asked = self.hypotheses if rescaling is None else rescaling.as_differences()
             family = replace(self, hypotheses=asked).family_of_estimates(estimates, share)
             # With a minimum effect, a false "equal" is a tail event too.
-            alpha, beta = self.policy.bounds()
+            alpha, beta = self.policy.claim_tails(), self.policy.bounds()[1]
             tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
             together = 1 if self.multiplicity.scope == "comparison" else None
             question = Question(sample, contrasts, asked, tail, together)
@@ -56,4 +58,14 @@ class Procedure:
             )
             if rescaling is not None:
                 estimates = rescaling.rescaled(estimates, tail)
-        return Family(estimates, self.hypotheses, self.policy, family.share)
+        return Family(estimates, self.hypotheses, self.policy, family.share, loadings)
+
+    def _loadings(self, sample: Sample, contrasts: Contrasts, found: Estimates) -> Floats | None:
+        """The differences' correlations, where the multiplicity can use them."""
+        if not self.multiplicity.uses_correlations:
+            return None
+        # A quotient that is tested against some other value than no difference is another contrast.
+        hypotheses = self.hypotheses
+        is_quotient = (hypotheses.scale != "difference") & (hypotheses.log_unit == 0)
+        se = np.where(is_quotient & ~hypotheses.is_of_no_difference, np.nan, found.se)
+        return loadings_of(self.estimation, sample, contrasts, se)

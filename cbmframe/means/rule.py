@@ -16,6 +16,8 @@ from cbmframe.means.regions import Region, Span, regions_of
 
 R = TypeVar("R")
 
+_OUT_OF_REACH = 1e300  # finite, so that two ratios can still be subtracted
+
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
@@ -60,6 +62,7 @@ class Rule:
         given = policy.multipliers or policy.restrictions or {}
         return (
             self.model.symmetric
+            and policy.barred is None
             and policy.priors[LOWER] == policy.priors[HIGHER]
             and all(given[mirror(name)] == value for name, value in given.items())
         )
@@ -90,6 +93,9 @@ class Rule:
 
     def _solve(self, region: Region) -> Span:
         model, policy = region.laws(self.model), self.policy
+        if region.accepts == policy.barred:
+            nowhere = np.full(len(self.share), np.inf if policy.barred == HIGHER else -np.inf)
+            return nowhere, nowhere
         if policy.multipliers is None:
             error = np.log(self.share * policy.restriction(region.name))
             return region.span_for_error(model, error)
@@ -157,6 +163,8 @@ class Rule:
             level = scaled - math.log(self.policy.unit_restriction(region.name))
             np.maximum(levels[region.accepts], level, out=levels[region.accepts])
             np.maximum(ratios[region.accepts], ratio, out=ratios[region.accepts])
+        if (barred := self.policy.barred) is not None:
+            levels[barred], ratios[barred] = 0.0, _OUT_OF_REACH
         withheld = self.withheld()
         if withheld is not None and withheld.any():
             self.withhold_equal(levels, ratios, withheld)

@@ -14,7 +14,7 @@ from cbmframe.kernels.sequential.evidence import MEASURED, STEPS
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimation.base import NORMAL_ROWS
 from cbmframe.means.guarantee import Guarantee, Scope, promise_holds, typical_differences
-from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED
+from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED, Side
 from cbmframe.means.sequential.characteristics import error_rates
 from cbmframe.means.sequential.design import Obstacle
 from cbmframe.means.sequential.latest import LatestStatistics, before_any_look, latest_statistics
@@ -58,6 +58,10 @@ class Look(Decided):
     @property
     def stopped(self) -> Bools:
         return np.zeros(self.layout.size, bool) if self.study is None else self.study.stopped
+
+    @property
+    def alternative(self) -> Side:
+        return "two-sided" if self.study is None else self.study.design.policy.alternative
 
     @property
     def incomplete(self) -> bool:

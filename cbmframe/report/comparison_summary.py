@@ -7,6 +7,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.ranking import group_letters
 from cbmframe.comparisons.records import Fit
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
@@ -23,6 +24,7 @@ LEADING_ROWS = 10
 _LISTED_GROUPS = 12
 _COLUMNS_OF_WORDS = ("Decision", "Leans", "Next", "Letters")
 _MOST_GROUP_ROWS = 24
+_SHARED_LETTER = "Groups that share a letter were not found to differ"
 _UNDECIDED = "Undecided does not mean equal."
 _REFITTING = (
     " Refitting as more data arrive voids the bounds: plan a new study with sample_size(), or "
@@ -128,6 +130,11 @@ def _facts(fit: Fit, detail: bool) -> list[str]:
         same = np.ptp(hypotheses.null) == 0
         null = numbers.number(hypotheses.first_null, 8) if same else "each outcome's null"
         parts.append(f"tested against {null}")
+    if fit.is_adjusted:
+        is_rate = fit.guarantee.scope == "discoveries"
+        parts.append("false discovery rate" if is_rate else "step-down")
+    if fit.alternative != "two-sided":
+        parts.append("one-sided")
     if not detail:
         return ["; ".join(parts) + "."]
     facts = ["; ".join([*parts, rule_name(fit.procedure.policy)]) + "."]
@@ -152,11 +159,15 @@ def _groups(fit: Fit) -> list[SummaryTable]:
     }
     if sample.adjustment is not None:
         columns["Adjusted mean"] = numbers.column(means.ravel()[cells], errors)
+    caption = ""
+    if (letters := group_letters(fit)) is not None:
+        columns["Letters"], caption = list(letters.ravel()[cells]), _SHARED_LETTER
     names = [layout.group_names(*divmod(int(cell), means.shape[1])) for cell in cells]
     lines = zip(names, zip(*columns.values(), strict=True), strict=True)
     align = "l" * len(names[0]) + _alignment(columns)
     header = (*layout.group_headings(), *columns)
-    return [SummaryTable(header, tuple(labels + values for labels, values in lines), align)]
+    rows = tuple(labels + values for labels, values in lines)
+    return [SummaryTable(header, rows, align, caption)]
 
 
 def _loosely_equal(fit: Fit) -> list[str]:
@@ -257,4 +268,6 @@ def _outlook(fit: Fit, rows: Ints) -> SummaryTable:
         columns["Times the data"].append(need)
         columns["Decision"].append(DECISIONS[decision])
     caption = "If an undecided estimate stayed where it is, more data would decide it so:"
+    if fit.is_adjusted:
+        caption = f"{caption[:-1]}, or sooner:"
     return replace(comparison_table(fit.layout, rows, columns, ""), caption=caption)

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from cbmframe.arrays import Floats
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.report import numbers
@@ -89,4 +87,4 @@ def beyond_margins(hypotheses: Hypotheses) -> str:
 
 def is_default_null(hypotheses: Hypotheses) -> bool:
     """Whether the null is that of no difference."""
-    return bool(np.all(hypotheses.null == np.where(hypotheses.scale == "ratio", 1.0, 0.0)))
+    return bool(hypotheses.is_of_no_difference.all())

@@ -86,7 +86,7 @@ def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
             f"the interaction {term.name}" if term.is_interaction else f"the effect of {names[0]}"
         )
         if verdict == "undecided":
-            is_trend = any(own.kind == "trend" for own in term.own)
+            is_trend = any(own.kind in ("trend", "monotone") for own in term.own)
             what = f"{'the trend in' if is_trend else 'each named contrast of'} {term.name}"
         steps = any(len(own) > 1 and own.kind == "successive" for own in term.own)
         near = closeness(decided.hypotheses)
@@ -136,7 +136,9 @@ def _single(decided: Decided, outcome: str) -> str:
         else:
             subject = f"the difference in {outcome} ({name} {group} minus {reference})"
     if decision == UNDECIDED:
-        return f"undecided. The data do not show whether {subject} differs from {other}"
+        claim = f"is {decided.alternative} than {against}"
+        claim = f"differs from {other}" if decided.alternative == "two-sided" else claim
+        return f"undecided. The data do not show whether {subject} {claim}"
     if decision == EQUAL:
         return f"{subject} is equal to {other}, {closeness(hypotheses)}"
     return f"{subject} is {DECISIONS[decision]} than {against}"
@@ -152,12 +154,13 @@ def _anova(decided: Decided, outcome: str, means: Floats | None) -> str:
         return f"{outcome} {verdict[:-3]}es with {name}{rest}."
     if verdict == "non-monotone":
         return f"{outcome} is non-monotone in {name}: it both rises and falls."
-    if kind == "trend" and verdict != "undecided":
+    if kind in ("trend", "monotone") and verdict != "undecided":
         return f"{outcome} has a {verdict} across {name}. Single steps may still go the other way."
     if verdict == "equal":
         return _all_equal(decided, outcome)
     if verdict == "differ":
-        if kind == "all" and means is not None and is_default_null(decided.hypotheses):
+        is_plain = is_default_null(decided.hypotheses) and decided.alternative == "two-sided"
+        if kind == "all" and means is not None and is_plain:
             return f"{outcome} differs by {name}. {_extremes(decided, means)}"
         return f"{outcome} differs by {name}: {_claims(decided)}."
     if (decisions == EQUAL).all():
@@ -166,8 +169,11 @@ def _anova(decided: Decided, outcome: str, means: Floats | None) -> str:
             f"{what} of {outcome} across {name} is zero, {closeness(decided.hypotheses)}. The "
             "groups may still differ in other ways, so the overall verdict is undecided."
         )
-    if kind == "trend":
-        return f"undecided. The data do not show whether {outcome} has a trend across {name}."
+    if kind in ("trend", "monotone"):
+        trend = {"higher": "rising trend", "lower": "falling trend"}.get(
+            decided.alternative, "trend"
+        )
+        return f"undecided. The data do not show whether {outcome} has a {trend} across {name}."
     what = {"successive": "step", "all": "pair"}.get(kind, "comparison")
     found = "shown to differ" if (decisions == EQUAL).any() else "decided"
     return (

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Decided
 from cbmframe.means.guarantee import ErrorRates, Guarantee
-from cbmframe.means.policy import EQUAL
+from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER
 from cbmframe.notes import Note
 from cbmframe.report import numbers
 from cbmframe.report.effects import beyond_margins
@@ -50,10 +50,19 @@ def _bounds(guarantee: Guarantee, equal_matters: bool) -> str:
     alpha, beta = (numbers.percent(min(bound, 1.0)) for bound in guarantee.policy.bounds())
     chance = "in each comparison alone, the chance of a" if unshared else "the chance of any"
     first = f"Over all looks together, {chance}" if guarantee.sequential else chance.capitalize()
-    text = f'{first} false "lower" or "higher" is held to {alpha}'
+    barred = guarantee.policy.barred
+    claims = " or ".join(f'"{DECISIONS[each]}"' for each in (LOWER, HIGHER) if each != barred)
+    text, equal, assumes = f"{first} false {claims}", 'of a false "equal"', guarantee.assumes
+    if size > 1 and guarantee.scope == "discoveries":
+        text = f"Of the rows called {claims}, the expected share that are false"
+        equal = 'of those called "equal"'
+        assumes += ", and comparisons that are unrelated or tend to move together"
+    text += f" is held to {alpha}"
     if equal_matters or guarantee.hypotheses.has_margin.any():
-        text += f', and of a false "equal" to {beta} ({_reach(guarantee)})'
-    text += f". This assumes {guarantee.assumes}."
+        text += f", and {equal} to {beta} ({_reach(guarantee)})"
+    if barred is not None:
+        text += f'; "{DECISIONS[barred]}" is never claimed'
+    text += f". This assumes {assumes}."
     if unshared:
         text += (
             f" Nothing corrects for making {size:,} comparisons, so the chance of some error among "

@@ -7,6 +7,7 @@ import numpy as np
 
 from cbmframe import checks
 from cbmframe.arrays import CodedColumn, Column
+from cbmframe.comparisons.ranking import letter_columns
 from cbmframe.comparisons.records import DECISION_LABELS, Decided, Fit
 from cbmframe.errors import CbmError, OptionError, quoted, suggestion
 from cbmframe.means.contrasts import holds_for_all, holds_for_any
@@ -140,7 +141,8 @@ class ComparisonResult(FamilyResult[Fit]):
         The joint rule's "equal" has two boundaries. Both values are missing where a region is
         empty, and the threshold is infinite where a region has no end.
         """
-        regions, thresholds, multipliers = self._record.family.rule.boundaries()
+        rule = self._record.with_fixed_regions("multipliers").rule
+        regions, thresholds, multipliers = rule.boundaries()
         columns: dict[str, Column] = {
             "region": CodedColumn(
                 regions, np.tile(np.arange(len(regions)), self._record.layout.size)
@@ -169,6 +171,7 @@ class ComparisonResult(FamilyResult[Fit]):
 
         They follow from the effect model, taking the observed SDs as the true ones.
         """
+        self._record.with_fixed_regions("error rates")
         rates = self._record.family.spread(
             decision_rates(self._record.family.rule, self._record.family.noise_df())
         )
@@ -189,6 +192,23 @@ class ComparisonResult(FamilyResult[Fit]):
         if sample.adjustment is not None:
             columns["adjusted_mean"] = sample.compared.mean.ravel()
         return pandas_frame(self._record.layout.by_group(columns))
+
+    def letters(self) -> "pd.DataFrame":
+        """For all pairs: each `group` with its `mean` and `letters`, from the lowest mean up.
+
+        Groups that share a letter were not found to differ, which is not "equal". The highest mean
+        has "a". Means are adjusted if the analysis is, and a factorial has rows for each `term`.
+        """
+        return pandas_frame(letter_columns(self._record))
+
+    def divergences(self) -> "pd.DataFrame":
+        """Each comparison's Kullback-Leibler `divergence` of H₀ from H₊, in nats.
+
+        The larger it is, the easier the two are to tell apart.
+        """
+        family = self._record.family
+        columns = {"divergence": family.spread(family.divergences())}
+        return pandas_frame(self._record.layout.by_comparison(columns))
 
     def plot(
         self,

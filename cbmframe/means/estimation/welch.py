@@ -101,7 +101,7 @@ class GuardedWelch(Welch):
             'variance="calibrated" has more power, and so has variance="pooled" if the groups '
             "share one variance."
         )
-        return _with_least_df(estimates, df, fragile).noting(Note("correction", text, fragile))
+        return _with_least_df(estimates, df, fragile).noting(Note("background", text, fragile))
 
 
 @dataclass(frozen=True)

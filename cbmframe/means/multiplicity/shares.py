@@ -25,6 +25,9 @@ class Multiplicity:
     """Equal shares. Other ways derive from this one."""
 
     scope: ClassVar[Scope] = "family"
+    #: Whether a comparison's thresholds depend on how the others came out.
+    adjusts: ClassVar[bool] = False
+    uses_correlations: ClassVar[bool] = False
 
     def for_rows(self, weights_by_row: Callable[[Weights], Floats]) -> Self:
         """The method once the comparisons are known, with any weights in their order."""
@@ -40,6 +43,10 @@ class Multiplicity:
 
     def decide(self, family: Family) -> Decisions:
         return family.decide()
+
+    def interval_shares(self, family: Family, decisions: Decisions, alpha: float) -> Floats:
+        """The part of `alpha` that each comparison's interval may miss by."""
+        return family.share
 
     def planned_share(self, comparisons: float) -> float:
         """The share of one among so many comparisons, or a refusal to plan."""

@@ -187,7 +187,7 @@ def multipliers_of(design: StudyDesign) -> Multipliers:
     distinct, position = np.unique(in_own_units(design.rules(odds)), axis=0, return_inverse=True)
     if len(distinct) > min(_MOST_EXACT_DESIGNS, _MOST_LOOKS_SOLVED / looks):
         return Multipliers("anytime", odds, "designs")
-    if odds.max() > -math.log(_LEAST_EXACT_RESTRICTION):
+    if odds[odds < multipliers.NEVER].max() > -math.log(_LEAST_EXACT_RESTRICTION):
         return Multipliers("anytime", odds, "restrictions")
     stride = 6 // len(policy.regions)
     solved = [

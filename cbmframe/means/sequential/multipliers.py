@@ -21,6 +21,9 @@ from cbmframe.progress import track
 # simulation its errors reach about 1.05 of their bounds, where min_effect is near 0.6 SD.
 MARGIN_FOR_UNKNOWN_VARIANCE = 1.25
 
+#: The log odds of a direction that a one-sided test never claims.
+NEVER = 1e300
+
 _TOLERANCES = (3e-2, 1e-3, *[2e-6] * 12)
 _MIRROR = {"lower": "higher", "equal": "equal", "higher": "lower"}
 
@@ -28,7 +31,8 @@ _MIRROR = {"lower": "higher", "equal": "equal", "higher": "lower"}
 def anytime_odds(policy: Policy, share: Floats) -> Floats:
     """Prior over restriction, by comparison and region. A change of measure gives the bound."""
     odds = [policy.priors[accepts(name)] / policy.restriction(name) for name in policy.regions]
-    return np.log(odds) - np.log(share)[:, None]
+    barred = [accepts(name) == policy.barred for name in policy.regions]
+    return np.where(barred, NEVER, np.log(odds) - np.log(share)[:, None])
 
 
 def given_odds(policy: Policy, size: int) -> Floats:
@@ -93,9 +97,12 @@ class _Search:
                 self._floor[place] = max(math.log(priors[EQUAL] / least), 0.0)
         self._ceiling = np.maximum(anytime, self._floor)
         self.odds = self._ceiling.copy()
-        self._twins = _twins(regions, anytime, rule.prior_lower == rule.prior_higher)
+        twins = _twins(regions, anytime, rule.prior_lower == rule.prior_higher)
+        self._twins = [each for each in twins if anytime[each[0]] < NEVER]
         self._slopes = np.full(len(regions), -1.0)
-        restrictions = priors[[accepts(name) for name in regions]] / np.exp(anytime)
+        restrictions = priors[[accepts(name) for name in regions]] / np.exp(
+            np.where(anytime < NEVER, anytime, 0.0)
+        )
         schedule = schedule_of(timing)
 
         @functools.cache

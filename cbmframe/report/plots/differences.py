@@ -159,7 +159,7 @@ def _measure(fit: Fit, shown: Ints) -> _Rows:
         )
     null = 0.0 if standardised else hypotheses.first_null
     logarithmic = not standardised and wording.are_ratios(fit, rows)
-    zoned = family.estimates.is_student[rows]
+    zoned = family.estimates.is_student[rows] & (not fit.is_adjusted)
     return _Rows(
         y,
         fit.decision[rows],

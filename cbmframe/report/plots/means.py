@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Floats, Ints, Labels
+from cbmframe.comparisons.ranking import group_letters
 from cbmframe.comparisons.records import Fit
 from cbmframe.errors import OptionError
 from cbmframe.report import numbers
@@ -87,6 +88,8 @@ def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
         look: dict[str, Any] = {"yerr" if upright else "xerr": error[series]}
         handles.append(ax.errorbar(x, y, **look, **series_style(series, joined)))
         handles[-1].set_label(names[series])
+    if len(names) == 1 and len(labels) <= _MOST_TICKS and (found := group_letters(fit)) is not None:
+        _letters(ax, found[analyses[0], order], (mean + np.nan_to_num(error))[0], upright)
     if layout.group is None:
         hypotheses = fit.hypotheses.take(analyses)
         if np.all(hypotheses.scale == "difference") and not np.ptp(hypotheses.null):
@@ -95,6 +98,18 @@ def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
     if len(names) > 1:
         title = None if layout.by is None else literal(layout.by.name, 40)
         legend_below(ax, handles, 3 if max(map(len, names)) < 12 else 2, title)
+
+
+def _letters(ax: "Axes", letters: Labels, tops: Floats, upright: bool) -> None:
+    """Each group's letters, just beyond its error bar."""
+    look: dict[str, Any] = {"ha": "center", "va": "bottom"} if upright else {"va": "center"}
+    for place in np.flatnonzero(letters != ""):
+        point, offset = (
+            ((place, tops[place]), (0, 3)) if upright else ((tops[place], place), (5, 0))
+        )
+        ax.annotate(letters[place], point, offset, textcoords="offset points", **look)
+    room = 0.12 if upright else 0.1 + 0.03 * max(map(len, letters))
+    (ax.set_ymargin if upright else ax.set_xmargin)(room)
 
 
 def series_style(series: int, joined: bool) -> dict[str, Any]:

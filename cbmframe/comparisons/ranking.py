@@ -1,0 +1,111 @@
+"""Groups ranked by their means, with the letters that say which were told apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
+from cbmframe.comparisons.records import Fit
+from cbmframe.errors import CbmError
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.letters import letters_of
+from cbmframe.means.policy import HIGHER, LOWER
+from cbmframe.tables.labels import Factor, label_text, objects
+
+
+class Ranking(NamedTuple):
+    """One factor's means and letters, shaped (analysis, level). `term` is for factorials."""
+
+    term: int
+    factor: Factor
+    means: Floats
+    letters: Labels
+
+
+def no_letters(fit: Fit) -> str | None:
+    """Why a fit has no letters, if it has none."""
+    if fit.layout.group is None:
+        return "Letters say which groups differ, but this result compares no groups."
+    if not _all_pairs(fit):
+        return 'Letters need every pair of groups to be compared. Fit with contrasts="all".'
+    if fit.procedure.policy.barred is not None:
+        return "Letters need both directions to be tested. Leave alternative out."
+    if not fit.hypotheses.is_of_no_difference.all():
+        return "Letters need each pair to be tested against no difference. Leave null out."
+    return None
+
+
+def rankings(fit: Fit) -> list[Ranking]:
+    """Those of the groups, or of each factor of a factorial whose pairs were all compared."""
+    if reason := no_letters(fit):
+        raise CbmError(reason)
+    layout, cells = fit.layout, fit.group_means()[0]
+    differ = np.isin(fit.decision, (LOWER, HIGHER)).reshape(layout.analyses, -1)
+    found = []
+    for term, factor, pairs, rows in _all_pairs(fit):
+        means = cells
+        if layout.terms:
+            levels = next(own for each, own in layout.factors if each.name == factor.name)
+            means = np.transpose([cells[:, levels == at].mean(axis=1) for at in np.unique(levels)])
+        letters = _letters(means, pairs.groups, differ[:, rows])
+        found.append(Ranking(term, factor, means, letters))
+    return found
+
+
+def letter_columns(fit: Fit) -> dict[str, Column]:
+    """Every ranking as a table, from the lowest mean up. One analysis needs no labels."""
+    layout, found, start, parts = fit.layout, rankings(fit), 0, []
+    for _, factor, means, letters in found:
+        order = np.argsort(means, axis=1, kind="stable")
+        parts.append([order + start, *(np.take_along_axis(a, order, 1) for a in (means, letters))])
+        start += len(factor.labels)
+    codes, means, letters = (np.hstack(each).ravel() for each in zip(*parts, strict=True))
+    labels = found[0].factor.labels
+    if len(found) > 1:
+        texts = [label_text(label) for each in found for label in each.factor.labels]
+        labels, places = np.unique(objects(texts), return_inverse=True)
+        codes = places[codes]
+    columns: dict[str, Column] = {"group": CodedColumn(labels, codes), "mean": means}
+    columns["letters"] = CodedColumn(*np.unique(letters, return_inverse=True))
+    if layout.analyses == 1 and not layout.terms:
+        return columns
+    terms = np.repeat([each.term for each in found], [len(each.factor.labels) for each in found])
+    return layout.by_term(columns, terms)
+
+
+def group_letters(fit: Fit) -> Labels | None:
+    """Each group's letters, where they would add something to a table or plot of the means."""
+    if fit.layout.terms or len(fit.layout.contrasts) < 3 or no_letters(fit):
+        return None
+    return rankings(fit)[0].letters
+
+
+def _all_pairs(fit: Fit) -> list[tuple[int, Factor, Contrasts, slice]]:
+    layout = fit.layout
+    assert layout.group is not None
+    parts = [
+        (place, term.factors[0], term.own[0], term.rows)
+        for place, term in enumerate(layout.terms)
+        if not term.is_interaction
+    ]
+    return [
+        (place, factor, own, rows)
+        for place, factor, own, rows in (
+            parts if layout.terms else [(0, layout.group, layout.contrasts, slice(None))]
+        )
+        if own.in_pairs and 2 * len(own) == len(factor.labels) * (len(factor.labels) - 1)
+    ]
+
+
+def _letters(means: Floats, pairs: Ints, differ: Bools) -> Labels:
+    """The highest mean has "a". An empty group has no letter."""
+    letters, seen = np.full(means.shape, "", object), {}
+    for analysis, order in enumerate(np.argsort(-means, axis=1, kind="stable")):
+        order = order[np.isfinite(means[analysis, order])]
+        table = np.zeros((means.shape[1],) * 2, np.bool_)
+        table[pairs[:, 0], pairs[:, 1]] = differ[analysis]
+        table = (table | table.T)[np.ix_(order, order)]
+        if (key := table.tobytes()) not in seen:
+            seen[key] = letters_of(table)
+        letters[analysis, order] = seen[key]
+    return letters

@@ -1,0 +1,52 @@
+"""A compact letter display: groups share a letter exactly where they were not found to differ."""
+
+import string
+
+import numpy as np
+
+from cbmframe.arrays import Bools
+
+_ALPHABET = string.ascii_lowercase + string.ascii_uppercase
+
+
+def letters_of(differ: Bools) -> list[str]:
+    """Each group's letters, from a symmetric table of which differ. "a" starts at the first group.
+
+    After "Z" come "a1", "b1" and so on.
+    """
+    alike = ~differ
+    unlettered, sets = alike.copy(), []
+    for first in range(len(alike)):
+        # A group that differs from all the others is left with only itself to cover.
+        while unlettered[first].any():
+            members = _largest_set(alike, first, int(np.flatnonzero(unlettered[first])[-1]))
+            unlettered[np.ix_(members, members)] = False
+            sets.append(members)
+    texts = [""] * len(alike)
+    for number, members in enumerate(sorted(_needed(sets, len(alike)))):
+        cycle, place = divmod(number, len(_ALPHABET))
+        for group in members:
+            texts[group] += f"{_ALPHABET[place]}{cycle or ''}"
+    return texts
+
+
+def _largest_set(alike: Bools, one: int, other: int) -> list[int]:
+    """Two alike groups, with as many more as are all alike, tried onwards from the first."""
+    members = alike[one] & alike[other]
+    for group in np.roll(np.arange(len(alike)), -one):
+        if members[group]:
+            members &= alike[group]
+    return np.flatnonzero(members).tolist()
+
+
+def _needed(sets: list[list[int]], groups: int) -> list[list[int]]:
+    """The sets, less any whose pairs the others all cover."""
+    covered, kept = np.zeros((groups, groups), np.intp), []
+    for members in sets:
+        covered[np.ix_(members, members)] += 1
+    for members in sets:
+        if (covered[np.ix_(members, members)] > 1).all():
+            covered[np.ix_(members, members)] -= 1
+        else:
+            kept.append(members)
+    return kept
