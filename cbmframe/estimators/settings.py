@@ -124,7 +124,7 @@ class Settings(checks.NamedOptions):
             "split": _split(self.split),
             "stein_tail": _stein_tail(self.stein_tail),
             "multiplicity": _multiplicity(self.multiplicity),
-            "order": by_outcome(partial(checks.optional, _order), "order", self.order),
+            "order": checks.optional(_orders, "order", self.order),
             "control": by_outcome(lambda _, label: label, "control", self.control),
             "compare": checks.optional(_compare, "compare", self.compare),
             "as_published": checks.flag("as_published", self.as_published),
@@ -400,6 +400,12 @@ def _compare(name: str, value: Any) -> str | tuple[str, ...]:
     if not terms:
         raise OptionError("compare must name at least one term of the formula.")
     return terms
+
+
+def _orders(name: str, value: Any) -> tuple[Any, ...] | dict[Any, Any]:
+    # A pandas Series has items too, but is a list of groups.
+    is_by_column = isinstance(value, Mapping)
+    return checks.mapping(_order, name, value) if is_by_column else _order(name, value)
 
 
 def _order(name: str, value: Any) -> tuple[Any, ...]:

@@ -52,13 +52,28 @@ class Procedure:
             tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
             together = 1 if self.multiplicity.scope == "comparison" else None
             question = Question(sample, contrasts, asked, tail, together)
-            estimates = self.estimation.safeguard(estimates, question)
+            estimates = self.estimation.safeguard(estimates, self._jointly(question))
             estimates = self.law.apply(
                 estimates, question, np.ones(len(sample.compared.count), bool)
             )
             if rescaling is not None:
                 estimates = rescaling.rescaled(estimates, tail)
         return Family(estimates, self.hypotheses, self.policy, family.share, loadings)
+
+    def _jointly(self, question: Question) -> Question:
+        """The question with the tails at which a factorial's df need to be safe.
+
+        Estimated df fail where one noisy cell outweighs the rest. The contrasts that use that cell
+        then err together, so a familywise bound can pool their shares. The square of their number
+        comes from simulation: see tests/simulations/test_design_error_rates.py.
+        """
+        contrasts = question.contrasts
+        if contrasts.breadth is None or self.multiplicity.scope != "family":
+            return question
+        uses = np.bincount(contrasts.groups[contrasts.weights != 0])[contrasts.groups].min(axis=1)
+        tail = question.tail.reshape(-1, len(contrasts))
+        pooled = np.minimum(tail * uses**2, tail.sum(axis=1, keepdims=True)) * self.policy.sides / 2
+        return replace(question, tail=np.maximum(tail, pooled).ravel())
 
     def _loadings(self, sample: Sample, contrasts: Contrasts, found: Estimates) -> Floats | None:
         """The differences' correlations, where the multiplicity can use them."""

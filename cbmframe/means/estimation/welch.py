@@ -92,6 +92,8 @@ class GuardedWelch(Welch):
     def _choose_df(self, estimates: Estimates, question: Question, df: DfRange) -> Estimates:
         uneven = _is_tiny_and_uneven(question)
         fragile = ((question.tail < _FAR_TAIL) | uneven) & df.open
+        # A factorial's contrasts span many cells, and one cell's df would waste nearly all of them.
+        fragile &= question.contrasts.breadth is None
         estimates = _calibrated(estimates, df, df.trust(question.tail, df.open & ~fragile))
         cause = "each comparison's share of the error rates is very small"
         if uneven[fragile].all():
