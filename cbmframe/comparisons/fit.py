@@ -113,6 +113,15 @@ def _obstacle(
         if layout.group is not None:
             label, column = label_text(layout.group.labels[group]), layout.group.name
             name = f"Group {quoted(label)} of {quoted(column)}" if grouped else "The set of pairs"
+        if sample.sums is not None and sample.sums.denominator[analysis, group] >= 0:
+            if sample.sums.denominator[analysis, group] == 0:
+                return f"{name} has nothing to divide by in {outcome}."
+            if sample.observed.count[analysis, group] == 1:
+                return (
+                    f"{name} has one row, so the spread of {outcome} is unknown. For totals of "
+                    'events, add distribution="binomial" (out of trials) or distribution="poisson" '
+                    "(over an exposure). Otherwise, give a row for each unit."
+                )
         if sample.observed.count[analysis, group] == 0:
             return f"{name} has no value of {outcome}."
         if estimation.lacks_variance(sample)[analysis, group]:

@@ -9,16 +9,20 @@ import numpy as np
 from cbmframe import checks
 from cbmframe.arrays import ByGroup, Floats
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.rate_plans import planned_counts
 from cbmframe.comparisons.specification import AnovaContrasts, Specification
 from cbmframe.errors import OptionError, quoted
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.pooled import KnownSd
+from cbmframe.means.laws.discrete import NEVER_EQUAL
+from cbmframe.means.planned_counts import PlannedCounts
 from cbmframe.means.planning import (
     LARGEST_SAMPLE,
     PlannedComparison,
     characteristics,
+    smallest_count_sample,
     smallest_sample,
 )
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER
@@ -91,6 +95,13 @@ def fixed_prospects(
     effects = checked_effects(effect)
     plan, group = _plan(specification, sd, base, comparisons, n)
     _check_effects(effects, plan)
+    outcome = specification.formula.left[0].name
+    if isinstance(plan, PlannedCounts):
+        given = each_group(_size if plan.law == "binomial" else checks.scale, "n", n, group)
+        chances, error = plan.characteristics(given, effects)
+        mean = np.full(len(effects), given.mean())
+        method = "summed over tables"
+        return Prospects(effects, chances, mean, error, method, outcome, plan.hypotheses)
     sizes = each_group(_size, "n", n, group).astype(np.int64)
     if not plan.is_large_enough(sizes):
         raise OptionError(f"n of {quoted(n)} is too small to estimate the variance. Raise it.")
@@ -101,7 +112,7 @@ def fixed_prospects(
         np.full(len(effects), sizes.mean()),
         error,
         "integrated over the estimated variance" if plan.variances_vary else "exact",
-        specification.formula.left[0].name,
+        outcome,
         plan.procedure.hypotheses,
     )
 
@@ -125,7 +136,12 @@ def sample_size(
     margin = hypotheses.above if difference > 0 else hypotheses.below
     if difference == 0 or abs(difference) < margin * (1 - 1e-12):
         right = EQUAL
-    size, chance = smallest_sample(plan, effect, right, target)
+    if not isinstance(plan, PlannedCounts):
+        size, chance = smallest_sample(plan, effect, right, target)
+    elif right == EQUAL and hypotheses.min_effect is None:
+        raise OptionError(NEVER_EQUAL)
+    else:
+        size, chance = smallest_count_sample(plan, effect, right, target)
     if chance < target:
         raise OptionError(
             f'No sample of up to {LARGEST_SAMPLE:,} in a group is decided "{DECISIONS[right]}" '
@@ -156,7 +172,7 @@ def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
 
 def _plan(
     specification: Specification, sd: object, base: float | None, comparisons: float, n: object
-) -> tuple[PlannedComparison, Factor | None]:
+) -> tuple[PlannedComparison | PlannedCounts, Factor | None]:
     if specification.formula.is_factorial:
         raise OptionError(
             "A plan covers one contrast among known groups, not a factorial. Plan 'y ~ cell' with "
@@ -183,10 +199,13 @@ def _plan(
     layout = Layout(None, objects([specification.formula.left[0].name]), compared, contrast)
     procedure = specification.procedure_for(layout)
     hypotheses = procedure.hypotheses
+    if counts := planned_counts(specification, procedure, contrast, share, sd, base):
+        return counts, group
     if sd is None and sigma is None:
         if hypotheses.scale != "standardized":
             raise OptionError(
-                "A plan needs sd, the standard deviation that you expect in each group."
+                "A plan needs sd, the standard deviation that you expect in each group. "
+                "For a 0/1 outcome, give base, the reference group's rate."
             )
         sd = 1.0
     if (
@@ -202,18 +221,24 @@ def _plan(
         raise OptionError(
             "A plan for a ratio needs base, the mean that you expect in the reference group."
             if base is None
-            else "base has no part in this plan. It is the reference's mean, for a ratio of means."
+            else "base has no part in this plan. With sd, it is the reference's mean, for a ratio "
+            "of means. For a 0/1 outcome, give base alone."
         )
     base = checks.optional(checks.scale, "base", base)
     true_sd = each_group(checks.scale, "sd", sigma if sd is None else sd, group)
     return PlannedComparison(procedure, contrast, share, true_sd, sigma is None, base), group
 
 
-def _check_effects(effects: Floats, plan: PlannedComparison) -> None:
+def _check_effects(effects: Floats, plan: PlannedComparison | PlannedCounts) -> None:
     if plan.procedure.hypotheses.scale == "ratio" and effects.min() <= 0:
         raise OptionError(
             f"effect is a ratio here, so it must be above 0, not {effects.min():g}. No difference "
             "is 1, and a rise of 10% is 1.1."
+        )
+    if isinstance(plan, PlannedCounts) and (wrong := ~plan.is_possible(effects)).any():
+        raise OptionError(
+            f"An effect of {effects[wrong.argmax()]:g} is impossible here: it needs a rate under 0"
+            f"{' or over 1' * (plan.law == 'binomial')}. Write 2 points in 100 as 0.02."
         )
 
 

@@ -14,6 +14,8 @@ from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Guarantee, guarantee_of, promise_holds
+from cbmframe.means.laws.discrete import NEVER_EQUAL
+from cbmframe.means.laws.event_chances import with_event_zones
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.partition import Partition, partition
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED, Side
@@ -141,7 +143,8 @@ class Fit(Decided):
         """The decision at every estimate that some computable comparisons might have had."""
         pieces, se = partition(self.family.rule_of(rows)), self.family.estimates.se[rows]
         with np.errstate(over="ignore"):
-            return Partition(self.hypotheses.take(rows).null + se * pieces.cuts, pieces.decisions)
+            cuts = self.hypotheses.take(rows).null + se * pieces.cuts
+        return with_event_zones(self.family, rows, Partition(cuts, pieces.decisions))
 
     def group_sample(self) -> Sample:
         """The sample, or a refusal where there is none."""
@@ -155,12 +158,13 @@ class Fit(Decided):
         shown = sample.observed if sample.adjustment is None else sample.compared
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = self.procedure.estimation.errors_of_means(sample)
+            errors = self.procedure.law.errors_of_means(sample, errors)
         return shown.mean, np.where(shown.count > 0, errors, np.nan)
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
         """Those on the data and the options, then the method's, then those on the decisions."""
-        found = [self._overlap(), self._withheld(), self._gradual()]
+        found = [self._overlap(), self._withheld(), self._never_equal(), self._gradual()]
         found += [*self._averaged(), self._per_unit(), self._other_way()]
         found += [self._on_intervals(), self._could_step_down()]
         later = [note for note in found if note and (note.rows is None or note.rows.any())]
@@ -228,8 +232,14 @@ class Fit(Decided):
             "advice",
             '"Equal" is not on offer in {which}: with an effective size under '
             f"{8 * self.hypotheses.omega0:.3g}, no data could favour it even 3 to 1.",
-            self.family.spread(withheld, False) & (self.decisions.leaning == EQUAL),
+            self.family.spread(withheld, False)
+            & (self.decisions.leaning == EQUAL)
+            & ~self.family.counted,
         )
+
+    def _never_equal(self) -> Note | None:
+        rows = self.family.counted & ~self.hypotheses.has_margin & (self.decision == UNDECIDED)
+        return Note("caution", NEVER_EQUAL) if rows.any() else None
 
     def _gradual(self) -> Note | None:
         if self.layout.contrasts.kind != "successive" or len(self.layout.contrasts) < 2:

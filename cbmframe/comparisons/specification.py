@@ -150,7 +150,8 @@ class Specification:
     @property
     def request(self) -> Request:
         """What the analysis needs from the data."""
-        return self.procedure.estimation.extend(Request(self.formula, self.order, self.paired))
+        request = Request(self.formula, self.order, self.paired, success=self.options["success"])
+        return self.procedure.estimation.extend(request)
 
     def layout(
         self, outcomes: Sequence[str], group: Factor | None, by: Factor | None, notes: list[Note]

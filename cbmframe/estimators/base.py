@@ -32,8 +32,12 @@ _OPTIONS = """alpha, beta : float, default 0.05
         The scale of estimates, intervals, `null` and `min_effect`.
     null : float or mapping, default 0
         The value that counts as no difference. For ratios the default is 1.
-    distribution : {"auto", "normal"} or mapping
-        The law of the outcome. These four options may be mappings by outcome.
+    distribution : {"auto", "normal", "binomial", "poisson"} or mapping
+        The law of the outcome. ``"auto"`` is binomial for 0/1 outcomes. Binomial and Poisson
+        totals are written ``"events / trials ~ group"``. These four options may be mappings by
+        outcome.
+    success : label or mapping, optional
+        The label that counts as 1 in an outcome with two values. Yes and no need none.
     control : label, optional
         The reference group, which every other is compared with.
     compare : str or sequence, optional
@@ -160,7 +164,8 @@ class Estimator(Settings, Generic[R]):
         sd : float or sequence
             The true SD within each group, or of the paired differences. By default, `sigma`.
         base : float, optional
-            The reference group's true mean, which a ratio of means needs.
+            The reference group's true mean, which a ratio of means needs. Without `sd`, it is the
+            rate of a 0/1 outcome, or of a Poisson one.
         comparisons : int, default 1
             How many comparisons share alpha and beta.
 

@@ -21,6 +21,7 @@ from cbmframe.means.estimation.pooled import KnownSd, Pooled
 from cbmframe.means.estimation.published import SplitSample, Stein
 from cbmframe.means.estimation.welch import CalibratedWelch, ConservativeWelch, GuardedWelch, Welch
 from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.discrete import Binomial, Detected, Poisson
 from cbmframe.means.laws.skewed import CheckedNormal, GuardedNormal, Skewed
 from cbmframe.means.multiplicity.fdr import FalseDiscoveryRate
 from cbmframe.means.multiplicity.shares import (
@@ -38,7 +39,7 @@ from cbmframe.tables.labels import label_text
 VarianceName: TypeAlias = Literal[
     "auto", "welch", "calibrated", "conservative", "pooled", "moderated", "split", "stein"
 ]
-DistributionName: TypeAlias = Literal["auto", "normal", "skewed"]
+DistributionName: TypeAlias = Literal["auto", "normal", "binomial", "poisson", "skewed"]
 MultiplicityName: TypeAlias = Literal["equal", "stepdown", "fdr", "divergence", "none"]
 
 _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
@@ -52,8 +53,10 @@ _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
     "stein": lambda settings: Stein(settings.stein_tail),
 }
 _LAWS: dict[DistributionName, Law] = {
-    "auto": GuardedNormal(),
+    "auto": Detected(GuardedNormal()),
     "normal": CheckedNormal(),
+    "binomial": Binomial(GuardedNormal()),
+    "poisson": Poisson(GuardedNormal()),
     "skewed": Skewed(),
 }
 _MULTIPLICITIES: dict[MultiplicityName, Multiplicity] = {
@@ -93,6 +96,7 @@ class Settings(checks.NamedOptions):
     control: object = None
     scale: ByOutcome[ScaleName] = "difference"
     distribution: ByOutcome[DistributionName] = "auto"
+    success: object = None
     compare: str | Sequence[str] | None = None
     alternative: Side | Literal["greater", "less"] = "two-sided"
 
@@ -117,6 +121,7 @@ class Settings(checks.NamedOptions):
                 partial(checks.choice, valid=_LAWS), "distribution", self.distribution
             ),
             "alternative": _SIDES[checks.choice("alternative", self.alternative, _SIDES)],
+            "success": by_outcome(_label, "success", self.success),
             "omega0": checks.positive("omega0", self.omega0),
             "priors": _priors(self.priors),
             "sigma": checks.optional(_sigma, "sigma", self.sigma),
@@ -162,6 +167,11 @@ class Settings(checks.NamedOptions):
         if not formula.left:
             raise FormulaError(
                 f"{quoted(formula.text)} has no outcome. Put one before '~', as in 'y ~ group'."
+            )
+        if self.scale == "standardized" and any(term.quotient for term in formula.left):
+            raise OptionError(
+                'A ratio of sums has no SD of its own, so scale="standardized" cannot be used. '
+                'Use scale="ratio", or write I(a / b) for the mean of the rows\' ratios.'
             )
         by_group = self._options_by_group(formula)
         if not formula.right and self.control is not None:
@@ -359,6 +369,14 @@ def _priors(value: Any) -> tuple[float, ...]:
             "They are the probabilities of lower, equal and higher."
         )
     return priors if abs(total - 1) < 1e-15 else tuple(prior / total for prior in priors)
+
+
+def _label(name: str, value: Any) -> object:
+    if isinstance(value, list | tuple | set):
+        raise OptionError(
+            f"{name} must be one label, or a mapping by outcome, not {quoted(value)}."
+        )
+    return value
 
 
 def _sigma(name: str, value: Any) -> float | dict[Any, float]:

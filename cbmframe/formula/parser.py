@@ -18,7 +18,15 @@ from cbmframe.formula.syntax import (
     refusal,
     syntax_tree,
 )
-from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
+from cbmframe.formula.terms import (
+    OTHER_COLUMNS,
+    PER,
+    Node,
+    Term,
+    column_term,
+    column_terms,
+    columns_in,
+)
 
 __all__ = ["OTHER_COLUMNS", "Formula", "Term", "column_term", "parse_formula"]
 
@@ -179,6 +187,8 @@ class _TermReader:
             if tree.kind == "number" and tree.value in constants:
                 return constants[tree.value]
             return OTHER_COLUMNS if tree.kind == "dot" else column_term(tree.value)
+        if tree.kind == "/" and not constants:  # on the left
+            return self._quotient(tree)
         if tree.kind not in CALLS:
             raise self._refusal(tree, _fault_of_operator(tree))
         self.operations = 0
@@ -189,6 +199,16 @@ class _TermReader:
         start, end = tree.start, tree.operands[0].end
         name = node if isinstance(node, str) else " ".join(self.text[start:end].split())
         return Term(name, node, categorical)
+
+    def _quotient(self, tree: SyntaxTree) -> Term:
+        plain = all(each.kind in ("name", *CALLS) and each.kind != "C" for each in tree.operands)
+        if not plain:
+            reason = (
+                "A ratio of sums has one column on each side of '/'. Arithmetic goes inside I()"
+            )
+            raise self._refusal(tree, f"{reason}, as in I(y / 100) or 'a / I(a + b)'.")
+        top, bottom = (self._term(each, {}) for each in tree.operands)
+        return Term(f"{top.name} / {bottom.name}", (PER, top.node, bottom.node))
 
     def _node(self, tree: SyntaxTree) -> Node:
         if tree.kind == "name":

@@ -4,11 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
 from typing import Any, NamedTuple, TypeAlias
 
+from cbmframe.errors import FormulaError
+
 # A column's name, a constant, or a tuple of an operation and its operands.
 Node: TypeAlias = str | float | tuple[Any, ...]
 
 LOGARITHMS = ("log", "log2", "log10")
 FUNCTIONS = (*LOGARITHMS, "sqrt", "exp")
+# The operation of an outcome `a / b`, which divides sums and has no value in a single row.
+PER = "per"
 
 
 class Term(NamedTuple):
@@ -31,6 +35,12 @@ class Term(NamedTuple):
     def parts(self) -> "tuple[Term, ...]":
         """What it is the interaction of, or else itself."""
         return self.interaction_of or (self,)
+
+    @property
+    def quotient(self) -> tuple[Node, Node] | None:
+        """The numerator and denominator of a ratio of sums."""
+        node = self.node
+        return (node[1], node[2]) if isinstance(node, tuple) and node[0] == PER else None
 
     @property
     def column(self) -> str | None:
@@ -68,6 +78,11 @@ def evaluate(
     """Compute a tree, given an engine's columns and constants (`leaf`) and its operations."""
     if not isinstance(node, tuple):
         return leaf(node)
+    if node[0] == PER:
+        raise FormulaError(
+            "'a / b' is a ratio of sums, which only fit() of Anova or DirectionalTest can take. "
+            "For each row's own ratio, write I(a / b)."
+        )
     return operations[node[0]](*[evaluate(operand, leaf, operations) for operand in node[1:]])
 
 

@@ -16,7 +16,8 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.estimation.published import SplitSample
 from cbmframe.means.partition import partition
-from cbmframe.means.policy import DECISIONS
+from cbmframe.means.planned_counts import PlannedCounts
+from cbmframe.means.policy import DECISIONS, EQUAL
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.scales import of_logarithms
 from cbmframe.reduction.moments import Moments
@@ -183,9 +184,35 @@ def smallest_sample(
     return _first_to_reach(cache(partial(chance, plan)), target, guess)
 
 
-def _first_to_reach(chance: Callable[[int], float], target: float, guess: int) -> tuple[int, float]:
+def smallest_count_sample(
+    plan: PlannedCounts, effect: float, decision: int, target: float
+) -> tuple[int, float]:
+    """`smallest_sample` for counts, whose chance rises with the size along a sawtooth."""
+
+    def chance(n: int) -> float:
+        sizes, effects = np.full(plan.groups.max() + 1, float(n)), np.array([effect])
+        return float(plan.characteristics(sizes, effects)[0][0, decision]) if n else 0.0
+
+    # The normal law gives a first guess, and the unit in which to gallop.
+    hypotheses, (reference, rate) = plan.hypotheses, plan.rates(np.array([effect]))
+    rates = np.append(reference, rate)[-len(plan.groups) :]
+    variance = (rates * (1 - rates) if plan.law == "binomial" else rates).sum()
+    gap = abs(effect - hypotheses.first_null)
+    if decision == EQUAL:
+        gap = (hypotheses.min_effect or 0.0) - gap
+    gap *= plan.base if plan.is_ratio else 1.0
+    z = special.ndtri(target) - special.ndtri(
+        plan.share * min(plan.procedure.policy.bounds()[0], 1.0) / 2
+    )
+    guess = int(np.clip(variance * z * z / max(gap * gap, 1e-200), 1, LARGEST_SAMPLE))
+    return _first_to_reach(cache(chance), target, guess, step=guess // 16 + 1)
+
+
+def _first_to_reach(
+    chance: Callable[[int], float], target: float, guess: int, step: int = 1
+) -> tuple[int, float]:
     """Gallop from a guess, and then bisect. The chance rises with the size, up to one peak."""
-    tried, step = [guess - 1, guess], 1
+    tried = [max(guess - step, 0), guess]
     while chance(tried[-1]) < target and tried[-1] < LARGEST_SAMPLE:
         tried.append(min(tried[-1] + step, LARGEST_SAMPLE))
         step *= 2

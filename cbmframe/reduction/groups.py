@@ -1,14 +1,20 @@
 """From a user's data and a request to a sample of moments."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from cbmframe.errors import FormulaError
+from cbmframe.formula.terms import Term
+from cbmframe.reduction.answers import with_answers
 from cbmframe.reduction.records import Request, Sample
-from cbmframe.reduction.roles import assign_roles
+from cbmframe.reduction.roles import Roles, assign_roles
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
 from cbmframe.reduction.source import open_source
 from cbmframe.tables.table import Table
+
+if TYPE_CHECKING:
+    from cbmframe.reduction.lazy.table import LazyTable
 
 _NEEDS_ROWS = "Adjusting for covariates, or splitting the groups,"
 
@@ -19,6 +25,27 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     A formula with groups yields at least two, each with some value; `paired` yields exactly two.
     """
     roles, table = assign_roles(open_source(data, file_options), request.formula, request.paired)
+    roles = replace(
+        roles, outcomes=with_answers(table, roles.outcomes, request.success, whole=True)
+    )
+    if not any(term.quotient for term in roles.outcomes):
+        return _reduced(table, roles, request)
+    from cbmframe.reduction import quotients
+
+    needs_rows = roles.needs_model or roles.pair is not None or request.split is not None
+    rows = table.in_memory("A ratio of sums in such a design") if needs_rows else table
+    notes = list(rows.notes)
+
+    def reduce(outcomes: Sequence[Term]) -> Sample:
+        rows.notes[:] = notes  # each pass would repeat them
+        return _reduced(rows, replace(roles, outcomes=outcomes), request)
+
+    if needs_rows and isinstance(rows, Table):
+        return quotients.sample_of_linearised_rows(rows, roles, request.order, reduce)
+    return quotients.sample_of_quotients(roles.outcomes, reduce)
+
+
+def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
     if request.split is not None:
         return split_sample(table.in_memory(_NEEDS_ROWS), roles, request)
     if roles.needs_model:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Self
 
 from cbmframe.arrays import ByGroup, Floats, Ints
@@ -19,12 +19,14 @@ class Request:
     """What an analysis needs from a table, wherever the table is.
 
     `split` sets aside each group's first rows as a pilot: a fraction, a count, or counts by group.
+    `success` is the label that counts as 1, or a mapping of them by outcome.
     """
 
     formula: Formula
     order: Sequence[object] | None = None
     paired: str | None = None
     split: ByGroup | None = None
+    success: object = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,21 @@ class Adjustment:
 
 
 @dataclass(frozen=True, eq=False)
+class RatioSums:
+    """The totals behind outcomes `a / b`, shaped (analysis, group), and NaN for other outcomes.
+
+    The least of a, of b and of b − a show whether the rows can be counts of events.
+    """
+
+    numerator: Floats
+    denominator: Floats
+    denominator_squares: Floats
+    least_numerator: Floats
+    least_denominator: Floats
+    least_rest: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """The answer to a `Request`. An *analysis* is one outcome at one `by` label.
 
@@ -97,7 +114,7 @@ class Sample:
     `observed` describes the groups. `compared` is what is tested: the same, or the differences
     of pairs as a single group, or the adjusted means, or the rows that follow the `pilot`.
     `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest. Least squares turns
-    `regressors` into an `adjustment`.
+    `regressors` into an `adjustment`. The mean of an outcome `a / b` is the ratio of its `sums`.
     """
 
     outcomes: tuple[str, ...]
@@ -111,6 +128,7 @@ class Sample:
     pilot: Moments | None = None
     regressors: Regressors | None = None
     adjustment: Adjustment | None = None
+    sums: RatioSums | None = None
 
     @classmethod
     def of_cells(
@@ -142,6 +160,7 @@ class Sample:
             group=Factor(self.group.name, self.group.labels[::-1], ordered=False),
             observed=self.observed.pick(cells=slice(None, None, -1)),
             compared=self.compared.negated(),
+            sums=self.sums and RatioSums(*(each[:, ::-1] for each in astuple(self.sums))),
         )
 
     @property

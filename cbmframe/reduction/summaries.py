@@ -32,6 +32,11 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
             "A summary table holds one outcome. Use a formula such as 'y ~ group' or "
             "'y ~ group | gene'."
         )
+    if formula.left[0].quotient or request.success is not None:
+        raise FormulaError(
+            "A summary table holds n, mean and sd. For totals such as 'events / trials', or for "
+            "labels with success=, use fit instead of fit_summary."
+        )
     try:
         terms = source.resolve([column_term(name) for name in _COLUMNS])
         for term in terms:

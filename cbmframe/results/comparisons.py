@@ -11,8 +11,8 @@ from cbmframe.comparisons.ranking import letter_columns
 from cbmframe.comparisons.records import DECISION_LABELS, Decided, Fit
 from cbmframe.errors import CbmError, OptionError, quoted, suggestion
 from cbmframe.means.contrasts import holds_for_all, holds_for_any
-from cbmframe.means.partition import decision_rates
-from cbmframe.means.policy import DECISIONS, HYPOTHESES
+from cbmframe.means.laws.event_chances import family_rates
+from cbmframe.means.policy import DECISIONS, EQUAL, HYPOTHESES, accepts
 from cbmframe.means.rule import Decisions
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.comparison_summary import summarise
@@ -121,7 +121,7 @@ class ComparisonResult(FamilyResult[Fit]):
             "se": family.estimates.se,
             "df": family.estimates.df,
             "n": family.estimates.n,
-            "statistic": family.statistic,
+            "statistic": family.score,
         }
         return self._record.layout.by_comparison(columns | decision_columns(self._record.decisions))
 
@@ -141,8 +141,11 @@ class ComparisonResult(FamilyResult[Fit]):
         The joint rule's "equal" has two boundaries. Both values are missing where a region is
         empty, and the threshold is infinite where a region has no end.
         """
-        rule = self._record.with_fixed_regions("multipliers").rule
-        regions, thresholds, multipliers = rule.boundaries()
+        family = self._record.with_fixed_regions("multipliers")
+        regions, thresholds, multipliers = family.rule.boundaries()
+        never_equal = (family.counted & ~family.hypotheses.has_margin)[family.computable]
+        empty = np.outer([accepts(region) == EQUAL for region in regions], never_equal)
+        thresholds[empty] = multipliers[empty] = np.nan
         columns: dict[str, Column] = {
             "region": CodedColumn(
                 regions, np.tile(np.arange(len(regions)), self._record.layout.size)
@@ -169,12 +172,11 @@ class ComparisonResult(FamilyResult[Fit]):
     def error_rates(self) -> "pd.DataFrame":
         """The probability of each decision, for each comparison and each `truth`.
 
-        They follow from the effect model, taking the observed SDs as the true ones.
+        They follow from the effect model, taking the observed SDs as the true ones. For binomial
+        and Poisson counts they are summed over tables, at the reference's observed rate.
         """
         self._record.with_fixed_regions("error rates")
-        rates = self._record.family.spread(
-            decision_rates(self._record.family.rule, self._record.family.noise_df())
-        )
+        rates = self._record.family.spread(family_rates(self._record.family))
         truth = CodedColumn(DECISION_LABELS, np.tile(np.arange(3), self._record.layout.size))
         columns = {name: rates[:, d].T.ravel() for d, name in enumerate(DECISIONS)}
         return pandas_frame(
@@ -182,13 +184,19 @@ class ComparisonResult(FamilyResult[Fit]):
         )
 
     def groups(self) -> "pd.DataFrame":
-        """Each group's `n`, `mean` and `sd`, in order; with covariates, also `adjusted_mean`."""
+        """Each group's `n`, `mean` and `sd`, in order; with covariates, also `adjusted_mean`.
+
+        For `a / b`, `n` counts rows, and `mean` is the `numerator` over the `denominator`.
+        """
         sample = self._record.group_sample()
         columns: dict[str, Column] = {
             "n": sample.observed.count.ravel().astype(np.int64),
             "mean": sample.observed.mean.ravel(),
             "sd": np.sqrt(sample.observed.variance).ravel(),
         }
+        if sample.sums is not None:
+            columns["numerator"] = sample.sums.numerator.ravel()
+            columns["denominator"] = sample.sums.denominator.ravel()
         if sample.adjustment is not None:
             columns["adjusted_mean"] = sample.compared.mean.ravel()
         return pandas_frame(self._record.layout.by_group(columns))

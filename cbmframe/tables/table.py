@@ -15,7 +15,7 @@ from cbmframe.tables.columns import NUMERIC, ArrayColumn, Column, Kind, Levelled
 from cbmframe.tables.factors import coded, nearly_all_distinct, rows_by_label
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.header import Header
-from cbmframe.tables.labels import Coded, DeclaredLevels, Encoded
+from cbmframe.tables.labels import Coded, DeclaredLevels, Encoded, label_text
 from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.spelling import tidy
 
@@ -67,17 +67,28 @@ class Table:
         self._columns: dict[int, Column] = {}
         self._distinct: dict[int, Encoded | None] = {}
         self._encoded: dict[Term, Encoded] = {}
+        self._computed: dict[str, Floats] = {}
+        #: For columns of two labels, the number that each stands for.
+        self.answers: dict[str, dict[str, float]] = {}
+
+    def with_values(self, name: str, values: Floats) -> Term:
+        """A term that stands for the given number in each row."""
+        term = Term(name, ("*", f"\0{name}", 1.0))  # under a name that no column has
+        self._computed[term.columns[0]] = values
+        return term
 
     def of_rows(self, rows: Ints | slice) -> "Table":
         """Some of the rows, which keep their names."""
         places = range(self.rows)[rows] if isinstance(rows, slice) else rows
-        return Table(
+        table = Table(
             self.frame.of_rows(rows),
             self.notes,
             lambda position: self.row_name(int(places[position])),
             self.rule,
             self.levels,
         )
+        table.answers = self.answers
+        return table
 
     def head(self) -> "Table":
         """The rows that are few enough to look at in passing."""
@@ -236,6 +247,12 @@ class Table:
             raise number_text.not_finite(name, values, self.row_name(row))
 
     def _column_numbers(self, name: str) -> Labels:
+        if name in self._computed:
+            return self._computed[name]
+        if name in self.answers:
+            answers = self.encode(Term(name, name))
+            ones = [self.answers[name].get(label_text(each), np.nan) for each in answers.labels]
+            return np.append(ones, np.nan)[answers.codes]
         column = self.column(name)
         if column.kind in NUMERIC:
             values = column.numbers()

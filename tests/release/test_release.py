@@ -21,7 +21,10 @@ from release_record import frozen, record, surface
 CORRECTED: dict[str, tuple[str, list[str]]] = {
     "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*", "post_*"]),
     "formula: transforms": ("One transformed outcome is skewed.", ["post_*"]),
-    "hard data: true and false": ("Student's tails are wrong for 0/1.", ["level_*", "post_*"]),
+    **dict.fromkeys(
+        ("hard data: 0/1", "hard data: true and false"),
+        ("Student's tails broke the bound on 0/1 data.", ["df", "statistic", "level_*", "post_*"]),
+    ),
 }
 
 FACTS, WORDING, SURFACE = frozen("facts"), frozen("wording"), frozen("surface")

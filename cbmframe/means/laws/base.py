@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from cbmframe.arrays import Bools, Floats
 from cbmframe.kernels import student
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.estimates import Estimates, Pivot, Question
+from cbmframe.reduction.records import Sample
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,10 @@ class Law:
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
         """The estimates, with the pivots and notes that this law gives the marked analyses."""
         return estimates
+
+    def errors_of_means(self, sample: Sample, errors: Floats) -> Floats:
+        """The standard errors of the groups' means, where the rows' spread gives `errors`."""
+        return errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +34,11 @@ class SeveralLaws(Law):
         for law, marked in self.parts:
             estimates = law.apply(estimates, question, analyses & marked)
         return estimates
+
+    def errors_of_means(self, sample: Sample, errors: Floats) -> Floats:
+        for law, marked in self.parts:
+            errors = np.where(marked[:, None], law.errors_of_means(sample, errors), errors)
+        return errors
 
 
 @dataclass(frozen=True, eq=False)

@@ -129,7 +129,7 @@ class Tables:
         runs = lines._runs()
         left = trials[-1] - is_paired * counts[runs.line]
         columns = np.broadcast_arrays(np.minimum(runs.last, left), left, rates[:, None] / unit)
-        below = np.exp(apply(binomial.tails, 2, *(each.ravel() for each in columns))[1])
+        below = np.exp(apply(binomial.tails, 2, *(each.flatten() for each in columns))[1])
         below = below.reshape(len(rates), -1)
         mass = below - np.where(np.diff(runs.line, prepend=-1) > 0, 0.0, np.roll(below, 1, axis=1))
         chosen = runs.decision[:, None] == np.arange(len(DECISIONS))

@@ -99,7 +99,13 @@ class Query:
 
     def _digits(self, source: str, name: str) -> Any:
         given = [text.lower() for text in self.table.rule.texts(name)]
-        text = nw.col(source).cast(nw.String).str.strip_chars().str.to_lowercase()
+        text = nw.col(source).cast(nw.String).str.strip_chars()
+        if answers := self.table.answers.get(name):
+            label = self._staged(text)
+            for word, number in answers.items():
+                text = nw.when(label == word).then(nw.lit(label_text(number))).otherwise(text)
+            text = self._staged(text)
+        text = text.str.to_lowercase()
         text = text.str.replace_all("−", "-", literal=True)
         for word, number in TRUTH_WORDS.items():
             text = text.str.replace_all(f"^{word}$", label_text(number))
@@ -192,7 +198,7 @@ class Query:
             where = self.table.row_name(int(fetched.column(len(columns) - 1).numbers()[0]))
         else:
             where = _described(row, self._labels)
-        row.row_name = lambda _: where
+        row.row_name, row.answers = lambda _: where, self.table.answers
         computed = [term for term in self._labels if term.column is None]
         terms = [*self._numbers, *computed]
         large = (np.abs(row.finite_values(terms)) > LARGEST).any(axis=1)

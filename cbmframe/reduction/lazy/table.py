@@ -46,6 +46,7 @@ class LazyTable:
         self.types = schema.dtypes()
         self.rule = (rule or MissingRule()).for_header(self.header) if file is None else file.rule
         self.levels = file.levels if file else {}
+        self.answers: dict[str, dict[str, float]] = {}  # as in `Table`
         self._head: Table | None = None
         self.notes = list(file.notes) if file else []
         self.row_name: Callable[[int], str] = file.row_name if file else row_by_position
@@ -154,7 +155,9 @@ class LazyTable:
                 f"{engines.how_to_collect(self.native)}, and pass the result."
             )
         frame = PolarsFrame(self._guarded(self.native.collect))
-        return Table(frame, self.notes, self.row_name, self.rule, self.levels)
+        table = Table(frame, self.notes, self.row_name, self.rule, self.levels)
+        table.answers = self.answers
+        return table
 
     def fetch(self, frame: Any) -> Table:
         """Run a query whose result is small."""

@@ -1,0 +1,363 @@
+"""The binomial and Poisson laws: which outcomes follow them, and their counts in each group."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats
+from cbmframe.errors import DataError, OptionError, quoted
+from cbmframe.means.estimates import Estimates, Question
+from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.events import EventLaw, EventPivot
+from cbmframe.means.laws.skewness import normal_quantile
+from cbmframe.notes import Note
+from cbmframe.reduction.records import Sample
+
+NEVER_EQUAL = (
+    'Rates are never "equal" without min_effect. Set it to the smallest difference that matters, '
+    'such as 0.01, or "10%" for a lift.'
+)
+WIDE_MARGIN = (
+    "min_effect is wider than the whole range of a 0/1 outcome in {which}, so "
+    '"equal" would say nothing. Give that outcome its own, as in min_effect={"name": 0.01}.'
+)
+_DETECTED = "The outcome is 0 or 1 in {which}, so binomial tails replace Student's."
+_ADJUSTED = (
+    "Exact {law} tails cannot allow for {terms}, so the rows are compared as measurements, "
+    "with a guard against their skew."
+)
+_OVERDISPERSED = (
+    "Rows vary more than {law} counts do in {{which}}, up to {most:.2g} times in variance, so "
+    "the errors are widened."
+)
+_NOT_THE_LAW = (
+    "Rows vary more than {law} counts can in {{which}}, up to {most:.2g} times in variance. The "
+    "errors were widened, but that law does not hold. Leave distribution out, and give a row for "
+    "each independent unit."
+)
+_LOOKS_BINARY = (
+    'These means and SDs could be those of a 0/1 outcome. If they are, add distribution="binomial".'
+)
+
+# Normal scores from which rows are taken to vary too much: all together, or one group's alone.
+_POOLED_GATE, _OWN_GATE = 1.28, 2.33
+# How often counts that follow their law may be said not to, and the least excess worth saying.
+_FALSE_ALARMS, _LEAST_EXCESS = 0.005, 1.1
+
+
+class _Counts(NamedTuple):
+    """Shaped (analysis, group). `variation` is the rows' variance over the law's, on `df`.
+
+    `spread` is the law's variance of the events.
+    """
+
+    events: Floats
+    sizes: Floats
+    spread: Floats
+    variation: Floats
+    df: Floats
+
+
+@dataclass(frozen=True)
+class Counted(Law):
+    """Counts of events. Where least squares adjusts the means, the law is `otherwise`."""
+
+    otherwise: Law
+
+    name: ClassVar[EventLaw]
+
+    def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        sample = question.sample
+        self._check(sample, analyses)
+        exact = analyses & _has_exact_tails(sample)
+        if (rest := analyses & ~exact).any():
+            terms = "pairs of totals" if sample.is_paired else "covariates, clusters or weights"
+            text = _ADJUSTED.format(law=_TITLES[self.name], terms=terms)
+            estimates = self.otherwise.apply(estimates, question, rest).noting(
+                Note("caution", text)
+            )
+        if exact.any():
+            estimates = _with_pivot(estimates, question, exact, self.name)
+        return estimates.noting(_wide_margins(question, analyses & (self.name == "binomial")))
+
+    def errors_of_means(self, sample: Sample, errors: Floats) -> Floats:
+        counts = _counts(sample, self.name)
+        events, sizes, factor = (
+            each.reshape(-1, 1) for each in (*counts[:2], _dispersion(counts)[0])
+        )
+        own = replace(EventPivot.of(events, sizes, self.name), dispersion=factor).point()[1]
+        return np.where(_has_exact_tails(sample)[:, None], own.reshape(errors.shape), errors)
+
+    def _check(self, sample: Sample, analyses: Bools) -> None:
+        fits = _are_totals(sample, self.name) | (~_is_quotient(sample) & self._fits(sample))
+        if (faulty := analyses & ~fits).any():
+            analysis = int(faulty.argmax())
+            outcome = sample.outcomes[analysis % len(sample.outcomes)]
+            if sample.sums is None and _is_summary(sample):
+                raise DataError(
+                    f'With distribution="{self.name}", n × mean must be a whole number of events, '
+                    "and any sd must be one that such counts can have. If the figures are rounded, "
+                    "give the totals to fit(), as in 'events / n ~ group'."
+                )
+            raise _not_events(outcome, self.name, bool(_is_quotient(sample)[analysis]))
+
+    def _fits(self, sample: Sample) -> Bools:
+        """The analyses whose rows this law could have given."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Binomial(Counted):
+    """Each row is one trial, or holds the totals of several."""
+
+    name: ClassVar[EventLaw] = "binomial"
+
+    def _fits(self, sample: Sample) -> Bools:
+        return _is_binary(sample, reported=True)
+
+
+@dataclass(frozen=True)
+class Poisson(Counted):
+    """Each row counts the events of one unit, or those of its exposure."""
+
+    name: ClassVar[EventLaw] = "poisson"
+
+    def _fits(self, sample: Sample) -> Bools:
+        cells = sample.observed
+        fits = (cells.mean >= 0) & ~(cells.least < 0)
+        fits &= ~(cells.least % 1 > 0) & ~(cells.greatest % 1 > 0)
+        if sample.adjustment is None:
+            fits &= _is_whole(cells.count * cells.mean, np.where(np.isnan(cells.least), 0.05, 0.0))
+        return np.asarray((fits | (cells.count == 0)).all(axis=1))
+
+
+@dataclass(frozen=True)
+class Detected(Law):
+    """Binomial for outcomes of 0 and 1, and `otherwise` for the rest."""
+
+    otherwise: Law
+
+    def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        binary = analyses & _looks_binomial(question)
+        if not binary.any():
+            if question.sample.group is not None and _is_rounded_binary(question.sample):
+                estimates = estimates.noting(Note("caution", _LOOKS_BINARY))
+            return self.otherwise.apply(estimates, question, analyses)
+        exact = binary & _has_exact_tails(question.sample)
+        if (rest := analyses & ~exact).any():
+            estimates = self.otherwise.apply(estimates, question, rest)
+        if exact.any():
+            estimates = _with_pivot(estimates, question, exact, "binomial")
+        note = Note("correction", _DETECTED, exact.repeat(len(question.contrasts)))
+        return estimates.noting(note, _wide_margins(question, binary))
+
+
+_TITLES = {"binomial": "binomial", "poisson": "Poisson"}
+
+
+def _not_events(outcome: str, law: EventLaw, is_quotient: bool) -> DataError:
+    """The refusal of values that the law cannot give."""
+    wanted = {
+        ("binomial", False): "0 or 1 in every row. For totals, write 'events / trials ~ group'",
+        ("binomial", True): "whole numbers, with events from 0 up to the trials in every row",
+        ("poisson", False): "a whole number of 0 or more in every row. For a rate, write "
+        "'events / exposure ~ group'",
+        ("poisson", True): "a whole number of 0 or more over an exposure of 0 or more in every row",
+    }[law, is_quotient]
+    return DataError(
+        f'With distribution="{law}", {quoted(outcome)} must be {wanted}. If it is a measurement, '
+        "leave distribution out."
+    )
+
+
+def _is_quotient(sample: Sample) -> Bools:
+    if sample.sums is None:
+        return np.zeros(len(sample.observed.count), np.bool_)
+    return ~np.isnan(sample.sums.denominator[:, 0])
+
+
+def _has_exact_tails(sample: Sample) -> Bools:
+    return ~(_is_quotient(sample) & sample.is_paired) & (sample.adjustment is None)
+
+
+def _is_whole(values: Floats, slack: Floats | float = 0.0) -> Bools:
+    return np.abs(values - values.round()) <= 1e-6 + 1e-11 * np.abs(values) + slack
+
+
+def _are_totals(sample: Sample, law: EventLaw) -> Bools:
+    if (sums := sample.sums) is None:
+        return _is_quotient(sample)
+    fits = (sums.least_numerator >= 0) & (sums.least_denominator >= 0)
+    if law == "binomial":
+        fits &= sums.least_rest >= 0
+    if sample.adjustment is None:
+        fits &= _is_whole(sums.numerator) & (_is_whole(sums.denominator) | (law == "poisson"))
+    return _is_quotient(sample) & (fits | (sample.observed.count == 0)).all(axis=1)
+
+
+def _is_binary(sample: Sample, *, reported: bool) -> Bools:
+    """Values from 0 to 1 with the most variance that their mean allows can only be 0 and 1.
+
+    A summary has no extremes, and the figures in one that is `reported` may have been rounded.
+    """
+    cells = sample.observed
+    with np.errstate(invalid="ignore"):
+        summary = np.isnan(cells.least)
+        fits = summary | (np.isin(cells.least, (0, 1)) & np.isin(cells.greatest, (0, 1)))
+        if sample.adjustment is None and (fits | (cells.count == 0)).all(axis=1).any():
+            events, rounded = cells.count * cells.mean, summary & reported
+            most = events * (1 - cells.mean)
+            fits &= np.abs(cells.squares - most) <= 1e-9 + np.where(rounded, 0.25, 1e-7) * most
+            fits &= _is_whole(events, np.where(rounded, 0.05, 0.0))
+    return np.asarray((fits | (cells.count == 0)).all(axis=1))
+
+
+def _is_rounded_binary(sample: Sample) -> bool:
+    is_summary = bool(sample.outcomes) and sample.sums is None and _is_summary(sample)
+    return is_summary and bool(_is_binary(sample, reported=True).all())
+
+
+def _is_summary(sample: Sample) -> bool:
+    return bool(np.isnan(sample.observed.least).all())
+
+
+def _looks_binomial(question: Question) -> Bools:
+    sample = question.sample
+    binary = _is_binary(sample, reported=False) & ~_is_quotient(sample) & bool(sample.outcomes)
+    if not binary.any():
+        return binary
+    # A constant shows nothing of its law, unless the outcome is 0/1 at every label after '|'.
+    always = binary.reshape(-1, len(sample.outcomes)).all(axis=0)
+    mean = np.nan_to_num(sample.observed.mean, nan=0.5)
+    varies = (mean > 0).any(axis=1) & (mean < 1).any(axis=1)
+    binary &= varies | np.resize(always, len(binary))
+    if sample.group is None:
+        # Against 0, a change that happens to show no −1 would be claimed from a single 1.
+        binary &= (question.hypotheses.null > 0) & (question.hypotheses.null < 1)
+    return binary
+
+
+def _wide_margins(question: Question, analyses: Bools) -> Note:
+    hypotheses, weights = question.hypotheses, question.contrasts.weights
+    least, most = np.minimum(weights, 0).sum(axis=1), np.maximum(weights, 0).sum(axis=1)
+    rows = analyses.repeat(len(weights))
+    least = np.resize(least - question.sample.is_paired, len(rows))
+    wide = (hypotheses.low <= least) & (hypotheses.high >= np.resize(most, len(rows)))
+    return Note("caution", WIDE_MARGIN, rows & wide)
+
+
+def _counts(sample: Sample, law: EventLaw) -> _Counts:
+    cells, is_quotient = sample.observed, _is_quotient(sample)[:, None]
+    events, sizes, squares, size_squares = (
+        cells.count * cells.mean,
+        cells.count,
+        cells.squares,
+        cells.count,
+    )
+    if (sums := sample.sums) is not None:
+        events = np.where(is_quotient, sums.numerator, events)
+        sizes = np.where(is_quotient, sums.denominator, sizes)
+        size_squares = np.where(is_quotient, sums.denominator_squares, size_squares)
+        squares = squares * (sizes / cells.count) ** 2
+    events, sizes = events.round(), sizes.round() if law == "binomial" else sizes
+    unit = events / sizes
+    if law == "binomial":
+        unit *= (sizes - events) / (sizes - 1)
+    variation = squares / (unit * (sizes - size_squares / sizes))
+    df = sizes**2 / size_squares - 1
+    if sample.is_paired and law == "poisson":  # given a pair's sum, its gap has that variance
+        variation = np.tile(sample.compared.variance / unit.sum(axis=1, keepdims=True), 2)
+        df = df / 2
+    known = np.isfinite(variation) & (cells.count > 1) & (is_quotient | (law == "poisson"))
+    return _Counts(events, sizes, *np.where(known, [unit * sizes, variation, df], 0.0))
+
+
+def _excess(variation: Floats, df: Floats) -> Floats:
+    """The normal score of a chi-square over its df (Wilson and Hilferty, 1931); NaN at no df."""
+    return (np.cbrt(variation) - 1 + 2 / (9 * df)) * np.sqrt(4.5 * df)
+
+
+def _dispersion(counts: _Counts) -> tuple[Floats, Floats]:
+    """The factor on each group's variance, and its df: 1 and ∞ where the law is not in doubt."""
+    total = counts.df.sum(axis=1, keepdims=True)
+    pooled = (counts.variation * counts.df).sum(axis=1, keepdims=True) / total
+    stands_out = (_excess(counts.variation, counts.df) > _OWN_GATE) & (counts.variation > pooled)
+    doubted = (_excess(pooled, total) > _POOLED_GATE) | stands_out.any(axis=1, keepdims=True)
+    # A group that happens to look quiet is no safer for it.
+    factor = np.maximum(np.maximum(counts.variation, pooled), 1.0)
+    return np.where(doubted, factor, 1.0), np.where(doubted, np.maximum(total, 1.0), np.inf)
+
+
+def _refutes_law(counts: _Counts, analyses: Bools) -> Bools:
+    """The analyses whose rows vary too much, beyond chance among so many."""
+    variation, df, rows, spread = (
+        np.hstack([each, each.sum(axis=1, keepdims=True)])
+        for each in (counts.variation * counts.df, counts.df, counts.df + 1, counts.spread)
+    )
+    # Sparse counts skew the statistic as fewer df would.
+    stretch = 1 + rows / (2 * spread)
+    score = _excess(1 + (variation / df - 1) * stretch, df / stretch**2)
+    alarms = _FALSE_ALARMS / analyses.sum()
+    limits = np.full(df.shape[1], normal_quantile(alarms / 2 / df.shape[1]))
+    limits[-1] = normal_quantile(alarms)
+    return np.asarray(((score > limits) & (variation > _LEAST_EXCESS * df)).any(axis=1))
+
+
+def _pivot(question: Question, law: EventLaw) -> EventPivot:
+    """The pivot of every comparison, whether or not its analysis follows the law."""
+    sample, groups, weights = question.sample, question.contrasts.groups, question.contrasts.weights
+    if sample.is_paired:
+        groups, weights = np.array([[0, 1]]), np.array([[-1.0, 1.0]])
+    order = weights.argsort(axis=1, kind="stable")
+    groups, weights = np.take_along_axis(groups, order, 1), np.take_along_axis(weights, order, 1)
+    counts = _counts(sample, law)
+    factor, df = _dispersion(counts)
+    events, sizes, factor = (
+        each[:, groups].reshape(-1, groups.shape[1]) for each in (*counts[:2], factor)
+    )
+    both = np.full(len(events), np.nan)
+    if sample.is_paired and law == "binomial":
+        gaps = sample.compared
+        discordant = (gaps.squares + gaps.count * gaps.mean**2).ravel().round()
+        both = (events.sum(axis=1) - discordant) / 2
+    weights = np.tile(weights, (len(df), 1))
+    return EventPivot(events, sizes, weights, both, factor, df.repeat(len(groups)), law)
+
+
+def _with_pivot(
+    estimates: Estimates, question: Question, analyses: Bools, law: EventLaw
+) -> Estimates:
+    pivot = _pivot(question, law)
+    marked = analyses.repeat(len(question.contrasts))
+    rows = np.flatnonzero(marked & (pivot.sizes > 0).all(axis=1))
+    pivot = pivot.take(rows)
+    _check_null(np.broadcast_to(question.hypotheses.null, marked.shape)[rows], pivot)
+    size = pivot.effective_size()
+    if (breadth := question.contrasts.breadth) is not None:
+        size = size * breadth[rows % len(breadth)]
+    estimates = estimates.replacing(rows, pivot, *pivot.point(), pivot.df, size)
+    title, widened = _TITLES[law], np.zeros(len(marked), np.bool_)
+    widened[rows] = np.isfinite(pivot.df)
+    if analyses.all():
+        assumes = "independent trials" if law == "binomial" else "independent Poisson counts"
+        if widened.any():
+            assumes = "independent rows"
+        estimates = replace(estimates, basis=f"{title} tails", assumes=assumes)
+    if not widened.any():
+        return estimates
+    refuted = widened & _refutes_law(_counts(question.sample, law), analyses).repeat(
+        len(question.contrasts)
+    )
+    words = {"law": title, "most": pivot.dispersion.max()}
+    return estimates.noting(
+        Note("correction", _OVERDISPERSED.format(**words), widened & ~refuted),
+        Note("breach", _NOT_THE_LAW.format(**words), refuted),
+    )
+
+
+def _check_null(null: Floats, pivot: EventPivot) -> None:
+    least, most = pivot.bounds()
+    if pivot.events.shape[1] == 1 and (wrong := (null < least) | (null > most)).any():
+        span = "from 0 to 1" if pivot.law == "binomial" else "of 0 or more"
+        raise OptionError(f"null must be a rate {span} here, not {null[wrong.argmax()]:g}.")

@@ -1,0 +1,161 @@
+"""Outcomes written `a / b`: each group's sum of a over its sum of b.
+
+Such a ratio R varies as the mean of R + (a − R·b)/b̄ does (the delta method), so its moments are
+those of that linearised value. They come from two reductions of ordinary terms, on any engine.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.terms import Node, Term
+from cbmframe.reduction.moments import EPSILON, Moments
+from cbmframe.reduction.records import RatioSums, Sample
+from cbmframe.reduction.roles import Roles
+from cbmframe.reduction.rows import cell_codes, rows_of_table
+from cbmframe.tables.table import Table
+
+# Reduces these outcomes, with every other role as it is.
+Reduce = Callable[[Sequence[Term]], Sample]
+
+
+def parts_of(term: Term) -> tuple[Term, Term]:
+    """A quotient's numerator and denominator, each missing wherever the other is."""
+    assert term.quotient is not None
+    top, bottom = term.quotient
+    return _weighted(term, top, bottom, 0.0), _weighted(term, bottom, top, 0.0)
+
+
+def _weighted(term: Term, first: Node, second: Node, weight: float) -> Term:
+    # A sum would have its rounding measured too, which these terms have no use for.
+    if weight == 0:
+        return Term(term.name, ("*", first, ("**", ("abs", second), 0.0)))
+    return Term(term.name, ("-", first, ("*", weight, second)))
+
+
+def _outcomes(cells: Moments, width: int) -> Callable[[Sequence[int]], Moments]:
+    """Picks outcomes, as moments shaped (by, outcome, group)."""
+    shaped = Moments.combined(lambda field: field.reshape(-1, width, field.shape[1]), cells)
+    return lambda places: Moments.combined(lambda field: field[:, list(places)], shaped)
+
+
+class _FirstPass:
+    """The moments of the numerators and denominators, beside those of the other outcomes."""
+
+    def __init__(self, outcomes: Sequence[Term], reduce: Reduce) -> None:
+        self.outcomes = outcomes
+        self.places = [at for at, term in enumerate(outcomes) if term.quotient]
+        self.quotients = [outcomes[at] for at in self.places]
+        parts = [parts_of(term) for term in self.quotients]
+        terms = [parts_of(term)[0] if term.quotient else term for term in outcomes]
+        terms += [bottom for _, bottom in parts]
+        terms += [
+            _weighted(t, b.node, a.node, 1.0)
+            for t, (a, b) in zip(self.quotients, parts, strict=True)
+        ]
+        self.sample = reduce(terms)
+        pick, count, extra = _outcomes(self.sample.observed, len(terms)), len(outcomes), len(parts)
+        self.every, self.top = pick(range(count)), pick(self.places)
+        self.bottom, self.rest = (
+            pick(range(count + i * extra, count + (i + 1) * extra)) for i in (0, 1)
+        )
+        self.size = self.bottom.centre + self.bottom.shift
+        if (negative := (self.size < 0).any(axis=(0, 2))).any() or not (
+            positive := (self.size > 0).any(axis=(0, 2))
+        ).all():
+            name = self.quotients[int((negative if negative.any() else ~positive).argmax())].name
+            raise DataError(
+                f"The denominator of {quoted(name)} must add up to more than 0 in each group."
+            )
+        with np.errstate(all="ignore"):
+            self.ratio = np.where(
+                self.size > 0, (self.top.centre + self.top.shift) / self.size, 0.0
+            )
+
+    def among_all(self, values: Floats, others: Floats | float) -> Floats:
+        """The quotients' values in their places among the outcomes, as (analysis, group)."""
+        whole = np.array(np.broadcast_to(others, self.every.count.shape))
+        whole[:, self.places] = values
+        return whole.reshape(-1, whole.shape[2])
+
+    def sums(self) -> RatioSums:
+        count, bottom = self.top.count, self.bottom
+        columns = (
+            count * (self.top.centre + self.top.shift),
+            count * self.size,
+            bottom.squares + count * self.size**2,
+            self.top.least,
+            bottom.least,
+            self.rest.least,
+        )
+        return RatioSums(*(self.among_all(each, np.nan) for each in columns))
+
+
+def sample_of_quotients(outcomes: Sequence[Term], reduce: Reduce) -> Sample:
+    """The sample of independent groups, from moments alone.
+
+    The sums of squares and of cubes of a − s·b are polynomials in s whose leading terms are b's.
+    So three values of s, which span the groups' ratios, give them at each group's own.
+    """
+    first = _FirstPass(outcomes, reduce)
+    ratios = first.ratio.transpose(1, 0, 2).reshape(len(first.places), -1)
+    farthest = ratios[np.arange(len(ratios)), np.abs(ratios).argmax(axis=1)]
+    step = np.where(farthest == 0, 1.0, farthest) / 2
+    terms = [
+        _weighted(term, parts_of(term)[0].node, parts_of(term)[1].node, multiple * each)
+        for multiple in (1, 2)
+        for term, each in zip(first.quotients, step.tolist(), strict=True)
+    ]
+    pick, extra = _outcomes(reduce(terms).observed, len(terms)), len(step)
+    nodes = first.top, pick(range(extra)), pick(range(extra, 2 * extra))
+    u = first.ratio / step[:, None]
+    lagrange = (u - 1) * (u - 2) / 2, u * (2 - u), u * (u - 1) / 2
+    pieces = np.array([weight * node.squares for weight, node in zip(lagrange, nodes, strict=True)])
+    squares = pieces.sum(axis=0)
+    squares[squares <= 1e3 * EPSILON * (np.abs(pieces).sum(axis=0) + first.top.squares)] = 0.0
+    with np.errstate(all="ignore"):
+        # In units of the linearised value's own cubed spread, so that nothing overflows.
+        def cubes(cells: Moments, scale: Floats | float = 1.0) -> Floats:
+            return cells.skewness * np.sign(scale) * (cells.squares * scale**2 / squares) ** 1.5
+
+        skewness = sum(weight * cubes(node) for weight, node in zip(lagrange, nodes, strict=True))
+        skewness -= u * (u - 1) * (u - 2) * cubes(first.bottom, step[:, None])
+        count = np.where(first.size > 0, first.top.count, 0.0)
+        squares = np.where(count > 0, squares / first.size**2, 0.0)
+    unseen = np.full(count.shape, np.nan)
+    linearised = Moments(
+        first.top.rows,
+        count,
+        first.ratio,
+        0 * count,
+        squares,
+        np.sqrt(squares / np.maximum(count, 1)),
+        np.where(squares > 0, skewness, 0.0),
+        unseen,
+        unseen,
+    )
+    cells = Moments.combined(first.among_all, linearised, first.every)
+    names = tuple(term.name for term in outcomes)
+    return replace(first.sample, outcomes=names, observed=cells, compared=cells, sums=first.sums())
+
+
+def sample_of_linearised_rows(
+    table: Table, roles: Roles, order: Sequence[object] | None, reduce: Reduce
+) -> Sample:
+    """The sample where single rows matter, as they do to pairs, covariates and clusters."""
+    first = _FirstPass(roles.outcomes, reduce)
+    parts = [part for term in first.quotients for part in parts_of(term)]
+    rows = rows_of_table(table, replace(roles, outcomes=parts), order, terms=parts)
+    cells = cell_codes(rows.by, rows.group, table.rows)
+    terms = list(roles.outcomes)
+    for i, place in enumerate(first.places):
+        ratio, size = (
+            each[:, i].ravel()[np.maximum(cells, 0)] for each in (first.ratio, first.size)
+        )
+        top, bottom = rows.values[2 * i : 2 * i + 2]
+        values = ratio + (top - ratio * bottom) / np.where(size > 0, size, np.nan)
+        terms[place] = table.with_values(terms[place].name, values)
+    return replace(reduce(terms), sums=first.sums())
