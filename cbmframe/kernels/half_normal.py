@@ -6,6 +6,8 @@ freedom. Throughout, x = t/√(1 + τ²).
 
 import math
 
+import numpy as np
+
 from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.special import (
@@ -18,33 +20,43 @@ from cbmframe.kernels.special import (
     log_t_sf,
     log_t_within,
     t_peak,
+    within_series,
 )
 
 _STEP = 0.18
 _FIRST_NODE = -3.24
-_SHRINK = math.exp(-_STEP)
+_PULLS = np.exp(-_FIRST_NODE - _STEP * np.arange(200))
+_NODES = np.exp(-_PULLS) / _PULLS
+_WEIGHTS = _NODES * (1 + _PULLS)
 
 
 @subroutine
-def _wedge_series(t: float, tau: float, df: float) -> float:
-    """The wedge's mass as a power series in t. It alternates, so it suits small t only."""
+def _wedge_series(t: float, tau: float, df: float, peak: float) -> tuple[float, float]:
+    """The wedge's mass as a power series in t. It alternates, so it suits small t only.
+
+    It comes with `within_series`, which costs next to nothing in the same loop.
+    """
     sine = 1 / math.sqrt(1 + tau * tau)
     cosine, inverse = tau * sine, 1 / df
     square = t * t / (1 + t * t * inverse)
-    even, odd = 1.0, math.sqrt(square) * math.pi * t_peak(df)
+    even, odd = 1.0, math.sqrt(square) * math.pi * peak
     # ∫ cosᵏ over the wedge's angle, for the latest even and odd k.
-    even_moment, odd_moment = math.atan2(1.0, tau), sine
+    even_moment, odd_moment = math.atan(1 / tau) if tau > 0.0 else math.pi / 2, sine
     edge, total, k = cosine * sine, even_moment - odd * odd_moment, 0.0
-    while even > 1e-14:
+    term, within = 1.0, 1.0
+    while even > 1e-15:
         first, second, third = 1 / (k + 1), 1 / (k + 2), 1 / (k + 3)
         even *= square * (1 + k * inverse) * first
-        odd *= square * (1 + (k + 1) * inverse) * second
+        growth = square * (1 + (k + 1) * inverse)
+        odd *= growth * second
+        term *= growth * third
+        within += term
         even_moment = (edge + (k + 1) * even_moment) * second
         odd_moment = (edge * cosine + (k + 2) * odd_moment) * third
         total += even * even_moment - odd * odd_moment
         edge *= cosine * cosine
         k += 2.0
-    return total
+    return total, 2 * t * within
 
 
 @subroutine
@@ -55,22 +67,24 @@ def _wedge_quadrature(t: float, tau: float, df: float) -> float:
     square = t * t / (1 + t * t / df)
     half_way = 1 / (1 + square / 2)
     scale = half_way / (cosine + math.sqrt(cosine * cosine + half_way))
-    total, pull = 0.0, math.exp(-_FIRST_NODE)
-    for _ in range(200):
-        v = scale * math.exp(-pull) / pull
+    total = 0.0
+    for node in range(len(_NODES)):
+        v = scale * float(_NODES[node])
         q = v * (2 * cosine + v)
-        term = math.exp(log_decay(square * q, df, 0.0)) / (1 + q) * v * (1 + pull)
+        term = math.exp(log_decay(square * q, df, 0.0)) / (1 + q) * float(_WEIGHTS[node])
         total += term
         if term < 1e-12 * total:
             break
-        pull *= _SHRINK
-    return total * _STEP * sine
+    return total * scale * _STEP * sine
 
 
 @subroutine
 def log_far_tail(t: float, tau: float, df: float) -> float:
     """log P(T > t | H₋) for t ≥ 0: twice the mass of (Z, W) in a wedge with its apex at t."""
-    mass = _wedge_series(t, tau, df) if is_central(t, df) else _wedge_quadrature(t, tau, df)
+    if is_central(t, df):
+        mass = _wedge_series(t, tau, df, t_peak(df))[0]
+    else:
+        mass = _wedge_quadrature(t, tau, df)
     return math.log(mass / math.pi) + log_decay(t * t, df, 0.0)
 
 
@@ -79,16 +93,38 @@ def log_ratios(t: float, tau: float, df: float) -> tuple[float, float]:
     """The logarithms of f₋(t)/f₀(t) and f₊(t)/f₀(t)."""
     spread = 1 + tau * tau
     z = abs(t) * tau * math.sqrt((1 + 1 / df) / (spread + t * t / df))
-    both = LOG_2 - math.log(spread) / 2 - log_decay(z * z, df + 1, 0.0)
-    against = log_t_sf(z, df + 1)
-    weak, strong = both + against, both + log_complement(against)
+    decay = log_decay(z * z, df + 1, 0.0)
+    both = -math.log(spread) / 2 - decay
+    if is_central(z, df + 1):
+        density = t_peak(df + 1) * math.exp(decay) / math.sqrt(1 + z * z / (df + 1))
+        within = within_series(z, df + 1) * density
+        weak, strong = both + math.log(1 - within), both + math.log(1 + within)
+    else:
+        against = log_t_sf(z, df + 1)
+        weak, strong = both + LOG_2 + against, both + LOG_2 + log_complement(against)
     return (weak, strong) if t > 0.0 else (strong, weak) if t < 0.0 else (weak, weak)
+
+
+@subroutine
+def _central_tails(t: float, tau: float, df: float) -> tuple[float, float, float, float]:
+    """The four tails where all come from series, which share most of their work."""
+    peak, x = t_peak(df), t / math.sqrt(1 + tau * tau)
+    wedge, series = _wedge_series(t, tau, df, peak)
+    decay = math.exp(log_decay(t * t, df, 0.0))
+    null = (1 - series * peak * decay / math.sqrt(1 + t * t / df)) / 2
+    far = wedge / math.pi * decay
+    within = within_series(x, df) * peak * math.exp(log_decay(x * x, df, 1.0))
+    log_within = math.log(within) if within > 0.0 else -math.inf
+    return math.log(null), math.log(far), math.log(within + far), log_within
 
 
 @kernel
 def tails(size: Floats, tau: Floats, df: Floats, out: Floats) -> None:
     """The rows of `Tails` at each |t|."""
     for i in range(len(size)):
+        if is_central(size[i], df[i]):
+            out[0, i], out[1, i], out[2, i], out[3, i] = _central_tails(size[i], tau[i], df[i])
+            continue
         far = log_far_tail(size[i], tau[i], df[i])
         within = log_t_within(size[i] / math.sqrt(1 + tau[i] * tau[i]), df[i])
         out[0, i] = log_t_sf(size[i], df[i])

@@ -47,6 +47,13 @@ _GAMMA_SERIES = (
 
 
 @subroutine
+def log1p(x: float) -> float:
+    """log(1 + x) for finite x, by Kahan's correction. The C library's takes twice as long."""
+    rounded = 1 + x
+    return math.log(rounded) + (x - (rounded - 1)) / rounded
+
+
+@subroutine
 def log_add(a: float, b: float) -> float:
     """log(eᵃ + eᵇ)."""
     high, low = (a, b) if a > b else (b, a)
@@ -106,7 +113,7 @@ def t_peak(df: float) -> float:
 @subroutine
 def log_decay(square: float, df: float, extra: float) -> float:
     """log (1 + square/df)^(−(df + extra)/2), which tends to −square/2."""
-    return -square / 2 if df == math.inf else -(df + extra) / 2 * math.log1p(square / df)
+    return -square / 2 if df == math.inf else -(df + extra) / 2 * log1p(min(square / df, 1e308))
 
 
 @subroutine
@@ -159,8 +166,8 @@ def is_central(t: float, df: float) -> bool:
 
 
 @subroutine
-def _t_within(t: float, df: float) -> float:
-    """P(|T| < t) for a central t ≥ 0, from the positive series of DLMF 8.17.8."""
+def within_series(t: float, df: float) -> float:
+    """P(|T| < t) over the density there, for a central t ≥ 0: the series of DLMF 8.17.8."""
     inverse = 1 / df
     square = t * t / (1 + t * t * inverse)
     term, total, k = 1.0, 1.0, 1.0
@@ -168,7 +175,12 @@ def _t_within(t: float, df: float) -> float:
         term *= square * (1 + k * inverse) / (k + 2)
         total += term
         k += 2.0
-    return 2 * t * total * t_peak(df) * math.exp(log_decay(t * t, df, 1.0))
+    return 2 * t * total
+
+
+@subroutine
+def _t_within(t: float, df: float) -> float:
+    return within_series(t, df) * t_peak(df) * math.exp(log_decay(t * t, df, 1.0))
 
 
 @subroutine

@@ -58,6 +58,21 @@ class StatisticEvidence(NamedTuple):
         return self.tails.within
 
 
+class OutwardEvidence(NamedTuple):
+    """The same for a t that lies in the direction asked about, which needs no complements."""
+
+    tails: Tails
+
+    def under_null(self, direction: float) -> Floats:
+        return self.tails.null_beyond
+
+    def under_far(self, direction: float) -> Floats:
+        return self.tails.far_beyond
+
+    def within(self) -> Floats:
+        return self.tails.within
+
+
 class MarginEvidence(NamedTuple):
     """Both tails at the null, and at each margin the one that points back towards it."""
 

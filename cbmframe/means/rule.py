@@ -10,7 +10,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.means.effects import EffectModel, Evidence
+from cbmframe.means.effects import EffectModel, Evidence, OutwardEvidence
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy, mirror
 from cbmframe.means.regions import Region, Span, regions_of
 
@@ -170,6 +170,23 @@ class Rule:
             self.withhold_equal(levels, ratios, withheld)
         return levels, ratios
 
+    def _attained_by_symmetry(self, t: Floats) -> tuple[Floats, Floats]:
+        """`attained` for the joint rule, in half the steps. The far direction's level is 1."""
+        policy, size, log_share = self.policy, np.abs(t), np.log(self.share)
+        _, equal, higher = self.regions
+        evidence = OutwardEvidence(self.model.tails(size))
+        levels, ratios = np.empty((2, 3, len(t)))
+        for region in (equal, higher):
+            scaled = region.error(self.model, size, evidence) - log_share
+            levels[region.accepts] = scaled - math.log(policy.unit_restriction(region.name))
+            ratios[region.accepts] = scaled - math.log(policy.restriction(region.name))
+        for table in (levels, ratios):
+            table[LOWER] = table[HIGHER] + _OUT_OF_REACH * (t > 0)
+            table[HIGHER] += _OUT_OF_REACH * (t < 0)
+        if (withheld := self.withheld()) is not None and withheld.any():
+            self.withhold_equal(levels, ratios, withheld)
+        return levels, ratios
+
     def withhold_equal(self, levels: Floats, ratios: Floats, rows: Bools) -> None:
         """Raise the log levels of "equal" to where no beta below 1 would accept it."""
         for table, least in ((levels, 0.0), (ratios, -math.log(self.policy.beta))):
@@ -210,14 +227,17 @@ class Rule:
 
     def decide(self, t: Floats) -> Decisions:
         """Decide every comparison from its statistic."""
-        size = len(t)
+        size, policy = len(t), self.policy
+        is_symmetric = self.mirrored and policy.rule == "joint" and policy.in_alpha_and_beta
         decision, leaning = np.empty((2, size), np.int8)
         overlap = np.empty(size, np.bool_)
         levels, posteriors = np.empty((2, 3, size))
 
         def work(rule: Rule, rows: slice) -> None:
             bounded = np.minimum(np.maximum(t[rows], -LARGEST_STATISTIC), LARGEST_STATISTIC)
-            log_levels, ratios = rule.attained(bounded)
+            is_plain = is_symmetric and rule.model.for_equal() is rule.model
+            attained = rule._attained_by_symmetry if is_plain else rule.attained
+            log_levels, ratios = attained(bounded)
             decision[rows], leaning[rows], overlap[rows] = rule.choose(ratios)
             np.exp(np.minimum(log_levels, 0.0), out=levels[:, rows])
             posteriors[:, rows] = rule.posteriors(bounded)
