@@ -25,8 +25,8 @@ _ALPHA = Option("alpha", "P", values.number, "bound on the chance of a false cla
 
 ANOVA = (
     Option("contrasts", "KIND", values.contrasts,
-           "auto (default), successive, all, control, trend, by column: dose=trend, or named "
-           'weights: "drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1"'),
+           "auto (default), successive, all, control, trend, monotone, by column: dose=trend, or "
+           'named weights: "drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1"'),
 )
 DIRECTIONAL = (
     Option("paired", "COLUMN", str, "the column that identifies pairs"),

@@ -28,7 +28,8 @@ _EXAMPLES = 3
 def fit_sample(specification: Specification, sample: Sample) -> Fit:
     """Decide every comparison among a sample's groups."""
     notes = list(notes_of("reading", sample.notes))
-    layout = specification.layout(sample.outcomes, sample.group, sample.by, notes)
+    count = sample.observed.count
+    layout = specification.layout(sample.outcomes, sample.group, sample.by, notes, count)
     if sample.is_paired and layout.contrasts.weights[0, layout.contrasts.groups[0].argmax()] < 0:
         return fit_sample(specification, sample.with_pairs_reversed())
     check_comparisons(layout.size, "Use fewer groups, outcomes or '|' labels.")

@@ -254,6 +254,12 @@ def _first_contrast(
     labels = specification.order or list(
         {label_text(key): key for each in named if isinstance(each, Mapping) for key in each}
     )
+    if kind == "monotone":
+        raise OptionError(
+            'A plan covers one contrast, and contrasts="monotone" makes several. Plan the one that '
+            'you expect to be largest, as in contrasts={"rise": {"low": -1, "high": 1}}, and pass '
+            "the size of the family as comparisons."
+        )
     if kind == "trend" and specification.order is None:
         raise OptionError("A plan for a trend needs the groups. List them with order=.")
     name = specification.formula.right[0].name

@@ -14,7 +14,7 @@ from cbmframe.comparisons.terms import factorial_contrasts
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import Term
-from cbmframe.limits import check_comparisons
+from cbmframe.limits import check_cells, check_comparisons
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
@@ -27,7 +27,7 @@ from cbmframe.reduction.records import Request
 from cbmframe.tables.by_group import by_group, positions
 from cbmframe.tables.labels import Factor, find_labels, label_text, match_label, objects
 
-ContrastName: TypeAlias = Literal["auto", "successive", "all", "control", "trend"]
+ContrastName: TypeAlias = Literal["auto", "successive", "all", "control", "trend", "monotone"]
 NamedContrasts: TypeAlias = Mapping[str, Mapping[Any, float]]
 
 
@@ -105,12 +105,32 @@ class AnovaContrasts(ContrastChoice):
                 f"{quoted(group.name)} ({listed(map(label_text, group.labels))}). List them from "
                 "first to last with order=."
             )
+        if kind == "monotone":
+            check_cells(analyses * k**3 // 20, 'Use contrasts="trend" for so many groups.')
+            return _monotone(group, np.ones(k))
         return make.trend(k) if kind == "trend" else make.successive(k)
 
     def among_levels(self, factor: Factor, notes: list[Note]) -> Contrasts:
         # Two levels have one difference, whatever kind was asked of all the factors.
         is_pair = len(factor.labels) == 2 and isinstance(self.kind, str)
         return (replace(self, kind="auto") if is_pair else self).among(factor, 1, notes)
+
+
+def _monotone(factor: Factor, sizes: Floats) -> Contrasts:
+    return make.monotone(list(map(label_text, factor.labels)), sizes)
+
+
+def _by_size(
+    contrasts: Contrasts, factor: Factor, count: Floats | None, notes: list[Note]
+) -> Contrasts:
+    """Monotone contrasts weighted by the rows of each level, which are shaped (analysis, level)."""
+    if contrasts.kind != "monotone" or count is None:
+        return contrasts
+    sizes = np.maximum(count.sum(axis=0), 1)
+    if not np.allclose(count, np.outer(count.sum(axis=1), sizes / sizes.sum())):
+        text = f"Each {factor.name} is weighted by its size in all the analyses together."
+        notes.append(Note("reading", text))
+    return _monotone(factor, sizes)
 
 
 def _custom(contrasts: NamedContrasts, group: Factor) -> Contrasts:
@@ -154,14 +174,21 @@ class Specification:
         return self.procedure.estimation.extend(request)
 
     def layout(
-        self, outcomes: Sequence[str], group: Factor | None, by: Factor | None, notes: list[Note]
+        self,
+        outcomes: Sequence[str],
+        group: Factor | None,
+        by: Factor | None,
+        notes: list[Note],
+        count: Floats | None = None,
     ) -> Layout:
-        """The comparisons that these labels give."""
+        """The comparisons that these labels give. `count` holds each analysis's group sizes."""
         analyses = len(outcomes) * (1 if by is None else len(by.labels))
         cells = cells_of(group)
         if cells is None:
             self._check_chosen([] if group is None else [group.name])
             contrasts = self.contrasts.among(group, analyses, notes)
+            if group is not None:
+                contrasts = _by_size(contrasts, group, count, notes)
             return Layout(by, objects(outcomes), group, contrasts)
         places = sorted({place for term in cells.crossing.compared for place in term.factors})
         factors = {place: cells.factors[place] for place in places}
@@ -170,6 +197,11 @@ class Specification:
             place: self.factor_contrasts[factor.name].among_levels(factor, notes)
             for place, factor in factors.items()
         }
+        for place, factor in factors.items():
+            if count is not None and own[place].kind == "monotone":
+                levels = np.moveaxis(count.reshape(analyses, *cells.shape), 1 + place, 1)
+                sizes = levels.reshape(analyses, len(factor.labels), -1).sum(axis=2)
+                own[place] = _by_size(own[place], factor, sizes, notes)
         return Layout(by, objects(outcomes), cells, *factorial_contrasts(cells, own, analyses))
 
     def _check_chosen(self, compared: list[str]) -> None:

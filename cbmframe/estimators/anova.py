@@ -27,7 +27,8 @@ class Anova(Estimator[AnovaResult]):
     formula : str
         Such as ``"y ~ group"``, ``"y ~ group + block"``, ``"y ~ a * b"`` or ``"y ~ group | gene"``.
     contrasts : str or mapping, default "auto"
-        ``"successive"``, ``"all"``, ``"control"``, ``"trend"``, or named weights such as
+        ``"successive"``, ``"all"``, ``"control"``, ``"trend"``, ``"monotone"`` (the later groups
+        together against the earlier ones, at every cut), or named weights such as
         ``{"drugs": {"a": 0.5, "b": 0.5, "placebo": -1}}``. ``"auto"`` is control where one is
         named, successive where the groups have an order, and otherwise all pairs. In a
         factorial, a word covers every factor, and ``{"dose": "trend"}`` chooses by column.

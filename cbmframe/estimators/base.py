@@ -46,13 +46,20 @@ _OPTIONS = """alpha, beta : float, default 0.05
     order : sequence or mapping, optional
         The groups in order, or such lists by column. Numbers, dates and ordered categories bring
         their own.
-    variance : {"auto", "welch", "conservative", "pooled", "split", "stein"}
+    variance : {"auto", "welch", "calibrated", "conservative", "pooled", "moderated", ...}
         How an unknown variance is estimated. ``"auto"`` is Welch's method, with conservative
         degrees of freedom where Satterthwaite's are unreliable, or pooled with covariates.
+        ``"moderated"`` borrows from the other outcomes and ``|`` labels, as limma does.
+        ``"split"`` and ``"stein"`` are the papers' own.
     sigma : float or mapping, optional
         A known standard deviation, or one for each group, or for each outcome.
-    multiplicity : {"equal", "divergence", "none"}, sequence or mapping
-        How the comparisons share alpha and beta. ``"none"`` gives each the whole of both.
+    multiplicity : {"equal", "stepdown", "fdr", "divergence", "none"}, sequence or mapping
+        How the comparisons share alpha and beta. ``"stepdown"`` keeps the default's promise, and
+        never decides fewer. ``"fdr"`` bounds the expected share of decisions that are false.
+        ``"none"`` gives each comparison the whole of both.
+    alternative : {"two-sided", "higher", "lower"}
+        One direction gets all of alpha, and the other is never claimed. scipy's ``"greater"`` and
+        ``"less"`` mean the same.
     rule : {"joint", "pairwise"}
         The ANOVA paper's three regions, or the pairs paper's six.
     priors : sequence, default (1/3, 1/3, 1/3)
