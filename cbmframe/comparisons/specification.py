@@ -251,9 +251,9 @@ def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layo
             )
         if crossed := [term.name for term in layout.terms if term.is_interaction]:
             raise OptionError(
-                f"The interaction {quoted(crossed[0])} is no ratio of two means. Take the "
-                "outcome's logarithm, as in 'log(y) ~ a * b', for ratios of ratios, or name only "
-                "the factors in compare=."
+                f"The interaction {quoted(crossed[0])} is no ratio of two means. Write "
+                "'y ~ a | b' for a ratio at each level of b, or name only the factors in compare=. "
+                "For a positive outcome, 'log(y) ~ a * b' gives ratios of ratios."
             )
         if "trend" in (layout.contrasts.kind, *(term.kind for term in layout.terms)):
             raise OptionError(

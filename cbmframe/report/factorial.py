@@ -63,7 +63,7 @@ def _subject(layout: Layout, terms: list[ComparedTerm]) -> str:
     places = []
     if others:
         places.append(
-            f"averaged over {numbers.joined(others) if len(terms) == 1 else 'the others'}"
+            f"averaged equally over {numbers.joined(others) if len(terms) == 1 else 'the others'}"
         )
     if slopes := [each.name for each in cells.crossing.slopes]:
         places.append(f"at the mean of {numbers.joined(slopes)}")

@@ -80,7 +80,7 @@ def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
     outcome, names = label_text(decided.layout.outcomes[0]), [each.name for each in term.factors]
     if not is_default_null(decided.hypotheses):
         return f'{term.name} is "{verdict}" against the null'
-    lead = _averaged_over(decided, term, verdict in ("equal", "undecided"))
+    lead = _averaged_over(decided, term)
     if verdict in ("equal", "undecided"):
         what = (
             f"the interaction {term.name}" if term.is_interaction else f"the effect of {names[0]}"
@@ -104,15 +104,14 @@ def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
     return f"{lead}{outcome} {_PREDICATES.get(verdict, f'has a {verdict} across')} {names[0]}"
 
 
-def _averaged_over(decided: Decided, term: ComparedTerm, is_absent: bool) -> str:
-    """Such as "on average, ". An effect that is absent on average may be large at each level."""
+def _averaged_over(decided: Decided, term: ComparedTerm) -> str:
+    """Such as "on average, ", unless what the term interacts with was shown to be negligible."""
     cells = cells_of(decided.layout.group)
     assert cells is not None
-    outer = [each.term for each in decided.layout.terms if decided.claims_in(each).any()]
+    terms = decided.layout.terms
+    absent = [each.term for each in terms if (decided.decision[each.rows] == EQUAL).all()]
     outer = [
-        each
-        for each in (cells.crossing.terms if is_absent else outer)
-        if term.term.lies_within(each)
+        each for each in cells.crossing.terms if term.term.lies_within(each) and each not in absent
     ]
     slopes = [each.slope for each in outer if each.slope != term.term.slope]
     if slopes and slopes[0] is not None:
