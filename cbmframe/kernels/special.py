@@ -47,13 +47,6 @@ _GAMMA_SERIES = (
 
 
 @subroutine
-def log1p(x: float) -> float:
-    """log(1 + x) for finite x, by Kahan's correction. The C library's takes twice as long."""
-    rounded = 1 + x
-    return math.log(rounded) + (x - (rounded - 1)) / rounded
-
-
-@subroutine
 def log_add(a: float, b: float) -> float:
     """log(eᵃ + eᵇ)."""
     high, low = (a, b) if a > b else (b, a)
@@ -113,7 +106,11 @@ def t_peak(df: float) -> float:
 @subroutine
 def log_decay(square: float, df: float, extra: float) -> float:
     """log (1 + square/df)^(−(df + extra)/2), which tends to −square/2."""
-    return -square / 2 if df == math.inf else -(df + extra) / 2 * log1p(min(square / df, 1e308))
+    if df == math.inf:
+        return -square / 2
+    x = square / df
+    rounded = 1 + x  # with its rounding put back, this is log1p in half the C library's time
+    return -(df + extra) / 2 * (math.log(rounded) + (x - (rounded - 1)) / rounded)
 
 
 @subroutine

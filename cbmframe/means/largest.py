@@ -31,7 +31,11 @@ class LargestDeviate:
     loadings: Floats
     df: float
     sides: int
-    points: int = 65_536
+
+    @property
+    def points(self) -> int:
+        """Enough directions for an error under 0.001."""
+        return 512 << min(self.loadings.shape[1], 7)
 
     def _bins(self, row: int) -> Ints:
         # einsum, because a BLAS may sum in another order on more threads.

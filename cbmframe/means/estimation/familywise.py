@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Floats
+from cbmframe.means.effects import HalfNormal
 from cbmframe.means.estimates import Question
 from cbmframe.means.estimation.calibration import TOLERATED, log_thresholds
 from cbmframe.means.estimation.welch import CalibratedWelch, DfRange
@@ -42,7 +43,9 @@ class FamilywiseWelch(CalibratedWelch):
         if len(designs) > _MOST_DESIGNS or designs.min() < 2:
             return alone
         weights = tuple(map(tuple, contrasts.matrix().tolist()))
-        trust = [_trust(weights, tuple(sizes), alpha, self.sides) for sizes in designs.tolist()]
+        hypotheses = question.hypotheses
+        omega0 = 0.0 if hypotheses.has_margin.any() else hypotheses.omega0
+        trust = [_trust(weights, tuple(n), alpha, self.sides, omega0) for n in designs.tolist()]
         return np.maximum(alone, np.array(trust)[position.ravel()].repeat(len(contrasts)))
 
 
@@ -57,12 +60,19 @@ def _spreads(groups: int) -> Iterator[Floats]:
 
 @functools.lru_cache(maxsize=256)
 def _trust(
-    weights: tuple[tuple[float, ...], ...], sizes: tuple[float, ...], alpha: float, sides: int
+    weights: tuple[tuple[float, ...], ...],
+    sizes: tuple[float, ...],
+    alpha: float,
+    sides: int,
+    omega0: float,
 ) -> float:
-    """The largest κ at which the first step's real size is tolerated at every spread."""
+    """The largest κ at which the first step's real size is tolerated at every spread.
+
+    `omega0` is the half-normal effect's precision, or 0 where there is a minimum effect.
+    """
     place = 0
     for sd in _spreads(len(sizes)):
-        step = _FirstStep(np.array(weights), np.array(sizes), sd, alpha, sides)
+        step = _FirstStep(np.array(weights), np.array(sizes), sd, alpha, sides, omega0)
         while _TRUSTS[place] > 0 and step.size(_TRUSTS[place]) > TOLERATED * alpha:
             place += 1
     return float(_TRUSTS[place])
@@ -79,16 +89,25 @@ def _draws(df: tuple[float, ...]) -> tuple[Floats, Floats]:
     return directions(groups, _POINTS), chdtri(column, uniform) / column
 
 
+def _null_part(tail: float, tau: Floats, df: Floats) -> float:
+    """The part of a claim's level that is its tail under H₀. The rest is kept for wrong signs."""
+    model = HalfNormal(tau, df, df)
+    tails = model.tails(np.abs(model.null_quantile(np.log([tail]))))
+    return float(1 / (1 + np.exp(tails.far_beyond[0] - tails.null_beyond[0])))
+
+
 class _FirstStep:
     """The chance of any claim where the means are equal and the SDs are `sd`."""
 
     def __init__(
-        self, weights: Floats, sizes: Floats, sd: Floats, alpha: float, sides: int
+        self, weights: Floats, sizes: Floats, sd: Floats, alpha: float, sides: int, omega0: float
     ) -> None:
         loadings, df = weights * sd / np.sqrt(sizes), sizes - 1
         loadings /= np.sqrt((loadings * loadings).sum(axis=1, keepdims=True))
-        law = LargestDeviate(loadings, np.inf, sides, _POINTS)
+        law = LargestDeviate(loadings, np.inf, sides)
         tail = level_for(alpha, [law], len(weights)) / sides
+        if omega0:
+            tail *= _null_part(tail, np.sqrt(sizes.max(keepdims=True) / omega0), df.sum()[None])
         self._curve = log_thresholds(df.min(), df.sum(), tail)
         direction, ratio = _draws(tuple(df.tolist()))
         square = np.einsum("cg,gn->cn", loadings**2, ratio)
