@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import polars as pl
 
 from cbmframe.errors import EmptyFileError, quoted
-from cbmframe.files.cells import LINE, Blocks, TextCells, add_note, trimmed
+from cbmframe.files.cells import LINE, RAGGED, Blocks, TextCells, add_note, trimmed
 from cbmframe.files.header import HeaderRow, column_keys
 from cbmframe.files.numbers import parse_numbers
-from cbmframe.tables.extra_rows import extra_rows
+from cbmframe.tables.extra_rows import extra_rows, statistic_named
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.missing import MissingRule, option_for
 from cbmframe.tables.number_text import looks_numeric
@@ -61,17 +61,26 @@ class TableBody:
     def blocks(self) -> Iterator[pl.DataFrame]:
         """The data, without blank rows, units, summaries or a footer."""
         held, top = None, True
+        summaries: set[tuple[str, str]] = set()
         for block in self._rows():
             if held is not None:
-                yield self._without_extra_rows(held, top) if top else held
+                data = self._without_extra_rows(held, top) if top else held
+                summaries |= _summary_labels(held, data)
+                yield data
                 top = False
             held = block
+            for key, label in summaries:  # blocks cut their groups, so they cannot be checked again
+                held = _without(held, _rows_like(held, {int(key): label}))
         if held is None:
             raise EmptyFileError(
                 f"There are no rows of data in {self.header.name}, only a header on "
                 f"{self.header.unit} {self.header.line}."
             )
-        yield self._without_extra_rows(self._without_footer(held), top)
+        yield self.without_end(held, top=top)
+
+    def without_end(self, block: pl.DataFrame, *, top: bool) -> pl.DataFrame:
+        """The last block, without a footer or summaries. With `top`, it is also the first."""
+        return self._without_extra_rows(self._without_footer(block), top)
 
     def _own_width(self, block: pl.DataFrame) -> int:
         """The columns before an empty one that sets a smaller table apart."""
@@ -128,6 +137,19 @@ class TableBody:
             f"If it is data, give {option_for('keep', [words])}.",
         )
         return block.filter(block.get_column(LINE) < line)
+
+
+def _summary_labels(block: pl.DataFrame, data: pl.DataFrame) -> set[tuple[str, str]]:
+    """The keys and cells that mark the rows left out of `data`, where they recur."""
+    if block.height - data.height < 4:
+        return set()
+    gone = block.join(data.select(LINE), on=LINE, how="anti").drop(LINE, RAGGED)
+    return {
+        (column.name, label)
+        for column in gone.get_columns()
+        for label in _column(gone, column.name).drop_nulls().unique()
+        if statistic_named(label) and not _rows_like(data, {int(column.name): label})
+    }
 
 
 def _filled(block: pl.DataFrame, at: int) -> int:

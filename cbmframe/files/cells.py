@@ -1,8 +1,8 @@
 """A table of text, before any column is given a type."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import polars as pl
 
@@ -16,6 +16,22 @@ RAGGED = "ragged"
 
 LonePoint = Literal["decimal", "likely decimal", "ambiguous"]
 Blocks = Callable[[], Iterator[pl.DataFrame]]
+
+
+class PlainNumbers(NamedTuple):
+    """How a column's first numbers are written, and the further words that mean missing."""
+
+    mark: str
+    whole: bool
+    missing: Sequence[str]
+
+
+class UncleanError(Exception):
+    """A file needs the careful reader after all."""
+
+
+#: Streams some columns as floats and others as text, unless it raises UncleanError.
+CleanBlocks = Callable[[Mapping[str, PlainNumbers], Sequence[str]], Iterator[pl.DataFrame]]
 
 
 @dataclass(frozen=True)
@@ -39,6 +55,7 @@ class TextCells:
     header_line: int = 0
     faults: Mapping[str, str] = field(default_factory=dict)
     aside: Collection[str] = ()
+    clean: CleanBlocks | None = None
 
 
 def trimmed(row: tuple[str | None, ...] | list[str]) -> list[str]:

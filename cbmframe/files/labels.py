@@ -18,6 +18,8 @@ from cbmframe.files.numbers import (
     parse_numbers,
     survey,
 )
+from cbmframe.kernels import hashing
+from cbmframe.tables import long_text
 from cbmframe.tables.missing import option_for, taken_as
 from cbmframe.tables.spelling import (
     CLOCK,
@@ -33,7 +35,7 @@ from cbmframe.tables.spelling import (
 #: Is shown the number of labels in each column that has very many, and of rows. It may refuse them.
 LabelCheck = Callable[[Mapping[str, int], int], None]
 
-PROBED_ROWS, MANY_LABELS = 100_000, 2_000
+PROBED_ROWS, MANY_LABELS = 20_000, 2_000
 _REPEATS = 8  # among numbers that each occur this often, a word that occurs once is a slip
 _TIME_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M")
 
@@ -49,6 +51,9 @@ class LabelRecoding:
         """The labels of some cells."""
         if self.labels.dtype == pl.String and self.labels.equals(self.texts):
             return text
+        if len(text) >= long_text.FROM_ROWS // 4 and (found := long_text.of_polars(text)):
+            labels = self.apply(pl.Series([*found.labels, None], dtype=pl.String))
+            return labels.gather(found.codes).alias(text.name)  # -1 is the last
         return text.replace_strict(
             self.texts, self.labels, default=None, return_dtype=self.labels.dtype
         )
@@ -58,11 +63,22 @@ def distinct_cells(blocks: Iterable[pl.DataFrame], key: str) -> pl.DataFrame:
     """A column's distinct texts, with the first line and the number of cells of each."""
     parts: list[pl.DataFrame] = []
     for block in blocks:
-        cells = pl.DataFrame({"text": block.get_column(key), LINE: block.get_column(LINE)})
-        parts.append(cells.group_by("text").agg(pl.min(LINE), cells=pl.len().cast(pl.Int64)))
+        parts.append(_distinct_in(block.get_column(key), block.get_column(LINE)))
         if len(parts) > 1 and sum(map(len, parts)) > 2 * len(parts[0]):
             parts = [_merged(parts)]
     return (_merged(parts) if len(parts) > 1 else parts[0]).sort(LINE)
+
+
+def _distinct_in(text: pl.Series, lines: pl.Series) -> pl.DataFrame:
+    found = long_text.of_polars(text) if len(text) >= long_text.FROM_ROWS // 4 else None
+    if found is None:
+        cells = pl.DataFrame({"text": text, LINE: lines})
+        return cells.group_by("text").agg(pl.min(LINE), cells=pl.len().cast(pl.Int64))
+    counts, firsts = np.zeros((2, len(found.labels) + 1), np.int64)  # the last is for nulls
+    hashing.count_codes(found.codes, counts, firsts)
+    texts = pl.Series([*found.labels, None], dtype=pl.String)
+    distinct = pl.DataFrame({"text": texts, LINE: lines.gather(firsts), "cells": counts})
+    return distinct.filter(counts > 0)
 
 
 def _merged(parts: list[pl.DataFrame]) -> pl.DataFrame:

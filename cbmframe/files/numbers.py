@@ -201,8 +201,24 @@ def _tidied(text: pl.Series) -> tuple[pl.Series, pl.Series]:
     return text, unit
 
 
+def plain_style(tally: ColumnSurvey, given: str | None) -> tuple[str, bool] | None:
+    """The decimal mark, and whether all are whole, if more such numbers can change neither."""
+    kinds = tally.filled - {CellKind.NONE, CellKind.CODE}
+    if list(tally.units) != [""]:
+        return None
+    if kinds == {CellKind.WHOLE}:
+        return ".", True
+    for mark in given or ".,":
+        plain = {CellKind.WHOLE, CellKind.EXPONENT, _FRACTION[mark], _EITHER[mark]}
+        if _FRACTION[mark] in kinds and kinds <= plain:
+            return mark, False
+    return None
+
+
 def parse_numbers(text: pl.Series, mark: str) -> pl.Series:
     """Float64 values under a decimal mark, and null for anything else. A survey comes first."""
+    if text.dtype == pl.Float64:  # from a clean file
+        return text
     values = text.cast(pl.Float64, strict=False)
     odd = values.is_null() & text.is_not_null()
     if mark == ",":

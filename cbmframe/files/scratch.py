@@ -8,12 +8,14 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import IO, Any
 
 import polars as pl
 
 from cbmframe.errors import FileError
 
+HELD_CELLS = 32_000_000  # about 400 MB
 _MOST_OPEN = 48  # beyond this many files of blocks, they are joined into one
 
 
@@ -113,6 +115,18 @@ class SpooledBlocks:
     def scan(self) -> pl.LazyFrame:
         """The blocks as one lazy frame."""
         return _scan(self._files)
+
+
+def kept(blocks: Iterable[pl.DataFrame]) -> "list[pl.DataFrame] | SpooledBlocks":
+    """Blocks that can be read again: in memory while they are few, and otherwise on disk."""
+    held: list[pl.DataFrame] = []
+    cells = 0
+    for block in (rest := iter(blocks)):
+        held.append(block)
+        cells += block.height * block.width
+        if cells > HELD_CELLS:
+            return SpooledBlocks(chain((held.pop(0) for _ in range(len(held))), rest))
+    return held
 
 
 def _scan(files: list[tuple[ScratchFile, list[int]]]) -> pl.LazyFrame:

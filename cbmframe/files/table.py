@@ -12,7 +12,15 @@ import numpy as np
 import polars as pl
 
 from cbmframe.errors import FileError
-from cbmframe.files.cells import LINE, RAGGED, TextCells, narrowed, stacked
+from cbmframe.files.cells import (
+    LINE,
+    RAGGED,
+    PlainNumbers,
+    TextCells,
+    UncleanError,
+    narrowed,
+    stacked,
+)
 from cbmframe.files.labels import (
     MANY_LABELS,
     PROBED_ROWS,
@@ -29,11 +37,12 @@ from cbmframe.files.numbers import (
     ColumnChecker,
     ColumnSurvey,
     parse_numbers,
+    plain_style,
     survey,
 )
 from cbmframe.files.options import FileOptions, spelt
 from cbmframe.files.processes import damaged
-from cbmframe.files.scratch import SpooledBlocks
+from cbmframe.files.scratch import SpooledBlocks, kept
 from cbmframe.progress import track
 from cbmframe.tables.columns import PolarsColumn, polars_kind
 from cbmframe.tables.header import Header
@@ -147,15 +156,16 @@ class TextTable(FileTable):
         for name in names.values():
             if name in self._cells.faults:
                 raise FileError(self._cells.faults[name])
-        blocks = self._selected = self._stored(list(names))
+        clean = self._clean_blocks(number_keys, label_keys)
+        blocks = self._selected = self._stored(list(names)) if clean is None else clean
         if check is not None:
             self._check_labels(blocks, label_keys, check)
-        tallies = self._tallies(blocks, list(number_keys))
+        tallies = self._tallies(blocks, list(number_keys)) if clean is None else self._sampled
         marks = {key: self._checker.decimal_mark(names[key], tallies[key]) for key in number_keys}
         recodings = {key: self._recoding(blocks, names[key], key, marks) for key in label_keys}
         converted = (_converted(block, names, marks, recodings) for block in blocks)
-        if self._cells.blocks is None:
-            return next(converted)
+        if not isinstance(blocks, SpooledBlocks):
+            return pl.concat(list(converted), rechunk=False)
         self._spools.append(SpooledBlocks(converted))
         return self._spools[-1].scan()
 
@@ -250,7 +260,28 @@ class TextTable(FileTable):
         """Some columns' blocks. A large file is split once, and only these are kept, on disk."""
         if self._cells.blocks is None:
             return [self._regular(self._cells.first, keys)]
-        return SpooledBlocks(narrowed(self._regular(block, keys), keys) for block in self._stream())
+        return kept(narrowed(self._regular(block, keys), keys) for block in self._stream())
+
+    def _clean_blocks(
+        self, numbers: dict[str, str], labels: dict[str, str]
+    ) -> Iterable[pl.DataFrame] | None:
+        """The same with the numbers converted, if the first rows settle how all are written."""
+        if self._cells.clean is None or self._cells.blocks is None or not (numbers or labels):
+            return None
+        styles = {}
+        for key, name in numbers.items():
+            self.is_numeric(name)
+            style = plain_style(self._sampled[key], self._options.mark)
+            if style is None or "," in "".join(self.rule.texts(name)):
+                return None
+            styles[key] = PlainNumbers(*style, self.rule.texts(name))
+        blanks = _given_blanks({name: key for key, name in labels.items()}, self.rule)
+        blocks = track(self._cells.clean(styles, list(labels)), "Reading")
+        try:
+            return kept(block.with_columns(blanks) if blanks else block for block in blocks)
+        except UncleanError:
+            self._cells = replace(self._cells, clean=None)
+            return None
 
     def _regular(self, block: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
         """Refuse a row with too few or too many cells, unless these columns are surely whole."""
@@ -282,7 +313,8 @@ class TextTable(FileTable):
         self, blocks: Iterable[pl.DataFrame], keys: dict[str, str], check: LabelCheck
     ) -> None:
         """Count labels before any work that grows with their number."""
-        first = self._cells.first.head(PROBED_ROWS)
+        first = next(iter(_only(blocks, list(keys))))
+        first = first.gather_every(1 + first.height // PROBED_ROWS)
         many = [
             key for key in keys if first.height > MANY_LABELS < first.get_column(key).n_unique()
         ]
@@ -338,16 +370,19 @@ def without_given(frame: pl.DataFrame, rule: MissingRule) -> pl.DataFrame:
 
 def _without_given_texts(cells: TextCells, rule: MissingRule) -> TextCells:
     """Words that the user says are missing must go before a column is judged to be numbers."""
-    blanks = [
-        pl.when(~pl.col(key).str.strip_chars(SPACE).is_in(texts)).then(pl.col(key))
-        for name, key in (cells.keys.items() if rule.everywhere or rule.by_column else ())
-        if (texts := rule.texts(name))
-    ]
-    if not blanks:
+    if not (blanks := _given_blanks(cells.keys, rule)):
         return cells
     stream = cells.blocks
     blocks = stream and (lambda: (block.with_columns(blanks) for block in stream()))
     return replace(cells, first=cells.first.with_columns(blanks), blocks=blocks)
+
+
+def _given_blanks(keys: Mapping[str, str], rule: MissingRule) -> list[pl.Expr]:
+    return [
+        pl.when(~pl.col(key).str.strip_chars(SPACE).is_in(texts)).then(pl.col(key))
+        for name, key in (keys.items() if rule.everywhere or rule.by_column else ())
+        if (texts := rule.texts(name))
+    ]
 
 
 def _only(blocks: Iterable[pl.DataFrame], keys: list[str]) -> Iterable[pl.DataFrame]:

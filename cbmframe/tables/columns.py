@@ -13,6 +13,7 @@ import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
+from cbmframe.tables import long_text
 from cbmframe.tables.labels import DeclaredLevels, Encoded, is_missing, objects, recoded
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "category", "time", "other"]
@@ -180,6 +181,8 @@ class PandasColumn:
             return Encoded(values.codes, _pandas_labels(values.categories), True, values.ordered)
         if values.dtype.kind == "f":  # these may hold NaN as well as NA
             return ArrayColumn(self.numbers()).encode()
+        if len(values) >= long_text.FROM_ROWS and (quick := self._encode_long_text()):
+            return quick
         if values.dtype.name == "object":
             import pandas as pd
 
@@ -197,6 +200,14 @@ class PandasColumn:
                 return Encoded(found.indices.fill_null(-1).to_numpy(), labels)
         codes, labels = values.factorize()
         return Encoded(codes, _pandas_labels(labels))
+
+    def _encode_long_text(self) -> Encoded | None:
+        dtype = self.values.dtype
+        if dtype.type is str and getattr(dtype, "storage", "").startswith("pyarrow"):
+            return long_text.of_arrow(self.values.__arrow_array__().cast("large_string"))
+        if dtype.type is str or (dtype.name == "object" and self.kind == "text"):
+            return long_text.of_objects(np.asarray(self.values))
+        return None
 
 
 def _pandas_labels(labels: Any) -> Labels:
@@ -294,6 +305,9 @@ class PolarsColumn:
             return ArrayColumn(series.to_numpy()).encode()
         if len(series) < 1000:
             return _encode_objects(series.to_list())
+        is_long = self.kind in ("text", "category") and len(series) >= long_text.FROM_ROWS
+        if is_long and (quick := long_text.of_polars(series)):
+            return quick
         labels = series.unique().drop_nulls()
         if self.kind in ("text", "category"):
             return _encode_enum(series.cast(pl.Enum(labels.cast(str))), declared=False)

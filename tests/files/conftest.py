@@ -1,7 +1,7 @@
 import pytest
 
-from cbmframe.files import content, open_file, typed
-from cbmframe.files.formats import delimited
+from cbmframe.files import content, open_file, scratch, typed
+from cbmframe.files.formats import clean_text, delimited
 
 
 @pytest.fixture
@@ -24,6 +24,8 @@ def as_large(monkeypatch):
         monkeypatch.setattr(content, "LARGE_BYTES", 1)
         monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 700)
         monkeypatch.setattr(typed, "LARGE_ROWS", 50)
+        monkeypatch.setattr(clean_text, "CHUNK_BYTES", 900)
+        monkeypatch.setattr(scratch, "HELD_CELLS", 0)
 
     return switch
 

@@ -11,8 +11,9 @@ import polars as pl
 
 from cbmframe.errors import FileError
 from cbmframe.files.body import TableBody
-from cbmframe.files.cells import LonePoint, trimmed
+from cbmframe.files.cells import LINE, LonePoint, trimmed
 from cbmframe.files.content import FileBytes
+from cbmframe.files.formats.clean_text import CleanReader
 from cbmframe.files.formats.encoding import guess_encoding, text_chunks
 from cbmframe.files.formats.splitting import RowSplitter, RowWidths
 from cbmframe.files.header import HEAD_ROWS, HeaderRow, NumberedRow, find_header, has_names
@@ -23,6 +24,7 @@ from cbmframe.tables.spelling import SPACE
 
 CHUNK_CHARACTERS = 8 << 20
 _HEAD_CHARACTERS = 1 << 20
+_FIRST_ROWS = 10_000
 _CANDIDATES = "\t;,|"  # on a tie the first wins: commas also occur in numbers and in prose
 _LOOKALIKES = {"cp1252": "cp1250 for Central Europe", "cp949": "gbk for Chinese"}
 # Spreadsheets write semicolons where the decimal mark is a comma, and tabs anywhere.
@@ -61,12 +63,19 @@ def open_delimited(content: FileBytes, options: FileOptions) -> FileTable:
 
     def raw() -> Iterator[pl.DataFrame]:
         line = header.line + header_lines
-        blocks = splitter.blocks(_chunks(content, encoding, line, CHUNK_CHARACTERS), line, shape)
-        return iter([pl.concat(list(blocks))]) if isinstance(content.data, bytes) else blocks
+        chunks = _chunks(content, encoding, line, CHUNK_CHARACTERS, small if streamed else 0)
+        blocks = splitter.blocks(chunks, line, shape)
+        return blocks if streamed else iter([pl.concat(list(blocks))])
 
-    cells = TableBody(header, raw, options.rule, notes).cells(
-        streamed=not isinstance(content.data, bytes)
-    )
+    streamed = not isinstance(content.data, bytes)
+    small = _FIRST_ROWS * (1 + max(map(len, head)))  # a clean file needs no more split as text
+    table = TableBody(header, raw, options.rule, notes)
+    cells = table.cells(streamed=streamed)
+    lines = cells.first.get_column(LINE)
+    if streamed and len(lines) and lines[-1] - lines[0] + 1 == len(lines):
+        cells = replace(
+            cells, clean=CleanReader(content, encoding, lines[0], splitter, shape, table)
+        )
     return TextTable(
         replace(cells, lone_point=_LONE_POINT.get(separator, "likely decimal")), options
     )
@@ -100,10 +109,12 @@ def _separator_by_names(head: list[str], names: Sequence[str], guess: str) -> st
     return guess
 
 
-def _chunks(content: FileBytes, encoding: str, line: int, size: int) -> Iterator[str]:
+def _chunks(
+    content: FileBytes, encoding: str, line: int, size: int, small: int = 0
+) -> Iterator[str]:
     """The text from a given line on. There is always one chunk, if only an empty one."""
     skip = line - 1
-    for chunk in text_chunks(content, encoding, size):
+    for chunk in text_chunks(content, encoding, size, small):
         if skip:
             *skipped, chunk = chunk.split("\n", skip)
             skip -= len(skipped)

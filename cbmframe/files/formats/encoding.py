@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from itertools import chain, repeat
 
 from cbmframe.errors import FileError, quoted
 from cbmframe.files.content import FileBytes, not_a_table
@@ -124,14 +125,18 @@ def _fits(text: bytes, encoding: str) -> bool:
     return "\ufffd" not in text.decode(encoding, "replace")
 
 
-def text_chunks(content: FileBytes, encoding: str, size: int) -> Iterator[str]:
-    """Whole lines, about `size` characters at a time, each line ending in a plain newline."""
+def text_chunks(content: FileBytes, encoding: str, size: int, small: int = 0) -> Iterator[str]:
+    """Whole lines, about `size` characters at a time, each line ending in a plain newline.
+
+    The first three chunks are `small`, if that is given.
+    """
+    sizes = chain([min(small or size, size)] * 3, repeat(size))
     with content.opened() as stream:
         reader = io.TextIOWrapper(stream, encoding, newline=None)
         try:
-            chunk = (reader.read(size) + reader.readline()).lstrip("\ufeff")
+            chunk = (reader.read(next(sizes)) + reader.readline()).lstrip("\ufeff")
             while chunk:
-                following = reader.read(size)
+                following = reader.read(size := next(sizes))
                 if len(following) < size:  # a short remainder would part a footer from its table
                     yield (chunk + following).rstrip("\x1a").removesuffix("\n") + "\n"
                     return

@@ -61,6 +61,18 @@ class RowWidths:
         return self.spare and not "".join(cells[self.named :]).strip(SPACE)
 
 
+def without_quoted(text: str, mark: str) -> str | None:
+    """Whole lines without the separators in quotes; None unless all quotes enclose whole cells."""
+    if '"' not in text:
+        return text
+    code, cell = f"\\x{ord(mark):02x}", pl.Series([text])
+    for inside in (code, ""):
+        orderly = rf'^(?:(?:"(?:[^"\n{inside}]|"")*"|[^"\n{code}]*)[\n{code}])*$'
+        if cell.str.contains(orderly)[0]:
+            return text if inside else cell.str.replace_all('"[^"]*"', "")[0]
+    return None
+
+
 @dataclass(frozen=True)
 class RowSplitter:
     """Splits one file's text. `notes` gets the first instance of each oddity."""
@@ -111,7 +123,7 @@ class RowSplitter:
         """A block for each chunk of whole lines. The first chunk starts at `line`."""
         carried, unclosed = "", None
         for chunk in chunks:
-            text, carried, unclosed = self._with_quotes_marked(carried + chunk), "", None
+            text, carried, unclosed = self.with_quotes_marked(carried + chunk), "", None
             count = text.count("\n")
             block = self._regular_block(text, count, line, shape)
             if block is None:
@@ -128,7 +140,7 @@ class RowSplitter:
         if unclosed:
             raise FileError(str(unclosed))
 
-    def _with_quotes_marked(self, text: str) -> str:
+    def with_quotes_marked(self, text: str) -> str:
         """R quotes the label "NA", and not the missing value."""
         if '"' not in text:
             return text
@@ -147,13 +159,8 @@ class RowSplitter:
         mark, size = self.separator, shape.usual
         if mark == " " or size < shape.width or not count or text.startswith(("\n", "\ufeff")):
             return None
-        bare = text
-        if '"' in text:
-            code = f"\\x{ord(mark):02x}"
-            orderly = rf'^(?:(?:"(?:[^"\n]|"")*"|[^"\n{code}]*)[\n{code}])*$'
-            if not pl.Series([text]).str.contains(orderly)[0]:
-                return None
-            bare = pl.Series([text]).str.replace_all('"[^"]*"', "")[0]
+        if (bare := without_quoted(text, mark)) is None:
+            return None
         if bare.count(mark) != count * (size - 1) or "\n# " in text or text.startswith("# "):
             return None
         schema = dict.fromkeys(map(str, range(size)), pl.String)
