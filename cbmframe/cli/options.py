@@ -34,6 +34,7 @@ DIRECTIONAL = (
 DECISION = (
     Option("compare", "TERMS", values.labels,
            "the terms to compare: N,P,N:P (default: the first, and what it interacts with)"),
+    Option("wide", None, None, 'the table has a column for each group: "a + b + c ~ 1"'),
     Option("order", "A,B,C", values.by_column(values.labels, ":"),
            'the groups in order, the reference first, or by column: "tension: L,M,H"'),
     Option("control", "GROUP", values.by_column(str, "="),
@@ -104,6 +105,9 @@ FILE = (
     Option("thousands", "CHAR", str, 'the thousands separator, such as "," or "."'),
     Option("header_row", "N", values.number, "the row of the column names, counting from 1"),
     Option("sheet", "NAME", str, "a workbook's sheet, by name or by number from 1"),
+    Option("missing", "A,B", values.by_column(values.labels, ":"),
+           'further values that mean missing: -999,ND, or by column: "age: 999; y: ND"'),
+    Option("keep", "A,B", values.labels, "values that are data, whatever they look like: NA,Total"),
 )
 # fmt: on
 
@@ -184,7 +188,11 @@ def add_file_options(parser: ArgumentParser) -> None:
 
 def file_options(arguments: Namespace) -> dict[str, Any]:
     """The keywords for `fit` or `update`."""
-    return given(arguments, FILE)
+    found = given(arguments, FILE)
+    if isinstance(missing := found.get("missing"), values.ByColumn):
+        is_time = any(name[-1].isdecimal() and name[0].isdecimal() for name in missing)  # 00:00
+        found["missing"] = missing.plain if is_time else dict(missing)
+    return found
 
 
 _NAMES = {each.name for each in (*ANOVA, *DIRECTIONAL, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}

@@ -43,6 +43,8 @@ _OPTIONS = """alpha, beta : float, default 0.05
     compare : str or sequence, optional
         The terms to compare, such as ``["N", "P", "N:P"]``. By default, the first term and
         whatever it interacts with.
+    wide : bool, default False
+        The table has a column for each group, which the formula lists: ``"a + b + c ~ 1"``.
     order : sequence or mapping, optional
         The groups in order, or such lists by column. Numbers, dates and ordered categories bring
         their own.
@@ -97,7 +99,7 @@ class Estimator(Settings, Generic[R]):
         data : table or path
             A pandas, polars or PyArrow table, a dict of columns, a lazy frame, or a file.
         **file_options
-            For a file, the keywords of `cbmframe.read`.
+            The keywords of `cbmframe.read`. Of those, `missing` and `keep` suit any table.
         """
         specification = self._specification
         sample = read_sample(data, specification.request, file_options)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -13,6 +13,7 @@ from cbmframe.comparisons.specification import ContrastChoice, Specification
 from cbmframe.errors import FormulaError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.crossing import column_named, comparing
 from cbmframe.formula.parser import Formula, parse_formula
+from cbmframe.formula.wide import lengthened
 from cbmframe.means.estimates import ScaleName
 from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.familywise import FamilywiseWelch
@@ -99,6 +100,7 @@ class Settings(checks.NamedOptions):
     success: object = None
     compare: str | Sequence[str] | None = None
     alternative: Side | Literal["greater", "less"] = "two-sided"
+    wide: bool = False
 
     def __post_init__(self) -> None:
         for name, value in self._checked().items():
@@ -132,6 +134,7 @@ class Settings(checks.NamedOptions):
             "order": checks.optional(_orders, "order", self.order),
             "control": by_outcome(lambda _, label: label, "control", self.control),
             "compare": checks.optional(_compare, "compare", self.compare),
+            "wide": checks.flag("wide", self.wide),
             "as_published": checks.flag("as_published", self.as_published),
             "restrictions": _restrictions(self.restrictions, rule),
             "risk": checks.optional(checks.probability, "risk", self.risk),
@@ -218,6 +221,13 @@ class Settings(checks.NamedOptions):
         if self.formula is None:
             return None
         formula = parse_formula(self.formula)
+        if self.wide:
+            columns = (
+                getattr(self, name, None) for name in ("paired", "cluster", "weights", "counts")
+            )
+            formula = lengthened(formula, _named_in(list(columns)))
+        named = _named_in([self.order, self.control, _weighted(getattr(self, "contrasts", None))])
+        formula = replace(formula, known=tuple(named), may_swap=self.success is None)
         levels: dict[str, Any] = {}
         for name in ("control", "contrasts", "order"):
             for column, value in self._by_column(formula, name).items():
@@ -238,6 +248,8 @@ class Settings(checks.NamedOptions):
         given = {name: getattr(self, name, None) for name in ("order", "control", "contrasts")}
         if isinstance(given["contrasts"], str):
             del given["contrasts"]
+        if self.order is None and self._parsed is not None and len(self._parsed.stacked) > 1:
+            given["order"] = tuple(term.name for term in self._parsed.stacked)
         return {
             name: value
             for name, value in given.items()
@@ -336,6 +348,20 @@ class Settings(checks.NamedOptions):
 def specification_of(settings: Settings) -> Specification:
     """What an estimator's options say."""
     return settings._specification
+
+
+def _named_in(value: Any) -> list[str]:
+    """The labels or columns in options, however they are listed."""
+    if isinstance(value, dict | list | tuple):
+        items = value.values() if isinstance(value, dict) else value
+        return [name for item in items for name in _named_in(item)]
+    return [] if value is None else [label_text(value)]
+
+
+def _weighted(contrasts: Any) -> list[Any]:
+    """The groups that named contrasts give weights to."""
+    items = contrasts.items() if isinstance(contrasts, dict) else ()
+    return [key if isinstance(each, float) else _weighted(each) for key, each in items]
 
 
 def _adjusts(settings: Settings) -> bool:

@@ -127,10 +127,7 @@ class TypedTable(FileTable):
             frame = self._kept(self._scan.select(picks))
             if check is not None and self._height > MANY_LABELS:
                 plain = [name for name in labels if name not in numbers]
-                check(
-                    count_labels(self._scan, {name: self._column(name) for name in plain}),
-                    self._height,
-                )
+                check(count_labels(self._scan, plain), self._height)
             if texts:
                 self._texts.append(self._as_text(texts, streamed=large))
                 parsed = self._texts[-1].select(texts, []).lazy()
@@ -267,18 +264,17 @@ class TypedTable(FileTable):
             raise self.explain(error) from None
 
 
-def count_labels(scan: pl.LazyFrame, columns: Mapping[str, pl.Expr]) -> dict[str, int]:
+def count_labels(scan: pl.LazyFrame, names: Sequence[str]) -> dict[str, int]:
     """The number of distinct values in those columns whose first rows hold very many."""
 
     def count(frame: pl.LazyFrame, column: pl.Expr) -> int:
         hashes = frame.select(column.drop_nulls().hash()).collect(engine="streaming").to_series()
         return count_distinct([hashes])
 
-    many = {
-        name: each
-        for name, each in columns.items()
-        if count(scan.head(PROBED_ROWS), each) > MANY_LABELS
-    }
+    places = scan.collect_schema().names()
+    columns = {name: pl.nth(places.index(name)) for name in names}
+    head = scan.head(PROBED_ROWS)
+    many = {name: each for name, each in columns.items() if count(head, each) > MANY_LABELS}
     return {name: count(scan, column) for name, column in many.items()}
 
 

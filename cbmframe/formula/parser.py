@@ -46,7 +46,9 @@ Sides = tuple[list[Term], list[Term], list[Term]]
 class Formula:
     """`left ~ right | by`. `left` is empty for `~ x`, and `right` for `y ~ 1`.
 
-    Options may name the `compared` terms, and the columns that hold `levels`, with any order.
+    Options may name the `compared` terms, and the columns that hold `levels`, with any order. They
+    show that the `known` labels are data. In a wide table, `stacked` columns make up the one on
+    the left.
     """
 
     text: str
@@ -55,6 +57,9 @@ class Formula:
     by: Term | None
     compared: tuple[Term, ...] = ()
     levels: Mapping[str, Sequence[object] | None] = field(default_factory=dict, hash=False)
+    known: tuple[object, ...] = field(default=(), hash=False)
+    stacked: tuple[Term, ...] = ()
+    may_swap: bool = True  # as in `group ~ y`
 
     @property
     def is_factorial(self) -> bool:

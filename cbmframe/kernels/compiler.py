@@ -5,19 +5,23 @@ analysis, so small work may run a kernel's own source instead (`Kernel.for_work`
 """
 
 import functools
+import re
 import sys
 import threading
 import types
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from cbmframe.progress import watched
+from cbmframe.version import __version__
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_IMPORT = re.compile(r"from cbmframe\.kernels\.?([\w.]*) import (\([^)]*\)|.*)")
 _lock = threading.Lock()
 _unregistered: list[Callable[..., Any]] = []
 
@@ -34,12 +38,26 @@ class Kernel(Generic[P, R]):
     def __init__(self, source: Callable[P, R], **options: Any) -> None:
         self.source = source
         self._options = options
-        self._compiled: Callable[P, R] | None = None
+        self._compiled: Any = None
+        self._uncached: Any = None
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         if self._compiled is None:
             with _lock:
                 self._compiled = self._compiled or _dispatcher(self.source, self._options)
+        compiled = self._compiled
+        try:
+            return compiled(*args, **kwargs)
+        except Exception as error:
+            if compiled is self._uncached or isinstance(error, MemoryError):
+                raise
+        # The cache is damaged or cannot be written, which shows before the loop starts.
+        with _lock:
+            if self._uncached is None:
+                with suppress(Exception):
+                    _dispatcher(self.source, self._options).recompile()  # empties the cache's index
+                self._uncached = _dispatcher(self.source, self._options, cache=False)
+            self._compiled = self._uncached
         return self._compiled(*args, **kwargs)
 
     def for_work(self, size: int, *, compile_from: int) -> Callable[P, R]:
@@ -60,41 +78,38 @@ def vector_kernel(source: Callable[P, R]) -> Kernel[P, R]:
     return Kernel(source, fastmath={"reassoc", "contract"})
 
 
-def _dispatcher(source: Callable[..., Any], options: dict[str, Any]) -> Any:
+def _dispatcher(source: Callable[..., Any], options: dict[str, Any], cache: bool = True) -> Any:
     import numba
     from numba.extending import register_jitable
 
     _announce_compilation()
     while _unregistered:
         register_jitable(error_model="numpy")(_unregistered.pop())
-    # numba's cache misses edits to callees in other files, so their digest goes in its name.
+    # numba's cache sees only the size and time of one file, so a digest goes in its name.
     named = types.FunctionType(
         source.__code__, source.__globals__, source.__name__, source.__defaults__
     )
-    named.__qualname__ = f"{source.__qualname__}_{_digest_of_callees(source):08x}"
+    named.__qualname__ = f"{source.__qualname__}_{_digest(source.__module__):08x}"
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
-        return numba.njit(cache=True, **options)(named)
+        return numba.njit(cache=cache, **options)(named)
     except RuntimeError:  # no cache folder is writable
         return numba.njit(**options)(named)
 
 
-def _digest_of_callees(source: Callable[..., Any]) -> int:
-    files: set[str] = set()
-    pending = [source]
-    while pending:
-        function = pending.pop()
-        if function.__code__.co_filename not in files:
-            files.add(function.__code__.co_filename)
-            pending += [
-                value
-                for value in function.__globals__.values()
-                if isinstance(value, types.FunctionType)
-                and value.__module__.startswith("cbmframe.kernels.")
-                and value.__module__ != __name__
-            ]
-    paths = map(Path, sorted(files - {source.__code__.co_filename}))
-    return zlib.crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
+@functools.cache
+def _digest(module: str) -> int:
+    """Of the release, and of all the kernel modules whose functions or constants a module sees."""
+    package = Path(__file__).parent
+    paths, sources = [Path(sys.modules[module].__file__ or "")], [__version__.encode()]
+    for path in paths:
+        with suppress(OSError):
+            sources.append(path.read_bytes())
+            for inner, names in _IMPORT.findall(sources[-1].decode()):
+                folder = package.joinpath(*inner.split("."))
+                found = [folder, *(folder / name for name in re.findall(r"\w+", names))]
+                paths += [x for each in found if (x := each.with_suffix(".py")) not in paths]
+    return zlib.crc32(b"".join(sources))
 
 
 @functools.cache

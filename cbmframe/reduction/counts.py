@@ -9,6 +9,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.formula.parser import OTHER_COLUMNS, Formula, column_term
+from cbmframe.limits import MAX_CATEGORIES
 from cbmframe.reduction import shares
 from cbmframe.reduction.records import Totals
 from cbmframe.reduction.shares import GivenShares, ObservedCells, cell_name, class_name
@@ -17,9 +18,6 @@ from cbmframe.tables.labels import Factor, label_text, objects
 
 LARGEST_CLASS = 10**15
 """Counts stay whole numbers in float64 up to this, with room for the windows around them."""
-
-MOST_CATEGORIES = 2_000_000
-"""The most in one class, whose cells must be worked on together."""
 
 _FORMS = (
     "Write 'count ~ category | class' for counts in rows, '~ category | class' for one row for "
@@ -89,7 +87,8 @@ def read_counts(
     data: object, formula: Formula, expected: shares.Expected, file_options: Mapping[str, object]
 ) -> CountTable:
     """Total the counts, and give every cell its share."""
-    source = open_source(data, file_options)
+    named = list(expected) if isinstance(expected, Mapping) else []
+    source = open_source(data, file_options, formula, named)
     cells, totals = _read_cells(source, formula, expected)
     notes = list(totals.notes)
     if not cells.counts.any():
@@ -119,7 +118,7 @@ def read_counts(
 def _check_limits(classes: Factor | None, sizes: Floats, widths: Ints) -> None:
     for amounts, limit, what, advice in (
         (sizes, LARGEST_CLASS, "observations", "Check that the values are counts."),
-        (widths, MOST_CATEGORIES, "categories", "Check that they are not ids or measurements."),
+        (widths, MAX_CATEGORIES, "categories", "Check that they are not ids or measurements."),
     ):
         if amounts.max() > limit:
             where = class_name(classes, int(amounts.argmax()))
@@ -133,7 +132,7 @@ def _read_cells(
     source: Source, formula: Formula, expected: shares.Expected
 ) -> tuple[ObservedCells, Totals]:
     wide = is_wide(formula)
-    formula = source.expand(formula)
+    formula = source.expand(formula, margins=False)
     keys = [*filter(None, [formula.by]), *formula.right]
     constants = [column_term(expected)] if isinstance(expected, str) else []
     totals = source.totals(keys, formula.left, constants)

@@ -10,6 +10,7 @@ from cbmframe.reduction.answers import with_answers
 from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.roles import Roles, assign_roles
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
+from cbmframe.reduction.sentinels import sentinel_notes
 from cbmframe.reduction.source import open_source
 from cbmframe.tables.table import Table
 
@@ -24,17 +25,20 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
 
     A formula with groups yields at least two, each with some value; `paired` yields exactly two.
     """
-    roles, table = assign_roles(open_source(data, file_options), request.formula, request.paired)
+    source = open_source(data, file_options, request.formula)
+    roles, table = assign_roles(source, request.formula, request.paired)
     roles = replace(
         roles, outcomes=with_answers(table, roles.outcomes, request.success, whole=True)
     )
     if not any(term.quotient for term in roles.outcomes):
-        return _reduced(table, roles, request)
+        sample = _reduced(table, roles, request)
+        codes = sentinel_notes(table, roles.outcomes, roles.covariates, sample.observed)
+        return replace(sample, notes=(*sample.notes, *codes)) if codes else sample
     from cbmframe.reduction import quotients
 
     needs_rows = roles.needs_model or roles.pair is not None or request.split is not None
     rows = table.in_memory("A ratio of sums in such a design") if needs_rows else table
-    notes = list(rows.notes)
+    notes = [*rows.notes, *sentinel_notes(rows, roles.outcomes, roles.covariates)]
 
     def reduce(outcomes: Sequence[Term]) -> Sample:
         rows.notes[:] = notes  # each pass would repeat them

@@ -13,10 +13,8 @@ from cbmframe.formula.crossing import Crossing, crossing_of
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import LOGARITHMS, Node, Term, column_term, rounding_scale
 from cbmframe.reduction.moments import EPSILON, Moments
+from cbmframe.reduction.sides import are_swapped, two_columns_note
 from cbmframe.reduction.source import Source
-from cbmframe.tables.columns import NUMERIC
-from cbmframe.tables.factors import nearly_all_distinct
-from cbmframe.tables.number_text import content_of
 from cbmframe.tables.table import Table
 
 if TYPE_CHECKING:
@@ -81,12 +79,10 @@ def assign_roles(
         table = source.load(roles.outcomes, labels, unsure)
     else:
         table = source.load([], [left, *labels], [right, *unsure])
-        if _is_swapped(table, left, right):
+        if formula.may_swap and are_swapped(table, left, right):
             roles = replace(roles, outcomes=[right], group=left)
-            table.notes.append(
-                f"{quoted(left.name)} holds labels and {quoted(right.name)} numbers, so the "
-                f"formula was read as {quoted(f'{right.name} ~ {left.name}')}."
-            )
+    if right is not None and len(formula.right) == len(roles.outcomes) == 1 and not formula.known:
+        table.notes += two_columns_note(table, left, right, len(source.columns))
     if any(map(attrgetter("categorical"), roles.outcomes)):
         raise FormulaError(
             "C() marks labels, but an outcome must be numbers. Write 'y ~ C(group)'."
@@ -137,29 +133,6 @@ def _check_one_role_each(outcomes: Sequence[Term], others: Sequence[Term]) -> No
                 "groups, an adjusting term, the column after '|' and the id of pairs."
             )
         taken.add(term.node)
-
-
-def _is_swapped(table: "Table | LazyTable", left: Term, right: Term) -> bool:
-    """Whether the left side holds the groups. Numbers held as text are no reason to think so."""
-    if right.categorical or not _holds_numbers(table, right):
-        return False
-    if left.categorical or table.kind(left) == "time":
-        return True
-    if table.kind(left) not in ("text", "category"):
-        return False
-    labels, rows = table.label_counts(left)
-    if content_of(labels, rows) == "words":
-        return bool(len(labels))
-    values, repeats = table.label_counts(right)
-    if len(values) <= len(labels):
-        return False
-    return table.kind(left) == "category" or nearly_all_distinct(len(values), repeats.sum())
-
-
-def _holds_numbers(table: "Table | LazyTable", term: Term) -> bool:
-    if table.kind(term) == "text":
-        return content_of(*table.label_counts(term)) != "words"
-    return table.kind(term) in NUMERIC
 
 
 def no_usable_rows(roles: Roles, rows: int) -> DataError:

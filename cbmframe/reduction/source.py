@@ -11,6 +11,7 @@ from cbmframe.arrays import Labels
 from cbmframe.errors import DataError, FormulaError, OptionError, quoted, suggestion
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
+from cbmframe.reduction.many_labels import EARLY_FROM, check_for_counts, check_for_means
 from cbmframe.reduction.records import Totals
 from cbmframe.reduction.totals import totals_of_table
 from cbmframe.tables.columns import NUMERIC
@@ -30,6 +31,7 @@ from cbmframe.tables.table import HEAD_ROWS, Table
 
 if TYPE_CHECKING:
     from cbmframe.files import FileTable
+    from cbmframe.files.labels import LabelCheck
     from cbmframe.reduction.lazy.table import LazyTable
 
 _FILE_OPTIONS = ("encoding", "separator", "decimal", "thousands", "header_row", "sheet")
@@ -38,6 +40,9 @@ _ANY_TABLE_OPTIONS = ("missing", "keep")
 
 class Source:
     """A table in memory or in a lazy engine."""
+
+    #: Is shown the number of labels in columns that have very many, before they are read.
+    check: "LabelCheck | None" = None
 
     def __init__(self, table: "Table | LazyTable") -> None:
         self._table = table
@@ -52,7 +57,27 @@ class Source:
         self, numbers: Sequence[Term], labels: Sequence[Term], unsure: Sequence[Term] = ()
     ) -> "Table | LazyTable":
         """A table that holds resolved terms. Those in `unsure` are numbers if they look so."""
-        return self._table
+        table = self._table
+        if self.check is not None and isinstance(table, Table) and table.rows >= EARLY_FROM:
+            names = [term.column for term in [*labels, *unsure] if term.column is not None]
+            texts = [name for name in names if table.column(name).kind == "text"]
+            found = {name: table.distinct(table.header.position(name)) for name in texts}
+            self.check({name: len(x.labels) for name, x in found.items() if x}, table.rows)
+        return table
+
+    def expect(self, formula: Formula) -> None:
+        """Refuse early the labels that are too many for their roles in a comparison of means."""
+
+        def check(counts: Mapping[str, int], rows: int) -> None:
+            if max(counts.values(), default=0) >= EARLY_FROM:
+                left, right, by = (
+                    tuple(self.resolve(terms))
+                    for terms in (formula.left[:1], formula.right, [*filter(None, [formula.by])])
+                )
+                spelt = replace(formula, left=left, right=right, by=by[0] if by else None)
+                check_for_means(spelt, counts, rows)
+
+        self.check = check
 
     def is_numeric(self, term: Term) -> bool:
         """Whether a resolved term is stored as numbers."""
@@ -121,6 +146,7 @@ class Source:
         A row is dropped where a key is missing, or every count is.
         """
         keys, counts, constants = map(self.resolve, (keys, counts, constants))
+        self.check = partial(check_for_counts, keys, not (counts or constants))
         table = self.load([*counts, *constants], keys)
         if isinstance(table, Table):
             return totals_of_table(table, keys, counts, constants)
@@ -175,7 +201,7 @@ class FileSource(Source):
         numeric = dict.fromkeys(filter(file.is_numeric, _names([*numbers, *computed])))
         numeric |= dict.fromkeys(filter(file.is_measurement, _names(unsure)))
         others = [name for name in _names([*numbers, *labels, *unsure]) if name not in numeric]
-        frame: Any = file.select(list(numeric), others)
+        frame: Any = file.select(list(numeric), others, self.check)
         if hasattr(frame, "height"):
             notes = [*file.notes, *self.notes]
             return Table(PolarsFrame(frame), notes, file.row_name, file.rule, file.levels)
@@ -184,6 +210,50 @@ class FileSource(Source):
         table = LazyTable(frame, file)
         table.notes += self.notes
         return table
+
+
+class WideSource(Source):
+    """A table with a column for each group, seen as the long table that its formula describes."""
+
+    def __init__(self, wide: Source, formula: Formula) -> None:
+        self._wide = wide
+        self._value, self._group = formula.left[0].columns[0], formula.right[0].columns[0]
+        self._stacked = formula.stacked
+        self.columns, self.notes = (self._value, self._group, *wide.columns), wide.notes
+
+    def _is_own(self, term: Term) -> bool:
+        return term.columns in ((self._value,), (self._group,))
+
+    def resolve(self, terms: Sequence[Term]) -> Sequence[Term]:
+        return [term if self._is_own(term) else self._wide.resolve([term])[0] for term in terms]
+
+    def is_numeric(self, term: Term) -> bool:
+        return self._value in term.columns if self._is_own(term) else self._wide.is_numeric(term)
+
+    def expand(
+        self, formula: Formula, reserved: Sequence[Term] = (), *, margins: bool = True
+    ) -> Formula:
+        listed = replace(formula, left=formula.stacked, right=())
+        self._stacked = self._wide.expand(listed, reserved, margins=False).left
+        return formula
+
+    def load(
+        self, numbers: Sequence[Term], labels: Sequence[Term], unsure: Sequence[Term] = ()
+    ) -> "Table | LazyTable":
+        from cbmframe.reduction.stacking import stacked
+
+        columns = [column_term(term.column) for term in self._wide.resolve(self._stacked)]
+        numbers, labels, unsure = (
+            [term for term in terms if not self._is_own(term)]
+            for terms in (numbers, labels, unsure)
+        )
+        others = _names([*numbers, *labels, *unsure])
+        for at, name in enumerate(names := [term.name for term in columns]):
+            if name in others or name in names[:at]:
+                raise FormulaError(f"{quoted(name)} is used twice. Give each column one role.")
+        table = self._wide.load([*columns, *numbers], labels, unsure)
+        groups = [term.name for term in self._stacked]  # as the formula spells them
+        return stacked(table, columns, groups, [self._value, self._group, *others])
 
 
 def _names(terms: Sequence[Term]) -> list[str]:
@@ -201,10 +271,26 @@ def open_source(
     `file_options` are the keywords of `read`. The formula's names help to find a file's header,
     and the `known` labels are data whatever they look like.
     """
+    known = [*known, *(formula.known if formula else ())]
+    wide = formula is not None and bool(formula.stacked)
     if isinstance(data, str | os.PathLike):
         from cbmframe.files import ReadingHints, open_file
 
-        return FileSource(open_file(data, file_options, ReadingHints(names_in(formula), [*known])))
+        hints = ReadingHints(names_in(formula), known, wide)
+        source: Source = FileSource(open_file(data, file_options, hints))
+    else:
+        source = _open_table(data, file_options, known, wide)
+    if formula is None:
+        return source
+    if wide:
+        return WideSource(source, formula)
+    source.expect(formula)
+    return source
+
+
+def _open_table(
+    data: Any, file_options: Mapping[str, Any], known: Sequence[object], wide: bool
+) -> Source:
     for name, value in file_options.items():
         if name not in (*_FILE_OPTIONS, *_ANY_TABLE_OPTIONS):
             hint = suggestion(name, (*_FILE_OPTIONS, *_ANY_TABLE_OPTIONS))
@@ -220,7 +306,11 @@ def open_source(
         if file := data.open_file(rule):
             return FileSource(file)
         notes = data.notes
-    frame = _frame_of(data)
+    frame = (
+        frame_of_mapping(data, padded=True)
+        if wide and isinstance(data, Mapping)
+        else _frame_of(data)
+    )
     if not isinstance(frame, Frame):
         return Source(_lazy_table(frame, rule))
     table = Table(frame, notes)
@@ -232,7 +322,8 @@ def names_in(formula: Formula | None) -> list[str]:
     """The first few columns that a formula names."""
     if formula is None:
         return []
-    return _names([*formula.left[:20], *formula.right[:20], *filter(None, [formula.by])])
+    left, right = (formula.stacked, ()) if formula.stacked else (formula.left, formula.right)
+    return _names([*left[:20], *right[:20], *filter(None, [formula.by])])
 
 
 def _is(data: Any, library: str, *path: str) -> bool:

@@ -26,7 +26,10 @@ _COLUMNS = ("n", "mean", "sd")
 
 def read_summary(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
     """A row for each cell. The left side of the formula only names the outcome."""
-    source, formula, order = open_source(data, file_options), request.formula, request.order
+    formula, order = request.formula, request.order
+    if formula.stacked:
+        raise OptionError("A summary table has a row for each group, so leave wide out.")
+    source = open_source(data, file_options, replace(formula, left=()))
     if len(formula.left) != 1:
         raise FormulaError(
             "A summary table holds one outcome. Use a formula such as 'y ~ group' or "

@@ -344,6 +344,24 @@ class LevelledColumn:
         return self._levels.apply(self._column.encode())
 
 
+class EncodedColumn:
+    """Labels that are already encoded."""
+
+    kind: Kind = "category"
+
+    def __init__(self, encoded: Encoded) -> None:
+        self._encoded = encoded
+
+    def __len__(self) -> int:
+        return len(self._encoded.codes)
+
+    def numbers(self) -> Labels:
+        raise TypeError("Labels are no numbers.")
+
+    def encode(self) -> Encoded:
+        return self._encoded
+
+
 class PickedColumn:
     """Some rows of a column."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
-from cbmframe.tables.columns import Column, column_of
+from cbmframe.tables.columns import Column, PickedColumn, column_of
 from cbmframe.tables.labels import objects
 
 
@@ -47,6 +47,20 @@ class Frame:
     def row_labels(self) -> list[Column]:
         """Columns without a name that label the rows."""
         return []
+
+
+class WrappedFrame(Frame):
+    """Columns that are already wrapped."""
+
+    def column(self, position: int) -> Column:
+        return self.native[position]
+
+    def types(self) -> Sequence[Hashable]:
+        return [getattr(getattr(each, "values", None), "dtype", None) for each in self.native]
+
+    def of_rows(self, rows: Ints | slice) -> Frame:
+        columns = [PickedColumn(each, rows) for each in self.native]
+        return WrappedFrame(self.names, columns, len(np.arange(self.rows)[rows]))
 
 
 def _picked(column: Any, rows: Ints | slice) -> Any:

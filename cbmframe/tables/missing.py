@@ -36,7 +36,13 @@ _CODES = [
 ]
 _CODES += [77, 88, 666, 777, 888, 7777, 8888, 99.9, 99.99, 999.9, 999.99, 9999.9]
 SENTINELS = np.array(sorted([*_CODES, *(-code for code in _CODES), -9, -8, -7, -32768]), float)
-_SENTINEL_SET = frozenset(SENTINELS.tolist())
+_SINGLE_SENTINELS = SENTINELS.astype(np.float32).astype(float)
+
+
+def are_sentinels(values: Floats) -> Bools:
+    """Where values are codes that often stand for missing, in double or single precision."""
+    places = SENTINELS.searchsorted(values - 1e-3).clip(max=len(SENTINELS) - 1)
+    return (values == SENTINELS[places]) | (values == _SINGLE_SENTINELS[places])
 
 
 @dataclass(frozen=True)
@@ -148,15 +154,15 @@ class MissingRule:
 
         `rows` counts the rows with each value, where that is not one.
         """
-        if values.dtype == np.float32:
-            values = (
-                values.astype(str).astype(float) if len(values) < 1000 else values.astype(float)
-            )
-        if len(values) < 4 or _SENTINEL_SET.isdisjoint(
-            (float(np.fmin.reduce(values)), float(np.fmax.reduce(values)))
-        ):
+        if len(values) < 4:
             return []
-        suspect = np.isin(values, SENTINELS)
+        if not are_sentinels(
+            np.array([np.fmin.reduce(values), np.fmax.reduce(values)], float)
+        ).any():
+            return []
+        values = values.astype(float)
+        suspect = are_sentinels(values)
+        values[suspect] = values[suspect].round(2)
         rest = values[~suspect & np.isfinite(values)]
         if len(rest) < 2:
             return []

@@ -81,6 +81,46 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+TINY_KERNEL = """
+import numpy as np
+from cbmframe.kernels import hashing
+codes = np.array([1, 0, 1])
+hashing.renumber(codes, np.array([5, 7]))
+print(codes)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", ["cut short", "unwritable"])
+def test_kernels_run_whatever_became_of_their_cache(tmp_path, suffix, damage):
+    before = run(TINY_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    if damage == "cut short":
+        path.write_bytes(path.read_bytes()[:40])
+    else:
+        path.unlink()
+        path.mkdir()
+    assert before.startswith("[7 5 7]")
+    assert run(TINY_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)) == before
+
+
+def test_the_cache_is_keyed_on_imported_source_whatever_its_size_and_time(tmp_path):
+    package = tmp_path / "cbmframe"
+    shutil.copytree(Path(cbm.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))
+    code = (
+        "from cbmframe.kernels import compiler, student; print(compiler._digest(student.__name__))"
+    )
+    digests = {run(code, cwd=tmp_path)}
+    for name in ("student.py", "special.py"):
+        path = package / "kernels" / name
+        status = path.stat()
+        path.write_bytes(path.read_bytes().replace(b"\n\n", b" \n", 1))
+        os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+        digests.add(run(code, cwd=tmp_path))
+    assert len(digests) == 3
+
+
 @posix
 def test_long_work_shows_progress_only_on_a_terminal(capfd):
     code = """

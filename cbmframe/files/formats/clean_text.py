@@ -40,7 +40,9 @@ class CleanReader:
         self, numbers: Mapping[str, PlainNumbers], labels: Sequence[str]
     ) -> Iterator[pl.DataFrame]:
         """Blocks with these columns as floats and those as text. May raise UncleanError."""
-        types = {key: pl.Int64 if each.whole else pl.Float64 for key, each in numbers.items()}
+        types: dict[str, type] = {
+            key: pl.Int64 if each.whole else pl.Float64 for key, each in numbers.items()
+        }
         commas = {each.mark == "," for each in numbers.values() if not each.whole}
         if (
             len(commas) > 1

@@ -29,14 +29,33 @@ def open_feather(content: FileBytes, options: FileOptions) -> FileTable:
 
     try:
         first = next(batches(), None) if is_installed("pyarrow") else None
-        scan = (
-            pl.read_ipc_stream(content.source).lazy()
-            if is_stream
-            else pl.scan_ipc(content.source, glob=False)
-        )
+        if first is not None and (isinstance(content.data, bytes) or _has_categories(first)):
+            scan = pl.concat([_frame_of(batch) for batch in batches()]).lazy()
+        elif is_stream:
+            scan = pl.read_ipc_stream(content.source).lazy()
+        else:
+            scan = pl.scan_ipc(content.source, glob=False)
     except (Exception, pl.exceptions.PanicException) as error:
         raise damaged(content.name, error) from None
     metadata = None if first is None else (first.schema.metadata or {}).get(b"pandas")
     return ArrowTable(
         content.name, scan, options, lambda name: (each[name] for each in batches()), metadata
     )
+
+
+def _has_categories(table: Any) -> bool:
+    return any(hasattr(each, "ordered") for each in table.schema.types)
+
+
+def _frame_of(table: Any) -> pl.DataFrame:
+    """pandas leaves the code -1 under a missing category, which polars' own reader refuses."""
+    import pyarrow as pa
+
+    for at, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type):
+            plain = table.column(at).cast(field.type.value_type)
+            is_text = "string" in str(plain.type)
+            table = table.set_column(
+                at, field.name, plain.dictionary_encode() if is_text else plain
+            )
+    return pl.DataFrame(table)

@@ -111,6 +111,8 @@ def without_categories(frame: Any, name: str) -> Any:
     import pandas as pd
 
     dtype = native.dtypes[name]
+    if "categor" not in dtype.name and "dictionary" not in dtype.name:  # its levels lie elsewhere
+        return frame
     if isinstance(dtype, pd.ArrowDtype):
         return nw.from_native(native.astype({name: pd.ArrowDtype(dtype.pyarrow_dtype.value_type)}))
     plain = {"i": "Int64", "u": "UInt64", "f": "float64"}.get(dtype.categories.dtype.kind)

@@ -21,7 +21,7 @@ from cbmframe.reduction.pairs import check_two_groups, paired_sample, repeated_i
 from cbmframe.reduction.records import Sample
 from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
 from cbmframe.reduction.rows import cell_codes
-from cbmframe.tables.factors import check_not_distinct, coded
+from cbmframe.tables.factors import check_not_distinct, coded, nearly_all_distinct
 from cbmframe.tables.labels import Coded, factor_of, label_text
 from cbmframe.tables.table import Table
 
@@ -76,8 +76,9 @@ def _probe_groups(query: Query, roles: Roles, order: Sequence[object] | None) ->
     for name, key in _unlisted(query, roles, order) if query.table.library == "polars" else ():
         probe = query.frame.head(_PROBE_ROWS).select(labels=nw.col(key).n_unique(), rows=nw.len())
         found = query.table.fetch(probe)
-        if tally(found, "rows") == _PROBE_ROWS:
-            check_not_distinct(name, tally(found, "labels"), _PROBE_ROWS)
+        rows = tally(found, "rows")
+        if rows == _PROBE_ROWS and nearly_all_distinct(tally(found, "labels"), rows):
+            check_not_distinct(name, *query.table.count_labels(query.frame, key))
 
 
 def _check_size(

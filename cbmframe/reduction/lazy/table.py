@@ -1,6 +1,6 @@
 """A lazy table: its schema, and the running of small queries on it."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,15 +14,13 @@ from cbmframe.formula.terms import Term, column_term
 from cbmframe.reduction.lazy import engines
 from cbmframe.tables.columns import (
     ArrayColumn,
-    Column,
     Kind,
     LevelledColumn,
-    PickedColumn,
     polars_kind,
 )
-from cbmframe.tables.frames import Frame, PolarsFrame, row_by_position
+from cbmframe.tables.frames import Frame, PolarsFrame, WrappedFrame, row_by_position
 from cbmframe.tables.header import Header
-from cbmframe.tables.labels import objects
+from cbmframe.tables.labels import DeclaredLevels, objects
 from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.number_text import not_labels
 from cbmframe.tables.table import HEAD_ROWS, Table
@@ -111,7 +109,7 @@ class LazyTable:
                 )
                 column = LevelledColumn(column, levels) if levels else column
             columns.append(column)
-        frame = _Fetched(names, columns, fetched.rows)
+        frame = WrappedFrame(names, columns, fetched.rows)
         return Table(frame, (), lambda _: "some rows", self.rule, self.levels)
 
     def count_in_head(self, patterns: Sequence[str]) -> Floats:
@@ -145,6 +143,23 @@ class LazyTable:
             self._head = self.renamed(fetched, list(self.header.names[: len(names)]))
             self._head.row_name = self.row_name
         return self._head
+
+    def count_labels(self, frame: Any, key: str) -> tuple[int, int]:
+        """The distinct values and the rows of a column in polars, without holding the values."""
+        from cbmframe.files.typed import count_labels
+
+        scan = frame.to_native()
+        counts = self._guarded(lambda: count_labels(scan, [key]))
+        return counts.get(key, 0), int(
+            self.fetch(frame.select(n=nw.len())).column("n").numbers()[0]
+        )
+
+    def rearranged(self, native: Any, levels: Mapping[str, DeclaredLevels]) -> "LazyTable":
+        """Another arrangement of the same cells, in which some columns have these levels."""
+        table = LazyTable(native, self._file)
+        table.rule, table.notes, table.levels = self.rule, self.notes, {**self.levels, **levels}
+        table.row_name = lambda _: "some row"
+        return table
 
     def in_memory(self, need: str) -> Table:
         """Load a file's columns. A user's own lazy frame is never collected for them."""
@@ -181,20 +196,3 @@ class LazyTable:
 def _kind(dtype: Any) -> Kind:
     # Dask may keep text as objects, and narwhals does not know DuckDB's UUID.
     return "text" if dtype in (nw.Object, nw.Unknown) else polars_kind(dtype)
-
-
-class _Fetched(Frame):
-    """Columns that are already wrapped."""
-
-    def column(self, position: int) -> Column:
-        return self.native[position]
-
-    def types(self) -> Sequence[Hashable]:
-        return [None] * len(self.native)
-
-    def of_rows(self, rows: Ints | slice) -> Frame:
-        return _Fetched(
-            self.names,
-            [PickedColumn(each, rows) for each in self.native],
-            len(np.arange(self.rows)[rows]),
-        )

@@ -1,0 +1,52 @@
+"""Refuse ids and measurements in place of labels, before any work that grows with their number."""
+
+from collections.abc import Mapping, Sequence
+
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.parser import Formula
+from cbmframe.formula.terms import Term
+from cbmframe.limits import MAX_CATEGORIES, MAX_GROUPS
+from cbmframe.tables.factors import check_not_distinct, nearly_all_distinct
+
+EARLY_FROM = 200_000  # fewer labels are quick to reach the checks that know more
+
+
+def check_for_means(formula: Formula, counts: Mapping[str, int], rows: int) -> None:
+    """`counts` has the number of labels in some of the columns that are read as labels."""
+    right = [part for term in formula.right for part in term.parts]
+    for term in [*right, *formula.left[: bool(right)]]:
+        if (count := counts.get(term.column or "", 0)) < EARLY_FROM:
+            continue
+        is_group = term == right[0] or term not in right
+        if is_group and not term.categorical:
+            check_not_distinct(term.name, count, rows)
+        if nearly_all_distinct(count, rows) or (is_group and count > MAX_GROUPS):
+            raise _too_many(term, count, rows, "take as levels. Merge them, or leave the term out.")
+    if right and formula.by is not None:
+        _check_split(formula.by, counts, rows)
+
+
+def check_for_counts(
+    keys: Sequence[Term], single: bool, counts: Mapping[str, int], rows: int
+) -> None:
+    """The keys are any class and then the category. With `single`, a row is one observation."""
+    if single and len(keys) == 2:
+        _check_split(keys[0], counts, rows)
+    if (single or len(keys) == 2) and (
+        count := counts.get(keys[-1].column or "", 0)
+    ) > MAX_CATEGORIES:
+        limit = f"count, as the limit is {MAX_CATEGORIES:,} categories."
+        raise _too_many(keys[-1], count, rows, f"{limit} Check that it is no id or measurement.")
+
+
+def _check_split(term: Term, counts: Mapping[str, int], rows: int) -> None:
+    count = counts.get(term.column or "", 0)
+    if count >= EARLY_FROM and nearly_all_distinct(count, rows):
+        advice = "split the table by: most would have one row. Remove it from after the '|'."
+        raise _too_many(term, count, rows, advice)
+
+
+def _too_many(term: Term, count: int, rows: int, advice: str) -> DataError:
+    return DataError(
+        f"{quoted(term.name)} has {count:,} distinct values in {rows:,} rows, too many to {advice}"
+    )

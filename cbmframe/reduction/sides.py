@@ -1,0 +1,113 @@
+"""Whether a formula's sides are the outcome and the groups, as they seem to be."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.terms import Term
+from cbmframe.tables.columns import NUMERIC
+from cbmframe.tables.factors import TWO_COLUMNS, nearly_all_distinct
+from cbmframe.tables.labels import label_text
+from cbmframe.tables.number_text import content_of
+from cbmframe.tables.spelling import MISSING_WORDS, YES_NO
+from cbmframe.tables.table import Table
+
+if TYPE_CHECKING:
+    from cbmframe.reduction.lazy.table import LazyTable
+
+_FEW_ARMS, _FEW_SCORES, _FEW_COLUMNS, _FEW_ROWS = 8, 12, 6, 1000
+_CONDITION = re.compile(
+    r"(?i)(\b|_)(control|ctrl|placebo|vehicle|sham|treated|wt|before|after|pre|post|baseline)(\b|_)"
+)
+
+
+def are_swapped(table: "Table | LazyTable", left: Term, right: Term) -> bool:
+    """Whether the left side holds the groups. The table gets a note on any guess."""
+    if not _seem_swapped(table, left, right):
+        return False
+    a, b = quoted(left.name), quoted(right.name)
+    swapped = quoted(f"{right.name} ~ {left.name}")
+    note = f"{a} holds labels and {b} numbers, so the formula was read as {swapped}."
+    texts = [] if left.categorical else list(map(label_text, table.label_counts(left)[0][:4]))
+    texts = [text for text in texts if text.lower() not in MISSING_WORDS]
+    if 0 < len(texts) <= 2 and not any(map(table.rule.is_data, texts)):
+        values, rows = table.label_counts(right)
+        repeats = 2 * len(values) < rows.sum()
+        is_answer = all(text.lower() in YES_NO for text in texts)
+        if is_answer and repeats and len(values) <= _FEW_ARMS:
+            if len(values) > 2:
+                table.notes.append(
+                    f"{a} was taken as the outcome, and the numbers of {b} as groups. For the "
+                    f"reverse, write {swapped}."
+                )
+            return False
+        if repeats and len(values) <= _FEW_SCORES:
+            grouped = quoted(f"{left.name} ~ C({right.name})")
+            way = f"write {grouped}" if is_answer else f'give success="{texts[-1]}"'
+            note += f" If {a} is the outcome, {way}."
+    table.notes.append(note)
+    return True
+
+
+def _seem_swapped(table: "Table | LazyTable", left: Term, right: Term) -> bool:
+    """Numbers held as text are no reason to think so."""
+    if right.categorical or not _holds_numbers(table, right):
+        return False
+    if left.categorical or table.kind(left) == "time":
+        return True
+    if table.kind(left) not in ("text", "category"):
+        return False
+    labels, rows = table.label_counts(left)
+    if content_of(labels, rows) == "words":
+        return bool(len(labels))
+    values, repeats = table.label_counts(right)
+    if len(values) <= len(labels):
+        return False
+    return table.kind(left) == "category" or nearly_all_distinct(len(values), repeats.sum())
+
+
+def _holds_numbers(table: "Table | LazyTable", term: Term) -> bool:
+    if table.kind(term) == "text":
+        return content_of(*table.label_counts(term)) != "words"
+    return table.kind(term) in NUMERIC
+
+
+def two_columns_note(table: "Table | LazyTable", left: Term, right: Term, width: int) -> list[str]:
+    """The note on `Control ~ Drug`, whose "groups" are scores like the outcome's own.
+
+    `width` is the number of columns in the user's table.
+    """
+    named = bool(_CONDITION.search(left.name))
+    if (
+        not (left.column and right.column)
+        or right.categorical
+        or (width > _FEW_COLUMNS and not named)
+    ):
+        return []
+    if {table.kind(left), table.kind(right)} != {"number"}:
+        return []
+    head = table.head()
+    if head.rows > _FEW_ROWS or not all(
+        head.header.has(each.column or "") for each in (left, right)
+    ):
+        return []
+    y, x = (each[np.isfinite(each)] for each in np.asarray(head.values([left, right]), float))
+    scores, outcomes = np.unique(x), np.unique(y)
+    if len(scores) < 2 or len(outcomes) < 2 or set(scores) == {0, 1}:
+        return []
+    size = len(scores)
+    in_turn = np.count_nonzero(np.diff(x)) < size or np.array_equal(x[size:], x[:-size])
+    designed = in_turn and 2 * size <= len(x)
+    sizes = np.abs([[y.mean(), np.ptp(y)], [x.mean(), np.ptp(x)]])
+    alike = (sizes.max(axis=0) <= 2.5 * sizes.min(axis=0)).all() and len(outcomes) <= 2 * size
+    whole = [not (each % 1).any() for each in (outcomes, scores)]
+    if not (alike and whole[0] == whole[1] and (named or not designed)):
+        return []
+    if size == len(x) and (named or not whole[1]):
+        raise DataError(f"{quoted(right.name)} has another value in every row. {TWO_COLUMNS}")
+    return [
+        f"Each value of {quoted(right.name)} was taken as a group, although they look like those "
+        f"of {quoted(left.name)}. {TWO_COLUMNS}"
+    ]

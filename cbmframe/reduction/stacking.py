@@ -1,0 +1,90 @@
+"""Stack a column for each group into one of values and one of groups, without the empty cells."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cbmframe.arrays import Labels
+from cbmframe.errors import quoted
+from cbmframe.formula.terms import Term
+from cbmframe.tables.columns import NUMERIC, ArrayColumn, Column, EncodedColumn, PickedColumn
+from cbmframe.tables.frames import WrappedFrame
+from cbmframe.tables.labels import DeclaredLevels, Encoded, label_text, objects
+from cbmframe.tables.number_text import content_of
+from cbmframe.tables.table import Table
+
+if TYPE_CHECKING:
+    from cbmframe.reduction.lazy.table import LazyTable
+
+
+def stacked(
+    table: "Table | LazyTable", terms: Sequence[Term], groups: Sequence[str], names: Sequence[str]
+) -> "Table | LazyTable":
+    """`names` are those of the values, the groups, and the columns to repeat beside them."""
+    worded = any(
+        table.kind(term) not in NUMERIC and content_of(*table.label_counts(term)) == "words"
+        for term in terms
+        if table.kind(term) not in ("time", "other")
+    )
+    if not isinstance(table, Table):
+        return _in_engine(table, terms, groups, names, worded)
+    cells = _words(table, terms) if worded else _numbers(table, terms)
+    # Row by row, which for a monitor is the order of arrival.
+    row, group = np.asarray(cells == cells).T.nonzero()
+    columns: list[Column] = [
+        ArrayColumn(cells[group, row]),
+        EncodedColumn(Encoded(group, objects(groups), declared=True, ordered=True)),
+        *(PickedColumn(table.column(name), row) for name in names[2:]),
+    ]
+    return Table(
+        WrappedFrame(names, columns, len(row)),
+        table.notes,
+        lambda at: f"{table.row_name(int(row[at]))}, under {quoted(groups[group[at]])}",
+        table.rule,
+    )
+
+
+def _numbers(table: Table, terms: Sequence[Term]) -> Labels:
+    values = table.finite_values(terms)
+    single = table.single_precision.issuperset(term.column for term in terms)
+    return values.astype(np.float32) if single else values
+
+
+def _words(table: Table, terms: Sequence[Term]) -> Labels:
+    """Such as yes and no."""
+    found = list(map(table.encode, terms))
+    table.notes += [note for each in found for note in each.notes]
+    return np.array([objects([*map(label_text, x.labels), np.nan])[x.codes] for x in found])
+
+
+def _in_engine(
+    table: "LazyTable",
+    terms: Sequence[Term],
+    groups: Sequence[str],
+    names: Sequence[str],
+    worded: bool,
+) -> "LazyTable":
+    import narwhals.stable.v2 as nw
+
+    from cbmframe.reduction.lazy.engines import select_by_position, settled
+
+    for term in terms:
+        if table.kind(term) in ("time", "other"):
+            table.head().floats(term)  # raises
+    texts = worded or any(table.kind(term) not in NUMERIC for term in terms)
+    others = {table.header.position(name): f"c{at}" for at, name in enumerate(names[2:])}
+    parts = []
+    for term, group in zip(terms, groups, strict=True):
+        position = table.header.position(term.columns[0])
+        part, value = select_by_position(table.native, {position: "v", **others}), nw.col("v")
+        part = part.filter(~value.is_null())
+        given = table.rule.texts(term.columns[0]) if texts else table.rule.numbers(term.columns[0])
+        if table.types[position].is_float():
+            part = part.filter(~value.is_nan())
+        part = part.with_columns(value.cast(nw.String if texts else nw.Float64), g=nw.lit(group))
+        part = part.filter(~value.is_in(list(given))) if given else part
+        parts.append(part.select("v", "g", *others.values()))
+    frame = nw.concat(parts).rename(dict(zip(["v", "g", *others.values()], names, strict=True)))
+    levels = DeclaredLevels(groups, ordered=True)
+    return table.rearranged(settled(frame).to_native(), {names[1]: levels})
