@@ -4,7 +4,7 @@ import pkgutil
 from pathlib import Path
 
 import pytest
-from hypothesis import is_hypothesis_test, settings
+from hypothesis import settings
 
 import cbmframe
 
@@ -20,7 +20,7 @@ ROOT = Path(__file__).parent.parent
 def pytest_collection_finish(session):
     # Hypothesis mixes in literals from whichever of our modules are loaded, and has no setting for
     # that. With all of them loaded, its examples do not depend on which tests ran before.
-    if any(is_hypothesis_test(getattr(item, "obj", None)) for item in session.items):
+    if any(hasattr(getattr(item, "obj", None), "hypothesis") for item in session.items):
         for module in pkgutil.walk_packages(cbmframe.__path__, "cbmframe."):
             importlib.import_module(module.name)
 
