@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import stats
 
 import cbmframe as cbm
 from benchmarks.harness import Figure, peak_megabytes, race
@@ -39,6 +40,39 @@ def fit_small_classes(classes: int) -> str:
     return str(cbm.CompoundTest(FORMULA, expected="share").fit(table(classes, 5, 10)))
 
 
+def scipy_pvalue(counts: np.ndarray) -> float:
+    """The same for independence, from tables with these margins."""
+    rows, columns = counts.sum(axis=1), counts.sum(axis=0)
+    expected = np.outer(rows, columns) / counts.sum()
+    drawn = stats.random_table(rows, columns).rvs(DRAWS, random_state=np.random.default_rng(0))
+    simulated = ((drawn - expected) ** 2 / expected).sum(axis=(1, 2))
+    observed = ((counts - expected) ** 2 / expected).sum()
+    return float(1 + (simulated >= observed).sum()) / (1 + DRAWS)
+
+
+def long_form(counts: np.ndarray) -> dict[str, np.ndarray]:
+    classes, categories = np.indices(counts.shape).reshape(2, -1)
+    return {"class": classes, "category": categories, "count": counts.ravel()}
+
+
+def fit_markers(markers: int) -> str:
+    """Hardy-Weinberg in about 1,000 people, with a few calls missing and many rare alleles."""
+    rng = np.random.default_rng(0)
+    q = np.exp(rng.uniform(np.log(0.001), np.log(0.5), markers))
+    shares = np.column_stack([(1 - q) ** 2, 2 * q * (1 - q), q * q])
+    counts = rng.multinomial(rng.binomial(1000, 0.98, markers), shares)
+    return str(cbm.CompoundTest(FORMULA, expected="hardy-weinberg").fit(long_form(counts)))
+
+
+def independence(size: int) -> Figure:
+    counts = np.random.default_rng(0).multinomial(size, np.linspace(1, 3, 8) / 16, 30)
+    test = cbm.CompoundTest(FORMULA, expected="independence", method="simulate", n_resamples=DRAWS)
+    data = long_form(counts)
+    times = race(lambda: test.fit(data), lambda: scipy_pvalue(counts))
+    name = f"Simulated independence p-value, 30 by 8, classes of {size:,}"
+    return Figure(name, "`random_table` and NumPy", *times, 0.7, 0.25)
+
+
 def run() -> Iterator[Figure]:
     """Our side is always the whole fit, with the p-value of every class."""
     data = table(100, 10, 50)
@@ -53,3 +87,11 @@ def run() -> Iterator[Figure]:
     code = "from benchmarks.compound import fit_small_classes; fit_small_classes(100_000)"
     peak = peak_megabytes(code)
     yield Figure("Compound test, 100,000 small classes: memory", "1 GB", peak, 1000, 1, unit="MB")
+
+    yield from map(independence, (40, 400))
+
+    times = race(lambda: fit_markers(100_000), lambda: fit_markers(10_000), rounds=3)
+    yield Figure("Hardy-Weinberg, 100,000 markers", "10,000 markers", *times, 12)
+
+    peak = peak_megabytes("from benchmarks.compound import fit_markers; fit_markers(100_000)")
+    yield Figure("Hardy-Weinberg, 100,000 markers: memory", "1 GB", peak, 1000, 1, unit="MB")

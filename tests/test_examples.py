@@ -13,6 +13,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 # Patterns for lines of each script's output. The estimates are differences of the data's means.
 PRINTS = {
     "compound_size.py": [r".*\bmoments\b.*"],
+    "fitted_size.py": [r"\| Independence: 1,000 classes .* \| 0\.0[3-6]\d \| [01]\.\d+ \|"],
     "many_genes.py": [
         r"decision +equal +higher +lower +undecided",
         r"equal +3\d{3} +0 +0 +\d+",
@@ -20,9 +21,10 @@ PRINTS = {
         r"lower +0 +0 +1\d\d +\d+",
     ],
     "mendel_peas.py": [
-        r".* 1\.77; critical value 12\.59; p-value 0\.940",
-        r".* 264\.58; critical value 12\.59.*",
-        r".*the hypothesis is rejected\.",
+        r"Verdict: undecided\. No clear departure .*",
+        r".*statistic 1\.77 on 6.*",
+        r"Verdict: differ\. .*",
+        r".*statistic 264\.58 on.*",
     ],
     "monitor_ab_test.py": [r"Day 1: 282 in each arm, \+3\.5%, undecided", r"Day \d+: .*, higher"],
     "pandas_pipeline.py": [
@@ -35,7 +37,7 @@ PRINTS = {
     "toothgrowth_anova.py": [r".*len increases with dose.*", r"len +1\.0 +0\.5 +9\.13 .*"],
 }
 SAVES = {"many_genes.py": ["genes.png"], "toothgrowth_anova.py": ["toothgrowth.png"]}
-SIMULATIONS = {"compound_size.py", "reproduce_papers.py"}
+SIMULATIONS = {"compound_size.py", "fitted_size.py", "reproduce_papers.py"}
 
 
 @pytest.mark.parametrize(

@@ -44,12 +44,13 @@ _COMMANDS = {
     ),
     "compound": _Command(
         "CompoundTest",
-        "test category counts in many classes against expected shares",
+        "test category counts for independence, or against shares or a law",
         """\
   count ~ category | class   one row for each count
   ~ category | class         one row for each observation
   a + b + c ~ class          one column of counts for each category""",
         """\
+  cbmframe compound students.csv "Freq ~ Eye | Hair" --expected independence
   cbmframe compound mendel.csv "plants ~ genotype | trait" --expected share
   cbmframe compound votes.csv "yes + no ~ district" --expected yes=0.6,no=0.4
   cbmframe compound rolls.csv "~ face | die" --statistic likelihood-ratio""",

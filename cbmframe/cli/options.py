@@ -22,6 +22,7 @@ class Option(NamedTuple):
 
 # fmt: off
 _ALPHA = Option("alpha", "P", values.number, "bound on the chance of a false claim (default 0.05)")
+_BETA = Option("beta", "P", values.number, 'bound on the chance of a false "equal" (default 0.05)')
 
 ANOVA = (
     Option("contrasts", "KIND", values.contrasts,
@@ -52,7 +53,7 @@ DECISION = (
     _ALPHA,
     Option("alternative", "SIDE", str,
            "two-sided (default); or higher or lower, to give all of alpha to that direction"),
-    Option("beta", "P", values.number, 'bound on the chance of a false "equal" (default 0.05)'),
+    _BETA,
     Option("variance", "KIND", str,
            "auto (default), welch, calibrated, conservative, pooled, moderated, split or stein"),
     Option("sigma", "SD", values.number_or_mapping, "a known SD, or by group or outcome: a=1,b=2"),
@@ -76,17 +77,23 @@ PUBLISHED = (
            "in place of alpha and beta: one number, or by region: lower=0.01,equal=0.02,..."),
     Option("risk", "R", values.number, "in place of alpha and beta: a bound on the averaged risk"),
     Option("losses", "K0,K1", values.numbers, "the two losses (default 1,1)"),
-    Option("multipliers", "MAP", values.number_or_mapping,
-           "given multipliers by region: lower=9,equal=2,higher=9, or higher/equal=9,..."),
+    Option("multipliers", "MAP", values.word_or_mapping,
+           "given multipliers by region: lower=9,equal=2,higher=9, or higher/equal=9,...; "
+           "or least-divergent, to give every comparison those of the hardest"),
 )
 COMPOUND = (
     Option("expected", "SHARES", values.shares,
-           "a column of expected shares, or a=0.8,b=0.2, or by class: "
+           "independence, hardy-weinberg, poisson or binomial, which are fitted; benford, or a "
+           'law of scipy.stats: "poisson(2.5)"; a column of shares, or a=0.8,b=0.2, or by class: '
            '"x: a=0.8,b=0.2; y: a=0.5,b=0.5" (default: equal shares)'),
+    Option("trials", "N", values.number, "with --expected binomial, the trials behind each value"),
+    Option("min_effect", "X", values.number,
+           'with fixed shares, the smallest gap in a share that matters; it allows "equal"'),
     _ALPHA,
-    Option("statistic", "NAME", values.word_or_number,
-           "pearson (default), likelihood-ratio, cressie-read, freeman-tukey, "
-           "reverse-likelihood, neyman, bounded, gaussian, optimal, or a power"),
+    _BETA,
+    Option("statistic", "NAME", values.one_or_several,
+           "pearson (default), likelihood-ratio, cressie-read, freeman-tukey, reverse-likelihood, "
+           "neyman, bounded, gaussian, optimal, or a power; or a list, whose first decides"),
     Option("method", "NAME", str, "auto (default), A, B, C, D, moments, exact or simulate"),
     Option("n_resamples", "N", values.number, "draws for a simulated p-value (default 9999)"),
     Option("rng", "SEED", values.number, "the seed of those draws (default 0)"),

@@ -110,6 +110,16 @@ def words_or_numbers(text: str) -> Any:
     return _json(text) if _is_json(text) else [word_or_number(item) for item in _items(text)]
 
 
+def one_or_several(text: str) -> Any:
+    """pearson, or pearson,bounded,2/3"""
+    return words_or_numbers(text) if "," in text or _is_json(text) else word_or_number(text)
+
+
+def word_or_mapping(text: str) -> Any:
+    """least-divergent, or a=1,b=2"""
+    return text if text[:1].isalpha() and "=" not in text else number_or_mapping(text)
+
+
 def weights(text: str) -> Any:
     """equal, or 2,1,1, or a=2,b=1"""
     if "=" in text:
@@ -127,15 +137,33 @@ def contrasts(text: str) -> Any:
 
 
 def shares(text: str) -> Any:
-    """A column's name, or a=0.8,b=0.2, or "x: a=0.8,b=0.2; y: a=0.5,b=0.5" """
+    """A column or a law, or a=0.8,b=0.2, or "x: a=0.8,b=0.2; y: a=0.5,b=0.5" """
     if _is_json(text):
         return _json(text)
+    if (law := _frozen_law(text)) is not None:
+        return law
     if "=" not in text:
         if "," in text and not any(isinstance(each, str) for each in words_or_numbers(text)):
             raise _expected("each share with its category, such as a=0.8,b=0.2", text)
         return text
     by_class = ";" in text or ": " in text.partition("=")[0]
     return _named_mappings(text, "x: a=0.8,b=0.2; y: a=0.5,b=0.5") if by_class else mapping(text)
+
+
+def _frozen_law(text: str) -> Any:
+    """A discrete law of scipy.stats, as in binom(10, p=0.3); None for any other text."""
+    if not (call := re.fullmatch(r"(\w+)\((.*)\)", text.strip())):
+        return None
+    from scipy import stats
+
+    if not isinstance(family := getattr(stats, call[1], None), stats.rv_discrete):
+        return None
+    parts = [item.rpartition("=") for item in _items(call[2] or " ")]
+    try:
+        named = _unique((name.strip(), _number(value)) for name, _, value in parts if name)
+        return family(*(_number(value) for name, _, value in parts if not name), **named)
+    except (TypeError, ValueError):
+        raise _expected(f"numbers in {call[1]}({family.shapes})", text) from None
 
 
 def _number(text: str) -> int | float:

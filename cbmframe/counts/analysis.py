@@ -1,5 +1,6 @@
 """One compound test, from counts to findings."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,25 +10,37 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.counts.cases import Suitability, TableCase, name_case, suitability
 from cbmframe.counts.classes import ClassTests
-from cbmframe.counts.design import CountDesign
-from cbmframe.counts.disparities import Disparity, Power
+from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.eotest import StatisticSelection, select
-from cbmframe.counts.laws import GammaCurve, NullLaw, SimulatedLaw, fit_error
+from cbmframe.counts.equivalence import Decision, Equivalence, decide, equivalence
+from cbmframe.counts.laws import NullLaw, SimulatedLaw
 from cbmframe.counts.methods import MOMENTS, NullLaws, NullMethod, SizeCheck
 from cbmframe.counts.models import NullModel
+from cbmframe.errors import DataError
 
 
 @dataclass(frozen=True)
 class CompoundSpec:
-    """What to test with. With `optimise`, EOTEST picks a disparity. No `method` means "auto"."""
+    """What to test with. The first of `statistics` decides.
 
-    disparities: tuple[Disparity, ...]
-    optimise: bool
+    A statistic of None is the one that EOTEST picks from `candidates`, and a `method` of None is
+    the one that "auto" picks.
+    """
+
+    statistics: tuple[Disparity | None, ...]
+    candidates: tuple[Disparity, ...]
     method: NullMethod | None
     alpha: float
+    beta: float
+    min_effect: float | None
     resamples: int
     alternatives: int
     seed: int
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether a curve was asked for, whether or not it suits the table."""
+        return self.method is not None and self.method.approximate
 
 
 @dataclass(frozen=True)
@@ -52,29 +65,61 @@ class PvalueSource:
 
 
 @dataclass(frozen=True)
+class StatisticTest:
+    """One statistic's test of the whole table. Where none could be made, it has no `source`."""
+
+    name: str
+    statistic: float
+    pvalue: float = math.nan
+    critical_value: float = math.nan
+    source: PvalueSource | None = None
+
+
+@dataclass(frozen=True)
 class CompoundFindings:
-    """The outcome as plain numbers. `contributions` and `adjusted` are by class."""
+    """The outcome as plain numbers. `contributions` and `adjusted` are by class.
+
+    `tests` has every statistic that was asked for, and the other fields are those of the first.
+    """
 
     model: NullModel
     counts: Floats
-    name: str
-    alpha: float
-    statistic: float
-    disparity: float
-    pvalue: float
-    critical_value: float
+    tests: tuple[StatisticTest, ...]
     source: PvalueSource
+    alpha: float
+    disparity: float
     case: TableCase
     suitability: Suitability
     selection: StatisticSelection | None
+    equivalence: Equivalence | None
     terms: Floats
     contributions: Floats
     adjusted: Floats
 
     @property
+    def test(self) -> StatisticTest:
+        """The test that decides."""
+        return self.tests[0]
+
+    @property
     def reject(self) -> bool:
         """Whether the whole table is rejected."""
-        return self.pvalue <= self.alpha
+        return self.test.pvalue <= self.alpha
+
+    @property
+    def decision(self) -> Decision:
+        """For the whole table."""
+        equal = self.equivalence
+        return decide(
+            self.test.pvalue / self.alpha, equal.level / equal.beta if equal else math.inf
+        )
+
+    @cached_property
+    def class_decisions(self) -> list[Decision]:
+        """For each class."""
+        equal = self.equivalence
+        for_equal = equal.adjusted / equal.beta if equal else np.full(len(self.adjusted), np.inf)
+        return list(map(decide, (self.adjusted / self.alpha).tolist(), for_equal.tolist()))
 
     @cached_property
     def rejected(self) -> Bools:
@@ -93,100 +138,120 @@ class CompoundFindings:
         ratios = self.model.variance_ratios()
         return self.residuals / np.sqrt(np.where(ratios > 0, ratios, np.inf))
 
-    @cached_property
-    def surprise(self) -> Floats:
-        """Each count's binomial deviance, which ranks sparse and full cells on one scale."""
-        design, deviance = self.model.design, Power(1.0).terms
-        sizes = design.spread(design.sizes)
-        rest = np.maximum(sizes - design.expected, 1e-16 * sizes)
-        return deviance(self.counts, design.expected) + deviance(sizes - self.counts, rest)
-
     def strongest_classes(self, most: int) -> Ints:
         """Every class in order if there is room, and otherwise those that depart most."""
         if len(self.adjusted) <= most:
             return np.arange(len(self.adjusted))
-        df = np.maximum(self.model.design.widths - 1, 1)
+        df = np.maximum(self.model.class_df, 1)
         return np.lexsort(((df - self.contributions) / np.sqrt(df), self.adjusted))[:most]
 
     def strongest_cells(self, most: int) -> Ints:
-        """The cells that depart most, in that order."""
-        return np.argsort(-self.surprise.round(9), kind="stable")[:most]
+        """The cells with the largest standardized residuals, in that order."""
+        return np.argsort(-np.abs(self.standardized).round(9), kind="stable")[:most]
 
 
-def choose(model: NullModel, spec: CompoundSpec) -> tuple[Disparity, StatisticSelection | None]:
-    """The statistic to use. The counts play no part."""
-    if not spec.optimise:
-        return spec.disparities[0], None
+def choose(
+    model: NullModel, spec: CompoundSpec
+) -> tuple[list[Disparity], StatisticSelection | None]:
+    """The statistics to use. Only what the null law is conditioned on plays a part."""
+    if not spec.candidates:
+        return [each for each in spec.statistics if each], None
+    arranged, critical = model.arranged()[0], None
+    if spec.is_approximate:
+        critical = np.full(len(spec.candidates), np.nan)
+        for place, candidate in enumerate(spec.candidates):
+            with contextlib.suppress(DataError):
+                laws = _null_laws(arranged, candidate, spec, np.zeros(len(model.design)))
+                critical[place] = laws.by(spec.method)[1].critical_value(spec.alpha)
     settings = spec.alpha, spec.alternatives, spec.resamples, (spec.seed, 1)
-    selection = select(model.arranged()[0].design, spec.disparities, *settings)
-    return spec.disparities[selection.chosen], selection
+    selection = select(arranged, spec.candidates, *settings, critical)
+    return [each or spec.candidates[selection.chosen] for each in spec.statistics], selection
 
 
 def analyse(
     model: NullModel,
     counts: Floats,
-    disparity: Disparity,
+    disparities: list[Disparity],
     spec: CompoundSpec,
     selection: StatisticSelection | None,
 ) -> CompoundFindings:
-    """Test counts whose terms are all finite."""
-    design, alpha = model.design, spec.alpha
-    terms = disparity.terms(counts, design.expected)
+    """Test counts whose terms, for the first disparity, are all finite."""
+    design, first = model.design, disparities[0]
+    terms = first.terms(counts, design.expected)
     contributions = design.total(terms)
-    statistic = float(contributions.sum())
     arranged, order = model.arranged(ties=contributions)
-    by_class = contributions[order]
-    laws = NullLaws(arranged, disparity, alpha, spec.resamples, (spec.seed, 2), by_class)
-    method, law = (spec.method, spec.method.law(laws)) if spec.method else laws.choose()
-    pvalue, critical = law.pvalue(statistic), law.critical_value(alpha)
-    approximate = spec.method is not None and method.approximate
-    check = laws.check(law) if approximate else None
-    constant = _is_constant(design) or (isinstance(law, GammaCurve) and law.sd == 0)
-    source = PvalueSource(
-        method=method,
-        forced=spec.method is not None,
-        draws=len(law.draws) if isinstance(law, SimulatedLaw) else 0,
-        check=check,
-        unsuited=approximate and _is_unsuited(check, alpha, constant),
-        floor=0.0 if disparity.finite_at_zero else _floor(design, law, method),
-        rough=method == MOMENTS and _is_rough(laws, pvalue),
-        constant=constant,
-        powerless=constant or critical >= law.largest,
-    )
-    adjusted = np.full(len(design), pvalue)
-    if len(design) > 1:
+    laws = _null_laws(arranged, first, spec, contributions[order])
+    test, source, law = _tested(laws, float(contributions.sum()), spec)
+    adjusted = np.full(len(design), test.pvalue)
+    if not model.is_one_test:
         adjusted[order] = _adjusted(laws, law, spec)
+    others = [_further_test(model, counts, each, arranged, spec) for each in disparities[1:]]
+    margin = spec.min_effect
     return CompoundFindings(
         model=model,
         counts=counts,
-        name=disparity.name,
-        alpha=alpha,
-        statistic=statistic,
-        disparity=statistic * disparity.curvature / (2 * float(design.expected.sum())),
-        pvalue=pvalue,
-        critical_value=critical,
+        tests=(test, *others),
         source=source,
+        alpha=spec.alpha,
+        disparity=test.statistic * first.curvature / (2 * float(design.expected.sum())),
         case=name_case(design),
-        suitability=suitability(design, counts, alpha),
+        suitability=suitability(design, counts, spec.alpha),
         selection=selection,
+        equivalence=None if margin is None else equivalence(design, counts, margin, spec.beta),
         terms=terms,
         contributions=contributions,
         adjusted=adjusted,
     )
 
 
-def _floor(design: CountDesign, law: NullLaw, method: NullMethod) -> float:
+def _null_laws(
+    model: NullModel, disparity: Disparity, spec: CompoundSpec, by_class: Floats
+) -> NullLaws:
+    return NullLaws(model, disparity, spec.alpha, spec.resamples, (spec.seed, 2), by_class)
+
+
+def _tested(
+    laws: NullLaws, statistic: float, spec: CompoundSpec
+) -> tuple[StatisticTest, PvalueSource, NullLaw]:
+    method, law = laws.by(spec.method)
+    pvalue, critical = law.pvalue(statistic), law.critical_value(spec.alpha)
+    check = laws.check(law) if spec.is_approximate else None
+    constant = laws.model.is_constant or law.is_constant
+    unsuited = spec.is_approximate and _is_unsuited(check, spec.alpha, constant)
+    source = PvalueSource(
+        method=method,
+        forced=spec.method is not None,
+        draws=len(law.draws) if isinstance(law, SimulatedLaw) else 0,
+        check=check,
+        unsuited=unsuited,
+        floor=0.0 if laws.disparity.finite_at_zero else _floor(laws.model, law, method),
+        rough=(method == MOMENTS or spec.method is None) and laws.is_rough(method, pvalue),
+        constant=constant,
+        powerless=constant or critical >= law.largest,
+    )
+    return StatisticTest(laws.disparity.name, statistic, pvalue, critical, source), source, law
+
+
+def _further_test(
+    model: NullModel, counts: Floats, disparity: Disparity, arranged: NullModel, spec: CompoundSpec
+) -> StatisticTest:
+    """A statistic that decides nothing is no reason to refuse the table."""
+    with np.errstate(over="ignore"):
+        statistic = float(model.design.total(disparity.terms(counts, model.design.expected)).sum())
+    if statistic < 1e300:
+        with contextlib.suppress(DataError):
+            laws = _null_laws(arranged, disparity, spec, np.zeros(len(model.design)))
+            return _tested(laws, statistic, spec)[0]
+    return StatisticTest(disparity.name, statistic)
+
+
+def _floor(model: NullModel, law: NullLaw, method: NullMethod) -> float:
     """Where the law does not give it, a lower bound: one empty cell makes another less likely."""
-    empties = float(design.chance_of_empty.sum())
-    known = method.counts_infinite and empties >= 1e-3
+    empties = float(model.design.chance_of_empty.sum()) if model.fixed else 0.0
+    known = method.counts_infinite and (empties >= 1e-3 or not model.fixed)
+    if known and isinstance(law, SimulatedLaw) and not model.fixed:
+        return float(np.isinf(law.draws).mean())
     return law.tail(math.inf) if known else -math.expm1(-empties)
-
-
-def _is_constant(design: CountDesign) -> bool:
-    """Equal shares and one observation give the same terms whatever is observed."""
-    smallest = np.minimum.reduceat(design.shares, design.starts[:-1])
-    even = (design.sizes == 1) & (smallest * design.widths > 1 - 1e-12)
-    return bool((even | (design.widths == 1)).all())
 
 
 def _is_unsuited(check: SizeCheck | None, alpha: float, constant: bool) -> bool:
@@ -197,15 +262,11 @@ def _is_unsuited(check: SizeCheck | None, alpha: float, constant: bool) -> bool:
     return abs(check.size - alpha) > max(0.2 * alpha, 3 * check.error)
 
 
-def _is_rough(laws: NullLaws, pvalue: float) -> bool:
-    if laws.cumulants is None or pvalue >= min(laws.alpha, 0.05) / 5:
-        return False
-    return bool(fit_error(laws.cumulants.total(), pvalue)[0] > 0.5)
-
-
 def _adjusted(laws: NullLaws, law: NullLaw, spec: CompoundSpec) -> Floats:
-    tests = ClassTests(laws.model.design, laws.disparity, laws.class_statistics, spec.alpha)
-    if (spec.method is None or spec.method.approximate) and laws.cumulants:
+    tests = ClassTests(laws.model, laws.disparity, laws.class_statistics, spec.alpha)
+    curves = spec.method is None or spec.is_approximate
+    tests.use_short_cuts(curves=curves)
+    if curves and not tests.settled and laws.cumulants:
         tests.use_fit(laws.cumulants)
     earlier = law if isinstance(law, SimulatedLaw) else None
     tests.use_simulation(spec.resamples, (spec.seed, 3), earlier)

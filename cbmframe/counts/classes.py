@@ -14,19 +14,16 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.counts import exact, laws
 from cbmframe.counts.cumulants import Cumulants
-from cbmframe.counts.design import OUTSIDE, CountDesign, batches, log_poisson, quadrature
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.laws import SMALLEST, SimulatedLaw, gamma_tail, tie_mark
-from cbmframe.counts.simulation import Seed, cost, simulate
-from cbmframe.kernels.threads import map_blocks
+from cbmframe.counts.models import NullModel
+from cbmframe.counts.simulation import Seed
 
 _FIRST_ROUND, _GROWTH = 64, 8
 _PRECISE_HITS, _ROUGH_HITS = 200, 8
 _ROUND_BUDGET, _EXACT_BUDGET = 4e8, 400_000
-_MOST_EXACT_KINDS, _MOST_OUTCOMES = 40, 20_000
-_STEPS = 40
-_POINTS_IN_BLOCK, _MOST_POINTS = 50_000, 1_000_000
-_BETWEEN_POINTS = 1.05  # the largest mass may lie between the points of a thinned window
+_MOST_EXACT_KINDS = 40
+_WITHOUT_BOUNDS = 25  # how much more simulation a model gets that has no bound to fall back on
 
 
 def holm(pvalues: Floats) -> Floats:
@@ -42,22 +39,35 @@ class ClassTests:
     """The unadjusted p-values, refined until each is settled. They are valid at every stage."""
 
     def __init__(
-        self, design: CountDesign, disparity: Disparity, statistics: Floats, alpha: float
+        self, model: NullModel, disparity: Disparity, statistics: Floats, alpha: float
     ) -> None:
-        self._design, self._disparity, self._alpha = design, disparity, alpha
+        self._model, self._disparity, self._alpha, design = model, disparity, alpha, model.design
         self._marks = tie_mark(statistics)
         self._tested = design.widths > 1
         self._family = int(self._tested.sum())
         self._open: Bools = self._tested & (self._marks > 0)
         self._pvalues = np.ones(len(design))
         self._enumerator = exact.Enumerator(disparity, _EXACT_BUDGET)
+        self._budget = _ROUND_BUDGET
+        self._level = max(min(alpha, 0.05) / self._family, SMALLEST)
         self._tried = np.zeros(len(design), dtype=bool)
 
     def adjusted(self) -> Floats:
         """The adjusted p-values. A class with one category is no part of the family."""
-        adjusted = np.ones(len(self._design))
+        adjusted = np.ones(len(self._marks))
         adjusted[self._tested] = holm(self._pvalues[self._tested])
         return adjusted
+
+    def use_short_cuts(self, *, curves: bool) -> None:
+        """Settle the classes whose p-values the model gives at once."""
+        tails = self._model.class_tails(self._disparity, self._marks, self._level, curves=curves)
+        known = self._open & ~np.isnan(tails)
+        self._pvalues[known], self._open[known] = tails[known], False
+
+    @property
+    def settled(self) -> bool:
+        """Whether every class has its final p-value."""
+        return not self._open.any()
 
     def use_fit(self, cumulants: Cumulants) -> None:
         """Settle the classes that a curve fits, and those far from significance by any measure."""
@@ -67,7 +77,7 @@ class ClassTests:
         own = cumulants.take(classes)
         scores = (self._marks[classes] - own.mean) / np.sqrt(own.variance)
         tails = gamma_tail(scores, skew[classes]) + own.infinite
-        error = laws.fit_error(own, max(min(self._alpha, 0.05) / self._family, SMALLEST))
+        error = laws.fit_error(own, self._level)
         fits = error <= laws.TOLERANCE
         self._pvalues[classes[fits]] = np.minimum(tails[fits] * (1 + error[fits]), 1.0)
         self._open[classes[fits | (tails > max(0.05, 5 / self._family))]] = False
@@ -85,12 +95,12 @@ class ClassTests:
             classes = np.flatnonzero(self._open)
             if done >= most or not len(classes):
                 break
-            part = self._design.take(classes)
+            part = self._model.take(classes)
             more = min(max(_GROWTH * done, _FIRST_ROUND), most) - done
-            if done >= _GROWTH * _FIRST_ROUND and cost(part, more) > _ROUND_BUDGET:
+            if done >= _GROWTH * _FIRST_ROUND and part.cost(more) > self._budget:
                 break
             marks = self._marks[classes]
-            drawn = simulate(part, [self._disparity], more, (*seed, done), marks=marks, keep=False)
+            drawn = part.simulate([self._disparity], more, (*seed, done), marks=marks, keep=False)
             hits[classes] += drawn.hits
             done += more
         unreached = self._open & (hits == 0)
@@ -105,110 +115,23 @@ class ClassTests:
             return
         fresh = np.flatnonzero(self._open & (hits == 0) & np.isnan(bounds))
         if len(fresh):
-            part = self._design.take(fresh)
-            bounds[fresh] = tail_bounds(part, self._disparity, self._marks[fresh])
+            found = self._model.take(fresh).tail_bounds(self._disparity, self._marks[fresh])
+            if found is None:
+                self._budget = _WITHOUT_BOUNDS * _ROUND_BUDGET
+            bounds[fresh] = 1.0 if found is None else found
             beyond = fresh[bounds[fresh] < 0.01 / most]  # No further draw would reach these.
             self._pvalues[beyond], self._open[beyond] = bounds[beyond], False
 
     def _use_exact_laws(self) -> None:
-        examples, kind = self._design.kinds
+        examples, kind = self._model.kinds
         kinds = np.flatnonzero(np.bincount(kind[self._open & ~self._tried]))
         if len(kinds) > _MOST_EXACT_KINDS:
             return
         self._tried |= self._open
         for each in kinds:
-            one = self._design.take(examples[each : each + 1])
-            if _has_few_values(one):
+            if self._model.is_small(example := int(examples[each])):
                 with contextlib.suppress(exact.TooLarge):
-                    law, members = self._enumerator.class_law(one), self._open & (kind == each)
+                    law = self._model.class_law(self._enumerator, example)
+                    members = self._open & (kind == each)
                     self._pvalues[members] = np.minimum(law.tails(self._marks[members]), 1.0)
                     self._open[members] = False
-
-
-def _has_few_values(one: CountDesign) -> bool:
-    size, width = int(one.sizes[0]), len(one.shares)
-    if size <= 40 and width <= 100 and np.ptp(one.shares) == 0:
-        return True
-    return min(size, width - 1) < 10 and math.comb(size + width - 1, width - 1) <= _MOST_OUTCOMES
-
-
-def tail_bounds(design: CountDesign, disparity: Disparity, marks: Floats) -> Floats:
-    """Chernoff bounds on each class's chance of reaching its mark; 1 if it is too wide to work on.
-
-    Take the cells as independent Poisson counts Y with terms g, capped at the mark G > 0. For any
-    s >= 0 and any b, the multinomial chance of reaching G is at most
-
-        exp(-s G) Π E exp(s g + b (Y - E Y)) P*(Σ Y = n) / P(Σ Y = n),
-
-    where P* is the tilted law, under which the total's chance is at most any cell's largest mass.
-    """
-    points = design.total(quadrature(design, disparity).lengths)
-    logs, narrow = np.zeros(len(design)), np.flatnonzero(points <= _MOST_POINTS)
-
-    def run(block: slice) -> None:
-        classes = narrow[block]
-        with np.errstate(all="ignore"):
-            logs[classes] = _minimise(_TiltedBound(design.take(classes), disparity, marks[classes]))
-
-    if len(narrow):
-        map_blocks(run, batches(points[narrow], _POINTS_IN_BLOCK), "Bounding")
-    return np.minimum(np.exp(logs) * _BETWEEN_POINTS + OUTSIDE * design.widths, 1.0)
-
-
-class _TiltedBound:
-    """The bound's logarithm as a function of (s G, b √n)."""
-
-    def __init__(self, design: CountDesign, disparity: Disparity, marks: Floats) -> None:
-        self.design, self.marks = design, marks
-        self.grid = grid = quadrature(design, disparity)
-        self.firsts = grid.bounds()[:-1]
-        counts, means = grid.counts(), grid.spread(design.expected)
-        self.logs = log_poisson(counts, means)
-        self.terms = np.minimum(disparity.terms(counts, means) / self._to_points(marks), 1.0)
-        sizes = design.sizes.astype(float)
-        self.excess = (counts - means) / self._to_points(np.sqrt(sizes))
-        self.log_total = log_poisson(sizes, sizes)
-
-    def _to_points(self, by_class: Floats) -> Floats:
-        return self.grid.spread(self.design.spread(by_class))
-
-    def __call__(self, tilt: Floats) -> tuple[Floats, Floats, Floats]:
-        """The convex part of the log bound, the whole of it, and Newton's step."""
-        design, strides = self.design, self.grid.strides
-        logs = self.logs + self._to_points(tilt[0]) * self.terms
-        logs += self._to_points(tilt[1]) * self.excess
-        peaks = np.maximum.reduceat(logs, self.firsts)
-        weights = np.exp(logs - self.grid.spread(peaks))
-        masses = np.add.reduceat(weights, self.firsts)
-        by_term, by_excess = weights * self.terms, weights * self.excess
-        products = [by_term, by_excess, by_term * self.terms, by_term * self.excess]
-        products.append(by_excess * self.excess)
-        t, e, tt, te, ee = (np.add.reduceat(each, self.firsts) / masses for each in products)
-        spreads = np.log(masses * strides)
-        convex = design.total(peaks + spreads) - tilt[0]
-        whole = convex - np.maximum.reduceat(spreads, design.starts[:-1]) - self.log_total
-        slope_t, slope_e = design.total(t) - 1, design.total(e)
-        tt, te, ee = design.total(tt - t * t), design.total(te - t * e), design.total(ee - e * e)
-        step = np.array([te * slope_e - ee * slope_t, te * slope_t - tt * slope_e])
-        step /= tt * ee * (1 + 1e-9) - te * te
-        return convex, whole, np.nan_to_num(step, posinf=0, neginf=0)
-
-
-def _minimise(bound: _TiltedBound) -> Floats:
-    """Damped Newton steps. Every tilt gives a true bound, so stopping early costs only power."""
-    tilt = np.array([np.minimum(bound.marks / 4, 4.0), np.zeros(len(bound.marks))])
-    convex, best, step = bound(tilt)
-    damping = np.ones(len(best))
-    for _ in range(_STEPS):
-        # s at most triples or halves, which also keeps it above 0.
-        room = np.where(step[0] > 0, 2.0, 0.5) * tilt[0] / np.abs(step[0])
-        move = step * damping * np.fmin(room, 1.0)
-        if ((np.abs(move).max(axis=0) < 0.05) | (best < np.log(OUTSIDE))).all():
-            break
-        new_convex, whole, new_step = bound(tilt + move)
-        better = new_convex < convex
-        best = np.fmin(best, whole)
-        tilt, step = np.where(better, tilt + move, tilt), np.where(better, new_step, step)
-        convex = np.where(better, new_convex, convex)
-        damping = np.where(better, np.minimum(2 * damping, 1.0), damping / 3)
-    return np.fmin(best, 0.0)

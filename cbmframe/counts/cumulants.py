@@ -14,6 +14,9 @@ from cbmframe.kernels.threads import map_blocks
 RARELY_EMPTY = 1e-6
 """A statistic that is infinite at an empty cell has moments if one is less likely than this."""
 
+LISTED_ROWS = 7
+"""The rows of `listed_sums`."""
+
 _POINTS_IN_BLOCK, _USUAL_NODES = 30_000, 30
 _COMPILE_FROM = 6_000
 
@@ -35,6 +38,15 @@ class Cumulants:
     df: Ints
     infinite: Floats
 
+    @staticmethod
+    def of_listed(sums: Floats, df: Ints) -> "Cumulants | None":
+        """From `listed_sums`; None unless the statistic is finite on nearly every table."""
+        mean, variance, third, fourth, infinite = sums[:5]
+        found = Cumulants(
+            mean, variance, third, fourth, sums[[5, 6, 6]], np.maximum(df, 1), infinite
+        )
+        return _finite(found) if infinite.sum() < RARELY_EMPTY else None
+
     @property
     def skewness(self) -> Floats:
         """Each class's skewness; NaN where it has no variance."""
@@ -55,8 +67,10 @@ def has_moments(design: CountDesign, disparity: Disparity) -> bool:
     return disparity.finite_at_zero or design.chance_of_empty.sum() < RARELY_EMPTY
 
 
-def multinomial_cumulants(design: CountDesign, disparity: Disparity) -> Cumulants:
-    """The first four cumulants of each class's statistic. They are not finite if they overflow."""
+def multinomial_cumulants(design: CountDesign, disparity: Disparity) -> Cumulants | None:
+    """The cumulants of each class's statistic; None if it has none, or they overflow."""
+    if not has_moments(design, disparity):
+        return None
     sums = _MomentSums(design, disparity, conditioned=True).sums()
     mean, variance, third, fourth, _, scale, *jumps = sums
     with np.errstate(all="ignore"):
@@ -66,7 +80,30 @@ def multinomial_cumulants(design: CountDesign, disparity: Disparity) -> Cumulant
     jumps[2] = jumps[2] * (design.widths / np.maximum(design.widths - 1, 1)) ** 3
     higher = (np.where(constant, 0.0, each) for each in (variance, third, fourth, np.array(jumps)))
     infinite = np.zeros(len(design)) if disparity.finite_at_zero else design.chance_of_empty
-    return Cumulants(mean, *higher, design.widths - 1, infinite)  # type: ignore[call-arg]
+    return _finite(Cumulants(mean, *higher, design.widths - 1, infinite))  # type: ignore[call-arg]
+
+
+def _finite(cumulants: Cumulants) -> Cumulants | None:
+    with np.errstate(all="ignore"):
+        return cumulants if np.isfinite(cumulants.third.sum()) else None
+
+
+def listed_sums(values: Floats, masses: Floats) -> Floats:
+    """What `Cumulants.of_listed` needs of laws whose outcomes lie along rows, next to like ones."""
+    finite = np.isfinite(values)
+    infinite = (masses * ~finite).sum(axis=1)
+    masses, values = masses * finite, np.where(finite & (masses > 0), values, 0.0)
+    with np.errstate(all="ignore"):
+        mean = (masses * values).sum(axis=1)
+        gaps = values - mean[:, None]
+        gaps[np.abs(gaps) <= 1e-11 * mean[:, None]] = 0.0
+        squares, steps = gaps * gaps, np.diff(values, axis=1) ** 2
+        variance, third, fourth = (
+            (masses * squares * each).sum(axis=1) for each in (1, gaps, squares)
+        )
+        between = np.minimum(masses[:, 1:], masses[:, :-1]) * steps
+        jumps = between.sum(axis=1), (between * steps).sum(axis=1)
+        return np.array([mean, variance, third, fourth - 3 * variance**2, infinite, *jumps])
 
 
 def poisson_moments(design: CountDesign, disparity: Disparity) -> tuple[Floats, Floats]:

@@ -70,8 +70,8 @@ class CountDesign:
         return np.repeat(by_class, self.widths)
 
     def total(self, by_cell: np.ndarray) -> np.ndarray:
-        """Sum over the cells of each class."""
-        return np.add.reduceat(by_cell, self.starts[:-1])
+        """Sum over the cells of each class, which lie along the last axis."""
+        return np.add.reduceat(by_cell, self.starts[:-1], axis=-1)
 
     def cells(self, classes: Ints | slice) -> Ints:
         """The positions of these classes' cells."""
@@ -138,7 +138,7 @@ class CountWindows:
 
 def windows(design: CountDesign, deviations: float = 9.5, margin: float = 12.0) -> CountWindows:
     """Every count within some SDs of its expectation, with a margin above for the skew."""
-    lows, highs = _limits(design.expected, deviations, margin)
+    lows, highs = plausible_counts(design.expected, deviations, margin)
     highs = np.minimum(highs, design.spread(design.sizes))
     return CountWindows(lows, highs - lows + 1, np.ones_like(lows))
 
@@ -150,7 +150,7 @@ def quadrature(design: CountDesign, disparity: Disparity, *, capped: bool = True
     """
     expected, sizes = design.expected, design.spread(design.sizes)
     steepness = min(disparity.steepness, 50)
-    lows, highs = _limits(expected, 9.5 + steepness / 2, 12 + 4 * steepness)
+    lows, highs = plausible_counts(expected, 9.5 + steepness / 2, 12 + 4 * steepness)
     thinned = disparity.is_smooth(expected / (1 + steepness)) & (lows > 0)
     strides = np.where(thinned, np.sqrt(expected) / 4, 1).astype(np.int64)
     if capped:
@@ -158,7 +158,10 @@ def quadrature(design: CountDesign, disparity: Disparity, *, capped: bool = True
     return CountWindows(lows, (highs - lows) // strides + 1, strides)
 
 
-def _limits(expected: Floats, deviations: float, margin: float) -> tuple[Ints, Ints]:
+def plausible_counts(
+    expected: Floats, deviations: float = 9.5, margin: float = 12.0
+) -> tuple[Ints, Ints]:
+    """The least and the greatest count of each cell's window."""
     reach = deviations * np.sqrt(expected)
     lows = np.maximum(expected - reach, 0).astype(np.int64)
     return lows, (expected + reach + margin).astype(np.int64)

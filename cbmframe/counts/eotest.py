@@ -1,6 +1,6 @@
 """EOTEST: the statistic with the best power against random local alternatives, eq. 4.5-4.16.
 
-It sees the sizes and shares, never the counts, so the chosen test keeps its size. All candidates
+It sees only what the null law is conditioned on, so the chosen test keeps its size. All candidates
 are scored on the same simulated tables, so luck that helps one helps the others alike.
 """
 
@@ -13,7 +13,8 @@ from cbmframe.arrays import Bools, Floats
 from cbmframe.counts.design import CountDesign
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.laws import tie_mark
-from cbmframe.counts.simulation import Seed, cost, simulate
+from cbmframe.counts.models import NullModel
+from cbmframe.counts.simulation import Seed
 from cbmframe.progress import track
 
 _BUDGET = 1e9
@@ -23,12 +24,11 @@ _TAIL_DRAWS = 100
 
 @dataclass(frozen=True)
 class StatisticSelection:
-    """Each candidate's test at its own simulated critical value.
+    """Each candidate's test as it would be run: `size` and `power` are at its `critical_value`.
 
-    `size` and `power` are those of rejecting above the critical value. A lumpy statistic cannot
-    spend all of alpha that way, so `gain` (eq. 4.13) compares the tests at a size of exactly
-    alpha, by rejecting the due share of ties. `close` marks those within simulation error of the
-    chosen one.
+    That is an approximate method's own where one is forced, and is otherwise simulated. `gain`
+    (eq. 4.13) compares the tests at a size of exactly alpha, which a lumpy statistic reaches by
+    rejecting its due share of ties. `close` marks those within simulation error of the chosen one.
     """
 
     names: tuple[str, ...]
@@ -57,27 +57,31 @@ def local_alternative(design: CountDesign, rng: np.random.Generator) -> tuple[Fl
 
 
 def select(
-    design: CountDesign,
+    model: NullModel,
     candidates: Sequence[Disparity],
     alpha: float,
     alternatives: int,
     resamples: int,
     seed: Seed,
+    critical: Floats | None = None,
 ) -> StatisticSelection:
-    """Calibrate every candidate, measure its size on fresh draws, and then its power."""
-    effort = min(max(_BUDGET / cost(design, resamples), 1), _MOST_EFFORT)
+    """Calibrate every candidate, measure its size on fresh draws, and then its power.
+
+    `critical` holds the critical values of an approximate method, with NaN where it has none.
+    """
+    effort = min(max(_BUDGET / model.cost(resamples, tilted=True), 1), _MOST_EFFORT)
     draws = int(max(resamples * effort, min(_TAIL_DRAWS / alpha, 100 * resamples * effort, 2e6)))
-    tests = _CandidateTests(simulate(design, candidates, draws, (*seed, 0)).totals, alpha)
-    size = tests.rates(simulate(design, candidates, draws, (*seed, 1)).totals)[0]
+    tests = _CandidateTests(model.simulate(candidates, draws, (*seed, 0)).totals, alpha, critical)
+    size = tests.rates(model.simulate(candidates, draws, (*seed, 1)).totals)[2]
     rng, each = np.random.default_rng([*seed, 2]), -(-draws // alternatives)
     rates, distances = [], np.empty(alternatives)
     for index in track(range(alternatives), "Choosing a statistic", alternatives):
-        shares, distances[index] = local_alternative(design, rng)
-        totals = simulate(design, candidates, each, (*seed, 3, index), truth=shares).totals
+        shares, distances[index] = local_alternative(model.support, rng)
+        totals = model.simulate(candidates, each, (*seed, 3, index), truth=shares).totals
         rates.append(tests.rates(totals))
     # An alternative that moves only a rare share would otherwise magnify its simulation error.
     weights = 1 / np.maximum(distances, max(distances.mean() / 4, 1e-100))
-    powers, even_powers = np.swapaxes(rates, 0, 1)
+    powers, even_powers, real_powers = np.swapaxes(rates, 0, 1)
     gains = (even_powers - alpha) * weights[:, None]
     power, gain = powers.mean(axis=0), gains.mean(axis=0)
     # A test that can never reject wins nothing by its ties.
@@ -87,15 +91,17 @@ def select(
     noise = np.sqrt(shortfalls.var(axis=0) / alternatives + weights.mean() ** 2 * alpha / draws)
     close = eligible & (gain[chosen] - gain <= 2 * noise)
     names = tuple(candidate.name for candidate in candidates)
-    return StatisticSelection(names, tests.critical, size, power, gain, close, chosen, alternatives)
+    described = tests.used, size, real_powers.mean(axis=0)
+    return StatisticSelection(names, *described, gain, close, chosen, alternatives)
 
 
 class _CandidateTests:
     """Critical values from null draws shaped (statistic, draw), and the share of ties to reject."""
 
-    def __init__(self, null: Floats, alpha: float) -> None:
+    def __init__(self, null: Floats, alpha: float, used: Floats | None) -> None:
         rank = null.shape[1] - 1 - int(alpha * null.shape[1])
         self.critical = np.partition(null, rank, axis=1)[:, rank]
+        self.used = self.critical if used is None else used
         above, tied = self._above_and_tied(null)
         self._tie_share = (alpha - above) / tied
 
@@ -104,7 +110,8 @@ class _CandidateTests:
         above = (tie_mark(totals) > critical).mean(axis=1)
         return above, (totals >= tie_mark(critical)).mean(axis=1) - above
 
-    def rates(self, totals: Floats) -> tuple[Floats, Floats]:
-        """How often each test rejects: plainly, and with its share of the ties."""
+    def rates(self, totals: Floats) -> tuple[Floats, Floats, Floats]:
+        """How often each test rejects: plainly, with its share of the ties, and as it is run."""
         above, tied = self._above_and_tied(totals)
-        return above, above + self._tie_share * tied
+        real = (tie_mark(totals) > self.used[:, None]).mean(axis=1)
+        return above, above + self._tie_share * tied, np.where(np.isnan(self.used), np.nan, real)

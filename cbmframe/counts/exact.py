@@ -5,16 +5,26 @@ cannot be known beforehand, so each step projects the cost of the rest, and give
 """
 
 import sys
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.counts.design import CountDesign, bounds_of, log_poisson, ranges, windows
+from cbmframe.counts.design import (
+    CountDesign,
+    bounds_of,
+    log_poisson,
+    plausible_counts,
+    ranges,
+    windows,
+)
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.laws import NullLaw, tie_mark
 from cbmframe.kernels.convolution import merge_runs
+from cbmframe.kernels.sampler import scramble
 
 QUICK = 2_000_000
 """The work, in sums formed, that is spent on an exact law that nobody asked for."""
@@ -47,7 +57,22 @@ class Atoms:
         return self._tails[self.values.searchsorted(marks)]
 
 
-_ZERO = Atoms(np.zeros(1), np.ones(1))
+CERTAIN = Atoms(np.zeros(1), np.ones(1))
+"""The law of a statistic that is always 0."""
+
+
+class CellStep(NamedTuple):
+    """One cell of a table that is filled in turn. A state is what is left of the fixed sums.
+
+    Each count `uses` that much of the state, and `limits` gives each state's least and greatest
+    count. `scored` is whether the cell counts in G. It may instead give, for states and counts,
+    the expected counts to score against, with 0 for none.
+    """
+
+    expected: float
+    uses: Ints
+    limits: Callable[[Ints], tuple[Ints, Ints]]
+    scored: bool | Callable[[Ints, Ints], Floats] = True
 
 
 @dataclass(frozen=True)
@@ -55,11 +80,16 @@ class ExactLaw(NullLaw):
     """The law of a sum of two parts. Leaving them apart saves the largest convolution."""
 
     longer: Atoms
-    shorter: Atoms
+    shorter: Atoms = CERTAIN
 
     @property
     def largest(self) -> float:
         return float(self.longer.values[-1]) + float(self.shorter.values[-1])
+
+    @property
+    def is_constant(self) -> bool:
+        least = float(self.longer.values[0]) + float(self.shorter.values[0])
+        return least >= tie_mark(self.largest)
 
     def tail(self, statistic: float) -> float:
         mark = min(tie_mark(statistic), sys.float_info.max)  # Either part may be infinite too.
@@ -75,26 +105,69 @@ class Enumerator:
         self._disparity, self._left, self._merged = disparity, budget, 0
         self._hurried = budget <= QUICK
 
-    def table_law(self, design: CountDesign) -> ExactLaw:
-        """The law of the sum over all classes."""
-        examples, kind = design.kinds
-        copies = np.bincount(kind)
-        cells_after = design.widths[examples].sum() - np.cumsum(design.widths[examples])
-        self._afford(_STEP_OVERHEAD, int(design.widths[examples].sum()))
-        if self._hurried and len(design) > 2:
+    def sum_law(self, widths: Ints, copies: Ints, law_of: Callable[[int, int], Atoms]) -> ExactLaw:
+        """The law of a sum over kinds of class. `law_of` takes a kind, and the cells after it."""
+        cells_after = widths.sum() - np.cumsum(widths)
+        self._afford(_STEP_OVERHEAD, int(widths.sum()))
+        if self._hurried and copies.sum() > 2:
             # A class that is costly by itself will be too large to convolve, so stop sooner.
             cells_after += 2 * self._left // _COMPILE_FROM
-        halves = [_ZERO, _ZERO]
-        for position, example in enumerate(examples):
-            law = self.class_law(design.take(slice(example, example + 1)), cells_after[position])
-            count = int(copies[position])
+        halves = [CERTAIN, CERTAIN]
+        for position, count in enumerate(copies.tolist()):
+            law = law_of(position, int(cells_after[position]))
             for share in (count - count // 2, count // 2):
                 halves.sort(key=lambda half: len(half.values))
-                halves[0] = self._add_copies(halves[0], law, share, len(examples) - position)
+                halves[0] = self._add_copies(halves[0], law, share, len(widths) - position)
         return ExactLaw(*sorted(halves, key=lambda half: -len(half.values)))
 
-    def class_law(self, one: CountDesign, cells_after: int = 0) -> Atoms:
-        """The law of a single class, built cell by cell for each running total.
+    def conditional_law(self, sums: Ints, steps: Iterable[CellStep], cells: int) -> Atoms:
+        """The law of independent Poisson cells given some of their sums, built for each state.
+
+        This is the network algorithm of Mehta and Patel (1983), for any disparity.
+        """
+        self._afford(_STEP_OVERHEAD, cells)
+        states, law, bounds = sums[None], CERTAIN, np.array([0, 1])
+        mixers = scramble(np.arange(1, len(sums) + 1, dtype=np.uint64)).view(np.int64) | 1
+        for done, step in enumerate(steps):
+            lows, highs = step.limits(states)
+            least, most = plausible_counts(np.array([step.expected]), 38.5, 500)
+            lows = np.maximum(lows, least)
+            lengths = np.maximum(np.minimum(highs, most) - lows + 1, 0)
+            # A move costs more than a sum, since it carries a state and has to be sorted.
+            moves = int(lengths.sum()) * (2 + len(sums) // 4)
+            self._afford(max(int(lengths @ np.diff(bounds)), moves), (cells - done) // 2)
+            self._left -= moves
+            before, counts = np.repeat(np.arange(len(states)), lengths), ranges(lows, lengths)
+            keys = (states @ mixers)[before] - counts * (step.uses @ mixers)
+            order = np.argsort(keys, kind="stable")
+            before, counts, keys = before[order], counts[order], keys[order]
+            firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+            runs = bounds[before], bounds[before + 1], *self._scored(step, states, before, counts)
+            law, bounds = self._merge(law, np.append(firsts, len(keys)), *runs)
+            law = Atoms(law.values, law.masses / law.masses.max())
+            alive = np.diff(bounds) > 0
+            states = (states[before[firsts]] - counts[firsts, None] * step.uses)[alive]
+            bounds = bounds[np.append(True, alive)]
+        return Atoms(law.values, law.masses / law.masses.sum())
+
+    def _scored(
+        self, step: CellStep, states: Ints, before: Ints, counts: Ints
+    ) -> tuple[Floats, Floats]:
+        """The terms and the weights of these counts."""
+        span = np.arange(counts.min(), counts.max() + 1.0)
+        means, places = np.full(len(span), step.expected), counts - counts.min()
+        logs = log_poisson(span, means)
+        weights = np.exp(logs - logs.max())[places]
+        if isinstance(step.scored, bool):
+            terms = self._disparity.terms(span, means) if step.scored else np.zeros(len(span))
+            return terms[places], weights
+        means = step.scored(states[before], counts)
+        terms = np.zeros(len(counts))
+        terms[means > 0] = self._disparity.terms(counts[means > 0].astype(float), means[means > 0])
+        return terms, weights
+
+    def multinomial_law(self, one: CountDesign, cells_after: int = 0) -> Atoms:
+        """The law of a class with fixed shares, built cell by cell for each running total.
 
         The cells are independent Poisson counts until the last, which completes the total.
         """
@@ -106,7 +179,7 @@ class Enumerator:
         self._afford(int(grid.lengths.sum()))
         counts, means, points = grid.counts(), grid.spread(one.expected), grid.bounds()
         terms, weights = self._disparity.terms(counts, means), np.exp(log_poisson(counts, means))
-        state, bounds, first = _ZERO, np.array([0, 1]), 0
+        state, bounds, first = CERTAIN, np.array([0, 1]), 0
         for cell, (low, high) in enumerate(zip(grid.lows.tolist(), highs.tolist(), strict=True)):
             last = first + len(bounds) - 2
             start = max(first + low, size - most_after[cell])
@@ -134,7 +207,7 @@ class Enumerator:
 
     def _convolve(self, one: Atoms, other: Atoms, to_come: int) -> Atoms:
         short, long = sorted((one, other), key=lambda law: len(law.values))
-        if short is _ZERO:
+        if short is CERTAIN:
             return long
         runs, length = len(short.values), len(long.values)
         self._afford(runs * length, to_come)

@@ -39,6 +39,11 @@ class NullLaw(ABC):
         """The greatest value that G can take, where that is known."""
         return math.inf
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether G is known to take only one value."""
+        return False
+
     def pvalue(self, statistic: float) -> float:
         """The tail, kept between `SMALLEST` and 1."""
         return min(max(self.tail(statistic), SMALLEST), 1.0)
@@ -75,6 +80,10 @@ class GammaCurve(NullLaw):
     skew: float = 0.0
     infinite: float = 0.0
 
+    @property
+    def is_constant(self) -> bool:
+        return self.sd == 0
+
     def tail(self, statistic: float) -> float:
         if self.sd == 0:
             return 1.0
@@ -100,9 +109,14 @@ class ChiSquareLaw(NullLaw):
     df: int
 
     def tail(self, statistic: float) -> float:
-        from scipy.special import chdtrc
+        return float(chi_square_tail(statistic, self.df))
 
-        return float(chdtrc(self.df, statistic))
+
+def chi_square_tail(statistics: Floats | float, df: Ints | int) -> Floats:
+    """The chance of each value or more."""
+    from scipy.special import chdtrc
+
+    return chdtrc(df, statistics)
 
 
 def fitted(cumulants: Cumulants, *, skewed: bool = True) -> GammaCurve:
@@ -135,13 +149,10 @@ def fit_error(cumulants: Cumulants, level: float) -> Floats:
     h⁴ κ / 24 by an unmatched fourth cumulant κ, and by h d / 2 where values lie d apart.
     The gap d is only estimated, so it is given a margin.
     """
-    normal = NormalDist()
-    z = -normal.inv_cdf(level)
     skew, variance = cumulants.skewness, cumulants.variance
     second, fourth, sparse = cumulants.jumps
     with np.errstate(all="ignore"):
-        stretch = 1 - skew**2 / 36 + z * skew / 6  # Wilson and Hilferty's cube root
-        hazard = normal.pdf(z) / level / stretch**2
+        hazard, stretch = _hazard(skew, level)
         unmatched = np.abs(cumulants.fourth / variance**2 - 1.5 * skew**2)
         # Steps in several well-filled cells interleave, as lattice points do in a ball.
         df = np.clip(variance / 2, 1, cumulants.df)
@@ -151,8 +162,54 @@ def fit_error(cumulants: Cumulants, level: float) -> Floats:
     return np.where((stretch > 0.5) & (skew <= MOST_SKEW) & (error >= 0), error, np.inf)
 
 
+def chi_square_error(multinomial: Cumulants, df: Ints, level: float) -> Floats:
+    """`fit_error` for the chi-square on `df`, as the law of a statistic with fitted shares.
+
+    The multinomial statistic's cumulants miss those of its own chi-square. Each miss is laid on
+    the fewer degrees of freedom, and none may cancel another. With more sums held fixed, a step
+    moves twice the cells. The weights come from simulated tables, where a miss in the mean counts
+    in full and the others mostly smooth away once there are several degrees of freedom.
+    """
+    own, sd = multinomial.df, np.sqrt(2.0 * df)
+    mean, variance, third = (
+        multinomial.mean - own,
+        multinomial.variance - 2 * own,
+        multinomial.third - 8 * own,
+    )
+    unit = df.astype(np.float64)
+    fourth = 48 * unit + np.abs(multinomial.fourth - 48 * own)
+    jumps = multinomial.jumps * [[1], [2], [2]]
+    chi_square = Cumulants(unit, 2 * unit, 8 * unit, fourth, jumps, df, multinomial.infinite)
+    with np.errstate(all="ignore"):
+        rate = _hazard(chi_square.skewness, level)[0] / sd
+        shape = (
+            rate**2 * np.abs(variance) / 2
+            + rate**3 * np.abs(third) / 6
+            + fit_error(chi_square, level)
+        )
+        error = 1.3 * rate * np.abs(mean) + np.maximum(1 / unit, 0.4) * shape
+    return np.where(error >= 0, error, np.inf)
+
+
+def _hazard(skew: Floats, level: float) -> tuple[Floats, Floats]:
+    """A gamma's hazard in SD units where its tail is `level`, and Wilson and Hilferty's root."""
+    normal = NormalDist()
+    z = -normal.inv_cdf(level)
+    stretch = 1 - skew**2 / 36 + z * skew / 6
+    return normal.pdf(z) / level / stretch**2, stretch
+
+
+def trusted_levels(alpha: float) -> tuple[float, float]:
+    """Where a curve is checked: at alpha, and at a fifth of it."""
+    return min(alpha, 0.05), max(min(alpha, 0.05) / 5, SMALLEST)
+
+
+def is_accurate(errors: Floats) -> bool:
+    """Whether a curve with these errors holds at the first level, and roughly at the second."""
+    return bool(errors[0] <= TOLERANCE and errors[1] <= 2 * TOLERANCE)
+
+
 def is_trusted(cumulants: Cumulants, alpha: float) -> bool:
-    """Whether the fit to the classes' sum holds at alpha, and roughly at a fifth of it."""
-    total, level = cumulants.total(), min(alpha, 0.05)
-    near, far = fit_error(total, level)[0], fit_error(total, max(level / 5, 1e-300))[0]
-    return bool(near <= TOLERANCE and far <= 2 * TOLERANCE)
+    """Whether the fit to the classes' sum is accurate."""
+    total = cumulants.total()
+    return is_accurate(np.concatenate([fit_error(total, each) for each in trusted_levels(alpha)]))

@@ -34,6 +34,7 @@ class NullMethod:
     law: Callable[["NullLaws"], NullLaw]
     approximate: bool = True
     counts_infinite: bool = True
+    needs_fixed_shares: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,11 @@ class NullLaws:
         """The classes' cumulants, or None where the statistic has none that can be computed."""
         return self.model.cumulants(self.disparity)
 
-    def choose(self) -> tuple[NullMethod, NullLaw]:
+    def by(self, method: NullMethod | None) -> tuple[NullMethod, NullLaw]:
+        """The law by that method, or by the one that `auto` takes."""
+        return (method, method.law(self)) if method else self._choose()
+
+    def _choose(self) -> tuple[NullMethod, NullLaw]:
         """The cheapest sound method. Below 5%, more draws keep a simulated tail as well filled."""
         if sound := self._cheap_and_sound():
             return sound
@@ -89,6 +94,16 @@ class NullLaws:
         error = math.sqrt(self.alpha * (1 - self.alpha) / draws)
         return SizeCheck(float((totals > critical).mean()), error)
 
+    def is_rough(self, method: NullMethod, pvalue: float) -> bool:
+        """Whether a p-value lies further out than the curve that `auto` trusts is known to hold."""
+        if pvalue >= laws.trusted_levels(self.alpha)[1]:
+            return False
+        if method == MOMENTS and self.cumulants:
+            return bool(laws.fit_error(self.cumulants.total(), pvalue)[0] > 0.5)
+        return (
+            method == CHI_SQUARE and self.model.chi_square_error(self.disparity, [pvalue])[0] > 0.5
+        )
+
     def exact(self) -> NullLaw:
         """Every possible table."""
         if law := self.model.exact_law(self.disparity, exact.MOST):
@@ -101,7 +116,7 @@ class NullLaws:
     def simulated(self, draws: int | None = None) -> NullLaw:
         """Tables drawn at random."""
         draws, marks = draws or self.resamples, laws.tie_mark(self.class_statistics)
-        drawn = self.model.simulate([self.disparity], draws, (*self.seed, 0), marks)
+        drawn = self.model.simulate([self.disparity], draws, (*self.seed, 0), marks=marks)
         return SimulatedLaw(np.sort(drawn.totals[0]), drawn.hits)
 
     def moments(self) -> NullLaw:
@@ -110,6 +125,10 @@ class NullLaws:
 
     def case_a(self) -> NullLaw:
         """The chi-square."""
+        if not self.model.df:
+            raise DataError(
+                'Fitting the law leaves no degrees of freedom for method="A". Use method="auto".'
+            )
         return ChiSquareLaw(self.model.df)
 
     def case_b(self) -> NullLaw:
@@ -136,7 +155,8 @@ class NullLaws:
             curve = fitted(self.cumulants)
             if curve.sd == 0 or laws.is_trusted(self.cumulants, self.alpha):
                 return MOMENTS, curve
-        return None
+        errors = self.model.chi_square_error(self.disparity, laws.trusted_levels(self.alpha))
+        return (CHI_SQUARE, self.case_a()) if laws.is_accurate(errors) else None
 
     def _affordable(self, draws: int, budget: float) -> int:
         return int(draws * min(budget / self.model.cost(draws), 1))
@@ -147,6 +167,11 @@ class NullLaws:
         return self.cumulants
 
     def _no_moments(self, method: str) -> DataError:
+        if not self.model.fixed:
+            return DataError(
+                f'method="{method}" needs the exact moments of {quoted(self.disparity.name)}, '
+                'which cannot be computed for these fitted shares. Use method="auto" or "A".'
+            )
         fault = "its moments are too large to compute"
         if not has_moments(self.model.design, self.disparity):
             fault = "it is infinite at an empty cell, which counts this small can give"
@@ -160,8 +185,8 @@ class NullLaws:
 MOMENTS = NullMethod("moments", NullLaws.moments)
 EXACT = NullMethod("exact", NullLaws.exact, approximate=False)
 SIMULATE = NullMethod("simulate", NullLaws.simulated, approximate=False)
-_A = NullMethod("A", NullLaws.case_a, counts_infinite=False)
-_B = NullMethod("B", NullLaws.case_b, counts_infinite=False)
-_C = NullMethod("C", NullLaws.case_c, counts_infinite=False)
+CHI_SQUARE = NullMethod("A", NullLaws.case_a, counts_infinite=False)
+_B = NullMethod("B", NullLaws.case_b, counts_infinite=False, needs_fixed_shares=True)
+_C = NullMethod("C", NullLaws.case_c, counts_infinite=False, needs_fixed_shares=True)
 _D = NullMethod("D", NullLaws.case_d)
-METHODS = {method.name: method for method in (_A, _B, _C, _D, MOMENTS, EXACT, SIMULATE)}
+METHODS = {method.name: method for method in (CHI_SQUARE, _B, _C, _D, MOMENTS, EXACT, SIMULATE)}

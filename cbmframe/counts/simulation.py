@@ -1,4 +1,4 @@
-"""Simulated statistics, in blocks whose seeds and order depend on the work alone.
+"""Simulated multinomial statistics, in blocks whose seeds and order follow from the work.
 
 Costs are in units of one cell of one draw from the kernel's tables: a few nanoseconds.
 """
@@ -18,6 +18,7 @@ from cbmframe.kernels.threads import map_blocks, slices
 _TABLE_ENTRY, _TERM, _BINOMIAL, _OBSERVATION, _NUMPY_CALLS = 4, 30, 40, 40, 30_000
 _MOST_ENTRIES = 2e7
 _NUMBERS_AT_ONCE = 50_000
+
 Seed = tuple[int, ...]
 """The user's seed, followed by numbers that set one use of it apart from the others."""
 
@@ -136,19 +137,19 @@ class SimulatedTotals:
     def __init__(self, statistics: int, draws: int, classes: int) -> None:
         self.totals = np.zeros((statistics, draws))
         self.hits = np.zeros(classes, np.int64)
-        self._waiting: dict[int, tuple[Ints, slice, DrawBlock]] = {}
+        self._waiting: dict[int, tuple[Ints, slice, Floats, Ints]] = {}
         self._added = 0
         self._lock = threading.Lock()
 
-    def add(self, index: int, classes: Ints, span: slice, block: DrawBlock) -> None:
+    def add(self, index: int, classes: Ints, span: slice, totals: Floats, hits: Ints) -> None:
         """Take a finished block. Adding them in order makes rounding the same on any threads."""
         with self._lock:
-            self._waiting[index] = classes, span, block
+            self._waiting[index] = classes, span, totals, hits
             while self._added in self._waiting:
-                classes, span, block = self._waiting.pop(self._added)
-                self.hits[classes] += block.hits
+                classes, span, totals, hits = self._waiting.pop(self._added)
+                self.hits[classes] += hits
                 if self.totals.size:
-                    self.totals[:, span] += block.totals
+                    self.totals[:, span] += totals
                 self._added += 1
 
 
@@ -168,11 +169,7 @@ def simulate(
     truth: Floats | None = None,
     keep: bool = True,
 ) -> SimulatedTotals:
-    """Draw tables, and compute every statistic on each.
-
-    Tables come from the design's shares, or from `truth`, which must lie within an SD or so of
-    them. Hits are those of the first statistic. Unless `keep`, only the hits are kept.
-    """
+    """`NullModel.simulate` for multinomial classes."""
     chunk, costs = _chunk(design, draws)
     spans = slices(draws, chunk)
     parts = _parts(costs, len(spans))
@@ -193,7 +190,7 @@ def simulate(
         )
         with np.errstate(over="ignore"):
             route(block)
-            result.add(index, classes, span, block)
+            result.add(index, classes, span, block.totals, block.hits)
 
     map_blocks(run, range(len(parts) * len(spans)), "Simulating")
     return result

@@ -1,31 +1,35 @@
 """The compound multinomial test."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import Any, Literal, cast, get_args
+from typing import Any, Literal, TypeGuard, get_args
 
 import numpy as np
 
-from cbmframe import checks
-from cbmframe.comparisons.compound import compare_counts
+from cbmframe import checks, limits
+from cbmframe.comparisons.compound import CountQuestion, compare_counts
+from cbmframe.comparisons.count_hypotheses import LAWS, DiscreteLaw, LawName
 from cbmframe.counts.analysis import CompoundSpec
 from cbmframe.counts.disparities import NAMES, CustomDisparity, Disparity, Power, Statistic, named
 from cbmframe.counts.laws import SMALLEST
 from cbmframe.counts.methods import METHODS, MOST_DRAWS, MethodName
 from cbmframe.errors import OptionError, quoted
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.counts import check_formula, read_counts
+from cbmframe.reduction.counts import check_formula
 from cbmframe.reduction.shares import ByCategory, Expected
 from cbmframe.results.compound import CompoundResult
 
+StatisticChoice = Statistic | Literal["optimal"]
+
 _MOST_ALTERNATIVES = 1_000_000
+_REPORT_CODES = {10: 'statistic="bounded"', 20: "a function", 30: 'statistic="optimal"'}
 _MAPPING = 'a mapping from categories to shares, such as {"yes": 0.8, "no": 0.2}'
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CompoundTest(checks.NamedOptions):
-    """Test whether category counts, in any number of classes, fit their expected shares.
+    """Test whether category counts, in any number of classes, fit given or fitted shares.
 
     Parameters
     ----------
@@ -33,18 +37,24 @@ class CompoundTest(checks.NamedOptions):
         ``"count ~ category | class"`` for a row for each count, ``"~ category | class"`` for a row
         for each observation, or ``"a + b + c ~ class"`` for a column for each category. The class
         may be left out.
-    expected : str or mapping, optional
-        A column of shares, a mapping from category to share, or a mapping of those by class.
-        Percentages and expected counts also serve. By default the shares are equal.
-    statistic : str, float or callable, default "pearson"
+    expected : str, mapping or frozen discrete law, optional
+        Fixed shares: a column's name, a mapping from category to share or a mapping of those by
+        class, "benford", or a law such as ``scipy.stats.poisson(2)``. By default they are equal.
+        Fitted shares: "independence" (or "homogeneity"), "hardy-weinberg", "poisson", "binomial".
+    trials : int, optional
+        The number of trials behind each value, which "binomial" needs.
+    min_effect : float, optional
+        With fixed shares, the smallest gap in a share that matters. It allows the decision "equal".
+    statistic : str, float, callable or a list of them, default "pearson"
         "pearson", "likelihood-ratio", "cressie-read", "freeman-tukey", "reverse-likelihood",
         "neyman", "bounded" or "gaussian"; a power a, which is scipy's lambda + 1; a function of
         the ratio of observed to expected; or "optimal", the most powerful of `candidates`.
+        The first of a list decides, and the result's `statistics()` has them all.
     method : str, default "auto"
         How the p-value is found: "exact", "moments", "simulate", or the large-sample laws "A",
-        "B", "C" and "D". "auto" takes one of the first three that holds its size on the table.
-    alpha : float, default 0.05
-        The chance of rejecting a true hypothesis.
+        "B", "C" and "D". "auto" takes the quickest that holds its size on the table.
+    alpha, beta : float, default 0.05
+        Bounds on the chance of rejecting a true hypothesis, and of a false "equal".
     n_resamples : int, default 9999
         The draws behind a simulated p-value. "auto" takes more for an alpha below 0.05.
     rng : int or numpy.random.Generator, default 0
@@ -62,51 +72,77 @@ class CompoundTest(checks.NamedOptions):
     >>> test = CompoundTest("seeds ~ colour", expected={"yellow": 0.75, "green": 0.25})
     >>> test.fit(peas).reject
     False
+    >>> votes = {"town": ["Ash", "Elm"], "yes": [30, 12], "no": [10, 28]}
+    >>> CompoundTest("yes + no ~ town", expected="independence").fit(votes).decision
+    'differ'
     """
 
     formula: str
     _: KW_ONLY
-    expected: str | Mapping[Any, Any] | None = None
-    statistic: Statistic | Literal["optimal"] = "pearson"
+    expected: LawName | str | Mapping[Any, Any] | DiscreteLaw | None = None
+    trials: int | None = None
+    min_effect: float | None = None
+    statistic: StatisticChoice | Sequence[StatisticChoice] = "pearson"
     method: MethodName = "auto"
     alpha: float = 0.05
+    beta: float = 0.05
     n_resamples: int = 9999
     rng: checks.Seed = 0
     gaussian_scale: float = 1.0
     candidates: Iterable[Statistic] | None = None
     n_alternatives: int = 100
-    _spec: CompoundSpec = field(init=False)
+    _question: CountQuestion = field(init=False)
 
     def __post_init__(self) -> None:
         formula, expected = parse_formula(self.formula), _expected(self.expected)
-        check_formula(formula, expected)
+        check_formula(formula, expected, LAWS)
+        if isinstance(self.statistic, Set | Mapping):
+            raise OptionError("statistic must be a list, since the first of several decides.")
+        asked = _listed(self.statistic)
+        vars(self).update(
+            expected=expected,
+            trials=None
+            if self.trials is None
+            else _at_most("trials", self.trials, limits.MAX_CATEGORIES - 1),
+            statistic=asked if _is_list(self.statistic) else self.statistic,
+            candidates=None if self.candidates is None else _listed(self.candidates),
+            rng=(seed := checks.seed(self.rng)),
+        )
+        if self.trials is not None and expected != "binomial":
+            raise OptionError('trials has no effect without expected="binomial".')
+        spec = self._specification(asked, seed)
+        question = CountQuestion(formula, expected, self.trials, spec, tuple(_notes(spec)))
+        vars(self).update(_question=question)
+
+    def _specification(self, asked: tuple[object, ...], seed: int) -> CompoundSpec:
         scale = checks.positive("gaussian_scale", self.gaussian_scale)
-        optimise = isinstance(self.statistic, str) and self.statistic == "optimal"
-        if self.candidates is not None and not optimise:
+        statistics = _disparities("statistic", asked, scale, (*NAMES, "optimal"))
+        if self.candidates is not None and None not in statistics:
             raise OptionError('candidates are compared only with statistic="optimal". Add that.')
-        given = self.candidates
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        candidates = None if given is None else tuple(given) if several else (given,)
+        finite = [name for name in NAMES if named(name).finite_at_zero]
+        listed = finite if self.candidates is None else self.candidates
+        candidates = _disparities("candidates", listed, scale, NAMES) if None in statistics else ()
         spec = CompoundSpec(
-            disparities=_candidates(candidates, scale)
-            if optimise
-            else (_disparity("statistic", self.statistic, scale, (*NAMES, "optimal")),),
-            optimise=optimise,
+            statistics=statistics,
+            candidates=tuple(filter(None, candidates)),
             method=METHODS.get(checks.choice("method", self.method, get_args(MethodName))),
             alpha=checks.probability("alpha", self.alpha),
+            beta=checks.probability("beta", self.beta),
+            min_effect=checks.optional(checks.probability, "min_effect", self.min_effect),
             resamples=_at_most("n_resamples", self.n_resamples, MOST_DRAWS),
             alternatives=_at_most("n_alternatives", self.n_alternatives, _MOST_ALTERNATIVES),
-            seed=checks.seed(self.rng),
+            seed=seed,
         )
         if spec.alpha < SMALLEST:
             raise OptionError(f"alpha must be at least {SMALLEST:g}, the smallest p-value given.")
-        if scale != 1 and all(each.name != "gaussian" for each in spec.disparities):
+        if scale != 1 and named("gaussian", scale) not in (*statistics, *candidates):
             raise OptionError('gaussian_scale has no effect without statistic="gaussian".')
-        vars(self).update(expected=expected, candidates=candidates, rng=spec.seed, _spec=spec)
+        return spec
 
     def __repr__(self) -> str:
-        statistic = "optimal" if self._spec.optimise else self._spec.disparities[0].name
-        settings = f"statistic {statistic}, method {self.method}, alpha {self._spec.alpha:g}"
+        spec = self._question.spec
+        names = ", ".join(each.name if each else "optimal" for each in spec.statistics)
+        settings = f"statistic {names}, method {self.method}, alpha {spec.alpha:g}"
         return f"<CompoundTest {self.formula!r}: {settings}>"
 
     def fit(self, data: object, **file_options: object) -> CompoundResult:
@@ -124,9 +160,7 @@ class CompoundTest(checks.NamedOptions):
         CompoundResult
             The p-value and verdict, and where the counts depart from the hypothesis.
         """
-        formula = parse_formula(self.formula)
-        table = read_counts(data, formula, cast(Expected, self.expected), file_options)
-        return CompoundResult(compare_counts(formula.text, table, self._spec))
+        return CompoundResult(compare_counts(self._question, data, file_options))
 
 
 def _at_most(name: str, value: int, most: int) -> int:
@@ -135,10 +169,12 @@ def _at_most(name: str, value: int, most: int) -> int:
     return int(value)
 
 
-def _expected(value: Any) -> Expected:
-    """None, a column's name, or a private copy of a mapping or of a mapping of mappings."""
+def _expected(value: Any) -> Expected | DiscreteLaw:
+    """None, a name, a law, or a private copy of a mapping or of a mapping of mappings."""
     if value is None or isinstance(value, str):
         return value
+    if hasattr(value, "cdf") and hasattr(value, "support"):
+        return _law(value)
     if hasattr(value, "columns"):
         raise OptionError(
             'expected cannot be a table. With classes as its index, give table.to_dict("index"); '
@@ -148,6 +184,27 @@ def _expected(value: Any) -> Expected:
     if not any(hasattr(each, "items") for each in entries.values()):
         return _shares("expected", entries)
     return {key: _shares(f"expected[{quoted(key)}]", each) for key, each in entries.items()}
+
+
+def _law(value: object) -> DiscreteLaw:
+    example = "a frozen discrete law, such as scipy.stats.poisson(2.5)"
+    if not isinstance(value, DiscreteLaw):
+        raise OptionError(
+            f"A law in expected must be {example}. Bin continuous values, and give a mapping of "
+            "their shares."
+        )
+    try:
+        ends = np.array(value.support(), dtype=float)
+    except TypeError:
+        raise OptionError(
+            f'A law in expected must be {example}. To fit its mean, use expected="poisson" or '
+            '"binomial".'
+        ) from None
+    if ends.shape != (2,) or not (ends == ends.round()).all():
+        raise OptionError(
+            "The law in expected must be one valid law on whole numbers. Check its parameters."
+        )
+    return value
 
 
 def _entries(name: str, value: Any) -> dict[object, Any]:
@@ -174,22 +231,43 @@ def _shares(name: str, value: Any) -> ByCategory:
     return shares
 
 
-def _candidates(candidates: Iterable[object] | None, scale: float) -> tuple[Disparity, ...]:
-    if candidates is None:
-        every = (named(name, scale) for name in NAMES)
-        return tuple(each for each in every if each.finite_at_zero)
-    found = [_disparity("candidates", each, scale, NAMES) for each in candidates]
+def _is_list(value: object) -> TypeGuard[Iterable[object]]:
+    return (
+        isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    )
+
+
+def _listed(value: object) -> tuple[object, ...]:
+    return tuple(value) if _is_list(value) else (value,)
+
+
+def _disparities(
+    option: str, values: Iterable[object], scale: float, names: tuple[str, ...]
+) -> tuple[Disparity | None, ...]:
+    """Each once, in order. None stands for "optimal"."""
+    found: list[Disparity | None] = []
+    for place, value in enumerate(values, 1):
+        if isinstance(value, Real):
+            found.append(Power(checks.number(option, value)))
+        elif callable(value):
+            custom = CustomDisparity(value)
+            if any(each and each.name == custom.name for each in found):
+                custom.name += f" ({place})"
+            found.append(custom)
+        else:
+            name = checks.choice(option, value, names)
+            found.append(named(name, scale) if name in NAMES else None)
     if not found:
-        raise OptionError('candidates is empty. List some, such as ["pearson", "bounded", 1.5].')
-    for place, each in enumerate(found, 1):
-        if isinstance(each, CustomDisparity) and each.name in (o.name for o in found[: place - 1]):
-            each.name += f" ({place})"
+        raise OptionError(f'{option} is empty. List some, such as ["pearson", "bounded", 1.5].')
     return tuple(dict.fromkeys(found))
 
 
-def _disparity(option: str, value: object, scale: float, names: tuple[str, ...]) -> Disparity:
-    if isinstance(value, Real):
-        return Power(checks.number(option, value))
-    if callable(value):
-        return CustomDisparity(value)
-    return named(checks.choice(option, value, names), scale)
+def _notes(spec: CompoundSpec) -> Iterator[str]:
+    for code, meant in _REPORT_CODES.items():
+        if Power(code) in (*spec.statistics, *spec.candidates):
+            yield (
+                f"The statistic {code} was read as a power. The COMPOTEST report uses {code} as a "
+                f"code: for what it means there, give {meant}."
+            )
+    if spec.beta != CompoundTest.beta and spec.min_effect is None:
+        yield 'beta has no effect without min_effect, since "equal" is then never decided.'

@@ -5,7 +5,7 @@ one cell before the next, so that its alias tables (Walker, 1977) are built once
 Random bits come from SplitMix64 (Steele, Lea and Flood, 2014), one stream for each class.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,11 +19,13 @@ _ALIAS_BITS = np.uint64(12)
 _ALIAS_MASK = np.uint64(WIDEST)
 _FRACTION_BITS = np.uint64(52)
 _ONE = 2.0**52 - 1
-_STEP = np.uint64(0x9E3779B97F4A7C15)
+STEP = np.uint64(0x9E3779B97F4A7C15)
+
+_Bits = TypeVar("_Bits", Ints, np.uint64)
 
 
 @subroutine
-def scramble(bits: Ints) -> Ints:
+def scramble(bits: _Bits) -> _Bits:
     """SplitMix64's output function."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -82,11 +84,11 @@ def _fill_aliases(masses: Floats, width: int, stack: Ints, entries: Ints, base: 
 
 @subroutine
 def _draw_cell(
-    counter: Any, low: int, width: int, least: int, entries: Ints, left: Ints, columns: Ints
+    counter: np.uint64, low: int, width: int, least: int, entries: Ints, left: Ints, columns: Ints
 ) -> None:
     """Draw each count's place in its window from the table for what is left, and take it off."""
     for draw in range(len(left)):
-        columns[draw] = (scramble(counter + np.uint64(draw) * _STEP) >> _ALIAS_BITS) * np.uint64(
+        columns[draw] = (scramble(counter + np.uint64(draw) * STEP) >> _ALIAS_BITS) * np.uint64(
             width
         )
     for draw in range(len(left)):
@@ -153,7 +155,7 @@ def simulate_classes(
                     _fill_binomial(trials, shares[j], low, width, masses)
                     _fill_aliases(masses, width, stack, entries, (trials - least) * width)
                 _draw_cell(counter, low, width, least, entries, left, columns)
-                counter += np.uint64(draws) * _STEP
+                counter += np.uint64(draws) * STEP
             for which in range(statistics):
                 row = terms[which, bounds[j] : bounds[j + 1]]
                 for draw in range(draws):
@@ -165,3 +167,38 @@ def simulate_classes(
         for which in range(statistics):
             for draw in range(draws):
                 totals[which, draw] += sums[which, draw]
+
+
+@kernel
+def simulate_listed(
+    masses: Floats,
+    values: Floats,
+    kinds: Ints,
+    marks: Floats,
+    counter: np.uint64,
+    totals: Floats,
+    hits: Ints,
+) -> None:
+    """`simulate_classes` for classes whose outcomes are listed, in at most `WIDEST` columns.
+
+    Class i has the chances masses[kinds[i]], and the statistics values[:, kinds[i]].
+    """
+    width, draws = masses.shape[1], totals.shape[1]
+    scaled, stack, entries = np.empty(width), np.empty(width, np.int64), np.empty(width, np.uint64)
+    left, columns = np.empty(draws, np.int64), np.empty(draws, np.int64)
+    for i in range(len(kinds)):
+        if i == 0 or kinds[i] != kinds[i - 1]:
+            for column in range(width):
+                scaled[column] = masses[kinds[i], column] * width
+            _fill_aliases(scaled, width, stack, entries, 0)
+        left[:] = 0
+        _draw_cell(counter, 0, width, 0, entries, left, columns)
+        counter += np.uint64(draws) * STEP
+        for which in range(len(totals)):
+            row, reached = values[which, kinds[i]], 0
+            for draw in range(draws):
+                value = row[np.uint64(columns[draw])]
+                totals[which, draw] += value
+                reached += value >= marks[i]
+            if which == 0:
+                hits[i] = reached

@@ -1,19 +1,16 @@
-"""Reduce any of the three forms of count data to a table of cells with their expected shares."""
+"""Reduce any of the three forms of count data to cells, and match fixed shares with them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import cast
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
+from cbmframe.arrays import Floats, Ints
+from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.parser import OTHER_COLUMNS, Formula, column_term
-from cbmframe.limits import MAX_CATEGORIES
 from cbmframe.reduction import shares
-from cbmframe.reduction.records import Totals
 from cbmframe.reduction.shares import GivenShares, ObservedCells, cell_name, class_name
-from cbmframe.reduction.source import Source, open_source
+from cbmframe.reduction.source import Source
 from cbmframe.tables.labels import Factor, label_text, objects
 
 LARGEST_CLASS = 10**15
@@ -27,10 +24,10 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class CountTable:
-    """Class i's cells are starts[i]:starts[i + 1], in the order of their categories.
+    """Class i has observations, and the cells starts[i]:starts[i + 1].
 
-    Every class has observations, and positive shares that sum to 1. `classes` is None where the
-    formula names none. `hypothesis` says in a few words where the shares came from.
+    `classes` is None where the formula names none. `pooled` says whether each class's first and
+    last cell also hold the values beyond them.
     """
 
     classes: Factor | None
@@ -38,10 +35,7 @@ class CountTable:
     starts: Ints
     category: Ints
     counts: Floats
-    shares: Floats
-    hypothesis: str
-    n_dropped: int
-    notes: tuple[str, ...]
+    pooled: tuple[bool, bool] = (False, False)
 
     def owner(self, cell: int) -> int:
         """A cell's class."""
@@ -51,9 +45,16 @@ class CountTable:
         """A class as it is printed."""
         return "" if self.classes is None else label_text(self.classes.labels[owner])
 
+    def category_label(self, cell: int) -> str:
+        """A cell's category as it is printed."""
+        text, owner = label_text(self.categories.labels[self.category[cell]]), self.owner(cell)
+        if self.pooled[1] and cell + 1 == self.starts[owner + 1]:
+            return f"{text}+"
+        return f"<={text}" if self.pooled[0] and cell == self.starts[owner] else text
+
     def cell_name(self, cell: int) -> str:
         """Where a user finds a cell."""
-        return cell_name(self.classes, self.owner(cell), self.categories, int(self.category[cell]))
+        return quoted(self.category_label(cell)) + class_name(self.classes, self.owner(cell))
 
 
 def is_wide(formula: Formula) -> bool:
@@ -61,7 +62,7 @@ def is_wide(formula: Formula) -> bool:
     return len(formula.left) > 1 or formula.left == (OTHER_COLUMNS,)
 
 
-def check_formula(formula: Formula, expected: shares.Expected) -> None:
+def check_formula(formula: Formula, expected: object, laws: Collection[str]) -> None:
     """Refuse a formula that is none of the three forms, or that does not suit `expected`."""
     wide = is_wide(formula)
     if len(formula.right) > 1:
@@ -74,67 +75,44 @@ def check_formula(formula: Formula, expected: shares.Expected) -> None:
         fault = ""
     if fault:
         raise FormulaError(f"The formula {quoted(formula.text)} {fault}. {_FORMS}")
-    if wide and isinstance(expected, str):
+    if wide and isinstance(expected, str) and expected not in laws:
         raise OptionError(
             f"expected names one column, {quoted(expected)}, but each category has a column of "
-            f"its own here. Give a mapping from those columns' names to shares."
+            f"its own here. Give a mapping from those columns' names to shares, or a law. "
+            f"{suggestion(expected, laws)}"
         )
     if shares.is_by_class(expected) and not (formula.right if wide else formula.by):
         raise OptionError(f"expected gives shares by class, but the formula has no class. {_FORMS}")
 
 
-def read_counts(
-    data: object, formula: Formula, expected: shares.Expected, file_options: Mapping[str, object]
-) -> CountTable:
-    """Total the counts, and give every cell its share."""
-    named = list(expected) if isinstance(expected, Mapping) else []
-    source = open_source(data, file_options, formula, named)
-    cells, totals = _read_cells(source, formula, expected)
-    notes = list(totals.notes)
-    if not cells.counts.any():
-        dropped = f" {totals.n_dropped:,} rows had a missing value." if totals.n_dropped else ""
-        raise DataError(f"There are no observations to test: no count is above 0.{dropped}")
-    if totals.n_dropped and formula.left:
-        notes.append(
-            "A dropped row adds nothing to its category. If its count was not really 0, the rest "
-            "of its class will seem not to fit: remove the whole class, or find the count."
-        )
-    hypothesis, given = _hypothesis(cells, totals, expected, notes)
-    kept, starts, category, counts, values = _matched(cells, given, notes)
-    classes = cells.classes and replace(cells.classes, labels=cells.classes.labels[kept])
+def with_shares(
+    cells: ObservedCells, given: GivenShares, notes: list[str]
+) -> tuple[CountTable, Floats]:
+    """The cells whose share is above 0, and those shares, which sum to 1 in each class."""
+    starts, category, counts, values = _matched(cells, given)
+    table = CountTable(cells.classes_with_counts(notes), given.categories, starts, category, counts)
     sizes = np.add.reduceat(counts, starts[:-1])
-    _check_limits(classes, sizes, np.diff(starts))
-    values = shares.rescaled(values, starts, sizes, classes, notes)
-    if len(values) == len(sizes):
+    return table, shares.rescaled(values, starts, sizes, table.classes, notes)
+
+
+def check_limit(classes: Factor | None, amounts: Floats | Ints, limit: int, what: str) -> None:
+    """Refuse a class of too many observations or categories."""
+    if amounts.max() > limit:
         raise DataError(
-            f"No class has a second category of {quoted(given.categories.name)}, so there is "
-            "nothing to test. If some categories were never observed, name them in expected=."
+            f"There are {amounts.max():,.0f} {what}{class_name(classes, int(amounts.argmax()))}, "
+            f"and the limit is {limit:,}. Check that these are counts of categories, and not ids "
+            "or measurements."
         )
-    cell_arrays = starts, category, counts, values
-    about = hypothesis, totals.n_dropped, tuple(notes)
-    return CountTable(classes, given.categories, *cell_arrays, *about)
 
 
-def _check_limits(classes: Factor | None, sizes: Floats, widths: Ints) -> None:
-    for amounts, limit, what, advice in (
-        (sizes, LARGEST_CLASS, "observations", "Check that the values are counts."),
-        (widths, MAX_CATEGORIES, "categories", "Check that they are not ids or measurements."),
-    ):
-        if amounts.max() > limit:
-            where = class_name(classes, int(amounts.argmax()))
-            raise DataError(
-                f"There are {amounts.max():,.0f} {what}{where}, and the limit is {limit:,}. "
-                f"{advice}"
-            )
-
-
-def _read_cells(
-    source: Source, formula: Formula, expected: shares.Expected
-) -> tuple[ObservedCells, Totals]:
+def read_cells(
+    source: Source, formula: Formula, column: str | None, notes: list[str]
+) -> ObservedCells:
+    """Total the counts. `column` holds expected shares."""
     wide = is_wide(formula)
     formula = source.expand(formula, margins=False)
     keys = [*filter(None, [formula.by]), *formula.right]
-    constants = [column_term(expected)] if isinstance(expected, str) else []
+    constants = [] if column is None else [column_term(column)]
     totals = source.totals(keys, formula.left, constants)
     entries, width = totals.sums.shape[1], len(formula.left) if wide else 1
     by = totals.keys[0] if len(keys) == (1 if wide else 2) else None
@@ -148,27 +126,26 @@ def _read_cells(
     # In the wide form, an entry's first row need not be the one that holds a given count.
     row_name = None if rows is None or wide else lambda entry: source.row_name(int(rows[entry]))
     counts = totals.sums.T.ravel()
-    classes = by.factor if by else None
-    return ObservedCells(classes, categories, owner, category, counts, row_name), totals
+    notes += totals.notes
+    if not counts.any():
+        dropped = f" {totals.n_dropped:,} rows had a missing value." if totals.n_dropped else ""
+        raise DataError(f"There are no observations to test: no count is above 0.{dropped}")
+    if totals.n_dropped and formula.left:
+        notes.append(
+            "A dropped row adds nothing to its category. If its count was not really 0, the rest "
+            "of its class will seem not to fit: remove the whole class, or find the count."
+        )
+    given = np.vstack([totals.least, totals.greatest]) if constants else None
+    entry_arrays = owner, category, counts
+    cells = ObservedCells(
+        by.factor if by else None, categories, *entry_arrays, totals.n_dropped, row_name, given
+    )
+    check_limit(cells.classes, cells.sizes, LARGEST_CLASS, "observations")
+    return cells
 
 
-def _hypothesis(
-    cells: ObservedCells, totals: Totals, expected: shares.Expected, notes: list[str]
-) -> tuple[str, GivenShares]:
-    if expected is None:
-        return "equal shares", shares.equal(cells, notes)
-    if isinstance(expected, str):
-        given = shares.from_column(cells, expected, totals.least[0], totals.greatest[0])
-        return f"the shares of column {quoted(expected)}", given
-    if shares.is_by_class(expected):
-        return "the given shares", shares.from_mappings(cells, expected, notes)
-    return "the given shares", shares.from_mapping(cells, cast(shares.ByCategory, expected), notes)
-
-
-def _matched(
-    cells: ObservedCells, given: GivenShares, notes: list[str]
-) -> tuple[Bools, Ints, Ints, Floats, Floats]:
-    """The classes with observations and where they start; each cell's category, count and share."""
+def _matched(cells: ObservedCells, given: GivenShares) -> tuple[Ints, Ints, Floats, Floats]:
+    """Where each class with observations starts, and each cell's category, count and share."""
     width, kept = len(given.categories.labels), cells.sizes > 0
     keys = given.owner * width + given.category
     order = np.argsort(keys, kind="stable")
@@ -186,11 +163,8 @@ def _matched(
     keys, values = keys[possible], values[possible]
     counts = np.zeros(len(keys))
     counts[keys.searchsorted(wanted)] = cells.counts[observed]
-    if cells.classes is not None and not kept.all():
-        empty = listed(map(label_text, cells.classes.labels[~kept]))
-        notes.append(f"Classes with no observations were left out: {empty}.")
     starts = np.append(keys.searchsorted(np.flatnonzero(kept) * width), len(keys))
-    return kept, starts.astype(np.int64), keys % width, counts, values
+    return starts.astype(np.int64), keys % width, counts, values
 
 
 def _no_share(cells: ObservedCells, given: GivenShares, entry: int, is_zero: bool) -> DataError:

@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias, TypeGuard
 
 import numpy as np
@@ -39,6 +40,7 @@ class ObservedCells:
     """One entry for each class and category that has a row.
 
     `row_name` says where an entry's first row is, and is None where the engine has no rows.
+    `share_range` has two rows: the least and the greatest of a column of shares, if one was read.
     """
 
     classes: Factor | None
@@ -46,12 +48,41 @@ class ObservedCells:
     owner: Ints
     category: Ints
     counts: Floats
-    row_name: Callable[[int], str] | None
+    n_dropped: int
+    row_name: Callable[[int], str] | None = None
+    share_range: Floats | None = None
 
-    @property
+    @cached_property
     def sizes(self) -> Floats:
         """The number of observations in each class."""
-        return np.bincount(self.owner, self.counts).astype(float)
+        classes = 1 if self.classes is None else len(self.classes.labels)
+        return np.bincount(self.owner, self.counts, classes).astype(float)
+
+    def classes_with_counts(self, notes: list[str]) -> Factor | None:
+        """The classes that have any observations."""
+        kept = self.sizes > 0
+        if self.classes is None or kept.all():
+            return self.classes
+        empty = listed(map(label_text, self.classes.labels[~kept]))
+        notes.append(f"Classes with no observations were left out: {empty}.")
+        return replace(self.classes, labels=self.classes.labels[kept])
+
+    def occupied(self, notes: list[str]) -> "ObservedCells":
+        """Only the entries and the classes that have observations."""
+        own, owner = self.counts > 0, ((self.sizes > 0).cumsum() - 1)[self.owner]
+        entries = owner[own], self.category[own], self.counts[own]
+        return ObservedCells(
+            self.classes_with_counts(notes), self.categories, *entries, self.n_dropped
+        )
+
+    def regrouped(self, categories: Factor, targets: Ints) -> "ObservedCells":
+        """Add each category's counts to its target among new ones, or drop them for -1."""
+        own, width = targets[self.category] >= 0, len(categories.labels)
+        keys, entry = np.unique(
+            (self.owner * width + targets[self.category])[own], return_inverse=True
+        )
+        entries = keys // width, keys % width, np.bincount(entry, self.counts[own]).astype(float)
+        return ObservedCells(self.classes, categories, *entries, self.n_dropped)
 
     def name(self, entry: int) -> str:
         """An entry by its labels, and by its row where that is known."""
@@ -72,16 +103,23 @@ class GivenShares:
     values: Floats
 
 
-def is_by_class(expected: Expected) -> TypeGuard[dict[object, ByCategory]]:
+def is_by_class(expected: object) -> TypeGuard[dict[object, ByCategory]]:
     """Whether `expected` is a mapping of mappings."""
     return isinstance(expected, dict) and isinstance(next(iter(expected.values())), dict)
 
 
 def equal(cells: ObservedCells, notes: list[str]) -> GivenShares:
-    """Equal shares of every category that any class has."""
+    """Equal shares of every category that any class has, or that the column's type declares."""
     width = len(cells.categories.labels)
-    shares = _in_every_class(cells, cells.categories, np.arange(width), np.full(width, 1 / width))
-    partial = np.bincount(cells.category) < len(cells.sizes)
+    shares = in_every_class(cells, cells.categories, np.arange(width), np.full(width, 1 / width))
+    rows = np.bincount(cells.category, minlength=width)
+    if not rows.all():
+        names = listed(map(label_text, cells.categories.labels[rows == 0]), most=5)
+        notes.append(
+            f"Declared categories with no rows count as 0: {names}. If they cannot occur, remove "
+            "them from the column's categories."
+        )
+    partial = (rows > 0) & (rows < np.count_nonzero(np.bincount(cells.owner)))
     if partial.any():
         names = listed(map(label_text, cells.categories.labels[partial]), most=5)
         notes.append(
@@ -91,8 +129,10 @@ def equal(cells: ObservedCells, notes: list[str]) -> GivenShares:
     return shares
 
 
-def from_column(cells: ObservedCells, name: str, least: Floats, greatest: Floats) -> GivenShares:
+def from_column(cells: ObservedCells, name: str) -> GivenShares:
     """Shares from a column, whose rows must agree within a cell."""
+    assert cells.share_range is not None
+    least, greatest = cells.share_range
     if (unequal := greatest - least > 1e-9 * np.abs(greatest)).any():
         entry = int(unequal.argmax())
         raise DataError(
@@ -112,7 +152,7 @@ def from_column(cells: ObservedCells, name: str, least: Floats, greatest: Floats
 def from_mapping(cells: ObservedCells, mapping: ByCategory, notes: list[str]) -> GivenShares:
     """The same shares in every class."""
     categories, positions = _extended(cells.categories, list(mapping), notes)
-    return _in_every_class(cells, categories, positions, np.array(list(mapping.values())))
+    return in_every_class(cells, categories, positions, np.array(list(mapping.values())))
 
 
 def from_mappings(
@@ -144,9 +184,10 @@ def from_mappings(
     )
 
 
-def _in_every_class(
+def in_every_class(
     cells: ObservedCells, categories: Factor, positions: Ints, values: Floats
 ) -> GivenShares:
+    """The categories at `positions` have these shares, whatever the class."""
     classes = len(cells.sizes)
     limits.check_cells(classes * len(values), _FEWER_CELLS)
     owner = np.repeat(np.arange(classes), len(values))

@@ -1,6 +1,7 @@
 """Sum counts for each combination of labels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ def add_up(
 ) -> Totals:
     """Combine the kept rows that share their labels, in the order of those labels."""
     rows: Any = slice(None) if keep.all() else keep
-    columns = [coded(name, key.of_rows(rows), notes) for name, key in keys]
+    columns = [_coded(name, key.of_rows(rows), notes) for name, key in keys]
     entry: Ints = np.zeros(np.count_nonzero(keep), dtype=np.int64)
     size = int(keep.any())
     for column in columns:
@@ -93,6 +94,15 @@ def add_up(
         notes=tuple(notes),
         first_rows=firsts if isinstance(rows, slice) else keep.nonzero()[0][firsts],
     )
+
+
+def _coded(name: str, key: Encoded, notes: list[str]) -> Coded:
+    """A level that the column's type declares is kept, since a count of 0 is evidence too."""
+    every = np.arange(len(key.labels) if key.declared else 0)
+    column = coded(
+        name, replace(key, codes=np.append(every, key.codes)) if len(every) else key, notes
+    )
+    return Coded(column.factor, column.codes[len(every) :])
 
 
 def compact(codes: Ints, size: int) -> tuple[Ints, int]:

@@ -7,6 +7,7 @@ import numpy as np
 from cbmframe.comparisons.compound import CompoundRecord
 from cbmframe.counts.analysis import CompoundFindings
 from cbmframe.counts.eotest import StatisticSelection
+from cbmframe.counts.independence import Independence
 from cbmframe.counts.laws import SMALLEST
 from cbmframe.counts.methods import EXACT, MOST_DRAWS
 from cbmframe.errors import listed
@@ -14,9 +15,8 @@ from cbmframe.reduction.counts import CountTable
 from cbmframe.report import numbers
 from cbmframe.report.render.content import SummaryTable
 from cbmframe.report.summary import Summary
-from cbmframe.tables.labels import label_text
 
-_MOST_ROWS, _MOST_CELLS = 12, 6
+_MOST_ROWS, _MOST_CELLS, _MOST_IN_DETAIL = 12, 6, 60
 _CASES = {
     "A": "well-filled cells, and few classes and categories beside the counts",
     "B": "a few classes, each of many well-filled categories",
@@ -32,7 +32,9 @@ _METHODS = {
     "exact": "the chances of all possible tables",
     "simulate": "{draws} tables drawn at random under the hypothesis",
 }
+_IN_BRIEF = {"A": "chi-square p-value", "exact": "exact p-value", "simulate": "simulated p-value"}
 _REASONS = {
+    "A": "that curve is accurate here",
     "moments": "that curve is accurate here",
     "exact": "they are few enough to add up",
     "simulate": "no curve is sure to be accurate here",
@@ -42,74 +44,97 @@ _USE_AUTO = 'Use method="auto".'
 
 def notes(record: CompoundRecord) -> tuple[str, ...]:
     """What was assumed about the data, and any cautions about the method."""
-    return (*record.table.notes, *_cautions(record.findings))
+    return (*record.notes, *_cautions(record.findings), *_further_cautions(record.findings))
 
 
-def summarise(record: CompoundRecord) -> Summary:
-    """The hypothesis, the evidence, the verdict, and how it was reached."""
+def summarise(record: CompoundRecord, detail: bool) -> Summary:
+    """The answer, where the counts depart, and the promise. `detail` adds how it was reached."""
     table, found = record.table, record.findings
-    single = len(found.adjusted) == 1
-    tables = [] if single else [_class_table(table, found)]
-    if single or found.reject or found.rejected.any():
-        tables.append(_cell_table(table, found, _MOST_ROWS if single else _MOST_CELLS))
+    most = _MOST_IN_DETAIL if detail else _MOST_ROWS
+    tables = [] if found.model.is_one_test else [_class_table(table, found, most)]
+    if not tables or detail or found.decision == "differ" or found.rejected.any():
+        tables.append(_cell_table(table, found, _MOST_CELLS if tables and not detail else most))
+    if len(found.tests) > 1:
+        tables.append(_statistics_table(found))
     if found.selection is not None:
         tables.append(_selection_table(found.selection))
-    paragraphs = (
-        _meaning(found),
-        _where(table, found),
-        _case_and_method(found),
-        _choice_of_statistic(found),
-    )
+    paragraphs = [_nearness(table, found), _promise(found)]
+    if detail:
+        paragraphs.append(_case_and_method(found))
+    paragraphs.append(_choice_of_statistic(found, detail))
     return Summary(
         title=f"Compound multinomial test: {record.formula}",
-        facts=_facts(table, found),
+        facts=(f"{_size(record)}; {_evidence(found, detail)}.",),
         tables=tuple(tables),
-        verdict=f"Verdict: {_verdict(found)}",
+        verdict=f"Verdict: {_verdict(record)}",
         paragraphs=tuple(filter(None, paragraphs)),
         notes=notes(record),
     )
 
 
-def _facts(table: CountTable, found: CompoundFindings) -> tuple[str, ...]:
+def _size(record: CompoundRecord) -> str:
+    table, found = record.table, record.findings
     classes, widths = len(found.adjusted), found.model.design.widths
     span = numbers.counted(int(widths.max()), "category", "categories")
     if widths.min() < widths.max():
         span = f"{numbers.count(widths.min())} to {span}"
     size = numbers.counted(int(table.counts.sum()), "observation")
     size += f" in {span}" if classes == 1 else f" in {numbers.count(classes)} classes of {span}"
-    if table.n_dropped:
-        size += f"; {numbers.counted(table.n_dropped, 'row')} dropped for missing values"
-    scope = "" if classes == 1 else "in every class, "
-    evidence = f"Statistic ({found.name}): {numbers.fixed(found.statistic)}"
-    if np.isfinite(found.critical_value):
-        evidence += f"; critical value {numbers.fixed(found.critical_value)}"
-    return (
-        size,
-        f"Hypothesis: {scope}the counts follow {table.hypothesis}",
-        f"{evidence}; p-value {numbers.level(found.pvalue, found.alpha)}",
-    )
+    if record.n_dropped:
+        size += f"; {numbers.counted(record.n_dropped, 'row')} dropped for missing values"
+    return size
+
+
+def _evidence(found: CompoundFindings, detail: bool) -> str:
+    test, df = found.test, numbers.count(found.model.df)
+    parts = [f"{test.name} statistic {numbers.fixed(test.statistic)} on {df} df"]
+    if detail and np.isfinite(test.critical_value):
+        parts.append(f"critical value {numbers.fixed(test.critical_value)}")
+    method = found.source.method.name
+    return "; ".join([*parts, _IN_BRIEF.get(method, f'p-value by method "{method}"')])
 
 
 def _some_of(shown: int, every: int, things: str) -> str:
     return f"The {shown} of {numbers.count(every)} {things} that depart most" * (shown < every)
 
 
-def _class_table(table: CountTable, found: CompoundFindings) -> SummaryTable:
+def _class_table(table: CountTable, found: CompoundFindings, most: int) -> SummaryTable:
     assert table.classes is not None
-    shown = found.strongest_classes(_MOST_ROWS)
+    shown = found.strongest_classes(most)
     rows = tuple(
         (
             table.class_label(owner),
             numbers.count(found.model.design.sizes[owner]),
             numbers.fixed(found.contributions[owner]),
             numbers.level(found.adjusted[owner], found.alpha),
-            "yes" if found.rejected[owner] else "no",
+            *_class_outcome(found, owner),
         )
         for owner in shown
     )
     caption = _some_of(len(shown), len(found.adjusted), "classes")
-    header = (table.classes.name, "n", "Contribution", "Adjusted p", "Rejected")
-    return SummaryTable(header, rows, "lrrrl", caption)
+    last = ("Level of equal", "Decision") if found.equivalence else ("Rejected",)
+    header = (table.classes.name, "n", "Contribution", "Adjusted p", *last)
+    return SummaryTable(header, rows, "l" + "r" * (len(header) - 2) + "l", caption)
+
+
+def _class_outcome(found: CompoundFindings, owner: int) -> tuple[str, ...]:
+    if equal := found.equivalence:
+        return numbers.level(equal.adjusted[owner], equal.beta), found.class_decisions[owner]
+    return ("yes" if found.rejected[owner] else "no",)
+
+
+def _statistics_table(found: CompoundFindings) -> SummaryTable:
+    rows = tuple(
+        (
+            each.name,
+            numbers.fixed(each.statistic),
+            numbers.level(each.pvalue, found.alpha),
+            each.source.method.name if each.source else numbers.MISSING,
+        )
+        for each in found.tests
+    )
+    caption = "The statistics asked for. Only the first decides."
+    return SummaryTable(("Statistic", "Value", "p-value", "Method"), rows, "lrrl", caption)
 
 
 def _cell_table(table: CountTable, found: CompoundFindings, most: int) -> SummaryTable:
@@ -117,7 +142,7 @@ def _cell_table(table: CountTable, found: CompoundFindings, most: int) -> Summar
     rows = [
         (
             table.class_label(table.owner(cell)),
-            label_text(table.categories.labels[table.category[cell]]),
+            table.category_label(cell),
             numbers.count(table.counts[cell]),
             _expected_count(found.model.design.expected[cell]),
             numbers.fixed(found.standardized[cell]),
@@ -154,48 +179,69 @@ def _expected_count(value: float) -> str:
     return numbers.fixed(value) if 0.1 <= value < 1000 else numbers.number(value)
 
 
-def _verdict(found: CompoundFindings) -> str:
-    """The answer in one sentence."""
-    if found.reject:
-        return "the counts do not fit the expected shares; the hypothesis is rejected."
-    if found.source.powerless:
-        return "the hypothesis is not rejected, but this test could not have rejected it."
-    if found.rejected.any():
-        return "the table as a whole is not rejected, but some of its classes are."
-    return "the counts are consistent with the expected shares."
+def _verdict(record: CompoundRecord) -> str:
+    """The decision with its evidence, and the classes that depart."""
+    table, found = record.table, record.findings
+    equal, pvalue = found.equivalence, numbers.level(found.test.pvalue, found.alpha)
+    differs, fits = f"The counts depart from {record.law}", f"No clear departure from {record.law}"
+    if isinstance(found.model, Independence) and table.classes is not None:
+        names = table.categories.name, table.classes.name
+        differs = "The shares of {} depend on {}".format(*names)
+        fits = "No clear sign that the shares of {} depend on {}".format(*names)
+    if equal and found.decision == "equal":
+        level = numbers.level(equal.level, equal.beta)
+        return (
+            f"equal. The counts follow {record.law} to within {equal.min_effect:g} (level {level})."
+        )
+    if found.source.powerless and not found.reject:
+        return f"undecided. This test could not have rejected {record.law} (p-value {pvalue})."
+    answer = f"{found.decision}. {differs if found.reject else fits} (p-value {pvalue})."
+    return answer + _named_classes(table, found)
 
 
-def _meaning(found: CompoundFindings) -> str:
-    """What the verdict does and does not promise."""
-    level = numbers.percent(found.alpha)
-    if found.source.unsuited:
-        return f"The {level} limit on false rejections may not hold with this method: see the note."
-    held = f"The chance of rejecting a true hypothesis is held to {level}."
-    if found.reject:
-        return held
-    return f"{held} Not rejecting it is no proof: small departures can go unseen."
-
-
-def _where(table: CountTable, found: CompoundFindings) -> str:
-    """Where the hypothesis fails, if it does."""
-    failing = np.flatnonzero(found.rejected)
-    if not found.reject and not len(failing):
-        return ""
-    cell = int(found.strongest_cells(1)[0])
-    largest = (
-        f"The strongest departure is {table.cell_name(cell)}: {numbers.count(table.counts[cell])} "
-        f"observed against {_expected_count(found.model.design.expected[cell])} expected."
-    )
-    if len(found.adjusted) == 1:
-        return largest
-    if not len(failing):
-        return f"No class is rejected by itself: the evidence is in their sum. {largest}"
+def _named_classes(table: CountTable, found: CompoundFindings) -> str:
+    failing = np.flatnonzero(np.array(found.class_decisions) == "differ")
+    if found.model.is_one_test or not len(failing):
+        return " No class stands out by itself." * (found.reject and not found.model.is_one_test)
     failing = failing[np.argsort(found.adjusted[failing], kind="stable")]
-    return (
-        f"Rejected by {'itself' if len(failing) == 1 else 'themselves'}: "
-        f"{listed(map(table.class_label, failing.tolist()), most=5)}. The chance of wrongly "
-        f"naming any class is also held to {numbers.percent(found.alpha)}. {largest}"
-    )
+    names = listed(map(table.class_label, failing.tolist()), most=5)
+    if isinstance(found.model, Independence):
+        return f" {'Unlike' if found.reject else 'But unlike'} the rest: {names}."
+    lead = "That shows in" if found.reject else "But class by class, the counts depart in"
+    return f" {lead} {names}."
+
+
+def _promise(found: CompoundFindings) -> str:
+    """What the verdict does and does not promise."""
+    level, equal = numbers.percent(found.alpha), found.equivalence
+    if found.source.unsuited:
+        return "No error bound is promised, since the method may not suit this table: see the note."
+    text = f'The chance of a false "differ" is held to {level}'
+    if not found.model.is_one_test and found.rejected.any():
+        text += ", as is that of wrongly naming any class"
+    if equal:
+        text += f', and of a false "equal" to {numbers.percent(equal.beta)}'
+    text += ". This assumes independent observations."
+    if found.decision != "undecided" or equal:
+        return text
+    way = ": to be able to show that, give min_effect" * found.model.fixed
+    return f"{text} Undecided does not mean equal{way}."
+
+
+def _nearness(table: CountTable, found: CompoundFindings) -> str:
+    """What the verdict leaves unsaid about the minimum effect."""
+    if not (equal := found.equivalence):
+        return ""
+    words = f"The largest gap in a share is {numbers.number(equal.largest_gap)}"
+    if equal.level > equal.beta:
+        weakest = table.cell_name(equal.weakest)
+        return f"{words}, and a gap of {equal.min_effect:g} is not ruled out at {weakest}."
+    if found.reject:
+        return (
+            f"{words}. The departure is real, but smaller than min_effect, and the verdict is the "
+            "better supported of those two findings."
+        )
+    return f"{words}."
 
 
 def _case_and_method(found: CompoundFindings) -> str:
@@ -203,6 +249,8 @@ def _case_and_method(found: CompoundFindings) -> str:
     case, source = found.case, found.source
     placed = "case" if case.clear else "no clear case; the nearest is"
     law = _METHODS[source.method.name].format(draws=numbers.count(source.draws))
+    if not found.model.fixed and not source.method.approximate:
+        law = f"{law.removesuffix(' under the hypothesis')} with the same {found.model.held}"
     reason = "as you asked" if source.forced else f"chosen because {_REASONS[source.method.name]}"
     if source.constant and not source.forced:
         reason = "which all give the same statistic" if source.method == EXACT else "which is fixed"
@@ -212,37 +260,46 @@ def _case_and_method(found: CompoundFindings) -> str:
     )
 
 
-def _choice_of_statistic(found: CompoundFindings) -> str:
-    """Why this statistic was chosen, if it was, and which ones suit the table."""
+def _choice_of_statistic(found: CompoundFindings, detail: bool) -> str:
+    """Why this statistic was chosen, if it was; and which suit the table, if this one does not."""
     sentences = []
     if (selection := found.selection) is not None:
         sentences.append(
-            f"The statistic {found.name} gained most power against small random departures, "
-            "judged from the sizes and shares alone."
+            f"The statistic {selection.names[selection.chosen]} gained most power against small "
+            f"random departures, judged from the {found.model.held} alone."
         )
         if selection.close.sum() > 1:
             sentences.append('Those marked "close" are within simulation error of it.')
     suits = found.suitability
-    faults = [
-        f"Avoid {numbers.joined(names)}: {fault}."
-        for names, fault in (
-            (suits.infinite, "they are infinite at an empty cell"),
-            (suits.swayed, "one observation in a rare category would outweigh the rest"),
-            (suits.saturated, "they barely respond to an excess in cells this sparse"),
-        )
-        if names
-    ]
-    if not faults:
-        return " ".join([*sentences, "Every named statistic suits this table."])
-    return " ".join(
-        [*sentences, f"Statistics that suit this table: {numbers.joined(suits.suited)}.", *faults]
+    faults = (
+        (suits.infinite, "infinite at an empty cell"),
+        (suits.swayed, "swayed by one observation in a rare category"),
+        (suits.saturated, "slow to respond to an excess in cells this sparse"),
     )
+    if detail and not any(names for names, _ in faults):
+        sentences.append("Every named statistic suits this table.")
+    elif detail:
+        sentences.append(f"Statistics that suit this table: {numbers.joined(suits.suited)}.")
+        sentences += [f"Avoid {numbers.joined(names)}: {why}." for names, why in faults if names]
+    elif selection is None and suits.suited:
+        sentences += [
+            f"On tables like this, {found.test.name} is {why}, which costs power. Consider "
+            f'statistic="{suits.suited[0]}".'
+            for names, why in faults[1:]
+            if found.test.name in names
+        ]
+    return " ".join(sentences)
 
 
 def _cautions(found: CompoundFindings) -> Iterator[str]:
     """Notes on the limits of this p-value."""
     source, level = found.source, numbers.percent(found.alpha)
-    if source.constant:
+    if source.constant and not found.model.fixed:
+        yield (
+            f"Every table with the same {found.model.held} has the same statistic, so it tests "
+            "nothing. There are too few observations, or the classes or categories are ids."
+        )
+    elif source.constant:
         yield (
             "This statistic is the same for every possible table, so it tests nothing. Where each "
             "class has one observation and equal shares, drop the class from the formula. "
@@ -250,13 +307,13 @@ def _cautions(found: CompoundFindings) -> Iterator[str]:
         )
     elif source.draws and (source.draws + 1) * found.alpha < 4.99:
         effect = "can never reach" if found.alpha * (source.draws + 1) < 1 else "is too coarse for"
-        remedy = 'For an approximate answer, use method="moments".'
+        remedy = 'For an approximate answer, use method="moments".' * found.model.fixed
         if (needed := 20 / found.alpha) <= MOST_DRAWS:
             remedy = f"Raise n_resamples to {numbers.count(needed)} or more."
         yield (
             f"A p-value from {numbers.counted(source.draws, 'draw')} {effect} alpha = "
             f"{found.alpha:g}. {remedy}"
-        )
+        ).strip()
     elif found.source.powerless and source.floor <= found.alpha:
         yield f"There are too few observations for any table to be rejected at {level}."
     if found.source.unsuited:
@@ -267,16 +324,28 @@ def _cautions(found: CompoundFindings) -> Iterator[str]:
             "or more of tables have one when the hypothesis is true. No valid p-value can be "
             'smaller than that. For more power, use statistic="likelihood-ratio".'
         )
-    if source.draws and found.pvalue == 1 / (1 + source.draws):
+    if source.draws and found.test.pvalue == 1 / (1 + source.draws):
         yield (
             f"None of the {numbers.count(source.draws)} simulated tables was as extreme as this "
             "one, so the p-value is the smallest that they can give. The true one may be far "
             "smaller."
         )
-    elif found.pvalue == SMALLEST:
+    elif found.test.pvalue == SMALLEST:
         yield f"The p-value is too small to compute, and is given as {SMALLEST:g}."
     elif source.rough:
         yield "The verdict is sound, but a p-value this small is only a rough figure."
+
+
+def _further_cautions(found: CompoundFindings) -> Iterator[str]:
+    """Notes on the statistics after the first."""
+    others = found.tests[1:]
+    if names := [each.name for each in others if each.source is None]:
+        yield (
+            f"No p-value is given for {numbers.joined(names)}: on this table the statistic is "
+            "infinite or too large, or the method cannot be applied to it."
+        )
+    if names := [each.name for each in others if each.source and each.source.unsuited]:
+        yield f"On this table the method does not suit {numbers.joined(names)}. {_USE_AUTO}"
 
 
 def _unsuited(found: CompoundFindings) -> str:

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
+from cbmframe import checks
 from cbmframe.arrays import CodedColumn, Column
 from cbmframe.comparisons.compound import CompoundRecord
+from cbmframe.counts.equivalence import Decision
 from cbmframe.errors import OptionError
 from cbmframe.report import compound
-from cbmframe.report.columns import pandas_frame
+from cbmframe.report.columns import coded, pandas_frame
 from cbmframe.report.summary import Summary
 from cbmframe.results.base import Result
 
@@ -18,13 +20,16 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+PlotKind = Literal["auto", "residuals", "counts"]
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CompoundResult(Result):
     """Whether the counts fit the expected shares, and where they do not.
 
     `to_pandas()` and `to_polars()` have a row for each class: its size `n`, its `df`, its
-    `contribution` to the statistic, its `adjusted_pvalue` by Holm's method, and `reject`.
+    `contribution` to the statistic, its `adjusted_pvalue` by Holm's method, and `reject`. With
+    `min_effect`, it also has its `level_equal` and its `decision`.
     """
 
     _record: CompoundRecord
@@ -37,12 +42,12 @@ class CompoundResult(Result):
     @property
     def statistic(self) -> float:
         """G, the sum of the classes' contributions, on the scale of a chi-square statistic."""
-        return self._record.findings.statistic
+        return self._record.findings.test.statistic
 
     @property
     def statistic_name(self) -> str:
         """The statistic that was used: for "optimal", the one chosen."""
-        return self._record.findings.name
+        return self._record.findings.test.name
 
     @property
     def disparity(self) -> float:
@@ -52,7 +57,7 @@ class CompoundResult(Result):
     @property
     def pvalue(self) -> float:
         """The chance of a statistic this large if the hypothesis is true. It is never 0."""
-        return self._record.findings.pvalue
+        return self._record.findings.test.pvalue
 
     @property
     def alpha(self) -> float:
@@ -65,13 +70,29 @@ class CompoundResult(Result):
         return self._record.findings.reject
 
     @property
+    def decision(self) -> Decision:
+        """The answer: "differ", "undecided", or with `min_effect` also "equal"."""
+        return self._record.findings.decision
+
+    @property
+    def level_equal(self) -> float | None:
+        """The least beta at which every share is within `min_effect`; None without that option."""
+        equal = self._record.findings.equivalence
+        return equal.level if equal else None
+
+    @property
+    def guaranteed(self) -> bool:
+        """False where a forced method does not suit the table, so that alpha may not hold."""
+        return not self._record.findings.source.unsuited
+
+    @property
     def critical_value(self) -> float:
         """The largest statistic that would not be rejected; infinite if none could be."""
-        return self._record.findings.critical_value
+        return self._record.findings.test.critical_value
 
     @property
     def df(self) -> int:
-        """The number of cells less the number of classes."""
+        """The number of cells, less the number of classes and of fitted parameters."""
         return self._record.findings.model.df
 
     @property
@@ -92,7 +113,7 @@ class CompoundResult(Result):
     @property
     def n_dropped(self) -> int:
         """The rows left out for a missing value."""
-        return self._record.table.n_dropped
+        return self._record.n_dropped
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -100,7 +121,7 @@ class CompoundResult(Result):
         return compound.notes(self._record)
 
     def summary(self, detail: bool = False) -> Summary:
-        return compound.summarise(self._record)
+        return compound.summarise(self._record, detail)
 
     def residuals(self) -> "pd.DataFrame":
         """A row for each cell, under the user's names for class and category.
@@ -127,6 +148,47 @@ class CompoundResult(Result):
         }
         return pandas_frame(_keyed(keys, values))
 
+    def parameters(self) -> "pd.DataFrame":
+        """What was fitted to the counts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each category's `share` for independence; each class's `allele` and `frequency` for
+            Hardy-Weinberg; its `mean` for Poisson's law, and its `probability` for the binomial.
+        """
+        if not self._record.parameters:
+            raise OptionError(
+                "Nothing was fitted, since the shares are fixed. residuals() lists them."
+            )
+        return pandas_frame(self._parameter_columns())
+
+    def _parameter_columns(self) -> dict[str, Column]:
+        *keys, values = self._record.parameters
+        return _keyed(keys, dict([values]))
+
+    def statistics(self) -> "pd.DataFrame":
+        """A row for each statistic that was asked for. Only the first decides.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `statistic`, its `value`, `pvalue` and `critical_value`, and the `method`.
+        """
+        return pandas_frame(self._statistic_columns())
+
+    def _statistic_columns(self) -> dict[str, Column]:
+        tests = self._record.findings.tests
+        places, made = np.arange(len(tests)), [each.source is not None for each in tests]
+        methods = [each.source.method.name if each.source else "" for each in tests]
+        return {
+            "statistic": CodedColumn([each.name for each in tests], places),
+            "value": np.array([each.statistic for each in tests]),
+            "pvalue": np.array([each.pvalue for each in tests]),
+            "critical_value": np.array([each.critical_value for each in tests]),
+            "method": CodedColumn(methods, np.where(made, places, -1)),
+        }
+
     def selection(self) -> "pd.DataFrame":
         """A row for each candidate of `statistic="optimal"`, from simulated tables.
 
@@ -146,32 +208,51 @@ class CompoundResult(Result):
         names = CodedColumn(found.names, places)
         return pandas_frame({"statistic": names, **columns, "chosen": places == found.chosen})
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the residuals by class and category, and return the axes.
+    def plot(self, ax: "Axes | None" = None, kind: PlotKind = "auto") -> "Axes":
+        """Draw the observed and expected "counts", or the "residuals" by class and category.
 
-        A large table shows the classes and categories that depart most.
+        "auto" draws the counts, unless there are several classes with too many cells for bars.
         """
-        from cbmframe.report.plots.compound import plot_residuals
+        from cbmframe.report.plots.compound import plot_compound
 
-        return plot_residuals(self._record, ax)
+        return plot_compound(self._record, ax, checks.choice("kind", kind, get_args(PlotKind)))
 
     def _columns(self) -> dict[str, Column]:
         classes, found = self._record.table.classes, self._record.findings
         values: dict[str, Column] = {
             "n": found.model.design.sizes,
-            "df": found.model.design.widths - 1,
+            "df": found.model.class_df,
             "contribution": found.contributions,
             "adjusted_pvalue": found.adjusted,
             "reject": found.rejected,
         }
+        if found.equivalence:
+            values["level_equal"] = found.equivalence.adjusted
+            values["decision"] = CodedColumn(found.class_decisions, np.arange(len(found.adjusted)))
         return _keyed([] if classes is None else [(classes.name, classes.labels)], values)
 
     def _headline(self) -> dict[str, object]:
         names = (
             *("formula", "statistic_name", "statistic", "disparity", "df", "pvalue", "alpha"),
             *("reject", "critical_value", "case", "method", "n_obs", "n_dropped"),
+            *("decision", "guaranteed"),
         )
-        return {name: getattr(self, name) for name in names}
+        head, found = {name: getattr(self, name) for name in names}, self._record.findings
+        if equal := found.equivalence:
+            head |= {"min_effect": equal.min_effect, "beta": equal.beta, "level_equal": equal.level}
+        if len(found.tests) > 1:
+            head["statistics"] = _records(self._statistic_columns())
+        if self._record.parameters:
+            head["parameters"] = _records(self._parameter_columns())
+        return head
+
+
+def _records(columns: Mapping[str, Column]) -> list[dict[str, object]]:
+    values = [
+        [labels[code] if code >= 0 else None for code in codes.tolist()]
+        for labels, codes in map(coded, columns.values())
+    ]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*values, strict=True)]
 
 
 def _keyed(keys: Sequence[tuple[str, Column]], values: Mapping[str, Column]) -> dict[str, Column]:

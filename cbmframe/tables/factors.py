@@ -33,7 +33,7 @@ TWO_COLUMNS = (
 def coded(name: str, encoded: Encoded, notes: list[str]) -> Coded:
     """The labels that occur, in their natural order, and each row's position among them."""
     factor, picks = natural_factor(name, encoded, rows_by_label(encoded) > 0, notes)
-    notes += _case_note(factor)
+    notes += case_note(factor)
     return Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
 
 
@@ -88,7 +88,7 @@ def compared_factor(
     if order is not None:
         picks = picks[_ranking_by_order(factor, order)]
     elif term.categorical:
-        notes += _case_note(factor)
+        notes += case_note(factor)
     else:
         _check_case(factor, notes)
     if not usable[picks].all():
@@ -176,7 +176,8 @@ def _case_twins(labels: Labels) -> list[tuple[str, str]]:
     return [pair for pair in pairs if pair[0] != pair[1]]
 
 
-def _case_note(factor: Factor) -> list[str]:
+def case_note(factor: Factor) -> list[str]:
+    """The note on labels that differ only by case, if there are any."""
     return [
         f"{quoted(factor.name)} has labels that differ only by case, such as {quoted(first)} and "
         f"{quoted(second)}. They were kept apart."
@@ -194,4 +195,4 @@ def _check_case(factor: Factor, notes: list[str]) -> None:
                 "put C() around the column in the formula, or list both in order=."
             )
     if twins:
-        notes += _case_note(factor)
+        notes += case_note(factor)

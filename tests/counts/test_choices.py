@@ -59,7 +59,7 @@ def test_local_alternatives_follow_the_report(design):
 @pytest.mark.slow
 def test_eotest_reports_real_sizes_and_powers(design):
     table, candidates = design([12] * 3, [[1, 2, 4]] * 3), [Power(2), Power(0.5), Bounded()]
-    found = eotest.select(table, candidates, 0.05, 200, 9999, (0,))
+    found = eotest.select(FixedShares(table), candidates, 0.05, 200, 9999, (0,))
     rng = np.random.default_rng(1)
     alternatives = [eotest.local_alternative(table, rng)[0].reshape(3, 3) for _ in range(2000)]
     counts = rng.multinomial(12, alternatives, (20, 2000, 3)).reshape(-1, 9).astype(float)
@@ -76,7 +76,12 @@ def test_eotest_reports_real_sizes_and_powers(design):
 def test_eotest_scores_equivalent_statistics_alike(design):
     # With pairs of fair tosses, every statistic is a function of the number of doubles.
     found = eotest.select(
-        design([2] * 30, [[1, 1]] * 30), [Power(2), Power(1), Bounded()], 0.05, 20, 999, (0,)
+        FixedShares(design([2] * 30, [[1, 1]] * 30)),
+        [Power(2), Power(1), Bounded()],
+        0.05,
+        20,
+        999,
+        (0,),
     )
     assert np.ptp(found.gain) == np.ptp(found.size) == 0
     assert found.chosen == 0
@@ -85,5 +90,8 @@ def test_eotest_scores_equivalent_statistics_alike(design):
 
 def test_a_rare_share_does_not_leave_the_choice_to_luck(design):
     table, candidates = design([200], [[1e-7, 1, 1]]), [Power(2), Power(1)]
-    gains = [eotest.select(table, candidates, 0.05, 100, 1999, (seed,)).gain for seed in range(3)]
+    gains = [
+        eotest.select(FixedShares(table), candidates, 0.05, 100, 1999, (seed,)).gain
+        for seed in range(3)
+    ]
     assert np.ptp(gains) < 0.3 * np.mean(gains)

@@ -184,7 +184,8 @@ def test_exact_refuses_a_large_table(shape):
 def test_a_forced_method_gets_a_note_only_where_it_does_not_suit():
     sparse = fit(drawn(3, 100, 100), statistic="likelihood-ratio", method="A")
     assert has_note(sparse, 'Method "A" does not suit')
-    assert "held to" not in sparse.summary().paragraphs[0]
+    assert "held to" not in str(sparse)
+    assert not sparse.guaranteed
     assert fit(drawn(2, 10, 1000), statistic="likelihood-ratio", method="A").notes == ()
     assert has_note(fit(drawn(3, 4, 400), method="C"), "misses real departures")
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cbmframe.counts import cumulants, exact, laws, simulation
-from cbmframe.counts.classes import tail_bounds
+from cbmframe.counts.bound import tail_bounds
 from cbmframe.counts.cumulants import multinomial_cumulants, poisson_moments
 from cbmframe.counts.disparities import Bounded, CustomDisparity, Gaussian, Power
 from cbmframe.counts.laws import GammaCurve, fitted, tie_mark
@@ -186,7 +186,7 @@ def test_the_sampler_matches_numpy_under_an_alternative(design):
 )
 @pytest.mark.parametrize("disparity", [Power(2), Power(1), Power(0.5), Bounded()])
 def test_the_chernoff_bound_is_above_the_tail_and_near_it(design, size, weights, disparity):
-    atoms = exact.Enumerator(disparity, exact.MOST).class_law(design([size], [weights]))
+    atoms = exact.Enumerator(disparity, exact.MOST).multinomial_law(design([size], [weights]))
     tails = atoms.tails(atoms.values)
     places = np.unique(
         np.minimum(np.searchsorted(-tails, -np.logspace(-1, -14, 14)), len(tails) - 1)
