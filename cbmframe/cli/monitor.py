@@ -38,6 +38,7 @@ def _as_in_a_file(labels: Sequence[str] | None) -> Sequence[object] | None:
 # fmt: off
 SAMPLING = (
     Option("max_n", "N", values.number, "the most observations to take from each group"),
+    Option("min_n", "N", values.number, "the observations in each group at the first look"),
     Option("every", "N", values.number_or_mapping,
            "observations in each group between looks: 1 (default), or by group: old=9,new=1"),
     Option("stop", "WHEN", str,

@@ -133,6 +133,7 @@ class Estimator(Settings, Generic[R]):
         stop: Literal["each", "all"] = "each",
         *,
         streams: int | Iterable[object] | None = None,
+        min_n: int | None = None,
     ) -> "Monitor":
         """Start a monitor, whose error bounds hold however often it is looked at.
 
@@ -146,11 +147,13 @@ class Estimator(Settings, Generic[R]):
             Whether each comparison stops on its own, or all run until one look decides them all.
         streams : int or sequence, optional
             The labels after ``|``, or how many there may be, where the first batch lacks some.
+        min_n : int, optional
+            The observations in each group at the first look. By default, `every`.
         """
         from cbmframe.estimators.monitor import start_monitor
 
         return start_monitor(
-            self._specification, max_n=max_n, every=every, stop=stop, streams=streams
+            self._specification, max_n=max_n, every=every, stop=stop, streams=streams, min_n=min_n
         )
 
     def operating_characteristics(

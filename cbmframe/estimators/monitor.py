@@ -2,7 +2,6 @@
 
 import os
 import threading
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -10,13 +9,12 @@ from numpy.typing import ArrayLike
 from cbmframe import checks
 from cbmframe.comparisons.planning import EachGroup
 from cbmframe.comparisons.specification import Specification
-from cbmframe.errors import EmptyFileError
 from cbmframe.monitoring import saved_format, storage
-from cbmframe.monitoring.batch import fingerprint_of, read_batch, refuse_repeat, row_hashes
+from cbmframe.monitoring.intake import taken
 from cbmframe.monitoring.look import look_at
 from cbmframe.monitoring.planning import check_design, sequential_prospects
 from cbmframe.monitoring.sampling import SamplingPlan, checked_plan
-from cbmframe.monitoring.state import MonitorState, absorb, first_state, with_notes
+from cbmframe.monitoring.state import MonitorState, first_state
 from cbmframe.results.monitor import MonitorResult
 
 if TYPE_CHECKING:
@@ -48,8 +46,9 @@ class Monitor:
     ) -> MonitorResult:
         """Add new rows, in the order in which they arrived, and return the result so far.
 
-        How rows are split into batches changes no decision. A batch that is refused or
-        interrupted leaves the monitor as it was.
+        How rows are split into batches changes no decision, but a batch that is sorted by its
+        outcome is judged only as a whole. A batch that is refused or interrupted leaves the
+        monitor as it was.
 
         Parameters
         ----------
@@ -59,35 +58,15 @@ class Monitor:
         allow_repeat : bool, default False
             Take a file even though an earlier file held the same rows. Tables are not checked.
         **file_options
-            For a file, the keywords of `cbmframe.read`.
+            For a file, the keywords of `cbmframe.read`. `missing` and `keep` apply to tables too,
+            and to later batches until they are given again.
         """
         allow_repeat = checks.flag("allow_repeat", allow_repeat)
         with self._updating:
-            if isinstance(rows, str | os.PathLike):
-                state = self._with_file(rows, allow_repeat, file_options)
-            else:
-                state = absorb(self._plan, self._state, read_batch(self._plan, rows, file_options))
+            state = taken(self._plan, self._state, rows, allow_repeat, file_options)
             result = MonitorResult(look_at(self._plan, state))
             self._state, self._latest = state, (state, result)
         return result
-
-    def _with_file(
-        self, path: str | os.PathLike[str], allow_repeat: bool, file_options: dict[str, Any]
-    ) -> MonitorState:
-        from cbmframe.files import read
-
-        try:
-            frame = read(path, **file_options)
-        except EmptyFileError as error:
-            return with_notes(self._state, [str(error)])  # a quiet day is no fault
-        batch = read_batch(self._plan, frame, {})
-        hashes = row_hashes(frame)
-        name = "standard input" if path == "-" else os.path.basename(os.fsdecode(path))
-        fingerprint = fingerprint_of(name, hashes)
-        if not allow_repeat:
-            refuse_repeat(fingerprint, hashes, self._state.files)
-        state = absorb(self._plan, self._state, batch)
-        return replace(state, files=(*state.files, fingerprint))
 
     @property
     def result(self) -> MonitorResult:

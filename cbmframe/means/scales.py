@@ -21,7 +21,7 @@ from cbmframe.reduction.records import Sample
 
 _MOST_SD_DF = 20_000  # beyond it the SD is as good as normal
 _LEAST_TAIL = 1e-12  # scipy's noncentral t has absolute, not relative, accuracy
-_UNCLEAR = (
+UNCLEAR = (
     "The reference's mean is not clearly above 0 in {which}, so the ratio could be anything and "
     'is undecided. scale="difference" needs no such mean.'
 )
@@ -193,7 +193,7 @@ class Rescaling:
                     pivots.append((rows[kept], pivot.take(kept)))
         found = replace(differences, estimate=estimate, se=se, pivots=tuple(pivots))
         return found.noting(
-            Note("caution", _UNCLEAR, unclear), Note("caution", _NO_REFERENCE, unbounded)
+            Note("caution", UNCLEAR, unclear), Note("caution", _NO_REFERENCE, unbounded)
         )
 
 

@@ -1,9 +1,9 @@
 """One batch of a user's rows: read, checked, and fingerprinted so that no file counts twice."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
 from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table
-from cbmframe.reduction.source import open_source
+from cbmframe.reduction.source import Source
 
 if TYPE_CHECKING:
     import polars as pl
@@ -47,8 +47,7 @@ class Batch:
         return replace(self, rows=rows)
 
 
-def read_batch(plan: SamplingPlan, data: object, file_options: Mapping[str, Any]) -> Batch:
-    source = open_source(data, file_options)
+def read_batch(plan: SamplingPlan, source: Source) -> Batch:
     if not source.columns:  # as a frame made from no records is
         return Batch(GroupRows((), np.empty((0, 0)), None, None, None, (), ()), None, str)
     roles, loaded = assign_roles(source, plan.specification.formula, plan.paired)

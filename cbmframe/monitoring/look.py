@@ -6,18 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
-from cbmframe.arrays import Bools, CodedColumn
+from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import DECISION_LABELS, Decided
 from cbmframe.errors import CbmError, counted, quoted
-from cbmframe.kernels.sequential.evidence import MEASURED, STEPS
+from cbmframe.kernels.sequential.columns import MEASURED, SKEWED, STEPS
 from cbmframe.means.contrasts import single_mean
-from cbmframe.means.estimation.base import NORMAL_ROWS
 from cbmframe.means.guarantee import Guarantee, Scope, promise_holds, typical_differences
-from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED, Side
+from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED, Policy, Side
+from cbmframe.means.sequential.assumptions import assumption_of, notes_on_laws
 from cbmframe.means.sequential.characteristics import error_rates
 from cbmframe.means.sequential.design import Obstacle
-from cbmframe.means.sequential.latest import LatestStatistics, before_any_look, latest_statistics
+from cbmframe.means.sequential.latest import (
+    LatestStatistics,
+    before_any_look,
+    intervals_of,
+    latest_statistics,
+)
 from cbmframe.means.sequential.study import RunningStudy, snapshot, steps_on_hand
 from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS
 from cbmframe.monitoring.sampling import SamplingPlan
@@ -40,6 +45,7 @@ class Intake:
 
     n_ignored: int
     n_unmatched: int
+    min_n: int | None
     max_n: int | None
     awaited: str | None
     unseen_streams: int
@@ -54,6 +60,7 @@ class Look(Decided):
     study: RunningStudy | None
     latest: LatestStatistics
     scope: Scope
+    policy: Policy
 
     @property
     def stopped(self) -> Bools:
@@ -61,7 +68,7 @@ class Look(Decided):
 
     @property
     def alternative(self) -> Side:
-        return "two-sided" if self.study is None else self.study.design.policy.alternative
+        return self.policy.alternative
 
     @property
     def incomplete(self) -> bool:
@@ -85,6 +92,22 @@ class Look(Decided):
             )
         return self.study
 
+    def intervals(self, rows: Ints | None = None, level: float | None = None) -> Floats:
+        """Lower and upper ends that hold at every look, at 1 − alpha or the family's `level`."""
+        rows = np.arange(self.layout.size) if rows is None else rows
+        if self.study is None:
+            return np.full((2, len(rows)), np.nan)
+        miss = 1 - level if level else min(self.policy.bounds()[0], 1.0)
+        return np.array(intervals_of(self.study, self.latest, miss, rows))
+
+    @property
+    def interval_level(self) -> float:
+        return max(1 - self.policy.bounds()[0], 0.0)
+
+    @property
+    def guaranteed(self) -> bool:
+        return promise_holds(self.policy, self.notes)
+
     @cached_property
     def guarantee(self) -> Guarantee:
         study = self.begun("The guarantee")
@@ -94,8 +117,8 @@ class Look(Decided):
             self.hypotheses,
             self.scope,
             design.share,
-            NORMAL_ROWS + " with the given SD" * (design.sigma is not None),
-            promise_holds(policy, self.notes),
+            assumption_of(design),
+            self.guaranteed,
             typical_differences(self.latest.se, self.latest.n, self.hypotheses),
             None if policy.in_alpha_and_beta else error_rates(study),
             sequential=True,
@@ -107,6 +130,7 @@ class Look(Decided):
         if self.study is not None:
             for make in (_about_design, _about_variance, _about_delays):
                 notes += make(self, self.study)
+            notes += notes_on_laws(self.study, self.latest)
         return (
             *self.intake.notes,
             *(note for note in notes if note.rows is None or note.rows.any()),
@@ -120,6 +144,7 @@ def look_at(plan: SamplingPlan, state: MonitorState) -> Look:
     intake = Intake(
         n_ignored=state.n_ignored,
         n_unmatched=len(state.pairing.halves),
+        min_n=plan.min_n,
         max_n=plan.max_n,
         awaited=state.awaited or (None if len(slots) else "the first rows"),
         unseen_streams=plan.reserved - len(slots) if plan.reserved else 0,
@@ -142,7 +167,7 @@ def look_at(plan: SamplingPlan, state: MonitorState) -> Look:
         specification.formula.text,
         specification.contrasts.is_anova,
         layout,
-        specification.procedure.hypotheses,
+        specification.procedure.hypotheses if shown is None else shown.design.hypotheses,
         latest.made,
         state.n_obs,
         state.n_dropped,
@@ -150,6 +175,7 @@ def look_at(plan: SamplingPlan, state: MonitorState) -> Look:
         shown,
         latest,
         specification.procedure.multiplicity.scope,
+        specification.procedure.policy,
     )
 
 
@@ -213,20 +239,12 @@ def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:
             f"bounds are approximate{waiting}. Leave sigma out to allow for that.",
             binary & (latest.skipped | (latest.n >= 10)),
         )
-    if latest.skewed.any() and latest.skewed.mean() > 0.1:
-        yield Note(
-            "breach",
-            "The differences are strongly skewed in {which}, which can raise the error rates well "
-            "above their bounds. Monitor a transformed outcome, such as its log, or look less "
-            "often with a larger every=.",
-            latest.skewed,
-        )
     if study.design.sigma is None:
         yield Note(
             "advice",
             "The differences have not varied so far in {which}, so looks are skipped until they "
             "do. If the SD is known, give sigma.",
-            latest.skipped,
+            latest.skipped & (study.design.law != SKEWED),
         )
     if hypotheses.min_effect is not None:
         going = (look.decision == UNDECIDED) & np.isfinite(latest.df)
@@ -236,7 +254,9 @@ def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:
             "The estimate is far above min_effect in {which}. With an unknown variance the test "
             "is slow on such effects, but it will get there. In another study, a larger "
             "min_effect or a known sigma would stop sooner.",
-            going & (size > _SLOW_FROM * hypotheses.min_effect) & (abs(latest.statistic) > 5),
+            going
+            & (size > _SLOW_FROM * np.maximum(hypotheses.below, hypotheses.above))
+            & (abs(latest.statistic) > 5),
         )
 
 

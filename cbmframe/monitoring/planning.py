@@ -40,7 +40,7 @@ def _least_layout(plan: SamplingPlan, state: MonitorState) -> Layout:
 
 def check_design(plan: SamplingPlan, state: MonitorState) -> None:
     """Refuse options that conflict now, and not when the rows have begun to come."""
-    if state.study is None:
+    if state.study is None and not (plan.names_outcomes and state.outcomes == (".",)):
         procedure = replace(plan.specification.procedure, multiplicity=Multiplicity())
         unweighted = replace(plan, specification=replace(plan.specification, procedure=procedure))
         unweighted.design(_least_layout(unweighted, state))
@@ -67,8 +67,8 @@ def sequential_prospects(
             row = state.streams.arranged()[1][stream] * (layout.size // plan.reserved) + rest
     rule = design.rules(study.multipliers.odds)[row]
     true_sd = _true_sd(plan, sd, layout, study, row)
-    monitored = MonitoredComparison(design, rule, row % len(design.contrasts), true_sd)
-    found = characteristics(monitored, effects - design.hypotheses.null, trials, seed)
+    monitored = MonitoredComparison(design, rule, row, true_sd)
+    found = characteristics(monitored, design.offsets(effects, row), trials, seed)
     unit = "pairs" if design.paired else "sample size" if layout.group is None else "group size"
     method = "from the recursion" if monitored.is_exact else f"from {trials:,} simulated studies"
     return Prospects(
@@ -78,7 +78,7 @@ def sequential_prospects(
         found.chance_error,
         method + ", for a comparison that stops on its own" * design.together,
         str(layout.outcomes[row // layout.shape[2] % layout.shape[1]]),
-        design.hypotheses,
+        design.hypotheses.take(row),
         unit,
         found.size_error,
     )

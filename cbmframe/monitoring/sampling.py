@@ -12,11 +12,16 @@ from cbmframe.arrays import ByGroup, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.specification import Specification, idle_notes
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
+from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, SKEWED, SKEWED_IF_SEEN
+from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.limits import check_cells
+from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.estimation.published import SplitSample, Stein
 from cbmframe.means.estimation.welch import GuardedWelch
+from cbmframe.means.laws.base import Law, SeveralLaws
+from cbmframe.means.laws.skewed import GuardedNormal, Skewed
 from cbmframe.means.multiplicity.shares import WeightedShares, Weights
 from cbmframe.means.sequential.design import StudyDesign
 from cbmframe.means.sequential.walk import LookTiming
@@ -41,6 +46,7 @@ class SamplingPlan:
     every: int | dict[Any, int]
     stop: StopName
     streams: int | tuple[object, ...] | None
+    min_n: int | None
 
     @property
     def paired(self) -> str | None:
@@ -94,10 +100,27 @@ class SamplingPlan:
             )
         return idle_notes(idle)
 
+    @property
+    def _sigma_is_by_outcome(self) -> bool:
+        """Whether its keys are outcomes. Under "." only declared groups can say otherwise."""
+        if not isinstance(self.sigma, Mapping):
+            return False
+        keys, order = set(map(label_text, self.sigma)), self.specification.order or ()
+        named = {
+            name for term in self.specification.formula.left for name in (term.name, *term.columns)
+        }
+        return not keys <= set(map(label_text, order)) and bool("." in named or keys & named)
+
+    @property
+    def names_outcomes(self) -> bool:
+        """Whether some option is given by outcome."""
+        return self.specification.outcomes.differ or self._sigma_is_by_outcome
+
     def group_mappings(self) -> dict[str, Mapping[Any, Any]]:
         """The options that give a value for every group, and so name them all."""
         split = self.split if self.has_pilot else None
-        options = {"sigma": self.sigma, "every": self.every, "split": split}
+        sigma = None if self._sigma_is_by_outcome else self.sigma
+        options = {"sigma": sigma, "every": self.every, "split": split}
         return {name: value for name, value in options.items() if isinstance(value, Mapping)}
 
     def named_groups(self) -> list[Any]:
@@ -140,20 +163,45 @@ class SamplingPlan:
         if (block == block[0]).all():
             block, stride = np.ones_like(block), int(block[0])
         pilot = self._pilot(group) if self.has_pilot else np.zeros_like(block)
-        sigma = None if self.sigma is None else by_group("sigma", self.sigma, group)
+        sigma = None
+        if isinstance(procedure.estimation, KnownSd):
+            sigma = np.atleast_2d(np.asarray(procedure.estimation.sigma)) * np.ones(len(block))
+        laws = self._laws(procedure.law, layout.analyses)
+        _check_hypotheses(self, procedure.hypotheses, laws)
         return StudyDesign(
             procedure.hypotheses,
             procedure.policy,
             layout.contrasts,
             procedure.multiplicity.shares(layout.size),
-            LookTiming(stride, self._last_step(block, pilot, stride)),
+            self._timing(block, pilot, stride, laws),
             block,
             pilot,
             together=self.stop == "all" and layout.size > 1,
             paired=self.paired is not None,
             sigma=sigma,
             stein=procedure.estimation if isinstance(procedure.estimation, Stein) else None,
+            laws=laws,
+            totals=self.totals,
         )
+
+    @property
+    def totals(self) -> bool:
+        """Whether the outcomes are written as events / trials."""
+        return False
+
+    def _laws(self, law: Law, analyses: int) -> Ints:
+        """How the kernels treat each analysis, or all of them."""
+        if not isinstance(law, SeveralLaws):
+            return np.array([self._treatment(law)])
+        laws = np.zeros(analyses, np.int64)
+        for part, marked in law.parts:
+            laws[marked] = self._treatment(part)
+        return laws
+
+    def _treatment(self, law: Law) -> int:
+        if isinstance(law, Skewed):
+            return SKEWED
+        return SKEWED_IF_SEEN if isinstance(law, GuardedNormal) else NORMAL
 
     def _pilot(self, group: Factor | None) -> Ints:
         split = self.split
@@ -161,27 +209,40 @@ class SamplingPlan:
             split = int(split * (self.max_n or 0) + 1e-9)
         return np.minimum(by_group("split", split, group), _LARGEST_COUNT).astype(np.int64)
 
-    def _last_step(self, block: Ints, pilot: Ints, stride: int) -> int | None:
+    def _timing(self, block: Ints, pilot: Ints, stride: int, laws: Ints) -> LookTiming:
+        first = stride
+        if self.min_n is not None:
+            first = max(int(-((pilot - self.min_n) // block).min()), 1)
         if self.max_n is None:
-            return None
+            return LookTiming(first, stride)
         last = int(((self.max_n - pilot) // block).min())
-        if last < stride:
-            needed = int((pilot + block * stride).max())
+        if last < first:
+            needed = int((pilot + block * first).max())
             pilots = ", with the pilot that split sets aside" if pilot.any() else ""
             raise OptionError(
                 f"max_n is {self.max_n:,}, but the first look needs {needed:,} observations in a "
-                f"group{pilots}. Raise max_n, or lower every."
+                f"group{pilots}. Raise max_n, or lower {'min_n' if self.min_n else 'every'}."
             )
-        if last == 1 and self.sigma is None and not self.has_pilot:
+        if last < STEPS_TO_SEE_SKEW and (laws == SKEWED).any():
+            raise OptionError(
+                f'distribution="skewed" needs {STEPS_TO_SEE_SKEW} differences to measure skew, and '
+                f"max_n leaves room for {last}. Raise max_n, or use fit() once the rows are in."
+            )
+        if last == 1 and self.sigma is None and not self.has_pilot and laws.min() < BINOMIAL:
             raise OptionError(
                 "max_n leaves room for one difference, and a variance needs two. Raise max_n, or "
                 "give sigma."
             )
-        return last
+        return LookTiming(first, stride, last)
 
 
 def checked_plan(
-    specification: Specification, max_n: object, every: object, stop: object, streams: object
+    specification: Specification,
+    max_n: object,
+    every: object,
+    stop: object,
+    streams: object,
+    min_n: object,
 ) -> SamplingPlan:
     """Refuse what no monitor can do, before any data arrive."""
     plan = SamplingPlan(
@@ -192,6 +253,7 @@ def checked_plan(
         else _count("every", every),
         checks.choice("stop", stop, get_args(StopName)),
         checks.optional(_streams, "streams", streams),
+        checks.optional(_count, "min_n", min_n),
     )
     _check_specification(plan)
     _check_sampling(plan)
@@ -229,7 +291,7 @@ def _check_size(comparisons: int) -> None:
 
 
 def _check_specification(plan: SamplingPlan) -> None:
-    specification, hypotheses = plan.specification, plan.specification.procedure.hypotheses
+    specification = plan.specification
     if len(right := specification.formula.right) > 1:
         raise FormulaError(
             f"A monitor cannot adjust for {quoted(right[1].name)}: refitting the adjustment at "
@@ -237,19 +299,37 @@ def _check_specification(plan: SamplingPlan) -> None:
             "already adjusted, as in 'I(after - before) ~ group'."
         )
     specification.procedure.multiplicity.check_sequential()
-    if hypotheses.scale != "difference" or hypotheses.is_lopsided or specification.outcomes.differ:
+
+
+def _check_hypotheses(plan: SamplingPlan, hypotheses: Hypotheses, laws: Ints) -> None:
+    if np.any(hypotheses.scale == "standardized"):
         raise OptionError(
-            "A monitor takes differences, with one null and one min_effect for all its outcomes."
+            'A monitor cannot use scale="standardized", because the SD changes at each look. Give '
+            "min_effect in the outcome's units, or as a percentage."
+        )
+    is_quotient = np.any((hypotheses.scale == "ratio") & (hypotheses.log_unit == 0))
+    if is_quotient and plan.sigma is not None:
+        raise OptionError(
+            "A monitor estimates the variances behind a ratio. Leave sigma out, or monitor the "
+            "outcome's logarithm, as in 'log(y) ~ group', with the SD of that."
+        )
+    policy = plan.specification.procedure.policy
+    if (is_quotient or laws.max() >= BINOMIAL) and not policy.in_alpha_and_beta:
+        raise OptionError(
+            "A monitor takes restrictions and risk only for differences of measurements. For "
+            "ratios and counts, give alpha and beta."
         )
     sigma = plan.sigma
-    scales = {
-        "min_effect": [hypotheses.min_effect or 1.0],
-        "omega0": [hypotheses.omega0],
-        "sigma": sigma.values() if isinstance(sigma, Mapping) else [sigma or 1.0],
-        "null": [max(abs(float(hypotheses.null)), 1.0)],
+    scales: dict[str, Any] = {
+        "min_effect": np.nan_to_num(
+            [*np.ravel(hypotheses.below), *np.ravel(hypotheses.above)], nan=1.0
+        ),
+        "omega0": hypotheses.omega0,
+        "sigma": [*sigma.values()] if isinstance(sigma, Mapping) else sigma or 1.0,
+        "null": np.maximum(np.abs(hypotheses.null), 1.0),
     }
     for name, values in scales.items():
-        if not all(1 / LARGEST_VALUE <= value <= LARGEST_VALUE for value in values):
+        if not 1 / LARGEST_VALUE <= np.min(values) <= np.max(values) <= LARGEST_VALUE:
             raise OptionError(f"{name} is too extreme for a monitor. Rescale it, and the data.")
 
 

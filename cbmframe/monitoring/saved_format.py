@@ -15,12 +15,20 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints, Labels
 from cbmframe.comparisons.specification import Specification
-from cbmframe.kernels.sequential.evidence import CHANGES, M2, M4, STEPS
-from cbmframe.kernels.sequential.scan import COUNT, SQUARES
+from cbmframe.kernels.sequential.columns import CHANGES, EVENTS, M2, M4, N_SUMS, STEPS, TRIALS
 from cbmframe.means.policy import DECISIONS
 from cbmframe.means.sequential.design import MultiplierKind, Multipliers, Obstacle, StudyDesign
-from cbmframe.means.sequential.study import RunningStudy, steps_on_hand, still_needed
+from cbmframe.means.sequential.study import (
+    AMOUNT,
+    COUNT,
+    CUBES,
+    SQUARES,
+    RunningStudy,
+    steps_on_hand,
+    still_needed,
+)
 from cbmframe.monitoring.batch import Fingerprint
+from cbmframe.monitoring.habits import ReadingHabits
 from cbmframe.monitoring.pairs import Pairing, Rows
 from cbmframe.monitoring.roster import Roster
 from cbmframe.monitoring.sampling import SamplingPlan, checked_plan
@@ -28,7 +36,7 @@ from cbmframe.monitoring.state import Arrangement, MonitorState, arrangement_of
 from cbmframe.tables.labels import label_text, objects
 from cbmframe.version import __version__
 
-FORMAT, VERSION = "cbmframe.monitor", 1
+FORMAT, VERSION = "cbmframe.monitor", 2
 
 _ESTIMATORS = ("Anova", "DirectionalTest")
 _COUNTS = ("n_obs", "n_dropped", "n_ignored")
@@ -36,8 +44,10 @@ _COUNTS = ("n_obs", "n_dropped", "n_ignored")
 # Checks a named estimator's options, as its constructor does.
 Specify = Callable[[str, dict[str, Any]], Specification]
 
-_TALLIES = ("count", "origin", "offset", "squares")
-_MOMENTS = ("steps", "mean", "m2", "m3", "m4", "changes", "latest", "noise", "measured")
+_TALLIES = ("count", "first", "amount", "sum", "squares", "cubes")
+_MOMENTS = ("steps", "mean", "m2", "m3", "m4", "changes", "latest", "noise", "measured", "origin")
+_PRODUCTS = ("m11", "m21", "m12", "m31", "m22", "m13")
+_SUMS = ("events", "trials", "inverses", "weight")
 _PILOT = ("variance", "least_ratio", "most_ratio")
 _PATH = ("statistic", "min_effect_over_se")
 _PATH_DECIMALS = 4
@@ -66,6 +76,7 @@ def encode(plan: SamplingPlan, state: MonitorState) -> bytes:
         "rows": {"any": state.has_rows, **{name: getattr(state, name) for name in _COUNTS}},
         "notes": list(state.notes),
         "files": [asdict(entry) for entry in state.files],
+        "reading": asdict(state.habits),
         "early_rows": _encode_rows(state.early),
         "pairs": _encode_pairing(state.pairing),
         "order": _encode_order(state.arrangement),
@@ -97,6 +108,7 @@ def _checksum(parts: dict[str, str]) -> str:
 def _encode_sampling(plan: SamplingPlan) -> dict[str, Any]:
     every, streams = plan.every, plan.streams
     return {
+        "min_n": plan.min_n,
         "max_n": plan.max_n,
         "every": {label_text(k): v for k, v in every.items()} if isinstance(every, dict) else every,
         "stop": plan.stop,
@@ -107,9 +119,11 @@ def _encode_sampling(plan: SamplingPlan) -> dict[str, Any]:
 def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, MonitorState]:
     """The plan and state in a parsed file, whose every part is checked."""
     version, checksum = document.get("version"), document.pop("checksum", None)
-    _require(type(version) is int and version == VERSION, "its version is unknown")
+    _require(type(version) is int and 1 <= version <= VERSION, "its version is unknown")
     parts = {key: _canonical(part) for key, part in document.items()}
     _require(checksum == _checksum(parts), "its checksum does not match")
+    if version == 1:
+        _upgrade(document)
     _require(document["estimator"] in _ESTIMATORS, "its estimator is unknown")
     options, sampling = dict(document["options"]), dict(document["sampling"])
     groups = _decode_roster(document["groups"], options["order"] is not None)
@@ -127,7 +141,7 @@ def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, Mo
     )
 
     outcomes = tuple(_typed(name, str) for name in document["outcomes"])
-    sizes = len(outcomes), len(streams or "1"), len(groups or "1")
+    sizes = len(outcomes) * (1 + plan.totals), len(streams or "1"), len(groups or "1")
     state = MonitorState(
         outcomes,
         groups,
@@ -142,6 +156,7 @@ def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, Mo
         n_ignored=_count(document["rows"]["n_ignored"]),
         notes=tuple(_typed(note, str) for note in document["notes"]),
         files=tuple(map(_decode_fingerprint, document["files"])),
+        habits=_decode_habits(document["reading"]),
     )
     _require(plan.max_n is not None or not state.n_ignored, "its row counts do not fit")
     arrangement = arrangement_of(plan, state)
@@ -151,6 +166,24 @@ def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, Mo
     _require(document["order"] == _encode_order(arrangement), "its labels are out of order")
     study = _decode_study(document["study"], plan.design(arrangement.layout))
     return plan, replace(state, arrangement=arrangement, study=study)
+
+
+def _upgrade(document: dict[str, Any]) -> None:
+    """Give a document of version 1 what version 2 added. Its rule had no guard on skew."""
+    document["options"]["distribution"] = "normal"
+    document["sampling"]["min_n"] = None
+    document["reading"] = asdict(ReadingHabits())
+    if (study := document["study"]) is not None:
+        # Central sums are sums about the mean, which therefore becomes the origin.
+        old, zeros = study["cells"], [0.0] * len(study["cells"]["count"])
+        means = [a + b for a, b in zip(old["origin"], old["offset"], strict=True)]
+        study["cells"] = old | {"first": means, "amount": old["count"], "sum": zeros}
+        study["cells"]["cubes"] = [None] * len(zeros)
+        for moments in (*study["running"], *study["at_latest_look"]):
+            moments["origin"] = moments["mean"]
+        for moments in study["running"]:
+            moments["mean"] = [0.0] * len(moments["mean"])
+        study["amounts"] = []
 
 
 def _encode_order(arrangement: Arrangement | None) -> dict[str, Any] | None:
@@ -166,6 +199,14 @@ def _encode_order(arrangement: Arrangement | None) -> dict[str, Any] | None:
 def _decode_fingerprint(part: Any) -> Fingerprint:
     texts = {name: _typed(part[name], str) for name in ("name", "in_order", "in_any_order")}
     return Fingerprint(rows=_count(part["rows"]), distinct=_count(part["distinct"]), **texts)
+
+
+def _decode_habits(part: Any) -> ReadingHabits:
+    styles, failures = (
+        {column: _typed(text, str) for column, text in part[name].items()}
+        for name in ("styles", "failures")
+    )
+    return ReadingHabits({}, styles, failures).with_options(part["options"])
 
 
 def _encode_roster(roster: Roster | None) -> dict[str, Any] | None:
@@ -240,12 +281,13 @@ def _encode_study(study: RunningStudy) -> dict[str, Any]:
             "row": position.ravel().tolist(),
         },
         "decisions": [DECISIONS[each] for each in study.decisions],
-        "at_latest_look": _encode_moments(study.looked),
-        "running": _encode_moments(study.running),
+        "at_latest_look": _encode_moments(study.looked, study.design),
+        "running": _encode_moments(study.running, study.design),
         "pilot": _by_column(study.piloted, _PILOT) if study.design.has_pilot else None,
         "cells": _by_column(study.tallies, _TALLIES),
         "held": study.held.tolist(),
         "waiting": _encode_floats(study.waiting),
+        "amounts": _encode_floats(study.amounts),
         "path": _by_column(path.reshape(-1, 2), _PATH),
     }
 
@@ -258,14 +300,24 @@ def _table(part: Any, names: tuple[str, ...], size: int, gaps: bool = False) -> 
     return np.stack([_floats(part[name], (size,), gaps) for name in names], axis=1)
 
 
-def _encode_moments(moments: Floats) -> list[dict[str, Any]]:
-    sets = np.split(moments, moments.shape[1] // len(_MOMENTS), axis=1)
-    return [_by_column(each, _MOMENTS) for each in sets]
+def _sets_of_sums(design: StudyDesign) -> list[tuple[str, ...]]:
+    """The names of a comparison's running sums, in their order."""
+    columns = design.columns
+    bottom = [_MOMENTS, _PRODUCTS] * columns.has_bottom
+    return [*[_MOMENTS] * (1 + columns.group_sets), *bottom, *[_SUMS] * columns.count_sets]
+
+
+def _encode_moments(moments: Floats, design: StudyDesign) -> list[dict[str, Any]]:
+    sets = _sets_of_sums(design)
+    tables = np.split(moments, np.cumsum(list(map(len, sets)))[:-1], axis=1)
+    return list(map(_by_column, tables, sets))
 
 
 def _moments(part: Any, design: StudyDesign) -> Floats:
-    _require(len(part) == design.moment_sets, "a list has the wrong length")
-    return np.hstack([_table(each, _MOMENTS, len(design.share)) for each in part])
+    sets = _sets_of_sums(design)
+    _require(len(part) == len(sets), "a list has the wrong length")
+    size = len(design.share)
+    return np.hstack([_table(each, names, size) for each, names in zip(part, sets, strict=True)])
 
 
 def _decode_study(part: Any, design: StudyDesign) -> RunningStudy:
@@ -278,9 +330,10 @@ def _decode_study(part: Any, design: StudyDesign) -> RunningStudy:
     study = RunningStudy(
         design,
         _decode_multipliers(part["multipliers"], design),
-        tallies=_table(part["cells"], _TALLIES, cells),
+        tallies=_table(part["cells"], _TALLIES, cells, gaps=True),
         held=held,
         waiting=_floats(part["waiting"], (int(held.sum()),)),
+        amounts=_floats(part["amounts"], (int(held.sum()) * design.totals,)),
         piloted=_table(part["pilot"], _PILOT, size, gaps=True) if design.has_pilot else piloted,
         running=_moments(part["running"], design),
         looked=_moments(part["at_latest_look"], design),
@@ -310,6 +363,7 @@ def _check(study: RunningStudy) -> None:
     _require(
         ((counts >= 0) & (counts < _LARGEST_COUNT) & (counts % 1 == 0)).all(), "a count is invalid"
     )
+    _require(not np.isnan(tallies[:, :CUBES]).any(), "a number is missing")
     _require(not any((each < 0).any() for each in squares), "a variance is negative")
     consistent = (
         (study.counts <= study.design.limits).all()
@@ -320,6 +374,12 @@ def _check(study: RunningStudy) -> None:
         )
         and np.array_equal(study.held, still_needed(study))
     )
+    consistent = consistent and (study.amounts > 0).all() and (tallies[:, AMOUNT] >= 0).all()
+    design = study.design
+    for each in (running, looked) if design.columns.count_sets else ():
+        begun = each[design.counted & (each[:, STEPS] > 0), design.columns.counts_at :]
+        events, trials = begun[:, EVENTS::N_SUMS], begun[:, TRIALS::N_SUMS]
+        consistent = consistent and (events >= 0).all() and (trials > 0).all()
     _require(consistent, "its counts contradict one another")
 
 

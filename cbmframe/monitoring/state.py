@@ -5,20 +5,21 @@ may join only early. Until then the rows are kept, and a new label starts the la
 from them. Any decision already made must come out the same, so the larger family's bounds cover it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.errors import DataError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
-from cbmframe.kernels.sequential.evidence import CHANGES, M2, STEPS
+from cbmframe.kernels.sequential.columns import CHANGES, M2, STEPS
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import Multipliers, multipliers_of
 from cbmframe.means.sequential.study import RunningStudy, advance, begin
-from cbmframe.monitoring import pairs
+from cbmframe.monitoring import ordering, pairs
 from cbmframe.monitoring.batch import Batch, Fingerprint
+from cbmframe.monitoring.habits import ReadingHabits
 from cbmframe.monitoring.pairs import Pairing, Rows
 from cbmframe.monitoring.roster import Roster, label_array
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
@@ -65,6 +66,7 @@ class MonitorState:
     n_ignored: int = 0
     notes: tuple[str, ...] = ()
     files: tuple[Fingerprint, ...] = ()
+    habits: ReadingHabits = field(default_factory=ReadingHabits)
 
 
 def first_state(plan: SamplingPlan) -> MonitorState:
@@ -78,7 +80,7 @@ def first_state(plan: SamplingPlan) -> MonitorState:
         streams = Roster(formula.by.name, label_array(labels), bool(labels))
     outcomes = tuple(term.name for term in formula.left)
     empty = MonitorState(outcomes, groups, streams, Rows.none(0), Pairing.none())
-    return _closed_if_due(plan, _restarted(plan, empty), one_by_one=False)
+    return _closed_if_due(plan, _restarted(plan, empty, np.empty(0, np.int64)), one_by_one=False)
 
 
 def arrangement_of(plan: SamplingPlan, state: MonitorState) -> Arrangement | str:
@@ -120,21 +122,33 @@ def absorb(plan: SamplingPlan, state: MonitorState, batch: Batch) -> MonitorStat
         usable &= column.codes >= 0
     new, rows = _labelled(plan, state, batch, usable)
     one_by_one = _one_new(rows.group, state.groups) or _one_new(rows.stream, state.streams)
-    if batch.rows.pair is not None:
+    unordered = ordering.sorted_streams(_observations(plan, rows), rows.stream, rows.group)
+    if paired := batch.rows.pair is not None:
         new, rows = _paired(new, batch, rows, usable)
+        gaps = np.diff(rows.values)[:, ::2] * np.diff(rows.group)[::2]
+        by_gap = ordering.sorted_streams(gaps, rows.stream[::2], 0 * rows.group[::2])
+        unordered = np.union1d(unordered, by_gap) if len(by_gap) else unordered
+    if len(unordered):
+        rows = ordering.shuffled(rows, unordered, new.streams, new.groups, paired)
+        new = with_notes(new, [ordering.NOTE])
     new = replace(new, n_dropped=state.n_dropped + int((~usable).sum()))
     if new.early is not None:
         new = replace(new, early=new.early.then(rows))
     if not state.has_rows:  # they give the columns' own names, and show any swap of the sides
         solved = state.study.multipliers if state.study else None
-        new = _restarted(plan, replace(new, early=rows), solved)
+        new = _restarted(plan, replace(new, early=rows), unordered, solved)
     elif new.study is None or _labels_in(plan, new) != _labels_in(plan, state):
-        new = _restarted(plan, new)
+        new = _restarted(plan, new, unordered)
         if not _final_decisions(state) <= _final_decisions(new):
             raise _too_late(state, new.groups, new.streams)
     else:
-        new = _advanced(new, rows)
+        new = _advanced(new, rows, unordered)
     return _closed_if_due(plan, new, one_by_one)
+
+
+def _observations(plan: SamplingPlan, rows: Rows) -> Floats:
+    """The values, or the rates of totals."""
+    return np.divide(*np.split(rows.values, 2)) if plan.totals else rows.values
 
 
 def _one_new(codes: Ints, known: Roster | None) -> bool:
@@ -272,7 +286,7 @@ def _paired(
 
 
 def _restarted(
-    plan: SamplingPlan, state: MonitorState, multipliers: Multipliers | None = None
+    plan: SamplingPlan, state: MonitorState, unordered: Ints, multipliers: Multipliers | None = None
 ) -> MonitorState:
     """Make the family anew, and give it the early rows."""
     early, arrangement = state.early, arrangement_of(plan, state)
@@ -283,17 +297,20 @@ def _restarted(
     design = plan.design(arrangement.layout)
     multipliers = multipliers or multipliers_of(design)
     fresh = replace(state, arrangement=arrangement, study=begin(design, multipliers), awaited=None)
-    return _advanced(fresh, early)
+    return _advanced(fresh, early, unordered)
 
 
-def _advanced(state: MonitorState, rows: Rows) -> MonitorState:
+def _advanced(state: MonitorState, rows: Rows, unordered: Ints) -> MonitorState:
+    """Give the study new rows. Those of the `unordered` streams are not in order of arrival."""
     arrangement, study = state.arrangement, state.study
     assert arrangement is not None and study is not None
     if not len(rows):
         return state
     slots = arrangement.stream_slots[rows.stream], arrangement.group_slots[rows.group]
+    each = arrangement.layout.size // arrangement.layout.shape[0]
+    shuffled = (arrangement.stream_slots[unordered, None] * each + np.arange(each)).ravel()
     with np.errstate(all="ignore"):
-        study, used = advance(study, rows.values, *slots)
+        study, used = advance(study, rows.values, *slots, shuffled)
     _check_scale(study, arrangement.layout)
     ignored = state.n_ignored + len(rows) - used
     return replace(state, study=study, n_obs=state.n_obs + used, n_ignored=ignored)

@@ -5,14 +5,21 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from cbmframe.errors import FileError, OptionError, quoted
 from cbmframe.monitoring.sampling import SamplingPlan
 from cbmframe.monitoring.saved_format import FORMAT, VERSION, DamagedError, Specify, decode
 from cbmframe.monitoring.state import MonitorState
+
+T = TypeVar("T")
+
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0)  # seconds
 
 _FAULTS_OF_CONTENT = (
     ValueError,
@@ -53,7 +60,7 @@ def _document(path: Path, name: str) -> dict[str, Any]:
     try:
         if path.exists() and not path.is_file():
             raise FileError(f"Cannot load {name}: it is a folder or a device.")
-        content = path.read_bytes()
+        content = _patiently(path.read_bytes)
     except OSError as error:
         raise FileError(f"Cannot load {name}: {error.strerror}.") from None
     try:
@@ -89,7 +96,7 @@ def replace_file(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _patiently(partial(os.replace, draft, path))
     except OSError as error:
         raise FileError(f"Cannot save to {quoted(str(path))}: {error.strerror}.") from None
     finally:
@@ -103,14 +110,38 @@ def replace_file(path: Path, content: bytes) -> None:
             os.close(folder)
 
 
+def _patiently(action: Callable[[], T]) -> T:
+    """Windows denies access to a file while another process reads or replaces it."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
+
+
 @contextlib.contextmanager
 def turn_at(path: Path) -> Iterator[None]:
     """Wait until no other process is changing the file. A process that dies gives up its turn."""
-    from filelock import FileLock
-
     with contextlib.ExitStack() as stack:
         try:
-            stack.enter_context(FileLock(path.with_name(f".{path.name}.lock")))
+            _lock(path.with_name(f".{path.name}.lock"), stack)
         except OSError as error:
             raise FileError(f"Cannot lock {quoted(str(path))}: {error.strerror}.") from None
         yield
+
+
+def _lock(lock: Path, stack: contextlib.ExitStack) -> None:
+    from filelock import FileLock
+
+    try:
+        stack.enter_context(FileLock(lock))
+    except PermissionError:
+        if sys.platform == "win32" or not lock.is_file():
+            raise
+        # Another user made the file. The same lock can be had on it without the right to write.
+        import fcntl
+
+        fcntl.flock(stack.enter_context(lock.open("rb")), fcntl.LOCK_EX)
+    else:
+        with contextlib.suppress(OSError):  # it is empty, and its folder decides who gets here
+            lock.chmod(0o666)

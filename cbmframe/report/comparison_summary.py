@@ -8,7 +8,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.ranking import group_letters
-from cbmframe.comparisons.records import Fit
+from cbmframe.comparisons.records import Decided, Fit
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.means.rule import Decisions
@@ -47,11 +47,8 @@ def summarise(fit: Fit, detail: bool) -> Summary:
         paragraphs[0] += f" {_UNDECIDED}{_REFITTING * detail}"
     size = ""
     if fit.layout.size == 1:
-        estimates = family.estimates
-        middle, interval = effects.with_interval(
-            estimates.estimate[0], estimates.se[0], ends[:, 0], fit.hypotheses
-        )
-        size = f"{middle} ({effects.interval_name(fit.interval_level).lower()} {interval})"
+        estimate, se = family.estimates.estimate[0], family.estimates.se[0]
+        size = effect_in_words(fit, estimate, se, ends[:, 0], fit.interval_level)
     means = None if fit.sample is None else fit.group_means()[0][0]
     name = "Constrained Bayesian " + ("ANOVA" if fit.is_anova else "directional test")
     return Summary(
@@ -82,6 +79,39 @@ def comparison_table(
         "l" * len(layout.headings()) + _alignment(columns),
         f"{selection}; the full table has them all" if len(rows) < layout.size else "",
     )
+
+
+def effect_columns(
+    decided: Decided, rows: Ints, estimate: Floats, se: Floats, ends: Floats, level: float | None
+) -> dict[str, list[str]]:
+    """Some comparisons' estimates and intervals, with the change that each ratio means."""
+    hypotheses = decided.hypotheses
+    name = effects.heading(hypotheses, decided.layout.group is not None)
+    columns = {name: numbers.column(estimate, se)}
+    if (is_ratio := np.broadcast_to(hypotheses.take(rows).scale == "ratio", len(rows))).any():
+        columns["Change"] = [
+            effects.lift(x) * bool(r) for x, r in zip(estimate, is_ratio, strict=True)
+        ]
+    low, high = (numbers.column(end, se) for end in ends)
+    return columns | {effects.interval_name(level): list(map(effects.between, low, high))}
+
+
+def effect_in_words(
+    decided: Decided, estimate: float, se: float, ends: Floats, level: float | None
+) -> str:
+    """A lone comparison's estimate and interval, for its verdict."""
+    middle, interval = effects.with_interval(estimate, se, ends, decided.hypotheses)
+    return f"{middle} ({effects.interval_name(level).lower()} {interval})"
+
+
+def tested_against(decided: Decided) -> list[str]:
+    """The null and the side, unless they go without saying."""
+    hypotheses, side = decided.hypotheses, ["one-sided"] * (decided.alternative != "two-sided")
+    if decided.layout.group is not None and effects.is_default_null(hypotheses):
+        return side
+    same = np.ptp(hypotheses.null) == 0
+    null = numbers.number(hypotheses.first_null, 8) if same else "each outcome's null"
+    return [f"tested against {null}", *side]
 
 
 def _alignment(columns: Iterable[str]) -> str:
@@ -117,7 +147,7 @@ def rows_dropped(count: int) -> str:
 
 
 def _facts(fit: Fit, detail: bool) -> list[str]:
-    sample, group, hypotheses = fit.sample, fit.layout.group, fit.hypotheses
+    sample = fit.sample
     parts = [numbers.counted(fit.layout.size, "estimate")]
     if sample is not None:
         parts = [numbers.counted(fit.n_obs, "observation")]
@@ -126,15 +156,10 @@ def _facts(fit: Fit, detail: bool) -> list[str]:
         if fit.n_dropped or detail:
             parts.append(rows_dropped(fit.n_dropped))
         parts.append(fit.family.estimates.basis)
-    if group is None or not effects.is_default_null(hypotheses):
-        same = np.ptp(hypotheses.null) == 0
-        null = numbers.number(hypotheses.first_null, 8) if same else "each outcome's null"
-        parts.append(f"tested against {null}")
+    parts += tested_against(fit)
     if fit.is_adjusted:
         is_rate = fit.guarantee.scope == "discoveries"
         parts.append("false discovery rate" if is_rate else "step-down")
-    if fit.alternative != "two-sided":
-        parts.append("one-sided")
     if not detail:
         return ["; ".join(parts) + "."]
     facts = ["; ".join([*parts, rule_name(fit.procedure.policy)]) + "."]
@@ -214,14 +239,7 @@ def _strongest(fit: Fit, rows: Ints) -> Ints:
 def _answers(fit: Fit, rows: Ints, ends: Floats) -> dict[str, list[str]]:
     family, decisions = fit.family, fit.decisions
     estimate, se = family.estimates.estimate[rows], family.estimates.se[rows]
-    name = effects.heading(fit.hypotheses, fit.layout.group is not None)
-    columns = {name: numbers.column(estimate, se)}
-    if (is_ratio := np.broadcast_to(fit.hypotheses.take(rows).scale == "ratio", len(rows))).any():
-        columns["Change"] = [
-            effects.lift(x) * bool(r) for x, r in zip(estimate, is_ratio, strict=True)
-        ]
-    low, high = (numbers.column(end, se) for end in ends)
-    columns[effects.interval_name(fit.interval_level)] = list(map(effects.between, low, high))
+    columns = effect_columns(fit, rows, estimate, se, ends, fit.interval_level)
     columns["Decision"] = [DECISIONS[each] for each in decisions.decision[rows]]
     columns["Level"] = level_cells(decisions, family.policy, rows)
     return columns

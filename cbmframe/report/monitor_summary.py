@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cbmframe.arrays import Ints
-from cbmframe.means.policy import DECISIONS, UNDECIDED
+from cbmframe.arrays import Floats, Ints
+from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED
 from cbmframe.means.sequential.design import StudyDesign
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.monitoring.look import Look
@@ -13,10 +13,13 @@ from cbmframe.report.comparison_summary import (
     LONGEST_TABLE,
     comparison_table,
     decision_counts,
+    effect_columns,
+    effect_in_words,
     group_order,
     level_cells,
     rows_dropped,
     rule_name,
+    tested_against,
 )
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise, shown_notes
@@ -33,51 +36,64 @@ def summarise(look: Look, detail: bool) -> Summary:
             f"Verdict: undecided. Continue: the first look must wait for {look.intake.awaited}."
         )
         return Summary(
-            title, (_intake(look),), (), verdict, (), tuple(map(look.layout.worded, look.notes))
+            title,
+            (f"{_intake(look, detail)}.",),
+            (),
+            verdict,
+            (),
+            tuple(map(look.layout.worded, look.notes)),
         )
     rows = _shown_rows(look)
-    tables = [_comparisons(look, study, rows)]
+    ends = look.intervals(rows)
+    tables = [_comparisons(look, study, rows, ends, detail)]
     if len(rows) < look.layout.size:
         tables.insert(0, decision_counts(look.decision))
     return Summary(
         title,
-        tuple(_facts(look, study)),
+        tuple(_facts(look, study, detail)),
         tuple(tables),
-        _verdict(look, study.design),
-        (_next_step(look, study), *promise(look, look.guarantee, look.notes, detail)),
+        _verdict(look, study.design, ends),
+        (
+            _next_step(look, study),
+            *promise(look, look.guarantee, look.notes, detail),
+            *_wide_intervals(look, rows, ends),
+        ),
         shown_notes(look.layout, look.notes, detail),
     )
 
 
-def _intake(look: Look) -> str:
-    text = numbers.counted(look.n_obs, "observation")
+def _intake(look: Look, detail: bool) -> str:
+    totals = look.study is not None and look.study.design.totals
+    text = numbers.counted(look.n_obs, "row" if totals else "observation")
     if look.study is not None and look.study.design.paired:
         text += f" in {numbers.counted(look.n_obs // 2, 'pair')}"
-    return f"{text} so far; {rows_dropped(look.n_dropped)}"
+    return f"{text} so far" + f"; {rows_dropped(look.n_dropped)}" * bool(look.n_dropped or detail)
 
 
-def _facts(look: Look, study: RunningStudy) -> list[str]:
+def _facts(look: Look, study: RunningStudy, detail: bool) -> list[str]:
     design, group = study.design, look.layout.group
-    rule = rule_name(design.policy)
-    facts = [_intake(look), _timing(look, design)]
-    facts.append(f"{study.multipliers.kind.capitalize()} multipliers; {design.basis}; {rule}")
-    if group is not None:
-        facts.append(group_order(group))
-    if design.hypotheses.first_null != 0 or group is None:
-        facts.append(f"Tested against {numbers.number(design.hypotheses.first_null, 8)}")
+    facts = ["; ".join([_intake(look, detail), design.basis, *tested_against(look)]) + "."]
+    facts.append(_timing(look, design))
+    if detail:
+        facts.append(
+            f"{study.multipliers.kind.capitalize()} multipliers; {rule_name(design.policy)}."
+        )
+        facts += [] if group is None else [group_order(group)]
     return facts
 
 
 def _timing(look: Look, design: StudyDesign) -> str:
     group, stride, max_n = look.layout.group, design.timing.stride, look.intake.max_n
-    unit = "pair" if design.paired else "observation"
+    unit = "pair" if design.paired else "row" if design.totals else "observation"
     each = "" if group is None or design.paired else " in each group"
     every = (unit if stride == 1 else numbers.counted(stride, unit)) + each
     if group is not None and (design.block > 1).any():
         blocks = zip(design.block, map(label_text, group.labels), strict=True)
         *most, last = (f"{size:,} of {label}" for size, label in blocks)
         every = f"{', '.join(most)} and {last}"
-    return f"A look after every {every}, " + (f"up to {max_n:,}" if max_n else "with no limit")
+    start = f"from {min_n:,} " if (min_n := look.intake.min_n) else ""
+    end = f"up to {max_n:,}" if max_n else "with no limit"
+    return f"A look after every {every}, {start}{end}."
 
 
 def _shown_rows(look: Look) -> Ints:
@@ -89,28 +105,58 @@ def _shown_rows(look: Look) -> Ints:
     return np.lexsort((look.decisions.leading(look.decisions.levels), used, rank))[:LEADING_ROWS]
 
 
-def _comparisons(look: Look, study: RunningStudy, rows: Ints) -> SummaryTable:
+def _comparisons(
+    look: Look, study: RunningStudy, rows: Ints, ends: Floats, detail: bool
+) -> SummaryTable:
     latest, made = look.latest, look.decisions
     words = (*DECISIONS, numbers.MISSING)
     columns = {
         "n used": list(map(numbers.count, latest.n_used[rows])),
-        "Estimate": numbers.column(latest.estimate[rows], latest.se[rows]),
+        **effect_columns(
+            look, rows, latest.estimate[rows], latest.se[rows], ends, look.interval_level
+        ),
         "t": list(map(numbers.fixed, latest.statistic[rows])),
         "Decision": [words[each] for each in made.decision[rows]],
         "Leans": [words[each] for each in made.leaning[rows]],
         "Level": level_cells(look.decisions, study.design.policy, rows),
         "Next": ["stop" if stopped else "continue" for stopped in look.stopped[rows]],
     }
-    if (made.decision[rows] != UNDECIDED).all():
+    if not detail:
+        del columns["t"]
+    if not detail or (made.decision[rows] != UNDECIDED).all():
         del columns["Leans"]
     return comparison_table(look.layout, rows, columns, f"The leading {len(rows)}")
 
 
-def _verdict(look: Look, design: StudyDesign) -> str:
-    sentence = verdict_sentence(look)
+def _verdict(look: Look, design: StudyDesign, ends: Floats) -> str:
+    size, latest = "", look.latest
+    if look.layout.size == 1 and np.isfinite(ends).any() and np.isfinite(latest.estimate[0]):
+        size = effect_in_words(
+            look, latest.estimate[0], latest.se[0], ends[:, 0], look.interval_level
+        )
+    sentence = verdict_sentence(look, size)
     if look.done:
         return f"Verdict: {sentence}"
     return f"{'Provisional verdict' if design.together else 'Verdict so far'}: {sentence}"
+
+
+def _wide_intervals(look: Look, rows: Ints, ends: Floats) -> list[str]:
+    """Why an interval may hold what its row's decision rules out."""
+    (low, high), given, decision = ends, look.hypotheses.take(rows), look.decision[rows]
+    claimed = (
+        (decision != EQUAL) & (decision != UNDECIDED) & (low <= given.null) & (given.null <= high)
+    )
+    if (claimed | ((decision == EQUAL) & ((low <= given.low) | (high >= given.high)))).any():
+        return [
+            "Intervals hold at every look, for effects of any size. That asks more than a decision "
+            "does, so one may still cover what its decision rules out."
+        ]
+    if ((decision == EQUAL) & ~given.has_margin).any():
+        return [
+            'Without min_effect, "equal" only means small next to the spread: all of its interval '
+            "remains possible."
+        ]
+    return []
 
 
 def _next_step(look: Look, study: RunningStudy) -> str:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar
 import numpy as np
 
 from cbmframe import checks
-from cbmframe.arrays import CodedColumn, Column
+from cbmframe.arrays import CodedColumn, Column, Floats
+from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.ranking import letter_columns
 from cbmframe.comparisons.records import DECISION_LABELS, Decided, Fit
 from cbmframe.errors import CbmError, OptionError, quoted, suggestion
@@ -86,6 +87,16 @@ def decision_columns(decisions: Decisions) -> dict[str, Column]:
     return columns
 
 
+def interval_frame(
+    layout: Layout, estimate: Floats, ends: Floats, level: float | None
+) -> "pd.DataFrame":
+    """What `confint` returns."""
+    columns = {"estimate": estimate, "lower": ends[0], "upper": ends[1]}
+    frame = pandas_frame(layout.by_comparison(columns))
+    frame.attrs["level"] = level
+    return frame
+
+
 def _hypothesis(decision: object) -> int:
     if not isinstance(decision, str) or decision not in HYPOTHESES:
         raise OptionError(
@@ -163,11 +174,8 @@ class ComparisonResult(FamilyResult[Fit]):
         "lower" or of "higher". `attrs["level"]` holds the least chance that all of them cover.
         """
         fit, level = self._record, checks.optional(checks.probability, "level", level)
-        lower, upper = fit.intervals(level=level)
-        columns = {"estimate": fit.family.estimates.estimate, "lower": lower, "upper": upper}
-        frame = pandas_frame(fit.layout.by_comparison(columns))
-        frame.attrs["level"] = level or fit.interval_level
-        return frame
+        estimate, ends = fit.family.estimates.estimate, fit.intervals(level=level)
+        return interval_frame(fit.layout, estimate, ends, level or fit.interval_level)
 
     def error_rates(self) -> "pd.DataFrame":
         """The probability of each decision, for each comparison and each `truth`.

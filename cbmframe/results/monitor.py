@@ -1,18 +1,18 @@
 """The result of a monitor at its latest look."""
 
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cbmframe import checks
 from cbmframe.arrays import CodedColumn, Column
-from cbmframe.errors import CbmError
 from cbmframe.means.policy import DECISIONS, UNDECIDED
 from cbmframe.means.sequential.latest import thresholds_of
 from cbmframe.monitoring.look import Look
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.monitor_summary import summarise
 from cbmframe.report.summary import Summary
-from cbmframe.results.comparisons import FamilyResult, Hypothesis, decision_columns
+from cbmframe.results.comparisons import FamilyResult, Hypothesis, decision_columns, interval_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,8 +51,13 @@ class MonitorResult(FamilyResult[Look]):
         """What was guessed or left out, and what is holding a comparison up."""
         return tuple(map(self._record.layout.worded, self._record.notes))
 
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the error bounds are promised. If not, the summary names the way out."""
+        return self._record.guaranteed
+
     def summary(self, detail: bool = False) -> Summary:
-        return summarise(self._record, detail)
+        return summarise(self._record, checks.flag("detail", detail))
 
     def _columns(self) -> dict[str, Column]:
         latest = self._record.latest
@@ -65,6 +70,7 @@ class MonitorResult(FamilyResult[Look]):
         return {
             "formula": self.formula,
             "verdict": self.verdict if self._record.layout.analyses <= 1 else None,
+            "guaranteed": self.guaranteed,
             "done": self.done,
             "n_obs": self.n_obs,
             "n_dropped": self.n_dropped,
@@ -91,12 +97,19 @@ class MonitorResult(FamilyResult[Look]):
         n, mean, sd = self._record.begun("The table of groups").group_statistics()
         return pandas_frame(self._record.layout.by_group({"n": n, "mean": mean, "sd": sd}))
 
-    def confint(self) -> NoReturn:
-        """Refused: fixed-sample intervals are void once the data choose when to stop."""
-        raise CbmError(
-            "A monitor has no confint(): the data chose when to stop, so a fixed-sample interval "
-            "would cover less often than it claims. Report the decision and its level, or "
-            "estimate the effect on fresh data with fit()."
+    def confint(self, level: float | None = None) -> "pd.DataFrame":
+        """Intervals that hold at every look at once: `estimate`, `lower`, `upper`.
+
+        They stay valid whenever and why ever the study stops, and so are wider than a fixed
+        sample's. `level` is the chance that all of them cover, 1 − alpha by default, and is kept in
+        `attrs["level"]`. With `min_effect`, a decided row's interval may still hold the null.
+        """
+        look, level = self._record, checks.optional(checks.probability, "level", level)
+        return interval_frame(
+            look.layout,
+            look.latest.estimate,
+            look.intervals(level=level),
+            level or look.interval_level,
         )
 
     def plot(self, ax: "Axes | None" = None, comparison: int | None = None) -> "Axes":

@@ -7,8 +7,9 @@ from scipy import integrate, stats
 import cbmframe as cbm
 from cbmframe.estimators.settings import specification_of
 from cbmframe.kernels.sequential.boundaries import find_edges
-from cbmframe.kernels.sequential.evidence import StoppingRule
+from cbmframe.kernels.sequential.columns import StoppingRule
 from cbmframe.means.sequential import walk
+from cbmframe.means.sequential.edges import sum_edges
 
 DECISIONS = ["lower", "equal", "higher", "undecided"]
 
@@ -151,14 +152,14 @@ def test_recursion_follows_overlapping_regions():
 
 def rule_of(min_effect, variance=1.0, pairwise=0.0):
     odds = np.log([40, 40, 20, 20, 30, 30]).tolist()
-    return StoppingRule(
-        pairwise, min_effect, 1.0, 0.0, variance, 1.0, 1.0, 0, 0, 0, 0, 0, -1.2, -1.0, -1.1, *odds
-    )
+    blank = StoppingRule(*[0.0] * 20, -1.2, -1.0, -1.1, *odds)
+    ones = dict.fromkeys(["reach_below", "information", "least_ratio", "most_ratio"], 1.0)
+    return blank._replace(pairwise=pairwise, min_effect=min_effect, variance=variance, **ones)
 
 
 @pytest.mark.parametrize(("min_effect", "effect"), [(0.03, 0.0), (0.03, 0.02), (0.0, 0.02)])
 def test_leaving_out_late_looks_changes_little(min_effect, effect):
-    rule, timing = rule_of(min_effect), walk.LookTiming(1, 25_000)
+    rule, timing = rule_of(min_effect), walk.LookTiming(1, 1, 25_000)
     full = walk.RandomWalk(rule, walk.schedule_of(timing, in_full=25_000)).chances(effect)
     thinned = walk.RandomWalk(rule, walk.schedule_of(timing)).chances(effect)
     assert thinned[0] == pytest.approx(full[0], abs=1e-4)
@@ -166,7 +167,7 @@ def test_leaving_out_late_looks_changes_little(min_effect, effect):
 
 
 def test_a_finer_grid_changes_nothing(monkeypatch):
-    rule, schedule = rule_of(0.0), walk.schedule_of(walk.LookTiming(1, 600))
+    rule, schedule = rule_of(0.0), walk.schedule_of(walk.LookTiming(1, 1, 600))
     usual = walk.RandomWalk(rule, schedule).errors()
     spacings = walk._spacings
     monkeypatch.setattr(walk, "_spacings", lambda steps: spacings(steps) / 4)
@@ -198,3 +199,19 @@ def test_simulation_agrees_with_the_recursion(max_n):
     )
     error = 4 * simulated.attrs["expected_n_error"]
     np.testing.assert_allclose(simulated["expected_n"], exact["expected_n"], atol=error)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_edges_in_numpy_are_those_of_the_general_search(seed):
+    rng = np.random.default_rng(seed)
+    pairwise, priors = seed % 2, np.log(rng.dirichlet([3, 3, 3]))
+    odds = rng.uniform(0, 5, 6) if pairwise else rng.uniform(0, 5, 3).repeat(2)
+    rule = StoppingRule(*rule_of(0.0, pairwise=pairwise)[:-9], *priors, *odds)
+    if seed % 4 < 2:
+        rule = rule._replace(min_effect=rng.uniform(0.05, 2), reach_below=rng.uniform(0.3, 3))
+    else:
+        rule = rule._replace(information=10 ** rng.uniform(-2, 2), least_spread=rng.uniform(0, 4))
+    steps = np.array([1.0, 2, 5, 20, 100, 1e3, 1e5])
+    expected = walk.edges_of(np.array([rule]), steps, rule.min_effect * np.sqrt(steps))
+    found = sum_edges(rule, steps) / np.sqrt(steps)[:, None]
+    assert found.clip(-25, 25) == pytest.approx(expected.clip(-25, 25), abs=1e-8, nan_ok=True)

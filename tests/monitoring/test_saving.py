@@ -47,7 +47,7 @@ def test_the_file_is_strict_json_and_keeps_solved_multipliers(tmp_path, monkeypa
     monitor = cbm.DirectionalTest("y ~ 1", sigma=1, min_effect=0.5).sequential(max_n=40)
     monitor.save(tmp_path / "m.json")
     document = json.loads((tmp_path / "m.json").read_text(), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("cbmframe.monitor", 1)
+    assert (document["format"], document["version"]) == ("cbmframe.monitor", 2)
     (tmp_path / "m.json").write_text(json.dumps(document, indent=4))  # only laid out anew
     monkeypatch.setattr("cbmframe.monitoring.state.multipliers_of", pytest.fail)
     result = cbm.load(tmp_path / "m.json").update({"y": [0.3]})
@@ -62,7 +62,7 @@ def test_the_file_is_strict_json_and_keeps_solved_multipliers(tmp_path, monkeypa
         (lambda text: text.replace('"alpha":0.05', '"alpha":0.5'), "checksum"),
         (lambda text: text.replace('"undecided"', '"higher"'), "checksum"),
         (lambda text: text.replace('"alpha":0.05', '"alpha":NaN'), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer cbmframe"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer cbmframe"),
         (lambda text: "[1, 2]", "not a saved monitor"),
         (lambda text: "[" * 100_000, "not a saved monitor"),
         (lambda text: "y,arm\n1,a\n", "not a saved monitor"),
@@ -206,9 +206,9 @@ def sample_rows(days):
 
 
 DESIGNS = {
-    "unequal": lambda: cbm.Anova("y ~ arm | site", min_effect=0.6, rule="pairwise").sequential(
-        every={"a": 1, "B": 1, "new": 2}, stop="all"
-    ),
+    "unequal": lambda: cbm.Anova(
+        "y ~ arm | site", min_effect=0.6, rule="pairwise", distribution="normal"
+    ).sequential(every={"a": 1, "B": 1, "new": 2}, stop="all"),
     "pilot": lambda: cbm.Anova(
         "y ~ arm", variance="stein", split=4, contrasts={"B": {"B": 1, "a": -0.5, "new": -0.5}}
     ).sequential(max_n=80, every=5),
@@ -227,15 +227,3 @@ def test_version_1_goes_on_as_if_never_saved(name, tmp_path):
     expected = DESIGNS[name]().update(rows)
     assert expected.done
     pd.testing.assert_frame_equal(monitor.update(rows[24:]).to_pandas(), expected.to_pandas())
-
-
-@pytest.mark.parametrize("name", ["anova", "pairs", *DESIGNS])
-def test_what_is_written_is_still_version_1(name, tmp_path):
-    """Older releases could not read a new key or option, so one needs a new version."""
-    sample = SAMPLES / f"version1_{name}.json"
-    cbm.load(sample).save(tmp_path / "m.json")
-    old, new = (
-        {**json.loads(path.read_text()), "written_by": None, "checksum": None}
-        for path in (sample, tmp_path / "m.json")
-    )
-    assert new == old

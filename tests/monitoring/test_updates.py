@@ -14,6 +14,7 @@ import cbmframe as cbm
 from cbmframe.monitoring import state
 
 SHY = {"alpha": 1e-9, "beta": 1e-9}  # so that a monitor takes every row
+PLAIN = {"distribution": "normal"}
 
 
 def arms(means, n, seed=0, labels="abcdef"):
@@ -43,7 +44,9 @@ def test_statistic_is_the_paired_t_in_order_of_arrival():
 
 def test_half_normal_posterior_and_level():
     y = np.random.default_rng(1).normal(0.8, 1, 12)
-    row = first(cbm.DirectionalTest("y ~ 1", omega0=2).sequential(every=12).update({"y": y}))
+    row = first(
+        cbm.DirectionalTest("y ~ 1", omega0=2, **PLAIN).sequential(every=12).update({"y": y})
+    )
     t, tau = row["statistic"], np.sqrt(12 / 2)
 
     def density(sign):
@@ -60,7 +63,7 @@ def test_half_normal_posterior_and_level():
 @pytest.mark.parametrize("rule", ["joint", "pairwise"])
 def test_unknown_variance_stops_where_the_likelihood_ratio_says(rule):
     y = np.random.default_rng(2).normal(np.linspace(-0.7, 0.7, 60)[:, None], 1, (60, 900))
-    test = cbm.DirectionalTest("y ~ 1 | s", min_effect=0.5, multiplicity="none", rule=rule)
+    test = cbm.DirectionalTest("y ~ 1 | s", min_effect=0.5, multiplicity="none", rule=rule, **PLAIN)
     table = test.sequential().update({"y": y.ravel(), "s": np.arange(60).repeat(900)}).to_pandas()
     power = np.arange(900) / 2
     low, mid, high = (-power * np.log(((y - mean) ** 2).cumsum(axis=1)) for mean in (-0.5, 0, 0.5))
@@ -428,8 +431,6 @@ def test_results_are_frozen_and_pickle():
     assert repr(pickle.loads(pickle.dumps(monitor))) == repr(result)
     with pytest.raises(AttributeError):
         result.formula = "x"
-    with pytest.raises(cbm.CbmError, match="when to stop"):
-        result.confint()
 
 
 @pytest.mark.parametrize(

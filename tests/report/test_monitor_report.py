@@ -47,7 +47,7 @@ def test_a_long_table_shows_counts_and_its_claims_first():
     [
         ({"min_effect": 0.01}, [5, 6, 5.5, 4.8], "slow on such effects"),
         ({"sigma": 0.2, "null": 0.04}, [1, 0, 0], "about 10 events"),
-        ({"alpha": 1e-9}, np.random.default_rng(0).lognormal(size=300) - 1.65, "strongly skewed"),
+        ({"alpha": 1e-9}, np.random.default_rng(0).lognormal(size=300) - 1.65, "too skewed"),
         ({"variance": "pooled"}, [1, 2], "has no effect here"),
         ({"risk": 0.05, "rule": "pairwise", "sigma": 1, "min_effect": 1}, [1], "averaged risk 0.0"),
         ({"multipliers": {"lower": 0.1, "equal": 0.1, "higher": 0.1}, "sigma": 1}, [0], "overlap"),

@@ -4,12 +4,8 @@ import math
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import kernel, subroutine
-from cbmframe.kernels.sequential.evidence import (
-    StoppingRule,
-    degrees_of_freedom,
-    margins_at,
-    rule_at,
-)
+from cbmframe.kernels.sequential.columns import StoppingRule, is_symmetric, rule_at
+from cbmframe.kernels.sequential.evidence import degrees_of_freedom, margins_at
 
 _FAR = 1e6
 _GOLDEN = (math.sqrt(5.0) - 1) / 2
@@ -51,15 +47,16 @@ def _crossing(
 
 
 @subroutine
-def _point_of_equal(rule: StoppingRule, steps: float, d: float, limit: float) -> float:
+def _point_of_equal(
+    rule: StoppingRule, steps: float, d: float, below: float, above: float
+) -> float:
     """A statistic inside the region of "equal", or NaN where the region is empty."""
     at_zero = margins_at(rule, steps, 0.0, d)[1]
     if at_zero > 0.0:
         return 0.0
-    symmetric = rule.prior_lower == rule.prior_higher and rule.equal_lower == rule.equal_higher
-    if symmetric or at_zero == -math.inf:
+    if is_symmetric(rule) or at_zero == -math.inf:
         return math.nan
-    a, b = -min(limit, 40.0), min(limit, 40.0)
+    a, b = -min(below, 40.0), min(above, 40.0)
     left, right = b - _GOLDEN * (b - a), a + _GOLDEN * (b - a)
     at_left, at_right = margins_at(rule, steps, left, d)[1], margins_at(rule, steps, right, d)[1]
     while b - a > 1e-7:
@@ -76,6 +73,15 @@ def _point_of_equal(rule: StoppingRule, steps: float, d: float, limit: float) ->
     return math.nan
 
 
+@subroutine
+def _turn(rule: StoppingRule, steps: float, d: float) -> float:
+    """How far out the odds of a hypothesis at d go on rising. With an estimated SD they turn."""
+    df = degrees_of_freedom(rule, steps)
+    if rule.min_effect > 0.0 and df < math.inf:
+        return d / 2 + math.sqrt(d * d / 4 + df)
+    return _FAR + d
+
+
 @kernel
 def find_edges(rules: Floats, steps: Floats, d: Floats, edges: Floats) -> None:
     """For each look: the top of lower, the two ends of equal, and the bottom of higher.
@@ -84,11 +90,10 @@ def find_edges(rules: Floats, steps: Floats, d: Floats, edges: Floats) -> None:
     """
     for look in range(len(steps)):
         rule, n, effect = rule_at(rules, look % len(rules)), steps[look], d[look]
-        df, limit = degrees_of_freedom(rule, n), _FAR + effect
-        if rule.min_effect > 0.0 and df < math.inf:  # the odds turn back beyond this
-            limit = effect / 2 + math.sqrt(effect * effect / 4 + df)
-        inside = _point_of_equal(rule, n, effect, limit)
+        below, above = _turn(rule, n, effect * rule.reach_below), _turn(rule, n, effect)
+        inside = _point_of_equal(rule, n, effect, below, above)
         for edge in range(4):
+            limit = below if edge < 2 else above
             hypothesis, outward = (edge + 1) // 2, -1.0 if edge % 2 else 1.0
             start = edges[look - 1, edge] if look else math.nan
             if hypothesis != 1:

@@ -107,15 +107,15 @@ def _region_above(edges: Floats, start: float) -> int:
 
 @subroutine
 def _rivals(
-    min_effect: float, information: float, steps: float, total: float
+    below: float, above: float, information: float, steps: float, total: float
 ) -> tuple[float, float]:
     """The likelihood ratios of lower and higher against equal, at a sum of unit-variance steps.
 
     With a known variance they have closed forms, which spare compiling the general densities.
     """
-    if min_effect > 0.0:
-        shared = -steps * min_effect * min_effect / 2
-        return math.exp(shared - total * min_effect), math.exp(shared + total * min_effect)
+    if above > 0.0:
+        lower, higher = -below * (total + steps * below / 2), above * (total - steps * above / 2)
+        return math.exp(lower), math.exp(higher)
     spread = 1.0 + steps * information
     z = total * math.sqrt(information / spread / 2)
     both = math.exp(z * z) / math.sqrt(spread)
@@ -124,7 +124,8 @@ def _rivals(
 
 @vector_kernel
 def carry(
-    min_effect: float,
+    below: float,
+    above: float,
     information: float,
     steps: Floats,
     spacings: Floats,
@@ -168,7 +169,9 @@ def carry(
                 elif p != 0.0:
                     exits[1, decision] += p
                     if with_rivals:
-                        ratios = _rivals(min_effect, information, steps[look], start + i * spacing)
+                        ratios = _rivals(
+                            below, above, information, steps[look], start + i * spacing
+                        )
                         exits[0, decision] += p * ratios[0]
                         exits[2, decision] += p * ratios[1]
             bottom = top

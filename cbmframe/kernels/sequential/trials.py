@@ -1,4 +1,4 @@
-"""Simulate whole sequential studies on normal data, from look to look."""
+"""Simulate whole sequential studies on normal data or on counts, from look to look."""
 
 import math
 
@@ -6,14 +6,22 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.compiler import kernel, subroutine
+from cbmframe.kernels.sequential.columns import (
+    BINOMIAL,
+    EVENTS,
+    N_SUMS,
+    STEPS,
+    TRIALS,
+    StoppingRule,
+    rule_at,
+)
 from cbmframe.kernels.sequential.evidence import (
     NO_DECISION,
-    StoppingRule,
     could_stop,
     margins_at,
-    rule_at,
     sole_region,
 )
+from cbmframe.kernels.sequential.looks import decision_of, statistic_of
 
 
 @subroutine
@@ -63,3 +71,34 @@ def run_trials(
                 if decision != NO_DECISION:
                     break
         decisions[trial], used[trial] = decision, n
+
+
+@kernel
+def run_count_trials(
+    rules: Floats,
+    start: Floats,
+    rates: Floats,
+    block: Floats,
+    steps: Floats,
+    rng: np.random.Generator,
+    decisions: Ints,
+    used: Floats,
+) -> None:
+    """Run studies of one rule from the sums `start`. Each term has a true rate, and a block."""
+    rule = rule_at(rules, 0)
+    for trial in range(len(decisions)):
+        sums, decision = start.copy(), NO_DECISION
+        for step in steps:
+            for term in range(len(rates)):
+                at, more = int(rule.counts_at) + term * N_SUMS, (step - sums[STEPS]) * block[term]
+                if rule.law == BINOMIAL:
+                    sums[at + EVENTS] += rng.binomial(int(more), rates[term])
+                else:
+                    sums[at + EVENTS] += rng.poisson(more * rates[term])
+                sums[at + TRIALS] += more
+            sums[STEPS] = step
+            t, d = statistic_of(rule, sums)
+            decision = decision_of(rule, sums, t, d)
+            if decision != NO_DECISION:
+                break
+        decisions[trial], used[trial] = decision, sums[STEPS]

@@ -19,9 +19,9 @@ MOST_SKEW = 1.25
 # How much skew must raise the logarithm of a tail to be corrected, and to withdraw a promise.
 _MATTERS, _BREAKS = 0.2, 0.5
 
-_CORRECTED = "Skew was allowed for in {which}, which takes more evidence on one side."
+CORRECTED = "Skew was allowed for in {which}, which takes more evidence on one side."
 _CONSTANT = "A group without variation was also judged by the others' variance in {which}."
-_EXTREME = (
+EXTREME = (
     "One or two extreme values carry most of the variation in {which}, which is more skew than "
     "can be corrected. Check them, analyse logarithms or capped values, or collect more rows."
 )
@@ -99,9 +99,9 @@ class GuardedNormal(Law):
             return estimates if blind is None else estimates.noting(blind)
         skewed, constant, extreme = marks
         return replace(estimates, pivots=(*estimates.pivots, *pivots)).noting(
-            Note("correction", _CORRECTED, skewed & ~extreme),
+            Note("correction", CORRECTED, skewed & ~extreme),
             Note("correction", _CONSTANT, constant & ~skewed),
-            Note("breach", _EXTREME, extreme),
+            Note("breach", EXTREME, extreme),
         )
 
     def _guard(self, survey: Survey, estimates: Estimates) -> tuple[SkewedPivot, Bools] | None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.kernels.sequential.evidence import M2, STEPS, StoppingRule
-from cbmframe.kernels.sequential.scan import SQUARES
+from cbmframe.kernels.sequential.columns import M2, NEVER, SKEWED, STEPS, StoppingRule
+from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.kernels.sequential.trials import run_trials
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.means.guarantee import ErrorRates
@@ -17,7 +17,6 @@ from cbmframe.means.sequential.study import RunningStudy, pilot_estimates
 from cbmframe.means.sequential.walk import (
     MOST_EXACT_LOOKS,
     LookSchedule,
-    LookTiming,
     RandomWalk,
     schedule_of,
 )
@@ -33,12 +32,16 @@ _RECURSION_ERROR, _THINNED_ERROR = 1e-6, 1e-4
 
 @dataclass(frozen=True, eq=False)
 class MonitoredComparison:
-    """One comparison: its rule, its contrast, and the true SD of each group (or of pairs)."""
+    """One comparison: its rule, its row, and the true SD of each group (or of pairs)."""
 
     design: StudyDesign
     rule: Floats
-    contrast: int
+    row: int
     sd: Floats
+
+    @property
+    def contrast(self) -> int:
+        return self.row % len(self.design.contrasts)
 
     @property
     def step_sd(self) -> float:
@@ -47,7 +50,7 @@ class MonitoredComparison:
     @property
     def is_exact(self) -> bool:
         """Whether the rule's variance is the true one, so that the recursion applies."""
-        return self.design.sigma is not None and bool((self.design.sigma == self.sd).all())
+        return bool(np.all(self.design.sigma_of(self.row) == self.sd))
 
     def walk(self) -> RandomWalk:
         return RandomWalk(
@@ -60,14 +63,14 @@ def sd_so_far(study: RunningStudy, comparison: int) -> Floats | None:
     """Each group's known SD, or else its SD so far. None where the rows cannot tell."""
     design = study.design
     if design.sigma is not None:
-        return design.sigma
+        return design.sigma_of(comparison)
     series, contrast = divmod(comparison, len(design.contrasts))
     if design.paired:
         sd = np.sqrt(
-            study.running[comparison, [M2, M2]] / max(study.running[comparison, STEPS] - 1, 1)
+            study.moments[comparison, [M2, M2]] / max(study.running[comparison, STEPS] - 1, 1)
         )
     else:
-        squares = study.tallies[:, SQUARES].reshape(design.series, -1)[series]
+        squares = np.nan_to_num(study.cell_moments()[1]).reshape(design.series, -1)[series]
         sd = np.sqrt(squares / np.maximum(study.counts[series] - 1, 1))
     return sd if design.step_variance(sd**2)[contrast] > 0 else None
 
@@ -116,13 +119,14 @@ def error_rates(study: RunningStudy) -> ErrorRates | None:
     """
     design, horizon = study.design, None
     if design.together and (design.timing.looks or math.inf) > _LOOKS_FOR_CEILINGS:
-        horizon, stride = _LOOKS_FOR_CEILINGS, design.timing.stride
-        design = replace(design, timing=LookTiming(stride, stride * horizon))
+        horizon = _LOOKS_FOR_CEILINGS
+        last_step = int(design.timing.steps_at(np.array(horizon)))
+        design = replace(design, timing=replace(design.timing, last_step=last_step))
     rules = design.rules(study.multipliers.odds)
     contrast = np.arange(len(rules)) % len(design.contrasts)
     # A comparison's rates depend on its SD if that matters, its rule and its pilots.
     needs_sd = design.sigma is None and design.hypotheses.min_effect is not None
-    spread = study.running[:, M2] / np.maximum(study.running[:, STEPS] - 1, 1) * needs_sd
+    spread = study.moments[:, M2] / np.maximum(study.running[:, STEPS] - 1, 1) * needs_sd
     pilots = np.sort(design.pilot[design.contrasts.groups], axis=1)[contrast]
     traits = np.column_stack([spread, rules, pilots])
     usable = np.flatnonzero(spread > 0) if needs_sd else np.arange(len(rules))
@@ -137,11 +141,9 @@ def error_rates(study: RunningStudy) -> ErrorRates | None:
         )
     table, error = np.zeros((3, 3)), 0.0
     for index, weight in zip(usable[first], counts * len(rules) / counts.sum(), strict=True):
-        sd = sd_so_far(study, index) if needs_sd else design.sigma
+        sd = sd_so_far(study, index) if needs_sd else design.sigma_of(index)
         sd = np.ones(len(design.block)) if sd is None else sd
-        part, part_error = _wrong_decisions(
-            MonitoredComparison(design, rules[index], contrast[index], sd)
-        )
+        part, part_error = _wrong_decisions(MonitoredComparison(design, rules[index], index, sd))
         table, error = table + weight * part, error + weight * part_error
     sampled = sampled or len(usable) < len(rules)
     return ErrorRates(
@@ -158,7 +160,7 @@ def _wrong_decisions(monitored: MonitoredComparison) -> tuple[Floats, float]:
         table = np.empty((3, 3))
         for decision in (LOWER, EQUAL, HIGHER):
             rule = monitored.rule.copy()
-            rule[-6:][np.arange(6) // 2 != decision] = 1e300  # no other region stops the study
+            rule[-6:][np.arange(6) // 2 != decision] = NEVER  # no other region stops the study
             alone = replace(monitored, rule=rule)
             table[:, decision] = _decisions_by_hypothesis(alone, trials)[:, decision]
     np.fill_diagonal(table, 0.0)
@@ -175,13 +177,18 @@ def _decisions_by_hypothesis(monitored: MonitoredComparison, trials: int) -> Flo
     if not rule.min_effect:
         scale = monitored.step_sd * math.sqrt(rule.information)
         sizes = scale * np.abs(np.random.default_rng(0).standard_normal(trials))
-    decisions = [_simulate(monitored, sign * sizes, 2 + sign)[0] for sign in (-1, 0, 1)]
+    sides = enumerate((-rule.reach_below, 0, 1), 1)
+    decisions = [_simulate(monitored, side * sizes, seed)[0] for seed, side in sides]
     return np.array([np.bincount(each, minlength=4) for each in decisions]) / trials
 
 
 def _simulate(monitored: MonitoredComparison, effects: Floats, seed: int) -> tuple[Ints, Floats]:
     """Each trial's decision, and the steps that it took."""
-    schedule = schedule_of(monitored.design.timing, _LOOKS_SIMULATED_IN_FULL, gap=4)
+    timing = monitored.design.timing
+    if monitored.design.law[monitored.row] == SKEWED:
+        waited = timing.steps_at(np.array(max(timing.looks_by(STEPS_TO_SEE_SKEW), 1)))
+        timing = replace(timing, first_step=int(waited))
+    schedule = schedule_of(timing, _LOOKS_SIMULATED_IN_FULL, gap=4)
     blocks = slices(len(effects), _TRIALS_IN_A_BLOCK // monitored.design.cost_of_a_look)
     seeds = np.random.SeedSequence(seed).spawn(len(blocks))
     parts = map_blocks(

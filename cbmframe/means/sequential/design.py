@@ -1,16 +1,29 @@
 """Everything about a sequential study that is fixed before its first decision."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cbmframe.arrays import Floats, Ints
-from cbmframe.kernels.sequential.evidence import StoppingRule
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.kernels.sequential.columns import (
+    BINOMIAL,
+    M13,
+    N_MOMENTS,
+    N_SUMS,
+    NEVER,
+    NORMAL,
+    POISSON,
+    SKEWED,
+    SKEWED_IF_SEEN,
+    StoppingRule,
+)
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.effects import LEAST_SPREAD_FOR_EQUAL
-from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.estimates import Hypotheses, Values
 from cbmframe.means.estimation.published import Stein
 from cbmframe.means.policy import Policy
 from cbmframe.means.sequential import multipliers
@@ -29,6 +42,14 @@ _EVENTS_FOR_NORMAL = 10
 _BINARY_CAUTION = 0.04
 _BINARY_VARIANCE = 0.26  # at most a quarter, with room for a rounded SD
 
+_BASES = {
+    NORMAL: "estimated SD",
+    SKEWED_IF_SEEN: "estimated SD",
+    SKEWED: "estimated SD with a guard on skew",
+    BINOMIAL: "binomial likelihood",
+    POISSON: "Poisson likelihood",
+}
+
 MultiplierKind: TypeAlias = Literal["anytime", "exact", "given"]
 Obstacle: TypeAlias = Literal["together", "looks", "designs", "restrictions"]
 
@@ -37,13 +58,35 @@ VARIANCE = slice(
 )
 
 
+@dataclass(frozen=True)
+class SumColumns:
+    """The parts of a comparison's row of running sums that follow the moments of its steps."""
+
+    group_sets: int
+    has_bottom: bool
+    count_sets: int
+
+    @property
+    def bottom_at(self) -> int:
+        return N_MOMENTS * (1 + self.group_sets)
+
+    @property
+    def counts_at(self) -> int:
+        return self.bottom_at + (M13 + 1) * self.has_bottom
+
+    @property
+    def width(self) -> int:
+        return self.counts_at + N_SUMS * self.count_sets
+
+
 @dataclass(frozen=True, eq=False)
 class StudyDesign:
     """The comparisons and how they are sampled.
 
     Comparisons are numbered by series (one outcome of one stream) and then by contrast. `block`
-    and `pilot` count each group's observations in a step and before the first step. `sigma` is
-    each group's known SD; with pairs, its first element is that of the differences.
+    and `pilot` count each group's observations in a step and before the first step. `sigma` holds
+    each group's known SD; with pairs, its first column is that of the differences. It and `laws`
+    have a row for each series, or one for all. With `totals`, counts come with their trials.
     """
 
     hypotheses: Hypotheses
@@ -57,10 +100,70 @@ class StudyDesign:
     paired: bool
     sigma: Floats | None
     stein: Stein | None
+    laws: Ints
+    totals: bool
 
     @property
     def series(self) -> int:
         return len(self.share) // len(self.contrasts)
+
+    def each(self, values: Floats | Ints | Bools | float) -> NDArray[Any]:
+        """A value for each comparison, from values that broadcast to (series, contrast)."""
+        return np.broadcast_to(values, (self.series, len(self.contrasts))).ravel()
+
+    def _table(self, values: Values | Bools) -> NDArray[Any]:
+        """One value, or else one for each comparison, shaped (series, contrast)."""
+        return np.reshape(values, (-1, len(self.contrasts)) if np.ndim(values) else ())
+
+    def of_series(self, series: Ints) -> Self:
+        """The design of some of the series."""
+        rows = np.arange(len(self.share)).reshape(self.series, -1)[series].ravel()
+        sigma = self.sigma if self.sigma is None or len(self.sigma) == 1 else self.sigma[series]
+        laws = self.laws if len(self.laws) == 1 else self.laws[series]
+        hypotheses = self.hypotheses.take(rows)
+        return replace(self, hypotheses=hypotheses, share=self.share[rows], sigma=sigma, laws=laws)
+
+    def sigma_of(self, comparison: int) -> Floats | None:
+        """The known SD of each group in a comparison's series."""
+        if self.sigma is None:
+            return None
+        return self.sigma[comparison // len(self.contrasts) % len(self.sigma)]
+
+    @cached_property
+    def law(self) -> Ints:
+        """Each comparison's."""
+        return self.each(self.laws[:, None])
+
+    @cached_property
+    def counted(self) -> Bools:
+        """The comparisons of binomial or Poisson counts."""
+        return self.law >= BINOMIAL
+
+    @cached_property
+    def is_quotient(self) -> Bools:
+        """Where the effect is a ratio of means, and not a difference of values or of logarithms."""
+        return np.asarray((self.hypotheses.scale == "ratio") & (self.hypotheses.log_unit == 0))
+
+    @cached_property
+    def estimates_variance(self) -> Bools:
+        """Where the variance is estimated afresh at each look."""
+        return ~self.counted & (self.sigma is None and not self.has_pilot)
+
+    def offsets(self, effects: Values, rows: Ints | int | slice = slice(None)) -> Floats:
+        """How far effects lie above the null, on the scale of the steps."""
+        given = self.hypotheses.take(rows)
+        with np.errstate(all="ignore"):
+            logs = np.log(np.divide(effects, given.null)) / given.log_unit
+        return np.where(given.log_unit == 0, effects - given.null, logs)
+
+    def effects(self, offsets: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """The inverse of `offsets`."""
+        given = self.hypotheses.take(rows)
+        if not np.any(given.log_unit):
+            return offsets + given.null
+        with np.errstate(all="ignore"):
+            ratios = given.null * np.exp(offsets * given.log_unit)
+        return np.where(given.log_unit == 0, offsets + given.null, ratios)
 
     @property
     def has_pilot(self) -> bool:
@@ -71,12 +174,14 @@ class StudyDesign:
         """Where the variance comes from."""
         if self.has_pilot:
             return "SD from a pilot" if self.stein is None else "Stein's method on a pilot"
-        return "estimated SD" if self.sigma is None else "known SD"
+        if self.sigma is not None:
+            return "known SD"
+        return ", ".join(dict.fromkeys(_BASES[law] for law in np.unique(self.laws)))
 
     @property
     def cost_of_a_look(self) -> int:
-        """Roughly, in plain looks. Stein's method integrates at each one."""
-        return 1 if self.stein is None else 20
+        """Roughly, in plain looks. Stein's method integrates at each one, and counts are fitted."""
+        return 20 if self.stein else 3 if self.laws.max() >= BINOMIAL else 1
 
     @property
     def limits(self) -> Ints:
@@ -92,7 +197,7 @@ class StudyDesign:
         used = (variance / self.block)[..., self.contrasts.groups]
         return (self.contrasts.weights**2 * used).sum(axis=-1)
 
-    @property
+    @cached_property
     def step_size(self) -> Floats:
         """What one step of each contrast adds to the effective size, ϑ²/se²."""
         if self.sigma is None or self.paired:
@@ -101,31 +206,47 @@ class StudyDesign:
         variance = self.sigma**2
         return self.step_variance(variance * self.block) / self.step_variance(variance)
 
-    @property
-    def moment_sets(self) -> int:
-        """One set for the steps; and one for each group of a contrast, if they weigh unequally."""
-        terms = self.contrasts.groups.shape[1]
-        lopsided = terms > 2 or bool(np.ptp(self.block))
-        return 1 + terms * (lopsided and self.sigma is None and not self.has_pilot)
-
-    def _gains(self) -> list[Floats | float]:
-        if self.moment_sets == 1:
-            return [0.0] * 3
+    @cached_property
+    def balanced(self) -> Bools:
+        """The contrasts in which the skews of like groups cancel."""
         block = self.block[self.contrasts.groups]
-        return [(block * (self.contrasts.weights / block) ** r).sum(axis=1) for r in (2, 3, 4)]
+        cubes = self.contrasts.weights**3 / block**2
+        return (np.abs(cubes.sum(axis=1)) < 1e-9 * np.abs(cubes).sum(axis=1)) & (not self.paired)
 
-    def _least_binary_steps(self) -> Floats | float:
-        """The steps in which rare 0/1 events with the known SD become nearly normal."""
-        if self.sigma is None or self.sigma.max() ** 2 > _RARE_VARIANCE * (1 + self.paired):
-            return 0.0
+    @cached_property
+    def columns(self) -> "SumColumns":
+        terms, measured = self.contrasts.groups.shape[1], self.estimates_variance
+        lopsided = terms > 2 or bool(np.ptp(self.block))
+        return SumColumns(
+            group_sets=terms * bool(lopsided and measured.any()),
+            has_bottom=bool((self.is_quotient & measured).any()),
+            count_sets=terms * bool(self.counted.any()),
+        )
+
+    def _gains(self) -> dict[str, Floats | float]:
+        names = ("second_gain", "third_gain", "fourth_gain")
+        if not self.columns.group_sets:
+            return dict.fromkeys(names, 0.0)
+        block, weights = self.block[self.contrasts.groups], self.contrasts.weights
+        scale = np.where(self._table(self.is_quotient), np.abs(weights).sum(axis=1) / 2, 1.0)
+        return {
+            name: (block * (weights / block) ** power).sum(axis=1) / scale**power
+            for power, name in enumerate(names, 2)
+        }
+
+    def _for_binary_data(self) -> dict[str, Floats | float]:
+        """The steps in which rare 0/1 events with the known SD become nearly normal, and the extra
+        standard error that 0/1 data must allow for where that SD suits them."""
+        if self.sigma is None:
+            return {"least_binary_steps": 0.0, "binary_caution": 0.0}
+        variance = self.sigma.max(axis=1, keepdims=True) ** 2 / (1 + self.paired)
         jump = np.abs(self.contrasts.weights / self.block[self.contrasts.groups]).max(axis=1)
-        return _EVENTS_FOR_NORMAL * jump**2 / self.step_variance(self.sigma**2)
-
-    def _binary_caution(self) -> float:
-        """The extra standard error that 0/1 data must allow for, where the known SD suits them."""
-        if self.sigma is None or self.policy.multipliers is not None:
-            return 0.0
-        return _BINARY_CAUTION * (self.sigma.max() ** 2 <= _BINARY_VARIANCE * (1 + self.paired))
+        steps = _EVENTS_FOR_NORMAL * jump**2 / self.step_variance(self.sigma**2)
+        suits = (variance <= _BINARY_VARIANCE) & (self.policy.multipliers is None)
+        return {
+            "least_binary_steps": np.where(variance > _RARE_VARIANCE, 0.0, steps),
+            "binary_caution": _BINARY_CAUTION * suits,
+        }
 
     def observations(self, steps: Floats, contrast: Ints | int) -> Ints:
         """The observations behind some steps, in the largest group of their contrast."""
@@ -133,28 +254,46 @@ class StudyDesign:
         counts = self.pilot[groups] + steps.astype(np.int64)[..., None] * self.block[groups]
         return np.where(steps > 0, counts.max(axis=-1), 0)
 
+    @cached_property
+    def _constants(self) -> list[Any]:
+        """The fields of `StoppingRule` before the odds. Each broadcasts to (series, contrast)."""
+        policy, given, laws = self.policy, self.hypotheses, self.laws[:, None]
+        has_margin, logged = self._table(given.has_margin), self._table(given.log_unit != 0)
+        below = np.where(logged, -self._table(self.offsets(given.low)), self._table(given.below))
+        above = np.where(logged, self._table(self.offsets(given.high)), self._table(given.above))
+        least_spread = LEAST_SPREAD_FOR_EQUAL * (policy.rule == "joint" and not policy.as_published)
+        named = {
+            "pairwise": policy.rule == "pairwise",
+            "null": np.where(logged, -self._table(self.offsets(1.0)), self._table(given.null)),
+            "min_effect": np.where(has_margin, above, 0.0),
+            "reach_below": np.where(has_margin, below / above, 1.0),
+            "is_ratio": self._table(self.is_quotient),
+            "law": laws,
+            "totals": self.totals,
+            "balanced": self.balanced,
+            "bottom_at": self.columns.bottom_at,
+            "counts_at": self.columns.counts_at,
+            # With a minimum effect, only the intervals use a prior.
+            "information": (1.0 if self.totals else self.step_size)
+            / np.where(has_margin, 1.0, given.omega0),
+            "least_spread": np.where(
+                has_margin, 0.0, np.where(laws < BINOMIAL, least_spread, np.inf)
+            ),
+            "variance": 0.0 if self.sigma is None else self.step_variance(self.sigma**2),
+            "least_ratio": 1.0,
+            "most_ratio": 1.0,
+            **self._for_binary_data(),
+            **self._gains(),
+        }
+        return [*(named[name] for name in StoppingRule._fields[:-9]), *np.log(policy.priors)]
+
     def rules(self, odds: Floats) -> Floats:
         """A row of `StoppingRule` for each comparison. Variances from a pilot are not yet in it."""
-        policy, hypotheses = self.policy, self.hypotheses
-        guarded = hypotheses.min_effect is None and policy.rule == "joint"
-        constants = [
-            policy.rule == "pairwise",
-            hypotheses.min_effect or 0.0,
-            self.step_size / hypotheses.omega0,
-            LEAST_SPREAD_FOR_EQUAL if guarded and not policy.as_published else 0.0,
-            0.0 if self.sigma is None else self.step_variance(self.sigma**2),
-            1.0,
-            1.0,
-            self._least_binary_steps(),
-            self._binary_caution(),
-            *self._gains(),
-            *np.log(policy.priors),
-        ]
         table = np.empty((self.series, len(self.contrasts), len(StoppingRule._fields)))
-        for column, constant in enumerate(constants):
+        for column, constant in enumerate(self._constants):
             table[..., column] = constant
         rules = table.reshape(len(self.share), -1)
-        rules[:, len(constants) :] = multipliers.by_pair(odds)
+        rules[:, len(self._constants) :] = multipliers.by_pair(odds)
         return rules
 
 
@@ -176,8 +315,9 @@ def multipliers_of(design: StudyDesign) -> Multipliers:
     if policy.multipliers is not None:
         return Multipliers("given", multipliers.given_odds(policy, len(design.share)))
     odds = multipliers.anytime_odds(policy, design.share)
-    if design.sigma is None and not design.has_pilot and design.hypotheses.min_effect:
-        odds += math.log(multipliers.MARGIN_FOR_UNKNOWN_VARIANCE)
+    # One rate has no nuisance parameter, so its likelihood ratios are exact.
+    profiled = design.estimates_variance | (design.counted & (len(design.block) > 1))
+    odds[profiled & design.hypotheses.has_margin] += math.log(multipliers.MARGIN_FOR_PROFILES)
     if design.sigma is None or looks is None:
         return Multipliers("anytime", odds)
     if design.together:
@@ -187,7 +327,7 @@ def multipliers_of(design: StudyDesign) -> Multipliers:
     distinct, position = np.unique(in_own_units(design.rules(odds)), axis=0, return_inverse=True)
     if len(distinct) > min(_MOST_EXACT_DESIGNS, _MOST_LOOKS_SOLVED / looks):
         return Multipliers("anytime", odds, "designs")
-    if odds[odds < multipliers.NEVER].max() > -math.log(_LEAST_EXACT_RESTRICTION):
+    if odds[odds < NEVER].max() > -math.log(_LEAST_EXACT_RESTRICTION):
         return Multipliers("anytime", odds, "restrictions")
     stride = 6 // len(policy.regions)
     solved = [
@@ -201,5 +341,7 @@ def in_own_units(rules: Floats) -> Floats:
     """Rules with a known variance, for steps that are measured in their own SD."""
     scaled, variance = rules.copy(), StoppingRule._fields.index("variance")
     scaled[:, StoppingRule._fields.index("min_effect")] /= np.sqrt(rules[:, variance])
-    scaled[:, variance], scaled[:, StoppingRule._fields.index("least_binary_steps")] = 1.0, 0.0
+    scaled[:, variance] = 1.0
+    for name in ("least_binary_steps", "null"):
+        scaled[:, StoppingRule._fields.index(name)] = 0.0
     return scaled

@@ -5,10 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.kernels.sequential.evidence import CHANGES, M2, M3, MEAN, STEPS, StoppingRule, weigh
-from cbmframe.kernels.sequential.scan import path_gap
-from cbmframe.means.policy import UNDECIDED
+from cbmframe.kernels.sequential import looks
+from cbmframe.kernels.sequential.columns import (
+    BINOMIAL,
+    MEASURED,
+    STEPS,
+    StoppingRule,
+)
+from cbmframe.means.policy import LOWER, UNDECIDED
 from cbmframe.means.rule import Decisions, leaning_of
+from cbmframe.means.sequential.scan import path_gap
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.means.sequential.walk import edges_of
 
@@ -17,7 +23,8 @@ from cbmframe.means.sequential.walk import edges_of
 class LatestStatistics:
     """One element for each comparison; NaN until a look has had a variance to work with.
 
-    `skipped` marks a latest look that had none, and `skewed` differences far from normal.
+    `skipped` marks a latest look that had none, `guarded` one that saw skew or overdispersion and
+    allowed for it, and `unclear` a ratio whose reference's mean is not clearly above 0.
     """
 
     estimate: Floats
@@ -28,45 +35,84 @@ class LatestStatistics:
     n_used: Ints
     made: Decisions
     skipped: Bools
-    skewed: Bools
+    guarded: Bools
+    unclear: Bools
 
 
 def latest_statistics(study: RunningStudy) -> LatestStatistics:
     """A level is its limit times the multiplier over the posterior odds."""
     design, size = study.design, len(study.decisions)
-    se, (margins, posteriors) = np.full(size, np.nan), np.full((2, 3, size), np.nan)
+    found = np.full((looks.N_FINDINGS, size), np.nan)
     work = size * design.cost_of_a_look
-    weigh.for_work(work, compile_from=300)(study.rules, study.looked, se, margins, posteriors)
+    looks.weigh.for_work(work, compile_from=300)(study.rules, study.looked, found)
+    margins, posteriors = found[looks.MARGINS : looks.POSTERIORS], found[looks.POSTERIORS :]
+    statistic, unclear = found[looks.STATISTIC], found[looks.UNCLEAR] == 1
 
     alpha, beta = design.policy.bounds()
     levels = np.exp(np.minimum(np.log([[alpha], [beta], [alpha]]) - margins, 0.0))
     leaning = np.where(study.decisions == UNDECIDED, leaning_of(-margins), study.decisions)
-    leaning[np.isnan(se)] = -1
+    leaning[np.isnan(statistic) | unclear] = -1
     overlap = (margins > 0).sum(axis=0) > 1
 
-    steps, mean = study.looked[:, STEPS], study.looked[:, MEAN]
-    contrast = np.arange(size) % len(design.contrasts)
-    estimated = design.sigma is None and not design.has_pilot
+    steps, estimated = study.looked[:, STEPS], design.estimates_variance
+    estimate, se, unit = (
+        design.effects(found[looks.OFFSET]),
+        found[looks.SE],
+        design.hypotheses.log_unit,
+    )
+    if np.any(unit):
+        se = np.where(unit == 0, se, se * unit * estimate)
     return LatestStatistics(
-        estimate=np.where(steps > 0, mean + design.hypotheses.null, np.nan),
+        estimate=estimate,
         se=se,
-        df=np.where(steps > 0, steps - 1 if estimated else np.inf, np.nan),
-        n=steps * design.step_size[contrast],
-        statistic=mean / se,
-        n_used=design.observations(steps, contrast),
+        df=np.where(steps > 0, np.where(estimated, steps - 1, np.inf), np.nan),
+        n=np.nan_to_num(found[looks.SIZE])
+        * design.each(1.0 if design.totals else design.step_size),
+        statistic=statistic,
+        n_used=design.observations(steps, np.arange(size) % len(design.contrasts)),
         made=Decisions(study.decisions, leaning, overlap, levels, posteriors),
-        skipped=np.isnan(se) & (steps > estimated),
-        skewed=_skewed(study.looked),
+        skipped=np.isnan(statistic) & (steps > estimated),
+        guarded=found[looks.GUARDED] == 1,
+        unclear=unclear,
     )
 
 
-def _skewed(moments: Floats) -> Bools:
-    """Skewness above 1 that is not chance, in differences that are seldom tied."""
-    steps = moments[:, STEPS]
-    varied = moments[:, CHANGES] > np.maximum(steps / 2, 10)
-    m2 = np.where(varied, moments[:, M2], np.inf)
-    square = steps * (moments[:, M3] / m2) ** 2 / m2
-    return (square > 1) & (square * steps > 6 * 16)
+def intervals_of(
+    study: RunningStudy, latest: LatestStatistics, miss: float, rows: Ints
+) -> tuple[Floats, Floats]:
+    """Intervals for some comparisons, which all hold at every look but for a chance of `miss`.
+
+    Each holds the effects that the t or normal mixture martingale has not rejected (Ville's
+    inequality). They are NaN until a look has had a variance to work with.
+    """
+    design, rules, df = study.design, study.rules[rows], latest.df[rows]
+    size = latest.n[rows] / design.each(1.0 if design.totals else design.step_size)[rows]
+    spread = 1 + size * rules[:, StoppingRule._fields.index("information")]
+    with np.errstate(all="ignore"):
+        needed = np.log(spread) - 2 * np.log(miss * design.share[rows])
+        growth = np.expm1(needed / (df + 1))
+        room = np.maximum(1 - (1 + growth) / spread, 0.0)
+        thresholds = np.sqrt(np.where(np.isinf(df), needed, df * growth) / room)
+        ends = np.empty((2, len(rows)))
+        find = looks.find_intervals.for_work(len(rows) * design.cost_of_a_look, compile_from=60)
+        find(rules, study.looked[rows], thresholds, ends)
+    if (barred := design.policy.barred) is not None:
+        ends[int(barred == LOWER)] = np.inf if barred == LOWER else -np.inf
+    ends[:, np.isnan(latest.statistic[rows])] = np.nan
+    least, greatest = (end[rows] for end in _possible_effects(study))
+    low, high = (design.effects(end, rows).clip(least, greatest) for end in ends)
+    return low, high
+
+
+def _possible_effects(study: RunningStudy) -> tuple[Floats, Floats]:
+    """The range of each effect, where the outcome is a count or has been nothing but 0 or 1."""
+    design, weights = study.design, study.design.contrasts.weights
+    binary = np.where(design.counted, design.law == BINOMIAL, study.looked[:, MEASURED] == 0)
+    binary &= design.hypotheses.log_unit == 0
+    sums = (design.each(each(weights, 0.0).sum(axis=1)) for each in (np.minimum, np.maximum))
+    least, greatest = np.where(binary & ~design.is_quotient, [*sums], [[-np.inf], [np.inf]])
+    positive = (binary | design.counted) & (design.is_quotient | (len(design.block) == 1))
+    return np.where(positive, 0.0, least), greatest
 
 
 def before_any_look(size: int) -> LatestStatistics:
@@ -75,15 +121,24 @@ def before_any_look(size: int) -> LatestStatistics:
     table = np.full((3, size), np.nan)
     made = Decisions(np.full(size, UNDECIDED), np.full(size, -1), never, table, table)
     return LatestStatistics(
-        blank, blank, blank, np.zeros(size), blank, never.astype(int), made, never, never
+        blank, blank, blank, np.zeros(size), blank, never.astype(int), made, never, never, never
     )
+
+
+def _margin_in_errors(study: RunningStudy, latest: LatestStatistics) -> Floats:
+    """The distance from the null to H₊, in standard errors of the steps' own scale."""
+    unit = study.design.hypotheses.log_unit
+    se = latest.se / np.where(unit == 0, 1.0, unit * latest.estimate.clip(1e-300, 1e300))
+    return study.rules[:, StoppingRule._fields.index("min_effect")] / se
 
 
 def thresholds_of(study: RunningStudy, latest: LatestStatistics) -> dict[str, Floats]:
     """Each region's ends on the scale of the statistic at the latest look, by (end, comparison)."""
-    rules, se = study.rules, latest.se
-    known = ~np.isnan(se)
-    steps, d = study.looked[known, STEPS], (study.design.hypotheses.min_effect or 0) / se[known]
+    rules, d = study.rules, _margin_in_errors(study, latest)
+    known = ~np.isnan(latest.statistic + d)
+    steps, d = study.looked[known, STEPS], d[known]
+    if study.design.totals:
+        steps = latest.n[known]
 
     def edges(table: Floats) -> Floats:
         found = np.full((len(rules), 4), np.nan)
@@ -114,11 +169,11 @@ _PAIRS = {
 
 def _recorded(study: RunningStudy, index: int) -> tuple[Floats, Floats, Floats]:
     """The steps, statistic and min_effect/se at the recorded looks before the latest."""
-    stride = study.design.timing.stride
-    looks = int(-(-study.looked[index, STEPS] // stride))
-    gap = path_gap(looks, study.path.shape[1])
-    t, d = study.path[index, : max(looks - 1, 0) // gap].T
-    return np.arange(1.0, len(t) + 1) * gap * stride, t, d
+    timing = study.design.timing
+    made = timing.looks_by(int(study.looked[index, STEPS]))
+    gap = path_gap(made, study.path.shape[1])
+    t, d = study.path[index, : max(int(made) - 1, 0) // int(gap)].T
+    return timing.steps_at(np.arange(1.0, len(t) + 1) * gap), t, d
 
 
 def recorded_path(
@@ -138,25 +193,28 @@ def boundaries_of(
     one recorded, or the median of several comparisons.
     """
     design, rules, reached = study.design, study.rules, study.looked[index, STEPS]
-    stride, min_effect = design.timing.stride, design.hypotheses.min_effect or 0.0
+    timing, rule = design.timing, StoppingRule(*rules[index])
+    variance, min_effect, margin = rule.variance, rule.min_effect, _margin_in_errors(study, latest)
     ahead = reached * (1.06 if study.stopped[index] else 1.3)
-    last = max(ahead, 10 * stride) if reached else design.timing.last_step or 100 * stride
-    last = min(last, design.timing.last_step or np.inf)
-    variance = StoppingRule(*rules[index]).variance
-    first = stride if variance else max(stride, 2)
+    soon, late = timing.steps_at(np.array([10.0, 100.0]))
+    last = min(
+        max(ahead, soon) if reached else timing.last_step or late, timing.last_step or np.inf
+    )
+    first = max(timing.first_step, 1 + design.estimates_variance[index])
     steps = np.unique(np.linspace(first, max(last, first + 1), 250).round())
     if variance:
-        sd = np.sqrt(variance)
-    elif min_effect and len(rows) > 1 and not np.isnan(latest.se[rows]).all():
-        sd = np.nanmedian(latest.se[rows] * np.sqrt(study.looked[rows, STEPS]))
-    elif min_effect and not np.isnan(latest.se[index]):
+        per_step = min_effect / np.sqrt(variance)
+    elif min_effect and len(rows) > 1 and (seen := rows[margin[rows] > 0]).size:
+        per_step = 1 / np.median(np.sqrt(study.looked[seen, STEPS]) / margin[seen])
+    elif min_effect and margin[index] > 0:
         at, _, d = _recorded(study, index)
-        at, se = np.append(at[d > 0], reached), np.append(min_effect / d[d > 0], latest.se[index])
-        sd = np.interp(steps, at, se * np.sqrt(at))
+        at, d = np.append(at[d > 0], reached), np.append(d[d > 0], margin[index])
+        per_step = 1 / np.interp(steps, at, np.sqrt(at) / d)
     elif min_effect or design.has_pilot:
         return steps, np.full((len(steps), 4), np.nan), True
     else:
-        sd = 1.0
-    edges = edges_of(rules[index, None], steps, min_effect * np.sqrt(steps) / sd)
+        per_step = 0.0
+    size = steps * (latest.n[index] / reached if design.totals and reached else 1.0)
+    edges = edges_of(rules[index, None], size, per_step * np.sqrt(steps))
     same = (rules[rows] == rules[index]).all() and (variance or not min_effect or len(rows) == 1)
     return steps, edges, bool(same)

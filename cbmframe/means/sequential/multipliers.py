@@ -12,17 +12,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.kernels.sequential.evidence import StoppingRule
+from cbmframe.kernels.sequential.columns import NEVER, StoppingRule, is_symmetric
 from cbmframe.means.policy import EQUAL, REGIONS, Policy, accepts, rivals
 from cbmframe.means.sequential.walk import LookTiming, RandomWalk, schedule_of
 from cbmframe.progress import track
 
-# The likelihood ratio for a minimum effect with an unknown variance is not quite a martingale: in
-# simulation its errors reach about 1.05 of their bounds, where min_effect is near 0.6 SD.
-MARGIN_FOR_UNKNOWN_VARIANCE = 1.25
-
-#: The log odds of a direction that a one-sided test never claims.
-NEVER = 1e300
+# The likelihood ratio for a minimum effect with an unknown variance or base rate is not quite a
+# martingale: in simulation its errors reach 1.05 of their bounds, at a min_effect near 0.6 SD.
+MARGIN_FOR_PROFILES = 1.25
 
 _TOLERANCES = (3e-2, 1e-3, *[2e-6] * 12)
 _MIRROR = {"lower": "higher", "equal": "equal", "higher": "lower"}
@@ -71,14 +68,14 @@ def exact_odds(
 def _worst_at_min_effect(rule: StoppingRule, timing: LookTiming) -> bool:
     """Whether no larger effect is called "equal" more often than the minimum effect is.
 
-    In a short study with lopsided priors, the region of "equal" can lie to one side of ±δ.
+    In a short study with lopsided priors or margins, its region can lie to one side of ±δ.
     """
-    symmetric = rule.prior_lower == rule.prior_higher and rule.equal_lower == rule.equal_higher
-    if symmetric or not rule.min_effect:
+    if is_symmetric(rule) or not rule.min_effect:
         return True
     walk = RandomWalk(rule, schedule_of(timing))
-    sizes = rule.min_effect + np.append(0, 2.0 ** np.arange(-5, 3)) / math.sqrt(timing.stride)
-    equal = np.array([[walk.chances(side * size)[0][EQUAL] for size in sizes] for side in (-1, 1)])
+    beyond = np.append(0, 2.0 ** np.arange(-5, 3)) / math.sqrt(timing.first_step)
+    sides = -rule.min_effect * rule.reach_below - beyond, rule.min_effect + beyond
+    equal = np.array([[walk.chances(effect)[0][EQUAL] for effect in side] for side in sides])
     return bool((equal <= equal[:, :1] + 1e-12).all())
 
 
@@ -97,7 +94,8 @@ class _Search:
                 self._floor[place] = max(math.log(priors[EQUAL] / least), 0.0)
         self._ceiling = np.maximum(anytime, self._floor)
         self.odds = self._ceiling.copy()
-        twins = _twins(regions, anytime, rule.prior_lower == rule.prior_higher)
+        mirrored = rule.prior_lower == rule.prior_higher and rule.reach_below == 1
+        twins = _twins(regions, anytime, mirrored)
         self._twins = [each for each in twins if anytime[each[0]] < NEVER]
         self._slopes = np.full(len(regions), -1.0)
         restrictions = priors[[accepts(name) for name in regions]] / np.exp(
@@ -158,12 +156,12 @@ class _Search:
         self.odds[twins] = high
 
 
-def _twins(regions: Sequence[str], anytime: Floats, equal_priors: bool) -> list[list[int]]:
+def _twins(regions: Sequence[str], anytime: Floats, mirrored: bool) -> list[list[int]]:
     """The regions in the order of solving, mirror images together where the design is symmetric."""
     mirror = [
         regions.index("/".join(_MIRROR[each] for each in name.split("/"))) for name in regions
     ]
-    symmetric = equal_priors and (anytime == anytime[mirror]).all()
+    symmetric = mirrored and (anytime == anytime[mirror]).all()
     twins = {tuple(sorted({i, mirror[i] if symmetric else i})) for i in range(len(regions))}
     # Lower against higher seldom binds, so it drops to its floor before the rest are solved.
     return sorted(map(list, twins), key=lambda each: ("equal" in regions[each[0]], each))

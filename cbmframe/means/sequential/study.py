@@ -5,13 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.kernels.sequential import scan as kernels
-from cbmframe.kernels.sequential.evidence import N_MOMENTS, STEPS
+from cbmframe.kernels.sequential.columns import STEPS
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import VARIANCE, Multipliers, StudyDesign
-from cbmframe.progress import track
+from cbmframe.means.sequential.scan import Progress, scan
+from cbmframe.means.sequential.sums import ROUNDING, Feed, centred
 
-_COMPILE_FROM, _STEPS_IN_A_ROUND = 500, 2_000_000
+# Columns of a cell's tally: sums of powers of its values less the FIRST. Rows of totals count as
+# their rates, weighted by their trials or exposures, whose sum is the AMOUNT.
+COUNT, FIRST, AMOUNT, SUM, SQUARES, CUBES = range(6)
+N_TALLIES = 6
+
 _PATH_POINTS = 2**16  # for the whole family
 _FEWEST_POINTS, _MOST_POINTS = 8, 128
 
@@ -21,9 +25,10 @@ class RunningStudy:
     """What has been seen, reduced to what later looks need.
 
     Cells are numbered by series and then by group. Each has a row of `tallies`, and its last `held`
-    observations, which some comparison has yet to take, are in `waiting`.
+    observations, which some comparison has yet to take, are in `waiting`. For totals, `amounts`
+    holds their trials or exposures.
 
-    Each comparison has its `running` moments, those at its latest look, and a `path` of the
+    Each comparison has its `running` sums, the moments at its latest look, and a `path` of the
     statistic and min_effect/se at evenly spaced looks. `piloted` holds a pilot's variance of one
     step with Stein's interval over it, and is NaN until that pilot is complete.
     """
@@ -33,6 +38,7 @@ class RunningStudy:
     tallies: Floats
     held: Ints
     waiting: Floats
+    amounts: Floats
     piloted: Floats
     running: Floats
     looked: Floats
@@ -42,13 +48,24 @@ class RunningStudy:
     @property
     def counts(self) -> Ints:
         """The observations received, shaped (series, group)."""
-        return self.tallies[:, kernels.COUNT].astype(np.int64).reshape(self.design.series, -1)
+        return self.tallies[:, COUNT].astype(np.int64).reshape(self.design.series, -1)
+
+    def cell_moments(self) -> tuple[Floats, Floats, Floats]:
+        """Each cell's mean, and its sums of squares and cubes about that."""
+        _, first, amount, total, squares, cubes = self.tallies.T
+        shift = total / np.where(amount > 0, amount, np.nan)
+        cubes = cubes - shift * (3 * squares - 2 * shift * total)
+        return first + shift, np.maximum(squares - shift * total, 0.0), cubes
 
     def group_statistics(self) -> tuple[Ints, Floats, Floats]:
         """Each cell's size, mean and SD; NaN where it has too few rows."""
-        tallies, n = self.tallies, self.counts.ravel()
-        mean = np.where(n > 0, tallies[:, kernels.ORIGIN] + tallies[:, kernels.OFFSET], np.nan)
-        return n, mean, np.sqrt(tallies[:, kernels.SQUARES] / np.where(n > 1, n - 1, np.nan))
+        (mean, squares, _), n = self.cell_moments(), self.counts.ravel()
+        return n, mean, np.sqrt(squares / np.where(n > 1, n - 1, np.nan))
+
+    @property
+    def moments(self) -> Floats:
+        """Those of all the steps taken, whether or not a look has followed."""
+        return centred(self.running, self.design.columns)
 
     @property
     def rules(self) -> Floats:
@@ -78,25 +95,30 @@ def begin(design: StudyDesign, multipliers: Multipliers) -> RunningStudy:
     return RunningStudy(
         design,
         multipliers,
-        tallies=np.zeros((cells, 4)),
+        tallies=np.zeros((cells, N_TALLIES)),
         held=np.zeros(cells, np.int64),
         waiting=np.empty(0),
+        amounts=np.empty(0),
         piloted=np.full((size, 3), np.nan),
-        running=np.zeros((size, N_MOMENTS * design.moment_sets)),
-        looked=np.zeros((size, N_MOMENTS * design.moment_sets)),
+        running=np.zeros((size, design.columns.width)),
+        looked=np.zeros((size, design.columns.width)),
         decisions=np.full(size, UNDECIDED, np.int64),
         path=np.zeros((size, points, 2)),
     )
 
 
 def advance(
-    study: RunningStudy, values: Floats, stream: Ints, group: Ints
+    study: RunningStudy, values: Floats, stream: Ints, group: Ints, unordered: Ints
 ) -> tuple[RunningStudy, int]:
-    """Take rows, whose `values` are shaped (outcome, row). Also count the rows that were usable."""
+    """Take rows, and count those that were usable.
+
+    `values` has a row for each outcome, and for totals then one for each outcome's amounts. The
+    rows of the `unordered` comparisons were shuffled, so only their last look decides.
+    """
     study, used = _enqueue(study, values, stream, group)
     if study.design.has_pilot:
         study = replace(study, piloted=_piloted(study))
-    return _release(_scan(study)), used
+    return _release(_scan(study, unordered)), used
 
 
 def _base(study: RunningStudy) -> Ints:
@@ -108,21 +130,54 @@ def _ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
+def by_cell(cells: Ints, size: int) -> Ints:
+    """The order that brings each cell's rows together, and keeps theirs."""
+    if size <= 2**16:  # NumPy sorts these by radix
+        return cells.astype(np.uint16).argsort(kind="stable")
+    return cells.argsort(kind="stable")
+
+
 def _enqueue(
     study: RunningStudy, values: Floats, stream: Ints, group: Ints
 ) -> tuple[RunningStudy, int]:
+    """File the rows under their cells, up to each group's limit."""
     design, counts = study.design, study.counts
-    groups = len(design.block)
-    cells = stream.astype(np.int64) * (len(values) * groups) + group
-    offered = (cells + groups * np.arange(len(values))[:, None])[~np.isnan(values)]
-    offered = np.bincount(offered, minlength=counts.size).reshape(counts.shape)
-    held = study.held + np.minimum(offered, design.limits - counts).ravel()
-    starts, waiting = np.cumsum(held) - held, np.empty(held.sum())
-    waiting[_ranges(starts, study.held)] = study.waiting
-    base, tallies = starts + study.held - counts.ravel(), study.tallies.copy()
-    enqueue = kernels.enqueue.for_work(values.size, compile_from=4 * _COMPILE_FROM)
-    used = enqueue(np.ascontiguousarray(values), cells, design.limits, base, waiting, tallies)
-    return replace(study, tallies=tallies, held=held, waiting=waiting), int(used)
+    groups, outcomes = len(design.block), len(values) // (1 + design.totals)
+    cells = stream.astype(np.int64) * (outcomes * groups) + group
+    cells = (cells + groups * np.arange(outcomes)[:, None]).ravel()
+    places = np.flatnonzero(~np.isnan(values[:outcomes]))
+    cells = cells if len(places) == len(cells) else cells[places]
+    offered = np.bincount(cells, minlength=counts.size)
+    taken = np.minimum(offered, (design.limits - counts).ravel())
+    if counts.size > 1:
+        places = places[by_cell(cells, counts.size)]
+    if (taken < offered).any():
+        places = places[_ranges(offered.cumsum() - offered, taken)]
+    new = values.reshape(1 + design.totals, -1).take(places, axis=1)
+    used = len(places) if outcomes == 1 else np.count_nonzero(np.bincount(places % len(group)))
+    ends = study.held.cumsum().repeat(taken)
+    waiting = np.insert(study.waiting, ends, new[0]) if len(study.waiting) else new[0]
+    amounts = np.insert(study.amounts, ends, new[1]) if design.totals else study.amounts
+    tallies, held = _tallied(study.tallies, taken, new), study.held + taken
+    return replace(study, tallies=tallies, held=held, waiting=waiting, amounts=amounts), int(used)
+
+
+def _tallied(tallies: Floats, taken: Ints, new: Floats) -> Floats:
+    """The tallies after `taken` more rows of each cell, added one by one whatever the batches."""
+    tallies, cells = tallies.copy(), np.arange(len(taken)).repeat(taken)
+    values, power = (new[0] / new[1], new[1].copy()) if len(new) > 1 else (new[0], None)
+    fresh = (tallies[:, COUNT] == 0) & (taken > 0)
+    tallies[fresh, FIRST] = values[(taken.cumsum() - taken)[fresh]]
+    tallies[:, COUNT] += taken
+    values = values - tallies[:, FIRST].repeat(taken)
+    if power is None:
+        tallies[:, AMOUNT], power = tallies[:, COUNT], np.ones(len(values))
+    else:
+        np.add.at(tallies[:, AMOUNT], cells, power)
+    for column in (SUM, SQUARES, CUBES):
+        power *= values
+        np.add.at(tallies[:, column], cells, power)
+    return tallies
 
 
 def _piloted(study: RunningStudy) -> Floats:
@@ -139,7 +194,7 @@ def _piloted(study: RunningStudy) -> Floats:
         magnitude = np.abs(sample).max(axis=1)
         if design.paired:
             sample = study.waiting[base[rows, 1, None] + np.arange(size)] - sample
-        varies = np.ptp(sample, axis=1) > 2 * kernels.ROUNDING * magnitude
+        varies = np.ptp(sample, axis=1) > 2 * ROUNDING * magnitude
         variance[rows, group] = np.where(varies, np.var(sample - sample[:, :1], axis=1, ddof=1), 0)
     return np.where(fresh.reshape(-1, 1), pilot_estimates(design, variance), study.piloted)
 
@@ -164,40 +219,27 @@ def steps_on_hand(study: RunningStudy) -> Ints:
     return steps[:, design.contrasts.groups].min(axis=2).ravel()
 
 
-def _scan(study: RunningStudy) -> RunningStudy:
+def _quiet_until(study: RunningStudy, available: Ints, unordered: Ints) -> Ints:
+    """The step before which no look decides. Exact multipliers count on every look being made."""
+    quiet = np.zeros(len(available), np.int64)
+    if len(unordered) and study.multipliers.kind != "exact":
+        rows = slice(None) if study.design.together else unordered
+        quiet[rows] = study.design.timing.latest_look(available)[rows]
+    return quiet
+
+
+def _scan(study: RunningStudy, unordered: Ints) -> RunningStudy:
     design, available = study.design, steps_on_hand(study)
     active = ~(study.stopped | study.failed)
     if design.together and active.any():
         available[:] = available[active].min()
     available[~active] = 0
-    ahead = np.maximum(available - study.running[:, STEPS].astype(np.int64), 0)
-    if not ahead.any():
+    if not (available > study.running[:, STEPS]).any():
         return study
-    feed = kernels.Feed(
-        study.waiting,
-        _base(study),
-        np.ascontiguousarray(design.contrasts.groups, np.int64),
-        np.ascontiguousarray(design.contrasts.weights),
-        design.block,
-        design.pilot,
-        design.hypotheses.first_null,
-    )
-    names = ("running", "looked", "decisions", "path")
-    arrays = {name: getattr(study, name).copy() for name in names}
-    study, rules = replace(study, **arrays), study.rules
-    timing = (design.timing.stride, design.timing.last_step or 0, design.together)
-    cost = int(design.block.max()) * design.cost_of_a_look
-    scan = kernels.scan.for_work(ahead.sum() * cost + len(ahead) // 4, compile_from=_COMPILE_FROM)
-    # Rounds short enough for Ctrl-C to take effect between them.
-    stride = max(_STEPS_IN_A_ROUND // (cost * int(np.count_nonzero(ahead))), 1)
-    rounds = range(0, ahead.max(), stride)
-    for _ in track(rounds, "Looking", len(rounds)):
-        reach = np.minimum(available, study.running[:, STEPS].astype(np.int64) + stride)
-        scan(feed, rules, reach, *timing, *arrays.values())
-        available[study.stopped] = 0
-        if not available.any():
-            break
-    return study
+    progress = Progress(*(getattr(study, name).copy() for name in Progress._fields))
+    feed = Feed(design, study.waiting, study.amounts, _base(study))
+    scan(feed, study.rules, available, _quiet_until(study, available, unordered), progress)
+    return replace(study, **progress._asdict())
 
 
 def still_needed(study: RunningStudy) -> Ints:
@@ -218,9 +260,9 @@ def still_needed(study: RunningStudy) -> Ints:
 
 def _release(study: RunningStudy) -> RunningStudy:
     held = still_needed(study)
-    return replace(
-        study, held=held, waiting=study.waiting[_ranges(study.held.cumsum() - held, held)]
-    )
+    kept = _ranges(study.held.cumsum() - held, held)
+    amounts = study.amounts[kept] if study.design.totals else study.amounts
+    return replace(study, held=held, waiting=study.waiting[kept], amounts=amounts)
 
 
 def snapshot(study: RunningStudy, series: Ints) -> RunningStudy:
@@ -232,11 +274,12 @@ def snapshot(study: RunningStudy, series: Ints) -> RunningStudy:
         )
 
     if np.array_equal(series, np.arange(study.design.series)):
-        return replace(study, waiting=np.empty(0))
+        return replace(study, waiting=np.empty(0), amounts=np.empty(0))
     names = ("tallies", "held", "piloted", "running", "looked", "decisions", "path")
     return RunningStudy(
-        replace(study.design, share=of(study.design.share)),
+        study.design.of_series(series),
         replace(study.multipliers, odds=of(study.multipliers.odds)),
         waiting=np.empty(0),
+        amounts=np.empty(0),
         **{name: of(getattr(study, name)) for name in names},
     )

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.sequential.boundaries import find_edges
-from cbmframe.kernels.sequential.evidence import StoppingRule
+from cbmframe.kernels.sequential.columns import StoppingRule
 from cbmframe.kernels.sequential.recursion import carry, share_polynomials
 from cbmframe.means.policy import EQUAL, UNDECIDED
+from cbmframe.means.sequential.edges import sum_edges
 
 MOST_EXACT_LOOKS = 10_000
 
@@ -27,14 +28,27 @@ _FINER_BEFORE = (4, 32, 256)
 
 @dataclass(frozen=True)
 class LookTiming:
-    """A look follows every `stride` steps, and the last step if there is one."""
+    """A look follows `first_step`, every `stride` steps after it, and the last if there is one."""
 
+    first_step: int = 1
     stride: int = 1
     last_step: int | None = None
 
     @property
     def looks(self) -> int | None:
-        return None if self.last_step is None else -(-self.last_step // self.stride)
+        return None if self.last_step is None else int(self.looks_by(self.last_step))
+
+    def looks_by(self, step: Ints | int) -> Ints:
+        """The number of the look at a step."""
+        return np.where(step < self.first_step, 0, 1 - (self.first_step - step) // self.stride)
+
+    def steps_at(self, looks: Floats | Ints) -> Floats:
+        return np.minimum(self.first_step + (looks - 1) * self.stride, self.last_step or np.inf)
+
+    def latest_look(self, steps: Ints) -> Ints:
+        """The step of the last look that so many steps allow."""
+        regular = steps - (steps - self.first_step) % self.stride
+        return np.where(steps == self.last_step, steps, regular)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +72,7 @@ def schedule_of(timing: LookTiming, in_full: int = MOST_EXACT_LOOKS, gap: int = 
         reached, gap = 4 * reached, 4 * gap
     looks = np.minimum(np.concatenate(parts), last)
     widening = _OVERSHOOT * math.sqrt(timing.stride) * (np.sqrt(np.diff(looks, prepend=0.0)) - 1)
-    return LookSchedule(np.minimum(looks * timing.stride, timing.last_step or np.inf), widening)
+    return LookSchedule(timing.steps_at(looks), widening)
 
 
 def edges_of(rules: Floats, steps: Floats, d: Floats) -> Floats:
@@ -72,10 +86,10 @@ class RandomWalk:
     """The running sum of steps with unit variance, between the boundaries of a rule."""
 
     def __init__(self, rule: StoppingRule, schedule: LookSchedule) -> None:
-        self._model, self._steps = (float(rule.min_effect), float(rule.information)), schedule.steps
-        root = np.sqrt(schedule.steps)
-        self._edges = edges_of(np.array([rule]), schedule.steps, rule.min_effect * root)
-        self._edges *= root[:, None]
+        below, above = rule.min_effect * rule.reach_below, rule.min_effect
+        self._model = float(below), float(above), float(rule.information)
+        self._steps = schedule.steps
+        self._edges = sum_edges(rule, schedule.steps)
         self._edges += np.outer(schedule.widening, [1.0, -1.0, 1.0, -1.0])
         self._spacings = _spacings(schedule.steps)
 

@@ -47,7 +47,7 @@ def plot_paths(look: Look, ax: "Axes | None", comparison: int | None) -> "Axes":
     ax.axhline(0, color=ink(), linewidth=0.5, alpha=0.4)
     ax.set(xlim=(0, x[-1]), ylim=(-top, top))
     ax.set_xlabel(literal(_x_label(look, study), 70))
-    ax.set_ylabel(literal(_y_label(look, study), 45))
+    ax.set_ylabel(literal(_y_label(look, rows), 45))
     ax.set_title(literal(_title(look, rows, shared), 75), loc="left", size=10)
     legend_below(ax, handles, columns=4)
     return ax
@@ -105,17 +105,23 @@ def _ends(ax: "Axes", look: Look, rows: Ints, top: float) -> list["Artist"]:
 def _x_label(look: Look, study: RunningStudy) -> str:
     if study.design.paired:
         return "Pairs"
+    unit = "Rows" if study.design.totals else "Observations"
     if (group := look.layout.group) is None:
-        return "Observations"
+        return unit
     unequal = np.ptp(study.design.block) or np.ptp(study.design.pilot)
-    return f"Observations in {'the larger' if unequal else 'each'} group of {group.name}"
+    return f"{unit} in {'the larger' if unequal else 'each'} group of {group.name}"
 
 
-def _y_label(look: Look, study: RunningStudy) -> str:
-    layout, null = look.layout, study.design.hypotheses.null
+def _y_label(look: Look, rows: Ints) -> str:
+    layout, hypotheses = look.layout, look.hypotheses.take(rows)
     outcome = label_text(layout.outcomes[0]) if len(layout.outcomes) == 1 else "each outcome"
-    subject = f"Mean of {outcome}" if layout.group is None else f"Difference in {outcome}"
-    return f"{subject}{f' from {null:g}' if null else ''}, in standard errors"
+    effect = "Ratio of" if np.all(hypotheses.scale == "ratio") else "Difference in"
+    subject = f"{'Mean of' if layout.group is None else effect} {outcome}"
+    if np.ptp(hypotheses.null):
+        subject += " from its null"
+    elif hypotheses.first_null:
+        subject += f" from {hypotheses.first_null:g}"
+    return f"{subject}, in standard errors"
 
 
 def _title(look: Look, rows: Ints, shared: bool) -> str:

@@ -1,0 +1,110 @@
+"""What a monitor assumes of its outcomes, and what their rows say about that."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats
+from cbmframe.kernels.sequential.columns import (
+    BINOMIAL,
+    CHANGES,
+    M2,
+    M3,
+    MEASURED,
+    NORMAL,
+    POISSON,
+    SKEWED,
+    SKEWED_IF_SEEN,
+    STEPS,
+)
+from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
+from cbmframe.means.contrasts import single_mean
+from cbmframe.means.estimation.base import NORMAL_ROWS
+from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
+from cbmframe.means.laws.skewness import Loadings, Shapes, skews_of_estimates
+from cbmframe.means.policy import UNDECIDED
+from cbmframe.means.scales import UNCLEAR
+from cbmframe.means.sequential.design import StudyDesign
+from cbmframe.means.sequential.latest import LatestStatistics
+from cbmframe.means.sequential.study import RunningStudy
+from cbmframe.notes import Note
+
+# The skewness of an estimate from which looks exceed their bounds, by simulation: without a guard,
+# and with one that can see skew from the first look.
+_BREAKS, _BREAKS_GUARDED = 0.3, 0.5
+# The first looks have too few degrees of freedom to decide much, so they count as this many steps.
+_FIRST_TELLING = 8
+
+_WAY_OUT = 'Start a monitor with distribution="skewed", and give it the same rows.'
+_UNGUARDED = "The data are too skewed in {which} for looks that did not allow for it. "
+_TOO_EARLY = (
+    "The study stopped too early to check for skew in {which}, which would raise the error rates. "
+    'If outcomes of this kind are skewed, use distribution="skewed".'
+)
+_WAITING = (
+    f"Looks begin once {STEPS_TO_SEE_SKEW} differences have varied, so that skew can be measured."
+)
+
+
+def assumption_of(design: StudyDesign) -> str:
+    """What the bounds rest on, to follow "This assumes"."""
+    if design.sigma is not None:
+        return f"{NORMAL_ROWS} with the given SD"
+    if np.isin(design.laws, (NORMAL, SKEWED_IF_SEEN)).any():
+        return NORMAL_ROWS
+    if (design.laws == BINOMIAL).all():
+        return "independent trials"
+    return "independent Poisson counts" if (design.laws == POISSON).all() else "independent rows"
+
+
+def notes_on_laws(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:
+    yield from _about_skew(study, latest)
+    yield Note("advice", UNCLEAR, latest.unclear)
+
+
+def _about_skew(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:
+    design, steps, law = study.design, study.looked[:, STEPS], study.design.law
+    # The rule on ties already gives 0/1 data the variance that each hypothesis implies.
+    measured = ~design.counted & (study.looked[:, MEASURED] > 0)
+    skew = _skew_of_steps(study, measured)
+    seen, cancels = skew > 0, design.each(design.balanced)
+    first = np.full(len(steps), max(design.timing.first_step, _FIRST_TELLING), float)
+    # Like groups leave no skew to cause a false claim, so there only the latest look is in doubt.
+    unguarded = np.where(cancels, np.where(latest.guarded, np.inf, np.maximum(steps, first)), first)
+    limit = np.where((law == NORMAL) | (first < STEPS_TO_SEE_SKEW), _BREAKS, _BREAKS_GUARDED)
+    broken = (law != SKEWED) & (skew > limit * np.sqrt(unguarded))
+    fixed = design.sigma is not None or design.has_pilot or design.policy.as_published
+    without = " Leave out sigma and the papers' variants." * fixed
+    yield Note("breach", _UNGUARDED + _WAY_OUT + without, broken)
+    decided = study.decisions != UNDECIDED
+    extreme = seen & decided & ~broken & ~cancels & (skew > MOST_SKEW * np.sqrt(steps))
+    yield Note("breach", EXTREME, extreme)
+    guarded = np.where(law == SKEWED, ~np.isnan(latest.statistic), latest.guarded)
+    yield Note("correction", CORRECTED, seen & guarded & ~broken & ~extreme)
+    early = decided & (study.looked[:, CHANGES] + 1 < STEPS_TO_SEE_SKEW) & ~cancels
+    yield Note("caution", _TOO_EARLY, (law == SKEWED_IF_SEEN) & measured & early & ~broken)
+    yield Note("advice", _WAITING, (law == SKEWED) & (steps > 0) & np.isnan(latest.statistic))
+
+
+def _skew_of_steps(study: RunningStudy, measured: Bools) -> Floats:
+    """The size of one step's skewness, by the fixed samples' rule; 0 where none is seen.
+
+    It is judged from every row received, even after a decision.
+    """
+    design, series = study.design, study.design.series
+    if not measured.any():
+        return np.zeros(len(measured))
+    _, squares, cubes = (each.reshape(series, -1) for each in study.cell_moments())
+    count, contrasts, block = study.counts.astype(float), design.contrasts, design.block
+    # Files of version 1 kept no group's cubes.
+    if design.paired or np.isnan(cubes[count > 0]).any():
+        count, squares, cubes = (study.moments[:, [column]] for column in (STEPS, M2, M3))
+        contrasts, block = single_mean(), np.ones(1, np.int64)
+    else:
+        count *= measured.reshape(series, -1).any(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        unseen, skewness = np.full(count.shape, np.nan), cubes / squares * np.sqrt(count / squares)
+        shapes = Shapes.of(count, squares / (count - 1), skewness, unseen, unseen)
+        loadings = Loadings.of_means(contrasts.groups, contrasts.weights, block + 0 * count)
+        least, greatest = skews_of_estimates(shapes, loadings, 0.0).own
+    return np.nan_to_num(np.maximum(-least, greatest)).ravel() * measured
