@@ -103,6 +103,12 @@ class OutcomeOptions:
         ]
         return Hypotheses(*columns), laws[0] if len(parts) == 1 else SeveralLaws(tuple(parts))
 
+    def laws_of(self, outcomes: Labels, formula: Formula) -> list[Law]:
+        """Each outcome's law."""
+        terms = {term.name: term for term in formula.left}
+        named = [terms.get(name) for name in outcomes]
+        return each_outcome("distribution", self.law, self.default_law, outcomes, named)
+
     def _hypotheses(
         self, null: float, min_effect: Margin | None, scale: ScaleName, term: Term | None
     ) -> Hypotheses:

@@ -90,22 +90,25 @@ class Monitor:
         effect: ArrayLike,
         *,
         sd: EachGroup | None = None,
+        base: float | None = None,
         comparison: int = 0,
         n_resamples: int = 10_000,
         rng: checks.Seed = 0,
     ) -> "pd.DataFrame":
         """What one comparison will decide, and how soon, at each true difference.
 
-        The figures describe a whole study on normal data, from its first row. They are exact where
-        the SD is known, and otherwise simulated.
+        The figures describe a whole study on normal data or counts, from its first row. They are
+        exact where the SD is known, and otherwise simulated.
 
         Parameters
         ----------
         effect : float or array_like
-            True values of the mean or difference.
+            True values of the mean, difference or ratio.
         sd : float or mapping, optional
             The true SD within each group, or of the paired differences. By default `sigma`, or
             else the SD of the rows so far.
+        base : float, optional
+            The reference group's mean, for a ratio; or without `sd`, its rate of events.
         comparison : int, default 0
             The row of the result to describe, where comparisons differ in their share or SD.
         n_resamples, rng : int, default 10,000 and 0
@@ -121,7 +124,7 @@ class Monitor:
 
         simulation = checks.whole("n_resamples", n_resamples, 100), checks.seed(rng)
         return characteristics_frame(
-            sequential_prospects(self._plan, self._state, effect, sd, comparison, *simulation)
+            sequential_prospects(self._plan, self._state, effect, sd, base, comparison, *simulation)
         )
 
     def __repr__(self) -> str:

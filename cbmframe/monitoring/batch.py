@@ -1,19 +1,23 @@
 """One batch of a user's rows: read, checked, and fingerprinted so that no file counts twice."""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
+from cbmframe.means.laws.discrete import Counted, not_events
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
+from cbmframe.reduction.answers import with_answers
+from cbmframe.reduction.quotients import parts_of
 from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table
 from cbmframe.reduction.source import Source
+from cbmframe.tables.spelling import YES_NO
 
 if TYPE_CHECKING:
     import polars as pl
@@ -21,11 +25,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """`levels` is the order that the type of the group column gives, with rows or without."""
+    """`levels` is the order that the type of the group column gives, with rows or without.
+
+    For totals, the values of the events are followed by those of their trials. `failures` has the
+    label that counted as 0 against a named success, by column.
+    """
 
     rows: GroupRows
     levels: Labels | None
     row_name: Callable[[int], str]
+    failures: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.rows.values.shape[1]
@@ -43,7 +52,8 @@ class Batch:
                 f"The monitor follows the outcomes {listed(outcomes)}, but these rows give "
                 f"{listed(names)}. Every batch needs the same outcome columns."
             )
-        rows = replace(self.rows, outcomes=outcomes, values=self.rows.values[picks])
+        values = self.rows.values.reshape(-1, len(names), len(self))[:, picks]
+        rows = replace(self.rows, outcomes=outcomes, values=values.reshape(-1, len(self)))
         return replace(self, rows=rows)
 
 
@@ -52,17 +62,46 @@ def read_batch(plan: SamplingPlan, source: Source) -> Batch:
         return Batch(GroupRows((), np.empty((0, 0)), None, None, None, (), ()), None, str)
     roles, loaded = assign_roles(source, plan.specification.formula, plan.paired)
     table = loaded.in_memory("A monitor")
-    rows = rows_of_table(table, roles, plan.specification.order, batch=True)
+    roles = replace(roles, outcomes=with_answers(table, roles.outcomes, plan.success, whole=False))
+    terms = None
+    if plan.totals:
+        terms = [parts_of(term)[side] for side in (0, 1) for term in roles.outcomes]
+    rows = rows_of_table(table, roles, plan.specification.order, batch=True, terms=terms)
+    _check_events(plan, rows)
+    if plan.totals:  # a row with no trials says nothing
+        empty = np.tile(np.split(rows.values, 2)[1] == 0, (2, 1))
+        rows = replace(rows, values=np.where(empty, np.nan, rows.values))
     if (huge := np.abs(rows.values) > LARGEST_VALUE).any():
         outcome, row = np.argwhere(huge)[0]
+        name = rows.outcomes[outcome % len(rows.outcomes)]
         raise DataError(
-            f"{quoted(rows.outcomes[outcome])} is {rows.values[outcome, row]:.3g} in "
+            f"{quoted(name)} is {rows.values[outcome, row]:.3g} in "
             f"{table.row_name(int(row))}, too large for a monitor. Mend that value, or rescale "
             "the column."
         )
     encoded = roles.group and table.encode(roles.group)
     levels = encoded.labels if encoded and encoded.ordered else None
-    return Batch(rows, levels, table.row_name)
+    failures = {
+        column: label
+        for column, answers in table.answers.items()
+        for label, value in answers.items()
+        if not value and label.lower() not in YES_NO
+    }
+    return Batch(rows, levels, table.row_name, failures)
+
+
+def _check_events(plan: SamplingPlan, rows: GroupRows) -> None:
+    """Refuse values that an outcome's law cannot give."""
+    for place, law in enumerate(plan.laws_of(rows.outcomes)):
+        if not isinstance(law, Counted):
+            continue
+        events = rows.values[place]
+        trials = rows.values[place + len(rows.outcomes)] if plan.totals else np.ones(1)
+        wrong = (events < 0) | (events % 1 > 0) | (trials < 0) | ((trials == 0) & (events > 0))
+        if law.name == "binomial":
+            wrong |= (events > trials) | (trials % 1 > 0)
+        if wrong.any():
+            raise not_events(rows.outcomes[place], law.name, plan.totals)
 
 
 @dataclass(frozen=True)

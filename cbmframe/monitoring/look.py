@@ -10,7 +10,7 @@ from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import DECISION_LABELS, Decided
 from cbmframe.errors import CbmError, counted, quoted
-from cbmframe.kernels.sequential.columns import MEASURED, SKEWED, STEPS
+from cbmframe.kernels.sequential.columns import SKEWED
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.guarantee import Guarantee, Scope, promise_holds, typical_differences
 from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED, Policy, Side
@@ -117,7 +117,7 @@ class Look(Decided):
             self.hypotheses,
             self.scope,
             design.share,
-            assumption_of(design),
+            assumption_of(study),
             self.guaranteed,
             typical_differences(self.latest.se, self.latest.n, self.hypotheses),
             None if policy.in_alpha_and_beta else error_rates(study),
@@ -230,14 +230,13 @@ def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:
         'split, or with variance="auto".',
         study.failed,
     )
-    binary = (study.looked[:, MEASURED] == 0) & (study.looked[:, STEPS] > 0)
     if study.design.sigma is not None:
         waiting = ", and looks begin once about 10 events are due" if latest.skipped.any() else ""
         yield Note(
             "caution",
             "The values are all 0 or 1, whose SD moves with their rate. With a fixed sigma the "
             f"bounds are approximate{waiting}. Leave sigma out to allow for that.",
-            binary & (latest.skipped | (latest.n >= 10)),
+            study.binary & (latest.skipped | (latest.n >= 10)),
         )
     if study.design.sigma is None:
         yield Note(

@@ -10,6 +10,7 @@ from cbmframe.arrays import Floats
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.planning import Prospects, checked_effects, each_group
 from cbmframe.errors import OptionError, quoted
+from cbmframe.kernels.sequential.columns import BINOMIAL, SKEWED_IF_SEEN, StoppingRule
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.sequential.characteristics import (
     MonitoredComparison,
@@ -51,6 +52,7 @@ def sequential_prospects(
     state: MonitorState,
     effect: object,
     sd: object,
+    base: object,
     comparison: object,
     trials: int,
     seed: int,
@@ -65,10 +67,10 @@ def sequential_prospects(
         stream, rest = divmod(row, layout.size // plan.reserved)
         if stream < len(state.streams):
             row = state.streams.arranged()[1][stream] * (layout.size // plan.reserved) + rest
-    rule = design.rules(study.multipliers.odds)[row]
-    true_sd = _true_sd(plan, sd, layout, study, row)
-    monitored = MonitoredComparison(design, rule, row, true_sd)
-    found = characteristics(monitored, design.offsets(effects, row), trials, seed)
+    monitored = _monitored(plan, sd, base, layout, study, row)
+    offsets = design.offsets(effects, row)
+    _check_effects(monitored, offsets)
+    found = characteristics(monitored, offsets, trials, seed)
     unit = "pairs" if design.paired else "sample size" if layout.group is None else "group size"
     method = "from the recursion" if monitored.is_exact else f"from {trials:,} simulated studies"
     return Prospects(
@@ -82,6 +84,60 @@ def sequential_prospects(
         unit,
         found.size_error,
     )
+
+
+def _monitored(
+    plan: SamplingPlan, sd: object, base: object, layout: Layout, study: RunningStudy, row: int
+) -> MonitoredComparison:
+    """A comparison, with what is given or else what the rows so far say of its groups."""
+    design = study.design
+    rule = StoppingRule(*design.rules(study.multipliers.odds)[row])
+    counted, grouped = rule.law >= BINOMIAL, layout.group is not None
+    implied = sd is None and rule.law == SKEWED_IF_SEEN and not design.paired
+    implied &= base is not None or bool(study.binary[row] and not grouped)
+    if not (counted or implied or rule.is_ratio):
+        if base is not None:
+            raise OptionError("base is for a ratio or a 0/1 outcome, and only sd matters here.")
+        true_sd = _true_sd(plan, sd, layout, study, row)
+        return MonitoredComparison(design, np.array(rule), row, true_sd)
+    weights = design.contrasts.weights[row % len(design.contrasts)]
+    if design.totals or design.paired or not (rule.is_ratio or weights.clip(0).sum() == 1):
+        raise OptionError(
+            "A monitor of rates or ratios is planned for independent groups, with one row for each "
+            "unit and no trend. Plan that, or plan a difference with sd."
+        )
+    if counted and sd is not None:
+        raise OptionError("The spread of counts follows from their rate. Give base instead of sd.")
+    if not grouped and base is not None and base != rule.null:
+        raise OptionError("One rate has no reference group. Set null to the base rate.")
+    if base is None and grouped:
+        series, contrast = divmod(row, len(design.contrasts))
+        reference = design.contrasts.groups[contrast, weights.argmin()]
+        if not (base := study.cell_moments()[0].reshape(design.series, -1)[series, reference]) > 0:
+            raise OptionError("Give base=, the reference group's mean or rate that you expect.")
+    if implied and not rule.min_effect:
+        rule = rule._replace(least_spread=np.inf)
+    rates = counted or implied
+    return MonitoredComparison(
+        design,
+        np.array(rule),
+        row,
+        np.ones(len(design.block)) if rates else _true_sd(plan, sd, layout, study, row),
+        checks.scale("base", base) if grouped else np.nan,
+        of_rates=implied or rule.law == BINOMIAL,
+    )
+
+
+def _check_effects(monitored: MonitoredComparison, offsets: Floats) -> None:
+    if not np.isfinite(offsets).all():
+        raise OptionError("A ratio is above 0, and so must each effect be.")
+    if monitored.of_rates or monitored.design.counted[monitored.row]:
+        rates = np.array([monitored.means_at(each) for each in offsets])
+        if rates.min() <= 0 or rates.max() >= (1 if monitored.of_rates else 1e6):
+            raise OptionError(
+                f"These effects give rates from {rates.min():.3g} to {rates.max():.3g}, which "
+                "cannot be planned for. For a measurement, give sd as well."
+            )
 
 
 def _layout_and_study(plan: SamplingPlan, state: MonitorState) -> tuple[Layout, RunningStudy]:

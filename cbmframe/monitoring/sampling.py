@@ -1,6 +1,6 @@
 """An estimator with its sampling options, and the design that they give once labels are known."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
@@ -12,7 +12,7 @@ from cbmframe.arrays import ByGroup, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.specification import Specification, idle_notes
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
-from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, SKEWED, SKEWED_IF_SEEN
+from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, POISSON, SKEWED, SKEWED_IF_SEEN
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.limits import check_cells
 from cbmframe.means.estimates import Hypotheses
@@ -20,14 +20,15 @@ from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.estimation.published import SplitSample, Stein
 from cbmframe.means.estimation.welch import GuardedWelch
-from cbmframe.means.laws.base import Law, SeveralLaws
+from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.discrete import Counted, Detected
 from cbmframe.means.laws.skewed import GuardedNormal, Skewed
 from cbmframe.means.multiplicity.shares import WeightedShares, Weights
 from cbmframe.means.sequential.design import StudyDesign
 from cbmframe.means.sequential.walk import LookTiming
 from cbmframe.notes import Note
 from cbmframe.tables.by_group import by_group
-from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text
+from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text, objects
 
 StopName: TypeAlias = Literal["each", "all"]
 
@@ -166,7 +167,7 @@ class SamplingPlan:
         sigma = None
         if isinstance(procedure.estimation, KnownSd):
             sigma = np.atleast_2d(np.asarray(procedure.estimation.sigma)) * np.ones(len(block))
-        laws = self._laws(procedure.law, layout.analyses)
+        laws = self._laws(layout)
         _check_hypotheses(self, procedure.hypotheses, laws)
         return StudyDesign(
             procedure.hypotheses,
@@ -187,21 +188,31 @@ class SamplingPlan:
     @property
     def totals(self) -> bool:
         """Whether the outcomes are written as events / trials."""
-        return False
+        return any(term.quotient for term in self.specification.formula.left)
 
-    def _laws(self, law: Law, analyses: int) -> Ints:
+    @property
+    def success(self) -> object:
+        return self.specification.request.success
+
+    def laws_of(self, outcomes: Sequence[str]) -> list[Law]:
+        """The law that the options give each outcome."""
+        return self.specification.outcomes.laws_of(objects(outcomes), self.specification.formula)
+
+    def _laws(self, layout: Layout) -> Ints:
         """How the kernels treat each analysis, or all of them."""
-        if not isinstance(law, SeveralLaws):
-            return np.array([self._treatment(law)])
-        laws = np.zeros(analyses, np.int64)
-        for part, marked in law.parts:
-            laws[marked] = self._treatment(part)
-        return laws
+        given = self.laws_of(list(layout.outcomes))
+        if self.totals and not all(isinstance(law, Counted) for law in given):
+            raise _no_ratio_of_sums()
+        laws = np.array(list(map(self._treatment, given)))
+        return laws[:1] if (laws == laws[0]).all() else np.tile(laws, layout.shape[0])
 
     def _treatment(self, law: Law) -> int:
+        # The likelihood of counts takes their groups to be independent, which pairs are not.
+        if isinstance(law, Counted) and self.paired is None:
+            return BINOMIAL if law.name == "binomial" else POISSON
         if isinstance(law, Skewed):
             return SKEWED
-        return SKEWED_IF_SEEN if isinstance(law, GuardedNormal) else NORMAL
+        return SKEWED_IF_SEEN if isinstance(law, GuardedNormal | Detected | Counted) else NORMAL
 
     def _pilot(self, group: Factor | None) -> Ints:
         split = self.split
@@ -298,7 +309,17 @@ def _check_specification(plan: SamplingPlan) -> None:
             "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "
             "already adjusted, as in 'I(after - before) ~ group'."
         )
+    if plan.totals and (plan.paired or not all(t.quotient for t in specification.formula.left)):
+        raise _no_ratio_of_sums()
     specification.procedure.multiplicity.check_sequential()
+
+
+def _no_ratio_of_sums() -> OptionError:
+    return OptionError(
+        "A monitor takes 'a / b' as totals of events, with distribution=\"binomial\" or "
+        '"poisson", without pairs, and with every outcome written so. For the mean of each '
+        "row's own ratio write I(a / b), or use fit() for a ratio of sums."
+    )
 
 
 def _check_hypotheses(plan: SamplingPlan, hypotheses: Hypotheses, laws: Ints) -> None:
@@ -319,6 +340,13 @@ def _check_hypotheses(plan: SamplingPlan, hypotheses: Hypotheses, laws: Ints) ->
             "A monitor takes restrictions and risk only for differences of measurements. For "
             "ratios and counts, give alpha and beta."
         )
+    if laws.max() >= BINOMIAL and not plan.specification.formula.right:
+        null, law = np.broadcast_arrays(hypotheses.null, laws)
+        if ((law >= BINOMIAL) & (null <= 0) | (law == BINOMIAL) & (null >= 1)).any():
+            raise OptionError(
+                "One rate needs a rate to be tested against, as in null=0.1. It must be above 0, "
+                "and for a binomial outcome below 1."
+            )
     sigma = plan.sigma
     scales: dict[str, Any] = {
         "min_effect": np.nan_to_num(

@@ -131,7 +131,8 @@ def absorb(plan: SamplingPlan, state: MonitorState, batch: Batch) -> MonitorStat
     if len(unordered):
         rows = ordering.shuffled(rows, unordered, new.streams, new.groups, paired)
         new = with_notes(new, [ordering.NOTE])
-    new = replace(new, n_dropped=state.n_dropped + int((~usable).sum()))
+    habits = state.habits.with_failures(batch.failures)
+    new = replace(new, n_dropped=state.n_dropped + int((~usable).sum()), habits=habits)
     if new.early is not None:
         new = replace(new, early=new.early.then(rows))
     if not state.has_rows:  # they give the columns' own names, and show any swap of the sides

@@ -25,6 +25,7 @@ from cbmframe.kernels.sequential.columns import (
     N_MOMENTS,
     NORMAL,
     SKEWED,
+    SKEWED_IF_SEEN,
     STEPS,
     StoppingRule,
     rule_at,
@@ -60,8 +61,8 @@ _LEAST_SKEW = 0.03
 _SKEW_FACTOR, _SKEW_DOUBT = 1.5, 1.25
 
 # The rows of the table that `weigh` fills.
-OFFSET, SE, STATISTIC, SIZE, GUARDED, UNCLEAR, MARGINS, POSTERIORS = 0, 1, 2, 3, 4, 5, 6, 9
-N_FINDINGS = 12
+OFFSET, SE, STATISTIC, SIZE, GUARDED, UNCLEAR, DISPERSION = range(7)
+MARGINS, POSTERIORS, N_FINDINGS = 7, 10, 13
 
 
 @subroutine
@@ -237,6 +238,8 @@ def _with_caution(rule: StoppingRule, moments: Floats, t: float, d: float, plain
     steps, low = _size(rule, moments), -rule.min_effect * rule.reach_below
     if _is_unclear(rule, moments):
         return -math.inf, -math.inf, -math.inf
+    if rule.law == SKEWED_IF_SEEN and moments[MEASURED] == 0.0 and rule.min_effect == 0.0:
+        plain = (plain[0], -math.inf, plain[2])  # as for any rate
     if rule.law >= BINOMIAL:
         dispersion = dispersion_of(rule, moments)
         if dispersion == 1.0:
@@ -325,7 +328,7 @@ def weigh(rules: Floats, moments: Floats, findings: Floats) -> None:
             continue
         findings[STATISTIC, index], findings[UNCLEAR, index] = t, _is_unclear(rule, row)
         if rule.law >= BINOMIAL:
-            findings[GUARDED, index] = dispersion_of(rule, row) > 1.0
+            findings[DISPERSION, index] = dispersion_of(rule, row)
         else:
             findings[GUARDED, index] = _sees_skew(rule, row)
         densities = _plain_densities(rule, row, t, d)

@@ -8,10 +8,16 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.sequential.columns import (
     BINOMIAL,
+    CHANGES,
     EVENTS,
+    M2,
+    M11,
+    MEAN,
+    MEASURED,
     N_SUMS,
     STEPS,
     TRIALS,
+    WEIGHT,
     StoppingRule,
     rule_at,
 )
@@ -73,32 +79,74 @@ def run_trials(
         decisions[trial], used[trial] = decision, n
 
 
+@subroutine
+def _draw_counts(
+    rule: StoppingRule, sums: Floats, truth: Floats, more: float, rng: np.random.Generator
+) -> None:
+    for term in range(truth.shape[1]):
+        at, rate, trials = (
+            int(rule.counts_at) + term * N_SUMS,
+            truth[0, term],
+            truth[1, term] * more,
+        )
+        if rule.law == BINOMIAL:
+            sums[at + EVENTS] += rng.binomial(int(trials), rate)
+        else:
+            sums[at + EVENTS] += rng.poisson(trials * rate)
+        sums[at + TRIALS] += trials
+        sums[at + WEIGHT] = truth[2, term]
+
+
+@subroutine
+def _draw_ratio(
+    rule: StoppingRule, sums: Floats, truth: Floats, more: float, rng: np.random.Generator
+) -> None:
+    """Merge in `more` normal steps, whose squares are drawn by Bartlett's decomposition."""
+    at, n = int(rule.bottom_at), sums[STEPS]
+    top_sd, bottom_sd = truth[1, 0], truth[1, 1]
+    top = truth[0, 0] + top_sd * rng.standard_normal() / math.sqrt(more)
+    bottom = truth[0, 1] + bottom_sd * rng.standard_normal() / math.sqrt(more)
+    y, z = top - rule.null * bottom - sums[MEAN], bottom - sums[at + MEAN]
+    weight, root, shared, own = n * more / (n + more), 0.0, 0.0, 0.0
+    if more > 1.0:
+        root = bottom_sd * math.sqrt(2 * rng.standard_gamma((more - 1.0) / 2))
+        shared = top_sd * rng.standard_normal() - rule.null * root
+    if more > 2.0:
+        own = top_sd * top_sd * 2 * rng.standard_gamma((more - 2.0) / 2)
+    sums[M2] += weight * y * y + shared * shared + own
+    sums[at + M11] += weight * y * z + shared * root
+    sums[at + M2] += weight * z * z + root * root
+    sums[MEAN] += y * more / (n + more)
+    sums[at + MEAN] += z * more / (n + more)
+    sums[CHANGES], sums[MEASURED] = n + more - 1.0, 1.0
+
+
 @kernel
-def run_count_trials(
+def run_trials_of_groups(
     rules: Floats,
-    start: Floats,
-    rates: Floats,
-    block: Floats,
+    sums: Floats,
+    truth: Floats,
     steps: Floats,
     rng: np.random.Generator,
     decisions: Ints,
     used: Floats,
 ) -> None:
-    """Run studies of one rule from the sums `start`. Each term has a true rate, and a block."""
+    """Run studies of counts or of a ratio under one rule, each in its own row of zeros in `sums`.
+
+    For counts, `truth` has each term's rate, block and weight. For a ratio, it has the means and
+    the SDs of a step's top and bottom.
+    """
     rule = rule_at(rules, 0)
     for trial in range(len(decisions)):
-        sums, decision = start.copy(), NO_DECISION
+        row, decision = sums[trial], NO_DECISION
         for step in steps:
-            for term in range(len(rates)):
-                at, more = int(rule.counts_at) + term * N_SUMS, (step - sums[STEPS]) * block[term]
-                if rule.law == BINOMIAL:
-                    sums[at + EVENTS] += rng.binomial(int(more), rates[term])
-                else:
-                    sums[at + EVENTS] += rng.poisson(more * rates[term])
-                sums[at + TRIALS] += more
-            sums[STEPS] = step
-            t, d = statistic_of(rule, sums)
-            decision = decision_of(rule, sums, t, d)
+            if rule.law >= BINOMIAL:
+                _draw_counts(rule, row, truth, step - row[STEPS], rng)
+            else:
+                _draw_ratio(rule, row, truth, step - row[STEPS], rng)
+            row[STEPS] = step
+            t, d = statistic_of(rule, row)
+            decision = decision_of(rule, row, t, d)
             if decision != NO_DECISION:
                 break
-        decisions[trial], used[trial] = decision, sums[STEPS]
+        decisions[trial], used[trial] = decision, row[STEPS]

@@ -27,11 +27,11 @@ _ADJUSTED = (
     "Exact {law} tails cannot allow for {terms}, so the rows are compared as measurements, "
     "with a guard against their skew."
 )
-_OVERDISPERSED = (
+OVERDISPERSED = (
     "Rows vary more than {law} counts do in {{which}}, up to {most:.2g} times in variance, so "
     "the errors are widened."
 )
-_NOT_THE_LAW = (
+NOT_THE_LAW = (
     "Rows vary more than {law} counts can in {{which}}, up to {most:.2g} times in variance. The "
     "errors were widened, but that law does not hold. Leave distribution out, and give a row for "
     "each independent unit."
@@ -100,7 +100,7 @@ class Counted(Law):
                     "and any sd must be one that such counts can have. If the figures are rounded, "
                     "give the totals to fit(), as in 'events / n ~ group'."
                 )
-            raise _not_events(outcome, self.name, bool(_is_quotient(sample)[analysis]))
+            raise not_events(outcome, self.name, bool(_is_quotient(sample)[analysis]))
 
     def _fits(self, sample: Sample) -> Bools:
         """The analyses whose rows this law could have given."""
@@ -156,7 +156,7 @@ class Detected(Law):
 _TITLES = {"binomial": "binomial", "poisson": "Poisson"}
 
 
-def _not_events(outcome: str, law: EventLaw, is_quotient: bool) -> DataError:
+def not_events(outcome: str, law: EventLaw, is_quotient: bool) -> DataError:
     """The refusal of values that the law cannot give."""
     wanted = {
         ("binomial", False): "0 or 1 in every row. For totals, write 'events / trials ~ group'",
@@ -351,8 +351,8 @@ def _with_pivot(
     )
     words = {"law": title, "most": pivot.dispersion.max()}
     return estimates.noting(
-        Note("correction", _OVERDISPERSED.format(**words), widened & ~refuted),
-        Note("breach", _NOT_THE_LAW.format(**words), refuted),
+        Note("correction", OVERDISPERSED.format(**words), widened & ~refuted),
+        Note("breach", NOT_THE_LAW.format(**words), refuted),
     )
 
 

@@ -20,12 +20,12 @@ from cbmframe.kernels.sequential.columns import (
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimation.base import NORMAL_ROWS
+from cbmframe.means.laws.discrete import NEVER_EQUAL, NOT_THE_LAW, OVERDISPERSED, WIDE_MARGIN
 from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
 from cbmframe.means.laws.skewness import Loadings, Shapes, skews_of_estimates
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.scales import UNCLEAR
-from cbmframe.means.sequential.design import StudyDesign
-from cbmframe.means.sequential.latest import LatestStatistics
+from cbmframe.means.sequential.latest import LatestStatistics, possible_effects
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.notes import Note
 
@@ -34,6 +34,7 @@ from cbmframe.notes import Note
 _BREAKS, _BREAKS_GUARDED = 0.3, 0.5
 # The first looks have too few degrees of freedom to decide much, so they count as this many steps.
 _FIRST_TELLING = 8
+_MOST_DISPERSION = 1.5
 
 _WAY_OUT = 'Start a monitor with distribution="skewed", and give it the same rows.'
 _UNGUARDED = "The data are too skewed in {which} for looks that did not allow for it. "
@@ -46,20 +47,35 @@ _WAITING = (
 )
 
 
-def assumption_of(design: StudyDesign) -> str:
+def assumption_of(study: RunningStudy) -> str:
     """What the bounds rest on, to follow "This assumes"."""
+    design = study.design
     if design.sigma is not None:
         return f"{NORMAL_ROWS} with the given SD"
+    if study.binary.all():
+        return "independent pairs" if design.paired else "independent trials"
     if np.isin(design.laws, (NORMAL, SKEWED_IF_SEEN)).any():
         return NORMAL_ROWS
-    if (design.laws == BINOMIAL).all():
-        return "independent trials"
     return "independent Poisson counts" if (design.laws == POISSON).all() else "independent rows"
 
 
 def notes_on_laws(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:
     yield from _about_skew(study, latest)
+    yield from _about_rates(study, latest)
     yield Note("advice", UNCLEAR, latest.unclear)
+
+
+def _about_rates(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:
+    design, (least, greatest) = study.design, possible_effects(study)
+    yield Note("caution", NEVER_EQUAL, study.never_equal & (study.decisions == UNDECIDED))
+    wide = (design.hypotheses.low <= least) & (design.hypotheses.high >= greatest)
+    yield Note("caution", WIDE_MARGIN, wide)
+    for law, title in ((BINOMIAL, "binomial"), (POISSON, "Poisson")):
+        if (rows := (design.law == law) & (latest.dispersion > 1)).any():
+            words = {"law": title, "most": latest.dispersion[rows].max()}
+            refuted = rows & (latest.dispersion > _MOST_DISPERSION)
+            yield Note("correction", OVERDISPERSED.format(**words), rows & ~refuted)
+            yield Note("breach", NOT_THE_LAW.format(**words), refuted)
 
 
 def _about_skew(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.kernels.sequential.columns import M2, NEVER, SKEWED, STEPS, StoppingRule
+from cbmframe.kernels.sequential.columns import BINOMIAL, M2, NEVER, SKEWED, STEPS, StoppingRule
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
-from cbmframe.kernels.sequential.trials import run_trials
+from cbmframe.kernels.sequential.trials import run_trials, run_trials_of_groups
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.means.guarantee import ErrorRates
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER
@@ -32,12 +32,36 @@ _RECURSION_ERROR, _THINNED_ERROR = 1e-6, 1e-4
 
 @dataclass(frozen=True, eq=False)
 class MonitoredComparison:
-    """One comparison: its rule, its row, and the true SD of each group (or of pairs)."""
+    """One comparison: its rule, its row, and the true SD of each group (or of pairs).
+
+    Counts and ratios need the reference's mean as `base`. With `of_rates`, each SD follows from its
+    group's rate.
+    """
 
     design: StudyDesign
     rule: Floats
     row: int
     sd: Floats
+    base: float = math.nan
+    of_rates: bool = False
+
+    def means_at(self, offset: float) -> Floats:
+        """Each group's mean at a true effect."""
+        design, effect = self.design, StoppingRule(*self.rule).null + offset
+        if len(design.block) == 1:
+            return np.array([effect])
+        means = np.full(len(design.block), self.base)
+        tops = design.contrasts.groups[self.contrast, design.contrasts.weights[self.contrast] > 0]
+        is_ratio = StoppingRule(*self.rule).is_ratio
+        means[tops] = self.base * effect if is_ratio else self.base + effect
+        return means
+
+    def at(self, offset: float) -> "MonitoredComparison":
+        """The comparison with the SDs that it has at a true effect."""
+        if not self.of_rates:
+            return self
+        rates = self.means_at(offset)
+        return replace(self, sd=np.sqrt(np.abs(rates * (1 - rates))))
 
     @property
     def contrast(self) -> int:
@@ -102,7 +126,7 @@ def characteristics(
     else:
         chances, steps, spread = np.empty((len(effects), 4)), *np.empty((2, len(effects)))
         for row, effect in enumerate(labelled):
-            decisions, used = _simulate(monitored, np.full(trials, effect), seed)
+            decisions, used = _simulate(monitored.at(effect), np.full(trials, effect), seed)
             chances[row] = np.bincount(decisions, minlength=4) / trials
             steps[row], spread[row] = used.mean(), used.std()
         chance_error = math.sqrt(max((chances * (1 - chances)).max(), 1 / trials) / trials)
@@ -207,15 +231,34 @@ def _run_block(
     rng: np.random.Generator,
 ) -> tuple[Ints, Floats]:
     design, trials = monitored.design, len(effects)
-    rules = np.tile(monitored.rule, (trials, 1))
+    rules, rule = np.tile(monitored.rule, (trials, 1)), StoppingRule(*monitored.rule)
+    decisions, used = np.empty(trials, np.int64), np.empty(trials)
+    if rule.law >= BINOMIAL or rule.is_ratio:
+        sums, truth = np.zeros((trials, design.columns.width)), _truth(monitored, effects[0])
+        run_trials_of_groups(rules, sums, truth, schedule.steps, rng, decisions, used)
+        return decisions, used
     if design.has_pilot:
         df = design.pilot - 1
         variance = monitored.sd**2 * rng.chisquare(df, (trials, len(df))) / df
         variance[:, 1:] *= not design.paired
         estimates = pilot_estimates(design, variance)
         rules[:, VARIANCE] = estimates[monitored.contrast :: len(design.contrasts)]
-    decisions, used = np.empty(trials, np.int64), np.empty(trials)
     run_trials(
         rules, effects, monitored.step_sd, schedule.steps, schedule.widening, rng, decisions, used
     )
     return decisions, used
+
+
+def _truth(monitored: MonitoredComparison, offset: float) -> Floats:
+    """What `run_trials_of_groups` draws from."""
+    design, rule = monitored.design, StoppingRule(*monitored.rule)
+    groups, weights = (
+        each[monitored.contrast] for each in (design.contrasts.groups, design.contrasts.weights)
+    )
+    means, block = monitored.means_at(offset)[groups], design.block[groups]
+    if rule.is_ratio:
+        weights = weights / weights[weights > 0].sum()
+    if rule.law >= BINOMIAL:
+        return np.array([means, block, weights])
+    sides = np.array([weights, -weights]).clip(0)
+    return np.array([sides @ means, np.sqrt(sides**2 @ (monitored.sd[groups] ** 2 / block))])

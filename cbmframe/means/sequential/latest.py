@@ -7,8 +7,6 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.sequential import looks
 from cbmframe.kernels.sequential.columns import (
-    BINOMIAL,
-    MEASURED,
     STEPS,
     StoppingRule,
 )
@@ -23,8 +21,8 @@ from cbmframe.means.sequential.walk import edges_of
 class LatestStatistics:
     """One element for each comparison; NaN until a look has had a variance to work with.
 
-    `skipped` marks a latest look that had none, `guarded` one that saw skew or overdispersion and
-    allowed for it, and `unclear` a ratio whose reference's mean is not clearly above 0.
+    `skipped` marks a latest look that had none, `guarded` one that saw skew, and `unclear` a ratio
+    whose reference's mean is not clearly above 0. `dispersion` is the factor on counts' variance.
     """
 
     estimate: Floats
@@ -37,6 +35,7 @@ class LatestStatistics:
     skipped: Bools
     guarded: Bools
     unclear: Bools
+    dispersion: Floats
 
 
 def latest_statistics(study: RunningStudy) -> LatestStatistics:
@@ -74,6 +73,7 @@ def latest_statistics(study: RunningStudy) -> LatestStatistics:
         skipped=np.isnan(statistic) & (steps > estimated),
         guarded=found[looks.GUARDED] == 1,
         unclear=unclear,
+        dispersion=found[looks.DISPERSION],
     )
 
 
@@ -99,16 +99,15 @@ def intervals_of(
     if (barred := design.policy.barred) is not None:
         ends[int(barred == LOWER)] = np.inf if barred == LOWER else -np.inf
     ends[:, np.isnan(latest.statistic[rows])] = np.nan
-    least, greatest = (end[rows] for end in _possible_effects(study))
+    least, greatest = (end[rows] for end in possible_effects(study))
     low, high = (design.effects(end, rows).clip(least, greatest) for end in ends)
     return low, high
 
 
-def _possible_effects(study: RunningStudy) -> tuple[Floats, Floats]:
+def possible_effects(study: RunningStudy) -> tuple[Floats, Floats]:
     """The range of each effect, where the outcome is a count or has been nothing but 0 or 1."""
     design, weights = study.design, study.design.contrasts.weights
-    binary = np.where(design.counted, design.law == BINOMIAL, study.looked[:, MEASURED] == 0)
-    binary &= design.hypotheses.log_unit == 0
+    binary = study.binary & (design.hypotheses.log_unit == 0)
     sums = (design.each(each(weights, 0.0).sum(axis=1)) for each in (np.minimum, np.maximum))
     least, greatest = np.where(binary & ~design.is_quotient, [*sums], [[-np.inf], [np.inf]])
     positive = (binary | design.counted) & (design.is_quotient | (len(design.block) == 1))
@@ -121,7 +120,17 @@ def before_any_look(size: int) -> LatestStatistics:
     table = np.full((3, size), np.nan)
     made = Decisions(np.full(size, UNDECIDED), np.full(size, -1), never, table, table)
     return LatestStatistics(
-        blank, blank, blank, np.zeros(size), blank, never.astype(int), made, never, never, never
+        blank,
+        blank,
+        blank,
+        np.zeros(size),
+        blank,
+        never.astype(int),
+        made,
+        never,
+        never,
+        never,
+        blank,
     )
 
 
@@ -132,9 +141,15 @@ def _margin_in_errors(study: RunningStudy, latest: LatestStatistics) -> Floats:
     return study.rules[:, StoppingRule._fields.index("min_effect")] / se
 
 
+def _rules_in_force(study: RunningStudy) -> Floats:
+    rules = study.rules
+    rules[study.never_equal, StoppingRule._fields.index("least_spread")] = np.inf
+    return rules
+
+
 def thresholds_of(study: RunningStudy, latest: LatestStatistics) -> dict[str, Floats]:
     """Each region's ends on the scale of the statistic at the latest look, by (end, comparison)."""
-    rules, d = study.rules, _margin_in_errors(study, latest)
+    rules, d = _rules_in_force(study), _margin_in_errors(study, latest)
     known = ~np.isnan(latest.statistic + d)
     steps, d = study.looked[known, STEPS], d[known]
     if study.design.totals:
@@ -192,7 +207,7 @@ def boundaries_of(
     With a minimum effect and an unknown variance they move with the estimated SD: the nearest
     one recorded, or the median of several comparisons.
     """
-    design, rules, reached = study.design, study.rules, study.looked[index, STEPS]
+    design, rules, reached = study.design, _rules_in_force(study), study.looked[index, STEPS]
     timing, rule = design.timing, StoppingRule(*rules[index])
     variance, min_effect, margin = rule.variance, rule.min_effect, _margin_in_errors(study, latest)
     ahead = reached * (1.06 if study.stopped[index] else 1.3)

@@ -16,6 +16,7 @@ from cbmframe.kernels.sequential.columns import (
     MEAN,
     MEASURED,
     SKEWED,
+    SKEWED_IF_SEEN,
     STEPS,
     StoppingRule,
 )
@@ -202,6 +203,7 @@ def _screen(design: StudyDesign, rules: Floats, sums: Floats) -> tuple[Floats, F
         both = decay(t * t / spread, 1.0) - decay(t * t, 1.0) - np.log(spread) / 2
         both += LOG_2 - rule.prior_equal
         level = LOG_2 * rule.pairwise - both > np.minimum(*levels) - _SLACK
+        level &= (rule.law != SKEWED_IF_SEEN) | (sums[MEASURED] > 0)
         claim = both > np.minimum(*claims) - _SLACK
         could |= ~np.asarray(has_margin) & (claim | (level & (spread >= rule.least_spread)))
     return t, d, could

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.kernels.sequential.columns import STEPS
+from cbmframe.kernels.sequential.columns import BINOMIAL, MEASURED, SKEWED_IF_SEEN, STEPS
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import VARIANCE, Multipliers, StudyDesign
 from cbmframe.means.sequential.scan import Progress, scan
@@ -73,6 +73,19 @@ class RunningStudy:
         if self.design.has_pilot:
             rules[:, VARIANCE] = np.nan_to_num(self.piloted)
         return rules
+
+    @property
+    def binary(self) -> Bools:
+        """Where every value up to the latest look was 0 or 1."""
+        unseen = (self.looked[:, MEASURED] == 0) & (self.looked[:, STEPS] > 0)
+        return np.where(self.design.counted, self.design.law == BINOMIAL, unseen)
+
+    @property
+    def never_equal(self) -> Bools:
+        """The rates that have no minimum effect."""
+        design = self.design
+        rates = design.counted | (self.binary & (design.law == SKEWED_IF_SEEN))
+        return rates & ~design.hypotheses.has_margin
 
     @property
     def failed(self) -> Bools:
