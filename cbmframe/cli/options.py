@@ -29,8 +29,12 @@ ANOVA = (
            "auto (default), successive, all, control, trend, monotone, by column: dose=trend, or "
            'named weights: "drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1"'),
 )
-DIRECTIONAL = (
-    Option("paired", "COLUMN", str, "the column that identifies pairs"),
+DESIGN = (
+    Option("paired", "COLUMN", str, "the column that identifies pairs, or repeated subjects"),
+    Option("cluster", "COLUMNS", values.labels,
+           "the column within which rows may be dependent, or a combination: block,plot"),
+    Option("weights", "COLUMN", str, "a column of sampling weights"),
+    Option("counts", "COLUMN", str, "a column with how many identical rows each stands for"),
 )
 DECISION = (
     Option("compare", "TERMS", values.labels,
@@ -120,9 +124,14 @@ FILE = (
 
 # Each command's estimator options, under the headings of its help.
 GROUPS: dict[str, Mapping[str, tuple[Option, ...]]] = {
-    "anova": {"comparisons": ANOVA, "decisions": DECISION, "the papers' variants": PUBLISHED},
+    "anova": {
+        "comparisons": ANOVA,
+        "design": DESIGN,
+        "decisions": DECISION,
+        "the papers' variants": PUBLISHED,
+    },
     "directional": {
-        "comparisons": DIRECTIONAL,
+        "design": DESIGN,
         "decisions": DECISION,
         "the papers' variants": PUBLISHED,
     },
@@ -202,7 +211,7 @@ def file_options(arguments: Namespace) -> dict[str, Any]:
     return found
 
 
-_NAMES = {each.name for each in (*ANOVA, *DIRECTIONAL, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
+_NAMES = {each.name for each in (*ANOVA, *DESIGN, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
 _NAMES |= {"max_n", "every", "stop", "streams", "allow_repeat"}  # the monitor command's
 _ADVICE = rf"""
     (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is

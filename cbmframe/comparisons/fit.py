@@ -9,16 +9,17 @@ from cbmframe.arrays import Labels
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
-from cbmframe.errors import DataError, OptionError, quoted
+from cbmframe.errors import DataError, OptionError, listed, quoted
 from cbmframe.limits import check_comparisons
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimates import Estimates
 from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.estimation.linear import adjusted
-from cbmframe.means.estimation.pooled import KnownSd, Pooled
+from cbmframe.means.estimation.linear import is_aliased
+from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.family import Family
 from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
+from cbmframe.reduction.model import Regressor
 from cbmframe.reduction.records import Sample
 from cbmframe.tables.labels import label_text
 
@@ -34,13 +35,44 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
         return fit_sample(specification, sample.with_pairs_reversed())
     check_comparisons(layout.size, "Use fewer groups, outcomes or '|' labels.")
     procedure = specification.procedure_for(layout)
-    sample = adjusted(sample)
-    if sample.adjustment is not None and not isinstance(procedure.estimation, Pooled | KnownSd):
-        if specification.options["variance"] != "auto":
-            raise OptionError("A linear model has one variance. Leave variance out.")
-        procedure = replace(procedure, estimation=Pooled())
-    family = procedure.family_of(sample, layout.contrasts if sample.is_grouped else single_mean())
+    contrasts = layout.contrasts if sample.is_grouped else single_mean()
+    if sample.regressors is not None:
+        procedure = replace(procedure, estimation=_in_model(specification, procedure.estimation))
+        tail = procedure.multiplicity.shares(layout.size).min() * min(procedure.policy.bounds())
+        with np.errstate(all="ignore"):
+            sample = procedure.estimation.solve(sample, contrasts, tail)
+        notes += _model_notes(specification, sample)
+    family = procedure.family_of(sample, contrasts)
     return _decided(specification, procedure, sample, layout, family, notes)
+
+
+def _in_model(specification: Specification, estimation: Estimation) -> Estimation:
+    if isinstance(estimation, KnownSd):
+        if (sigma := np.asarray(estimation.sigma)).ndim == 1 and np.ptp(sigma):
+            raise OptionError("A linear model has one known SD, so sigma cannot be by group.")
+        return estimation
+    if specification.in_models is None:
+        raise OptionError(
+            f'variance="{specification.options["variance"]}" cannot be used where a linear model '
+            "is fitted, as it is for these terms. Leave variance out."
+        )
+    return specification.in_models
+
+
+def _model_notes(specification: Specification, sample: Sample) -> list[Note]:
+    assert sample.adjustment is not None
+    texts, found = [], sample.adjustment
+    if specification.formula.cluster:
+        texts.append(
+            f"The term in brackets was read as cluster={found.sampling.units!r}: the errors allow "
+            "for any dependence within it, and no mixed model is fitted."
+        )
+    if idle := [term for term in found.idle if not found.confounded]:
+        texts.append(
+            f"Adjusting for {listed(idle)} changes nothing: it is constant, or the other terms "
+            "already hold it."
+        )
+    return list(notes_of("reading", texts))
 
 
 def fit_estimates(specification: Specification, estimates: Estimates, names: Labels) -> Fit:
@@ -109,7 +141,8 @@ def _obstacle(
     analysis, contrast = divmod(int(row), len(layout.contrasts))
     grouped, adjustment = sample.is_grouped, sample.adjustment
     outcome = quoted(label_text(layout.outcomes[analysis % len(layout.outcomes)]))
-    for group in layout.contrasts.groups[contrast] if grouped else [0]:
+    groups = layout.contrasts.groups[contrast] % sample.compared.count.shape[1] if grouped else [0]
+    for group in groups:
         name = "The sample"
         if layout.group is not None:
             label, column = label_text(layout.group.labels[group]), layout.group.name
@@ -125,11 +158,16 @@ def _obstacle(
                 )
         if sample.observed.count[analysis, group] == 0:
             return f"{name} has no value of {outcome}."
+        if adjustment is not None and is_aliased(adjustment, layout.contrasts)[analysis, contrast]:
+            continue
         if estimation.lacks_variance(sample)[analysis, group]:
-            return estimation.too_few(name, grouped)
-    if adjustment is not None and np.isnan(adjustment.leverage[analysis]).any():
-        return "The groups cannot be told apart from the terms that adjust for them."
+            return estimation.too_few(name, sample)
+    if adjustment is not None and is_aliased(adjustment, layout.contrasts)[analysis, contrast]:
+        return _aliasing(adjustment.confounded)
     if family.estimates.df[row] <= 0:
+        is_robust = adjustment and adjustment.sandwich and adjustment.sandwich.used[analysis]
+        if adjustment and is_robust and adjustment.df[analysis] > 0:
+            return _unsupported(adjustment.sampling.units)
         return (
             "No degrees of freedom are left to estimate the variance. Add rows, drop terms, or "
             "give a known SD with sigma=."
@@ -143,4 +181,29 @@ def _obstacle(
     return (
         f"{subject} zero variance{where}, so there is no standard error. Check the column, or "
         "give a known SD with sigma=."
+    )
+
+
+def _aliasing(term: Regressor | None) -> str:
+    if term is None:
+        return "The groups cannot be told apart from the terms that adjust for them."
+    name = quoted(term.term)
+    if not term.is_labels:
+        return f"{name} is aliased with the groups, which cannot be told apart from it. Remove it."
+    return (
+        f"{name} is aliased with the groups: its levels lie within them, so the two cannot be told "
+        f"apart. If rows that share it are related, take it out of the formula and give "
+        f"cluster={term.term!r}."
+    )
+
+
+def _unsupported(units: str | None) -> str:
+    if units is None:
+        return (
+            "The terms fit some row exactly, which hides its variance. Drop terms, or use "
+            'variance="pooled" if the groups share one.'
+        )
+    return (
+        f"There are too few clusters of {quoted(units)} for these terms: the comparison rests on "
+        "some cluster that nothing else can check. Add clusters, or drop terms."
     )

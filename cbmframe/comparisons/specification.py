@@ -18,12 +18,14 @@ from cbmframe.limits import check_cells, check_comparisons
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.published import SplitSample, Stein
 from cbmframe.means.policy import HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.cells import cells_of
 from cbmframe.reduction.records import Request
+from cbmframe.reduction.sampling import PLAIN, Sampling
 from cbmframe.tables.by_group import by_group, positions
 from cbmframe.tables.labels import Factor, find_labels, label_text, match_label, objects
 
@@ -146,7 +148,8 @@ class Specification:
 
     `idle` says why each of some options has no effect. `options` holds them all, for saving.
     `contrasts` are the first factor's, and `factor_contrasts` each one's by name. `chosen_columns`
-    are those that control or contrasts name.
+    are those that control or contrasts name. `in_models` takes the place of the procedure's
+    estimation where the data need a linear model, if any method can.
     """
 
     estimator: str
@@ -160,6 +163,8 @@ class Specification:
     options: Mapping[str, Any]
     factor_contrasts: Mapping[str, ContrastChoice] = field(default_factory=dict)
     chosen_columns: tuple[str, ...] = ()
+    sampling: Sampling = PLAIN
+    in_models: Estimation | None = None
 
     @property
     def formula(self) -> Formula:
@@ -170,8 +175,14 @@ class Specification:
     @property
     def request(self) -> Request:
         """What the analysis needs from the data."""
-        request = Request(self.formula, self.order, self.paired, success=self.options["success"])
+        request = Request(self.formula, self.order, self.paired, self.sampling)
+        request = replace(request, success=self.options["success"])
         return self.procedure.estimation.extend(request)
+
+    def refuse_sampling(self, what: str, advice: str) -> None:
+        """Refuse clusters, subjects, weights and counts, for something that needs plain rows."""
+        for name in self.sampling.options:
+            raise OptionError(f"{what} cannot take {name}= here. {advice}")
 
     def layout(
         self,

@@ -45,12 +45,19 @@ _OPTIONS = """alpha, beta : float, default 0.05
         whatever it interacts with.
     wide : bool, default False
         The table has a column for each group, which the formula lists: ``"a + b + c ~ 1"``.
+    paired : str, optional
+        The column that identifies pairs, or the subjects of repeated measures.
+    cluster : str or sequence, optional
+        The column, or the combination of columns, within which rows may be dependent.
+    weights, counts : str, optional
+        A column of sampling weights; and one that says how many identical rows each stands for.
     order : sequence or mapping, optional
         The groups in order, or such lists by column. Numbers, dates and ordered categories bring
         their own.
     variance : {"auto", "welch", "calibrated", "conservative", "pooled", "moderated", ...}
         How an unknown variance is estimated. ``"auto"`` is Welch's method, with conservative
-        degrees of freedom where Satterthwaite's are unreliable, or pooled with covariates.
+        degrees of freedom where Satterthwaite's are unreliable. With covariates it is pooled
+        where the design protects that, and robust elsewhere.
         ``"moderated"`` borrows from the other outcomes and ``|`` labels, as limma does.
         ``"split"`` and ``"stein"`` are the papers' own.
     sigma : float or mapping, optional
@@ -114,6 +121,7 @@ class Estimator(Settings, Generic[R]):
         if self.formula is None:
             return replace(self, formula="mean ~ group").fit_summary(summary, **file_options)
         request = self._specification.request
+        self._specification.refuse_sampling("fit_summary", "Use fit on the rows themselves.")
         if request.paired is not None:
             raise OptionError(
                 "Group summaries cannot show how pairs differ. Summarise the differences instead, "

@@ -1,7 +1,6 @@
 """Directional tests of one mean or one difference, alone or by the thousand."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,8 +22,6 @@ class DirectionalTest(Estimator[DirectionalResult]):
     ----------
     formula : str, optional
         Such as ``"y ~ 1"``, ``"y ~ group"`` or ``"y ~ group | gene"``. `fit_estimates` needs none.
-    paired : str, optional
-        The column that identifies pairs.
     {options}
 
     Examples
@@ -33,17 +30,7 @@ class DirectionalTest(Estimator[DirectionalResult]):
     'higher'
     """
 
-    paired: str | None = None
-
     _result = DirectionalResult
-
-    def _checked(self) -> dict[str, Any]:
-        if isinstance(self.paired, bool) or not isinstance(self.paired, str | int | None):
-            raise OptionError(
-                'paired must name the column that identifies pairs, as in paired="patient", '
-                f"not {quoted(self.paired)}."
-            )
-        return super()._checked()
 
     def _check_formula(self, formula: Formula) -> None:
         super()._check_formula(formula)
@@ -54,10 +41,10 @@ class DirectionalTest(Estimator[DirectionalResult]):
                 f"paired matches rows of two groups, but {quoted(formula.text)} has no groups. "
                 "For pairs side by side, write 'I(after - before) ~ 1' without paired."
             )
-        if len(formula.right) > 1:
+        if self.counts is not None:
             raise OptionError(
-                f"paired cannot be combined with adjusting for {quoted(formula.right[1].name)}. "
-                f"Leave paired out, and add C({self.paired}) to the formula as a block."
+                "A pair is one row from each group, so paired cannot be combined with counts. Put "
+                "each pair on one row, and write 'I(after - before) ~ 1'."
             )
         if self._options_by_group(formula):
             raise OptionError(
@@ -65,7 +52,11 @@ class DirectionalTest(Estimator[DirectionalResult]):
             )
 
     def _pair_column(self) -> str | None:
-        return self.paired
+        """Pairs are reduced to their differences, unless there is more to the design."""
+        formula = self._parsed
+        has_terms = formula is not None and (len(formula.right) > 1 or bool(formula.cluster))
+        is_plain = not has_terms and self.cluster is None and self.weights is None
+        return self.paired if is_plain else None
 
     def fit_estimates(
         self,
@@ -90,6 +81,7 @@ class DirectionalTest(Estimator[DirectionalResult]):
             A name for each, shown as `outcome`. By default, the index of a pandas `estimate`, or
             else positions from 0.
         """
+        self._specification.refuse_sampling("fit_estimates", "It takes the errors as given.")
         for name in ("sigma", "variance", "order", "paired", "control", "distribution"):
             if name in self._changed_options():
                 raise OptionError(

@@ -20,6 +20,7 @@ from cbmframe.means.estimation.familywise import FamilywiseWelch
 from cbmframe.means.estimation.moderated import Moderated
 from cbmframe.means.estimation.pooled import KnownSd, Pooled
 from cbmframe.means.estimation.published import SplitSample, Stein
+from cbmframe.means.estimation.robust import ConservativeRobust, Robust, RobustWhereNeeded
 from cbmframe.means.estimation.welch import CalibratedWelch, ConservativeWelch, GuardedWelch, Welch
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Binomial, Detected, Poisson
@@ -35,6 +36,7 @@ from cbmframe.means.multiplicity.shares import (
 from cbmframe.means.multiplicity.stepdown import StepDown
 from cbmframe.means.policy import REGIONS, Policy, RuleName, Side
 from cbmframe.means.procedure import Procedure
+from cbmframe.reduction.sampling import Sampling
 from cbmframe.tables.labels import label_text
 
 VarianceName: TypeAlias = Literal[
@@ -52,6 +54,21 @@ _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
     "moderated": lambda _: Moderated(),
     "split": lambda settings: SplitSample(settings.split),
     "stein": lambda settings: Stein(settings.stein_tail),
+}
+# Their counterparts where covariates, clusters or weights call for a linear model.
+_IN_MODELS: dict[str, Estimation] = {
+    "auto": RobustWhereNeeded(),
+    "welch": Robust(),
+    "calibrated": Robust(),
+    "conservative": ConservativeRobust(),
+    "pooled": Pooled(),
+    "moderated": Moderated(),
+}
+_COLUMN_ROLES = {
+    "paired": ("identifies pairs or subjects", "patient"),
+    "cluster": ("identifies clusters", "school"),
+    "weights": ("holds the weights", "w"),
+    "counts": ("holds the counts", "Freq"),
 }
 _LAWS: dict[DistributionName, Law] = {
     "auto": Detected(GuardedNormal()),
@@ -99,6 +116,10 @@ class Settings(checks.NamedOptions):
     distribution: ByOutcome[DistributionName] = "auto"
     success: object = None
     compare: str | Sequence[str] | None = None
+    paired: str | None = None
+    cluster: str | Sequence[str] | None = None
+    weights: str | None = None
+    counts: str | None = None
     alternative: Side | Literal["greater", "less"] = "two-sided"
     wide: bool = False
 
@@ -135,6 +156,10 @@ class Settings(checks.NamedOptions):
             "control": by_outcome(lambda _, label: label, "control", self.control),
             "compare": checks.optional(_compare, "compare", self.compare),
             "wide": checks.flag("wide", self.wide),
+            "paired": checks.optional(_column, "paired", self.paired),
+            "cluster": checks.optional(_columns, "cluster", self.cluster),
+            "weights": checks.optional(_column, "weights", self.weights),
+            "counts": checks.optional(_column, "counts", self.counts),
             "as_published": checks.flag("as_published", self.as_published),
             "restrictions": _restrictions(self.restrictions, rule),
             "risk": checks.optional(checks.probability, "risk", self.risk),
@@ -189,12 +214,43 @@ class Settings(checks.NamedOptions):
                     f"Only interactions are compared, so {name} must say which column it is "
                     f"for, as in {name}={ {formula.compared[0].parts[0].name: value}!r}."
                 )
-        if _adjusts(self) and (by_group or self.variance not in ("auto", "pooled", "moderated")):
-            option = f"{by_group[0]} by group" if by_group else f'variance="{self.variance}"'
+        self._check_model(formula, by_group)
+
+    def _check_model(self, formula: Formula, by_group: list[str]) -> None:
+        """Refuse the ways to a variance that the design rules out."""
+        sampling, variance = self._sampling, f'variance="{self.variance}"'
+        pools = self.variance in ("pooled", "moderated") or self.sigma is not None
+        if pools and not sampling.allows_pooling:
+            design = "cluster" if sampling.cluster else "weights"
             raise OptionError(
-                f"Adjusting for {quoted(formula.right[1].name)} fits one linear model with one "
-                f"variance, so {option} cannot be used. Leave it out, or drop the extra terms."
+                f"{variance if self.sigma is None else 'sigma'} is for independent rows that count "
+                f"alike, so it cannot be combined with {design}. Leave it out."
             )
+        if sampling.counts is not None and self.variance == "split":
+            raise OptionError(f"{variance} needs the rows in their order, so leave counts out.")
+        if by_group or self.variance not in _IN_MODELS:
+            option = f"{by_group[0]} by group" if by_group else variance
+            if sampling.needs_model:
+                raise OptionError(
+                    f"{option} cannot be combined with {sampling.options[0]}. Leave it out."
+                )
+            if _adjusts(self):
+                raise OptionError(
+                    f"Adjusting for {quoted(formula.right[1].name)} fits one linear model, so "
+                    f"{option} cannot be used. Leave it out, or drop the extra terms."
+                )
+
+    @cached_property
+    def _sampling(self) -> Sampling:
+        given = (self.cluster,) if isinstance(self.cluster, str) else tuple(self.cluster or ())
+        written = () if self._parsed is None else self._parsed.cluster
+        if given and written and set(given) != set(written):
+            raise OptionError("cluster and the formula name different clusters. Leave one out.")
+        subject = self.paired if self._pair_column() is None else None
+        names = (
+            None if name is None else str(name) for name in (subject, self.weights, self.counts)
+        )
+        return Sampling(given or written, *names)
 
     def _options_by_group(self, formula: Formula) -> list[str]:
         """The mappings that can only be by group."""
@@ -313,6 +369,8 @@ class Settings(checks.NamedOptions):
             self.__getstate__(),
             {name: self._contrast_choice(given) for name, given in factors.items()},
             tuple(name for name, given in factors.items() if given.keys() - {"order"}),
+            self._sampling,
+            _IN_MODELS.get(self.variance),
         )
 
     def _idle_options(self) -> dict[str, str]:
@@ -435,6 +493,22 @@ def _multiplicity(value: Any) -> str | tuple[float, ...] | dict[Any, float]:
         return checks.mapping(checks.positive, "multiplicity", value)
     meaning = f"{listed(_MULTIPLICITIES)}, or a weight for each comparison"
     return checks.several(checks.positive, "multiplicity", value, meaning)
+
+
+def _column(name: str, value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        role, example = _COLUMN_ROLES[name]
+        shown = quoted(value) if isinstance(value, int | float) else f"a {type(value).__name__}"
+        raise OptionError(
+            f'{name} must name the column that {role}, as in {name}="{example}", not {shown}.'
+        )
+    return value
+
+
+def _columns(name: str, value: Any) -> str | tuple[str, ...]:
+    if not isinstance(value, list | tuple) or not value:
+        return str(_column(name, value))
+    return tuple(dict.fromkeys(str(_column(name, each)) for each in value))
 
 
 def _compare(name: str, value: Any) -> str | tuple[str, ...]:

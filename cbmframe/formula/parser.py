@@ -48,7 +48,7 @@ class Formula:
 
     Options may name the `compared` terms, and the columns that hold `levels`, with any order. They
     show that the `known` labels are data. In a wide table, `stacked` columns make up the one on
-    the left.
+    the left. `cluster` holds the columns of a term such as `(1 | school)`.
     """
 
     text: str
@@ -60,6 +60,7 @@ class Formula:
     known: tuple[object, ...] = field(default=(), hash=False)
     stacked: tuple[Term, ...] = ()
     may_swap: bool = True  # as in `group ~ y`
+    cluster: tuple[str, ...] = ()
 
     @property
     def is_factorial(self) -> bool:
@@ -82,10 +83,12 @@ def parse_formula(text: str) -> Formula:
         )
     if "~" not in text:
         raise refusal(text, 0, "It needs a '~' between outcome and groups, as in 'y ~ group'.")
-    left, right, by = _plain_sides(text) or _TermReader(text).sides()
+    reader = _TermReader(text)
+    left, right, by = _plain_sides(text) or reader.sides()
     right = list(_distinct([term for term in right if term != _INTERCEPT]))
     _check_sides(text, left, right, by)
-    return Formula(text.strip(), tuple(left), tuple(right), by[0] if by else None)
+    split = by[0] if by else None
+    return Formula(text.strip(), tuple(left), tuple(right), split, cluster=reader.cluster)
 
 
 def _plain_sides(text: str) -> Sides | None:
@@ -147,6 +150,7 @@ class _TermReader:
         self.text = text
         self.operations = 0
         self.interactions = 0
+        self.cluster: tuple[str, ...] = ()
 
     def sides(self) -> Sides:
         tree = syntax_tree(self.text)
@@ -156,9 +160,39 @@ class _TermReader:
         right, *by = right.operands if right.kind == "|" else [right]
         return (
             self._terms(left[0], {}) if left else [],
-            self._terms(right, _RIGHT),
+            self._terms(self._without_cluster(right), _RIGHT),
             self._terms(by[0], _RIGHT) if by else [],
         )
+
+    def _without_cluster(self, tree: SyntaxTree) -> SyntaxTree:
+        """Take a bracketed `(1 | id)` out of a sum. Any slopes before its bar need no model."""
+        spine = []
+        while tree.kind == "+":
+            spine.append(tree)
+            tree = tree.operands[0]
+        tree = self._summand(tree) if spine else tree
+        for branch in reversed(spine):
+            tree = branch._replace(operands=(tree, self._summand(branch.operands[1])))
+        return tree
+
+    def _summand(self, tree: SyntaxTree) -> SyntaxTree:
+        if tree.kind != "|":
+            return tree
+        units = tree.operands[1]
+        while units.kind == "/":  # the outermost of nested units holds the others
+            units = units.operands[0]
+        terms = self._terms(units, {})
+        columns = tuple(str(part.column) for part in terms[0].parts)
+        if len(terms) > 1 or not all(part.column for part in terms[0].parts):
+            raise self._refusal(units, "The clusters are a column, as in (1 | school).")
+        if self.cluster not in ((), columns):
+            raise self._refusal(
+                tree,
+                "There can be only one set of clusters. If one lies within the other, such as "
+                "classes in schools, keep the larger units.",
+            )
+        self.cluster = columns
+        return tree._replace(kind="number", value="1", operands=())
 
     def _refusal(self, tree: SyntaxTree, reason: str) -> FormulaError:
         return refusal(self.text, tree.start, reason)

@@ -7,6 +7,7 @@ from scipy import special
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.threads import map_blocks, slices
+from cbmframe.means.estimation.linear import equal_means_test
 from cbmframe.means.estimation.pooled import pooled_variance
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
@@ -38,25 +39,14 @@ def weighted_spread(means: Floats, weights: Floats) -> Floats:
 
 def f_test(sample: Sample) -> Test:
     """Fisher's test. With covariates, the test of the groups after every other term."""
+    if sample.adjustment is not None:
+        return equal_means_test(sample)
     means, count = np.nan_to_num(sample.compared.offset), sample.compared.count
     with np.errstate(all="ignore"):
         variance, df = pooled_variance(sample)
         between = weighted_spread(means, count)
-        if sample.adjustment is not None:
-            between = np.array(
-                list(map(_adjusted_spread, means, count, sample.adjustment.leverage))
-            )
         groups = (count > 0).sum(axis=1) - 1
         return _with_pvalue(between / groups / variance, groups, df)
-
-
-def _adjusted_spread(means: Floats, count: Floats, leverage: Floats) -> float:
-    present = count > 0
-    if np.isnan(leverage).any() or present.sum() < 2:
-        return np.nan
-    covariance = np.diag(1 / count[present]) + leverage[present] @ leverage[present].T
-    steps = np.diff(means[present])
-    return float(steps @ np.linalg.solve(np.diff(np.diff(covariance, axis=0), axis=1), steps))
 
 
 def welch_test(cells: Moments) -> Test:

@@ -309,6 +309,11 @@ def _check_specification(plan: SamplingPlan) -> None:
             "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "
             "already adjusted, as in 'I(after - before) ~ group'."
         )
+    specification.refuse_sampling(
+        "A monitor",
+        "Give it one row for each independent unit, such as each cluster's mean, or use fit once "
+        "the data are in.",
+    )
     if plan.totals and (plan.paired or not all(t.quotient for t in specification.formula.left)):
         raise _no_ratio_of_sums()
     specification.procedure.multiplicity.check_sequential()

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from cbmframe.errors import FormulaError
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.answers import with_answers
 from cbmframe.reduction.records import Request, Sample
@@ -26,7 +25,7 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     A formula with groups yields at least two, each with some value; `paired` yields exactly two.
     """
     source = open_source(data, file_options, request.formula)
-    roles, table = assign_roles(source, request.formula, request.paired)
+    roles, table = assign_roles(source, request.formula, request.paired, request.sampling)
     roles = replace(
         roles, outcomes=with_answers(table, roles.outcomes, request.success, whole=True)
     )
@@ -55,10 +54,10 @@ def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Samp
     if roles.needs_model:
         from cbmframe.reduction.regressors import sample_with_regressors
 
-        if roles.crossing and not roles.crossing.is_saturated:
-            raise FormulaError("Slopes by group and additive compared terms cannot be fitted.")
         rows = rows_of_table(table.in_memory(_NEEDS_ROWS), roles, request.order)
-        return sample_with_regressors(rows, roles.adjusting)
+        return sample_with_regressors(rows, roles)
+    if roles.sampling.counts is not None:
+        table = table.in_memory(_NEEDS_ROWS)
     if isinstance(table, Table):
         return sample_of_table(table, roles, request.order)
     from cbmframe.reduction.lazy.groups import sample_in_engine

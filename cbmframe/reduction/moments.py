@@ -83,6 +83,11 @@ class Moments:
         """Some of the outcomes and some of the cells."""
         return self.combined(lambda field: field[outcomes][:, cells], self)
 
+    def put(self, rows: Index, parts: Self) -> None:
+        """Fill in some rows of moments that are still being assembled."""
+        for name in _FIELDS:
+            getattr(self, name)[rows] = getattr(parts, name)
+
     def negated(self) -> Self:
         """The moments of the values' negatives."""
         return replace(
@@ -174,6 +179,41 @@ def reduce_rows(values: Labels, codes: Ints, cells: int, base: int = 0) -> Momen
             for some in slices(len(parts), len(row_blocks))
         ]
     return parts[0] if len(parts) == 1 else _joined(parts, axis=0)
+
+
+def reduce_counted(
+    values: Floats, codes: Ints, cells: int, copies: Floats | None, weights: Floats | None = None
+) -> Moments:
+    """The same for rows that each stand for several `copies`, without a cell for the rest.
+
+    `weights` act within each cell, and leave its count as it is.
+    """
+    if copies is None and weights is None:
+        return reduce_rows(values, codes, cells).pick(cells=slice(cells))
+    copies = np.ones(len(codes)) if copies is None else copies
+    mass = copies if weights is None else copies * weights
+    kept = (codes >= 0) & (mass > 0)
+    rows = np.bincount(codes[kept], copies[kept], cells).astype(float)
+    parts = []
+    for outcome in values:
+        known = kept & ~np.isnan(outcome)
+        y, cell, each = outcome[known], codes[known], mass[known]
+        count = np.bincount(cell, copies[known], cells).astype(float)
+        ends = np.array([np.full(cells, np.inf), np.full(cells, -np.inf)])
+        np.minimum.at(ends[0], cell, y)
+        np.maximum.at(ends[1], cell, y)
+        with np.errstate(all="ignore"):
+            each = each * (count / np.bincount(cell, each, cells))[cell]
+            centre = np.where(count > 0, ends[0], 0.0)
+            centre += np.bincount(cell, each * (y - centre[cell]), cells) / np.maximum(count, 1)
+            # In units of the range, so that no cube overflows.
+            unit = np.ldexp(1.0, np.frexp(np.where(count > 0, ends[1] - ends[0], 1.0))[1])
+            gap = (y - centre[cell]) / unit[cell]
+            sums = [np.bincount(cell, each := each * gap, cells).astype(float) for _ in range(3)]
+            found = Moments.of_sums(rows, count, centre, sums, ends)
+            shift, squares = found.shift * unit, found.squares * unit * unit
+        parts.append(replace(found, shift=shift, squares=squares))
+    return Moments.combined(lambda *each: np.stack(each), *parts)
 
 
 def _joined(parts: Sequence[Moments], axis: int) -> Moments:

@@ -1,17 +1,16 @@
 """What is asked of a table, and the rows, moments or counts that come back."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Self
 
-from cbmframe.arrays import ByGroup, Floats, Ints
+from cbmframe.arrays import Bools, ByGroup, Floats, Ints
 from cbmframe.formula.parser import Formula
 from cbmframe.reduction.cells import Cells, cells_of
+from cbmframe.reduction.model import Regressor, Regressors
 from cbmframe.reduction.moments import Moments, by_analysis
+from cbmframe.reduction.sampling import PLAIN, PLAIN_ROWS, RowSampling, Sampling
 from cbmframe.tables.labels import Coded, Factor, factor_of
-
-OWN_PART = 1e-10  # the least part of a column, by length, that other columns must leave over
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,7 @@ class Request:
     formula: Formula
     order: Sequence[object] | None = None
     paired: str | None = None
+    sampling: Sampling = PLAIN
     split: ByGroup | None = None
     success: object = None
 
@@ -44,6 +44,7 @@ class GroupRows:
     pair: Coded | None
     covariates: tuple[tuple[str, Floats | Coded], ...]
     notes: tuple[str, ...]
+    drawn: RowSampling = PLAIN_ROWS
 
     @property
     def cells(self) -> Cells | None:
@@ -51,44 +52,59 @@ class GroupRows:
 
 
 @dataclass(frozen=True, eq=False)
-class CrossProducts:
-    """The regressors and then the outcome, centred within groups, as their QR factor.
+class Sandwiches:
+    """Robust errors, for the analyses where they are `used`.
 
-    `means` are the groups' means about the overall ones. Under `negligible`, a column's length
-    is no more than rounding.
+    `covariance` is that of the quantities, and `contrasts` is shaped (contrast, quantity). Each
+    analysis has so many `clusters`, whose largest is `imbalance` times its smallest, and a spread
+    that is known to `spread_df` at least. The rest are shaped (analysis, contrast): Bell and
+    McCaffrey's df for `independent` rows, their `ceiling` under any dependence, and
+    `satterthwaite`'s between the `least` and the `most` where the groups' variances differ.
+    `skewness` is the estimate's own, where it is not that of the groups' residuals.
     """
 
-    factor: Floats
-    means: Floats
-    count: Ints
-    length: Floats
-    negligible: Floats
-
-
-class Regressors(ABC):
-    """The coded columns of the terms that adjust the groups, wherever their rows are."""
-
-    @property
-    @abstractmethod
-    def terms(self) -> Sequence[str]:
-        """The term that each column belongs to."""
-
-    @abstractmethod
-    def products(self) -> Iterator[CrossProducts | None]:
-        """Those of each analysis in turn; None where it has no rows."""
+    contrasts: Floats
+    used: Bools
+    covariance: Floats
+    clusters: Floats
+    imbalance: Floats
+    spread_df: Floats
+    independent: Floats
+    ceiling: Floats
+    satterthwaite: Floats
+    least: Floats
+    most: Floats
+    skewness: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """What a linear model adds to its adjusted means, for each analysis.
+    """What a linear model finds in each analysis.
 
-    A contrast c has variance `variance`·(Σ c²/count + |Σ c·leverage|²). `leverage` is shaped
-    (analysis, group, coefficient), and is NaN where the groups cannot be told from the other terms.
+    Its *quantities* are the groups' means, less the moments' origin, and then any slopes by group.
+    `estimate`, `own` and `unit` are shaped (analysis, quantity), and `leverage` and `aliased` have
+    a further axis. With one `variance`, a contrast c has variance·(Σ c²·own + |Σ c·leverage|²). It
+    cannot be estimated unless Σ c·aliased is 0. `unit` is what one row adds to a quantity's
+    variance. `spreads` are the groups' residual variances, and `residuals` the moments of the
+    independent units. `adjusts` is false where the means are the observed ones. `confounded` is a
+    term that some groups cannot be told from, and the `idle` terms add nothing.
     """
 
+    estimate: Floats
     variance: Floats
     df: Floats
+    own: Floats
     leverage: Floats
+    aliased: Floats
+    unit: Floats
+    spreads: Floats
+    spread_df: Floats
+    residuals: Moments
+    sampling: Sampling
+    adjusts: bool
+    confounded: Regressor | None = None
+    idle: tuple[str, ...] = ()
+    sandwich: Sandwiches | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +187,11 @@ class Sample:
     def is_grouped(self) -> bool:
         """Whether independent groups are compared, rather than one mean or the mean of pairs."""
         return self.compared.count.shape[1] > 1
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether the means that are compared are not those observed."""
+        return self.adjustment is not None and self.adjustment.adjusts
 
     @property
     def is_paired(self) -> bool:

@@ -1,104 +1,235 @@
-"""Blocks and covariates, coded by patsy and reduced to cross-products.
+"""From rows to the linear model's designs: one for each `|` label and pattern of missing outcomes.
 
-Centring within groups removes them from the model (Frisch-Waugh). The rest is reduced to a
-triangular factor a chunk at a time, so memory does not grow with rows times columns. patsy sees
-only clean arrays under safe names, looked up rather than evaluated.
+Terms with labels are coded by patsy, which sees only clean arrays under safe names, looked up
+rather than evaluated.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeGuard
 
 import numpy as np
-import pandas as pd
-import patsy
-from scipy.linalg.lapack import dtpqrt
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import Term
+from cbmframe.kernels.threads import slices
 from cbmframe.limits import MAX_DESIGN_COLUMNS, check_cells
-from cbmframe.progress import track
-from cbmframe.reduction.moments import EPSILON
-from cbmframe.reduction.records import OWN_PART, CrossProducts, GroupRows, Regressors, Sample
+from cbmframe.reduction.drawn import combinations, lies_within
+from cbmframe.reduction.hints import covariate_notes
+from cbmframe.reduction.model import Coding, Model, ModelRows, Regressor, Regressors
+from cbmframe.reduction.records import GroupRows, Sample
+from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import sample_of_rows
+from cbmframe.reduction.totals import compact
 from cbmframe.tables.labels import Coded, Factor
 
-_CHUNK_CELLS = 1_000_000
+_OUTCOME_CELLS = 2_000_000
 _KEPT_CELLS = 8_000_000
-_FEW_LEVELS = 12
-_ROUNDING = 4 * EPSILON
 
 
-class _Columns:
-    """The coded columns at the `complete` rows, without an intercept. `terms` names each column."""
+def sample_with_regressors(rows: GroupRows, roles: Roles) -> Sample:
+    """The moments of the complete rows, and what the linear model needs beyond them."""
+    is_complete = _complete_rows(rows)
+    sample = sample_of_rows(rows, is_complete)
+    complete = slice(None) if is_complete.all() else np.flatnonzero(is_complete)
+    return replace(
+        sample,
+        notes=(*sample.notes, *covariate_notes(rows, roles, complete)),
+        regressors=regressors_of(rows, roles, complete),
+    )
 
-    def __init__(self, rows: GroupRows, terms: Sequence[Term], complete: Ints) -> None:
-        self.notes: list[str] = []
-        keys = {name: f"x{i}" for i, (name, _) in enumerate(rows.covariates)}
-        self._data = {
-            keys[name]: self._clean(name, each, complete) for name, each in rows.covariates
-        }
-        parts = {
-            term.name: [keys[part.name] for part in term.interaction_of or (term,)]
+
+def _complete_rows(rows: GroupRows) -> Bools:
+    complete = ~np.isnan(rows.values).all(axis=0) & rows.drawn.is_known(rows.values.shape[1])
+    for column in (rows.group, rows.by, *dict(rows.covariates).values()):
+        if column is not None:
+            complete &= column.codes >= 0 if isinstance(column, Coded) else ~np.isnan(column)
+    if not complete.any():
+        raise no_complete_rows()
+    return complete
+
+
+def no_complete_rows() -> DataError:
+    return DataError("No row has a value for every term of the formula. Drop the emptiest term.")
+
+
+def regressors_of(rows: GroupRows, roles: Roles, complete: Index) -> Regressors:
+    """The designs of the `complete` rows."""
+    cells, groups = rows.cells, 1 if rows.group is None else len(rows.group.factor.labels)
+    basis, slopes = (None, ()) if cells is None else (cells.basis, cells.slopes)
+    if rows.drawn.subject is not None:
+        _check_subjects(rows, roles, complete)
+        basis = np.eye(groups) if basis is None else basis
+    bases = tuple(np.eye(groups) if each is None else each for _, each in slopes)
+    coding = Coding(groups, basis, bases)
+    varying = [Term(name, name) for name, _ in slopes]
+    covariates = _Covariates(rows, varying, roles.adjusting, complete)
+    crossed = sum(each.shape[1] for each in (basis, *bases) if each is not None)
+    columns = [*[None] * crossed, *covariates.columns]
+    analyses = len(rows.outcomes) * (1 if rows.by is None else len(rows.by.factor.labels))
+    check_cells(analyses * coding.quantities * len(columns), "Adjust for fewer terms or levels.")
+    models = partial(_models, rows, complete, coding, covariates)
+    return Regressors(columns, coding, models, roles.sampling)
+
+
+def _check_subjects(rows: GroupRows, roles: Roles, complete: Index) -> None:
+    """Refuse what the subjects' own effects would swallow."""
+    assert rows.drawn.subject is not None and rows.group is not None
+    subject, name = rows.drawn.subject[complete], roles.sampling.subject
+    factors = {rows.group.factor.name: rows.group.codes[complete]}
+    if (cells := rows.cells) is not None:
+        levels = np.unravel_index(rows.group.codes[complete], cells.shape)
+        factors = {factor.name: codes for factor, codes in zip(cells.factors, levels, strict=True)}
+    alone = {term.name for term in roles.adjusting} - {name}
+    for term, column in rows.covariates:
+        if isinstance(column, Coded) and term in alone:
+            factors[term] = column.codes[complete]
+    if rows.by is not None:
+        subject = combinations([subject, rows.by.codes[complete]])
+    for factor, codes in factors.items():
+        if lies_within(subject, codes):
+            raise DataError(
+                f"{quoted(factor)} is constant within each {quoted(name)}, so paired, which gives "
+                f"each its own effect, leaves nothing of it. Use cluster={name!r} instead."
+            )
+    assert rows.drawn.cluster is not None
+    if not lies_within(subject, rows.drawn.cluster[complete]):
+        raise DataError(
+            f"Some {quoted(name)} has rows in two clusters of {quoted(roles.sampling.units)}. "
+            "Give each subject an id of its own, or leave cluster out."
+        )
+
+
+def _models(
+    rows: GroupRows, complete: Index, coding: Coding, covariates: "_Covariates"
+) -> Iterator[Model]:
+    size, drawn = rows.values.shape[1], rows.drawn
+    group = np.zeros(size, np.intp) if rows.group is None else rows.group.codes
+    for analyses, members, outcomes in _alike(rows, complete):
+        copies = None if drawn.copies is None else drawn.copies[members]
+        weights = None if drawn.weights is None else drawn.weights[members]
+        if weights is not None:
+            weights = weights / np.average(weights, weights=copies)
+        cluster, subject = (
+            None if codes is None else compact(codes[members], int(codes.max()) + 1)[0]
+            for codes in (drawn.cluster, drawn.subject)
+        )
+        read = partial(covariates.of_members, members)
+        found = ModelRows(outcomes, read, group[members], weights, copies, cluster, subject)
+        yield Model(analyses, coding, found, members)
+
+
+def _alike(rows: GroupRows, complete: Index) -> Iterator[tuple[Ints, Index, Floats]]:
+    """Analyses that have the same rows, those rows, and their outcomes as (row, outcome)."""
+    parts = [complete]
+    if rows.by is not None:
+        codes, positions = rows.by.codes[complete], np.arange(len(rows.by.codes))[complete]
+        ends = np.cumsum(np.bincount(codes, minlength=len(rows.by.factor.labels)))
+        parts = [*np.split(positions[np.argsort(codes, kind="stable")], ends[:-1])]
+    for place, part in enumerate(parts):
+        values, first = rows.values[:, part], place * len(rows.outcomes)
+        if not values.size:
+            continue
+        gapped = np.isnan(values).any(axis=1)
+        whole = np.flatnonzero(~gapped)
+        for some in slices(len(whole), max(_OUTCOME_CELLS // values.shape[1], 1)):
+            yield first + whole[some], part, (values if len(values) == 1 else values[whole[some]]).T
+        for outcome in np.flatnonzero(gapped):
+            if (known := ~np.isnan(values[outcome])).any():
+                members = np.flatnonzero(known) if isinstance(part, slice) else part[known]
+                yield np.array([first + outcome]), members, values[outcome, known, None]
+
+
+class _Covariates:
+    """Those with slopes by group, and then the coded `columns` of the adjusting terms."""
+
+    def __init__(
+        self, rows: GroupRows, slopes: Sequence[Term], terms: Sequence[Term], complete: Index
+    ) -> None:
+        data = {name: _cleaned(name, each, complete) for name, each in rows.covariates}
+        levels = {name: len(each.factor.labels) for name, each in data.items() if _has_labels(each)}
+        _check_width({t.name: math.prod(levels.get(p.name, 1) for p in t.parts) for t in terms})
+        self._data, self._numeric = data, [*slopes, *([] if levels else terms)]
+        self.columns = [Regressor(term.name, False) for term in terms]
+        self._info: Any = None
+        self._whole: Floats | None = None
+        self._none = np.empty((rows.values.shape[1], 0))
+        if levels:
+            self._code_labels(terms, levels.keys())
+
+    def _code_labels(self, terms: Sequence[Term], labelled: Collection[str]) -> None:
+        import patsy
+
+        self._keys = {name: f"x{place}" for place, name in enumerate(self._data)}
+        named = {
+            patsy.Term([patsy.LookupFactor(self._keys[part.name]) for part in term.parts]): term
             for term in terms
         }
-        levels = {key: len(getattr(each, "categories", [0])) for key, each in self._data.items()}
-        _check_width({term: math.prod(levels[key] for key in used) for term, used in parts.items()})
-        names = {patsy.Term(map(patsy.LookupFactor, used)): term for term, used in parts.items()}
         # Categoricals declare their levels, so one row is enough for patsy to choose its coding.
-        sample = {key: values[:1] for key, values in self._data.items()}
         self._info = patsy.incr_dbuilder(
-            patsy.ModelDesc([], [patsy.INTERCEPT, *names]),
-            lambda: iter([sample]),
+            patsy.ModelDesc([], [patsy.INTERCEPT, *named]),
+            lambda: iter([self._for_patsy(slice(1))]),
             eval_env=patsy.EvalEnvironment([]),
         )
-        spans = list(self._info.term_slices.items())[1:]
-        self.terms = [names[term] for term, span in spans for _ in range(span.start, span.stop)]
-        is_small = len(complete) * len(self.terms) <= _KEPT_CELLS
-        self._whole = self._build(np.arange(len(complete))) if is_small else None
+        self.columns = [
+            Regressor(named[term].name, named[term].name in labelled)
+            for term, span in list(self._info.term_slices.items())[1:]
+            for _ in range(span.start, span.stop)
+        ]
+        if len(self._none) * len(self.columns) <= _KEPT_CELLS:
+            self._whole = self._coded(slice(None))
 
-    def _clean(self, name: str, column: Floats | Coded, rows: Ints) -> Any:
-        """A term's values in these rows: numbers, or a Categorical."""
-        if isinstance(column, Coded):
-            used, codes = np.unique(column.codes[rows], return_inverse=True)
-            if len(used) == 1:
-                raise _constant_term(name)
-            # patsy codes a Categorical at once, but anything else a row at a time.
-            return pd.Categorical.from_codes(codes, range(len(used)))
-        values = np.asarray(column[rows], np.float64)
-        if not 1e-100 < np.abs(values).max() < 1e100 and values.any():
-            raise DataError(f"{quoted(name)} is too large or too small to square. Rescale it.")
-        distinct = np.unique(values[:: len(values) // 5000 + 1])
-        repeats = 2 < len(distinct) <= min(_FEW_LEVELS, len(values) / 2)
-        if repeats and "(" not in name and (distinct == np.round(distinct)).all():
-            self.notes.append(
-                f"{quoted(name)} is adjusted for as a straight line. If its values are labels, "
-                f"such as block numbers, write C({name})."
-            )
-        return values
+    def _for_patsy(self, rows: Index) -> dict[str, object]:
+        import pandas as pd
 
-    def _build(self, members: Ints) -> Floats:
-        data = {key: values[members] for key, values in self._data.items()}
+        # patsy codes a Categorical at once, but anything else a row at a time.
+        return {
+            self._keys[name]: pd.Categorical.from_codes(each.codes[rows], each.factor.labels)
+            if isinstance(each, Coded)
+            else each[rows]
+            for name, each in self._data.items()
+        }
+
+    def _coded(self, rows: Index) -> Floats:
+        import patsy
+
+        if self._whole is not None:
+            return self._whole[rows]
         keep_all = patsy.NAAction(NA_types=[])
-        return np.asarray(patsy.build_design_matrices([self._info], data, keep_all)[0])[:, 1:]
+        built = patsy.build_design_matrices([self._info], self._for_patsy(rows), keep_all)
+        return np.asarray(built[0])[:, 1:]
 
-    def chunks(self, members: Ints) -> Iterator[tuple[slice, Floats]]:
-        """The rows at these positions among the complete ones, a few at a time."""
-        step = max(_CHUNK_CELLS // len(self.terms), 2 * len(self.terms))
-        for start in range(0, len(members), step):
-            part = slice(start, start + step)
-            rows = members[part]
-            yield part, self._build(rows) if self._whole is None else self._whole[rows]
+    def of_members(self, members: Index, some: Index) -> Floats:
+        """The covariates of some of the members, shaped (row, covariate)."""
+        rows = some if isinstance(members, slice) else members[some]
+        parts = [
+            math.prod(np.asarray(self._data[part.name])[rows] for part in term.parts)
+            for term in self._numeric
+        ]
+        if self._info is not None:
+            parts.append(self._coded(rows))
+        return np.column_stack(parts) if parts else self._none[rows]
 
 
-def _constant_term(name: str) -> DataError:
-    """The refusal of a term that never varies."""
-    return DataError(
-        f"{quoted(name)} is aliased with the intercept: all or part of it is constant in the "
-        "complete rows, so it cannot adjust for anything. Remove it, or merge its levels."
-    )
+def _has_labels(column: Floats | Coded) -> TypeGuard[Coded]:
+    return isinstance(column, Coded)
+
+
+def _cleaned(name: str, column: Floats | Coded, complete: Index) -> Floats | Coded:
+    """Numbers that can be squared, or labels that are numbered among the complete rows."""
+    if isinstance(column, Coded):
+        codes = np.zeros(len(column.codes), np.intp)
+        codes[complete], size = compact(column.codes[complete], len(column.factor.labels))
+        return (
+            Coded(Factor(name, np.arange(size), False), codes) if size > 1 else np.ones(len(codes))
+        )
+    values = column[complete]
+    if (size := max(values.max(), -values.min())) and not 1e-100 < size < 1e100:
+        raise DataError(f"{quoted(name)} is too large or too small to square. Rescale it.")
+    return column
 
 
 def _check_width(widths: dict[str, int]) -> None:
@@ -106,105 +237,5 @@ def _check_width(widths: dict[str, int]) -> None:
         raise DataError(
             f"The adjusting terms need {sum(widths.values()):,} columns, most of them for "
             f"{quoted(max(widths, key=widths.__getitem__))}, and the limit is "
-            f"{MAX_DESIGN_COLUMNS:,}. Merge its levels, or, for two matched groups, use paired=."
+            f"{MAX_DESIGN_COLUMNS:,}. Merge its levels, or, for subjects, use paired=."
         )
-
-
-def sample_with_regressors(rows: GroupRows, terms: Sequence[Term]) -> Sample:
-    """The moments of the complete rows, and the further terms of `outcome ~ group + terms`."""
-    is_complete = _complete_rows(rows)
-    sample, complete = sample_of_rows(rows, is_complete), np.flatnonzero(is_complete)
-    design = _Columns(rows, terms, complete)
-    check_cells(sample.observed.count.size * len(design.terms), "Adjust for fewer terms or levels.")
-    regressors = _RowRegressors(rows, complete, design)
-    return replace(sample, notes=(*sample.notes, *design.notes), regressors=regressors)
-
-
-@dataclass(frozen=True, eq=False)
-class _RowRegressors(Regressors):
-    rows: GroupRows
-    complete: Ints
-    design: _Columns
-
-    @property
-    def terms(self) -> Sequence[str]:
-        return self.design.terms
-
-    def products(self) -> Iterator[CrossProducts | None]:
-        rows, design = self.rows, self.design
-        assert rows.group is not None
-        group, codes = rows.group.factor, rows.group.codes[self.complete]
-        k = len(group.labels)
-        alone = len(rows.outcomes) == 1 and (rows.by is None or len(rows.by.factor.labels) == 1)
-        if not alone:
-            whole = _reduce(design, np.arange(len(codes)), np.zeros(len(codes)), codes, k)
-            _refuse_aliases(whole, design, group)
-        for members, y in _analyses(rows, self.complete):
-            found = _reduce(design, members, y, codes[members], k) if len(members) else None
-            if alone and found:
-                _refuse_aliases(found, design, group)
-            yield found
-
-
-def _complete_rows(rows: GroupRows) -> Bools:
-    complete: Bools = np.asarray(~np.isnan(rows.values).all(axis=0))
-    for column in (rows.group, rows.by, *dict(rows.covariates).values()):
-        if column is not None:
-            complete &= column.codes >= 0 if isinstance(column, Coded) else ~np.isnan(column)
-    if not complete.any():
-        raise DataError("No row has a value for every term of the formula. Drop the emptiest term.")
-    return complete
-
-
-def _analyses(rows: GroupRows, complete: Ints) -> Iterator[tuple[Ints, Floats]]:
-    """Each analysis's positions among the complete rows, and its outcome there."""
-    parts = [np.arange(len(complete))]
-    if rows.by is not None:
-        codes = rows.by.codes[complete]
-        ends = np.cumsum(np.bincount(codes, minlength=len(rows.by.factor.labels)))
-        parts = np.split(np.argsort(codes, kind="stable"), ends[:-1])
-    for part in parts:
-        for y in rows.values[:, complete[part]]:
-            known = ~np.isnan(y)
-            yield part[known], y[known]
-
-
-def _reduce(design: _Columns, members: Ints, y: Floats, codes: Ints, k: int) -> CrossProducts:
-    order = np.argsort(codes, kind="stable")
-    members, y, codes = members[order], y[order], codes[order]
-    # Measuring from one row keeps the digits of columns that sit far from zero.
-    base = np.append(next(design.chunks(members[:1]))[1][0], y[0])
-
-    def chunks(label: str) -> Iterator[tuple[Ints, Floats]]:
-        for part, columns in track(design.chunks(members), label):
-            yield codes[part], np.column_stack([columns, y[part]]) - base
-
-    count, sums = np.bincount(codes, minlength=k), np.zeros((k, len(base)))
-    for groups, block in chunks("Centring"):
-        present, starts = np.unique(groups, return_index=True)
-        sums[present] += np.add.reduceat(block, starts)
-    means, overall = sums / np.maximum(count, 1)[:, None], sums.sum(axis=0) / len(y)
-    factor = np.zeros((len(base), len(base)))
-    for groups, block in chunks("Adjusting"):
-        factor = dtpqrt(0, min(16, len(base)), factor, block - means[groups])[0]  # appends rows
-    means = np.where(count[:, None] > 0, means - overall, 0.0)
-    length = np.sqrt((factor * factor).sum(axis=0) + count @ (means * means))
-    rounding = _ROUNDING * np.abs(base + overall) * np.sqrt(len(y))
-    return CrossProducts(factor, means, count, length, np.maximum(OWN_PART * length, rounding))
-
-
-def _refuse_aliases(reduced: CrossProducts, design: _Columns, group: Factor) -> None:
-    """Name the first term that repeats the groups or the terms before it."""
-    lost = (np.abs(np.diag(reduced.factor)) <= reduced.negligible)[:-1]
-    if not lost.any():
-        return
-    column = int(lost.argmax())
-    term = design.terms[column]
-    if reduced.length[column] <= reduced.negligible[column]:
-        raise _constant_term(term)
-    others = " and the other terms" if len(set(design.terms)) > 1 else ""
-    raise DataError(
-        f"{quoted(term)} is aliased: all or part of it is fixed by {quoted(group.name)}{others}, "
-        "so their effects cannot be told apart. Remove it, or merge its levels. A block must hold "
-        "rows from more than one group."
-    )

@@ -13,6 +13,7 @@ from cbmframe.formula.crossing import Crossing, crossing_of
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import LOGARITHMS, Node, Term, column_term, rounding_scale
 from cbmframe.reduction.moments import EPSILON, Moments
+from cbmframe.reduction.sampling import PLAIN, Sampling
 from cbmframe.reduction.sides import are_swapped, two_columns_note
 from cbmframe.reduction.source import Source
 from cbmframe.tables.table import Table
@@ -39,6 +40,7 @@ class Roles:
     covariates: Sequence[Term]
     adjusting: Sequence[Term] = ()
     crossing: Crossing | None = None
+    sampling: Sampling = PLAIN
 
     @property
     def factors(self) -> Sequence[Term]:
@@ -48,7 +50,8 @@ class Roles:
     @property
     def needs_model(self) -> bool:
         """Whether the groups' own moments are not enough."""
-        return bool(self.covariates or (self.crossing and not self.crossing.is_saturated))
+        is_additive = self.crossing is not None and not self.crossing.is_saturated
+        return bool(self.covariates) or is_additive or self.sampling.needs_model
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -62,11 +65,12 @@ class Roles:
 
 
 def assign_roles(
-    source: Source, formula: Formula, paired: object
+    source: Source, formula: Formula, paired: object, sampling: Sampling = PLAIN
 ) -> tuple[Roles, "Table | LazyTable"]:
     """The roles, after any swap of `group ~ y`, and the table that holds their columns."""
-    roles = _as_written(source, formula, paired)
-    labels = [*roles.keys, *filter(None, [roles.pair])]
+    roles = _as_written(source, formula, paired, sampling.respelt(source.resolve))
+    amounts = roles.sampling.numbers
+    labels = [*roles.keys, *filter(None, [roles.pair]), *roles.sampling.labels]
     labels += [term for term in roles.covariates if term.categorical]
     unsure = [term for term in roles.covariates if not term.categorical]
     left, right = roles.outcomes[0], roles.group
@@ -76,9 +80,9 @@ def assign_roles(
         or roles.crossing is not None
         or (source.is_numeric(left) and not left.categorical)
     ):
-        table = source.load(roles.outcomes, labels, unsure)
+        table = source.load([*roles.outcomes, *amounts], labels, unsure)
     else:
-        table = source.load([], [left, *labels], [right, *unsure])
+        table = source.load(amounts, [left, *labels], [right, *unsure])
         if formula.may_swap and are_swapped(table, left, right):
             roles = replace(roles, outcomes=[right], group=left)
     if right is not None and len(formula.right) == len(roles.outcomes) == 1 and not formula.known:
@@ -90,7 +94,7 @@ def assign_roles(
     return roles, table
 
 
-def _as_written(source: Source, formula: Formula, paired: object) -> Roles:
+def _as_written(source: Source, formula: Formula, paired: object, sampling: Sampling) -> Roles:
     if not formula.left:
         raise FormulaError(
             f"The formula {quoted(formula.text)} needs an outcome before '~', as in 'y ~ group'."
@@ -100,7 +104,9 @@ def _as_written(source: Source, formula: Formula, paired: object) -> Roles:
     pair = source.resolve([] if paired is None else [column_term(paired)])
     by = source.resolve([] if formula.by is None else [formula.by])
     right = source.resolve(formula.right)
-    outcomes = source.resolve(source.expand(formula, pair).left)
+    outcomes = source.resolve(
+        source.expand(formula, [*pair, *sampling.labels, *sampling.numbers]).left
+    )
     factors, crossing = right, None
     slopes: Sequence[Term] = ()
     adjusting: Sequence[Term] = ()
@@ -115,9 +121,32 @@ def _as_written(source: Source, formula: Formula, paired: object) -> Roles:
         dict.fromkeys([*(part for term in adjusting for part in term.parts), *slopes])
     )
     _check_one_role_each(outcomes, [*factors, *by, *pair, *covariates])
+    _check_sampling(sampling, outcomes, factors, by)
+    group = _first(factors)
     return Roles(
-        outcomes, _first(factors), _first(by), _first(pair), covariates, adjusting, crossing
+        outcomes, group, _first(by), _first(pair), covariates, adjusting, crossing, sampling
     )
+
+
+def _check_sampling(
+    sampling: Sampling, outcomes: Sequence[Term], factors: Sequence[Term], by: Sequence[Term]
+) -> None:
+    """A cluster may be a block as well, and may be named within its group. No more is shared."""
+    alone = sampling.cluster if len(sampling.cluster) == 1 else ()
+    taken = {term.node for term in (*outcomes, *factors, *by)}
+    for option, name in (
+        *(("cluster", name) for name in alone),
+        ("paired", sampling.subject),
+        ("weights", sampling.weights),
+        ("counts", sampling.counts),
+    ):
+        if name is not None and name in taken:
+            raise OptionError(
+                f"{option} names {quoted(name)}, which is already an outcome, the groups or the "
+                f"column after '|'. {option.capitalize()} needs a column of its own."
+            )
+    if sampling.weights is not None and sampling.weights == sampling.counts:
+        raise OptionError("weights and counts name the same column. Leave one of them out.")
 
 
 def _first(terms: Sequence[Term]) -> Term | None:
@@ -139,8 +168,10 @@ def no_usable_rows(roles: Roles, rows: int) -> DataError:
     """The refusal of a table that leaves nothing to analyse."""
     if rows == 0:
         return DataError("The table has no rows.")
-    needed = " or ".join(quoted(term.name) for term in [*roles.outcomes[:3], *roles.keys])
-    return DataError(f"None of the {rows:,} rows can be used: each is missing {needed}.")
+    terms = [*roles.outcomes[:3], *roles.keys, *roles.sampling.labels, *roles.sampling.numbers]
+    needed = " or ".join(quoted(term.name) for term in terms)
+    zero = ", or counts for 0" * bool(roles.sampling.numbers)
+    return DataError(f"None of the {rows:,} rows can be used: each is missing {needed}{zero}.")
 
 
 class Rounding:

@@ -8,7 +8,8 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints, Labels
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.cells import coded_groups
-from cbmframe.reduction.moments import Moments, check_table, reduce_rows
+from cbmframe.reduction.drawn import sampling_of_table
+from cbmframe.reduction.moments import Moments, check_table, reduce_counted, reduce_rows
 from cbmframe.reduction.pairs import check_two_groups, paired_rows, sample_of_pairs
 from cbmframe.reduction.records import GroupRows, Request, Sample
 from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
@@ -32,18 +33,22 @@ def rows_of_table(
 ) -> GroupRows:
     """Every row's values and labels. `terms` stands in for the outcomes, and leaves out pairs."""
     values = table.finite_values(terms or roles.outcomes)
-    notes = table.notes
+    notes, drawn = table.notes, sampling_of_table(table, roles.sampling)
     by = roles.by and coded(roles.by.name, table.encode(roles.by), notes)
     group = None
     if not batch:
         usable = ~np.asarray(np.isnan(values).all(axis=0))
+        usable &= drawn.is_known(table.rows)
         for term in roles.keys:
             usable &= table.encode(term).codes >= 0
         if not usable.any():
             raise no_usable_rows(roles, table.rows)
         if roles.group is not None:
             columns = list(map(table.encode, roles.factors))
-            group = coded_groups(roles.factors, roles.crossing, columns, usable, order, notes)
+            sizes = None if drawn.copies is None else np.nan_to_num(drawn.copies)
+            group = coded_groups(
+                roles.factors, roles.crossing, columns, usable, order, notes, sizes
+            )
     elif roles.group is not None:
         group = batch_groups(roles.group, table.encode(roles.group), order, notes)
     pair = None
@@ -52,7 +57,7 @@ def rows_of_table(
         if terms is None:
             pair = coded(roles.pair.name, table.encode(roles.pair), notes)
     covariates = tuple((term.name, table.covariate(term)) for term in roles.covariates)
-    return GroupRows(roles.names, values, group, by, pair, covariates, tuple(notes))
+    return GroupRows(roles.names, values, group, by, pair, covariates, tuple(notes), drawn)
 
 
 def sample_of_rows(rows: GroupRows, keep: Bools | None = None) -> Sample:
@@ -66,16 +71,21 @@ def _sample_of_rows(rows: GroupRows, keep: Bools | None, rounding: Rounding | No
     codes = cell_codes(rows.by, rows.group, rows.values.shape[1])
     if keep is not None:
         codes = np.where(keep, codes, -1)
-    cells = reduce_rows(rows.values, codes, size).pick(cells=slice(size))
+    copies, n_rows = rows.drawn.copies, len(codes)
+    cells = reduce_counted(rows.values, codes, size, copies, rows.drawn.weights)
     cells, noise = rounding.split(cells) if rounding else (cells, None)
-    n_obs = _rows_used(cells, rows.values, lambda: codes >= 0)
+    if copies is None:
+        n_obs = _rows_used(cells, rows.values, lambda: codes >= 0)
+    else:
+        n_obs = int(np.nansum(copies[(codes >= 0) & ~np.isnan(rows.values).all(axis=0)]))
+        n_rows = int(np.nan_to_num(copies, nan=1.0).sum())
     return Sample.of_cells(
         cells,
         rows.outcomes,
         group,
         by,
         n_obs=n_obs,
-        n_rows=len(codes),
+        n_rows=n_rows,
         notes=rows.notes,
         noise=noise,
     )
@@ -103,7 +113,8 @@ def _rows_used(cells: Moments, values: Labels, labelled: Callable[[], Bools]) ->
 def sample_of_table(table: Table, roles: Roles, order: Sequence[object] | None) -> Sample:
     """The moments of a table in memory."""
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
-    if roles.group is not None and len(roles.keys) == 1 and roles.pair is None:
+    is_plain = roles.pair is None and roles.sampling.counts is None
+    if roles.group is not None and len(roles.keys) == 1 and is_plain:
         moments = _sample_in_one_pass(table, roles, roles.group, order, rounding)
         if moments is not None:
             return moments

@@ -205,7 +205,7 @@ class ComparisonResult(FamilyResult[Fit]):
         if sample.sums is not None:
             columns["numerator"] = sample.sums.numerator.ravel()
             columns["denominator"] = sample.sums.denominator.ravel()
-        if sample.adjustment is not None:
+        if sample.is_adjusted:
             columns["adjusted_mean"] = sample.compared.mean.ravel()
         return pandas_frame(self._record.layout.by_group(columns))
 

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import cbmframe as cbm
-from cbmframe.reduction import regressors
+from cbmframe.reduction import model, regressors
 
 
 @pytest.fixture
@@ -27,11 +27,11 @@ def unbalanced():
 def assert_equals_statsmodels(table, data, outcome, group, others):
     for row in table.itertuples():
         factor = f"C({group}, Treatment({row.reference!r}))"
-        model = smf.ols(f"Q('{outcome}') ~ {factor} + {others}", data).fit()
+        fitted = smf.ols(f"Q('{outcome}') ~ {factor} + {others}", data).fit()
         name = f"{factor}[T.{row.group}]"
-        expected = (model.params[name], model.bse[name], model.df_resid)
+        expected = (fitted.params[name], fitted.bse[name], fitted.df_resid)
         assert (row.estimate, row.se, row.df) == pytest.approx(expected, rel=1e-10)
-        assert row.n == pytest.approx(2 * model.scale / row.se**2)
+        assert row.n == pytest.approx(2 * fitted.scale / row.se**2)
 
 
 @pytest.mark.parametrize("others", ["block + variety", "block * variety", "block:variety"])
@@ -48,27 +48,29 @@ def test_oats(example_data, others):
 def test_unbalanced_data_with_missing_values(unbalanced, others):
     unbalanced.loc[[3, 40], "baseline"] = np.nan
     unbalanced.loc[7, "y"] = np.nan
-    result = cbm.Anova(f"y ~ dose + {others}", contrasts="all").fit(unbalanced)
+    result = cbm.Anova(f"y ~ dose + {others}", contrasts="all", variance="pooled").fit(unbalanced)
     assert (result.n_obs, result.n_dropped) == (147, 3)
     assert_equals_statsmodels(result.to_pandas(), unbalanced, "y", "dose", others)
-    model = smf.ols(f"y ~ C(dose) + {others}", unbalanced).fit()
-    predicted = [model.predict(unbalanced.dropna().assign(dose=d)).mean() for d in (0, 1, 2, 4)]
+    fitted = smf.ols(f"y ~ C(dose) + {others}", unbalanced).fit()
+    predicted = [fitted.predict(unbalanced.dropna().assign(dose=d)).mean() for d in (0, 1, 2, 4)]
     np.testing.assert_allclose(result.groups().adjusted_mean, predicted)
-    f_test = sm.stats.anova_lm(model, typ=2).loc["C(dose)", ["F", "PR(>F)"]]
+    f_test = sm.stats.anova_lm(fitted, typ=2).loc["C(dose)", ["F", "PR(>F)"]]
     np.testing.assert_allclose(result.classical().loc[0, ["statistic", "pvalue"]].tolist(), f_test)
 
 
 def test_a_trend_comes_from_the_linear_model(unbalanced):
-    row = cbm.Anova("y ~ dose + baseline", contrasts="trend").fit(unbalanced).to_pandas().iloc[0]
-    model = smf.ols("y ~ 0 + C(dose) + baseline", unbalanced).fit()
-    expected = model.t_test([-0.9, -0.3, 0.3, 0.9, 0])
+    test = cbm.Anova("y ~ dose + baseline", contrasts="trend", variance="pooled")
+    row = test.fit(unbalanced).to_pandas().iloc[0]
+    fitted = smf.ols("y ~ 0 + C(dose) + baseline", unbalanced).fit()
+    expected = fitted.t_test([-0.9, -0.3, 0.3, 0.9, 0])
     assert (row.estimate, row.se) == pytest.approx((expected.effect.item(), expected.sd.item()))
 
 
 def test_chunks_and_offsets_change_nothing(unbalanced, monkeypatch):
     estimator = cbm.Anova("y ~ dose + block + baseline")
     expected = estimator.fit(unbalanced).to_pandas().statistic
-    monkeypatch.setattr(regressors, "_CHUNK_CELLS", 60)
+    monkeypatch.setattr(model, "_CHUNK_CELLS", 60)
+    monkeypatch.setattr(model, "_KEPT_CELLS", 0)
     monkeypatch.setattr(regressors, "_KEPT_CELLS", 0)
     np.testing.assert_allclose(estimator.fit(unbalanced).to_pandas().statistic, expected, 1e-12)
     far = unbalanced.assign(y=unbalanced.y + 1e9, baseline=unbalanced.baseline + 1e9)
@@ -78,7 +80,8 @@ def test_chunks_and_offsets_change_nothing(unbalanced, monkeypatch):
 def test_each_gene_has_its_own_model_even_without_some_blocks(unbalanced):
     data = unbalanced[(unbalanced.gene == "g1") | (unbalanced.block != "a")]
     confounded = data[data.gene == "g1"].assign(gene="g3", baseline=lambda rows: rows.dose * 1.0)
-    result = cbm.Anova("y ~ dose + block + baseline | gene").fit(pd.concat([data, confounded]))
+    test = cbm.Anova("y ~ dose + block + baseline | gene", variance="pooled")
+    result = test.fit(pd.concat([data, confounded]))
     table = result.to_pandas()
     for gene, rows in data.groupby("gene"):
         assert_equals_statsmodels(table[table.gene == gene], rows, "y", "dose", "block + baseline")
@@ -95,18 +98,24 @@ def test_a_known_sigma(unbalanced):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ dose + nested", "'nested' is aliased.*fixed by 'dose', so"),
-        ("y ~ dose + I(dose / 3)", "is aliased.*fixed by 'dose', so"),
-        ("y ~ dose + baseline + I(0.1 * baseline + dose)", "aliased.*and the other terms"),
-        ("y ~ dose + site", "'site' is aliased with the intercept"),
-        ("y ~ dose + one", "'one' is aliased with the intercept"),
+        ("y ~ dose + nested", "'nested' is aliased.*cluster='nested'"),
+        ("y ~ dose + I(dose / 3)", "is aliased with the groups"),
+        ("y ~ dose + baseline + I(0.1 * baseline + dose)", "is aliased with the groups"),
         ("y ~ dose + I(3 * y)", "exactly|both sides|outcome"),
     ],
 )
 def test_terms_that_cannot_adjust(unbalanced, formula, message):
     nested = unbalanced.dose.astype(str) + unbalanced.gene
     with pytest.raises(cbm.CbmError, match=message):
-        cbm.Anova(formula).fit(unbalanced.assign(nested=nested, site="here", one=0.1))
+        cbm.Anova(formula).fit(unbalanced.assign(nested=nested))
+
+
+@pytest.mark.parametrize("idle", ["site", "one", "I(2 * baseline)"])
+def test_a_term_that_adds_nothing_gets_a_note(unbalanced, idle):
+    result = cbm.Anova(f"y ~ dose + baseline + {idle}").fit(unbalanced.assign(site="a", one=0.1))
+    expected = cbm.Anova("y ~ dose + baseline").fit(unbalanced).to_pandas()
+    pd.testing.assert_frame_equal(result.to_pandas(), expected)
+    assert f"{idle!r} changes nothing" in " ".join(result.notes)
 
 
 def test_block_numbers_get_a_note(unbalanced):

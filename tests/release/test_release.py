@@ -19,6 +19,10 @@ from release_record import frozen, record, surface
 # stands for that column in each of the case's tables; "confint/*" is all of one table. For example:
 #     "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*"]),
 CORRECTED: dict[str, tuple[str, list[str]]] = {
+    "hard data: covariate, unequal groups": (
+        "Pooling unequal groups broke the bound.",
+        ["se", "statistic", "df", "n", "level_*", "post_*"],
+    ),
     "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*", "post_*"]),
     "formula: transforms": ("One transformed outcome is skewed.", ["post_*"]),
     **dict.fromkeys(

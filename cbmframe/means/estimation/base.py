@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from cbmframe.arrays import Bools, ByGroup, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Question
+from cbmframe.means.estimation import linear
 from cbmframe.reduction.records import Request, Sample
 
 NORMAL_ROWS = "independent, roughly normal observations"
@@ -30,6 +31,10 @@ class Estimation(ABC):
         """The method once the groups are known, with any option by label in their order."""
         return self
 
+    def solve(self, sample: Sample, contrasts: Contrasts, tail: float) -> Sample:
+        """Fit a sample's regressors, for thresholds that lie about as far out as `tail`."""
+        return linear.adjusted(sample)
+
     @abstractmethod
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         """Every contrast in every analysis; NaN where the sample cannot support one."""
@@ -42,9 +47,10 @@ class Estimation(ABC):
         """The cells that are too small to take part in a comparison."""
         return sample.compared.count < 2
 
-    def too_few(self, name: str, grouped: bool) -> str:
+    def too_few(self, name: str, sample: Sample) -> str:
         """What to tell the user about such a cell."""
-        pooled = 'Use variance="pooled" if the groups share one, or give' if grouped else "Give"
+        pooled = 'Use variance="pooled" if the groups share one, or give'
+        pooled = pooled if sample.is_grouped else "Give"
         return (
             f"{name} has only one value, so its variance is unknown. {pooled} a known SD with "
             "sigma=."
@@ -69,31 +75,27 @@ class Estimation(ABC):
         count, adjustment = sample.observed.count, sample.adjustment
         if adjustment is None:
             return np.sqrt(sample.observed.variance / count)
-        spread = 1 / count + (adjustment.leverage**2).sum(axis=2)
+        spread = (adjustment.own + (adjustment.leverage**2).sum(axis=2))[:, : count.shape[1]]
         return np.sqrt(adjustment.variance[:, None] * spread)
 
 
 def at_variances(sample: Sample, contrasts: Contrasts, variance: Floats, basis: str) -> Estimates:
     """The estimates if `variance`, shaped (analysis, group), were exact."""
     moments, weights = sample.compared, contrasts.term_weights
-    estimate = (weights * contrasts.terms(moments.offset)).sum(axis=0)
-    if contrasts.kind == "mean":
-        estimate += moments.origin
     terms = weights**2 * contrasts.terms(variance)
-    square = (terms / contrasts.terms(moments.count)).sum(axis=0)
-    if sample.adjustment is not None:
-        square += variance[:, :1] * _leverage(sample.adjustment.leverage, contrasts)
+    if (adjustment := sample.adjustment) is None:
+        estimate = (weights * contrasts.terms(moments.offset)).sum(axis=0)
+        if contrasts.kind == "mean":
+            estimate += moments.origin
+        square = (terms / contrasts.terms(moments.count)).sum(axis=0)
+    else:
+        estimate = linear.contrast_estimates(sample, contrasts)
+        square = variance[:, :1] * linear.pooled_spread(adjustment, contrasts) + 0 * estimate
+        terms = terms * contrasts.terms(adjustment.unit)
     n = (terms.sum(axis=0) / square).ravel()
     se = np.sqrt(square).ravel()
-    return Estimates(estimate.ravel(), se, n * 0 + np.inf, n, basis, NORMAL_ROWS)
-
-
-def _leverage(leverage: Floats, contrasts: Contrasts) -> Floats:
-    parts = []
-    for rows in np.array_split(np.arange(len(contrasts)), len(contrasts) // 4096 + 1):
-        used = leverage[:, contrasts.groups[rows]] * contrasts.weights[rows, :, None]
-        parts.append((used.sum(axis=2) ** 2).sum(axis=2))
-    return np.concatenate(parts, axis=1)
+    found = Estimates(estimate.ravel(), se, n * 0 + np.inf, n, basis, NORMAL_ROWS)
+    return found if adjustment is None else replace(found, residuals=adjustment.residuals)
 
 
 def satterthwaite(contrasts: Contrasts, squared_errors: Floats, count: Floats) -> Floats:

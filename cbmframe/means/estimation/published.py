@@ -55,7 +55,7 @@ class SplitSample(Estimation):
         assert sample.pilot is not None
         return (sample.compared.count < 1) | (sample.pilot.count < 2)
 
-    def too_few(self, name: str, grouped: bool) -> str:
+    def too_few(self, name: str, sample: Sample) -> str:
         return (
             f'{name} is too small for variance="split", which needs 2 values for the variance '
             "and 1 for the mean. Change split, or choose another variance."

@@ -149,7 +149,7 @@ def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats, outcome: str)
     factor = fit.layout.group or fit.layout.by
     groups, values = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
     ticks = tick_labels(labels, 22, 3 if len(labels) <= 6 else 2)
-    title = "Means" if fit.group_sample().adjustment is None else "Adjusted means"
+    title = "Adjusted means" if fit.group_sample().is_adjusted else "Means"
     title += " \u00b1 1 SE"
     if count.min() == count.max():
         title += f" (n = {numbers.count(count.max())}{' each' * (count.size > 1)})"

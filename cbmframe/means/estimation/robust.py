@@ -1,0 +1,331 @@
+"""Standard errors of the linear model that need neither one variance nor independent rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbmframe import limits
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.errors import DataError, quoted
+from cbmframe.kernels import student
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.effects import student_quantile
+from cbmframe.means.estimates import Estimates, Question
+from cbmframe.means.estimation import linear
+from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.estimation.calibration import TOLERATED, calibrated_df, trust_in_satterthwaite
+from cbmframe.means.estimation.least_squares import Solution
+from cbmframe.means.estimation.pooled import Pooled
+from cbmframe.means.estimation.sandwich import Freedom, Sandwich
+from cbmframe.notes import Note
+from cbmframe.reduction.moments import Moments
+from cbmframe.reduction.records import Adjustment, Sample, Sandwiches
+
+_MOST_QUANTITIES = 500
+_LIKE_SIZE = 1.1
+_UNEQUAL_CLUSTERS = 2.0
+_FEW_DF = 4.0
+_ROUNDING = 1e-7  # of the pooled error: where the units agree exactly, and the rows do not
+# Groups of like size leave pooling where Bartlett's test finds this much evidence against it, and
+# their estimated spreads would multiply some comparison's error by more than this.
+_EVIDENCE, _MATTERS = 0.1, 1.08
+_CLEAR_EVIDENCE = 0.01
+
+
+@dataclass(frozen=True)
+class Robust(Estimation):
+    """CR2 errors, on Bell and McCaffrey's df or as many fewer as the bounds need."""
+
+    def solve(self, sample: Sample, contrasts: Contrasts, tail: float) -> Sample:
+        assert sample.regressors is not None
+        shape = len(sample.observed.count), sample.regressors.coding.quantities
+        if not _fits(*shape, len(contrasts)):
+            raise DataError(
+                f"Robust errors take at most {_MOST_QUANTITIES} groups, and fewer where there are "
+                f"many analyses, but there are {shape[1]:,} groups in each of {shape[0]:,}. "
+                "Compare fewer at once."
+            )
+        found = _unfilled(*shape, contrasts)
+
+        def inspect(solution: Solution, adjustment: Adjustment) -> None:
+            if not self._may_need(solution, adjustment):
+                return
+            at, sandwich = solution.model.analyses, Sandwich(solution)
+            found.covariance[at] = sandwich.covariance() * ~solution.is_exact[:, None, None]
+            found.used[at] = self._needs(at, adjustment, found.covariance[at], contrasts, tail)
+            if found.used[at].any():
+                freedom = sandwich.freedom((found.contrasts @ solution.loadings).T)
+                _fill_df(found, at, freedom, sandwich.parts, contrasts)
+                found.spread_df[at] = max(sandwich.effective_units - sandwich.parts.max() - 1, 1)
+                sizes = sandwich.cluster_sizes
+                if sizes is not None:
+                    found.clusters[at], found.imbalance[at] = len(sizes), sizes.max() / sizes.min()
+
+        sample = linear.adjusted(sample, inspect)
+        assert sample.adjustment is not None
+        return replace(sample, adjustment=replace(sample.adjustment, sandwich=found))
+
+    def _may_need(self, solution: Solution, adjustment: Adjustment) -> bool:
+        return True
+
+    def _needs(
+        self, at: Ints, adjustment: Adjustment, covariance: Floats, rows: Contrasts, tail: float
+    ) -> Bools:
+        return np.ones(len(at), np.bool_)
+
+    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+        pooled, adjustment = Pooled().estimate(sample, contrasts), sample.adjustment
+        assert adjustment is not None
+        if (found := adjustment.sandwich) is None or not found.used.any():
+            return pooled
+        square = linear.contrast_variances(found.covariance, contrasts).ravel()
+        square = np.where(square > (_ROUNDING * pooled.se) ** 2, square, 0.0)
+        spreads = np.where(
+            np.isnan(adjustment.spreads), adjustment.variance[:, None], adjustment.spreads
+        )
+        units = contrasts.terms(spreads) * contrasts.terms(adjustment.unit)
+        n = (contrasts.term_weights**2 * units).sum(axis=0).ravel() / square
+        used, sampling = found.used.repeat(len(contrasts)), adjustment.sampling
+        assumes = "independent, roughly normal observations"
+        basis = "robust errors" if found.used.all() else "robust or pooled errors"
+        if sampling.units is not None:
+            clusters = int(found.clusters.max())
+            assumes = f"independent clusters of {quoted(sampling.units)}, roughly normal in total"
+            basis = f"errors clustered by {sampling.units} ({clusters:,} clusters)"
+        return replace(
+            pooled,
+            se=np.where(used, np.sqrt(square) + 0 * pooled.estimate, pooled.se),
+            n=np.where(used, n, pooled.n),
+            basis=basis if sampling.weights is None else f"weights {sampling.weights}, {basis}",
+            assumes=assumes,
+            shared_variance=False,
+        )
+
+    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
+        adjustment, size = question.sample.adjustment, len(question.contrasts)
+        assert adjustment is not None
+        if (found := adjustment.sandwich) is None or not found.used.any():
+            return estimates
+        used, usual = found.used.repeat(size), found.independent.ravel()
+        rows = used & estimates.usable & (usual > 0)
+        df = np.where(used, 0.0, estimates.df)
+        ceiling, satterthwaite, least, most = (
+            each.ravel()[rows]
+            for each in (found.ceiling, found.satterthwaite, found.least, found.most)
+        )
+        df[rows] = self._df(ceiling, satterthwaite, least, most, question.tail[rows])
+        estimates = replace(
+            estimates,
+            se=np.where(used & ~(usual > 0), np.nan, estimates.se),
+            df=df,
+            # Too few df are safe in the tails, but understate the mass near zero.
+            equal_df=np.where(rows, np.maximum(usual, df), df),
+            influence=_influence(found, estimates),
+        )
+        fragile = (usual < _FEW_DF - 1e-6) & (found.imbalance > _UNEQUAL_CLUSTERS).repeat(size)
+        name = quoted(adjustment.sampling.units).replace("{", "(")
+        return estimates.noting(
+            Note(
+                "breach",
+                f"The clusters of {name} are too few and too unequal for {{which}}: under "
+                f"{_FEW_DF:g} degrees of freedom. Add clusters, or analyse one mean for each.",
+                rows & fragile,
+            ),
+            Note(
+                "background",
+                "The degrees of freedom are below Bell and McCaffrey's in {which}, in case a small "
+                "group is the noisy one or a few clusters outweigh the rest.",
+                rows & (df < usual * (1 - 1e-6)),
+            ),
+        )
+
+    def _df(
+        self, ceiling: Floats, satterthwaite: Floats, least: Floats, most: Floats, tail: Floats
+    ) -> Floats:
+        risky = least < ceiling * (1 - 1e-9)
+        risky[risky] = _size(tail[risky], ceiling[risky], least[risky]) > TOLERATED * tail[risky]
+        satterthwaite, least = satterthwaite[risky], least[risky]
+        trust = trust_in_satterthwaite(least, most[risky], tail[risky])
+        df = ceiling.copy()
+        df[risky] = np.fmin(ceiling[risky], calibrated_df(satterthwaite, least, trust))
+        return df
+
+    def lacks_variance(self, sample: Sample) -> Bools:
+        assert sample.adjustment is not None
+        found, units = sample.adjustment.sandwich, sample.adjustment.residuals.count
+        return units < (1 if found is None else 1 + found.used[:, None])
+
+    def too_few(self, name: str, sample: Sample) -> str:
+        assert sample.adjustment is not None
+        if (units := sample.adjustment.sampling.units) is None:
+            return super().too_few(name, sample)
+        return (
+            f"{name} lies in only one cluster of {quoted(units)}, so its effect cannot be told "
+            "from that cluster's. Each group needs at least two clusters, and better five."
+        )
+
+    def mean_variance(self, sample: Sample) -> tuple[Floats, Floats]:
+        assert sample.adjustment is not None
+        variance, noise = super().mean_variance(sample)
+        if (found := sample.adjustment.sandwich) is None or not _must_be_robust(sample.adjustment):
+            return variance, noise
+        # At worst, a cluster says no more about the variance than one row does.
+        rows = np.maximum(sample.observed.count - 1, 0).sum(axis=1)
+        return variance, noise * np.maximum(rows / found.spread_df, 1.0)
+
+    def errors_of_means(self, sample: Sample) -> Floats:
+        errors = super().errors_of_means(sample)
+        assert sample.adjustment is not None
+        if (found := sample.adjustment.sandwich) is None:
+            return errors
+        robust = np.sqrt(np.diagonal(found.covariance, axis1=1, axis2=2))[:, : errors.shape[1]]
+        robust = np.where(self.lacks_variance(sample), np.nan, robust + 0 * errors)
+        return np.where(found.used[:, None], robust, errors)
+
+
+@dataclass(frozen=True)
+class ConservativeRobust(Robust):
+    """The df of the smallest group throughout."""
+
+    def _df(
+        self, ceiling: Floats, satterthwaite: Floats, least: Floats, most: Floats, tail: Floats
+    ) -> Floats:
+        return np.minimum(ceiling, least)
+
+
+@dataclass(frozen=True)
+class RobustWhereNeeded(Robust):
+    """One variance where the design protects it, and robust errors elsewhere."""
+
+    def solve(self, sample: Sample, contrasts: Contrasts, tail: float) -> Sample:
+        assert sample.regressors is not None
+        shape = len(sample.observed.count), sample.regressors.coding.quantities
+        if not sample.regressors.sampling.needs_model and not _fits(*shape, len(contrasts)):
+            return linear.adjusted(sample)
+        return super().solve(sample, contrasts, tail)
+
+    def _may_need(self, solution: Solution, adjustment: Adjustment) -> bool:
+        if _must_be_robust(adjustment):
+            return True
+        at = solution.model.analyses
+        df = adjustment.spread_df[at[0], solution.model.products.totals > 0]
+        # A group that is fitted exactly shows no variance of its own.
+        return bool(df.min() > 1e-6 and _is_suspect(at, adjustment).any())
+
+    def _needs(
+        self, at: Ints, adjustment: Adjustment, covariance: Floats, rows: Contrasts, tail: float
+    ) -> Bools:
+        if _must_be_robust(adjustment) or _is_unbalanced(at, adjustment).all():
+            return np.ones(len(at), np.bool_)
+        needs = _is_suspect(at, adjustment)
+        at, own = at[needs], replace(adjustment, own=adjustment.own[at[:1]])
+        spread = linear.pooled_spread(replace(own, leverage=own.leverage[at[:1]]), rows)
+        ratio = linear.contrast_variances(covariance[needs], rows) / spread
+        ratio = np.fmax.reduce(ratio, axis=1) / adjustment.variance[at]
+        spreads, df = (
+            adjustment.spreads[at] / adjustment.variance[at, None],
+            adjustment.spread_df[at],
+        )
+        real_df = adjustment.df[at] ** 2 / np.nansum(df * spreads**2, axis=1)
+        size = _size(np.full(len(at), tail), adjustment.df[at], real_df, np.nan_to_num(ratio))
+        needs[needs] = size > _MATTERS * tail
+        return needs
+
+    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
+        estimates, adjustment = super().safeguard(estimates, question), question.sample.adjustment
+        assert adjustment is not None
+        if _must_be_robust(adjustment):
+            return estimates
+        size, every = len(question.contrasts), np.arange(len(adjustment.df))
+        if adjustment.sandwich is None:
+            text = (
+                "One variance was pooled, because the groups are too many for robust errors. Their "
+                "spreads differ in {which}: compare fewer groups at once."
+            )
+            differ = _spreads_differ(every, adjustment, _CLEAR_EVIDENCE)
+            return estimates.noting(Note("breach", text, differ.repeat(size)))
+        used = adjustment.sandwich.used
+        cause = "sizes" if _is_unbalanced(every[used], adjustment).all() else "sizes or spreads"
+        text = (
+            f"Robust standard errors are used for {{which}}, because the groups' {cause} differ. "
+            'If they share one variance, variance="pooled" has more power.'
+        )
+        return estimates.noting(Note("correction", text, used.repeat(size) & estimates.usable))
+
+
+def _must_be_robust(adjustment: Adjustment) -> bool:
+    return adjustment.sampling.needs_model
+
+
+def _fits(analyses: int, quantities: int, contrasts: int) -> bool:
+    cells = quantities * max(analyses * quantities, contrasts)
+    return quantities <= _MOST_QUANTITIES and cells <= limits.MAX_CELLS
+
+
+def _is_unbalanced(at: Ints, adjustment: Adjustment) -> Bools:
+    count = adjustment.residuals.count[at]
+    return count.max(axis=1) > _LIKE_SIZE * np.where(count > 0, count, np.inf).min(axis=1)
+
+
+def _spreads_differ(at: Ints, adjustment: Adjustment, level: float = _EVIDENCE) -> Bools:
+    """Bartlett's (1937) test on the residuals."""
+    from scipy.special import chdtrc
+
+    known = adjustment.spread_df[at] > 1e-6
+    df, groups = np.where(known, adjustment.spread_df[at], np.nan), known.sum(axis=1)
+    logs = np.log(adjustment.spreads[at] / adjustment.variance[at, None])
+    scale = 1 + (np.nansum(1 / df, axis=1) - 1 / adjustment.df[at]) / (3 * (groups - 1))
+    return chdtrc(groups - 1, -np.nansum(df * logs, axis=1) / scale) < level
+
+
+def _is_suspect(at: Ints, adjustment: Adjustment) -> Bools:
+    return _is_unbalanced(at, adjustment) | _spreads_differ(at, adjustment)
+
+
+def _size(tail: Floats, df: Floats, real_df: Floats, ratio: Floats | float = 1.0) -> Floats:
+    """A two-sided test's real size, where the true variance is `ratio` times the estimated."""
+    threshold = student_quantile(np.log(tail / 2), df) / np.sqrt(ratio)
+    threshold = np.minimum(threshold, student.LARGEST_STATISTIC)
+    return 2 * np.exp(student.apply(student.both_tails, 2, threshold, real_df)[0])
+
+
+def _unfilled(analyses: int, quantities: int, contrasts: Contrasts) -> Sandwiches:
+    matrix = np.zeros((len(contrasts), quantities))
+    np.add.at(matrix, (np.arange(len(contrasts))[:, None], contrasts.groups), contrasts.weights)
+    by_contrast = np.zeros((6, analyses, len(contrasts)))
+    by_contrast[-1] = np.nan
+    used, covariance = np.zeros(analyses, np.bool_), np.zeros((analyses, quantities, quantities))
+    return Sandwiches(matrix, used, covariance, *np.zeros((3, analyses)), *by_contrast)
+
+
+def _fill_df(
+    found: Sandwiches, at: Ints, freedom: Freedom, parts: Ints, contrasts: Contrasts
+) -> None:
+    independent, dependent = freedom.independent, freedom.dependent
+    # A unit that the model fits exactly leaves no trace of its variance.
+    supported = independent.trace.sum(axis=0) > 0.99 * freedom.expected
+    found.independent[at] = np.where(supported, np.maximum(independent.df, 1.0), 0.0)
+    found.ceiling[at] = np.maximum(np.fmin(independent.df, dependent.df), 1.0)
+    df = np.maximum(np.fmin(independent.df_by_part, dependent.df_by_part), 1.0)
+    compared = np.zeros(df.shape, np.bool_)
+    compared[parts[contrasts.groups % len(parts)].T, np.arange(len(contrasts))] = True
+    compared &= independent.trace > 1e-9 * freedom.expected
+    least = np.where(compared, df, np.inf).min(axis=0)
+    found.least[at], found.most[at] = least, np.where(compared, df, 0.0).sum(axis=0)
+    shares = freedom.variances / freedom.variances.sum(axis=0)
+    found.satterthwaite[at] = np.maximum(1 / np.nansum(shares**2 / df[:, None], axis=0), least)
+    # A cluster that spans groups, or a row in a slope, adds to an estimate with either sign.
+    is_crossed = (contrasts.groups >= len(parts)).any(axis=1) | (parts.max() + 1 < len(parts))
+    skewness = freedom.cubes / freedom.variances.sum(axis=0) ** 1.5
+    found.skewness[at] = np.where(is_crossed, skewness, np.nan)
+
+
+def _influence(found: Sandwiches, estimates: Estimates) -> Moments | None:
+    """The moments of the units' terms in each estimate, as if the units weighed alike."""
+    if np.isnan(found.skewness).all():
+        return None
+    count = found.independent.reshape(-1, 1) + 1
+    terms = Moments.of(count, 0 * count, estimates.se[:, None] * np.sqrt(count))
+    skewness = found.skewness.reshape(-1, 1) * np.sqrt(count)
+    is_crossed = np.resize(~np.isnan(found.skewness).all(axis=0), len(count))[:, None]
+    return replace(terms, skewness=np.where(is_crossed, np.nan_to_num(skewness), np.nan))

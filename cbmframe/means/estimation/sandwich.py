@@ -1,0 +1,368 @@
+"""The CR2 sandwich and Bell and McCaffrey's (2002) degrees of freedom.
+
+Rows fall into independent *units*: clusters, or single rows, for which CR2 is HC2. In the model's
+whitened coordinates z, the residuals of independent rows of one variance have the covariance
+I − F·S·F', where F is z, or (z, w·z) with weights. Each unit's residuals are multiplied by the
+inverse root of its own block of that (Pustejovsky and Tipton, 2018).
+
+A variance estimate is then a quadratic form, whose matrix over the units is diag(d) − t·S·t'. Its
+degrees of freedom are its squared trace over its sum of squares. Units also fall into *parts*: sets
+of groups that share no cluster, each of which may have a variance of its own.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.kernels.threads import slices
+from cbmframe.means.estimation.least_squares import Solution
+from cbmframe.progress import track
+
+_BLOCK_CELLS = 2**17
+_KEPT_CELLS = 20_000_000
+_CONTRASTS_AT_ONCE = 32
+# Beyond this many operations, a lower bound stands in for the df. It is exact for plain groups.
+_MOST_WORK = 3e9
+_NULL = 1e-10
+
+
+class Shares(NamedTuple):
+    """What each part adds to the variance of each contrast, under one working model.
+
+    `trace` and `squares` are shaped (part, contrast), and `all_squares` includes the products
+    between parts.
+    """
+
+    trace: Floats
+    squares: Floats
+    all_squares: Floats
+
+    @property
+    def df(self) -> Floats:
+        return self.trace.sum(axis=0) ** 2 / self.all_squares
+
+    @property
+    def df_by_part(self) -> Floats:
+        return self.trace**2 / self.squares
+
+
+class Freedom(NamedTuple):
+    """What limits each contrast's degrees of freedom.
+
+    `variances` is shaped (part, outcome, contrast), and `cubes` sums the same terms cubed over all
+    parts. `independent` is Bell and McCaffrey's working model, and `dependent` the one in which
+    each cluster moves as a whole. `expected` is the true variance under the first, which the trace
+    falls short of where a unit is fitted exactly.
+    """
+
+    variances: Floats
+    cubes: Floats
+    independent: Shares
+    dependent: Shares
+    expected: Floats
+
+
+class _Units(NamedTuple):
+    """Some units of one part, shaped (unit, row, ...). A long cluster is rotated into few rows.
+
+    `features` is F, and `influence` is w·z. `adjusted` is the influence under the inverse root,
+    and `seen` its projection on what residuals can show. `scores` is shaped (unit, outcome, z).
+    """
+
+    part: int
+    copies: Floats
+    ones: Floats
+    features: Floats
+    influence: Floats
+    adjusted: Floats
+    seen: Floats
+    scores: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """The sandwich of a model whose rows are at hand."""
+
+    solution: Solution
+
+    @cached_property
+    def parts(self) -> Ints:
+        """Each group's part."""
+        part = np.arange(self.solution.model.coding.groups)
+        if self.solution.model.rows.cluster is None:
+            return part
+        cluster, group, _ = self.solution.cluster_cells
+        while True:
+            lowest = np.full(cluster.max() + 1, len(part))
+            np.minimum.at(lowest, cluster, part[group])
+            if (lowest[cluster] == part[group]).all():
+                return np.unique(part, return_inverse=True)[1]
+            np.minimum.at(part, group, lowest[cluster])
+
+    def covariance(self) -> Floats:
+        """That of the quantities, for each outcome."""
+        loadings = self.solution.loadings
+        total = np.zeros((len(self.solution.model.analyses), len(loadings), len(loadings)))
+        for units in self._units():
+            scores = (units.scores * np.sqrt(units.copies)[:, None, None]).swapaxes(0, 1)
+            scores = scores @ loadings.T
+            total += scores.swapaxes(1, 2) @ scores
+        return total
+
+    def freedom(self, loadings: Floats) -> Freedom:
+        """For contrasts whose loadings are shaped (z, contrast)."""
+        model, size = self.solution.model, loadings.shape[1]
+        clustered = model.rows.cluster is not None
+        units = len(self._cluster_rows) if clustered else len(model.rows)
+        exact = units * size * len(self._bread) ** 2 <= _MOST_WORK
+        variances = np.zeros((self.parts.max() + 1, len(model.analyses), size))
+        cubes = np.zeros(variances.shape[1:])
+        found: list[list[Shares]] = [[], []]
+        chunks = slices(size, _CONTRASTS_AT_ONCE if exact else 8 * _CONTRASTS_AT_ONCE)
+        expected = ((self._spread @ loadings) * loadings).sum(axis=0)
+        for some in track(chunks, "Degrees of freedom", len(chunks)):
+            chunk = loadings[:, some]
+            for each in self._units():
+                terms = each.scores @ chunk
+                squares = terms * terms
+                variances[each.part, :, some] += np.tensordot(each.copies, squares, 1)
+                cubes[:, some] += np.tensordot(each.copies, squares * terms, 1)
+            workings = [_Independent(chunk, self._bread)]
+            if clustered:
+                workings.append(_ClusterEffects(chunk, expected[some], self))
+            for results, working in zip(found, workings, strict=False):
+                results.append(_shares(self._units(), working, len(variances), exact))
+        shares = [
+            Shares(*(np.concatenate(field, axis=-1) for field in zip(*results, strict=True)))
+            for results in found
+            if results
+        ]
+        return Freedom(variances, cubes, shares[0], shares[-1], expected)
+
+    @cached_property
+    def _spread(self) -> Floats:
+        """Σ w²·z·z': the covariance of the coefficients, if rows are independent and alike."""
+        solution, rows = self.solution, self.solution.model.rows
+        total = np.eye(solution.dimension)
+        if rows.weights is not None and rows.mass is not None:
+            total[:] = 0.0
+            for some in solution.model.chunks("Weighting"):
+                z = solution.whitened(some)
+                total += z.T @ (z * (rows.weights[some] * rows.mass[some])[:, None])
+        return total
+
+    @cached_property
+    def _bread(self) -> Floats:
+        weighted = self.solution.model.rows.weights is not None
+        return paired_form(self._spread) if weighted else self._spread
+
+    @cached_property
+    def _cluster_rows(self) -> Ints:
+        assert self.solution.model.rows.cluster is not None
+        return np.bincount(self.solution.model.rows.cluster)
+
+    @property
+    def cluster_sizes(self) -> Floats | None:
+        rows = self.solution.model.rows
+        return (
+            None if rows.cluster is None else np.bincount(rows.cluster, rows.copies).astype(float)
+        )
+
+    @property
+    def effective_units(self) -> float:
+        """Kish's number of equal units that would weigh as evenly."""
+        rows = self.solution.model.rows
+        if rows.cluster is not None:
+            totals = np.bincount(rows.cluster, rows.mass).astype(float)
+            return float(totals.sum() ** 2 / (totals @ totals))
+        total = self.solution.model.products.totals.sum()
+        if rows.weights is None or rows.mass is None:
+            return float(total)
+        return float(total**2 / (rows.weights @ rows.mass))
+
+    def _units(self) -> Iterable[_Units]:
+        return self._made() if self._kept is None else self._kept
+
+    @cached_property
+    def _kept(self) -> list[_Units] | None:
+        model, width = self.solution.model, len(self._bread)
+        rows = len(model.rows)
+        if model.rows.cluster is not None:
+            rows = int(np.minimum(2 * self._cluster_rows, width + 1).sum())
+        return (
+            list(self._made()) if rows * width * (4 + len(model.analyses)) < _KEPT_CELLS else None
+        )
+
+    def _made(self) -> Iterator[_Units]:
+        model = self.solution.model
+        rows, budget = model.rows, _BLOCK_CELLS // (len(self._bread) * len(model.analyses))
+        if rows.cluster is None:
+            order = np.argsort(rows.group, kind="stable")
+            for part, members in enumerate(np.split(order, np.bincount(rows.group).cumsum()[:-1])):
+                for some in slices(len(members), max(budget, 16)):
+                    yield self._of_rows(part, members[some, None], None)
+            return
+        sizes, order = self._cluster_rows, np.argsort(rows.cluster, kind="stable")
+        starts = sizes.cumsum() - sizes
+        # Clusters of like size are padded to one length, so that they are solved together.
+        kinds = self.parts[rows.group[order[starts]]] * 64 + np.frexp(sizes - 1)[1]
+        for kind in np.unique(kinds).tolist():
+            alike = np.flatnonzero(kinds == kind)
+            places = np.arange(sizes[alike].max())
+            for some in slices(len(alike), max(budget // len(places), 1)):
+                filled = places < sizes[alike[some], None]
+                members = order[starts[alike[some], None] + places * filled]
+                yield self._of_rows(kind // 64, members, filled)
+
+    def _of_rows(self, part: int, members: Ints, filled: Bools | None) -> _Units:
+        """`members` is shaped (unit, row), and `filled` marks its real rows in clusters."""
+        solution, rows = self.solution, self.solution.model.rows
+        copies = np.ones(members.shape) if rows.copies is None else rows.copies[members]
+        z = solution.whitened(members.ravel()).reshape(*members.shape, -1)
+        residuals, ones = solution.residuals[members], np.ones((*members.shape, 1))
+        if filled is not None:
+            ones = np.sqrt(copies * filled)[..., None]
+            z, residuals, copies = z * ones, residuals * ones, np.ones((len(z), 1))
+        features = z
+        if rows.weights is not None:
+            features = np.concatenate([z, z * rows.weights[members, None]], axis=2)
+        level = None
+        if rows.subject is not None:
+            effects = solution.levels[rows.subject[members]] * ones
+            share = (features[..., -z.shape[2]] * z[..., 0]).sum(axis=1, keepdims=True)
+            level = (features[..., -z.shape[2], None] * effects).sum(axis=1) / np.sqrt(1 - share)
+        if members.shape[1] > features.shape[2] + 1:
+            rotation, both = np.linalg.qr(np.concatenate([features, ones], axis=2))
+            features, ones = both[..., :-1], both[..., -1:]
+            residuals = rotation.swapaxes(1, 2) @ residuals
+        influence = features[..., -z.shape[2] :]
+        adjusted, seen = _adjusted(features, self._bread, influence)
+        scores = residuals.swapaxes(1, 2) @ adjusted
+        if level is not None:
+            # Subjects' effects cancel from every contrast, but not from the means themselves.
+            scores[..., 0] = np.nan_to_num(level, posinf=0.0, neginf=0.0)
+        return _Units(part, copies[:, 0], ones, features, influence, adjusted, seen, scores)
+
+    def cluster_totals(self, pattern: "_ClusterEffects") -> Iterator[Floats]:
+        """What each cluster's effect adds to the coefficients, shaped (contrast, cluster, z)."""
+        return (pattern.totals(units, pattern.effects(units)) for units in self._units())
+
+    def spread_of_totals(self) -> Floats:
+        """The covariance of the coefficients, if the rows of a cluster were all the same."""
+        totals = np.vstack([(units.ones * units.influence).sum(axis=1) for units in self._units()])
+        return totals.T @ totals
+
+
+def paired_form(spread: Floats) -> Floats:
+    """The S for features (z, u) of residuals ε − z·Σ u·ε, where Σ u·u' is `spread`."""
+    identity = np.broadcast_to(np.eye(spread.shape[-1]), spread.shape)
+    return np.block([[-spread, identity], [identity, 0 * identity]])
+
+
+def _adjusted(features: Floats, bread: Floats, influence: Floats) -> tuple[Floats, Floats]:
+    if features.shape[1] == 1:
+        left = 1 - ((features[:, 0] @ bread) * features[:, 0]).sum(axis=1)[:, None, None]
+        seen = influence * (left > _NULL)
+        return seen / np.sqrt(np.maximum(left, _NULL)), seen
+    block = np.eye(features.shape[1]) - features @ bread @ features.swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(block)
+    seen = (vectors.swapaxes(1, 2) @ influence) * (values > _NULL)[..., None]
+    return vectors @ (seen / np.sqrt(np.maximum(values, _NULL))[..., None]), vectors @ seen
+
+
+class _Independent:
+    """The working model of independent rows with one variance."""
+
+    def __init__(self, loadings: Floats, bread: Floats) -> None:
+        self.loadings, self.bread = loadings, bread
+
+    def _along(self, vectors: Floats) -> Floats:
+        """From (unit, row, z) to (unit, row, contrast)."""
+        flat = vectors.reshape(-1, vectors.shape[2]) @ self.loadings
+        return flat.reshape(*vectors.shape[:2], -1)
+
+    def terms(self, units: _Units) -> tuple[Floats, Floats]:
+        """d, shaped (contrast, unit), and t, shaped (contrast, unit, feature)."""
+        a = self._along(units.adjusted)
+        return (a * a).sum(axis=1).T, _products(a, units.features)
+
+    def diagonal(self, units: _Units) -> tuple[Floats, Floats]:
+        """d, and the form's diagonal."""
+        d, diagonal = (self._along(each) ** 2 for each in (units.adjusted, units.seen))
+        return d.sum(axis=1).T, diagonal.sum(axis=1).T
+
+
+class _ClusterEffects(_Independent):
+    """The working model in which each cluster has its own effect on a contrast, and no other noise.
+
+    For a contrast between clusters that is a correlation of 1. Within them it is a random slope.
+    """
+
+    def __init__(self, loadings: Floats, expected: Floats, sandwich: Sandwich) -> None:
+        self.loadings = loadings
+        moved = ((sandwich.spread_of_totals() @ loadings) * loadings).sum(axis=0)
+        self.between = moved >= expected * (1 - 1e-9)
+        spread = sum(each.swapaxes(1, 2) @ each for each in sandwich.cluster_totals(self))
+        self.bread = paired_form(np.asarray(spread))
+
+    def effects(self, units: _Units) -> Floats:
+        """The pattern in which each cluster's rows move, with a mean square of 1."""
+        slope = self._along(units.features[..., : len(self.loadings)])
+        squares, size = (slope * slope).sum(axis=1), (units.ones**2).sum(axis=1)
+        slope *= np.sqrt(size / np.maximum(squares, 1e-300))[:, None]
+        return np.where(self.between, units.ones, slope)
+
+    def totals(self, units: _Units, effects: Floats) -> Floats:
+        return _products(effects, units.influence)
+
+    def terms(self, units: _Units) -> tuple[Floats, Floats]:
+        a, effects = self._along(units.adjusted), self.effects(units)
+        own = (a * effects).sum(axis=1).T
+        fitted = _products(a, units.features[..., : len(self.loadings)])
+        return own * own, np.concatenate([fitted, own[..., None] * self.totals(units, effects)], 2)
+
+    def diagonal(self, units: _Units) -> tuple[Floats, Floats]:
+        effects = self.effects(units)
+        d, diagonal = (self._along(each) * effects for each in (units.adjusted, units.seen))
+        return d.sum(axis=1).T ** 2, diagonal.sum(axis=1).T ** 2
+
+
+def _products(by_contrast: Floats, by_feature: Floats) -> Floats:
+    """Each unit's inner products, shaped (contrast, unit, feature)."""
+    if by_contrast.shape[1] == 1:
+        return by_contrast.T.swapaxes(1, 2) * by_feature[:, 0]
+    return (by_contrast.swapaxes(1, 2) @ by_feature).swapaxes(0, 1)
+
+
+def _shares(units: Iterable[_Units], working: _Independent, parts: int, exact: bool) -> Shares:
+    trace, squares = np.zeros((2, parts, working.loadings.shape[1]))
+    if not exact:
+        for each in units:
+            d, diagonal = working.diagonal(each)
+            trace[each.part] += diagonal @ each.copies
+            squares[each.part] += (d * diagonal) @ each.copies
+        return Shares(trace, squares, squares.sum(axis=0))
+    products = np.zeros((1, 1, 1))
+    apart = np.zeros(trace.shape[1])
+    for part, batch in groupby(units, lambda each: each.part):
+        within = np.zeros((1, 1, 1))
+        for each in batch:
+            d, t = working.terms(each)
+            turned = t @ working.bread
+            fitted = np.einsum("cuf,cuf->cu", turned, t)
+            trace[part] += (d - fitted) @ each.copies
+            squares[part] += (d * (d - 2 * fitted)) @ each.copies
+            within = within + turned.swapaxes(1, 2) @ (t * each.copies[:, None])
+        apart += squares[part]
+        squares[part] += trace_of_square(within)
+        products = products + within
+    return Shares(trace, squares, apart + trace_of_square(products))
+
+
+def trace_of_square(matrices: Floats) -> Floats:
+    return np.einsum("...ij,...ji->...", matrices, matrices)
