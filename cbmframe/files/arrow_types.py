@@ -21,6 +21,26 @@ from cbmframe.tables.labels import DeclaredLevels, label_text
 ColumnParts = Callable[[str], Iterator[Any]]
 
 
+def polars_frame(table: Any) -> pl.DataFrame:
+    """A PyArrow table, without what polars refuses.
+
+    That is the code -1 under a missing category and, in older releases, pandas' own types.
+    """
+    import pyarrow as pa
+
+    for at, field in enumerate(table.schema):
+        column = table.column(at)
+        if isinstance(field.type, pa.BaseExtensionType):
+            column = pa.chunked_array([chunk.storage for chunk in column.chunks])
+        elif pa.types.is_dictionary(field.type) and "view" not in str(field.type):
+            column = column.cast(field.type.value_type)
+            column = column.dictionary_encode() if "string" in str(column.type) else column
+        elif b"ARROW:extension:name" not in (field.metadata or {}):
+            continue
+        table = table.set_column(at, field.name, column)
+    return pl.DataFrame(table)
+
+
 class ArrowTable(TypedTable):
     """`metadata` is what pandas saved along with the table, if it wrote the file."""
 

@@ -32,7 +32,7 @@ ROUTES = {
     "pandas": lambda _: WIDE,
     "file": saved,
     "lazy": lambda _: pl.from_pandas(WIDE).lazy(),
-    "duckdb": lambda _: pytest.importorskip("duckdb").connect().from_df(WIDE),
+    "duckdb": lambda _: pytest.importorskip("duckdb").from_df(WIDE),
     "dask": lambda _: pytest.importorskip("dask.dataframe").from_pandas(WIDE, npartitions=2),
 }
 

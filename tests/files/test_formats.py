@@ -40,6 +40,7 @@ def test_a_data_frame_of_r(name):
         compared(SAMPLES / name, "y ~ arm", contrasts="successive")
 
 
+@pytest.mark.slow
 def test_older_and_foreign_files_are_read_or_named(tmp_path, save):
     pytest.importorskip("pyreadstat")
     arms = pd.Categorical(["placebo"] * 4 + ["drug"] * 4, ["placebo", "drug"])
@@ -52,7 +53,7 @@ def test_older_and_foreign_files_are_read_or_named(tmp_path, save):
             cbm.read(path)
 
 
-@pytest.mark.parametrize("measure", ["nominal", "ordinal"])
+@pytest.mark.parametrize("measure", ["nominal", pytest.param("ordinal", marks=pytest.mark.slow)])
 def test_value_labels_and_declared_missing_values_of_spss(tmp_path, measure):
     frame = pd.DataFrame({"y": [*Y, 1, 2, -99, 5], "g": [1.0] * 4 + [2.0] * 4 + [3, 3, 1, 9]})
     pytest.importorskip("pyreadstat").write_sav(

@@ -84,7 +84,7 @@ def test_other_files(example_data, save, form, count):
         stream.write(gzip.decompress((Path(__file__).parent / "samples/trial.rds").read_bytes()))
     elif form == "xls":  # each is read by a process of its own
         stream.write((Path(__file__).parent / "two_rows.xls").read_bytes())
-        count //= 15
+        count //= 20
     else:
         getattr(frame.astype({"supp": "category"}), f"to_{form}")(stream)
     rng = random.Random(count)

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from cbmframe.files.arrow_types import ArrowTable
+from cbmframe.files.arrow_types import ArrowTable, polars_frame
 from cbmframe.files.content import FileBytes
 from cbmframe.files.options import FileOptions
 from cbmframe.files.processes import damaged, is_installed
@@ -30,7 +30,7 @@ def open_feather(content: FileBytes, options: FileOptions) -> FileTable:
     try:
         first = next(batches(), None) if is_installed("pyarrow") else None
         if first is not None and (isinstance(content.data, bytes) or _has_categories(first)):
-            scan = pl.concat([_frame_of(batch) for batch in batches()]).lazy()
+            scan = pl.concat([polars_frame(batch) for batch in batches()]).lazy()
         elif is_stream:
             scan = pl.read_ipc_stream(content.source).lazy()
         else:
@@ -45,17 +45,3 @@ def open_feather(content: FileBytes, options: FileOptions) -> FileTable:
 
 def _has_categories(table: Any) -> bool:
     return any(hasattr(each, "ordered") for each in table.schema.types)
-
-
-def _frame_of(table: Any) -> pl.DataFrame:
-    """pandas leaves the code -1 under a missing category, which polars' own reader refuses."""
-    import pyarrow as pa
-
-    for at, field in enumerate(table.schema):
-        if pa.types.is_dictionary(field.type):
-            plain = table.column(at).cast(field.type.value_type)
-            is_text = "string" in str(plain.type)
-            table = table.set_column(
-                at, field.name, plain.dictionary_encode() if is_text else plain
-            )
-    return pl.DataFrame(table)

@@ -11,10 +11,10 @@ from urllib.parse import unquote
 import polars as pl
 
 from cbmframe.errors import FileError, quoted
-from cbmframe.files.arrow_types import ArrowTable
+from cbmframe.files.arrow_types import ArrowTable, polars_frame
 from cbmframe.files.content import FileBytes
 from cbmframe.files.options import FileOptions
-from cbmframe.files.processes import damaged
+from cbmframe.files.processes import damaged, require
 from cbmframe.files.table import FileTable
 
 _CHECKED_FOOTER = 1 << 20  # a longer one would take seconds to walk through
@@ -79,12 +79,31 @@ def _opened(
         _check_pages(content)
     try:
         metadata = pl.read_parquet_metadata(parts[0][1].source).get("pandas")
+        has_own_types = re.search(r'"numpy_type": "(period|interval)\[', metadata or "")
+        if has_own_types and not hasattr(pl.Expr, "ext"):
+            return ArrowTable(name, _loaded(name, parts), options, column_parts, metadata)
         scan = _scan(parts)
         if len(parts) > 1:
             _check_alike(name, parts)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise damaged(name, error) from None
     return ArrowTable(name, scan, options, column_parts, metadata, partitions=parts[0][0])
+
+
+def _loaded(name: str, parts: Sequence[tuple[dict[str, str], FileBytes]]) -> pl.LazyFrame:
+    """For releases of polars that know no extension types."""
+    require("pyarrow", "formats", f"the periods or intervals in {name}")
+    import pyarrow.parquet as pq
+
+    frames = []
+    for keys, content in parts:
+        with content.opened() as stream:
+            try:
+                frame = polars_frame(pq.ParquetFile(stream).read())
+            except Exception as error:
+                raise damaged(name, error) from None
+        frames.append(frame.with_columns(**{key: pl.lit(value) for key, value in keys.items()}))
+    return pl.concat(frames).lazy()
 
 
 def _scan(parts: Sequence[tuple[dict[str, str], FileBytes]]) -> pl.LazyFrame:

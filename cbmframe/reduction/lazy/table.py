@@ -72,7 +72,8 @@ class LazyTable:
         frame = engines.select_by_position(self.native, plain)
         for position, name in sources.items():
             frame = self.groupable(frame, column_term(name), plain[position])
-        summary = self.fetch_frame(frame.head(rows).group_by(*plain.values()).agg(rows=nw.len()))
+        frame = frame.head(rows) if rows < 2**31 else frame  # older polars can count no further
+        summary = self.fetch_frame(frame.group_by(*plain.values()).agg(rows=nw.len()))
         encoded = self.renamed(summary, list(sources.values())).encode(term)
         known = encoded.codes >= 0
         counts = np.bincount(
