@@ -27,6 +27,7 @@ TABLES = {
     **{f"anova-{number}": functools.partial(anova.table, number) for number in range(1, 7)},
     "wald": anova.sample_sizes,
     "hayter": power.hayter,
+    "monotone": power.monotone,
     "robust-fixed": robustness.fixed,
     "robust-monitors": robustness.monitors,
 }

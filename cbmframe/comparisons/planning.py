@@ -155,6 +155,8 @@ def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
     policy, min_effect = procedure.policy, procedure.hypotheses.min_effect
     if policy.multipliers is not None:
         return "The given multipliers do not allow it. Try operating_characteristics."
+    if right == policy.barred:
+        return f'alternative="{policy.alternative}" never claims that. Check the sign of effect.'
     if right != EQUAL:
         return "The effect is too small next to sd."
     if policy.as_published:
