@@ -92,6 +92,7 @@ class Question:
     `tail` is each one's share of the strictest bound: how far out its thresholds lie. The
     hypotheses are about differences: those of other scales are converted, approximately. Each run
     of analyses that are `together` is judged as one family; None stands for all of them.
+    `ratios` has rows of those that matter on the ratio scale; `standardized` marks that scale.
     """
 
     sample: Sample
@@ -99,6 +100,8 @@ class Question:
     hypotheses: Hypotheses
     tail: Floats
     together: int | None = None
+    ratios: Floats | None = None
+    standardized: Bools | bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +158,8 @@ class Estimates:
     Skew is judged from the groups' moments, unless the method gives those of its independent
     units: their `residuals`, shaped (analysis, group); or, where units cross the groups, their
     `influence` on each estimate, shaped (comparison, 1) and NaN where the residuals serve.
+    `sd_errors` holds the variance of a standardized effect's SD, over that in normal data, and the
+    SD's correlation with the estimate.
     """
 
     estimate: Floats
@@ -171,6 +176,7 @@ class Estimates:
     shared_variance: bool = False
     residuals: Moments | None = None
     influence: Moments | None = None
+    sd_errors: Floats | None = None
 
     @cached_property
     def usable(self) -> Bools:

@@ -52,6 +52,9 @@ class Procedure:
             tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
             together = 1 if self.multiplicity.scope == "comparison" else None
             question = Question(sample, contrasts, asked, tail, together)
+            if rescaling is not None:
+                ratios = rescaling.tested_ratios()
+                question = replace(question, ratios=ratios, standardized=rescaling.standardized)
             estimates = self.estimation.safeguard(estimates, self._jointly(question))
             estimates = self.law.apply(
                 estimates, question, np.ones(len(sample.compared.count), bool)

@@ -7,7 +7,7 @@ and whose skew calls for the noncentral t.
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -54,6 +54,14 @@ class QuotientPivot(Pivot):
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         return self.inner.tails(self.difference - self.statistic(effect) * self.se)
 
+    def grown(self, factor: Floats) -> Self | None:
+        if (inner := self.inner.grown(factor)) is None or not inner.continuous:
+            return None
+        variances = {
+            name: getattr(self, name) / factor for name in ("top_variance", "slope", "noise")
+        }
+        return replace(self, inner=inner, se=self.se / np.sqrt(factor), **variances)
+
     def statistic(self, effect: Floats) -> Floats:
         """The t that the difference would need, to be as surprising as the data at this effect."""
         size = np.maximum(np.abs(effect), 1.0)  # so that a huge effect's square cannot overflow
@@ -69,12 +77,21 @@ class StandardizedPivot(QuotientPivot):
 
     Fieller's statistic alone misses the skew of the SD, which doubles one tail in small groups.
     Where the difference's error is `apart` from the SD, as in pairs, it must not shrink with it.
+    In other data than normal, `noise` has had a `growth`, and the two errors have a `correlation`.
     """
 
     df: Floats
     apart: Bools
+    growth: Floats
+    correlation: Floats
 
     def statistic(self, effect: Floats) -> Floats:
+        own = effect.clip(-1e4, 1e4) * np.sqrt(self.noise / self.top_variance)
+        # A rough correlation may undo the growth, but must not narrow what normal theory gives.
+        real = np.maximum(1 - 2 * own * self.correlation + own**2, 1 + own**2 / self.growth)
+        return self._if_independent(effect) * np.sqrt((1 + own**2) / real)
+
+    def _if_independent(self, effect: Floats) -> Floats:
         t = super().statistic(effect)
         rows = np.flatnonzero((effect != 0) & (2 * _MOST_SD_DF * self.noise > self.bottom**2))
         if not len(rows):
@@ -156,9 +173,23 @@ class Rescaling:
         )
         return Hypotheses(null, null - low, high - null, given.omega0)
 
+    def tested_ratios(self) -> Floats | None:
+        """Rows of the ratios that decisions and intervals turn on, with 1 on other scales."""
+        if not self.ratio.any():
+            return None
+        given = self.hypotheses
+        ratios = [self.quotient.top / self.quotient.bottom, given.null]
+        ratios += [given.low, given.high] if given.has_margin.any() else []
+        table = np.array(np.broadcast_arrays(*ratios))
+        return np.where(self.ratio & (table > 1e-6) & (table < 1e6), table, 1.0)
+
     def rescaled(self, differences: Estimates, tail: Floats) -> Estimates:
         """The estimates and pivots on their own scales. `tail` is as in `Question`."""
-        top, bottom, top_variance, slope, noise = self.quotient
+        sd_errors = differences.sd_errors
+        if sd_errors is None:
+            sd_errors = np.repeat([[1.0], [0.0]], len(tail), axis=1)
+        quotient = self.quotient._replace(noise=self.quotient.noise * sd_errors[0])
+        top, bottom, top_variance, slope, noise = quotient
         unit = np.broadcast_to(self.hypotheses.log_unit, top.shape)
         is_quotient = self.ratio | self.standardized
         value = top / bottom
@@ -179,8 +210,9 @@ class Rescaling:
             if own is not None:
                 unclear[rows], unbounded[rows] = False, own.unbounded & taken
                 estimate[rows[taken]], se[rows[taken]] = own.estimate[taken], own.se[taken]
-            fields = [each[rows] for each in (differences.estimate, differences.se, *self.quotient)]
+            fields = [each[rows] for each in (differences.estimate, differences.se, *quotient)]
             more = [*fields, differences.df[rows], np.full(len(rows), self.error_apart)]
+            more += [*sd_errors[:, rows]]
             fieller = QuotientPivot(inner, *fields)
             for marked, pivot in (
                 (~(is_quotient | self.geometric), inner),

@@ -1,29 +1,34 @@
 """The skew guard: Student's tails, made heavier on the side where skew makes errors likely."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import OptionError
 from cbmframe.kernels.skew import skewed_tails
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.estimates import Estimates, Pivot, Question
 from cbmframe.means.laws.base import Law, StudentPivot
+from cbmframe.means.laws.spread import with_sd_errors
 from cbmframe.means.laws.survey import Survey, surveys
 from cbmframe.notes import Note
 
 # An estimate more skewed than this rests on one or two values, and no law can be fitted to them.
 MOST_SKEW = 1.25
+# No promise is made beyond this skewness to allow for, or this one in the sample itself.
+_WILD_SKEW, _ONE_VALUE = 2.0, 0.9
+# In a family, fewer such comparisons than this share matter only if they could be decided.
+_STRAY = 0.2
 # How much skew must raise the logarithm of a tail to be corrected, and to withdraw a promise.
 _MATTERS, _BREAKS = 0.2, 0.5
 
 CORRECTED = "Skew was allowed for in {which}, which takes more evidence on one side."
 _CONSTANT = "A group without variation was also judged by the others' variance in {which}."
 EXTREME = (
-    "One or two extreme values carry most of the variation in {which}, which is more skew than "
-    "can be corrected. Check them, analyse logarithms or capped values, or collect more rows."
+    "One or two values carry most of the variation in {which}, which is more skew than can be "
+    "corrected. Check them, analyse logarithms or capped values, or collect more rows."
 )
 _IGNORED = (
     "The data are too skewed for normal theory in {which}, so errors may exceed their bounds. "
@@ -64,6 +69,15 @@ class SkewedPivot(Pivot):
             np.maximum(below, low, out=below, where=self.recheck_down & (t < 0))
         return above, below
 
+    def grown(self, factor: Floats) -> Self:
+        root = np.sqrt(factor)
+        plain, shared = (
+            StudentPivot(each.estimate, each.se / root, each.df * factor)
+            for each in (self.plain, self.shared)
+        )
+        upward, downward = self.upward / root, self.downward / root
+        return replace(self, plain=plain, shared=shared, upward=upward, downward=downward)
+
 
 @dataclass(frozen=True)
 class CheckedNormal(Law):
@@ -86,6 +100,7 @@ class GuardedNormal(Law):
     always: ClassVar[bool] = False
 
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        estimates = with_sd_errors(estimates, question, analyses, always=self.always)
         marks = np.zeros((3, len(estimates.se)), np.bool_)
         pivots, blind = [], None
         for survey in surveys(estimates, question, analyses):
@@ -98,7 +113,10 @@ class GuardedNormal(Law):
         if not pivots:
             return estimates if blind is None else estimates.noting(blind)
         skewed, constant, extreme = marks
-        return replace(estimates, pivots=(*estimates.pivots, *pivots)).noting(
+        if question.together != 1 and 0 < extreme.mean() < _STRAY:
+            extreme &= _could_be_decided(estimates, question, pivots)
+        assumes = estimates.assumes.replace("roughly normal", "roughly normal or visibly skewed")
+        return replace(estimates, pivots=(*estimates.pivots, *pivots), assumes=assumes).noting(
             Note("correction", CORRECTED, skewed & ~extreme),
             Note("correction", _CONSTANT, constant & ~skewed),
             Note("breach", EXTREME, extreme),
@@ -119,7 +137,8 @@ class GuardedNormal(Law):
         if not (skewed | constant).any():
             return None
         seen = survey.threat(always=False) if self.always else threat
-        extreme = skewed & (seen is not None and seen.own.max(axis=0) > MOST_SKEW)
+        extreme = np.abs(survey.sample_skewness()) > _ONE_VALUE
+        extreme = skewed & (extreme | (seen is not None and seen.own.max(axis=0) > _WILD_SKEW))
         upward, downward = np.minimum(skews, MOST_SKEW)
         recheck_up, recheck_down = (recheck | constant) & survey.has_own_variances
         fixed_sd = np.full(len(skewed), float(survey.fixed_sd))
@@ -137,6 +156,20 @@ class Skewed(GuardedNormal):
         if analyses.any() and np.isnan(question.sample.observed.skewness).all():
             raise rows_needed()
         return super().apply(estimates, question, analyses)
+
+
+def _could_be_decided(
+    estimates: Estimates, question: Question, pivots: list[tuple[Ints, SkewedPivot]]
+) -> Bools:
+    """Where the null or a margin would be rejected on a side that skew threatens."""
+    found, hypotheses = np.zeros(len(estimates.se), np.bool_), question.hypotheses
+    for rows, pivot in pivots:
+        for effect in (hypotheses.null, hypotheses.low, hypotheses.high):
+            effect = np.broadcast_to(effect, found.shape)[rows]
+            above, below = pivot.tails(np.where(np.isnan(effect), pivot.plain.estimate, effect))
+            tail = np.minimum(above * (pivot.upward > 0), below * (pivot.downward > 0))
+            found[rows] |= tail < np.log(question.tail[rows])
+    return found
 
 
 def _blind_spot(survey: Survey) -> Note | None:

@@ -5,14 +5,15 @@ Skewness is handled as its asinh, whose error hardly depends on the law. Cells a
 docs/assumptions.md explains each step, and examples/skewed_outcomes.py measures the result.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.effects import student_quantile
+from cbmframe.reduction.moments import Moments
 
 # How often normal data may be taken for skewed, in a whole family.
 _FALSE_ALARMS = 0.0125
@@ -20,6 +21,9 @@ _FALSE_ALARMS = 0.0125
 _SMALL_SAMPLE = 40
 # Correlated outcomes do not average out, so a family's mean deviate must also reach this.
 _LEAST_MEAN_DEVIATE = 0.3
+# In standard errors: how far a member's skew may be moved towards its family's; how far variances,
+# and relative ones, must differ to be believed; and how far "skewed" doubts them.
+_FAR, _SPREADS_DIFFER, _SHAPES_DIFFER, _DOUBT = 3.5, 2.0, 1.2, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,8 @@ class Shapes:
 
     `skew` is the asinh of its skewness, without a gamma sample's bias, and `precision` the inverse
     of that figure's variance in normal data. `deviate` is standard normal in normal data. All three
-    are 0 in a cell that shows nothing.
+    are 0 in a cell that shows nothing. `over_floor` is the variance over the squared distance from
+    the mean to the least value, and `under_ceiling` the same for the greatest.
     """
 
     count: Floats
@@ -36,6 +41,12 @@ class Shapes:
     skew: Floats
     precision: Floats
     deviate: Floats
+    over_floor: Floats
+    under_ceiling: Floats
+
+    @classmethod
+    def of_cells(cls, cells: Moments) -> Self:
+        return cls.of(cells.count, cells.variance, cells.skewness, *distances_to_ends(cells))
 
     @classmethod
     def of(
@@ -49,12 +60,24 @@ class Shapes:
         error = np.sqrt(6 * n * (n - 1) / ((n - 2) * (n + 1) * (n + 3)))
         # The constants below were fitted to simulated normal and gamma samples.
         with np.errstate(all="ignore"):
-            edge = (sd / below - sd / above) * np.sqrt(n)
+            low, high = sd / below, sd / above
+            edge = (low - high) * np.sqrt(n)
             edge /= 0.81 + 0.6 * np.maximum(np.abs(edge) - 1.5, 0.0) / n
         by_edge = shows & (n <= _SMALL_SAMPLE) & np.isfinite(edge)
         deviate = np.where(by_edge, edge, skew / error * (1 + 2.5 / n))
         stretch = 1 + 6.5 / n
-        return cls(count, variance, skew * stretch, shows / (error * stretch) ** 2, deviate)
+        precision = shows / (error * stretch) ** 2
+        return cls(count, variance, skew * stretch, precision, deviate, low * low, high * high)
+
+    def in_families(self, size: int) -> Self:
+        """From (analysis, group), with this many analyses in each family."""
+        shape = -1, size, self.count.shape[1]
+        return type(self)(*(getattr(self, field.name).reshape(shape) for field in fields(self)))
+
+
+def distances_to_ends(cells: Moments) -> tuple[Floats, Floats]:
+    """From each mean down to the least value, and up to the greatest."""
+    return (cells.centre - cells.least) + cells.shift, (cells.greatest - cells.centre) - cells.shift
 
 
 class Loadings(NamedTuple):
@@ -107,80 +130,148 @@ def normal_quantile(tail: float) -> float:
     return float(student_quantile(np.log([tail]), np.array([np.inf]))[0])
 
 
-def skews_of_estimates(
-    shapes: Shapes, loadings: Loadings, threshold: float, *, always: bool = False
-) -> Skews:
-    """The skew to allow for in tests at the normal deviate `threshold`; 0 where none is seen.
+@dataclass(frozen=True, eq=False)
+class SkewEvidence:
+    """The skew to allow for in tests at the normal deviate `threshold`.
 
-    With `always`, it need not be seen: whatever the data cannot rule out is allowed for.
+    It must first be seen, unless `always`: then whatever the data cannot rule out is allowed for.
     """
-    # A false claim comes with a sample that looks too symmetric, and more so in a far tail.
-    margin = 0.27 * threshold + 0.4 * max(threshold - 2.0, 0.0) + 0.5 * always
-    grouped = len(loadings.groups) > 1
-    alarms = _FALSE_ALARMS / (1.5 if grouped else 1.0)
-    total = np.maximum(shapes.precision.sum(axis=-1, keepdims=True), 1e-12)
-    weights = shapes.precision / total
-    pooled = (weights * shapes.skew).sum(axis=-1, keepdims=True)
-    shows = shapes.precision.sum(axis=-1, keepdims=True) > 0
-    deviate = (np.sqrt(weights) * shapes.deviate).sum(axis=-1, keepdims=True)
-    seen = _stands_out(deviate, shows, alarms) | always
-    # A skewed law's own skewness is measured less well than a normal one's.
-    extra = 0.05 * _family_mean(pooled * pooled, shows)
-    noise = 1 / np.maximum(shapes.precision, 0.05) + extra
-    pooled_noise = np.where(shows, (weights * weights * noise).sum(axis=-1, keepdims=True), 4.0)
-    ends = [seen * end for end in _plausible(pooled, pooled_noise, shows, margin)]
 
-    variance = loadings.terms(shapes.variance)
-    parts, alike = loadings.passed_on(variance), loadings.passed_on()
-    shared = [alike.sum(axis=0) * end for end in ends]
-    if not grouped:
-        return Skews(_span(shared), _span(shared))
-    own = []
-    if seen.any():
-        # A gamma law's kurtosis is 1.5 times its squared skewness.
-        variance_noise = (2 + 1.5 * np.sinh(pooled) ** 2) / (shapes.count - 1)
-        reaches = _reaches(loadings, parts, alike, variance, loadings.terms(variance_noise))
-        own = [reach * end for reach in reaches for end in ends]
+    shapes: Shapes
+    loadings: Loadings
+    threshold: float
+    always: bool
 
-    # Skews that differ between the groups need not cancel, so weigh each as the estimate does.
-    parts = parts * (loadings.terms(shapes.precision) > 0)
-    size, term_noise = np.abs(parts).sum(axis=0), loadings.terms(noise)
-    known = size > 0
-    deviate = _standardised(parts, loadings.terms(shapes.deviate), 1.0)
-    differ = ~seen & _stands_out(deviate, known, alarms / size.shape[-1])
-    if seen.any():
-        term_weights, reach = loadings.terms(weights), parts.sum(axis=0)
-        gap = (parts * loadings.terms(shapes.skew - pooled)).sum(axis=0)
-        cross = parts * (parts - 2 * reach * term_weights) * term_noise
-        deviate = gap / np.sqrt(cross.sum(axis=0) + reach * reach * pooled_noise)
-        differ |= seen & _stands_out(deviate, known, _FALSE_ALARMS / size.shape[-1])
-    if differ.any():
-        skew = (parts * loadings.terms(shapes.skew)).sum(axis=0) / size
-        skew_noise = (parts * parts * term_noise).sum(axis=0) / (size * size)
-        own += [differ * size * end for end in _plausible(skew, skew_noise, known, margin)]
-    return Skews(_span(own or shared), _span(shared))
+    def skews(self, variance: Floats) -> Skews | None:
+        """At these variances of the terms. None where no skew is seen."""
+        if not self._is_grouped:
+            if not self._seen.any():
+                return None
+            alike = _span([self._alike.sum(axis=0) * end for end in self._common])
+            return Skews(alike, alike)
+        parts = self.loadings.passed_on(variance)
+        own = self._by_group(parts)
+        if not self._seen.any():
+            return Skews(_span(own), _span([0 * own[0]])) if own else None
+        own += [reach * end for reach in self._reaches(parts, variance) for end in self._common]
+        return Skews(_span(own), _span([self._alike.sum(axis=0) * end for end in self._common]))
+
+    @property
+    def _is_grouped(self) -> bool:
+        return len(self.loadings.groups) > 1
+
+    @property
+    def _alarms(self) -> float:
+        return _FALSE_ALARMS / (1.5 if self._is_grouped else 1.0)
+
+    @property
+    def _margin(self) -> float:
+        """A false claim comes with a sample that looks too symmetric, and more so in a far tail."""
+        return 0.27 * self.threshold + 0.4 * max(self.threshold - 2.0, 0.0) + 0.5 * self.always
+
+    @cached_property
+    def _alike(self) -> Floats:
+        return self.loadings.passed_on()
+
+    @cached_property
+    def _total(self) -> Floats:
+        return _over_groups(self.shapes.precision)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return self.shapes.precision / np.maximum(self._total, 1e-12)
+
+    @cached_property
+    def _seen(self) -> Bools:
+        """The analyses whose groups show a skew in common."""
+        deviate = _over_groups(np.sqrt(self._weights) * self.shapes.deviate)
+        return stands_out(deviate, self._total > 0, self._alarms) | self.always
+
+    @cached_property
+    def _pooled(self) -> Floats:
+        return _over_groups(self._weights * self.shapes.skew)
+
+    @cached_property
+    def _noise(self) -> Floats:
+        """Of each cell's skew, which is measured less well in a skewed law than in a normal one."""
+        extra = 0.05 * _family_mean(self._pooled**2, self._total > 0)
+        return 1 / np.maximum(self.shapes.precision, 0.05) + extra
+
+    @cached_property
+    def _pooled_noise(self) -> Floats:
+        return np.where(self._total > 0, _over_groups(self._weights**2 * self._noise), 4.0)
+
+    @cached_property
+    def _common(self) -> list[Floats]:
+        """The ends of the range of the skewness that the groups share."""
+        known, count = self._total > 0, _over_groups(self.shapes.count)
+        ends = _plausible(self._pooled, self._pooled_noise, known, count, self._margin)
+        return [self._seen * end for end in ends]
+
+    def _by_group(self, parts: Floats) -> list[Floats]:
+        """Skews that differ between groups need not cancel, so weigh each as the estimate does."""
+        shapes, terms, seen = self.shapes, self.loadings.terms, self._seen
+        parts = parts * (terms(shapes.precision) > 0)
+        size, contrasts = np.abs(parts).sum(axis=0), parts.shape[-1]
+        known, deviate = size > 0, _standardised(parts, terms(shapes.deviate), 1.0)
+        differ = ~seen & stands_out(deviate, known, self._alarms / contrasts)
+        if seen.any():
+            reach = parts.sum(axis=0)
+            gap = (parts * terms(shapes.skew - self._pooled)).sum(axis=0)
+            cross = parts * (parts - 2 * reach * terms(self._weights)) * terms(self._noise)
+            deviate = gap / np.sqrt(cross.sum(axis=0) + reach * reach * self._pooled_noise)
+            differ |= seen & stands_out(deviate, known, _FALSE_ALARMS / contrasts)
+        if not differ.any():
+            return []
+        skew = (parts * terms(shapes.skew)).sum(axis=0) / size
+        noise = (parts * parts * terms(self._noise)).sum(axis=0) / (size * size)
+        ends = _plausible(skew, noise, known, 1 / (size * size), self._margin)
+        return [differ * size * end for end in ends]
+
+    def _reaches(self, parts: Floats, variance: Floats) -> list[Floats]:
+        """How much of a skewness common to the groups may reach each estimate.
+
+        Skewed samples have erratic variances. Unless theirs clearly differ, like groups of equal
+        size are left to cancel.
+        """
+        loadings, alike = self.loadings, self._alike
+        # A gamma law's excess kurtosis is 1.5 times its squared skewness.
+        noise = loadings.terms((2 + 1.5 * np.sinh(self._pooled) ** 2) / (self.shapes.count - 1))
+        reach, even = parts.sum(axis=0), alike.sum(axis=0)
+        slopes = alike - even * loadings.squares / loadings.squares.sum(axis=0)
+        deviate = _standardised(slopes, np.log(np.maximum(variance, 1e-300)), noise)
+        limited = reach.clip(np.minimum(2 * even, 0.0), np.maximum(2 * even, 0.0))
+        own = np.where(np.abs(deviate) > _SPREADS_DIFFER, reach, limited)
+        known = np.isfinite(deviate)
+        size = known.sum(axis=-2, keepdims=True)
+        # In a false claim the noisy group looks quiet, which the rest of the family can reveal.
+        typical = np.abs(_family_mean(deviate.clip(-4.0, 4.0), known)) * np.sqrt(size) > 2.5
+        scale = np.abs(alike).sum(axis=0)
+        usual = even + scale * _family_mean((reach - even) / scale, known)
+        found = [own, np.where(typical, (reach + 2 * usual) / 3, own)]
+        # Amounts grow by stretching from their floor, so a group with a few large ones is the noisy
+        # one under the null, however quiet it looks.
+        shapes = self.shapes
+        relative = loadings.terms(
+            np.where(self._pooled > 0, shapes.over_floor, shapes.under_ceiling)
+        )
+        apart = np.abs(_standardised(slopes, np.log(relative), noise)) > _SHAPES_DIFFER
+        found.append(np.where(apart | self.always, loadings.passed_on(relative).sum(axis=0), 0.0))
+        if self.always:
+            step = np.exp(np.sign(slopes) * np.sqrt(noise).clip(0.0, 1.5) * _DOUBT)
+            found += [loadings.passed_on(variance * by).sum(axis=0) for by in (step, 1 / step)]
+        return found
 
 
-def _reaches(
-    loadings: Loadings, parts: Floats, alike: Floats, variance: Floats, noise: Floats
-) -> list[Floats]:
-    """How much of a skewness common to the groups may reach each estimate.
+def skews_of_estimates(shapes: Shapes, loadings: Loadings, threshold: float) -> Skews:
+    """The skew that is seen at the groups' own variances, or else 0."""
+    found = SkewEvidence(shapes, loadings, threshold, False).skews(loadings.terms(shapes.variance))
+    none = Skew(*np.zeros((2, *loadings.squares.shape[1:])))
+    return found or Skews(none, none)
 
-    Skewed samples have erratic variances. Unless theirs clearly differ, like groups of equal size
-    are left to cancel.
-    """
-    reach, even = parts.sum(axis=0), alike.sum(axis=0)
-    slopes = alike - even * loadings.squares / loadings.squares.sum(axis=0)
-    deviate = _standardised(slopes, np.log(np.maximum(variance, 1e-300)), noise)
-    limited = reach.clip(np.minimum(2 * even, 0.0), np.maximum(2 * even, 0.0))
-    own = np.where(np.abs(deviate) > 2.0, reach, limited)
-    known = np.isfinite(deviate)
-    size = known.sum(axis=-2, keepdims=True)
-    # In a false claim the noisy group looks quiet, which the rest of the family can reveal.
-    typical = np.abs(_family_mean(deviate.clip(-4.0, 4.0), known)) * np.sqrt(size) > 2.5
-    scale = np.abs(alike).sum(axis=0)
-    usual = even + scale * _family_mean((reach - even) / scale, known)
-    return [own, np.where(typical, (reach + 2 * usual) / 3, own)]
+
+def _over_groups(values: Floats) -> Floats:
+    return values @ np.ones((values.shape[-1], 1))  # NumPy is slow to sum a short last axis
 
 
 def _standardised(weights: Floats, values: Floats, noise: Floats | float) -> Floats:
@@ -192,7 +283,7 @@ def _family_mean(values: Floats, known: Bools) -> Floats:
     return total / np.maximum(known.sum(axis=-2, keepdims=True), 1)
 
 
-def _stands_out(deviates: Floats, known: Bools, alarms: float) -> Bools:
+def stands_out(deviates: Floats, known: Bools, alarms: float) -> Bools:
     """Whether a family's deviates are not standard normal: in one member, in mean, or in spread."""
     known = known & np.isfinite(deviates)
     deviates, analyses = np.where(known, deviates, 0.0), deviates.shape[-2]
@@ -209,7 +300,9 @@ def _stands_out(deviates: Floats, known: Bools, alarms: float) -> Bools:
     return alike | ((one | spread) & (np.abs(deviates) > 1.5))
 
 
-def _plausible(skew: Floats, noise: Floats, known: Bools, margin: float) -> tuple[Floats, Floats]:
+def _plausible(
+    skew: Floats, noise: Floats, known: Bools, count: Floats, margin: float
+) -> tuple[Floats, Floats]:
     """The ends of each skewness's range, narrowed where the family's members look alike."""
     error = np.sqrt(noise)
     low, high = skew - margin * error, skew + margin * error
@@ -220,14 +313,16 @@ def _plausible(skew: Floats, noise: Floats, known: Bools, margin: float) -> tupl
         reach = (
             1.5 * np.sqrt(np.maximum(scatter - typical, 0.0)) + margin * np.sqrt(typical / size) / 2
         )
+        # No sample's skewness passes √n, so a whole family can understate a very large one.
+        capped = (np.sinh(np.abs(centre)) / np.sqrt(_family_mean(count, known)) / 0.3 - 1).clip(
+            0, 1
+        )
+        reach += capped * (np.abs(centre) - 2.0).clip(0.0, 0.7) / 2
         reach = np.where(size > 1, reach, np.inf)
         # A member that clearly differs from its family keeps its own figure.
         high = high.clip(centre, centre + reach).clip(skew - 2 * error, skew + _FAR * error)
         low = low.clip(centre - reach, centre).clip(skew - _FAR * error, skew + 2 * error)
     return np.sinh(low), np.sinh(high)
-
-
-_FAR = 3.5
 
 
 def _span(candidates: list[Floats]) -> Skew:

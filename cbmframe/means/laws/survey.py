@@ -15,8 +15,8 @@ from cbmframe.means.laws.skewness import (
     Loadings,
     Shapes,
     Skew,
+    SkewEvidence,
     normal_quantile,
-    skews_of_estimates,
 )
 from cbmframe.reduction.moments import Moments
 
@@ -39,7 +39,7 @@ class Survey:
     """The independent units behind the comparisons at `rows`, as `cells` by analysis and group.
 
     Each run of analyses that are `together` is a family, tested at the normal deviate `threshold`.
-    With a `fixed_sd`, the standard error does not move with the estimate.
+    With a `fixed_sd`, the standard error does not move with the estimate. `ratios` is `Question`'s.
     """
 
     cells: Moments
@@ -48,6 +48,7 @@ class Survey:
     together: int | None
     threshold: float
     fixed_sd: bool
+    ratios: Floats | None
 
     @cached_property
     def saw_rows(self) -> bool:
@@ -68,28 +69,39 @@ class Survey:
 
     @cached_property
     def _shapes(self) -> Shapes:
-        cells = self.cells
-        below = (cells.centre - cells.least) + cells.shift
-        above = (cells.greatest - cells.centre) - cells.shift
-        fields = (cells.count, cells.variance, cells.skewness, below, above)
-        return Shapes.of(*map(self._by_family, fields))
+        return Shapes.of_cells(self.cells).in_families(self.together or len(self.cells.count))
 
     @cached_property
     def _loadings(self) -> Loadings:
         count = self._by_family(self.cells.count)
         return Loadings.of_means(self.contrasts.groups, self.contrasts.weights, count)
 
+    @cached_property
+    def _variances(self) -> list[Floats]:
+        """Of the terms. A ratio ρ is tested as m₁ − ρ·m₀, which scales the reference's."""
+        variance = self.contrasts.terms(self.cells.variance)
+        if self.ratios is None or not self.has_own_variances:
+            return [variance]
+        is_reference = self.contrasts.term_weights < 0
+        ratios = self.ratios[:, self.rows].reshape(-1, *variance.shape[1:])
+        return [variance * np.where(is_reference, ratio * ratio, 1.0) for ratio in ratios]
+
     def threat(self, *, always: bool) -> Threat | None:
         """None where no skew is seen. With `always`, it is whatever cannot be ruled out."""
         if not self.saw_rows:
             return None
-        own, shared = skews_of_estimates(
-            self._shapes, self._loadings, self.threshold, always=always
-        )
-        if self.fixed_sd:
-            sides = _sides(shared)[::-1]
-            return Threat(sides, 0 * sides)
-        return Threat(_sides(own), _sides(shared))
+        evidence = SkewEvidence(self._shapes, self._loadings, self.threshold, always)
+        each = (evidence.skews(v.reshape(self._loadings.squares.shape)) for v in self._variances)
+        if not (found := [skews for skews in each if skews is not None]):
+            return None
+        own, shared = np.max([[_sides(skew) for skew in skews] for skews in found], axis=0)
+        return Threat(shared[::-1], 0 * shared) if self.fixed_sd else Threat(own, shared)
+
+    def sample_skewness(self) -> Floats:
+        """Each estimate's, if its groups were their laws. It is near 1 if one value is all."""
+        variance = self._loadings.terms(self._by_family(self.cells.squares / self.cells.count))
+        skewness = self._loadings.terms(self._by_family(self.cells.skewness))
+        return np.ravel((self._loadings.passed_on(variance) * skewness).sum(axis=0))
 
     def has_constant_group(self) -> Bools:
         """Where the standard error takes one of several groups for a constant."""
@@ -100,11 +112,11 @@ class Survey:
 
     def with_shared_variance(self, plain: StudentPivot) -> StudentPivot:
         """Student's pivot, with one variance for the groups of each comparison."""
-        count, variance = map(self.contrasts.terms, (self.cells.count, self.cells.variance))
+        count, variance = self.contrasts.terms(self.cells.count), np.array(self._variances)
         squares = self.contrasts.term_weights**2 / count
         df = (count - 1) * (squares > 0)
-        shared = (df * variance).sum(axis=0) / df.sum(axis=0) * squares.sum(axis=0)
-        growth = np.sqrt(shared / (squares * variance).sum(axis=0)).ravel()
+        shared = (df * variance).sum(axis=1) / df.sum(axis=0) * squares.sum(axis=0)
+        growth = np.sqrt(shared / (squares * variance).sum(axis=1)).max(axis=0).ravel()
         se = plain.se * np.where(growth > 0, growth, 1.0)
         return StudentPivot(plain.estimate, se, np.fmax(df.sum(axis=0).ravel(), plain.df))
 
@@ -142,6 +154,7 @@ def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterat
         question.together,
         max(normal_quantile(min(float(question.tail.min()), 0.5) / 2), 1.5),
         estimates.shared_variance and (sample.is_grouped or bool(np.isinf(estimates.df).any())),
+        question.ratios,
     )
     if estimates.influence is None:
         yield whole
