@@ -43,7 +43,15 @@ def million_estimates() -> Figure:
         lambda: test.fit_estimates(estimate, se, n=n, df=df).to_pandas(), lambda: stats.t.sf(t, df)
     )
     work = "A million estimates, each with its own df, to the full table"
-    return Figure(work, "`scipy.stats.t.sf` alone", *times, 3, 1)
+    return Figure(work, "`scipy.stats.t.sf` alone", *times, 1.8, 1)
+
+
+def step_down() -> Figure:
+    y = np.random.default_rng(0).normal(np.arange(8)[:, None] / 5, 1, (8, 20))
+    frame = pd.DataFrame({"y": y.ravel(), "g": np.repeat([*"abcdefgh"], 20)})
+    anova = cbm.Anova("y ~ g", multiplicity="stepdown")
+    times = race(lambda: anova.fit(frame).to_pandas(), lambda: stats.tukey_hsd(*y).pvalue)
+    return Figure("Step-down, all pairs of 8 groups", "`scipy.stats.tukey_hsd`", *times, 1, 0.2)
 
 
 def multipliers_by_bisection(n: float, alpha: float, beta: float, reuse: bool) -> list[float]:
@@ -101,5 +109,6 @@ def run() -> Iterator[Figure]:
     """Each figure in turn."""
     yield small_analysis()
     yield million_estimates()
+    yield step_down()
     yield from six_multipliers()
     yield covariate_memory()

@@ -94,6 +94,12 @@ def _genes() -> Iterator[Figure]:
     ):
         times = race(partial(ours, formula, table), peer)
         yield Figure(f"20,000 genes, {shape}", "reshape and ttest_ind", *times, required=3, goal=1)
+    moderated = cbm.DirectionalTest(
+        ". ~ group", variance="moderated", multiplicity="fdr", min_effect=1
+    )
+    times = race(partial(moderated.fit, wide), scipy_wide)
+    work = "20,000 genes, wide, moderated, with a false discovery rate"
+    yield Figure(work, "reshape and ttest_ind", *times, required=2, goal=1)
 
 
 def _write_parquet(path: Path, rows: int) -> None:

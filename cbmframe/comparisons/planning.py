@@ -15,6 +15,7 @@ from cbmframe.errors import OptionError, quoted
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.estimation.moderated import Moderated
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.laws.discrete import NEVER_EQUAL
 from cbmframe.means.planned_counts import PlannedCounts
@@ -190,6 +191,11 @@ def _plan(
         raise OptionError(f"comparisons must be at least 1, not {quoted(comparisons)}.")
     share = specification.procedure.multiplicity.planned_share(comparisons)
     estimation = specification.procedure.estimation
+    if isinstance(estimation, Moderated):
+        raise OptionError(
+            'A plan cannot foresee what variance="moderated" will borrow. Plan with '
+            'variance="pooled" for the least that it gains, and with sigma= for the most.'
+        )
     sigma = estimation.sigma if isinstance(estimation, KnownSd) else None
     group, contrast = _first_contrast(specification, (n, sd, sigma))
     if specification.outcomes.differ and len(specification.formula.left) > 1:

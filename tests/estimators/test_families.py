@@ -215,6 +215,8 @@ def test_variances_that_are_all_alike_are_pooled_outright():
 def test_moderation_needs_others_to_borrow_from(chicks, genes):
     with pytest.raises(cbm.DataError, match='variance="pooled"'):
         cbm.Anova("weight ~ feed", variance="moderated").fit(chicks)
+    with pytest.raises(cbm.OptionError, match="cannot foresee"):
+        cbm.Anova("y ~ g", variance="moderated").sample_size(1, sd=1)
     silent = genes.assign(y=genes.y.where(genes.gene > "g070", 0.0))
     with pytest.raises(cbm.DataError, match="Over half"):
         cbm.DirectionalTest("y ~ arm | gene", variance="moderated").fit(silent)
@@ -247,3 +249,11 @@ def test_only_the_default_points_to_step_down(chicks):
     assert not points(multiplicity="stepdown")
     assert not points(multiplicity="none")
     assert not points(chicks.assign(weight=chicks.weight + 999 * pd.factorize(chicks.feed)[0]))
+
+
+@pytest.mark.parametrize(("sds", "holds"), [((2, 1), False), ((1, 1), True), ((1, 2), True)])
+def test_moderation_notices_a_small_group_that_is_noisy_throughout(sds, holds):
+    arm = np.repeat([0, 1], [3, 9])
+    y = np.random.default_rng(0).normal(0, np.take(sds, arm), (200, 12))
+    data = {"y": y.ravel(), "arm": np.tile(arm, 200), "gene": np.arange(200).repeat(12)}
+    assert cbm.DirectionalTest("y ~ arm | gene", variance="moderated").fit(data).guaranteed == holds
