@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from cbmframe.arrays import Labels
+from cbmframe.arrays import Bools, Labels
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
-from cbmframe.errors import DataError, OptionError, listed, quoted
+from cbmframe.errors import DataError, OptionError, counted, listed, quoted
 from cbmframe.limits import check_comparisons
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimates import Estimates
@@ -115,6 +115,11 @@ def _obstacles(
         return []
     reason = partial(_obstacle, estimation, sample, layout, family)
     rows = np.flatnonzero(~family.computable)
+    if sample is not None and (cause := _sparse_cells(sample, layout, ~family.computable)):
+        if len(rows) == layout.size:
+            raise DataError(f"No comparison can be computed. {cause}")
+        lead = f"{len(rows):,} of {layout.size:,} comparisons cannot be computed."
+        return [Note("caution", f"{lead} {cause}")]
     if len(rows) == layout.size:
         where = f"{quoted(layout.describe(0))}: " if layout.analyses > 1 else ""
         lead = f"No comparison can be computed. {where}" if layout.size > 1 else ""
@@ -129,6 +134,25 @@ def _obstacles(
         f"{'Among them, ' if len(rows) > _EXAMPLES else ''}{examples}"
     )
     return [Note("caution", text)]
+
+
+def _sparse_cells(sample: Sample, layout: Layout, lost: Bools) -> str | None:
+    """The cause and the way out, where a factorial's cells are too few for its interaction."""
+    cells, count = sample.cells, sample.observed.count
+    if cells is None or len(cells.factors) < 2 or cells.basis is not None:
+        return None
+    names = [factor.name for factor in cells.factors]
+    way = f"Without the interaction, write {quoted(' + '.join(names))} and give compare={names}."
+    if count.max() == 1 and lost.all():
+        return f"With one row for each combination, no variance is left to test against. {way}"
+    needs_empty = layout.contrasts.terms(count == 0).any(axis=0).ravel()
+    if (lost != needs_empty).any():
+        return None
+    analysis, cell = np.argwhere(count == 0)[0].tolist()
+    parts = zip(layout.group_headings(), layout.group_names(analysis, cell), strict=True)
+    others = int((count == 0).sum()) - 1
+    more = f", nor for {counted(others, 'other combination')}" * bool(others)
+    return f"There are no data for {' with '.join(map(' '.join, parts))}{more}. {way}"
 
 
 def _obstacle(

@@ -161,6 +161,14 @@ class Fit(Decided):
             errors = self.procedure.law.errors_of_means(sample, errors)
         return shown.mean, np.where(shown.count > 0, errors, np.nan)
 
+    def group_slopes(self, slope: int) -> tuple[Floats, Floats]:
+        """The groups' slopes on one numeric part, shaped (analysis, group), and that part's SDs."""
+        sample = self.group_sample()
+        assert sample.adjustment is not None
+        groups = sample.observed.count.shape[1]
+        own = slice((1 + slope) * groups, (2 + slope) * groups)
+        return sample.adjustment.estimate[:, own], sample.adjustment.unit[:, own.start] ** -0.5
+
     @cached_property
     def notes(self) -> tuple[Note, ...]:
         """Those on the data and the options, then the method's, then those on the decisions."""

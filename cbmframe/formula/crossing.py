@@ -83,7 +83,7 @@ def _named(formula: Formula, name: str) -> list[Term]:
 
 def _written(text: str) -> tuple[Term, ...]:
     try:
-        return parse_formula(f"~ {text}").right
+        return parse_formula(f"~ _ + {text}").right[1:]  # a formula cannot start with "b:a"
     except FormulaError:
         return ()
 

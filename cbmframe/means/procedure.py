@@ -70,8 +70,9 @@ class Procedure:
         then err together, so a familywise bound can pool their shares. The square of their number
         comes from simulation: see tests/simulations/test_design_error_rates.py.
         """
-        contrasts = question.contrasts
-        if contrasts.breadth is None or self.multiplicity.scope != "family":
+        contrasts, model = question.contrasts, question.sample.adjustment
+        is_clustered = model is not None and model.sampling.units is not None
+        if contrasts.breadth is None or is_clustered or self.multiplicity.scope != "family":
             return question
         uses = np.bincount(contrasts.groups[contrasts.weights != 0])[contrasts.groups].min(axis=1)
         tail = question.tail.reshape(-1, len(contrasts))

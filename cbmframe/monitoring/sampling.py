@@ -303,6 +303,11 @@ def _check_size(comparisons: int) -> None:
 
 def _check_specification(plan: SamplingPlan) -> None:
     specification = plan.specification
+    if specification.formula.is_factorial:
+        raise FormulaError(
+            "A monitor cannot follow a factorial. Write 'y ~ a | b' to monitor one factor at each "
+            "level of the other, or use fit once the data are all in."
+        )
     if len(right := specification.formula.right) > 1:
         raise FormulaError(
             f"A monitor cannot adjust for {quoted(right[1].name)}: refitting the adjustment at "

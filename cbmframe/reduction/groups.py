@@ -10,6 +10,7 @@ from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.roles import Roles, assign_roles
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
 from cbmframe.reduction.sentinels import sentinel_notes
+from cbmframe.reduction.sides import first_term_note
 from cbmframe.reduction.source import open_source
 from cbmframe.tables.table import Table
 
@@ -26,6 +27,9 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     """
     source = open_source(data, file_options, request.formula)
     roles, table = assign_roles(source, request.formula, request.paired, request.sampling)
+    if roles.group is not None and len(request.formula.right) > 1 and request.order is None:
+        others = [*roles.factors[1:], *roles.covariates]
+        table.notes += first_term_note(table, request.formula, roles.group, others)
     roles = replace(
         roles, outcomes=with_answers(table, roles.outcomes, request.success, whole=True)
     )

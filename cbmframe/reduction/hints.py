@@ -38,10 +38,11 @@ def covariate_notes(rows: GroupRows, roles: Roles, complete: Index) -> list[str]
 
 def slope_note(name: str, values: Floats, group: Ints | None, roles: Roles) -> list[str]:
     """A note if some of a covariate's values look like ids, or like a few labels."""
-    if "(" in name or (values % 1).any():
+    is_crossed = roles.crossing is not None and name in [x.name for x in roles.crossing.slopes]
+    if "(" in name or ((values % 1).any() and not is_crossed):
         return []
     distinct, codes = np.unique(values, return_inverse=True)
-    if not 2 < len(distinct) <= len(values) / 2:
+    if not 2 - is_crossed < len(distinct) <= len(values) / 2:
         return []
     is_nested = group is not None and roles.sampling.units is None and lies_within(codes, group)
     if (
@@ -55,6 +56,11 @@ def slope_note(name: str, values: Floats, group: Ints | None, roles: Roles) -> l
         ]
     if len(distinct) > _FEW_LEVELS:
         return []
+    if is_crossed:
+        return [
+            f"{quoted(name)} has only {len(distinct)} values, but enters as a straight line in "
+            f"each group. To compare its levels, write C({name})."
+        ]
     return [
         f"{quoted(name)} is adjusted for as a straight line. If its values are labels, such as "
         f"block numbers, write C({name})."

@@ -1,11 +1,13 @@
 """Whether a formula's sides are the outcome and the groups, as they seem to be."""
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cbmframe.errors import DataError, quoted
+from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import Term
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.factors import TWO_COLUMNS, nearly_all_distinct
@@ -111,3 +113,32 @@ def two_columns_note(table: "Table | LazyTable", left: Term, right: Term, width:
         f"Each value of {quoted(right.name)} was taken as a group, although they look like those "
         f"of {quoted(left.name)}. {TWO_COLUMNS}"
     ]
+
+
+def first_term_note(
+    table: "Table | LazyTable", formula: Formula, first: Term, others: Sequence[Term]
+) -> list[str]:
+    """The note or refusal for `after ~ before + arm`, whose first term was meant as a slope."""
+    chosen = formula.compared or first.name in formula.levels or first.categorical
+    if chosen or not others or table.kind(first) != "number":
+        return []
+    labelled = [term for term in others if term.categorical or table.kind(term) != "number"]
+    rows = table.label_counts(first)[1]
+    values = int(np.count_nonzero(rows))
+    is_measured = nearly_all_distinct(values, int(rows.sum()))
+    if not (is_measured or (labelled and values > _FEW_SCORES)):
+        return []
+    other = (labelled or others)[0].name
+    way = (
+        f"To compare {quoted(other)} with {quoted(first.name)} as a slope, give compare={other!r}."
+    )
+    if formula.is_factorial:
+        rewritten = quoted(f"{formula.left[0].name} ~ {other} * {first.name}")
+        way = f"For a slope in each group, put the groups first, as in {rewritten}."
+    fact = f"The first term is the one compared, but {quoted(first.name)} has {values:,} values"
+    if is_measured:
+        raise DataError(
+            f"{fact} in {int(rows.sum()):,} rows, so it does not look like groups. {way} To take "
+            f"each value as a group, write C({first.name})."
+        )
+    return [f"{fact}. {way}"]

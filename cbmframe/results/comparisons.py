@@ -251,14 +251,22 @@ class AnovaResult(ComparisonResult):
         """The `statistic` and `pvalue` of the classical tests that all means are the same.
 
         They are `F`, `Welch`, the parametric `bootstrap` and, for ordered groups, `Hayter`, which
-        is one-sided and looks for a rise. With covariates there is only `F`. A test that the
-        groups cannot support is NaN. `rng` seeds the `n_resamples` bootstrap draws.
+        is one-sided and looks for a rise. With covariates there is only `F`, and a factorial has
+        one for each `term`. A test that the groups cannot support is NaN. `rng` seeds the
+        `n_resamples` bootstrap draws.
         """
         from cbmframe.means.classical import classical_tests
+        from cbmframe.means.term_tests import term_tests
 
         layout, sample = self._record.layout, self._record.group_sample()
         ordered = layout.group is not None and layout.group.ordered
         draws = checks.whole("n_resamples", n_resamples)
+        if sample.cells is not None:
+            found = term_tests(sample, sample.cells, [each.term for each in layout.terms])
+            statistic, pvalue = found.reshape(2, -1)
+            names = CodedColumn(["F"], np.zeros(len(pvalue), np.intp))
+            by_term: dict[str, Column] = {"test": names, "statistic": statistic, "pvalue": pvalue}
+            return pandas_frame(layout.by_term(by_term))
         tests = classical_tests(sample, ordered, draws, checks.seed(rng))
         statistic, pvalue = np.array(list(tests.values())).transpose(1, 2, 0).reshape(2, -1)
         names = CodedColumn(list(tests), np.tile(np.arange(len(tests)), layout.analyses))

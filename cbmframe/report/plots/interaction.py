@@ -23,14 +23,17 @@ _MOST_TICKS = 24
 
 
 class Picture(NamedTuple):
-    """One set of axes. `cells` is shaped (line, point), and `names` are the lines'."""
+    """One set of axes. `cells` is shaped (line, point), and `names` are the lines'.
+
+    With no factor `across`, each line is one cell's, along a numeric part.
+    """
 
     analysis: int
     cells: Ints
     names: list[str]
     legend: str
     title: str
-    across: Factor
+    across: Factor | None
 
 
 def suits(fit: Fit) -> bool:
@@ -41,6 +44,12 @@ def suits(fit: Fit) -> bool:
     return _count(cells, _arranged(cells, together=True)[1]) <= _MOST_LINES // 2
 
 
+def _slope(cells: Cells) -> int | None:
+    """The numeric part to draw the lines along, if there is one."""
+    compared = [term.slope for term in cells.crossing.compared if term.slope is not None]
+    return compared[0] if compared else 0 if len(cells.factors) == 1 else None
+
+
 def _arranged(cells: Cells, together: bool) -> tuple[list[int], list[int], list[int]]:
     """The factors that make the panels, the lines, and the points along each line."""
     places, shape = range(len(cells.factors)), cells.shape
@@ -48,6 +57,7 @@ def _arranged(cells: Cells, together: bool) -> tuple[list[int], list[int], list[
     across = [
         max(places, key=lambda at: (cells.factors[at].ordered and shape[at] > 2, shape[at], at))
     ]
+    across *= _slope(cells) is None
     others = [place for place in places if place not in across]
     return ([], others, across) if together else (others[1:], others[:1], across)
 
@@ -82,14 +92,14 @@ def pictures(fit: Fit, together: bool) -> list[Picture]:
             if layout.by is not None:
                 title.insert(0, f"{layout.by.name} {layout.analysis_names(analysis)[0]}")
             names = [", ".join(each[at] for at in lines) for each in levels]
-            along = cells.factors[across[0]]
+            along = cells.factors[across[0]] if across else None
             found.append(Picture(analysis, part, names, legend, ", ".join(title), along))
     return found
 
 
 def size(picture: Picture) -> tuple[float, float]:
     """Inches that give every level room."""
-    labels = list(map(label_text, picture.across.labels))
+    labels = [] if picture.across is None else list(map(label_text, picture.across.labels))
     pitch = 0.15 + 0.07 * min(max(map(len, labels), default=0), 12)
     width = 1.2 + pitch * min(len(labels), _MOST_TICKS)
     return max(3.8, width), 3.7 + 0.2 * (len(picture.names) // 4)
@@ -98,11 +108,16 @@ def size(picture: Picture) -> tuple[float, float]:
 def draw(fit: Fit, ax: "Axes", picture: Picture, legend: bool = True) -> None:
     """Parallel lines mean no interaction. An empty cell leaves a gap."""
     mean, error = (each[picture.analysis, picture.cells] for each in fit.group_means())
-    x = _levels(ax, picture.across)
+    if picture.across is None:
+        x, rise = _along_slope(fit, ax, picture)
+        mean, error, pitch = mean + rise, np.where(x == 0, error, np.nan), 0.0
+    else:
+        x, pitch = _levels(ax, picture.across), 0.4
     handles, count = [], len(picture.names)
     for line, name in enumerate(legend_names(picture.names)):
-        shift = min(0.06, 0.4 / count) * (line - (count - 1) / 2)
-        handles.append(ax.errorbar(x + shift, mean[line], error[line], **series_style(line, True)))
+        shift = min(0.06, pitch / count) * (line - (count - 1) / 2)
+        style = series_style(line, joined=True) | {"markevery": None if picture.across else [1]}
+        handles.append(ax.errorbar(x + shift, mean[line], error[line], **style))
         handles[-1].set_label(name)
     ax.set_ylabel(literal(wording.outcome_name(fit, np.array([picture.analysis])), 30))
     what = "Fitted means" if fit.group_sample().is_adjusted else "Means"
@@ -111,6 +126,18 @@ def draw(fit: Fit, ax: "Axes", picture: Picture, legend: bool = True) -> None:
     if legend:
         columns = 4 if max(map(len, picture.names)) < 8 else 2
         legend_below(ax, handles, columns, literal(picture.legend, 40))
+
+
+def _along_slope(fit: Fit, ax: "Axes", picture: Picture) -> tuple[Floats, Floats]:
+    """Steps of one SD from the mean, and how far each line rises over them."""
+    cells = cells_of(fit.layout.group)
+    assert cells is not None
+    slope = _slope(cells) or 0
+    slopes, sd = fit.group_slopes(slope)
+    x = np.array([-1.0, 0.0, 1.0]) * sd[picture.analysis]
+    name = cells.crossing.slopes[slope].name
+    ax.set_xlabel(literal(f"{name} less its mean, to 1 SD each way", 44))
+    return x, slopes[picture.analysis, picture.cells] * x
 
 
 def _levels(ax: "Axes", factor: Factor) -> Floats:
