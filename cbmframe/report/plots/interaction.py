@@ -116,7 +116,8 @@ def draw(fit: Fit, ax: "Axes", picture: Picture, legend: bool = True) -> None:
     handles, count = [], len(picture.names)
     for line, name in enumerate(legend_names(picture.names)):
         shift = min(0.06, pitch / count) * (line - (count - 1) / 2)
-        style = series_style(line, joined=True) | {"markevery": None if picture.across else [1]}
+        style = series_style(line, joined=True)
+        style["markevery"] = None if picture.across else [1]
         handles.append(ax.errorbar(x + shift, mean[line], error[line], **style))
         handles[-1].set_label(name)
     ax.set_ylabel(literal(wording.outcome_name(fit, np.array([picture.analysis])), 30))
