@@ -19,7 +19,10 @@ NoteKind: TypeAlias = Literal[
 
 @dataclass(frozen=True, eq=False)
 class Note:
-    """Where `rows` marks comparisons, `{which}` in the text stands for their names."""
+    """Where `rows` marks comparisons, `{which}` in the text stands for their names.
+
+    `{outcomes}` stands for the names of their outcomes instead.
+    """
 
     kind: NoteKind
     text: str

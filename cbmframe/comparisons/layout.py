@@ -184,9 +184,12 @@ class Layout:
 
     def worded(self, note: Note) -> str:
         """A note's text, with the names of its comparisons."""
-        return (
-            note.text if note.rows is None else note.text.replace("{which}", self.which(note.rows))
-        )
+        if note.rows is None:
+            return note.text
+        if "{outcomes}" in note.text:
+            outcomes = self.outcomes[note.rows.reshape(self.shape).any(axis=(0, 2))]
+            return note.text.replace("{outcomes}", listed(map(label_text, outcomes)))
+        return note.text.replace("{which}", self.which(note.rows))
 
     def weights_by_row(self, weights: Weights) -> Floats:
         """A weight for each comparison, from a list of them or from a mapping by label."""

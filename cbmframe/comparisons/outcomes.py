@@ -171,7 +171,7 @@ def each_outcome(
     values = [default] * len(outcomes)
     for (key, value), place in zip(given.items(), find_labels(outcomes, list(given)), strict=True):
         if place < 0:
-            users = [i for i, term in enumerate(terms) if term and term.columns[:1] == (key,)]
+            users = [i for i, term in enumerate(terms) if term and _is_called(term, key)]
             if len(users) != 1:
                 raise OptionError(
                     f"{name} names {quoted(key)}, which is not an outcome. "
@@ -180,3 +180,7 @@ def each_outcome(
             place = users[0]
         values[place] = value
     return values
+
+
+def _is_called(term: Term, key: object) -> bool:
+    return term.columns[:1] == (key,) or term.name.replace(" ", "") == str(key).replace(" ", "")

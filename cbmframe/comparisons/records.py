@@ -14,8 +14,9 @@ from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Guarantee, guarantee_of, promise_holds
-from cbmframe.means.laws.discrete import NEVER_EQUAL
+from cbmframe.means.laws.discrete import NEVER_EQUAL, event_totals
 from cbmframe.means.laws.event_chances import with_event_zones
+from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.partition import Partition, partition
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED, Side
@@ -151,6 +152,11 @@ class Fit(Decided):
         if self.sample is None:
             raise CbmError("Ready-made estimates have no groups. See to_pandas() for their values.")
         return self.sample
+
+    @cached_property
+    def event_totals(self) -> tuple[EventLaw, Floats, Floats] | None:
+        """The law, events and sizes of the groups, where every outcome counts events."""
+        return None if self.sample is None else event_totals(self.sample, self.family.estimates)
 
     def group_means(self) -> tuple[Floats, Floats]:
         """Means, adjusted if the analysis is, and their SEs, shaped (analysis, group)."""

@@ -20,6 +20,7 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.published import SplitSample, Stein
+from cbmframe.means.laws.discrete import Counted
 from cbmframe.means.policy import HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
@@ -176,7 +177,10 @@ class Specification:
     def request(self) -> Request:
         """What the analysis needs from the data."""
         request = Request(self.formula, self.order, self.paired, self.sampling)
-        request = replace(request, success=self.options["success"])
+        given = self.outcomes.law
+        laws = given.values() if isinstance(given, Mapping) else [given]
+        law = next((each.name for each in laws if isinstance(each, Counted)), None)
+        request = replace(request, success=self.options["success"], law=law)
         return self.procedure.estimation.extend(request)
 
     def refuse_sampling(self, what: str, advice: str) -> None:

@@ -116,7 +116,7 @@ class Estimator(Settings, Generic[R]):
         """Decide from a table with a row for each group, and the columns n, mean and sd.
 
         The formula names the column of groups, and any `|` column. Without a formula, the groups
-        are in a column named group.
+        are in a column named group. A binomial or Poisson `distribution` needs no sd.
         """
         if self.formula is None:
             return replace(self, formula="mean ~ group").fit_summary(summary, **file_options)

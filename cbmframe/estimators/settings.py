@@ -383,6 +383,12 @@ class Settings(checks.NamedOptions):
             and not isinstance(self.min_effect, dict)
             and "min_effect replaces the half-normal effect",
             "split": self.variance != "split" and 'it needs variance="split"',
+            "variance": self.distribution in ("binomial", "poisson")
+            and self._parsed is not None
+            and len(self._parsed.right) < 2
+            and not (self._parsed.cluster or self.cluster or self.weights)
+            and getattr(self, "paired", None) is None
+            and "the variance follows from the rate",
             "stein_tail": self.variance != "stein" and 'it needs variance="stein"',
         }
         changed = self._changed_options()

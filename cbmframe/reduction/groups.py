@@ -9,6 +9,7 @@ from cbmframe.reduction.answers import with_answers
 from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.roles import Roles, assign_roles
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
+from cbmframe.reduction.sampling import PLAIN, Sampling
 from cbmframe.reduction.sentinels import sentinel_notes
 from cbmframe.reduction.sides import first_term_note
 from cbmframe.reduction.source import open_source
@@ -43,11 +44,13 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     rows = table.in_memory("A ratio of sums in such a design") if needs_rows else table
     notes = [*rows.notes, *sentinel_notes(rows, roles.outcomes, roles.covariates)]
 
-    def reduce(outcomes: Sequence[Term]) -> Sample:
+    def reduce(outcomes: Sequence[Term], sampling: Sampling = roles.sampling) -> Sample:
         rows.notes[:] = notes  # each pass would repeat them
-        return _reduced(rows, replace(roles, outcomes=outcomes), request)
+        return _reduced(rows, replace(roles, outcomes=outcomes, sampling=sampling), request)
 
     if needs_rows and isinstance(rows, Table):
+        if request.law and (roles.sampling.subject or replace(roles, sampling=PLAIN).needs_model):
+            return quotients.sample_of_weighted_rates(rows, roles, reduce)
         return quotients.sample_of_linearised_rows(rows, roles, request.order, reduce)
     return quotients.sample_of_quotients(roles.outcomes, reduce)
 

@@ -6,20 +6,25 @@ those of that linearised value. They come from two reductions of ordinary terms,
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.errors import DataError, quoted
+from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.formula.terms import Node, Term
 from cbmframe.reduction.moments import EPSILON, Moments
 from cbmframe.reduction.records import RatioSums, Sample
 from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import cell_codes, rows_of_table
+from cbmframe.reduction.sampling import Sampling
 from cbmframe.tables.table import Table
 
-# Reduces these outcomes, with every other role as it is.
-Reduce = Callable[[Sequence[Term]], Sample]
+
+class Reduce(Protocol):
+    """Reduces these outcomes, with every other role as it is."""
+
+    def __call__(self, outcomes: Sequence[Term], sampling: Sampling = ...) -> Sample: ...
 
 
 def parts_of(term: Term) -> tuple[Term, Term]:
@@ -86,6 +91,7 @@ class _FirstPass:
         columns = (
             count * (self.top.centre + self.top.shift),
             count * self.size,
+            self.top.squares + count * (self.top.centre + self.top.shift) ** 2,
             bottom.squares + count * self.size**2,
             self.top.least,
             bottom.least,
@@ -159,3 +165,21 @@ def sample_of_linearised_rows(
         values = ratio + (top - ratio * bottom) / np.where(size > 0, size, np.nan)
         terms[place] = table.with_values(terms[place].name, values)
     return replace(reduce(terms), sums=first.sums())
+
+
+def sample_of_weighted_rates(table: Table, roles: Roles, reduce: Reduce) -> Sample:
+    """Totals of events in a linear model: each row's rate, weighted by its trials or exposure.
+
+    Linearised rows would balance the covariates over rows, and leave them unbalanced over trials.
+    """
+    term = roles.outcomes[0]
+    size = term.quotient[1] if term.quotient and len(roles.outcomes) == 1 else None
+    if not isinstance(size, str) or roles.sampling.weights is not None:
+        raise OptionError(
+            "Totals of events are adjusted for other terms by weighting each row by its "
+            "denominator. So fit one such outcome at a time, over a plain column, without weights."
+        )
+    first = _FirstPass(roles.outcomes, reduce)
+    events, sizes = table.finite_values(parts_of(term))
+    rates = table.with_values(term.name, events / np.where(sizes > 0, sizes, np.nan))
+    return replace(reduce([rates], replace(roles.sampling, weights=size)), sums=first.sums())

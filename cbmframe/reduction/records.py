@@ -18,7 +18,8 @@ class Request:
     """What an analysis needs from a table, wherever the table is.
 
     `split` sets aside each group's first rows as a pilot: a fraction, a count, or counts by group.
-    `success` is the label that counts as 1, or a mapping of them by outcome.
+    `success` is the label that counts as 1, or a mapping of them by outcome. `law` is named
+    where some outcome is declared to count events.
     """
 
     formula: Formula
@@ -27,6 +28,7 @@ class Request:
     sampling: Sampling = PLAIN
     split: ByGroup | None = None
     success: object = None
+    law: str | None = None
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,7 @@ class RatioSums:
 
     numerator: Floats
     denominator: Floats
+    numerator_squares: Floats
     denominator_squares: Floats
     least_numerator: Floats
     least_denominator: Floats

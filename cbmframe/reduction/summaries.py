@@ -40,8 +40,9 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
             "A summary table holds n, mean and sd. For totals such as 'events / trials', or for "
             "labels with success=, use fit instead of fit_summary."
         )
+    names = _COLUMNS if request.law is None or _has_sd(source) else _COLUMNS[:2]
     try:
-        terms = source.resolve([column_term(name) for name in _COLUMNS])
+        terms = source.resolve([column_term(name) for name in names])
         for term in terms:
             source.is_numeric(term)
     except FormulaError as error:
@@ -50,7 +51,8 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
     crossing = _crossing(source, formula) if len(right) > 1 else None
     right = right if crossing is None else crossing.factors
     table = source.load(terms, [*split, *right]).in_memory("A summary table")
-    n, mean, sd = table.finite_values(terms)
+    n, mean, *given = table.finite_values(terms)
+    sd = given[0] if given else _sd_of_law(n, mean, request.law)
     _check_rows(table, n, mean, sd)
     by = coded(split[0].name, table.encode(split[0]), table.notes) if split else None
     group = None
@@ -72,6 +74,19 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
     return Sample.of_cells(
         cells, (formula.left[0].name,), *factors, n_obs=total, n_rows=total, notes=table.notes
     )
+
+
+def _has_sd(source: Source) -> bool:
+    try:
+        source.is_numeric(source.resolve([column_term("sd")])[0])
+    except FormulaError:
+        return False
+    return True
+
+
+def _sd_of_law(n: Floats, mean: Floats, law: str | None) -> Floats:
+    variance = mean * (1 - mean) * n / np.maximum(n - 1, 1) if law == "binomial" else mean
+    return np.sqrt(np.maximum(variance, 0.0))
 
 
 def _crossing(source: Source, formula: Formula) -> Crossing:

@@ -150,7 +150,11 @@ def _facts(fit: Fit, detail: bool) -> list[str]:
     sample = fit.sample
     parts = [numbers.counted(fit.layout.size, "estimate")]
     if sample is not None:
-        parts = [numbers.counted(fit.n_obs, "observation")]
+        parts = [numbers.counted(fit.n_obs, "observation" if sample.sums is None else "row")]
+        if sample.sums is not None and fit.event_totals and len(sample.outcomes) == 1:
+            law, events, sizes = fit.event_totals
+            total, unit = (sizes, "trial") if law == "binomial" else (events, "event")
+            parts[0] = f"{numbers.counted(round(total.sum()), unit)} in {parts[0]}"
         if sample.is_paired:
             parts[0] += f" in {numbers.counted(fit.n_obs // 2, 'pair')}"
         if fit.n_dropped or detail:
@@ -182,6 +186,13 @@ def _groups(fit: Fit) -> list[SummaryTable]:
         "Mean": numbers.column(observed.mean.ravel()[cells], errors),
         "SD": numbers.column(np.sqrt(observed.variance).ravel()[cells], errors),
     }
+    if fit.event_totals is not None:
+        law, events, sizes = fit.event_totals
+        columns = {
+            "Events": list(map(numbers.count, events.ravel()[cells])),
+            "Trials" if law == "binomial" else "Exposure": list(map(_total, sizes.ravel()[cells])),
+            "Rate": columns["Mean"],
+        }
     if sample.adjustment is not None:
         columns["Adjusted mean"] = numbers.column(means.ravel()[cells], errors)
     caption = ""
@@ -193,6 +204,10 @@ def _groups(fit: Fit) -> list[SummaryTable]:
     header = (*layout.group_headings(), *columns)
     rows = tuple(labels + values for labels, values in lines)
     return [SummaryTable(header, rows, align, caption)]
+
+
+def _total(size: float) -> str:
+    return numbers.count(round(size)) if size >= 1000 else numbers.number(size, 5)
 
 
 def _loosely_equal(fit: Fit) -> list[str]:
@@ -265,7 +280,7 @@ def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[Summa
         return tables
     columns = {
         "SE": numbers.column(se, se),
-        "t": list(map(numbers.fixed, family.statistic[rows])),
+        "t": list(map(numbers.fixed, family.score[rows])),
         "df": list(map(numbers.degrees, family.estimates.df[rows])),
         "Leans": [(*DECISIONS, numbers.MISSING)[each] for each in decisions.leaning[rows]],
     }

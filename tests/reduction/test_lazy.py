@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cbmframe import DataError, FormulaError, limits
+from cbmframe import DataError, DirectionalTest, FormulaError, limits
 from cbmframe.formula.parser import column_term, parse_formula
 from cbmframe.reduction.groups import read_sample
 from cbmframe.reduction.lazy import engines, reduce
@@ -295,3 +295,19 @@ def test_a_failing_query_is_one_clear_error():
     frame = pl.LazyFrame({"y": ["1", "x"], "g": [1, 2]}).with_columns(pl.col("y").cast(float))
     with pytest.raises(DataError, match="could not be computed"):
         moments(frame, "y ~ g")
+
+
+def test_labels_and_ratios_of_sums_as_outcomes(lazy):
+    rng = np.random.default_rng(0)
+    trials = rng.integers(1, 9, 200)
+    events = rng.binomial(trials, 0.2)
+    frame = pd.DataFrame({"g": np.arange(200) % 2, "k": events, "n": trials})
+    frame["bought"] = np.where(trials == 1, None, np.where(events, "Yes", "no"))
+    frame["deal"] = np.where(events > 1, "won", "lost")
+    test = DirectionalTest(
+        "bought + deal + k / n + n / I(k + 1) ~ g",
+        success={"deal": "won"},
+        distribution={"k / n": "binomial"},
+    )
+    ours, expected = (test.fit(data).to_pandas() for data in (lazy(pl.from_pandas(frame)), frame))
+    pd.testing.assert_frame_equal(ours, expected, rtol=1e-7)

@@ -5,13 +5,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, OptionError, quoted
-from cbmframe.means.estimates import Estimates, Question
-from cbmframe.means.laws.base import Law
+from cbmframe.means.estimates import Estimates, Pivot, Question
+from cbmframe.means.laws.base import Law, StudentPivot
 from cbmframe.means.laws.events import EventLaw, EventPivot
 from cbmframe.means.laws.skewness import normal_quantile
-from cbmframe.notes import Note
+from cbmframe.notes import Note, NoteKind
 from cbmframe.reduction.records import Sample
 
 NEVER_EQUAL = (
@@ -19,10 +19,10 @@ NEVER_EQUAL = (
     'such as 0.01, or "10%" for a lift.'
 )
 WIDE_MARGIN = (
-    "min_effect is wider than the whole range of a 0/1 outcome in {which}, so "
-    '"equal" would say nothing. Give that outcome its own, as in min_effect={"name": 0.01}.'
+    'min_effect is wider than the whole range of {outcomes}, from 0 to 1, so "equal" would say '
+    'nothing. Give each outcome its own, as in min_effect={"name": 0.01}.'
 )
-_DETECTED = "The outcome is 0 or 1 in {which}, so binomial tails replace Student's."
+_DETECTED = "The values of {outcomes} are 0 or 1, so binomial tails replace Student's."
 _ADJUSTED = (
     "Exact {law} tails cannot allow for {terms}, so the rows are compared as measurements, "
     "with a guard against their skew."
@@ -74,9 +74,8 @@ class Counted(Law):
         if (rest := analyses & ~exact).any():
             terms = "pairs of totals" if sample.is_paired else "covariates, clusters or weights"
             text = _ADJUSTED.format(law=_TITLES[self.name], terms=terms)
-            estimates = self.otherwise.apply(estimates, question, rest).noting(
-                Note("caution", text)
-            )
+            estimates = self.otherwise.apply(estimates, question, rest)
+            estimates = _never_equal(estimates, question, rest).noting(Note("caution", text))
         if exact.any():
             estimates = _with_pivot(estimates, question, exact, self.name)
         return estimates.noting(_wide_margins(question, analyses & (self.name == "binomial")))
@@ -128,7 +127,9 @@ class Poisson(Counted):
         fits = (cells.mean >= 0) & ~(cells.least < 0)
         fits &= ~(cells.least % 1 > 0) & ~(cells.greatest % 1 > 0)
         if sample.adjustment is None:
-            fits &= _is_whole(cells.count * cells.mean, np.where(np.isnan(cells.least), 0.05, 0.0))
+            events, summary = cells.count * cells.mean, np.isnan(cells.least)
+            fits &= _is_whole(events, np.where(summary, 0.05, 0.0))
+            fits &= summary | _is_whole(cells.squares + events * cells.mean)
         return np.asarray((fits | (cells.count == 0)).all(axis=1))
 
 
@@ -147,9 +148,12 @@ class Detected(Law):
         exact = binary & _has_exact_tails(question.sample)
         if (rest := analyses & ~exact).any():
             estimates = self.otherwise.apply(estimates, question, rest)
+            estimates = _never_equal(estimates, question, binary & rest)
         if exact.any():
             estimates = _with_pivot(estimates, question, exact, "binomial")
-        note = Note("correction", _DETECTED, exact.repeat(len(question.contrasts)))
+        # Where that is true of every outcome, the summary already names the tails.
+        kind: NoteKind = "background" if exact.all() else "correction"
+        note = Note(kind, _DETECTED, exact.repeat(len(question.contrasts)))
         return estimates.noting(note, _wide_margins(question, binary))
 
 
@@ -182,7 +186,7 @@ def _has_exact_tails(sample: Sample) -> Bools:
 
 
 def _is_whole(values: Floats, slack: Floats | float = 0.0) -> Bools:
-    return np.abs(values - values.round()) <= 1e-6 + 1e-11 * np.abs(values) + slack
+    return np.abs(values - values.round()) <= 1e-6 + 1e-10 * np.abs(values) + slack
 
 
 def _are_totals(sample: Sample, law: EventLaw) -> Bools:
@@ -192,7 +196,10 @@ def _are_totals(sample: Sample, law: EventLaw) -> Bools:
     if law == "binomial":
         fits &= sums.least_rest >= 0
     if sample.adjustment is None:
-        fits &= _is_whole(sums.numerator) & (_is_whole(sums.denominator) | (law == "poisson"))
+        # Fractions hardly ever leave both a sum and a sum of squares whole.
+        fits &= _is_whole(sums.numerator) & _is_whole(sums.numerator_squares)
+        if law == "binomial":
+            fits &= _is_whole(sums.denominator) & _is_whole(sums.denominator_squares)
     return _is_quotient(sample) & (fits | (sample.observed.count == 0)).all(axis=1)
 
 
@@ -245,6 +252,34 @@ def _wide_margins(question: Question, analyses: Bools) -> Note:
     least = np.resize(least - question.sample.is_paired, len(rows))
     wide = (hypotheses.low <= least) & (hypotheses.high >= np.resize(most, len(rows)))
     return Note("caution", WIDE_MARGIN, rows & wide)
+
+
+@dataclass(frozen=True, eq=False)
+class _ApproximatePivot(Pivot):
+    """Counts that are judged as measurements. They still have no density."""
+
+    inner: Pivot
+
+    @property
+    def continuous(self) -> bool:
+        return False
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        return self.inner.tails(effect)
+
+
+def _never_equal(estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+    """The estimates, with the half-normal "equal" withheld from the marked analyses."""
+    marked = analyses.repeat(len(question.contrasts)) & ~question.hypotheses.has_margin
+    if not marked.any():
+        return estimates
+    plain = np.flatnonzero(marked & estimates.usable & estimates.is_student)
+    student = StudentPivot(estimates.estimate, estimates.se, estimates.df).take(plain)
+    pivots: list[tuple[Ints, Pivot]] = []
+    for rows, pivot in (*estimates.pivots, (plain, student)):
+        own = marked[rows]
+        pivots += [(rows[~own], pivot.take(~own)), (rows[own], _ApproximatePivot(pivot.take(own)))]
+    return replace(estimates, pivots=tuple(each for each in pivots if len(each[0])))
 
 
 def _counts(sample: Sample, law: EventLaw) -> _Counts:
@@ -302,6 +337,17 @@ def _refutes_law(counts: _Counts, analyses: Bools) -> Bools:
     limits = np.full(df.shape[1], normal_quantile(alarms / 2 / df.shape[1]))
     limits[-1] = normal_quantile(alarms)
     return np.asarray(((score > limits) & (variation > _LEAST_EXCESS * df)).any(axis=1))
+
+
+def event_totals(sample: Sample, estimates: Estimates) -> tuple[EventLaw, Floats, Floats] | None:
+    """The law, and each group's events and trials or exposure, if one law judged every row."""
+    own = [(rows, pivot) for rows, pivot in estimates.pivots if isinstance(pivot, EventPivot)]
+    laws = {pivot.law for _, pivot in own}
+    if len(laws) != 1 or sum(len(rows) for rows, _ in own) < estimates.usable.sum():
+        return None
+    with np.errstate(all="ignore"):
+        counts = _counts(sample, law := laws.pop())
+    return law, np.nan_to_num(counts.events), np.nan_to_num(counts.sizes)
 
 
 def _pivot(question: Question, law: EventLaw) -> EventPivot:

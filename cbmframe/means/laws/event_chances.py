@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels import binomial
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.estimates import Estimates, Hypotheses
@@ -175,20 +175,31 @@ def _likely_counts(trials: float, rate: float) -> tuple[Floats, Floats]:
     return counts, weights / weights.sum(axis=1, keepdims=True)
 
 
-def _event_pivots(family: Family, among: Ints) -> list[tuple[Ints, Tables]]:
-    """The lines of those comparisons that are counts, with their places in `among`."""
+def _summed_tables(family: Family, among: Ints) -> list[tuple[Ints, Tables]]:
+    """The lines of those comparisons that one count moves, with their places in `among`."""
     found: list[tuple[Ints, Tables]] = []
     for rows, pivot in family.estimates.pivots:
         if isinstance(pivot, EventPivot):
-            shared, theirs, ours = np.intersect1d(rows, among, return_indices=True)
+            simple = pivot.is_plain & np.isinf(pivot.df)
+            if pivot.is_ratio:
+                simple &= np.isnan(pivot.both) & (pivot.events[:, 0] > 0)
+            shared, theirs, ours = np.intersect1d(rows[simple], among, return_indices=True)
             if len(shared):
-                found.append((ours, Tables.of(family, shared, pivot.take(theirs))))
+                found.append((ours, Tables.of(family, shared, pivot.take(simple).take(theirs))))
     return found
+
+
+def has_zones(family: Family, rows: Ints) -> Bools:
+    """The comparisons whose decision is known at every estimate that they might have had."""
+    known = family.estimates.is_student[rows]
+    for places, _ in _summed_tables(family, rows):
+        known[places] = True
+    return known
 
 
 def with_event_zones(family: Family, rows: Ints, zones: Partition) -> Partition:
     """Some comparisons' `zones`, with those of counts found from their own tables."""
-    for places, tables in _event_pivots(family, rows):
+    for places, tables in _summed_tables(family, rows):
         own = tables.zones()
         length = max(len(zones.cuts), len(own.cuts))
         zones, own = _padded(zones, length), _padded(own, length)
@@ -209,12 +220,10 @@ def family_rates(family: Family) -> Floats:
     Large families, general contrasts and overdispersed counts keep the normal approximation.
     """
     rates = decision_rates(family.rule, family.noise_df())
-    for places, tables in _event_pivots(family, np.flatnonzero(family.computable)):
-        pivot = tables.pivot
-        never = places[np.broadcast_to(~tables.hypotheses.has_margin, len(places))]
-        rates[:, UNDECIDED, never] += rates[:, EQUAL, never]
-        rates[:, EQUAL, never] = 0.0
-        summed = pivot.is_plain & np.isinf(pivot.df) & (np.isnan(pivot.both) | (not pivot.is_ratio))
-        for line in np.flatnonzero(summed) if len(places) <= _MOST_SUMMED else ():
+    never = (family.counted & ~family.hypotheses.has_margin)[family.computable]
+    rates[:, UNDECIDED, never] += rates[:, EQUAL, never]
+    rates[:, EQUAL, never] = 0.0
+    for places, tables in _summed_tables(family, np.flatnonzero(family.computable)):
+        for line in range(len(places)) if len(places) <= _MOST_SUMMED else ():
             rates[:, :, places[line]] = tables.take(np.array([line])).error_rates()
     return rates

@@ -8,6 +8,7 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.comparisons.records import Fit
+from cbmframe.means.laws.event_chances import has_zones
 from cbmframe.means.policy import DECISIONS, HYPOTHESES, UNDECIDED
 from cbmframe.report import effects
 from cbmframe.report.characters import shortened
@@ -159,7 +160,7 @@ def _measure(fit: Fit, shown: Ints) -> _Rows:
         )
     null = 0.0 if standardised else hypotheses.first_null
     logarithmic = not standardised and wording.are_ratios(fit, rows)
-    zoned = family.estimates.is_student[rows] & (not fit.is_adjusted)
+    zoned = has_zones(family, rows) & (not fit.is_adjusted)
     return _Rows(
         y,
         fit.decision[rows],

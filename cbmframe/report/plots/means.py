@@ -151,9 +151,10 @@ def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats, outcome: str)
     ticks = tick_labels(labels, 22, 3 if len(labels) <= 6 else 2)
     title = "Adjusted means" if fit.group_sample().is_adjusted else "Means"
     title += " \u00b1 1 SE"
-    if count.min() == count.max():
+    has_sizes = fit.group_sample().sums is None  # rows of totals say nothing of size
+    if has_sizes and count.min() == count.max():
         title += f" (n = {numbers.count(count.max())}{' each' * (count.size > 1)})"
-    elif len(count) == 1:
+    elif has_sizes and len(count) == 1:
         gap = "\n" if upright else " "
         ticks = [
             f"{tick}{gap}(n={numbers.count(n)})" for tick, n in zip(ticks, count[0], strict=True)
