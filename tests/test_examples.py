@@ -12,6 +12,7 @@ import pytest
 EXAMPLES = Path(__file__).parent.parent / "examples"
 # Patterns for lines of each script's output. The estimates are differences of the data's means.
 PRINTS = {
+    "ab_test.py": [r"Visitors needed in each arm: 2\d,\d{3}", r"bought +new vs old .* higher .*"],
     "compound_size.py": [r".*\bmoments\b.*"],
     "fitted_size.py": [r"\| Independence: 1,000 classes .* \| 0\.0[3-6]\d \| [01]\.\d+ \|"],
     "many_genes.py": [
@@ -32,12 +33,13 @@ PRINTS = {
         r"2\.0 +VC +OJ +0\.08 +1\.73 +equal +equal",
     ],
     "polars_pipeline.py": [r"1\.0,0\.5,higher,1\.78", r"2\.0,0\.5,higher,2\.06"],
+    "rate_errors.py": [r"200 and 20 +4\.\d% +2\.\d% +2\.\d% .*"],
     "reproduce_papers.py": [r"A quick run: .*", r".*\b0\.2525\b.*", r".*\bHayter\b.*"],
     "sleep_paired.py": [r"Paired: higher\. As two separate groups: undecided\."],
     "toothgrowth_anova.py": [r".*len increases with dose.*", r"len +1\.0 +0\.5 +9\.13 .*"],
 }
 SAVES = {"many_genes.py": ["genes.png"], "toothgrowth_anova.py": ["toothgrowth.png"]}
-SIMULATIONS = {"compound_size.py", "fitted_size.py", "reproduce_papers.py"}
+SIMULATIONS = {"compound_size.py", "fitted_size.py", "rate_errors.py", "reproduce_papers.py"}
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ DECISION = (
     Option("null", "X", values.by_outcome(values.number),
            "the value that counts as no difference (default 0, or 1 for a ratio)"),
     Option("distribution", "LAW", values.by_outcome(str),
-           "auto (default), normal, binomial or poisson; or by outcome: a=normal,b=auto"),
+           "auto (default), normal, binomial, poisson or skewed; or by outcome: a=normal,b=auto"),
     Option("success", "LABEL", values.by_outcome(str),
            "the label that counts as 1 in an outcome with two values"),
     _ALPHA,
