@@ -119,10 +119,14 @@ def _alignment(columns: Iterable[str]) -> str:
 
 
 def level_cells(decisions: Decisions, policy: Policy, rows: Ints) -> list[str]:
-    """The level of each row's leaning, rounded so that it keeps its side of the limit."""
-    alpha, beta = policy.bounds()
-    limits = np.array([alpha, beta, alpha])[decisions.leaning[rows]]
-    return list(map(numbers.level, decisions.leading(decisions.levels)[rows], limits))
+    """The level of "equal" where that is decided, and otherwise that of the nearer claim.
+
+    Each is rounded so that it keeps its side of the limit.
+    """
+    (alpha, beta), equal = policy.bounds(), decisions.decision[rows] == EQUAL
+    lower, level_equal, higher = decisions.levels[:, rows]
+    levels = np.where(equal, level_equal, np.minimum(lower, higher))
+    return list(map(numbers.level, levels, np.where(equal, beta, alpha)))
 
 
 def group_order(group: Factor) -> str:

@@ -37,8 +37,21 @@ def verdict_sentence(decided: Decided, size: str = "", means: Floats | None = No
 
 
 def _tally(decided: Decided) -> str:
-    noun = "analyses" if decided.is_anova else "comparisons"
-    return f"of {decided.layout.analyses:,} {noun}, {_counted(decided, slice(None))}."
+    """Each analysis's verdict by name if they are few, and otherwise their counts."""
+    layout, verdicts = decided.layout, decided.verdicts()
+    if layout.analyses > _NAMED + 1:
+        noun = "analyses" if decided.is_anova else "comparisons"
+        return f"of {layout.analyses:,} {noun}, {_counted(decided, slice(None))}."
+    named: dict[str, list[str]] = {}
+    for analysis, code in enumerate(verdicts.codes):
+        parts = zip(layout.headings(), layout.analysis_names(analysis), strict=False)
+        name = ", ".join(label if key == "Outcome" else f"{key} {label}" for key, label in parts)
+        named.setdefault(verdicts.labels[code], []).append(name)
+    words = sorted(named, key=lambda word: word == "undecided")
+    clauses = "; ".join(f"{word} for {numbers.joined(named[word])}" for word in words)
+    if layout.group is None or decided.is_anova:
+        return f"{clauses}."
+    return f"{layout.group.name} {layout.contrast_name(0)} is {clauses}."
 
 
 def _counted(decided: Decided, rows: slice) -> str:
