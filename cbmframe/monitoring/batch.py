@@ -16,6 +16,7 @@ from cbmframe.reduction.quotients import parts_of
 from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table
+from cbmframe.reduction.sentinels import sentinel_notes
 from cbmframe.reduction.source import Source
 from cbmframe.tables.spelling import YES_NO
 
@@ -63,6 +64,7 @@ def read_batch(plan: SamplingPlan, source: Source) -> Batch:
     roles, loaded = assign_roles(source, plan.specification.formula, plan.paired)
     table = loaded.in_memory("A monitor")
     roles = replace(roles, outcomes=with_answers(table, roles.outcomes, plan.success, whole=False))
+    table.notes += sentinel_notes(table, roles.outcomes)
     terms = None
     if plan.totals:
         terms = [parts_of(term)[side] for side in (0, 1) for term in roles.outcomes]

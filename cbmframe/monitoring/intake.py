@@ -9,7 +9,7 @@ from cbmframe.errors import EmptyFileError
 from cbmframe.monitoring.batch import fingerprint_of, read_batch, refuse_repeat, row_hashes
 from cbmframe.monitoring.sampling import SamplingPlan
 from cbmframe.monitoring.state import MonitorState, absorb, with_notes
-from cbmframe.reduction.source import FileSource, names_in, open_source
+from cbmframe.reduction.source import FileSource, WideSource, names_in, open_source
 from cbmframe.tables.missing import MissingRule
 
 
@@ -23,18 +23,20 @@ def taken(
     """The state after some new rows."""
     state = replace(state, habits=state.habits.with_options(file_options))
     options, known = {**file_options, **state.habits.options}, _known_labels(plan, state)
+    formula = plan.specification.formula
     if not isinstance(rows, str | os.PathLike):
-        return absorb(plan, state, read_batch(plan, open_source(rows, options, known=known)))
+        return absorb(plan, state, read_batch(plan, open_source(rows, options, formula, known)))
     from cbmframe.files import ReadingHints, open_file
 
-    hints = ReadingHints(names_in(plan.specification.formula), known, styles=state.habits.styles)
+    hints = ReadingHints(names_in(formula), known, bool(formula.stacked), state.habits.styles)
     try:
         whole = open_file(rows, options, hints)
         whole.everything()
     except EmptyFileError as error:
         return with_notes(state, [str(error)])  # a quiet day is no fault
     file = whole.reopened(MissingRule())
-    batch, hashes = read_batch(plan, FileSource(file)), row_hashes(whole.as_written())
+    source = WideSource(FileSource(file), formula) if formula.stacked else FileSource(file)
+    batch, hashes = read_batch(plan, source), row_hashes(whole.as_written())
     name = "standard input" if rows == "-" else os.path.basename(os.fsdecode(rows))
     fingerprint = fingerprint_of(name, hashes)
     if not allow_repeat:
@@ -47,4 +49,4 @@ def _known_labels(plan: SamplingPlan, state: MonitorState) -> list[object]:
     """The text labels that options or earlier batches have shown to be data."""
     rosters = (each.labels for each in (state.groups, state.streams) if each is not None)
     texts = (label for labels in rosters if labels.dtype.kind in "OU" for label in labels[:1000])
-    return [*plan.named_groups(), *texts]
+    return [*plan.specification.formula.known, *plan.named_groups(), *texts]

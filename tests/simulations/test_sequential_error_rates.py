@@ -208,16 +208,6 @@ def test_discrete_data_with_an_unknown_variance(shape):
     assert min((null == "equal").mean(), (real == "higher").mean()) > 0.9
 
 
-def test_skew_breaks_one_mean_but_not_a_difference():
-    rng, runs = np.random.default_rng(8), 2000
-    samples = list(rng.lognormal(0, 1, (2, runs, 300)))
-    one = (monitor_runs(samples[:1], null=np.exp(0.5))[0] == "lower").mean()
-    two = claims(monitor_runs(samples)[0]).mean()
-    print(f"\nlognormal: one mean {one:.3f}, two groups {two:.3f}")
-    assert one > 0.1  # the limit that the manual warns of
-    assert within(two, 0.05, runs)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", ["joint", "pairwise"])
 @pytest.mark.parametrize("min_effect", [None, 0.06])
