@@ -37,6 +37,7 @@ _OBSTACLES: dict[Obstacle, str] = {
     "restrictions": "the error rates are too small to compute exactly",
 }
 _SLOW_FROM = 5  # times min_effect
+_CLEAR = 5  # standard errors
 
 
 @dataclass(frozen=True)
@@ -245,6 +246,13 @@ def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:
             "do. If the SD is known, give sigma.",
             latest.skipped & (study.design.law != SKEWED),
         )
+    if (barred := look.policy.barred) is not None:
+        yield Note(
+            "advice",
+            "The data point clearly to the side that is never claimed in {which}, so no decision "
+            "is likely. Stopping now does no harm to the bounds.",
+            ~study.stopped & (latest.statistic * (1 if barred == HIGHER else -1) > _CLEAR),
+        )
     if hypotheses.min_effect is not None:
         going = (look.decision == UNDECIDED) & np.isfinite(latest.df)
         size = np.abs(latest.estimate - hypotheses.null)
@@ -255,7 +263,8 @@ def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:
             "min_effect or a known sigma would stop sooner.",
             going
             & (size > _SLOW_FROM * np.maximum(hypotheses.below, hypotheses.above))
-            & (abs(latest.statistic) > 5),
+            & (abs(latest.statistic) > _CLEAR)
+            & (np.where(latest.statistic > 0, HIGHER, LOWER) != barred),
         )
 
 

@@ -123,6 +123,8 @@ def _comparisons(
     }
     if not detail:
         del columns["t"]
+    if look.layout.size == 1:  # the sentence below the table says it
+        del columns["Next"]
     if not detail or (made.decision[rows] != UNDECIDED).all():
         del columns["Leans"]
     return comparison_table(look.layout, rows, columns, f"The leading {len(rows)}")

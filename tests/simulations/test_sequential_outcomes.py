@@ -77,7 +77,9 @@ def errors(samples, blocks, wrong, **options):
     erred, steps = np.flatnonzero(table["decision"].isin(wrong)), table["n_used"] // max(blocks)
     promised = [
         monitor_of(blocks, **options)
-        .update(table_of([s[[run], : steps[run] * b] for s, b in zip(samples, blocks, strict=True)]))
+        .update(
+            table_of([s[[run], : steps[run] * b] for s, b in zip(samples, blocks, strict=True)])
+        )
         .guaranteed
         for run in erred[:40]
     ]
@@ -165,7 +167,9 @@ def test_the_breaches_that_the_manual_lists(name):
 
 def test_skewed_holds_one_lognormal_mean_at_little_cost():
     rng = np.random.default_rng(1)
-    claims, *_ = errors([lognormal(rng, 1, (1500, 200))], ONE, ["lower", "higher"], null=1, **SKEWED)
+    claims, *_ = errors(
+        [lognormal(rng, 1, (1500, 200))], ONE, ["lower", "higher"], null=1, **SKEWED
+    )
     y = [normal(rng, 0, (500, 300))]
     plain, guarded = (errors(y, ONE, [], min_effect=0.4, **each)[2] for each in ({}, SKEWED))
     assert 0.01 < claims < 0.055 and guarded < 1.15 * plain

@@ -61,8 +61,8 @@ _LEAST_SKEW = 0.03
 _SKEW_FACTOR, _SKEW_DOUBT = 1.5, 1.25
 
 # The rows of the table that `weigh` fills.
-OFFSET, SE, STATISTIC, SIZE, GUARDED, UNCLEAR, DISPERSION = range(7)
-MARGINS, POSTERIORS, N_FINDINGS = 7, 10, 13
+OFFSET, SE, STATISTIC, SIZE, GUARDED, UNCLEAR, DISPERSION, REACH = range(8)
+MARGINS, POSTERIORS, N_FINDINGS = 8, 11, 14
 
 
 @subroutine
@@ -327,6 +327,7 @@ def weigh(rules: Floats, moments: Floats, findings: Floats) -> None:
         if math.isnan(t):
             continue
         findings[STATISTIC, index], findings[UNCLEAR, index] = t, _is_unclear(rule, row)
+        findings[REACH, index] = d
         if rule.law >= BINOMIAL:
             findings[DISPERSION, index] = dispersion_of(rule, row)
         else:

@@ -22,7 +22,8 @@ class LatestStatistics:
     """One element for each comparison; NaN until a look has had a variance to work with.
 
     `skipped` marks a latest look that had none, `guarded` one that saw skew, and `unclear` a ratio
-    whose reference's mean is not clearly above 0. `dispersion` is the factor on counts' variance.
+    whose reference's mean is not clearly above 0. `dispersion` is the factor on counts' variance,
+    and `reach` the distance from the null to H₊ in standard errors.
     """
 
     estimate: Floats
@@ -36,6 +37,7 @@ class LatestStatistics:
     guarded: Bools
     unclear: Bools
     dispersion: Floats
+    reach: Floats
 
 
 def latest_statistics(study: RunningStudy) -> LatestStatistics:
@@ -74,6 +76,7 @@ def latest_statistics(study: RunningStudy) -> LatestStatistics:
         guarded=found[looks.GUARDED] == 1,
         unclear=unclear,
         dispersion=found[looks.DISPERSION],
+        reach=found[looks.REACH],
     )
 
 
@@ -119,26 +122,8 @@ def before_any_look(size: int) -> LatestStatistics:
     blank, never = np.full(size, np.nan), np.zeros(size, bool)
     table = np.full((3, size), np.nan)
     made = Decisions(np.full(size, UNDECIDED), np.full(size, -1), never, table, table)
-    return LatestStatistics(
-        blank,
-        blank,
-        blank,
-        np.zeros(size),
-        blank,
-        never.astype(int),
-        made,
-        never,
-        never,
-        never,
-        blank,
-    )
-
-
-def _margin_in_errors(study: RunningStudy, latest: LatestStatistics) -> Floats:
-    """The distance from the null to H₊, in standard errors of the steps' own scale."""
-    unit = study.design.hypotheses.log_unit
-    se = latest.se / np.where(unit == 0, 1.0, unit * latest.estimate.clip(1e-300, 1e300))
-    return study.rules[:, StoppingRule._fields.index("min_effect")] / se
+    first = blank, blank, blank, np.zeros(size), blank, never.astype(int)
+    return LatestStatistics(*first, made, never, never, never, blank, blank)
 
 
 def _rules_in_force(study: RunningStudy) -> Floats:
@@ -149,7 +134,7 @@ def _rules_in_force(study: RunningStudy) -> Floats:
 
 def thresholds_of(study: RunningStudy, latest: LatestStatistics) -> dict[str, Floats]:
     """Each region's ends on the scale of the statistic at the latest look, by (end, comparison)."""
-    rules, d = _rules_in_force(study), _margin_in_errors(study, latest)
+    rules, d = _rules_in_force(study), latest.reach
     known = ~np.isnan(latest.statistic + d)
     steps, d = study.looked[known, STEPS], d[known]
     if study.design.totals:
@@ -209,7 +194,7 @@ def boundaries_of(
     """
     design, rules, reached = study.design, _rules_in_force(study), study.looked[index, STEPS]
     timing, rule = design.timing, StoppingRule(*rules[index])
-    variance, min_effect, margin = rule.variance, rule.min_effect, _margin_in_errors(study, latest)
+    variance, min_effect, margin = rule.variance, rule.min_effect, latest.reach
     ahead = reached * (1.06 if study.stopped[index] else 1.3)
     soon, late = timing.steps_at(np.array([10.0, 100.0]))
     last = min(

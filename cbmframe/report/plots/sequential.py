@@ -71,7 +71,8 @@ def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list["Artist"]:
         marks: dict[str, Any] = {"facecolor": "none", "edgecolor": style.color, "alpha": 0.6}
         label = f'Region of "{name}"'
         patch = ax.fill_between(x, *spans[name], hatch=style.hatch[:2], label=label, **marks)
-        handles += [patch] if name != "equal" or not np.isnan(left).all() else []
+        low, high = np.clip(np.broadcast_arrays(*spans[name]), -top, top)
+        handles += [patch] if (high > low).any() else []
     return handles
 
 
@@ -109,7 +110,9 @@ def _x_label(look: Look, study: RunningStudy) -> str:
     if (group := look.layout.group) is None:
         return unit
     unequal = np.ptp(study.design.block) or np.ptp(study.design.pilot)
-    return f"{unit} in {'the larger' if unequal else 'each'} group of {group.name}"
+    return f"{unit} in {'the larger' if unequal else 'each'} group" + (
+        f" of {group.name}" if group.name != "group" else ""
+    )
 
 
 def _y_label(look: Look, rows: Ints) -> str:
@@ -118,10 +121,8 @@ def _y_label(look: Look, rows: Ints) -> str:
     effect = "Ratio of" if np.all(hypotheses.scale == "ratio") else "Difference in"
     subject = f"{'Mean of' if layout.group is None else effect} {outcome}"
     if np.ptp(hypotheses.null):
-        subject += " from its null"
-    elif hypotheses.first_null:
-        subject += f" from {hypotheses.first_null:g}"
-    return f"{subject}, in standard errors"
+        return f"{subject}, in standard errors from its null"
+    return f"{subject}, in standard errors from {hypotheses.first_null:g}"
 
 
 def _title(look: Look, rows: Ints, shared: bool) -> str:
