@@ -26,7 +26,7 @@ test = cbm.DirectionalTest("paid ~ checkout", order=["old", "new"], min_effect=0
 monitor = test.sequential(max_n=20_000)
 
 print("What to expect, for true changes of 0, 1 and 2 points:")
-print(monitor.operating_characteristics([0, 0.01, 0.02], sd=0.24, n_resamples=2000), end="\n\n")
+print(monitor.operating_characteristics([0, 0.01, 0.02], base=0.05, n_resamples=2000), end="\n\n")
 
 with tempfile.TemporaryDirectory() as folder:
     path = Path(folder) / "checkout.json"

@@ -101,7 +101,11 @@ def _monitored(
         true_sd = _true_sd(plan, sd, layout, study, row)
         return MonitoredComparison(design, np.array(rule), row, true_sd)
     weights = design.contrasts.weights[row % len(design.contrasts)]
-    if design.totals or design.paired or not (rule.is_ratio or weights.clip(0).sum() == 1):
+    if (
+        design.totals
+        or design.paired
+        or not (rule.is_ratio or np.isclose(weights.clip(0).sum(), 1))
+    ):
         raise OptionError(
             "A monitor of rates or ratios is planned for independent groups, with one row for each "
             "unit and no trend. Plan that, or plan a difference with sd."

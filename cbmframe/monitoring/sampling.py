@@ -303,12 +303,13 @@ def _check_size(comparisons: int) -> None:
 
 def _check_specification(plan: SamplingPlan) -> None:
     specification = plan.specification
-    if specification.formula.is_factorial:
+    formula = specification.formula
+    if formula.is_factorial or any(term.interaction_of for term in formula.right):
         raise FormulaError(
-            "A monitor cannot follow a factorial. Write 'y ~ a | b' to monitor one factor at each "
-            "level of the other, or use fit once the data are all in."
+            "A monitor compares the groups of one column. Put the other factor after '|', as in "
+            "'y ~ a | b', or join the factors into one column and name its contrasts."
         )
-    if len(right := specification.formula.right) > 1:
+    if len(right := formula.right) > 1:
         raise FormulaError(
             f"A monitor cannot adjust for {quoted(right[1].name)}: refitting the adjustment at "
             "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "

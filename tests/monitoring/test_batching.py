@@ -27,6 +27,26 @@ DESIGNS = {
         {"streams": 2},
     ),
     "pairs": (cbm.DirectionalTest("y + z ~ half | site", paired="id", min_effect=1), {}),
+    "ratio": (
+        cbm.Anova("amount ~ arm", order=ORDER, min_effect="30%", distribution="skewed"),
+        {"every": {"a": 2, "b": 1, "c": 1}, "min_n": 4},
+    ),
+    "mixed": (
+        cbm.Anova(
+            "y + calls + won ~ arm",
+            order=ORDER,
+            contrasts="monotone",
+            alternative="higher",
+            min_effect={"y": (-1, 2), "calls": "50%"},
+            distribution={"calls": "poisson"},
+            success={"won": "w"},
+        ),
+        {"stop": "all"},
+    ),
+    "totals": (
+        cbm.Anova("calls / tries ~ arm", order=ORDER, distribution="binomial", min_effect=0.1),
+        {"max_n": 40, "every": 3, "min_n": 2},
+    ),
 }
 
 
@@ -43,6 +63,10 @@ def study_rows(seed, size=180):
             "y": y,
             "z": np.where(rng.random(size) < 0.1, np.nan, rng.normal(size=size)),
             "rounded": y.round(),
+            "amount": np.exp(y / 2),
+            "calls": np.exp(y / 2).round(),
+            "tries": 20 + row % 5,
+            "won": np.where(y > 0.5, "w", "l"),
         }
     )
 
@@ -93,8 +117,8 @@ def test_groups_may_come_in_separate_batches(name):
 
 
 @pytest.mark.parametrize("options", [{}, {"min_effect": 0.01}, {"variance": "stein", "split": 9}])
-def test_compiled_and_interpreted_scans_agree(options, tmp_path):
-    """A long batch is compiled and short ones are not. The saved state stays the same size."""
+def test_long_and_short_batches_agree(options, tmp_path):
+    """The saved state stays the same size."""
     y = np.random.default_rng(2).normal(0.05, 1, 2400).round(1)
     test = cbm.DirectionalTest("y ~ 1", alpha=1e-12, beta=1e-12, **options)
     long, short = test.sequential(), test.sequential()

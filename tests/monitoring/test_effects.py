@@ -217,6 +217,7 @@ def test_an_early_stop_says_that_skew_went_unchecked_unless_it_cancels():
     ("formula", "options", "instead"),
     [
         ("y ~ arm", {"scale": "standardized"}, "outcome's units"),
+        ("y ~ arm * site", {}, "after '.'"),
         ("y / n ~ arm", {}, r"I\(a / b\)"),
         ("y ~ arm", {"multiplicity": "stepdown"}, '"equal"'),
         ("y ~ arm", {"multiplicity": "fdr"}, '"equal"'),
@@ -226,3 +227,28 @@ def test_an_early_stop_says_that_skew_went_unchecked_unless_it_cancels():
 def test_what_a_monitor_cannot_do_is_refused_at_once(formula, options, instead):
     with pytest.raises(cbm.CbmError, match=instead):
         cbm.Anova(formula, **options).sequential()
+
+
+@pytest.mark.parametrize(
+    ("options", "given", "effect"),
+    [
+        ({"min_effect": (0.8, 1.25), "scale": "ratio"}, {"base": 5, "sd": 2}, 1.25),
+        ({"min_effect": 0.15}, {"base": 0.3}, 0.1),
+        ({"min_effect": 0.15, "distribution": "binomial"}, {"base": 0.3}, 0.1),
+        ({"min_effect": "30%", "distribution": "poisson"}, {"base": 2}, 1.2),
+    ],
+    ids=["ratio", "0/1", "binomial", "poisson"],
+)
+@pytest.mark.slow
+def test_a_plan_foresees_what_raw_rows_do(options, given, effect):
+    rng, base, shape = np.random.default_rng(14), given["base"], (2, 1500, 500)
+    means = np.array([base, base * effect if effect > 1 else base + effect])[:, None, None]
+    y = rng.normal(means, 2, shape) if "sd" in given else rng.poisson(means, shape)
+    y = rng.random(shape) < means if base < 1 else y
+    rows = two(*y.reshape(2, -1)) | {"run": np.tile(np.arange(1500).repeat(500), 2)}
+    test = cbm.DirectionalTest("y ~ arm | run", multiplicity="none", **options)
+    real = test.sequential(max_n=500).update(rows).to_pandas()
+    monitor = cbm.DirectionalTest("y ~ arm", **options).sequential(max_n=500)
+    plan = monitor.operating_characteristics(effect, n_resamples=4000, **given).iloc[0]
+    assert plan["higher"] == pytest.approx((real["decision"] == "higher").mean(), abs=0.035)
+    assert plan["expected_n"] == pytest.approx(real["n_used"].mean(), rel=0.06)

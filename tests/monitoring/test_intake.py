@@ -84,6 +84,23 @@ def test_missing_values_stay_missing_in_later_files(tmp_path):
     assert result.groups()["mean"].tolist() == [2, 3] and result.n_dropped == 3
 
 
+def test_a_code_for_missing_is_remarked_on(tmp_path):
+    result = add_files(tmp_path, "arm,y\na,1\nb,2\na,3\nb,-999\na,2\nb,1\n")
+    assert any("missing=[-999]" in note for note in result.notes)
+
+
+def test_a_wide_table_is_its_long_one(tmp_path):
+    monitor = cbm.DirectionalTest("a + b ~ 1", wide=True).sequential()
+    monitor.update({"a": [1, 5, 2], "b": [2, 4]})
+    monitor.save(tmp_path / "m.json")
+    (tmp_path / "rows.csv").write_text("a,b\n3,7\n,6\n")
+    wide = cbm.load(tmp_path / "m.json").update(tmp_path / "rows.csv")
+    rows = {"arm": list("aaaabbbb"), "y": [1, 5, 2, 3, 2, 4, 7, 6]}
+    long = cbm.DirectionalTest("y ~ arm").sequential().update(rows)
+    columns = ["estimate", "statistic", "n_used"]
+    pd.testing.assert_frame_equal(wide.to_pandas()[columns], long.to_pandas()[columns])
+
+
 def test_a_save_waits_for_a_reader_as_windows_needs(tmp_path, monkeypatch):
     replace, refusals = os.replace, [PermissionError(13, "Access is denied")] * 2
 

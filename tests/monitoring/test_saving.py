@@ -97,11 +97,11 @@ def places_in(part, prefix=()):
         yield from places_in(part[key], (*prefix, key))
 
 
-@pytest.mark.parametrize("name", ["anova", "pairs"])
-@settings(max_examples=250)
+@pytest.mark.parametrize("name", ["1_anova", "1_pairs", "2_ratio", "2_totals"])
+@settings(max_examples=125)
 @given(data=st.data())
 def test_content_is_checked_even_where_the_checksum_fits(name, tmp_path_factory, data):
-    document = json.loads((SAMPLES / f"version1_{name}.json").read_text())
+    document = json.loads((SAMPLES / f"version{name}.json").read_text())
     del document["checksum"]
     *parents, key = data.draw(st.sampled_from(list(places_in(document))))
     value = data.draw(st.sampled_from([None, -1, 0, 7, 1e6, 0.5, "x", [], {}, True]))
@@ -110,6 +110,7 @@ def test_content_is_checked_even_where_the_checksum_fits(name, tmp_path_factory,
     path = tmp_path_factory.getbasetemp() / "edited.json"
     path.write_text(json.dumps({**document, "checksum": saved_format._checksum(parts)}))
     rows = {"dose": [0.5, 1, 2.5], "day": ["2026-03-01"] * 3, "y": [1, 2, 3]}
+    rows |= {"arm": ["a", "B", "new"], "won": [1, 2, 3], "tries": [5, 5, 5]}
     try:
         result = cbm.load(path).update({**rows, "id": [4, 5, 5], "drug": ["new", "old", "new"]})
     except cbm.CbmError as error:
@@ -227,3 +228,57 @@ def test_version_1_goes_on_as_if_never_saved(name, tmp_path):
     expected = DESIGNS[name]().update(rows)
     assert expected.done
     pd.testing.assert_frame_equal(monitor.update(rows[24:]).to_pandas(), expected.to_pandas())
+
+
+LATER_DESIGNS = {
+    "ratio": lambda: cbm.Anova(
+        "y ~ arm", min_effect="20%", distribution="skewed", control="a", alternative="higher"
+    ).sequential(every={"a": 1, "B": 1, "new": 2}, min_n=4),
+    "totals": lambda: cbm.Anova(
+        "won / tries ~ arm", distribution="binomial", min_effect=(-0.05, 0.1)
+    ).sequential(max_n=100, every=4),
+}
+
+
+def later_rows(days):
+    rows = sample_rows(days)
+    return rows.assign(won=rows["y"].round(), tries=5 + rows.index % 3)
+
+
+def first_day_saved(name, folder):
+    """How each sample of version 2 was made."""
+    later_rows(1).to_csv(folder / "day.csv", index=False)
+    monitor = LATER_DESIGNS[name]()
+    monitor.update(folder / "day.csv", missing=[-999])
+    monitor.save(folder / f"version2_{name}.json")
+    return folder / f"version2_{name}.json"
+
+
+@pytest.mark.parametrize("name", LATER_DESIGNS)
+def test_version_2_goes_on_as_if_never_saved(name):
+    monitor, rows = cbm.load(SAMPLES / f"version2_{name}.json"), later_rows(20)
+    expected = LATER_DESIGNS[name]().update(rows)
+    assert (expected.to_pandas()["decision"] != "undecided").any()
+    pd.testing.assert_frame_equal(monitor.update(rows[24:]).to_pandas(), expected.to_pandas())
+
+
+@pytest.mark.parametrize("name", LATER_DESIGNS)
+def test_what_is_written_is_still_version_2(name, tmp_path):
+    """Older releases could not read a new key or option, so one needs a new version."""
+    old, new = (
+        set(places_in(json.loads(path.read_text())))
+        for path in (SAMPLES / f"version2_{name}.json", first_day_saved(name, tmp_path))
+    )
+    assert new == old
+
+
+def test_version_1_keeps_its_rule_when_saved_again(tmp_path):
+    """Version 2 would guard against the skew of these rows."""
+    monitor = cbm.load(SAMPLES / "version1_pairs.json")
+    monitor.save(tmp_path / "m.json")
+    gaps = np.random.default_rng(0).lognormal(size=60) - 2
+    rows = {"day": ["2026-03-01"] * 120, "id": np.arange(10, 70).repeat(2)}
+    rows |= {"drug": ["old", "new"] * 60, "y": np.column_stack([0 * gaps, gaps]).ravel()}
+    first, again = monitor.update(rows), cbm.load(tmp_path / "m.json").update(rows)
+    pd.testing.assert_frame_equal(first.to_pandas(), again.to_pandas())
+    assert not again.guaranteed and "Skew was allowed for" not in str(again)

@@ -144,10 +144,10 @@ def _add(table: Floats, y: Floats, rounding: Floats, real: Bools | None = None) 
 def _add_group(table: Floats, term: _Term) -> None:
     """The moments of one group's own observations."""
     rows, length, block = term.values.shape
-    values, each = term.values.reshape(rows, -1), np.empty((N_MOMENTS, rows, length * block + 1))
+    each = np.empty((N_MOMENTS, rows, length * block + 1))
     each[..., 0] = table[:N_MOMENTS, :, 0]
     real = np.tile(term.real[:, 0] & (term.weight != 0), length)
-    values = values * (term.weight != 0)
+    values = np.where(term.weight[..., None] != 0, term.values, 0.0).reshape(rows, -1)
     _add(each, values, ROUNDING * np.abs(values), real)
     table[:N_MOMENTS] = each[..., ::block]
 
