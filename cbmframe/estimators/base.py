@@ -83,7 +83,8 @@ _OPTIONS = """alpha, beta : float, default 0.05
         probability of the variance's interval under ``variance="stein"``.
     restrictions, risk, multipliers : optional
         In place of alpha and beta: the papers' r or γ by region, a bound on the averaged risk,
-        or given Lagrange multipliers by region.
+        or given Lagrange multipliers by region. ``multipliers="least-divergent"`` solves them for
+        the hardest comparison alone, and uses them for all.
     losses : sequence, default (1, 1)
         The papers' K₀ and K₁."""
 

@@ -109,7 +109,7 @@ class Settings(checks.NamedOptions):
     restrictions: float | Mapping[str, float] | None = None
     risk: float | None = None
     losses: Sequence[float] = (1.0, 1.0)
-    multipliers: Mapping[str, float] | None = None
+    multipliers: Mapping[str, float] | Literal["least-divergent"] | None = None
     null: ByOutcome[float] = 0.0
     control: object = None
     scale: ByOutcome[ScaleName] = "difference"
@@ -164,11 +164,11 @@ class Settings(checks.NamedOptions):
             "restrictions": _restrictions(self.restrictions, rule),
             "risk": checks.optional(checks.probability, "risk", self.risk),
             "losses": checks.several(checks.scale, "losses", self.losses, "(K0, K1)", 2),
-            "multipliers": _by_region(checks.positive, "multipliers", self.multipliers, rule),
+            "multipliers": _multipliers(self.multipliers, rule),
         }
 
     def _check_combination(self) -> None:
-        if len(self._replacements) > 1:
+        if len(self._replacements) > 1 + isinstance(self.multipliers, str):
             raise OptionError(
                 f"{' and '.join(self._replacements)} each set the regions. Give only one of them."
             )
@@ -329,6 +329,14 @@ class Settings(checks.NamedOptions):
         names = ("restrictions", "risk", "multipliers")
         return [name for name in names if getattr(self, name) is not None]
 
+    def _policy(self) -> Policy:
+        names = {field.name for field in fields(Policy)} - {"least_divergent"}
+        options = {name: getattr(self, name) for name in names}
+        if isinstance(self.multipliers, str):
+            unsolved = dict.fromkeys(REGIONS[self.rule], math.nan)
+            options |= {"multipliers": unsolved, "least_divergent": True}
+        return Policy(**options)
+
     def _contrast_choice(self, given: Mapping[str, Any]) -> ContrastChoice:
         return ContrastChoice(given.get("control"))
 
@@ -350,7 +358,7 @@ class Settings(checks.NamedOptions):
         hypotheses, law = outcomes.common(self._parsed)
         procedure = Procedure(
             hypotheses,
-            Policy(**{field.name: getattr(self, field.name) for field in fields(Policy)}),
+            self._policy(),
             _ESTIMATIONS[self.variance](self) if self.sigma is None else KnownSd(self.sigma),
             law,
             _MULTIPLICITIES[how] if isinstance(how, str) else WeightedShares(how),
@@ -548,6 +556,12 @@ def _restrictions(value: Any, rule: str) -> dict[str, float] | None:
     if value is not None and not hasattr(value, "items"):
         value = dict.fromkeys(REGIONS[rule], checks.probability("restrictions", value))
     return _by_region(checks.probability, "restrictions", value, rule)
+
+
+def _multipliers(value: Any, rule: str) -> str | dict[str, float] | None:
+    if isinstance(value, str):
+        return checks.choice("multipliers", value, ["least-divergent"])
+    return _by_region(checks.positive, "multipliers", value, rule)
 
 
 def _by_region(

@@ -56,10 +56,8 @@ class ErrorRates:
 
     def exceeded(self, policy: Policy) -> dict[str, float]:
         """Those of alpha and beta that the rates clearly exceed."""
-        limits = (
-            ("alpha", self.false_claims, policy.alpha),
-            ("beta", self.false_equals, policy.beta),
-        )
+        alpha, beta = policy.bounds()
+        limits = ("alpha", self.false_claims, alpha), ("beta", self.false_equals, beta)
         return {name: most for name, real, most in limits if real > most * 1.001 + 2 * self.error}
 
 

@@ -1,6 +1,6 @@
 """The error rates that a user allows, as the papers' restrictions on each region."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal, TypeAlias
 
@@ -43,6 +43,7 @@ class Policy:
     """How a family of comparisons is decided.
 
     At most one of `restrictions`, `risk` and `multipliers` is set. It replaces alpha and beta.
+    With `least_divergent`, the multipliers are NaN until they are solved from the others.
     """
 
     alpha: float = 0.05
@@ -55,6 +56,11 @@ class Policy:
     losses: tuple[float, float] = (1.0, 1.0)
     multipliers: dict[str, float] | None = None
     alternative: Side = "two-sided"
+    least_divergent: bool = False
+
+    def solved_by_row(self) -> "Policy":
+        """The policy under which each comparison has multipliers of its own."""
+        return replace(self, multipliers=None, least_divergent=False)
 
     @property
     def barred(self) -> int | None:

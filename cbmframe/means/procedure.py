@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Floats
+from cbmframe.errors import OptionError
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Question
 from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.correlations import loadings_of
 from cbmframe.means.family import Family
 from cbmframe.means.laws.base import Law
+from cbmframe.means.multiplicity.least_divergent import with_shared_multipliers
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.policy import Policy
 from cbmframe.means.scales import rescaling_of
@@ -27,8 +29,17 @@ class Procedure:
     law: Law
     multiplicity: Multiplicity
 
-    def family_of_estimates(self, estimates: Estimates, share: Floats | None = None) -> Family:
+    def family_of_estimates(self, estimates: Estimates) -> Family:
+        """The family of estimates that were made elsewhere."""
+        return _with_multipliers(self._shared(estimates, None))
+
+    def _shared(self, estimates: Estimates, share: Floats | None) -> Family:
         """Give each estimate its share of the error rates, unless a plan has fixed that."""
+        if share is not None and self.policy.least_divergent:
+            raise OptionError(
+                'multipliers="least-divergent" needs the whole family, and a plan is for one '
+                "comparison. Plan without it, which is right for the least divergent comparison."
+            )
         shares = self.multiplicity.shares(len(estimates.se)) if share is None else share
         family = Family(estimates, self.hypotheses, self.policy, shares)
         given = self.multiplicity.shares_given(family)
@@ -46,7 +57,7 @@ class Procedure:
             loadings = self._loadings(sample, contrasts, estimates)
             rescaling = rescaling_of(self.hypotheses, self.estimation, sample, contrasts, estimates)
             asked = self.hypotheses if rescaling is None else rescaling.as_differences()
-            family = replace(self, hypotheses=asked).family_of_estimates(estimates, share)
+            family = replace(self, hypotheses=asked)._shared(estimates, share)
             # With a minimum effect, a false "equal" is a tail event too.
             alpha, beta = self.policy.claim_tails(), self.policy.bounds()[1]
             tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
@@ -61,7 +72,9 @@ class Procedure:
             )
             if rescaling is not None:
                 estimates = rescaling.rescaled(estimates, tail)
-        return Family(estimates, self.hypotheses, self.policy, family.share, loadings)
+        return _with_multipliers(
+            Family(estimates, self.hypotheses, self.policy, family.share, loadings)
+        )
 
     def _jointly(self, question: Question) -> Question:
         """The question with the tails at which a factorial's df need to be safe.
@@ -88,3 +101,7 @@ class Procedure:
         is_quotient = (hypotheses.scale != "difference") & (hypotheses.log_unit == 0)
         se = np.where(is_quotient & ~hypotheses.is_of_no_difference, np.nan, found.se)
         return loadings_of(self.estimation, sample, contrasts, se)
+
+
+def _with_multipliers(family: Family) -> Family:
+    return with_shared_multipliers(family) if family.policy.least_divergent else family

@@ -23,7 +23,10 @@ def promise(
     """The bounds and what they assume; or, in their place, why there are none."""
     policy = guarantee.policy
     if policy.multipliers is not None:
-        return [f"The multipliers were given, so no bound is promised. {_real_rates(guarantee)}"]
+        origin = "The multipliers were given"
+        if policy.least_divergent:
+            origin = "All comparisons use the multipliers of the least divergent one"
+        return [f"{origin}, so no bound is promised. {_real_rates(guarantee)}"]
     if not guarantee.holds:
         breaches = (decided.layout.worded(note) for note in notes if note.kind == "breach")
         paragraphs = [" ".join(["No error bound is promised.", *breaches])]

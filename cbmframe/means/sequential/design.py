@@ -312,6 +312,8 @@ class Multipliers:
 def multipliers_of(design: StudyDesign) -> Multipliers:
     """The multipliers of a design."""
     policy, looks = design.policy, design.timing.looks
+    if policy.least_divergent:
+        return _of_least_divergent(design)
     if policy.multipliers is not None:
         return Multipliers("given", multipliers.given_odds(policy, len(design.share)))
     odds = multipliers.anytime_odds(policy, design.share)
@@ -335,6 +337,16 @@ def multipliers_of(design: StudyDesign) -> Multipliers:
         for row in track(distinct.tolist(), "Solving designs", len(distinct))
     ]
     return Multipliers("exact", np.array(solved)[position.ravel()])
+
+
+def _of_least_divergent(design: StudyDesign) -> Multipliers:
+    """The pairs paper's Theorem 4.1. A divergence grows with the effect in a step's own units."""
+    own = multipliers_of(replace(design, policy=design.policy.solved_by_row()))
+    rules = design.rules(own.odds)
+    step = StoppingRule(*(rules if design.sigma is None else in_own_units(rules)).T)
+    effect = np.where(step.min_effect > 0, step.min_effect, np.sqrt(step.information))
+    hardest = np.lexsort([design.share, effect])[0]
+    return Multipliers(own.kind, np.tile(own.odds[hardest], (len(rules), 1)))
 
 
 def in_own_units(rules: Floats) -> Floats:
