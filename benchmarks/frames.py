@@ -52,7 +52,8 @@ def _tall(dtype: str) -> Iterator[Figure]:
         lambda: cbm.Anova("y ~ g").fit(table),
         lambda: table.groupby("g", observed=True)["y"].agg(["count", "mean", "var"]),
     )
-    yield Figure(work, "pandas groupby agg", *times, required=0.5, goal=0.15)
+    required, goal = (0.15, 0.08) if dtype == "int64" else (0.5, 0.15)
+    yield Figure(work, "pandas groupby agg", *times, required=required, goal=goal)
     code = _ADDED_MEMORY.format(dtype=dtype)
     added = int(
         subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1])

@@ -69,6 +69,13 @@ class Shapes:
         precision = shows / (error * stretch) ** 2
         return cls(count, variance, skew * stretch, precision, deviate, low * low, high * high)
 
+    @property
+    def is_plainly_symmetric(self) -> bool:
+        """Whether this is one analysis, in which no weighting of the groups could show skew."""
+        if self.count.size != self.count.shape[-1]:
+            return False
+        return bool(np.vdot(self.deviate, self.deviate) < normal_quantile(_FALSE_ALARMS / 2) ** 2)
+
     def in_families(self, size: int) -> Self:
         """From (analysis, group), with this many analyses in each family."""
         shape = -1, size, self.count.shape[1]

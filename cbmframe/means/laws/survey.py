@@ -88,7 +88,7 @@ class Survey:
 
     def threat(self, *, always: bool) -> Threat | None:
         """None where no skew is seen. With `always`, it is whatever cannot be ruled out."""
-        if not self.saw_rows:
+        if not self.saw_rows or (not always and self._shapes.is_plainly_symmetric):
             return None
         evidence = SkewEvidence(self._shapes, self._loadings, self.threshold, always)
         each = (evidence.skews(v.reshape(self._loadings.squares.shape)) for v in self._variances)
