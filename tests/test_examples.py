@@ -35,11 +35,18 @@ PRINTS = {
     "polars_pipeline.py": [r"1\.0,0\.5,higher,1\.78", r"2\.0,0\.5,higher,2\.06"],
     "rate_errors.py": [r"200 and 20 +4\.\d% +2\.\d% +2\.\d% .*"],
     "reproduce_papers.py": [r"A quick run: .*", r".*\b0\.2525\b.*", r".*\bHayter\b.*"],
+    "skewed_outcomes.py": [r"\| Lognormal, one mean of 30 \| 1\d\.\d \| [2-7]\.\d .*"],
     "sleep_paired.py": [r"Paired: higher\. As two separate groups: undecided\."],
     "toothgrowth_anova.py": [r".*len increases with dose.*", r"len +1\.0 +0\.5 +9\.13 .*"],
 }
 SAVES = {"many_genes.py": ["genes.png"], "toothgrowth_anova.py": ["toothgrowth.png"]}
-SIMULATIONS = {"compound_size.py", "fitted_size.py", "rate_errors.py", "reproduce_papers.py"}
+SIMULATIONS = {
+    "compound_size.py",
+    "fitted_size.py",
+    "rate_errors.py",
+    "reproduce_papers.py",
+    "skewed_outcomes.py",
+}
 
 
 @pytest.mark.parametrize(
