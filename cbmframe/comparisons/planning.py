@@ -33,6 +33,15 @@ from cbmframe.tables.labels import Factor, label_text, objects
 
 EachGroup: TypeAlias = ByGroup | Sequence[float] | Floats
 
+_PLANS_INSTEAD = {
+    "cluster": "Plan for the clusters' means: leave it out, give their SD as sd, and read each size "
+    "as a number of clusters. For m rows with correlation r, that SD is √(r + (1 − r)/m) times "
+    "the rows'.",
+    "paired": "Plan one difference with DirectionalTest('y ~ group', paired=...), and pass the "
+    "size of the family as comparisons.",
+    "weights": "Leave it out, and multiply the size by the design effect, mean(w²) / mean(w)².",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Prospects:
@@ -176,6 +185,9 @@ def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
 def _plan(
     specification: Specification, sd: object, base: float | None, comparisons: float, n: object
 ) -> tuple[PlannedComparison | PlannedCounts, Factor | None]:
+    for name in specification.sampling.options:
+        if name in _PLANS_INSTEAD:
+            raise OptionError(f"A plan cannot take {name}=. {_PLANS_INSTEAD[name]}")
     if specification.formula.is_factorial:
         raise OptionError(
             "A plan covers one contrast among known groups, not a factorial. Plan 'y ~ cell' with "

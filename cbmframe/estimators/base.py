@@ -32,10 +32,10 @@ _OPTIONS = """alpha, beta : float, default 0.05
         The scale of estimates, intervals, `null` and `min_effect`.
     null : float or mapping, default 0
         The value that counts as no difference. For ratios the default is 1.
-    distribution : {"auto", "normal", "binomial", "poisson"} or mapping
-        The law of the outcome. ``"auto"`` is binomial for 0/1 outcomes. Binomial and Poisson
-        totals are written ``"events / trials ~ group"``. These four options may be mappings by
-        outcome.
+    distribution : {"auto", "normal", "binomial", "poisson", "skewed"} or mapping
+        The law of the outcome. ``"auto"`` is binomial for 0/1 outcomes, and otherwise allows for
+        skew where it shows; ``"skewed"`` always does. Binomial and Poisson totals are written
+        ``"events / trials ~ group"``. These four options may be mappings by outcome.
     success : label or mapping, optional
         The label that counts as 1 in an outcome with two values. Yes and no need none.
     control : label, optional

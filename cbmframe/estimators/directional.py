@@ -82,7 +82,8 @@ class DirectionalTest(Estimator[DirectionalResult]):
             else positions from 0.
         """
         self._specification.refuse_sampling("fit_estimates", "It takes the errors as given.")
-        for name in ("sigma", "variance", "order", "paired", "control", "distribution"):
+        of_rows = ("order", "paired", "control", "success", "compare", "wide")
+        for name in ("sigma", "variance", "distribution", *of_rows):
             if name in self._changed_options():
                 raise OptionError(
                     f"fit_estimates takes the standard errors as given, so leave {name} out."

@@ -119,6 +119,20 @@ def test_plans_that_cannot_be_made():
         cbm.Anova("y ~ g").operating_characteristics(1, n=1, sd=1)
 
 
+@pytest.mark.parametrize(
+    ("estimator", "advice"),
+    [
+        (cbm.DirectionalTest("y ~ g", cluster="school"), "number of clusters"),
+        (cbm.Anova("y ~ g + (1 | school)"), "number of clusters"),
+        (cbm.Anova("y ~ g", paired="id"), "Plan one difference"),
+        (cbm.Anova("y ~ g", weights="w"), "design effect"),
+    ],
+)
+def test_a_plan_does_not_treat_dependent_rows_as_independent(estimator, advice):
+    with pytest.raises(cbm.OptionError, match=advice):
+        estimator.sample_size(1, sd=1)
+
+
 def test_an_undecided_row_says_how_much_more_data_would_settle_it():
     def fit(n):
         summary = pd.DataFrame({"g": [1, 2], "n": n, "mean": [0, 0.4], "sd": 1.0})
