@@ -1,4 +1,4 @@
-# Writes factorials.csv and factorial_f.csv. Run from the top of the checkout:
+# Writes factorials.csv, factorial_f.csv and the two simulated example tables. Run from the top of the checkout:
 #   Rscript tests/reference/factorials.R
 suppressMessages({library(emmeans); library(clubSandwich)})
 options(contrasts = c("contr.sum", "contr.poly"))
@@ -63,6 +63,24 @@ add("slopes in cells", yield ~ variety * side + variety * nitrogen, amounts,
     c("variety", "side", "variety:side", "variety:nitrogen"))
 add("growth", weight ~ Diet * Time, chicks, c("Diet", "Diet:Time"), chicks$Chick)
 add("split plot", yield ~ variety * nitrogen + block, oats, c("variety", "nitrogen", "variety:nitrogen"), oats$plot)
+add("plots missing", yield ~ variety * nitrogen + block, some_oats, c("variety", "nitrogen", "variety:nitrogen"), some_oats$plot)
+add("within subjects", yield ~ variety * nitrogen + block, some_oats, c("variety", "nitrogen", "variety:nitrogen"), some_oats$block)
+
+# Two simulated trials: a three-period crossover with missed visits, and schools assigned to arms.
+set.seed(1)
+crossover <- expand.grid(period = 1:3, patient = 1:15)
+crossover$drug <- LETTERS[1 + (crossover$period + crossover$patient) %% 3]
+crossover$y <- round(rnorm(15, 50, 8)[crossover$patient] + crossover$period + 4 * (crossover$drug == "C") + rnorm(45, 0, 2), 1)
+crossover <- crossover[-c(3, 17, 18, 40), ]
+write.csv(crossover, "examples/data/crossover.csv", row.names = FALSE, quote = FALSE)
+add("crossover", y ~ drug + period + patient, data.frame(lapply(crossover[1:3], factor), crossover[4]), "drug", crossover$patient)
+
+school <- rep(1:16, sample(8:24, 16, replace = TRUE))
+pupils <- data.frame(school, arm = c("control", "tutoring")[1 + school %% 2],
+                     sex = sample(c("F", "M"), length(school), replace = TRUE), before = round(rnorm(school, 50, 10)))
+pupils$y <- round(20 + 0.6 * pupils$before + 5 * (school %% 2) + rnorm(16, 0, 3)[school] + rnorm(school, 0, 7))
+write.csv(pupils, "examples/data/schools.csv", row.names = FALSE, quote = FALSE)
+add("schools", y ~ arm * sex + before, pupils, c("arm", "sex", "arm:sex"), school)
 
 write.csv(contrasts, "tests/reference/factorials.csv", row.names = FALSE)
 write.csv(tests, "tests/reference/factorial_f.csv", row.names = FALSE)

@@ -156,14 +156,19 @@ def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterat
         estimates.shared_variance and (sample.is_grouped or bool(np.isinf(estimates.df).any())),
         question.ratios,
     )
-    if estimates.influence is None:
+    # A slope weighs a group's rows with either sign, so the group's own skew largely cancels.
+    by_group = (contrasts.groups < cells.count.shape[1]).all(axis=1)
+    if estimates.influence is None and by_group.all():
         yield whole
         return
-    direct = marked & ~np.isnan(estimates.influence.skewness[:, 0])
-    by_group = ~direct.reshape(len(analyses), -1).any(axis=0)
+    if estimates.influence is not None:
+        direct = marked & ~np.isnan(estimates.influence.skewness[:, 0])
+        by_group &= ~direct.reshape(len(analyses), -1).any(axis=0)
     if by_group.any():
         some = Contrasts(contrasts.kind, contrasts.groups[by_group], contrasts.weights[by_group])
         yield replace(whole, contrasts=some, rows=whole.rows[np.resize(by_group, len(whole.rows))])
+    if estimates.influence is None:
+        return
     # Contrasts differ in sign and size, so each is a family of its own across the analyses.
     for contrast in np.flatnonzero(~by_group):
         rows = whole.rows[contrast :: len(contrasts)]
