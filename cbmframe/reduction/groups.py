@@ -18,8 +18,6 @@ from cbmframe.tables.table import Table
 if TYPE_CHECKING:
     from cbmframe.reduction.lazy.table import LazyTable
 
-_NEEDS_ROWS = "Adjusting for covariates, or splitting the groups,"
-
 
 def read_sample(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
     """The moments of every cell, computed where the data are.
@@ -57,14 +55,19 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
 
 def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
     if request.split is not None:
-        return split_sample(table.in_memory(_NEEDS_ROWS), roles, request)
-    if roles.needs_model:
-        from cbmframe.reduction.regressors import sample_with_regressors
+        return split_sample(table.in_memory("Splitting the groups"), roles, request)
+    if not isinstance(table, Table) and (roles.needs_model or roles.sampling.counts is not None):
+        from cbmframe.reduction.lazy.designs import needs_rows, sample_of_design
 
-        rows = rows_of_table(table.in_memory(_NEEDS_ROWS), roles, request.order)
-        return sample_with_regressors(rows, roles)
-    if roles.sampling.counts is not None:
-        table = table.in_memory(_NEEDS_ROWS)
+        if (need := needs_rows(table, roles)) is None:
+            return sample_of_design(table, roles, request.order)
+        table = table.in_memory(need)
+    if isinstance(table, Table) and roles.needs_model:
+        from cbmframe.reduction.regressors import sample_with_regressors
+        from cbmframe.reduction.summed import sample_by_sums
+
+        quick = sample_by_sums(table, roles, request.order)
+        return quick or sample_with_regressors(rows_of_table(table, roles, request.order), roles)
     if isinstance(table, Table):
         return sample_of_table(table, roles, request.order)
     from cbmframe.reduction.lazy.groups import sample_in_engine

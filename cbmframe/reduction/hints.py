@@ -11,7 +11,7 @@ from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.roles import Roles
 
 _FEW_LEVELS = 12
-_SEEN_ROWS = 5_000
+SEEN_ROWS = 5_000
 _UNITS = (
     "id|subj|subject|participant|patient|person|user|customer|student|animal|mouse|rat|litter"
     "|cage|school|clinic|household|cluster"
@@ -30,7 +30,7 @@ def covariate_notes(rows: GroupRows, roles: Roles, complete: Index) -> list[str]
     for name, column in rows.covariates:
         if isinstance(column, np.ndarray):
             values = column[complete]
-            some = slice(None, None, len(values) // _SEEN_ROWS + 1)
+            some = slice(None, None, len(values) // SEEN_ROWS + 1)
             group = None if rows.group is None else rows.group.codes[complete][some]
             notes += slope_note(name, values[some], group, roles)
     return notes

@@ -16,6 +16,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Index, Ints
 from cbmframe.kernels.threads import slices
 from cbmframe.progress import track
+from cbmframe.reduction.cell_rows import CellRows
 from cbmframe.reduction.moments import EPSILON
 from cbmframe.reduction.sampling import Sampling
 
@@ -113,6 +114,7 @@ class ModelRows:
     copies: Floats | None = None
     cluster: Ints | None = None
     subject: Ints | None = None
+    unseen: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.group)
@@ -125,11 +127,30 @@ class ModelRows:
         return self.weights * self.copies
 
 
-class Model:
-    """The `analyses` that have the same rows, and so one design. `members` are those rows."""
+class Summed(NamedTuple):
+    """The real `rows` behind a model's made-up ones, and which of their `cells` are its groups.
 
-    def __init__(self, analyses: Ints, coding: Coding, rows: ModelRows, members: Index) -> None:
-        self.analyses, self.coding, self.rows, self.members = analyses, coding, rows, members
+    A group's first probe is a row of no weight at its centre, and each later one is a step away in
+    one covariate. `steps` has the outcome's too. `weight` is the mean of any weights, and `squared`
+    is Σ w²·u·u' in each group, where u is 1 and the covariates in steps from the centre.
+    """
+
+    rows: CellRows
+    cells: slice
+    probes: Ints
+    steps: Floats
+    sizes: Floats
+    weight: float | None
+    squared: Floats
+
+
+class Model:
+    """The `analyses` that have the same rows, and so one design."""
+
+    def __init__(
+        self, analyses: Ints, coding: Coding, rows: ModelRows, summed: Summed | None = None
+    ) -> None:
+        self.analyses, self.coding, self.rows, self.summed = analyses, coding, rows, summed
         stratum = rows.group if coding.basis is None else rows.subject
         self.stratum = np.zeros(len(rows), np.intp) if stratum is None else stratum
         # Measuring from one row keeps the digits of columns that sit far from zero.
@@ -175,12 +196,13 @@ class Model:
 
     def columns(self, rows: Index) -> Floats:
         """Some rows' columns, centred within strata."""
-        return self._columns(rows) - self._means[:, : self.width][self.stratum[rows]]
+        return self._columns(rows) - self._means[:, : self.width].take(self.stratum[rows], axis=0)
 
     def outcomes(self, rows: Index) -> Floats:
         """Some rows' outcomes, centred within strata."""
         outcomes = self.rows.outcomes
-        return (outcomes[rows] - outcomes[0]) - self._means[:, self.width :][self.stratum[rows]]
+        means = self._means[:, self.width :].take(self.stratum[rows], axis=0)
+        return (outcomes[rows] - outcomes[0]) - means
 
     def levels(self, coefficients: Floats) -> Floats:
         """Each stratum's effect on each outcome, about the overall mean."""
@@ -224,6 +246,8 @@ class Model:
 def sums_by(codes: Ints, values: Floats, size: int) -> Floats:
     """The sums of the rows of `values` that have each code."""
     width = values.shape[1]
+    if width <= 4:
+        return np.transpose([np.bincount(codes, each, size) for each in values.T]).astype(float)
     flat = np.multiply(codes, width, dtype=np.intp)[:, None] + np.arange(width)
     return (
         np.bincount(flat.ravel(), values.ravel(), size * width).astype(float).reshape(size, width)

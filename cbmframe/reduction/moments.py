@@ -64,7 +64,7 @@ class Moments:
     ) -> Self:
         """From the sums of deviations from `centre`, of their squares and of their cubes."""
         total, raw_squares, raw_cubes = sums
-        size = np.maximum(count, 1.0)
+        size = np.where(count > 0, count, 1.0)
         least, greatest = np.where(count > 0, ends, np.nan)
         with np.errstate(all="ignore"):
             shift = total / size
@@ -262,18 +262,19 @@ def pool(parts: Moments, targets: Ints, cells: int) -> Moments:
 
     filled = parts.count > 0
     size, centre = total(parts.count), np.zeros(outcomes * cells)
+    divisor = np.where(size > 0, size, 1.0)
     centre[flat[filled][::-1]] = parts.centre[filled][::-1]
     with np.errstate(all="ignore"):
         means = np.where(filled, (parts.centre - centre[flat]) + parts.shift, 0.0)
-        shift = total(parts.count * means) / np.maximum(size, 1)
+        shift = total(parts.count * means) / divisor
         gaps = np.where(filled, means - shift[flat], 0.0)
         squares = total(parts.squares + parts.count * gaps**2)
-        spread = total(parts.count * (parts.spread + np.abs(gaps))) / np.maximum(size, 1)
+        spread = total(parts.count * (parts.spread + np.abs(gaps))) / divisor
         # In units of the merged SD, so that no cube overflows (Pébay 2008).
         sd = np.sqrt(squares / size)[flat]
         own, apart = np.sqrt(parts.squares / parts.count) / sd, gaps / sd
         cubes = parts.skewness * own * own * own + apart * (3 * own * own + apart * apart)
-        skewness = total(np.where(filled & (sd > 0), parts.count * cubes, 0)) / np.maximum(size, 1)
+        skewness = total(np.where(filled & (sd > 0), parts.count * cubes, 0)) / divisor
         least, greatest = np.full(len(size), np.inf), np.full(len(size), -np.inf)
         np.minimum.at(least, flat[filled], parts.least[filled])
         np.maximum.at(greatest, flat[filled], parts.greatest[filled])

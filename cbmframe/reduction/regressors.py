@@ -17,14 +17,16 @@ from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import Term
 from cbmframe.kernels.threads import slices
 from cbmframe.limits import MAX_DESIGN_COLUMNS, check_cells
+from cbmframe.reduction.cells import cells_of
 from cbmframe.reduction.drawn import combinations, lies_within
 from cbmframe.reduction.hints import covariate_notes
 from cbmframe.reduction.model import Coding, Model, ModelRows, Regressor, Regressors
 from cbmframe.reduction.records import GroupRows, Sample
 from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import sample_of_rows
+from cbmframe.reduction.sampling import Sampling
 from cbmframe.reduction.totals import compact
-from cbmframe.tables.labels import Coded, Factor
+from cbmframe.tables.labels import Coded, Factor, factor_of
 
 _OUTCOME_CELLS = 2_000_000
 _KEPT_CELLS = 8_000_000
@@ -56,18 +58,24 @@ def no_complete_rows() -> DataError:
     return DataError("No row has a value for every term of the formula. Drop the emptiest term.")
 
 
+def coding_of(group: Factor | None, sampling: Sampling) -> tuple[Coding, int]:
+    """How the groups enter the model, and how many columns that takes."""
+    cells, groups = cells_of(group), 1 if group is None else len(group.labels)
+    basis, slopes = (None, ()) if cells is None else (cells.basis, cells.slopes)
+    if sampling.subject is not None and basis is None:
+        basis = np.eye(groups)
+    bases = tuple(np.eye(groups) if each is None else each for _, each in slopes)
+    crossed = sum(each.shape[1] for each in (basis, *bases) if each is not None)
+    return Coding(groups, basis, bases), crossed
+
+
 def regressors_of(rows: GroupRows, roles: Roles, complete: Index) -> Regressors:
     """The designs of the `complete` rows."""
-    cells, groups = rows.cells, 1 if rows.group is None else len(rows.group.factor.labels)
-    basis, slopes = (None, ()) if cells is None else (cells.basis, cells.slopes)
     if rows.drawn.subject is not None:
         _check_subjects(rows, roles, complete)
-        basis = np.eye(groups) if basis is None else basis
-    bases = tuple(np.eye(groups) if each is None else each for _, each in slopes)
-    coding = Coding(groups, basis, bases)
-    varying = [Term(name, name) for name, _ in slopes]
+    coding, crossed = coding_of(factor_of(rows.group), roles.sampling)
+    varying = roles.crossing.slopes if roles.crossing else ()
     covariates = _Covariates(rows, varying, roles.adjusting, complete)
-    crossed = sum(each.shape[1] for each in (basis, *bases) if each is not None)
     columns = [*[None] * crossed, *covariates.columns]
     analyses = len(rows.outcomes) * (1 if rows.by is None else len(rows.by.factor.labels))
     check_cells(analyses * coding.quantities * len(columns), "Adjust for fewer terms or levels.")
@@ -118,8 +126,9 @@ def _models(
             for codes in (drawn.cluster, drawn.subject)
         )
         read = partial(covariates.of_members, members)
-        found = ModelRows(outcomes, read, group[members], weights, copies, cluster, subject)
-        yield Model(analyses, coding, found, members)
+        unseen = None if drawn.unseen is None else drawn.unseen[members]
+        found = ModelRows(outcomes, read, group[members], weights, copies, cluster, subject, unseen)
+        yield Model(analyses, coding, found)
 
 
 def _alike(rows: GroupRows, complete: Index) -> Iterator[tuple[Ints, Index, Floats]]:

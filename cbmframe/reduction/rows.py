@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -112,26 +113,38 @@ def _rows_used(cells: Moments, values: Labels, labelled: Callable[[], Bools]) ->
 
 def sample_of_table(table: Table, roles: Roles, order: Sequence[object] | None) -> Sample:
     """The moments of a table in memory."""
-    rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
     is_plain = roles.pair is None and roles.sampling.counts is None
     if roles.group is not None and len(roles.keys) == 1 and is_plain:
-        moments = _sample_in_one_pass(table, roles, roles.group, order, rounding)
-        if moments is not None:
-            return moments
+        found = reduced_in_one_pass(table, roles, order)
+        if found is not None:
+            return found.sample
+    rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
     rows = rows_of_table(table, roles, order, terms=rounding.terms)
     if roles.pair is not None:
         return sample_of_pairs(table, roles, rows, rounding)
     return _sample_of_rows(rows, None, rounding)
 
 
-def _sample_in_one_pass(
-    table: Table, roles: Roles, term: Term, order: Sequence[object] | None, rounding: Rounding
-) -> Sample | None:
+class OnePass(NamedTuple):
+    """A sample with its rows' `values` and `labels`, among which the groups have these `codes`."""
+
+    sample: Sample
+    values: Labels
+    labels: Ints
+    codes: list[int]
+
+
+def reduced_in_one_pass(
+    table: Table, roles: Roles, order: Sequence[object] | None, dropped: Bools | None = None
+) -> OnePass | None:
     """Reduce on the column's own codes and order the groups afterwards, so that no row is copied.
 
     None where the labels are too many to be groups, and are better refused first.
     """
+    assert roles.group is not None
+    term, rounding = roles.group, Rounding(table, roles.outcomes, paired=False)
     values = table.values(rounding.terms)
+    values = values if dropped is None else np.where(dropped, np.nan, values)
     guess = _guessed_range(table, term)
     if guess is not None:
         encoded, base = guess
@@ -150,7 +163,7 @@ def _sample_in_one_pass(
     group, picks = compared_factor(term, encoded, rows, usable, order, table.notes)
     cells, noise = rounding.split(cells.pick(cells=picks))
     n_obs = _rows_used(cells, values, lambda: encoded.codes >= base)
-    return Sample.of_cells(
+    sample = Sample.of_cells(
         cells,
         roles.names,
         group,
@@ -160,6 +173,7 @@ def _sample_in_one_pass(
         notes=table.notes,
         noise=noise,
     )
+    return OnePass(sample, values, encoded.codes, (picks + base).tolist())
 
 
 def _guessed_range(table: Table, term: Term) -> tuple[Encoded, int] | None:

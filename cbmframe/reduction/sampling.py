@@ -59,12 +59,16 @@ class Sampling:
 
 
 class RowSampling(NamedTuple):
-    """Each row's cluster and subject, or -1; and its weight and its count, or NaN."""
+    """Each row's cluster and subject, or -1; and its weight and its count, or NaN.
+
+    A row that stands for several unlike ones has their `unseen` variance.
+    """
 
     cluster: Ints | None = None
     subject: Ints | None = None
     weights: Floats | None = None
     copies: Floats | None = None
+    unseen: Floats | None = None
 
     def is_known(self, rows: int) -> Bools:
         """The rows that have all of these, and that count for something."""

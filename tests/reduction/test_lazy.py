@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cbmframe import DataError, DirectionalTest, FormulaError, limits
+from cbmframe import Anova, DataError, DirectionalTest, FormulaError, limits
 from cbmframe.formula.parser import column_term, parse_formula
 from cbmframe.reduction.groups import read_sample
 from cbmframe.reduction.lazy import engines, reduce
@@ -311,3 +311,59 @@ def test_labels_and_ratios_of_sums_as_outcomes(lazy):
     )
     ours, expected = (test.fit(data).to_pandas() for data in (lazy(pl.from_pandas(frame)), frame))
     pd.testing.assert_frame_equal(ours, expected, rtol=1e-7)
+
+
+def study(rows=240):
+    rng = np.random.default_rng(0)
+    x, z, y, other = rng.normal(size=(4, rows))
+    group, ids = rng.choice(3, rows, p=[0.2, 0.3, 0.5]), rng.integers(0, 15, rows)
+    columns = {
+        "y": 1e6 + x + y * (1 + group) + ids % 4,
+        "other": np.where(rng.random(rows) < 0.1, np.nan, np.exp(other)),
+        "g": np.array(["a", " b", "it's"])[group],
+        "h": rng.integers(0, 2, rows),
+        "x": np.where(rng.random(rows) < 0.05, np.nan, 1e4 + x + group),
+        "z": z * 1e-6,
+        "id": np.where(ids == 0, "NA", ids.astype(str)),
+        "w": rng.choice([0, 1e-3, 2.5e-3, 9e-3], rows, p=[0.05, 0.35, 0.3, 0.3]),
+        "k": rng.integers(0, 4, rows),
+    }
+    return pl.DataFrame(columns)
+
+
+def assert_same_fit(data, frame, formula, options):
+    ours, expected = (Anova(formula, **options).fit(each) for each in (data, frame))
+    pd.testing.assert_frame_equal(ours.to_pandas(), expected.to_pandas(), rtol=1e-6)
+    pd.testing.assert_frame_equal(ours.groups(), expected.groups(), rtol=1e-9)
+    assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
+    assert ours.notes == expected.notes
+
+
+DESIGNS = [
+    ("y ~ g + x", {}),
+    ("y + other ~ g", {"cluster": "id", "weights": "w", "counts": "k"}),
+    ("y ~ g * h", {"paired": "id", "order": {"h": [0, 1]}}),
+    ("other ~ g * x + z | h", {"weights": "w", "counts": "k"}),
+    ("y + other ~ g | h", {"counts": "k"}),
+    ("y ~ g + h", {"compare": ["g", "h"], "weights": "w"}),
+    ("y ~ g", {"cluster": ["id", "g"], "scale": "standardized"}),
+    ("y ~ g * C(h)", {}),
+]
+
+
+@pytest.mark.parametrize(("formula", "options"), DESIGNS)
+def test_designs_are_reduced_by_polars(formula, options):
+    assert_same_fit(study().lazy(), study(), formula, options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("formula", "options"), DESIGNS[:4])
+def test_designs_are_reduced_in_every_engine(lazy, formula, options):
+    assert_same_fit(lazy(study()), study(), formula, options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("option", "message"), [("weights", "a weight"), ("counts", "a count")])
+def test_bad_amounts_are_found_in_the_engine(lazy, option, message):
+    with pytest.raises(DataError, match=f"'z' is .*{message}"):
+        Anova("y ~ g", **{option: "z"}).fit(lazy(study()))

@@ -68,9 +68,8 @@ class Solution:
     def whitened(self, rows: Index) -> Floats:
         """Some rows' z."""
         others = self.model.columns(rows) @ self.whitening
-        z = np.zeros((len(others), self.dimension))
-        own = self.model.rows.group[rows] if self.is_free else 0
-        z[np.arange(len(z)), own] = self.intercepts[own]
+        own = self.model.rows.group[rows] if self.is_free else np.zeros(len(others), np.intp)
+        z = (np.eye(len(self.intercepts), self.dimension) * self.intercepts[:, None]).take(own, 0)
         z[:, len(self.intercepts) :] = others
         return z
 
@@ -112,6 +111,8 @@ class Solution:
             if rows.weights is not None:
                 fitted *= rows.weights[some]
             block = np.column_stack([1 - fitted, self.residuals[some] ** 2])
+            if rows.unseen is not None:
+                block[:, 1:] += rows.unseen[some, None]
             if rows.mass is not None:
                 block *= rows.mass[some, None]
             sums += sums_by(rows.group[some], block, groups)

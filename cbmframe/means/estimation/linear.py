@@ -10,6 +10,7 @@ from cbmframe.arrays import Bools, Floats
 from cbmframe.kernels.threads import slices
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimation.least_squares import Solution
+from cbmframe.means.estimation.summed import solutions_of
 from cbmframe.progress import track
 from cbmframe.reduction.model import Regressor, Regressors
 from cbmframe.reduction.moments import Moments
@@ -27,14 +28,13 @@ def adjusted(sample: Sample, inspect: Inspection | None = None) -> Sample:
     assert regressors is not None
     found = _unfilled(regressors, *observed.count.shape)
     aliases, confounded, idle = [], None, None
-    for model in track(regressors.models(), "Adjusting"):
-        solution = Solution(model)
+    for solution in track(solutions_of(regressors.models()), "Adjusting"):
         _fill(found, solution, observed)
         if inspect is not None:
             inspect(solution, found)
         if len(solution.lost):
             # No more directions can matter than there are quantities.
-            aliases.append((model.analyses, np.linalg.qr(solution.aliased.T)[1].T))
+            aliases.append((solution.model.analyses, np.linalg.qr(solution.aliased.T)[1].T))
             confounded = confounded or _confounded(solution, regressors)
         idle = _idle(solution, regressors, idle)
     aliased = np.zeros((*found.own.shape, max((each.shape[1] for _, each in aliases), default=0)))

@@ -17,6 +17,7 @@ from cbmframe.means.estimation.calibration import TOLERATED, calibrated_df, trus
 from cbmframe.means.estimation.least_squares import Solution
 from cbmframe.means.estimation.pooled import Pooled
 from cbmframe.means.estimation.sandwich import Freedom, Sandwich
+from cbmframe.means.estimation.summed import SummedSandwich, SummedSolution
 from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Adjustment, Sample, Sandwiches
@@ -50,7 +51,8 @@ class Robust(Estimation):
         def inspect(solution: Solution, adjustment: Adjustment) -> None:
             if not self._may_need(solution, adjustment):
                 return
-            at, sandwich = solution.model.analyses, Sandwich(solution)
+            at = solution.model.analyses
+            sandwich = _sandwich_of(solution)
             found.covariance[at] = sandwich.covariance() * ~solution.is_exact[:, None, None]
             found.used[at] = self._needs(at, adjustment, found.covariance[at], contrasts, tail)
             if found.used[at].any():
@@ -251,6 +253,10 @@ class RobustWhereNeeded(Robust):
             'If they share one variance, variance="pooled" has more power.'
         )
         return estimates.noting(Note("correction", text, used.repeat(size) & estimates.usable))
+
+
+def _sandwich_of(solution: Solution) -> Sandwich | SummedSandwich:
+    return SummedSandwich(solution) if isinstance(solution, SummedSolution) else Sandwich(solution)
 
 
 def _must_be_robust(adjustment: Adjustment) -> bool:

@@ -26,9 +26,11 @@ from cbmframe.progress import track
 _BLOCK_CELLS = 2**17
 _KEPT_CELLS = 20_000_000
 _CONTRASTS_AT_ONCE = 32
+_NARROW = 9
+_FLAT = 1e-14  # an eigenvalue of correlations that is no more than their rounding
 # Beyond this many operations, a lower bound stands in for the df. It is exact for plain groups.
-_MOST_WORK = 3e9
-_NULL = 1e-10
+MOST_WORK = 3e9
+NO_RESIDUAL = 1e-10
 
 
 class Shares(NamedTuple):
@@ -119,7 +121,7 @@ class Sandwich:
         model, size = self.solution.model, loadings.shape[1]
         clustered = model.rows.cluster is not None
         units = len(self._cluster_rows) if clustered else len(model.rows)
-        exact = units * size * len(self._bread) ** 2 <= _MOST_WORK
+        exact = units * size * len(self._bread) ** 2 <= MOST_WORK
         variances = np.zeros((self.parts.max() + 1, len(model.analyses), size))
         cubes = np.zeros(variances.shape[1:])
         found: list[list[Shares]] = [[], []]
@@ -207,7 +209,11 @@ class Sandwich:
                 for some in slices(len(members), max(budget, 16)):
                     yield self._of_rows(part, members[some, None], None)
             return
-        sizes, order = self._cluster_rows, np.argsort(rows.cluster, kind="stable")
+        sizes, width = self._cluster_rows, len(self._bread) + 1 + len(model.analyses)
+        if rows.subject is None and width <= _NARROW and len(rows) > 2 * width * len(sizes):
+            yield from self._of_products()
+            return
+        order = np.argsort(rows.cluster.astype(np.min_scalar_type(len(sizes))), kind="stable")
         starts = sizes.cumsum() - sizes
         # Clusters of like size are padded to one length, so that they are solved together.
         kinds = self.parts[rows.group[order[starts]]] * 64 + np.frexp(sizes - 1)[1]
@@ -218,6 +224,32 @@ class Sandwich:
                 filled = places < sizes[alike[some], None]
                 members = order[starts[alike[some], None] + places * filled]
                 yield self._of_rows(kind // 64, members, filled)
+
+    def _of_products(self) -> Iterator[_Units]:
+        """Long clusters of few columns, rotated by way of their cross-products, with no sorting."""
+        solution, rows, width = self.solution, self.solution.model.rows, len(self._bread) + 1
+        assert rows.cluster is not None
+        products = np.zeros((width, width + len(solution.model.analyses), len(self._cluster_rows)))
+        for some in slices(len(rows), _BLOCK_CELLS // 4):
+            cluster, z = rows.cluster[some], [*np.ascontiguousarray(solution.whitened(some).T)]
+            weighted = [] if rows.weights is None else [each * rows.weights[some] for each in z]
+            columns = [*z, *weighted, np.ones(len(cluster)), *solution.residuals[some].T]
+            for i in range(width):
+                first = columns[i] if rows.copies is None else columns[i] * rows.copies[some]
+                for j in range(i, len(columns)):
+                    np.add.at(products[i, j], cluster, first * columns[j])
+        cluster, group, _ = solution.cluster_cells
+        parts = np.empty(products.shape[2], np.intp)
+        parts[cluster] = self.parts[group]
+        for part in np.unique(parts).tolist():
+            members = np.flatnonzero(parts == part)
+            for some in slices(len(members), _BLOCK_CELLS // width**2):
+                both, residuals = _rotated(products[..., members[some]].transpose(2, 0, 1))
+                features, ones = both[..., :-1], both[..., -1:]
+                influence = features[..., -solution.dimension :]
+                adjusted, seen = _adjusted(features, self._bread, influence)
+                scores, copies = residuals.swapaxes(1, 2) @ adjusted, np.ones(len(both))
+                yield _Units(part, copies, ones, features, influence, adjusted, seen, scores)
 
     def _of_rows(self, part: int, members: Ints, filled: Bools | None) -> _Units:
         """`members` is shaped (unit, row), and `filled` marks its real rows in clusters."""
@@ -264,15 +296,29 @@ def paired_form(spread: Floats) -> Floats:
     return np.block([[-spread, identity], [identity, 0 * identity]])
 
 
+def _rotated(products: Floats) -> tuple[Floats, Floats]:
+    """Few rows of features and of residuals, from the upper triangle of their cross-products."""
+    width = products.shape[1]
+    lengths = np.sqrt(np.diagonal(products, axis1=1, axis2=2))[..., None]
+    scaled = products / np.where(lengths > 0, lengths, np.inf)
+    correlations = scaled[..., :width] / np.where(lengths > 0, lengths, np.inf).swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(correlations, UPLO="U")
+    rank = int((values > _FLAT * width).sum(axis=1).max())
+    roots = np.sqrt(values * (values > _FLAT * width))[:, -rank:, None]
+    turn = vectors.swapaxes(1, 2)[:, -rank:]
+    residuals = turn @ scaled[..., width:] / np.where(roots > 0, roots, np.inf)
+    return roots * turn * lengths.swapaxes(1, 2), residuals
+
+
 def _adjusted(features: Floats, bread: Floats, influence: Floats) -> tuple[Floats, Floats]:
     if features.shape[1] == 1:
         left = 1 - ((features[:, 0] @ bread) * features[:, 0]).sum(axis=1)[:, None, None]
-        seen = influence * (left > _NULL)
-        return seen / np.sqrt(np.maximum(left, _NULL)), seen
+        seen = influence * (left > NO_RESIDUAL)
+        return seen / np.sqrt(np.maximum(left, NO_RESIDUAL)), seen
     block = np.eye(features.shape[1]) - features @ bread @ features.swapaxes(1, 2)
     values, vectors = np.linalg.eigh(block)
-    seen = (vectors.swapaxes(1, 2) @ influence) * (values > _NULL)[..., None]
-    return vectors @ (seen / np.sqrt(np.maximum(values, _NULL))[..., None]), vectors @ seen
+    seen = (vectors.swapaxes(1, 2) @ influence) * (values > NO_RESIDUAL)[..., None]
+    return vectors @ (seen / np.sqrt(np.maximum(values, NO_RESIDUAL))[..., None]), vectors @ seen
 
 
 class _Independent:

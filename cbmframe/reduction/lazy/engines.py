@@ -1,5 +1,6 @@
 """The few steps that differ between engines. Everything else goes through narwhals."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -70,10 +71,17 @@ def settled(frame: Any) -> Any:
 def as_floats(frame: Any, names: Sequence[str]) -> Any:
     """Cast numeric columns to doubles, with null for NaN."""
     native = frame.to_native()
-    if library_of(native) == "dask":  # plain floats, whose NaN is their null
+    if (library := library_of(native)) == "dask":  # plain floats, whose NaN is their null
         return nw.from_native(native.astype(dict.fromkeys(names, "float64")))
     doubles = {name: nw.col(name).cast(nw.Float64) for name in names}
-    return frame.with_columns(**{name: nw.when(~x.is_nan()).then(x) for name, x in doubles.items()})
+
+    def is_number(x: Any) -> Any:
+        # DuckDB drops a test for NaN where a Parquet file's statistics leave NaN out.
+        return x.is_finite() | (x.abs() == math.inf) if library == "duckdb" else ~x.is_nan()
+
+    return frame.with_columns(
+        **{name: nw.when(is_number(x)).then(x) for name, x in doubles.items()}
+    )
 
 
 def declared_levels(native: Any, position: int, dtype: Any) -> DeclaredLevels | None:
@@ -129,6 +137,35 @@ def _whole_labels(column: Any, dtype: str) -> Any:
     return pd.Series(
         labels.take(column.cat.codes.to_numpy(), allow_fill=True), column.index, name=column.name
     )
+
+
+def joined(frame: Any, sides: list[str], columns: Mapping[str, list[float]]) -> Any:
+    """The rows whose `side` is one of these, each with that side's number in every column."""
+    native, small = frame.to_native(), {"side": sides, **columns}
+    library = library_of(native)
+    if library == "dask":
+        import dask.dataframe as dd
+        import pandas as pd
+
+        known = dd.from_pandas(pd.DataFrame(small), npartitions=1)
+        known = known.astype({"side": native.dtypes["side"]})
+        return settled(nw.from_native(native.merge(known, on="side")))
+    if library == "duckdb":
+        from duckdb import ConstantExpression, FunctionExpression
+
+        # Only a relation on the user's own connection can be joined with theirs.
+        lists = (ConstantExpression(values) for values in small.values())
+        unnested = (FunctionExpression("unnest", each) for each in lists)
+        named = (each.alias(name) for each, name in zip(unnested, small, strict=True))
+        other = native.limit(0).aggregate("count(*)").select(*named)
+    elif library == "pyspark":
+        rows = list(zip(*small.values(), strict=True))
+        other = native.sparkSession.createDataFrame(rows, list(small)).hint("broadcast")
+    else:
+        import polars as pl
+
+        other = pl.LazyFrame(small)
+    return frame.join(nw.from_native(other), on="side")
 
 
 def fetch(frame: Any) -> Frame:

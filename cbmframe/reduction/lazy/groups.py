@@ -9,6 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from cbmframe import limits
+from cbmframe.arrays import Bools
 from cbmframe.errors import quoted
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.cells import coded_groups, order_of
@@ -32,7 +33,7 @@ def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[object] | N
     """The moments of a lazy table."""
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
     query = Query(table, rounding.terms, [*roles.keys, *filter(None, [roles.pair])])
-    _probe_groups(query, roles, order)
+    probe_groups(query, roles, order)
     counters = {
         "faults": count_of(query.faulty()),
         "used": count_of(any_of([present(name) for name in query.values])),
@@ -45,9 +46,9 @@ def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[object] | N
         query.keys,
         query.values,
         counters,
-        partial(_check_size, query, roles, order),
+        partial(check_size, query, roles, order),
     )
-    by, group = _labels(query, roles, order, summary)
+    by, group = labels_of(query, roles, order, summary)
     cells, noise = rounding.split(_arranged(cells, by, group, len(roles.outcomes)))
     return Sample.of_cells(
         cells,
@@ -71,7 +72,7 @@ def _unlisted(query: Query, roles: Roles, order: Sequence[object] | None) -> lis
     ]
 
 
-def _probe_groups(query: Query, roles: Roles, order: Sequence[object] | None) -> None:
+def probe_groups(query: Query, roles: Roles, order: Sequence[object] | None) -> None:
     """polars groups in this process's memory, so look at some rows before grouping by an id."""
     for name, key in _unlisted(query, roles, order) if query.table.library == "polars" else ():
         probe = query.frame.head(_PROBE_ROWS).select(labels=nw.col(key).n_unique(), rows=nw.len())
@@ -81,10 +82,11 @@ def _probe_groups(query: Query, roles: Roles, order: Sequence[object] | None) ->
             check_not_distinct(name, *query.table.count_labels(query.frame, key))
 
 
-def _check_size(
+def check_size(
     query: Query, roles: Roles, order: Sequence[object] | None, cells: Any, size: int
 ) -> None:
-    names = " and ".join(quoted(term.name) for term in roles.keys)
+    """Refuse a grouped frame that is too long to fetch."""
+    names = " and ".join(quoted(term.name) for term in [*roles.keys, *roles.sampling.labels])
     for name, key in _unlisted(query, roles, order) if roles.pair is None else ():
         groups = grouped(cells, [key], {"rows": nw.col("rows").sum()})
         found = query.table.fetch(groups.select(labels=nw.len(), rows=nw.col("rows").sum()))
@@ -94,16 +96,26 @@ def _check_size(
     )
 
 
-def _labels(
-    query: Query, roles: Roles, order: Sequence[object] | None, summary: Table, skip: int = 0
+def labels_of(
+    query: Query,
+    roles: Roles,
+    order: Sequence[object] | None,
+    summary: Table,
+    skip: int = 0,
+    *,
+    known: Bools | bool = True,
+    sizes: str = "rows",
 ) -> tuple[Coded | None, Coded | None]:
-    """The `by` and group of each row of a summary, which lacks the first `skip` keys."""
+    """The `by` and group of each row of a summary, which lacks the first `skip` keys.
+
+    Only the `known` rows can be used, and `sizes` names the column that counts observations.
+    """
     if tally(summary, "faults"):
         query.refuse_fault()
     notes = query.table.notes
     keys = [query.labels(summary, skip + at) for at in range(len(roles.keys))]
-    rows, used = numbers(summary, "rows", "used")
-    usable = np.logical_and.reduce([used > 0, *(key.codes >= 0 for key in keys)])
+    rows, used = np.nan_to_num(numbers(summary, sizes, "used"))
+    usable = np.logical_and.reduce([(used > 0) & known, *(key.codes >= 0 for key in keys)])
     if not usable.any():
         raise no_usable_rows(roles, tally(summary, "rows"))
     by = roles.by and coded(roles.by.name, keys[0], notes)
@@ -125,14 +137,14 @@ class _Pairs:
         self, query: Query, roles: Roles, order: Sequence[object] | None, counters: dict[str, Any]
     ) -> None:
         self.query, self.roles, self.table = query, roles, query.table
-        self.check_size = partial(_check_size, query, roles, order)
+        self.check_size = partial(check_size, query, roles, order)
         *self.by, key, self.id = query.keys
         # As text, a label can be handed back to any engine, whatever its type.
         self.frame = query.frame.with_columns(side=nw.col(key).cast(nw.String), **counters)
         sums = {"rows": nw.len(), **{name: nw.col(name).sum() for name in counters}}
         census = fetch_cells(self.table, grouped(self.frame, [key, "side"], sums), self.check_size)
         self.n_rows = tally(census, "rows")
-        _, group = _labels(query, replace(roles, by=None), order, census, len(self.by))
+        _, group = labels_of(query, replace(roles, by=None), order, census, len(self.by))
         assert group is not None
         self.group = group
         check_two_groups(self.group.factor)

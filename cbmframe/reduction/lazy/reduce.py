@@ -19,6 +19,8 @@ _SAMPLE_ROWS = 1_000
 
 # Is shown the grouped frame and its length, when that is great, and may refuse it.
 SizeCheck = Callable[[Any, int], None]
+# Each column to be summed, with the column of its masses if it has one.
+_Values = Mapping[str, str | None]
 
 
 def numbers(summary: Table, *names: str) -> Floats:
@@ -55,16 +57,25 @@ def reduce_in_engine(
     values: Sequence[str],
     counters: Mapping[str, Any],
     check_size: SizeCheck,
+    masses: Mapping[str, str] | None = None,
 ) -> tuple[Table, Moments]:
-    """The sums of `values` by `keys`, and a summary with the keys, `rows` and summed `counters`."""
-    frame = settled(frame.with_columns(**counters).select(*keys, *values, *counters))
-    summary, cells = _reduce(table, frame, keys, values, counters, check_size)
+    """The sums of `values` by `keys`, and a summary with the keys, `rows` and summed `counters`.
+
+    `masses` names the column that says how much a row counts, for each value that has one.
+    """
+    masses = masses or {}
+    needed = dict.fromkeys([*keys, *values, *counters, *masses.values()])
+    frame = settled(frame.with_columns(**counters).select(*needed))
+    weighed = {name: masses.get(name) for name in values}
+    summary, cells = _reduce(table, frame, keys, weighed, counters, check_size)
     if (unit := cells.unit_for_cubes()) is None:
         return summary, cells
     # A second pass may order the cells differently, so all of its sums are used.
     unit = np.ldexp(1.0, np.frexp(unit)[1])  # a power of two loses no digit
     scaled = [nw.col(name) / each for name, each in zip(values, unit[:, 0].tolist(), strict=True)]
-    summary, cells = _reduce(table, frame.with_columns(*scaled), keys, values, counters, check_size)
+    summary, cells = _reduce(
+        table, frame.with_columns(*scaled), keys, weighed, counters, check_size
+    )
     lengths = ("centre", "shift", "spread", "least", "greatest")
     restored = {name: getattr(cells, name) * unit for name in lengths}
     return summary, replace(cells, squares=cells.squares * unit * unit, **restored)
@@ -74,7 +85,7 @@ def _reduce(
     table: LazyTable,
     frame: Any,
     keys: Sequence[str],
-    values: Sequence[str],
+    values: _Values,
     counters: Mapping[str, Any],
     check_size: SizeCheck,
 ) -> tuple[Table, Moments]:
@@ -107,25 +118,29 @@ def _reduce(
 def _sums(
     frame: Any,
     keys: Sequence[str],
-    values: Sequence[str],
+    values: _Values,
     centres: Sequence[Any],
     extras: Mapping[str, Any],
 ) -> Any:
     deviations: dict[str, Any] = {}
     aggregates = {"rows": nw.len(), **extras}
-    for name, centre in zip(values, centres, strict=True):
-        deviation = nw.col(name) - centre
-        deviations[f"sum_{name}"] = deviation
-        deviations[f"squares_{name}"] = deviation * deviation
-        deviations[f"cubes_{name}"] = deviation * deviation * deviation
-        aggregates[f"size_{name}"] = nw.col(name).count()
+    for (name, mass), centre in zip(values.items(), centres, strict=True):
+        deviation = weighted = nw.col(name) - centre
+        if mass is None:
+            aggregates[f"size_{name}"] = nw.col(name).count()
+        else:
+            weighted = deviation * nw.col(mass)
+            deviations[f"size_{name}"] = nw.when(~nw.col(name).is_null()).then(nw.col(mass))
+        deviations[f"sum_{name}"] = weighted
+        deviations[f"squares_{name}"] = weighted * deviation
+        deviations[f"cubes_{name}"] = weighted * deviation * deviation
         aggregates[f"least_{name}"] = nw.col(name).min()
         aggregates[f"greatest_{name}"] = nw.col(name).max()
     aggregates |= {name: nw.col(name).sum() for name in deviations}
     return grouped(frame.with_columns(**deviations), keys, aggregates)
 
 
-def _cells(summary: Table, values: Sequence[str], centres: Floats) -> tuple[Moments, bool]:
+def _cells(summary: Table, values: _Values, centres: Floats) -> tuple[Moments, bool]:
     """The cells, and whether they kept their digits."""
     size, *sums, least, greatest = (
         np.nan_to_num(numbers(summary, *(f"{part}_{name}" for name in values)))

@@ -1,0 +1,302 @@
+"""Weights, counts, clusters and numeric covariates, reduced inside an engine."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, partialmethod
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.errors import DataError
+from cbmframe.reduction.cell_rows import CellRows, Row, Terms
+from cbmframe.reduction.drawn import LARGEST_COUNT, WEIGHT_RANGE, combinations, sampling_of_table
+from cbmframe.reduction.lazy import engines
+from cbmframe.reduction.lazy.groups import check_size, labels_of, probe_groups
+from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
+from cbmframe.reduction.lazy.reduce import grouped, numbers, reduce_in_engine, tally
+from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.reduction.model import Model, Regressors
+from cbmframe.reduction.moments import Moments, check_table, pool
+from cbmframe.reduction.records import GroupRows, Sample
+from cbmframe.reduction.regressors import regressors_of
+from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
+from cbmframe.reduction.rows import cell_codes
+from cbmframe.reduction.sampling import RowSampling
+from cbmframe.reduction.summed import MOST_COVARIATES, numeric_covariates, summed_regressors
+from cbmframe.tables.labels import Coded, factor_of
+from cbmframe.tables.table import Table
+
+_FEW_OUTCOMES = 20
+
+
+def needs_rows(table: LazyTable, roles: Roles) -> str | None:
+    """What in the design cannot be done inside an engine, if anything."""
+    if table.library not in ("polars", "duckdb", "dask", "pyspark") and roles.needs_model:
+        return "A linear model in this engine"
+    if any(term.categorical or table.kind(term) != "number" for term in roles.covariates):
+        return "Adjusting for blocks, or for any other labels,"
+    if roles.covariates and roles.sampling.units is not None:
+        return "Adjusting for covariates as well as clusters"
+    if len(numeric_covariates(roles)) > MOST_COVARIATES:
+        return f"Adjusting for more than {MOST_COVARIATES} covariates"
+    if roles.needs_model and len(roles.outcomes) > _FEW_OUTCOMES:
+        return f"A linear model for each of more than {_FEW_OUTCOMES} outcomes"
+    return None
+
+
+class _Design:
+    """A frame whose outcomes are null in every row that is not complete."""
+
+    def __init__(self, table: LazyTable, roles: Roles, rounding: Rounding) -> None:
+        sampling, covariates = roles.sampling, numeric_covariates(roles)
+        terms = [*rounding.terms, *covariates, *sampling.numbers]
+        self.query = query = Query(table, terms, [*roles.keys, *sampling.labels])
+        self.outcomes, rest = (
+            query.values[: len(rounding.terms)],
+            query.values[len(rounding.terms) :],
+        )
+        self.covariates, amounts = rest[: len(covariates)], rest[len(covariates) :]
+        self.weight = None if sampling.weights is None else amounts[0]
+        self.copies = None if sampling.counts is None else amounts[-1]
+        size = nw.lit(1.0)
+        if self.weight is not None:
+            weight, (least, most) = nw.col(self.weight), WEIGHT_RANGE
+            query.faults.append(((weight < least) | (weight > most)) & (weight.abs() > 0))
+        if self.copies is not None:
+            size = nw.col(self.copies)
+            query.faults.append((size < 0) | (size % 1 > 0) | (size > LARGEST_COUNT))
+        needs = [*map(present, rest), *(nw.col(name) > 0 for name in amounts)]
+        frame = query.frame.with_columns(faults=count_of(query.faulty()), size=size)
+        if needs:
+            complete = nw.all_horizontal(*needs, ignore_nulls=True)
+            frame = frame.with_columns(
+                **{name: nw.when(complete).then(nw.col(name)) for name in self.outcomes}
+            )
+        used = any_of([present(name) for name in self.outcomes])
+        self.keys = list(dict.fromkeys(query.keys))
+        frame = frame.with_columns(
+            used=count_of(used),
+            observed=nw.when(used).then(nw.col("size")).otherwise(0.0),
+            given=nw.col("size").fill_null(1.0),
+        )
+        if roles.needs_model and sampling.units is None:
+            # As text, a cell's labels can be handed back to any engine, whatever their types.
+            texts = [nw.col(key).cast(nw.String) for key in self.keys] or [nw.lit("")]
+            text = texts[0] if len(texts) == 1 else nw.concat_str(texts, separator="\x1f")
+            frame, self.keys = frame.with_columns(side=text), [*self.keys, "side"]
+        self.frame = engines.settled(frame)
+
+    def reduced(self, roles: Roles, order: Sequence[object] | None) -> tuple[Table, list[Moments]]:
+        """The moments of the outcomes, weighted and not; of their weights; and of covariates."""
+        frame, names = self.frame, [self.outcomes, [], [], self.covariates]
+        masses = dict.fromkeys(self.outcomes, self.copies)
+        if self.weight is not None:
+            columns = {"mass": nw.col(self.weight) * nw.col("size")}
+            for name in self.outcomes:
+                columns[f"plain_{name}"] = nw.col(name)
+                columns[f"weight_{name}"] = nw.when(present(name)).then(nw.col(self.weight))
+            names[1:3] = [*columns][1::2], [*columns][2::2]
+            masses = dict.fromkeys([*columns][1:], self.copies) | dict.fromkeys(masses, "mass")
+            frame = frame.with_columns(**columns)
+        counters = {name: nw.col(name) for name in ("faults", "used", "observed", "given", "size")}
+        summary, cells = reduce_in_engine(
+            self.query.table,
+            frame,
+            self.keys,
+            [name for some in names for name in some],
+            counters,
+            partial(check_size, self.query, roles, order),
+            {name: mass for name, mass in masses.items() if mass is not None},
+        )
+        if tally(summary, "faults"):
+            amounts = replace(roles.sampling, cluster=(), subject=None)
+            self.query.refuse_fault(lambda row: sampling_of_table(row, amounts))
+        ends = np.cumsum([0, *map(len, names)]).tolist()
+        found = [cells.pick(outcomes=slice(ends[at], ends[at + 1])) for at in range(4)]
+        return summary, found if self.weight else [found[0], found[0], *found[2:]]
+
+
+def sample_of_design(table: LazyTable, roles: Roles, order: Sequence[object] | None) -> Sample:
+    """The sample of a lazy table, with whatever a linear model needs of it."""
+    rounding = Rounding(table, roles.outcomes, paired=False)
+    design, sampling = _Design(table, roles, rounding), roles.sampling
+    probe_groups(design.query, roles, order)
+    summary, (weighted, plain, weights, covariates) = design.reduced(roles, order)
+    ids = [design.query.labels(summary, len(roles.keys) + at) for at in range(len(sampling.labels))]
+    table.notes += [note for each in ids for note in each.notes]
+    known = np.logical_and.reduce([np.ones(summary.rows, bool), *(e.codes >= 0 for e in ids)])
+    by, group = labels_of(design.query, roles, order, summary, known=known, sizes="size")
+    size = check_table(len(roles.outcomes), factor_of(group), factor_of(by))
+    codes = np.where(known, cell_codes(by, group, summary.rows), -1)
+    if not (n_obs := tally(summary, "observed", codes >= 0)):
+        raise no_usable_rows(roles, tally(summary, "rows"))
+    cells, count = pool(weighted, codes, size), pool(plain, codes, size).count
+    squares = cells.squares / np.where(count > 0, cells.count, 1.0) * count
+    cells = replace(cells, rows=np.maximum(cells.rows, count), count=count, squares=squares)
+    cells, noise = rounding.split(cells)
+    sample = Sample.of_cells(
+        cells,
+        roles.names,
+        factor_of(group),
+        factor_of(by),
+        n_obs=n_obs,
+        n_rows=tally(summary, "given"),
+        notes=table.notes,
+        noise=noise,
+    )
+    if ids:
+        subject = None if sampling.subject is None else ids.pop().codes
+        cluster = combinations([each.codes for each in ids]) if ids else subject
+        labelled = GroupRows(
+            ("",), cells.count, group, by, None, (), (), RowSampling(cluster, subject)
+        )
+        moments = (weighted, plain, weights) if design.weight else (weighted,)
+        return replace(sample, regressors=_of_clusters(labelled, roles, codes >= 0, moments))
+    if not roles.needs_model:
+        return sample
+    centres = pool(covariates, codes, size)
+    sides = summary.column("side").encode()
+    texts, cell = sides.labels[sides.codes[codes >= 0]].tolist(), codes[codes >= 0]
+    if len(set(texts)) < len(texts):
+        raise DataError("Two of the groups' labels look alike as text. Give them plain labels.")
+    outcomes = [
+        _RowsInEngine(design, name, texts, cell, np.vstack([own, centres.centre + centres.shift]))
+        for name, own in zip(design.outcomes, cells.centre + cells.shift, strict=False)
+    ]
+    return replace(sample, regressors=summed_regressors(sample, roles, outcomes))
+
+
+def _of_clusters(
+    labelled: GroupRows, roles: Roles, known: Any, moments: Sequence[Moments]
+) -> Regressors:
+    """The rows of one cell in one cluster have one design, so a row or two can stand for them."""
+    parts = []
+    for outcome in range(len(roles.outcomes)):
+        rows = _stand_ins(
+            labelled, [each.pick(outcomes=slice(outcome, outcome + 1)) for each in moments]
+        )
+        complete = np.resize(known, rows.values.shape[1]) & rows.drawn.is_known(
+            rows.values.shape[1]
+        )
+        if complete.any():
+            parts.append((outcome, regressors_of(rows, roles, np.flatnonzero(complete))))
+
+    def models() -> Iterator[Model]:
+        for outcome, regressors in parts:
+            for model in regressors.models():
+                model.analyses = model.analyses * len(roles.outcomes) + outcome
+                yield model
+
+    return replace(parts[0][1], models=models)
+
+
+def _stand_ins(labelled: GroupRows, moments: Sequence[Moments]) -> GroupRows:
+    """Rows with the same count and the same sums of y, of w, of w² and of w·y."""
+    means = [(each.centre + each.shift)[0] for each in moments]
+    spread = (moments[0].squares / np.where(moments[0].count > 0, moments[0].count, 1.0))[0]
+    if len(moments) == 1:
+        drawn = labelled.drawn._replace(copies=moments[0].count[0], unseen=spread)
+        return replace(labelled, values=means[0][None], drawn=drawn)
+    weighted, plain, weight = means
+    count, least = moments[2].count[0], moments[2].least[0]
+    with np.errstate(all="ignore"):
+        varies = weight - least > 1e-9 * weight
+        gap = np.where(varies, weight - least + moments[2].squares[0] / count / (weight - least), 0)
+        share = np.where(varies, (weight - least) / gap, 0.0)
+        share = np.where(share < 1, share, 0.0)
+        rise = np.where(share > 0, weight * (weighted - plain) / (share * (1 - share) * gap), 0.0)
+        shares = np.array([1 - share, share])
+        weights = weight + gap * np.array([-share, 1 - share])
+        values = plain + rise * np.array([-share, 1 - share])
+        shown = (shares * weights * (values - weighted) ** 2).sum(axis=0) / weight
+
+    def twice(column: Any) -> Any:
+        if isinstance(column, Coded):
+            return Coded(column.factor, twice(column.codes))
+        return None if column is None else np.tile(column, 2)
+
+    cluster, subject, unseen = map(twice, (*labelled.drawn[:2], spread - shown))
+    drawn = RowSampling(cluster, subject, weights.ravel(), (shares * count).ravel(), unseen)
+    group, by = twice(labelled.group), twice(labelled.by)
+    return replace(labelled, values=values.reshape(1, -1), group=group, by=by, drawn=drawn)
+
+
+@dataclass(frozen=True, eq=False)
+class _RowsInEngine(CellRows):
+    """Each of the `sides` is the text of some labels, and belongs to one of the `cells`."""
+
+    design: _Design
+    outcome: str
+    sides: list[str]
+    cells: Ints
+    means: Floats
+
+    @property
+    def centres(self) -> Floats:
+        return self.means
+
+    def sums(self, constants: Floats, terms: Terms, *, ends: bool = False) -> Floats:
+        design, values = self.design, [self.outcome, *self.design.covariates]
+        amounts = [name for name in (design.weight, design.copies) if name is not None]
+        given = {f"k{at}": each[self.cells].tolist() for at, each in enumerate(constants)}
+        frame = design.frame.filter(present(self.outcome)).select("side", *values, *amounts)
+        frame = engines.joined(frame, self.sides, given | {"cell": (1.0 * self.cells).tolist()})
+        stages, read = _Stages(), lambda name: name and _Column(nw.col(name), 0)
+        weight, copies = read(design.weight), read(design.copies)
+        pairs = terms(
+            Row([*map(read, values)], weight, copies, [*map(read, given)], stages.keep, _inverse)
+        )
+        products = {"last": pairs[-1][1].value} if ends else {}
+        for at, pair in enumerate(pairs):
+            factors = [each.value for each in pair if each is not None] or [nw.lit(1.0)]
+            products[f"t{at}"] = factors[0] * factors[1] if len(factors) > 1 else factors[0]
+        for layer in stages.layers.values():
+            frame = engines.settled(frame.with_columns(**layer))
+        frame = engines.settled(frame.select("cell", **products))
+        sums = {name: nw.col(name).sum() for name in products if name != "last"}
+        if ends:
+            sums |= {"least": nw.col("last").min(), "greatest": nw.col("last").max()}
+        cell, *found = numbers(
+            design.query.table.fetch(grouped(frame, ["cell"], sums)), "cell", *sums
+        )
+        whole = np.zeros((len(found), constants.shape[1]))
+        whole[:, cell.astype(np.intp)] = found
+        return whole
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """An engine's expression, which can be computed once `depth` layers have been."""
+
+    value: Any
+    depth: int
+
+    def _with(self, other: "_Column | float", apply: Callable[[Any, Any], Any]) -> "_Column":
+        if isinstance(other, _Column):
+            return _Column(apply(self.value, other.value), max(self.depth, other.depth))
+        return _Column(apply(self.value, other), self.depth)
+
+    __add__ = partialmethod(_with, apply=operator.add)
+    __sub__ = partialmethod(_with, apply=operator.sub)
+    __mul__ = partialmethod(_with, apply=operator.mul)
+    __pow__ = partialmethod(_with, apply=operator.pow)
+
+
+class _Stages:
+    """Makes results columns, in few layers, so that using one again does not lengthen the query."""
+
+    def __init__(self) -> None:
+        self.layers: dict[int, dict[str, Any]] = {}
+
+    def keep(self, column: _Column) -> _Column:
+        layer = self.layers.setdefault(column.depth, {})
+        layer[name := f"e{column.depth}_{len(layer)}"] = column.value
+        return _Column(nw.col(name), column.depth + 1)
+
+
+def _inverse(column: _Column, floor: float) -> _Column:
+    inverse = column.value.clip(floor, None) ** -1.0
+    return _Column(nw.when(column.value > floor).then(inverse).otherwise(0.0), column.depth)
