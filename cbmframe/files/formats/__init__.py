@@ -7,7 +7,7 @@ from functools import partial
 from cbmframe.files.content import FileBytes, bytes_of, folder_of, not_a_table
 from cbmframe.files.formats.delimited import open_delimited
 from cbmframe.files.formats.feather import open_feather
-from cbmframe.files.formats.json_lines import OTHER_JSON, open_json_lines
+from cbmframe.files.formats.json_lines import COMMENT, OTHER_JSON, open_json_lines
 from cbmframe.files.formats.parquet import open_folder, open_parquet
 from cbmframe.files.formats.r_data import open_r_data
 from cbmframe.files.formats.readstat import open_readstat
@@ -20,7 +20,7 @@ _READERS: dict[bytes, Callable[[FileBytes, FileOptions], FileTable]] = {
     rb"PAR1[\0\x15]": open_parquet,
     rb"ARROW1\0|\xff\xff\xff\xff...\0": open_feather,
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": open_workbook,
-    rb'(\xef\xbb\xbf)?\s*\{\s*"[^"]*"\s*:': open_json_lines,
+    rb'(\xef\xbb\xbf)?\s*(%s\n\s*)*\{\s*"[^"]*"\s*:' % COMMENT: open_json_lines,
     rb"\$FL[23]@": partial(open_readstat, "sav"),
     rb".{40}ASCII SPSS PORT FILE": partial(open_readstat, "por"),
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": partial(open_readstat, "dta"),
