@@ -87,9 +87,9 @@ def sample_of_pairs(table: Table, roles: Roles, rows: GroupRows, rounding: Round
         )
     ]
     pairs = int(complete.any(axis=0).sum())
-    return paired_sample(
-        roles, rounding, parts, rows.group.factor, by, (pairs, unmatched, table.rows), rows.notes
-    )
+    notes = [*rows.notes, *(table.encode(roles.pair).notes if roles.pair else ())]
+    counts = (pairs, unmatched, table.rows)
+    return paired_sample(roles, rounding, parts, rows.group.factor, by, counts, notes)
 
 
 def match_rows(table: Table, roles: Roles, rows: GroupRows) -> Matches:

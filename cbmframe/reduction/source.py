@@ -21,6 +21,7 @@ from cbmframe.tables.extra_rows import (
     is_row_index,
     margin_columns,
     may_have_margins,
+    names_rows,
     without_extra_rows,
 )
 from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_arrow, frame_of_mapping
@@ -103,10 +104,7 @@ class Source:
             terms = column_terms([name for name in names if name not in left_out])
             if may_have_margins(terms):
                 left_out |= margin_columns(self.load(terms, []).head(), terms)
-        self.notes += [
-            f"{quoted(name)} is {what}, and was left out of '.'. To use it, name the columns."
-            for name, what in left_out.items()
-        ]
+        self.notes += [_left_out(name, what) for name, what in left_out.items()]
         if not (names := [name for name in names if name not in left_out]):
             raise FormulaError("A '.' stands for every other numeric column, but there is none.")
         return replace(formula, left=tuple(column_terms(names)))
@@ -203,6 +201,9 @@ class FileSource(Source):
         others = [name for name in _names([*numbers, *labels, *unsure]) if name not in numeric]
         frame: Any = file.select(list(numeric), others, self.check)
         if hasattr(frame, "height"):
+            for name in set(_names(labels)) & set(_names(unsure)) & set(numeric):
+                whole = frame[name].cast(int, strict=False)  # they may yet be the groups
+                frame = frame.with_columns(whole) if whole.eq_missing(frame[name]).all() else frame
             notes = [*file.notes, *self.notes]
             return Table(PolarsFrame(frame), notes, file.row_name, file.rule, file.levels)
         from cbmframe.reduction.lazy.table import LazyTable
@@ -234,7 +235,15 @@ class WideSource(Source):
         self, formula: Formula, reserved: Sequence[Term] = (), *, margins: bool = True
     ) -> Formula:
         listed = replace(formula, left=formula.stacked, right=())
-        self._stacked = self._wide.expand(listed, reserved, margins=False).left
+        terms = self._wide.expand(listed, reserved, margins=False).left
+        if terms != listed.left and terms[0].column == self._wide.columns[0]:
+            first = self._wide.load([], terms[:1])
+            if names_rows(terms[0].name, *first.label_counts(terms[0])):
+                self.notes.append(_left_out(terms[0].name, "the rows' name"))
+                terms = terms[1:]
+        if not terms:
+            raise FormulaError("With wide=True, '.' needs a numeric column for each group.")
+        self._stacked = terms
         return formula
 
     def load(
@@ -254,6 +263,10 @@ class WideSource(Source):
         table = self._wide.load([*columns, *numbers], labels, unsure)
         groups = [term.name for term in self._stacked]  # as the formula spells them
         return stacked(table, columns, groups, [self._value, self._group, *others])
+
+
+def _left_out(name: str, what: str) -> str:
+    return f"{quoted(name)} is {what}, and was left out of '.'. To use it, name the columns."
 
 
 def _names(terms: Sequence[Term]) -> list[str]:

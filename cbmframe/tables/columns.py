@@ -3,6 +3,7 @@
 import datetime as dt
 import sys
 from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import replace
 from decimal import Decimal
 from graphlib import CycleError, TopologicalSorter
 from itertools import islice, pairwise
@@ -375,4 +376,9 @@ class PickedColumn:
         return self._column.numbers()[self._rows]
 
     def encode(self) -> Encoded:
-        return self._column.encode().of_rows(self._rows)
+        found = self._column.encode().of_rows(self._rows)
+        if found.declared:
+            return found
+        picks = np.unique(found.codes[found.codes >= 0])
+        codes = recoded(found.codes, picks, len(found.labels))
+        return replace(found, codes=codes, labels=found.labels[picks])

@@ -80,7 +80,13 @@ _FIRST_UNNAMED = {
     "column0": "column1",
     "column00": "column01",
     "_c0": "_c1",
+    "v0": "v1",
+    "C0": "C1",
 }
+_ROW_NAMES = re.compile(
+    r"(?i)(.*[ _])?(id|#|no\.?|nr\.?|number)|row|subject|participant|patient|mouse|animal|sample|"
+    r"rep(licate)?|block|pair"
+)
 _COUNTERS = ("X", "index", "level_0")
 
 
@@ -98,6 +104,13 @@ def is_row_index(name: str, names: Sequence[str], values: Callable[[], Labels]) 
         runs = (set(map(str, range(start, start + len(found)))) for start in (0, 1))
         return len(found) > 1 and found in runs
     return _INDEX.fullmatch(name) is not None
+
+
+def names_rows(name: str, values: Labels, rows: Ints) -> bool:
+    """Whether the first column of a wide table says whose row it is, and so is no group."""
+    if _ROW_NAMES.fullmatch(name):
+        return True
+    return len(rows) >= 5 and rows.max() == 1 and is_row_index("index", ["index"], lambda: values)
 
 
 def may_have_margins(terms: Sequence[Term]) -> bool:

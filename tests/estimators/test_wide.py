@@ -46,6 +46,12 @@ def test_columns_of_any_length_are_groups_in_their_order(route, formula, tmp_pat
     assert (result.n_obs, result.n_dropped, result.formula) == (12, 0, formula)
 
 
+@pytest.mark.parametrize("name", ["Mouse ID", "k"])
+def test_the_dot_leaves_out_what_names_the_rows(name):
+    result = cbm.Anova(". ~ 1", wide=True).fit({name: [1, 2, 3, 4, 5], **COLUMNS})
+    assert result.n_obs == 12 and f"'{name}'" in str(result.notes)
+
+
 def test_two_columns_are_welchs_test():
     found = cbm.DirectionalTest("Low + High ~ 1", wide=True, variance="welch").fit(WIDE).to_pandas()
     welch = stats.ttest_ind(COLUMNS["High"], COLUMNS["Low"], equal_var=False)

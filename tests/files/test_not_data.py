@@ -53,6 +53,15 @@ def test_na_is_a_label_where_it_is_a_name_or_quoted_or_named(table, save):
         assert list(fit(table(long("NA")), estimator=option)[0].estimate) == [approx(GAP)]
 
 
+@pytest.mark.parametrize(("unknown", "options"), [("NA", {}), ("?", {"missing": "?"})])
+def test_missing_ids_are_not_paired_and_two_spellings_are(table, unknown, options):
+    rows = "".join(f"café{at},a,{at}\ncafe\u0301{at},b,{2 * at}\n" for at in range(5))
+    data = table(f"id,g,y\n{rows}{unknown},a,1\n{unknown},b,90\n")
+    result = cbm.DirectionalTest("y ~ g", paired="id").fit(data, **options)
+    assert (result.n_obs, result.to_pandas().estimate[0]) == (10, approx(2))
+    assert options or "keep=['NA']" in str(result.notes)
+
+
 def test_a_sentinel_is_noted_and_can_be_missing_or_real(table):
     data = table(long() + "-999,a\n-999,b\n-999,b\n")
     found, notes, _ = fit(data)
@@ -154,6 +163,7 @@ def test_yes_and_no_beside_numbered_arms_are_the_outcome(table):
     rows = ["yes,0"] * 95 + ["no,0"] * 95 + ["yes,1"] * 29 + ["no,1"] * 21
     found, notes, _ = fit(table("bought,arm\n" + "\n".join(rows)), "bought ~ arm")
     assert found.estimate[0] == approx(0.08) and "'arm ~ bought'" not in notes
+    assert str(found.group[0]) == "1"
 
 
 def test_a_swap_says_how_to_get_the_other_reading():

@@ -14,6 +14,7 @@ from cbmframe.errors import quoted
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.cells import coded_groups, order_of
 from cbmframe.reduction.lazy.engines import settled
+from cbmframe.reduction.lazy.ids import with_clean_ids
 from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
 from cbmframe.reduction.lazy.reduce import fetch_cells, grouped, numbers, reduce_in_engine, tally
 from cbmframe.reduction.lazy.table import LazyTable
@@ -209,15 +210,9 @@ class _Pairs:
 
     def _with_clean_label(self, frame: Any, key: str, term: Term) -> Any:
         """Drop the rows that lack this label, and strip it as rows in memory are."""
-        frame, dtype = frame.filter(present(key)), frame.collect_schema()[key]
-        if dtype.is_float():
-            return frame.filter(~nw.col(key).is_nan())
-        if dtype in (nw.String, nw.Categorical, nw.Enum) and term.column is not None:
-            if self.table.kind(term) == "category" and term is self.roles.by:
-                return frame  # its labels must still match its declared levels
-            text = nw.col(key).cast(nw.String).str.strip_chars()
-            return frame.with_columns(text).filter(nw.col(key) != "")
-        return frame
+        if self.table.kind(term) == "category" and term is self.roles.by:
+            return frame.filter(present(key))  # its labels must still match its declared levels
+        return with_clean_ids(self.table, frame, key, term)
 
     def _refuse_repeat(self, wide: Any) -> None:
         assert self.roles.pair is not None
