@@ -64,6 +64,18 @@ def is_wide(formula: Formula) -> bool:
 
 def check_formula(formula: Formula, expected: object, laws: Collection[str]) -> None:
     """Refuse a formula that is none of the three forms, or that does not suit `expected`."""
+    if formula.cluster:
+        raise FormulaError(
+            f"CompoundTest takes observations as independent, so {quoted(formula.text)} cannot "
+            "have clusters. To test each class, write 'count ~ category | class'. For rows that "
+            "depend on each other, test one category's share with DirectionalTest and cluster=."
+        )
+    if any(term.quotient for term in formula.left):
+        raise FormulaError(
+            f"CompoundTest takes counts, and {quoted(formula.text)} has a ratio. Give the events "
+            "and the rest a column each, as in 'yes + no ~ class', or compare the rates with "
+            'Anova and distribution="binomial" or "poisson".'
+        )
     wide = is_wide(formula)
     if len(formula.right) > 1:
         fault = "has more than one term after the '~'"

@@ -267,6 +267,25 @@ def test_shares_are_equal_by_two_exact_tests(counts, decision):
     assert result.summary().verdict.startswith(f"Verdict: {decision}")
 
 
+@pytest.mark.parametrize(("n", "share", "margin"), [(600, 0.5, 0.05), (300, 0.1, 0.05)])
+def test_false_equal_stays_within_beta_at_each_margin(n, share, margin):
+    """Summed over every count that lies within the margins. No other can be "equal"."""
+    counts = np.arange(round(n * (share - margin)), round(n * (share + margin)) + 1)
+    shares = {0: share, 1: 1 - share}
+    equal = [fit(long([[k, n - k]]), shares, min_effect=margin).decision == "equal" for k in counts]
+    for end in (share - margin, share + margin):
+        assert 0.012 < stats.binom.pmf(counts[equal], n, end).sum() <= 0.025
+
+
+@pytest.mark.slow
+def test_false_equal_stays_within_beta_when_one_share_of_many_is_off():
+    rng, shares = np.random.default_rng(0), np.array([[0.4, 0.3, 0.2, 0.1]] * 2)
+    truth = shares + np.array([[0.06, -0.02, -0.02, -0.02], [0, 0, 0, 0]])
+    test = cbm.CompoundTest("n ~ c | k", expected=dict(enumerate(shares[0])), min_effect=0.06)
+    results = [test.fit(long(rng.multinomial(1200, truth))) for _ in range(1500)]
+    assert 0.008 < np.mean([each.level_equal <= 0.05 for each in results]) < 0.033
+
+
 def test_each_class_is_decided():
     counts = np.array([[505, 495], [600, 400], [9, 11], [1020, 980]])
     found = fit(long(counts), None, min_effect=0.05).to_pandas()
@@ -355,6 +374,20 @@ def test_a_declared_category_with_no_rows_counts_as_zero(form):
 def test_what_cannot_be_tested_is_refused(counts, expected, options, message):
     with pytest.raises(cbm.CbmError, match=message):
         fit(one_class(counts), expected, **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "instead"),
+    [
+        ("n ~ c + (1 | id)", "cluster="),
+        ("~ c + (1 | id)", "cluster="),
+        ("yes + no ~ k + (1 | id)", "cluster="),
+        ("yes / n ~ k", "'yes \\+ no ~ class'"),
+    ],
+)
+def test_clusters_and_ratios_are_refused_at_once(formula, instead):
+    with pytest.raises(cbm.FormulaError, match=instead):
+        cbm.CompoundTest(formula)
 
 
 def test_the_command_takes_the_new_options(example_data, capsys):
