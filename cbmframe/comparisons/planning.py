@@ -34,9 +34,9 @@ from cbmframe.tables.labels import Factor, label_text, objects
 EachGroup: TypeAlias = ByGroup | Sequence[float] | Floats
 
 _PLANS_INSTEAD = {
-    "cluster": "Plan for the clusters' means: leave it out, give their SD as sd, and read each size "
-    "as a number of clusters. For m rows with correlation r, that SD is √(r + (1 − r)/m) times "
-    "the rows'.",
+    "cluster": "Plan for the clusters' means: leave it out, give their SD as sd, and read each "
+    "size as a number of clusters. For m rows with correlation r, that SD is √(r + (1 − r)/m) "
+    "times the rows'.",
     "paired": "Plan one difference with DirectionalTest('y ~ group', paired=...), and pass the "
     "size of the family as comparisons.",
     "weights": "Leave it out, and multiply the size by the design effect, mean(w²) / mean(w)².",

@@ -10,7 +10,8 @@ from cbmframe import checks
 from cbmframe.arrays import ByGroup
 from cbmframe.comparisons.outcomes import ByOutcome, Margin, OutcomeOptions, by_outcome, margin
 from cbmframe.comparisons.specification import ContrastChoice, Specification
-from cbmframe.errors import FormulaError, OptionError, listed, quoted, suggestion
+from cbmframe.errors import FormulaError, OptionError, quoted
+from cbmframe.estimators import plain_options as plain
 from cbmframe.formula.crossing import column_named, comparing
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.formula.wide import lengthened
@@ -63,12 +64,6 @@ _IN_MODELS: dict[str, Estimation] = {
     "conservative": ConservativeRobust(),
     "pooled": Pooled(),
     "moderated": Moderated(),
-}
-_COLUMN_ROLES = {
-    "paired": ("identifies pairs or subjects", "patient"),
-    "cluster": ("identifies clusters", "school"),
-    "weights": ("holds the weights", "w"),
-    "counts": ("holds the counts", "Freq"),
 }
 _LAWS: dict[DistributionName, Law] = {
     "auto": Detected(GuardedNormal()),
@@ -144,27 +139,27 @@ class Settings(checks.NamedOptions):
                 partial(checks.choice, valid=_LAWS), "distribution", self.distribution
             ),
             "alternative": _SIDES[checks.choice("alternative", self.alternative, _SIDES)],
-            "success": by_outcome(_label, "success", self.success),
+            "success": by_outcome(plain.label, "success", self.success),
             "omega0": checks.positive("omega0", self.omega0),
-            "priors": _priors(self.priors),
-            "sigma": checks.optional(_sigma, "sigma", self.sigma),
+            "priors": plain.priors(self.priors),
+            "sigma": checks.optional(plain.sigma, "sigma", self.sigma),
             "variance": checks.choice("variance", self.variance, _ESTIMATIONS),
-            "split": _split(self.split),
-            "stein_tail": _stein_tail(self.stein_tail),
-            "multiplicity": _multiplicity(self.multiplicity),
-            "order": checks.optional(_orders, "order", self.order),
+            "split": plain.split(self.split),
+            "stein_tail": plain.stein_tail(self.stein_tail),
+            "multiplicity": plain.multiplicity(self.multiplicity, _MULTIPLICITIES),
+            "order": checks.optional(plain.orders, "order", self.order),
             "control": by_outcome(lambda _, label: label, "control", self.control),
-            "compare": checks.optional(_compare, "compare", self.compare),
+            "compare": checks.optional(plain.compare, "compare", self.compare),
             "wide": checks.flag("wide", self.wide),
-            "paired": checks.optional(_column, "paired", self.paired),
-            "cluster": checks.optional(_columns, "cluster", self.cluster),
-            "weights": checks.optional(_column, "weights", self.weights),
-            "counts": checks.optional(_column, "counts", self.counts),
+            "paired": checks.optional(plain.column, "paired", self.paired),
+            "cluster": checks.optional(plain.columns, "cluster", self.cluster),
+            "weights": checks.optional(plain.column, "weights", self.weights),
+            "counts": checks.optional(plain.column, "counts", self.counts),
             "as_published": checks.flag("as_published", self.as_published),
-            "restrictions": _restrictions(self.restrictions, rule),
+            "restrictions": plain.restrictions(self.restrictions, rule),
             "risk": checks.optional(checks.probability, "risk", self.risk),
             "losses": checks.several(checks.scale, "losses", self.losses, "(K0, K1)", 2),
-            "multipliers": _multipliers(self.multipliers, rule),
+            "multipliers": plain.multipliers(self.multipliers, rule),
         }
 
     def _check_combination(self) -> None:
@@ -454,132 +449,3 @@ def _calibrated_welch(settings: Settings) -> Welch:
     if settings.multiplicity != "stepdown":
         return CalibratedWelch()
     return FamilywiseWelch(2 if settings.alternative == "two-sided" else 1)
-
-
-def _priors(value: Any) -> tuple[float, ...]:
-    if hasattr(value, "items") and set(dict(value.items())) == set(REGIONS["joint"]):
-        value = [value[hypothesis] for hypothesis in REGIONS["joint"]]
-    priors = checks.several(checks.probability, "priors", value, "(lower, equal, higher)", 3)
-    total = math.fsum(priors)
-    if abs(total - 1) > 1e-5:
-        raise OptionError(
-            f"priors must sum to 1, but {listed(priors)} sum to {total:.6g}. "
-            "They are the probabilities of lower, equal and higher."
-        )
-    return priors if abs(total - 1) < 1e-15 else tuple(prior / total for prior in priors)
-
-
-def _label(name: str, value: Any) -> object:
-    if isinstance(value, list | tuple | set):
-        raise OptionError(
-            f"{name} must be one label, or a mapping by outcome, not {quoted(value)}."
-        )
-    return value
-
-
-def _sigma(name: str, value: Any) -> float | dict[Any, float]:
-    sd = checks.scale
-    return checks.mapping(sd, name, value) if hasattr(value, "items") else sd(name, value)
-
-
-def _split(value: Any) -> float | dict[Any, int]:
-    if hasattr(value, "items"):
-        return checks.mapping(lambda name, size: checks.whole(name, size, 2), "split", value)
-    if 0 < checks.number("split", value) < 1:
-        return float(value)
-    if value >= 2 and value == int(value):
-        return int(value)
-    raise OptionError(
-        f"split must be a fraction between 0 and 1, or a count of at least 2, not {quoted(value)}."
-    )
-
-
-def _stein_tail(value: Any) -> float:
-    if not 1e-12 <= checks.number("stein_tail", value) < 0.5:
-        raise OptionError(f"stein_tail must lie between 0 and 0.5, not {quoted(value)}.")
-    return float(value)
-
-
-def _multiplicity(value: Any) -> str | tuple[float, ...] | dict[Any, float]:
-    if isinstance(value, str):
-        return checks.choice("multiplicity", value, _MULTIPLICITIES)
-    if hasattr(value, "items") and type(getattr(value, "index", None)).__name__ != "RangeIndex":
-        return checks.mapping(checks.positive, "multiplicity", value)
-    meaning = f"{listed(_MULTIPLICITIES)}, or a weight for each comparison"
-    return checks.several(checks.positive, "multiplicity", value, meaning)
-
-
-def _column(name: str, value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        role, example = _COLUMN_ROLES[name]
-        shown = quoted(value) if isinstance(value, int | float) else f"a {type(value).__name__}"
-        raise OptionError(
-            f'{name} must name the column that {role}, as in {name}="{example}", not {shown}.'
-        )
-    return value
-
-
-def _columns(name: str, value: Any) -> str | tuple[str, ...]:
-    if not isinstance(value, list | tuple) or not value:
-        return str(_column(name, value))
-    return tuple(dict.fromkeys(str(_column(name, each)) for each in value))
-
-
-def _compare(name: str, value: Any) -> str | tuple[str, ...]:
-    if isinstance(value, str):
-        return value
-    terms = checks.several(lambda _, term: str(term), name, value, "a term, or a list of terms")
-    if not terms:
-        raise OptionError("compare must name at least one term of the formula.")
-    return terms
-
-
-def _orders(name: str, value: Any) -> tuple[Any, ...] | dict[Any, Any]:
-    # A pandas Series has items too, but is a list of groups.
-    is_by_column = isinstance(value, Mapping)
-    return checks.mapping(_order, name, value) if is_by_column else _order(name, value)
-
-
-def _order(name: str, value: Any) -> tuple[Any, ...]:
-    order = checks.several(lambda _, label: label, name, value, "a list of the groups in order")
-    seen: set[str] = set()
-    for text in map(label_text, order):
-        if text in seen:
-            raise OptionError(f"order names {quoted(text)} twice. List each group once.")
-        seen.add(text)
-    if len(order) < 2:
-        raise OptionError("order must list every group, so at least two.")
-    return order
-
-
-def _restrictions(value: Any, rule: str) -> dict[str, float] | None:
-    if value is not None and not hasattr(value, "items"):
-        value = dict.fromkeys(REGIONS[rule], checks.probability("restrictions", value))
-    return _by_region(checks.probability, "restrictions", value, rule)
-
-
-def _multipliers(value: Any, rule: str) -> str | dict[str, float] | None:
-    if isinstance(value, str):
-        return checks.choice("multipliers", value, ["least-divergent"])
-    return _by_region(checks.positive, "multipliers", value, rule)
-
-
-def _by_region(
-    check: Callable[[str, Any], float], name: str, value: Any, rule: str
-) -> dict[str, float] | None:
-    if value is None:
-        return None
-    regions = REGIONS[rule]
-    if not hasattr(value, "items"):
-        raise OptionError(f"{name} must map each region to a number: {listed(regions)}.")
-    given = checks.mapping(check, name, value)
-    for region in given:
-        if region not in regions:
-            other = [each for each, names in REGIONS.items() if region in names]
-            advice = f'It needs rule="{other[0]}".' if other else suggestion(region, regions)
-            raise OptionError(
-                f"{name} names {quoted(region)}, which is no region of the {rule} rule. {advice}"
-            )
-    if missing := [region for region in regions if region not in given]:
-        raise OptionError(f"{name} needs a value for every region. Add {listed(missing)}.")
-    return {region: given[region] for region in regions}
