@@ -52,7 +52,9 @@ class QuotientPivot(Pivot):
         return self.inner.continuous
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
-        return self.inner.tails(self.difference - self.statistic(effect) * self.se)
+        like = self.difference - self.statistic(effect) * self.se
+        # Counts have tails of their own at no difference, which rounding must not lose.
+        return self.inner.tails(np.where(np.abs(like) < 1e-12 * np.abs(self.difference), 0.0, like))
 
     def grown(self, factor: Floats) -> Self | None:
         if (inner := self.inner.grown(factor)) is None or not inner.continuous:
@@ -151,7 +153,10 @@ class Quotient(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rescaling:
-    """The way between differences and each comparison's own scale."""
+    """The way between differences and each comparison's own scale.
+
+    `se` is the difference's, as the `quotient` has it. A law may since have found another.
+    """
 
     hypotheses: Hypotheses
     quotient: Quotient
@@ -159,6 +164,7 @@ class Rescaling:
     geometric: Bools
     standardized: Bools
     error_apart: bool
+    se: Floats
 
     def as_differences(self) -> Hypotheses:
         """The hypotheses about differences that these are, if the bottom is as estimated."""
@@ -188,7 +194,12 @@ class Rescaling:
         sd_errors = differences.sd_errors
         if sd_errors is None:
             sd_errors = np.repeat([[1.0], [0.0]], len(tail), axis=1)
-        quotient = self.quotient._replace(noise=self.quotient.noise * sd_errors[0])
+        # Groups of all 0 or all 1 have no spread, and only their law gives them an error.
+        gap = np.where(self.se > 0, self.se, differences.se)
+        quotient = self.quotient._replace(
+            top_variance=np.where(self.standardized, gap**2, self.quotient.top_variance),
+            noise=self.quotient.noise * sd_errors[0],
+        )
         top, bottom, top_variance, slope, noise = quotient
         unit = np.broadcast_to(self.hypotheses.log_unit, top.shape)
         is_quotient = self.ratio | self.standardized
@@ -200,7 +211,8 @@ class Rescaling:
         # A group of zeros gives a ratio no spread of its own, but its law may still decide it.
         spread = np.where(spread > 0, spread, differences.se) / np.abs(bottom)
         se = np.select(choices, [growth * unit * differences.se, spread], differences.se)
-        positive = StudentPivot(bottom, np.sqrt(noise), differences.df).tails(0 * bottom)[0]
+        df = np.where(differences.usable, differences.df, np.inf)
+        positive = StudentPivot(bottom, np.sqrt(noise), df).tails(0 * bottom)[0]
         unclear = self.ratio & ~(positive < np.log(tail / 2)) & differences.usable
 
         pivots: list[tuple[Ints, Pivot]] = []
@@ -210,7 +222,7 @@ class Rescaling:
             if own is not None:
                 unclear[rows], unbounded[rows] = False, own.unbounded & taken
                 estimate[rows[taken]], se[rows[taken]] = own.estimate[taken], own.se[taken]
-            fields = [each[rows] for each in (differences.estimate, differences.se, *quotient)]
+            fields = [each[rows] for each in (differences.estimate, gap, *quotient)]
             more = [*fields, differences.df[rows], np.full(len(rows), self.error_apart)]
             more += [*sd_errors[:, rows]]
             fieller = QuotientPivot(inner, *fields)
@@ -262,7 +274,9 @@ def rescaling_of(
         if rows.any():
             table[:, rows] = np.array(find(estimation, sample, contrasts, differences))[:, rows]
     apart = sample.is_paired or sample.adjustment is not None
-    return Rescaling(hypotheses, Quotient(*table), ratio, geometric, standardized, apart)
+    return Rescaling(
+        hypotheses, Quotient(*table), ratio, geometric, standardized, apart, differences.se
+    )
 
 
 def _ratio(

@@ -149,6 +149,26 @@ def test_ratios_do_not_depend_on_the_unit_or_the_engine(seed, min_effect, outcom
     pd.testing.assert_frame_equal(test.fit(data).to_pandas(), test.fit(lazy).to_pandas(), rtol=1e-6)
 
 
+@pytest.mark.parametrize("distribution", ["auto", "poisson"])
+@pytest.mark.parametrize("paired", [None, "id"])
+def test_the_scale_does_not_change_the_level_of_a_claim_about_counts(distribution, paired):
+    events = np.r_[np.arange(12) < 2, np.arange(12) < 7] * 1
+    data = {"id": np.tile(np.arange(12), 2), "g": np.repeat(["a", "b"], 12), "y": events}
+    levels = [
+        cbm.DirectionalTest("y ~ g", scale=scale, distribution=distribution, paired=paired)
+        .fit(data)
+        .to_pandas()["level_higher"][0]
+        for scale in ("difference", "ratio", "standardized")
+    ]
+    assert_allclose(levels, levels[0], rtol=1e-6)
+
+
+def test_constant_groups_are_not_certain_in_sds():
+    data = {"g": list("aaabbbccccc"), "y": [0, 0, 0, 1, 1, 1, 1, 1, 0, 0, 0]}
+    table = cbm.Anova("y ~ g", scale="standardized").fit(data).to_pandas()
+    assert table["level_higher"][0] > 0.1  # Fisher's p for 0 of 3 against 3 of 3 is 0.1
+
+
 def test_options_by_outcome_give_each_outcomes_own_result():
     data = arms(n=(300, 300), mean=(10, 10.1)).assign(z=lambda d: d.y - 9, w=lambda d: d.x)
     own = {
