@@ -115,6 +115,13 @@ def sites(count: int, option: str) -> Design:
     return Design(name, rows, 0.3, "a", "a + (a | id)", {option: "id"}, ("a", 0.5))
 
 
+def mixed_clusters(count: int, correlation: float) -> Design:
+    cluster = np.arange(count).repeat(between(5, 30, count))
+    a = np.random.default_rng(2).integers(2, size=len(cluster))
+    name = f"A coin toss for each row in {count} clusters of 5 to 30"
+    return Design(name, pd.DataFrame({"id": cluster, "a": a}), correlation)
+
+
 def split_plot(blocks: int, whole: int, parts: int, missing: float, correlation: float) -> Design:
     rows = grid(missing, block=blocks, a=whole, b=parts).eval(f"id = block * {whole} + a")
     name = f"Split plot: {whole} by {parts} in {blocks} blocks, {missing:.0%} missing"
@@ -141,6 +148,7 @@ DESIGNS = [
     growth(40),
     sites(8, "cluster"),
     sites(8, "paired"),
+    mixed_clusters(12, 0.8),
     split_plot(6, 3, 4, 0, 0.4),
     split_plot(4, 2, 3, 0.1, 0.8),
     crossover(12),
@@ -187,7 +195,7 @@ def main(full: bool, lmer: bool) -> None:
     names = ["Design", "Correlation", "`guaranteed`", "False claims", 'False "equal"', "Power"]
     names += ["lmerTest's"] * lmer
     print("| " + " | ".join(names) + " |\n|---" + "|--:" * (len(names) - 1) + "|")
-    runs, power_runs = (20_000, POWER_RUNS) if full else (300, 50)
+    runs, power_runs = (10_000, POWER_RUNS) if full else (300, 50)
     for design in DESIGNS if full else DESIGNS[::6]:
         ours, effect, comparisons = power(design, power_runs)
         cells = [design.name, f"{design.correlation:g}"]
@@ -200,6 +208,6 @@ def main(full: bool, lmer: bool) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--full", action="store_true", help="every design, with 20,000 studies")
+    parser.add_argument("--full", action="store_true", help="every design, with 10,000 studies")
     parser.add_argument("--lmer", action="store_true", help="add the power of R's lmerTest")
     main(**vars(parser.parse_args()))

@@ -284,9 +284,14 @@ class Sandwich:
         """What each cluster's effect adds to the coefficients, shaped (contrast, cluster, z)."""
         return (pattern.totals(units, pattern.effects(units)) for units in self._units())
 
-    def spread_of_totals(self) -> Floats:
-        """The covariance of the coefficients, if the rows of a cluster were all the same."""
-        totals = np.vstack([(units.ones * units.influence).sum(axis=1) for units in self._units()])
+    def spread_between(self) -> Floats:
+        """The part of `_spread` that lies between the clusters' means."""
+        totals = np.vstack(
+            [
+                (units.ones * units.influence).sum(axis=1) / np.sqrt((units.ones**2).sum(axis=1))
+                for units in self._units()
+            ]
+        )
         return totals.T @ totals
 
 
@@ -351,8 +356,9 @@ class _ClusterEffects(_Independent):
 
     def __init__(self, loadings: Floats, expected: Floats, sandwich: Sandwich) -> None:
         self.loadings = loadings
-        moved = ((sandwich.spread_of_totals() @ loadings) * loadings).sum(axis=0)
-        self.between = moved >= expected * (1 - 1e-9)
+        between = ((sandwich.spread_between() @ loadings) * loadings).sum(axis=0)
+        # Chance imbalance within clusters must not pass for a contrast between them.
+        self.between = between > expected * (0.5 + 1e-9)
         spread = sum(each.swapaxes(1, 2) @ each for each in sandwich.cluster_totals(self))
         self.bread = paired_form(np.asarray(spread))
 
