@@ -89,6 +89,10 @@ class FileTable(ABC):
         """
 
     @abstractmethod
+    def first_rows(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        """The top of some columns as they are stored, with no check and no note."""
+
+    @abstractmethod
     def everything(self) -> pl.DataFrame:
         """All the columns in memory. One that cannot be converted stays text, with a note."""
 
@@ -168,6 +172,10 @@ class TextTable(FileTable):
             return pl.concat(list(converted), rechunk=False)
         self._spools.append(SpooledBlocks(converted))
         return self._spools[-1].scan()
+
+    def first_rows(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        first, keys = self._cells.first, self._cells.keys
+        return pl.DataFrame({name: first.get_column(keys[name]).head(rows) for name in columns})
 
     def everything(self) -> pl.DataFrame:
         if self._written.blocks is not None:

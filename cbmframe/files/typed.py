@@ -135,6 +135,10 @@ class TypedTable(FileTable):
                 frame = pl.concat([parsed, frame], how="horizontal") if picks else parsed
             return frame if large else frame.collect()
 
+    def first_rows(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        with self.reading():
+            return self._scan.select(map(self._stored, columns)).head(rows).collect()
+
     def _column(self, name: str) -> pl.Expr:
         """By position where need be, since polars takes "*" and "^a$" for patterns."""
         return pl.nth(self._positions[name]) if name[:1] in "*^" else pl.col(name)

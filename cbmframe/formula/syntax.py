@@ -153,6 +153,9 @@ def _function(text: str, written: str, position: int) -> str:
         return name
     if written == "Q":
         raise refusal(text, position, 'Q takes one name in quotes, as in Q("body mass").')
+    if written == "Error":
+        reason = "In place of R's Error(), give paired= for subjects, or cluster= for whole plots."
+        raise refusal(text, position, reason)
     hint = suggestion({"factor": "C", "ln": "log"}.get(name, name), (*CALLS, "Q"))
     reason = f"{quoted(written)} is not a function that a formula may use. {hint} {BACKTICKS}"
     raise refusal(text, position, reason)

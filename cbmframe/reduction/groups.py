@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.answers import with_answers
+from cbmframe.reduction.hints import unused_id_note
 from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.roles import Roles, assign_roles
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
@@ -29,6 +30,7 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     if roles.group is not None and len(request.formula.right) > 1 and request.order is None:
         others = [*roles.factors[1:], *roles.covariates]
         table.notes += first_term_note(table, request.formula, roles.group, others)
+    table.notes += unused_id_note(source, roles)
     roles = replace(
         roles, outcomes=with_answers(table, roles.outcomes, request.success, whole=True)
     )

@@ -5,13 +5,16 @@ import re
 import numpy as np
 
 from cbmframe.arrays import Floats, Index, Ints
-from cbmframe.errors import quoted
-from cbmframe.reduction.drawn import lies_within
+from cbmframe.errors import CbmError, quoted
+from cbmframe.reduction.drawn import combinations, lies_within
 from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.roles import Roles
+from cbmframe.reduction.source import Source
 
 _FEW_LEVELS = 12
 SEEN_ROWS = 5_000
+# Unused columns that are looked at, and how many of one's values must repeat.
+_SEEN_COLUMNS, _REPEATED = 12, 6
 _UNITS = (
     "id|subj|subject|participant|patient|person|user|customer|student|animal|mouse|rat|litter"
     "|cage|school|clinic|household|cluster"
@@ -22,6 +25,56 @@ _ID_NAME = re.compile(rf"(?:^|[^a-z])(?:{_UNITS})(?:[^a-z]?(?:id|no|nr|number|co
 def is_named_like_an_id(name: str) -> bool:
     """Such as "ID", "subject", "user_id" and "storeId"."""
     return bool(_ID_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
+
+
+def unused_id_note(source: Source, roles: Roles) -> list[str]:
+    """A note on a column with no role that may tie rows together.
+
+    Its values repeat within an analysis, and it is named like an id or lies within the groups.
+    """
+    sampling = roles.sampling
+    if roles.pair or sampling.units or sampling.counts or len(roles.outcomes) > _SEEN_COLUMNS:
+        return []
+    terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers]
+    used = {name for term in terms for name in term.columns}
+    unused = [name for name in source.columns[: 10 * _SEEN_COLUMNS] if name not in used]
+    named = list(filter(is_named_like_an_id, unused))
+    names = list(dict.fromkeys(named + unused))[:_SEEN_COLUMNS]
+    keys = [name for term in roles.keys for name in term.columns]
+    try:
+        codes = _first_codes(source, list(dict.fromkeys(keys + names))) if names else {}
+    except CbmError:  # a fault outside the formula's columns must not stop the analysis
+        return []
+    if not codes.keys() >= {*keys}:
+        return []
+    split = [codes[name] for name in roles.by.columns] if roles.by else []
+    for name in filter(codes.__contains__, names):
+        cell = combinations([0 * codes[name], *(codes[key] for key in keys)])
+        known = (cell >= 0) & (codes[name] >= 0)
+        cell, units = cell[known], combinations([codes[name], *split])[known]
+        sizes, cells = np.bincount(units), len(np.unique(cell))
+        repeated, distinct = (sizes > 1).sum(), np.count_nonzero(sizes)
+        is_nested = repeated >= _REPEATED and lies_within(units, cell)
+        if repeated < _REPEATED or (is_nested and distinct < 2 * cells):
+            continue
+        # Without a telling name, it takes long runs in several groups to rule out chance.
+        analyses = len(np.unique(combinations(split)[known])) if split else 1
+        if name in named or (is_nested and cells > analyses and len(units) >= 3 * distinct):
+            paired = "" if is_nested else f" or paired={name!r}"
+            return [
+                f"{quoted(name)} is not used, but looks like an id whose values repeat. If rows "
+                f"that share it are related, the bounds need cluster={name!r}{paired}."
+            ]
+    return []
+
+
+def _first_codes(source: Source, names: list[str]) -> dict[str, Ints]:
+    """The first rows of those of the columns that could be labels."""
+    if (table := source.glimpse(names, SEEN_ROWS)) is None or table.rows < 2 * _REPEATED:
+        return {}
+    names = [name for name in names if name in table.header.names]
+    found = {name: table.distinct(table.header.position(name)) for name in names}
+    return {name: each.codes for name, each in found.items() if each is not None}
 
 
 def covariate_notes(rows: GroupRows, roles: Roles, complete: Index) -> list[str]:

@@ -66,6 +66,12 @@ class Source:
             self.check({name: len(x.labels) for name, x in found.items() if x}, table.rows)
         return table
 
+    def glimpse(self, names: Sequence[str], rows: int) -> Table | None:
+        """The top of some columns, unchecked, unless they are in an engine."""
+        if not isinstance(self._table, Table):
+            return None
+        return self._table.of_rows(slice(rows)) if self._table.rows > rows else self._table
+
     def expect(self, formula: Formula) -> None:
         """Refuse early the labels that are too many for their roles in a comparison of means."""
 
@@ -181,6 +187,9 @@ class FileSource(Source):
     def _aside(self) -> Mapping[str, str]:
         return self._file.aside
 
+    def glimpse(self, names: Sequence[str], rows: int) -> Table | None:
+        return Table(PolarsFrame(self._file.first_rows(names, rows)))
+
     def is_numeric(self, term: Term) -> bool:
         return term.column is None or self._file.is_numeric(term.column)
 
@@ -221,6 +230,9 @@ class WideSource(Source):
         self._value, self._group = formula.left[0].columns[0], formula.right[0].columns[0]
         self._stacked = formula.stacked
         self.columns, self.notes = (self._value, self._group, *wide.columns), wide.notes
+
+    def glimpse(self, names: Sequence[str], rows: int) -> Table | None:
+        return None
 
     def _is_own(self, term: Term) -> bool:
         return term.columns in ((self._value,), (self._group,))

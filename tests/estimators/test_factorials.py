@@ -119,7 +119,7 @@ def test_robust_contrasts_are_clubsandwichs(case, tables, reference):
     assert_allclose(ours[["estimate", "se"]], theirs[["estimate", "se"]], 1e-8, 1e-9)
     # The df are lowered on purpose where a group or a cluster could outweigh the rest.
     ratio = ours["df"].to_numpy() / theirs["df"].to_numpy()
-    assert 0.15 < ratio.min() <= ratio.max() < 1 + 1e-8
+    assert 1 / 3 < ratio.min() <= ratio.max() < 1 + 1e-8
     assert result.guaranteed or case == "robust slopes"
 
 
@@ -309,3 +309,30 @@ def test_monitors_and_plans_refuse_factorials():
 def test_one_row_for_each_combination_points_to_the_additive_model(tables):
     with pytest.raises(cbm.DataError, match=r"'variety \+ nitrogen' and give compare="):
         cbm.Anova("yield ~ variety * C(nitrogen)").fit(tables["oats"].query("block == 'I'"))
+
+
+@pytest.mark.parametrize("form", ["frame", "csv", "parquet"])
+@pytest.mark.parametrize(
+    ("table", "formula", "advice"),
+    [
+        ("chickweight", "weight ~ Diet + Time", "cluster='Chick'."),
+        ("sleepstudy", "Reaction ~ Days", "cluster='Subject' or paired='Subject'."),
+        ("sleep", "extra ~ drug", "cluster='patient' or paired='patient'."),
+        ("sleepstudy", "Reaction ~ Days + C(Subject)", None),
+        ("chickweight", "weight ~ Diet | Time", None),
+        ("chickweight", "weight ~ Diet + (1 | Chick)", None),
+        ("toothgrowth", "len ~ dose", None),
+        ("anorexia", "Postwt ~ Treat", None),
+    ],
+)
+def test_an_unused_id_that_repeats_gets_a_note(form, table, formula, advice, tables, tmp_path):
+    data = tables[table]
+    if form != "frame":
+        getattr(data, f"to_{form}")(data := tmp_path / f"data.{form}", index=False)
+    notes = [note for note in cbm.Anova(formula).fit(data).notes if "is not used" in note]
+    assert [note.partition("need ")[2] for note in notes] == [advice] * bool(advice)
+
+
+def test_the_error_strata_of_r_point_to_the_options():
+    with pytest.raises(cbm.FormulaError, match="paired="):
+        cbm.Anova("y ~ a + Error(subject)")

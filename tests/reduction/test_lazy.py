@@ -88,9 +88,14 @@ def texts(factor):
     return factor and ([label_text(label) for label in factor.labels], factor.ordered)
 
 
+def without_hints(notes):
+    """An unused id shows only in rows, which an engine never returns."""
+    return tuple(note for note in notes if "is not used" not in note)
+
+
 def assert_same(ours, expected, tolerance=1e-9):
     assert (texts(ours.group), texts(ours.by)) == (texts(expected.group), texts(expected.by))
-    assert (ours.outcomes, ours.notes) == (expected.outcomes, expected.notes)
+    assert (ours.outcomes, ours.notes) == (expected.outcomes, without_hints(expected.notes))
     assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
     for got, wanted in ((ours.observed, expected.observed), (ours.compared, expected.compared)):
         assert_array_equal(got.count, wanted.count)
@@ -336,7 +341,7 @@ def assert_same_fit(data, frame, formula, options):
     pd.testing.assert_frame_equal(ours.to_pandas(), expected.to_pandas(), rtol=1e-6)
     pd.testing.assert_frame_equal(ours.groups(), expected.groups(), rtol=1e-9)
     assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
-    assert ours.notes == expected.notes
+    assert ours.notes == without_hints(expected.notes)
 
 
 DESIGNS = [
