@@ -28,6 +28,11 @@ COMPILING = {
     "20,000 genes": 'print(cbm.DirectionalTest("y ~ g | gene").fit(data))',
     "20,000 classes of counts": 'print(cbm.CompoundTest("~ g | gene").fit(data))',
     "a monitor of 400,000 rows": 'print(cbm.DirectionalTest("y ~ g").sequential().update(data))',
+    "a monitor of 400,000 conversions": (
+        'data["y"] = data["y"] > 1\n'
+        'test = cbm.DirectionalTest("y ~ g", min_effect=0.005)\n'
+        "print(test.sequential().update(data))"
+    ),
     "a monitor with exact multipliers": (
         'print(cbm.DirectionalTest("y ~ 1", sigma=1, min_effect=0.5).sequential(max_n=1000))'
     ),
@@ -54,4 +59,5 @@ def run() -> Iterator[Figure]:
     analyses = {name: ("-c", SETUP + code) for name, code in COMPILING.items()}
     for name, arguments in {"ToothGrowth": anova, **analyses}.items():
         times = race(partial(first_run, *arguments), peer, rounds=2)
-        yield Figure(f"First run after an install: {name}", "the same script", *times, 4)
+        limits = (2, 1) if "monitor" in name else (4, None)
+        yield Figure(f"First run after an install: {name}", "the same script", *times, *limits)

@@ -1,4 +1,4 @@
-"""Array aliases, and the columns of a result, shared by every layer."""
+"""Array aliases, runs of positions, and the columns of a result, shared by every layer."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,3 +24,16 @@ class CodedColumn:
 
 
 Column: TypeAlias = Labels | CodedColumn
+
+
+def bounds_of(lengths: Ints) -> Ints:
+    """Where consecutive runs of these lengths start, and then where the last one ends."""
+    bounds = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=bounds[1:])
+    return bounds
+
+
+def ranges(firsts: Ints, lengths: Ints) -> Ints:
+    """The ranges first, first + 1, ... of these lengths, end to end."""
+    bounds = bounds_of(lengths)
+    return np.repeat(firsts - bounds[:-1], lengths) + np.arange(bounds[-1])

@@ -8,8 +8,7 @@ from typing import Literal, Protocol, runtime_checkable
 import numpy as np
 
 from cbmframe import limits
-from cbmframe.arrays import CodedColumn, Column, Floats, Ints
-from cbmframe.counts.design import bounds_of
+from cbmframe.arrays import CodedColumn, Column, Floats, Ints, bounds_of
 from cbmframe.counts.fitted_laws import FittedLaw
 from cbmframe.counts.hardy_weinberg import HardyWeinberg, genotypes
 from cbmframe.counts.independence import Independence

@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Floats, Ints, ranges
 from cbmframe.counts import exact, laws
 from cbmframe.counts.cumulants import Cumulants, listed_sums, multinomial_cumulants
-from cbmframe.counts.design import CountDesign, batches, plausible_counts, ranges
+from cbmframe.counts.design import CountDesign, batches, plausible_counts
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.models import NullModel
 from cbmframe.counts.simulation import Seed, SimulatedTotals

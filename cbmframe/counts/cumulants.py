@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
-from cbmframe.counts.design import CountDesign, batches, bounds_of, log_poisson, quadrature
+from cbmframe.arrays import Floats, Ints, bounds_of
+from cbmframe.counts.design import CountDesign, batches, log_poisson, quadrature
 from cbmframe.counts.disparities import Disparity
 from cbmframe.kernels.cumulants import ORDERS, class_spectra, multiply
 from cbmframe.kernels.threads import map_blocks

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Floats, Ints, bounds_of, ranges
 from cbmframe.counts.disparities import Disparity, Power
 from cbmframe.kernels.sampler import scramble
 
@@ -15,19 +15,6 @@ OUTSIDE = 1e-19
 
 _SMALL = 40
 _LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(_SMALL)])
-
-
-def bounds_of(lengths: Ints) -> Ints:
-    """Where consecutive runs of these lengths start, and then where the last one ends."""
-    bounds = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=bounds[1:])
-    return bounds
-
-
-def ranges(firsts: Ints, lengths: Ints) -> Ints:
-    """The ranges first, first + 1, ... of these lengths, end to end."""
-    bounds = bounds_of(lengths)
-    return np.repeat(firsts - bounds[:-1], lengths) + np.arange(bounds[-1])
 
 
 def batches(costs: np.ndarray, budget: float) -> list[slice]:

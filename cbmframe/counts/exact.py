@@ -12,15 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
-from cbmframe.counts.design import (
-    CountDesign,
-    bounds_of,
-    log_poisson,
-    plausible_counts,
-    ranges,
-    windows,
-)
+from cbmframe.arrays import Floats, Ints, bounds_of, ranges
+from cbmframe.counts.design import CountDesign, log_poisson, plausible_counts, windows
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.laws import NullLaw, tie_mark
 from cbmframe.kernels.convolution import merge_runs

@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints, bounds_of, ranges
 from cbmframe.counts import exact
 from cbmframe.counts.conditional import ConditionalModel, log_factorials, stream
-from cbmframe.counts.design import CountDesign, bounds_of, log_poisson, plausible_counts, ranges
+from cbmframe.counts.design import CountDesign, log_poisson, plausible_counts
 from cbmframe.counts.disparities import Disparity
 from cbmframe.kernels.conditional import draw_frequencies
 from cbmframe.kernels.sampler import scramble

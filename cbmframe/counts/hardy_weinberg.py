@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints, bounds_of, ranges
 from cbmframe.counts import exact
 from cbmframe.counts.conditional import (
     TILT_STEPS,
@@ -17,7 +17,7 @@ from cbmframe.counts.conditional import (
     stream,
 )
 from cbmframe.counts.cumulants import LISTED_ROWS, listed_sums
-from cbmframe.counts.design import OUTSIDE, CountDesign, batches, bounds_of, ranges
+from cbmframe.counts.design import OUTSIDE, CountDesign, batches
 from cbmframe.counts.disparities import Disparity
 from cbmframe.kernels.conditional import draw_genotypes
 from cbmframe.kernels.sampler import WIDEST, scramble, simulate_listed

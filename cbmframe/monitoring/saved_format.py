@@ -13,7 +13,7 @@ from typing import Any, TypeVar, get_args
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints, Labels
+from cbmframe.arrays import Floats, Ints, Labels, ranges
 from cbmframe.comparisons.specification import Specification
 from cbmframe.kernels.sequential.columns import CHANGES, EVENTS, M2, M4, N_SUMS, STEPS, TRIALS
 from cbmframe.means.policy import DECISIONS
@@ -257,8 +257,7 @@ def _decode_pairing(part: Any, sizes: tuple[int, int, int]) -> Pairing:
         for name in ("keys", "matched_from")
     )
     runs = _integers(part["matched_runs"], len(starts), below=10**10)
-    offsets = np.arange(runs.sum()) - np.repeat(runs.cumsum() - runs, runs)
-    matched = np.repeat(starts, runs) + offsets.astype(np.uint64)
+    matched = np.repeat(starts, runs) + ranges(0 * runs, runs).astype(np.uint64)
     halves = _decode_rows(part["halves"], *sizes)
     _require(
         len(halves) == len(keys) and (matched[1:] > matched[:-1]).all(), "its pairs are invalid"

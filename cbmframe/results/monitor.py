@@ -6,6 +6,7 @@ import numpy as np
 
 from cbmframe import checks
 from cbmframe.arrays import CodedColumn, Column
+from cbmframe.kernels.sequential.columns import NEVER
 from cbmframe.means.policy import DECISIONS, UNDECIDED
 from cbmframe.means.sequential.latest import thresholds_of
 from cbmframe.monitoring.look import Look
@@ -80,15 +81,16 @@ class MonitorResult(FamilyResult[Look]):
         """Each region's constant `multiplier`, and its `threshold` at the latest look.
 
         The joint rule's "equal" has two boundaries. A threshold is missing before the first look,
-        and while its region is empty.
+        and while its region is empty. So is the multiplier of a side that is never claimed.
         """
         study = self._record.begun("The multipliers")
         policy, ends = study.design.policy, thresholds_of(study, self._record.latest)
         region = np.repeat(np.arange(len(ends)), [len(each) for each in ends.values()])
+        odds = study.multipliers.odds[:, region].ravel()
         columns: dict[str, Column] = {
             "region": CodedColumn(policy.regions, np.tile(region, self._record.layout.size)),
             "threshold": np.concatenate(list(ends.values())).T.ravel(),
-            "multiplier": policy.loss_ratio * np.exp(study.multipliers.odds[:, region]).ravel(),
+            "multiplier": policy.loss_ratio * np.exp(np.where(odds < NEVER, odds, np.nan)),
         }
         return pandas_frame(self._record.layout.by_comparison(columns, repeats=len(region)))
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cbmframe.counts.design import CountDesign, bounds_of
+from cbmframe.arrays import bounds_of
+from cbmframe.counts.design import CountDesign
 
 
 def _design(sizes, weights):

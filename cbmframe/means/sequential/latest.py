@@ -45,7 +45,7 @@ def latest_statistics(study: RunningStudy) -> LatestStatistics:
     design, size = study.design, len(study.decisions)
     found = np.full((looks.N_FINDINGS, size), np.nan)
     work = size * design.cost_of_a_look
-    looks.weigh.for_work(work, compile_from=300)(study.rules, study.looked, found)
+    looks.weigh.for_work(work, compile_from=2_000)(study.rules, study.looked, found)
     margins, posteriors = found[looks.MARGINS : looks.POSTERIORS], found[looks.POSTERIORS :]
     statistic, unclear = found[looks.STATISTIC], found[looks.UNCLEAR] == 1
 
@@ -97,7 +97,7 @@ def intervals_of(
         room = np.maximum(1 - (1 + growth) / spread, 0.0)
         thresholds = np.sqrt(np.where(np.isinf(df), needed, df * growth) / room)
         ends = np.empty((2, len(rows)))
-        find = looks.find_intervals.for_work(len(rows) * design.cost_of_a_look, compile_from=60)
+        find = looks.find_intervals.for_work(len(rows) * design.cost_of_a_look, compile_from=600)
         find(rules, study.looked[rows], thresholds, ends)
     if (barred := design.policy.barred) is not None:
         ends[int(barred == LOWER)] = np.inf if barred == LOWER else -np.inf

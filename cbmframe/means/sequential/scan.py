@@ -30,7 +30,8 @@ from cbmframe.progress import track
 _VALUES_AT_ONCE = 2**15  # so that their table stays in the cache
 _SHORTEST_RUN = 24
 _FIRST_JUDGED = 8
-_COMPILE_FROM = 1_500
+# The interpreter judges this many looks in the time that numba takes to load.
+_COMPILE_FROM, _LOOKS_EACH = 20_000, 10
 _SLACK = 1e-7
 
 
@@ -138,11 +139,11 @@ def _judge(
     found = np.full(wanted.shape, UNDECIDED, np.int64)
     row, place = np.nonzero(wanted)
     rank = np.arange(len(row)) - np.searchsorted(row, row)
-    most = wanted.shape[1] if family > _COMPILE_FROM else _FIRST_JUDGED
+    most = wanted.shape[1] if _LOOKS_EACH * family >= _COMPILE_FROM else _FIRST_JUDGED
     while len(row):
         now = rank < most
         at = row[now], place[now]
-        work = (len(at[0]) + 4 * family) * design.cost_of_a_look
+        work = (len(at[0]) + _LOOKS_EACH * family) * design.cost_of_a_look
         decisions, statistics = np.full(len(at[0]), UNDECIDED, np.int64), np.zeros((2, len(at[0])))
         moments = centred(table[:, at[0], at[1]].T, design.columns)
         judge = decide.for_work(work, compile_from=_COMPILE_FROM)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints, ranges
 from cbmframe.kernels.sequential.columns import BINOMIAL, MEASURED, SKEWED_IF_SEEN, STEPS
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import VARIANCE, Multipliers, StudyDesign
@@ -139,10 +139,6 @@ def _base(study: RunningStudy) -> Ints:
     return np.cumsum(study.held) - study.counts.ravel()
 
 
-def _ranges(starts: Ints, lengths: Ints) -> Ints:
-    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
-
-
 def by_cell(cells: Ints, size: int) -> Ints:
     """The order that brings each cell's rows together, and keeps theirs."""
     if size <= 2**16:  # NumPy sorts these by radix
@@ -165,7 +161,7 @@ def _enqueue(
     if counts.size > 1:
         places = places[by_cell(cells, counts.size)]
     if (taken < offered).any():
-        places = places[_ranges(offered.cumsum() - offered, taken)]
+        places = places[ranges(offered.cumsum() - offered, taken)]
     new = values.reshape(1 + design.totals, -1).take(places, axis=1)
     used = len(places) if outcomes == 1 else np.count_nonzero(np.bincount(places % len(group)))
     ends = study.held.cumsum().repeat(taken)
@@ -273,7 +269,7 @@ def still_needed(study: RunningStudy) -> Ints:
 
 def _release(study: RunningStudy) -> RunningStudy:
     held = still_needed(study)
-    kept = _ranges(study.held.cumsum() - held, held)
+    kept = ranges(study.held.cumsum() - held, held)
     amounts = study.amounts[kept] if study.design.totals else study.amounts
     return replace(study, held=held, waiting=study.waiting[kept], amounts=amounts)
 
