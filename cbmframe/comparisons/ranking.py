@@ -1,11 +1,12 @@
 """Groups ranked by their means, with the letters that say which were told apart."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
-from cbmframe.comparisons.records import Fit
+from cbmframe.comparisons.records import Decided, Fit
 from cbmframe.errors import CbmError
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.letters import letters_of
@@ -22,24 +23,22 @@ class Ranking(NamedTuple):
     letters: Labels
 
 
-def no_letters(fit: Fit) -> str | None:
+def no_letters(fit: Decided) -> str | None:
     """Why a fit has no letters, if it has none."""
     if fit.layout.group is None:
         return "Letters say which groups differ, but this result compares no groups."
     if not _all_pairs(fit):
         return 'Letters need every pair of groups to be compared. Fit with contrasts="all".'
-    if fit.procedure.policy.barred is not None:
+    if fit.alternative != "two-sided":
         return "Letters need both directions to be tested. Leave alternative out."
     if not fit.hypotheses.is_of_no_difference.all():
         return "Letters need each pair to be tested against no difference. Leave null out."
     return None
 
 
-def rankings(fit: Fit) -> list[Ranking]:
+def rankings(fit: Decided, cells: Floats) -> list[Ranking]:
     """Those of the groups, or of each factor of a factorial whose pairs were all compared."""
-    if reason := no_letters(fit):
-        raise CbmError(reason)
-    layout, cells = fit.layout, fit.group_means()[0]
+    layout = fit.layout
     differ = np.isin(fit.decision, (LOWER, HIGHER)).reshape(layout.analyses, -1)
     found = []
     for term, factor, pairs, rows in _all_pairs(fit):
@@ -52,9 +51,11 @@ def rankings(fit: Fit) -> list[Ranking]:
     return found
 
 
-def letter_columns(fit: Fit) -> dict[str, Column]:
+def letter_columns(fit: Decided, cells: Callable[[], Floats]) -> dict[str, Column]:
     """Every ranking as a table, from the lowest mean up. One analysis needs no labels."""
-    layout, found, start, parts = fit.layout, rankings(fit), 0, []
+    if reason := no_letters(fit):
+        raise CbmError(reason)
+    layout, found, start, parts = fit.layout, rankings(fit, cells()), 0, []
     for _, factor, means, letters in found:
         order = np.argsort(means, axis=1, kind="stable")
         parts.append([order + start, *(np.take_along_axis(a, order, 1) for a in (means, letters))])
@@ -77,10 +78,10 @@ def group_letters(fit: Fit) -> Labels | None:
     """Each group's letters, where they would add something to a table or plot of the means."""
     if fit.layout.terms or len(fit.layout.contrasts) < 3 or no_letters(fit):
         return None
-    return rankings(fit)[0].letters
+    return rankings(fit, fit.group_means()[0])[0].letters
 
 
-def _all_pairs(fit: Fit) -> list[tuple[int, Factor, Contrasts, slice]]:
+def _all_pairs(fit: Decided) -> list[tuple[int, Factor, Contrasts, slice]]:
     layout = fit.layout
     assert layout.group is not None
     parts = [

@@ -99,7 +99,8 @@ class Look(Decided):
         if self.study is None:
             return np.full((2, len(rows)), np.nan)
         miss = 1 - level if level else min(self.policy.bounds()[0], 1.0)
-        return np.array(intervals_of(self.study, self.latest, miss, rows))
+        barred = None if level else self.policy.barred
+        return np.array(intervals_of(self.study, self.latest, miss, rows, barred))
 
     @property
     def interval_level(self) -> float:

@@ -17,9 +17,10 @@ from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.limits import check_cells
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.estimation.moderated import Moderated
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.estimation.published import SplitSample, Stein
-from cbmframe.means.estimation.welch import GuardedWelch
+from cbmframe.means.estimation.welch import CalibratedWelch, GuardedWelch
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Counted, Detected
 from cbmframe.means.laws.skewed import GuardedNormal, Skewed
@@ -36,6 +37,14 @@ MOST_COMPARISONS = 2_000_000
 # Fourth powers of the data must neither overflow nor vanish.
 LARGEST_VALUE = 1e60
 _LARGEST_COUNT = 10**15
+
+_INSTEAD = {
+    "cluster": "Give it one row for each cluster, with its mean, or use fit once the data are in.",
+    "paired": "Monitor two conditions with DirectionalTest, or use fit once the data are in.",
+    "weights": "Use fit once the data are in.",
+    "counts": "Give it the rows in order of arrival, or totals as 'events / trials ~ group' with "
+    'distribution="binomial" or "poisson".',
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -304,6 +313,7 @@ def _check_size(comparisons: int) -> None:
 def _check_specification(plan: SamplingPlan) -> None:
     specification = plan.specification
     formula = specification.formula
+    specification.procedure.multiplicity.check_sequential()
     if formula.is_factorial or any(term.interaction_of for term in formula.right):
         raise FormulaError(
             "A monitor compares the groups of one column. Put the other factor after '|', as in "
@@ -315,14 +325,15 @@ def _check_specification(plan: SamplingPlan) -> None:
             "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "
             "already adjusted, as in 'I(after - before) ~ group'."
         )
-    specification.refuse_sampling(
-        "A monitor",
-        "Give it one row for each independent unit, such as each cluster's mean, or use fit once "
-        "the data are in.",
-    )
+    for name in specification.sampling.options:
+        raise OptionError(f"A monitor cannot take {name}= here. {_INSTEAD[name]}")
+    if isinstance(plan.estimation, CalibratedWelch | Moderated):
+        raise OptionError(
+            f"A monitor cannot use {plan.variance_option}. Leave variance out: a monitor uses the "
+            "variance of the differences themselves, which suits any group variances."
+        )
     if plan.totals and (plan.paired or not all(t.quotient for t in specification.formula.left)):
         raise _no_ratio_of_sums()
-    specification.procedure.multiplicity.check_sequential()
 
 
 def _no_ratio_of_sums() -> OptionError:

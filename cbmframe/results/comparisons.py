@@ -215,7 +215,7 @@ class ComparisonResult(FamilyResult[Fit]):
         Groups that share a letter were not found to differ, which is not "equal". The highest mean
         has "a". Means are adjusted if the analysis is, and a factorial has rows for each `term`.
         """
-        return pandas_frame(letter_columns(self._record))
+        return pandas_frame(letter_columns(self._record, lambda: self._record.group_means()[0]))
 
     def divergences(self) -> "pd.DataFrame":
         """Each comparison's Kullback-Leibler `divergence` of H₀ from H₊, in nats.

@@ -6,6 +6,7 @@ import numpy as np
 
 from cbmframe import checks
 from cbmframe.arrays import CodedColumn, Column
+from cbmframe.comparisons.ranking import letter_columns
 from cbmframe.kernels.sequential.columns import NEVER
 from cbmframe.means.policy import DECISIONS, UNDECIDED
 from cbmframe.means.sequential.latest import thresholds_of
@@ -99,12 +100,22 @@ class MonitorResult(FamilyResult[Look]):
         n, mean, sd = self._record.begun("The table of groups").group_statistics()
         return pandas_frame(self._record.layout.by_group({"n": n, "mean": mean, "sd": sd}))
 
+    def letters(self) -> "pd.DataFrame":
+        """For all pairs: each `group` with its `mean` and `letters`, from the lowest mean up.
+
+        Groups that share a letter have not been found to differ so far, which is not "equal".
+        """
+        study = self._record.begun("Letters")
+        means = study.group_statistics()[1].reshape(study.counts.shape)
+        return pandas_frame(letter_columns(self._record, lambda: means))
+
     def confint(self, level: float | None = None) -> "pd.DataFrame":
         """Intervals that hold at every look at once: `estimate`, `lower`, `upper`.
 
         They stay valid whenever and why ever the study stops, and so are wider than a fixed
         sample's. `level` is the chance that all of them cover, 1 − alpha by default, and is kept in
         `attrs["level"]`. With `min_effect`, a decided row's interval may still hold the null.
+        Under `alternative` one end is left open, unless a `level` is given.
         """
         look, level = self._record, checks.optional(checks.probability, "level", level)
         return interval_frame(

@@ -86,6 +86,20 @@ def test_a_one_sided_interval_is_open_at_one_end(side, closed):
     result = cbm.DirectionalTest("y ~ 1", alternative=side).sequential().update({"y": y})
     finite = np.isfinite(result.confint().loc[0, ["lower", "upper"]].astype(float))
     assert finite[finite].index.tolist() == [closed]
+    both = cbm.DirectionalTest("y ~ 1").sequential().update({"y": y})
+    pd.testing.assert_frame_equal(result.confint(0.9), both.confint(0.9))
+    barred = result.multipliers().set_index("region")["multiplier"].isna()
+    assert barred[barred].index.tolist() == [closed.replace("upper", "higher")]
+
+
+def test_letters_follow_the_decisions_so_far():
+    y = np.random.default_rng(5).normal([0, 3, 0], 1, (40, 3))
+    monitor = cbm.Anova("y ~ g").sequential()
+    with pytest.raises(cbm.CbmError, match="must wait"):
+        monitor.result.letters()
+    table = monitor.update({"g": list("pqr") * 40, "y": y.ravel()}).letters().set_index("group")
+    assert table["letters"].to_dict() == {"p": "b", "q": "a", "r": "b"}
+    assert table["mean"].tolist() == pytest.approx(sorted(y.mean(axis=0)))
 
 
 @pytest.mark.parametrize("law", ["binomial", "poisson"])
@@ -221,6 +235,12 @@ def test_an_early_stop_says_that_skew_went_unchecked_unless_it_cancels():
         ("y / n ~ arm", {}, r"I\(a / b\)"),
         ("y ~ arm", {"multiplicity": "stepdown"}, '"equal"'),
         ("y ~ arm", {"multiplicity": "fdr"}, '"equal"'),
+        ("y ~ arm", {"variance": "moderated"}, "Leave variance out"),
+        ("y ~ arm", {"variance": "calibrated"}, "Leave variance out"),
+        ("y ~ arm + (1 | school)", {}, "one row for each cluster"),
+        ("y ~ arm", {"paired": "id"}, "DirectionalTest"),
+        ("y ~ arm", {"weights": "w"}, "fit"),
+        ("y ~ arm", {"counts": "n"}, "events / trials"),
         ("y ~ arm", {"scale": "ratio", "sigma": 1}, "logarithm"),
     ],
 )

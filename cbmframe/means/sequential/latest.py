@@ -81,12 +81,13 @@ def latest_statistics(study: RunningStudy) -> LatestStatistics:
 
 
 def intervals_of(
-    study: RunningStudy, latest: LatestStatistics, miss: float, rows: Ints
+    study: RunningStudy, latest: LatestStatistics, miss: float, rows: Ints, barred: int | None
 ) -> tuple[Floats, Floats]:
     """Intervals for some comparisons, which all hold at every look but for a chance of `miss`.
 
     Each holds the effects that the t or normal mixture martingale has not rejected (Ville's
-    inequality). They are NaN until a look has had a variance to work with.
+    inequality). They are NaN until a look has had a variance to work with. A side that is
+    `barred` from claims leaves one end open.
     """
     design, rules, df = study.design, study.rules[rows], latest.df[rows]
     size = latest.n[rows] / design.each(1.0 if design.totals else design.step_size)[rows]
@@ -99,7 +100,7 @@ def intervals_of(
         ends = np.empty((2, len(rows)))
         find = looks.find_intervals.for_work(len(rows) * design.cost_of_a_look, compile_from=600)
         find(rules, study.looked[rows], thresholds, ends)
-    if (barred := design.policy.barred) is not None:
+    if barred is not None:
         ends[int(barred == LOWER)] = np.inf if barred == LOWER else -np.inf
     ends[:, np.isnan(latest.statistic[rows])] = np.nan
     least, greatest = (end[rows] for end in possible_effects(study))
