@@ -51,7 +51,7 @@ def _in_engine(table: "LazyTable", name: str) -> list[str]:
 
     query = Query(table, [column_term(name)], [])
     value = nw.col(query.values[0])
-    codes = np.union1d(SENTINELS, SENTINELS.astype(np.float32)).tolist()
+    codes = SENTINELS.tolist()
     frame = query.frame.filter(present(query.values[0]))
     frame = frame.with_columns(code=nw.when(value.is_in(codes)).then(value).otherwise(0.0))
     sums = {"least": value.min(), "greatest": value.max(), "rows": nw.len()}

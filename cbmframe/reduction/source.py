@@ -102,18 +102,26 @@ class Source:
         Without `margins`, it leaves out a column that sums up the others.
         """
         if formula.left != (OTHER_COLUMNS,):
+            if not margins and may_have_margins(formula.left, unnamed=False):
+                self.notes += [
+                    f"{quoted(name)} is {what}, and was analysed as one of them. If it is no "
+                    "data, leave it out of the formula."
+                    for name, what in self._margins(self.resolve(formula.left)).items()
+                ]
             return formula
         roles = self.resolve([*formula.right, *filter(None, [formula.by]), *reserved])
         names = self._numeric_columns({name for term in roles for name in term.columns})
         left_out = self._not_data(names)
         if not margins:
             terms = column_terms([name for name in names if name not in left_out])
-            if may_have_margins(terms):
-                left_out |= margin_columns(self.load(terms, []).head(), terms)
+            left_out |= self._margins(terms) if may_have_margins(terms, unnamed=True) else {}
         self.notes += [_left_out(name, what) for name, what in left_out.items()]
         if not (names := [name for name in names if name not in left_out]):
             raise FormulaError("A '.' stands for every other numeric column, but there is none.")
         return replace(formula, left=tuple(column_terms(names)))
+
+    def _margins(self, terms: Sequence[Term]) -> dict[str, str]:
+        return margin_columns(self.load(terms, []).head(), terms)
 
     def _not_data(self, names: list[str]) -> dict[str, str]:
         """Those of the columns that are no data, and what each is."""
@@ -392,7 +400,7 @@ def _lazy_table(native: object, rule: MissingRule) -> "Table | LazyTable":
 
     table = LazyTable(native, rule=rule)
     summaries, headings = table.count_in_head(SIGNS)
-    if not ((summaries > 0).any() or (headings == 1).any()):
+    if not ((summaries > 0).any() or ((headings > 0) & (headings <= 3)).any()):
         return table
     head = table.head()
     if head.rows < HEAD_ROWS and len(table.types) <= HEAD_COLUMNS:

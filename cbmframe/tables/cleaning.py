@@ -33,10 +33,13 @@ def cleaned(name: str, encoded: Encoded, rule: MissingRule, category: bool = Fal
     if rule.texts(name):
         encoded = _without(encoded, (~rule.matches(name, encoded.labels)).nonzero()[0])
     if encoded.labels.dtype.kind == "f":
-        return _without_rounding_twins(encoded)
-    if encoded.labels.dtype.kind != "O":
+        encoded = _without_rounding_twins(encoded)
+    elif encoded.labels.dtype.kind == "O":
+        encoded = _respelt(name, encoded, rule, category or encoded.declared)
+    if len(encoded.labels) > 2 * _FEW or category or encoded.declared:
         return encoded
-    return _respelt(name, encoded, rule, category or encoded.declared)
+    doubts = rule.doubtful_note(name, encoded)
+    return replace(encoded, notes=(*encoded.notes, *doubts)) if doubts else encoded
 
 
 def of_one_type(encoded: Encoded) -> Encoded:

@@ -22,7 +22,7 @@ from cbmframe.tables.spelling import MISSING_WORDS, TOTAL, tidy
 from cbmframe.tables.table import Table
 
 SEARCHED_ROWS = 5_000  # a longer table is searched only if its first or last rows give cause
-_END_ROWS, _COLUMNS, _CHECKED_ROWS = 30, 12, 20
+_END_ROWS, _COLUMNS, _CHECKED_ROWS, _FOOT_ROWS = 30, 12, 20, 12
 
 
 def _sd(values: Floats) -> list[float]:
@@ -31,14 +31,25 @@ def _sd(values: Floats) -> list[float]:
 
 # Each statistic's names, and its values under the usual definitions.
 _STATISTICS: dict[str, tuple[str, Callable[[Floats], list[float]]]] = {
-    "total": (f"{TOTAL}|all|overall|combined|margins?", lambda x: [x.sum()]),
+    "se": (
+        r"s\.?e\.?m?|st(an)?d(ard)?[. _]*err(or)?( of (the )?mean)?",
+        lambda x: _sd(x / np.sqrt(len(x))),
+    ),
+    "other": (  # known only by the company of other summaries
+        r"((lower|upper) )?(9[059] ?% ?)?(c\.?i|conf(idence|\.)? ?(interval|level))"
+        r"( ?\(?9[059].*| of (the )?mean| lower| upper)?|range|iqr|mode|skew(ness)?|kurtosis|"
+        r"p[- _]?val(ue)?|t[- _.]?test|fold[- _]change|sample variance|coefficient of variation",
+        lambda x: [],
+    ),
+    "geometric mean": ("geo(metric)?[. ]*mean", lambda x: [np.exp(np.log(x).mean())]),
+    "total": (f"{TOTAL}|all|both|overall|combined|margins?", lambda x: [x.sum()]),
     "mean": (
-        r"means?|averages?|avg|mittel(wert)?|moyenne|m[eé]dia|promedio|gemiddelde|среднее|平均[値值]?",
+        r"means?|averages?|avg|mittel(wert)?|moyenne|m[eé]dia|promedio|gemiddelde|среднее|"
+        r"平均[値值]?|ø|x̄",
         lambda x: [x.mean()],
     ),
     "median": ("medians?", lambda x: [float(np.median(x))]),
     "sd": (r"s\.?d|std|st(an)?d?(ard)?[. _]*(dev(iation)?|abw)(\.[sp])?|[ée]cart.type", _sd),
-    "se": (r"s\.?e\.?m?|st(an)?d(ard)?[. _]*err(or)?", lambda x: _sd(x / np.sqrt(len(x)))),
     "variance": ("var(iance)?", lambda x: [sd * sd for sd in _sd(x)]),
     "cv": ("%? ?(cv|rsd) ?(%|\\(%\\))?", lambda x: [*_sd(x / x.mean()), *_sd(100 * x / x.mean())]),
     "n": ("n|count", lambda x: [len(x)]),
@@ -46,7 +57,8 @@ _STATISTICS: dict[str, tuple[str, Callable[[Floats], list[float]]]] = {
     "max": ("max(imum)?", lambda x: [x.max()]),
     "quartile": ("[257][05]%|q[13]", lambda x: np.percentile(x, [25, 50, 75]).tolist()),
 }
-_LEADING = ("total", "mean", "median")  # the others are also initials and places
+# The others are also initials and places.
+_LEADING = ("total", "mean", "median", "geometric mean")
 _NAMES = {
     kind: re.compile(
         rf"(.*[ _])?({names}|summary( statistics)?)([ _:(].*|\.)?"
@@ -58,8 +70,14 @@ _NAMES = {
     )
     for kind, (names, _) in _STATISTICS.items()
 }
-_LEADING_NAMES = "|".join(_STATISTICS[kind][0] for kind in _LEADING)
-_CAUSE = re.compile(rf"(?im)(^|[ _])({_LEADING_NAMES}|summary)($|[ _:(.])")
+_NO_IDS = ("sd", "se", "other")  # under ids such as 7 or M7, these need no further proof
+_CAUSE = re.compile(
+    r"(?im)(^|[ _])({}|summary)($|[ _:(.])|^({}):?$".format(
+        *("|".join(_STATISTICS[kind][0] for kind in kinds) for kinds in (_LEADING, _NO_IDS))
+    )
+)
+_SHARE = re.compile(r"(?i)%|(\b|_)(pct|percent(age)?|prop(ortion)?|rate|share|fraction)(\b|_)")
+_SURVEY_HEADINGS = ("Response", "Open-Ended Response", "ResponseID")  # SurveyMonkey, Qualtrics
 _UNIT = re.compile(
     r"\(.*\)|\[.*\]|[°º].|deg ?[CF]|%|‰|[$€£]|\w{1,6} ?/ ?\w[\w^/²³]{0,8}|"
     r"[kMGcdmµμunp]?(g|m|[lL]|s|mol|M|Pa|bar|Hz|V|A|W|J|N|K|Gy|I?U)(\^?[23²³])?|"
@@ -69,7 +87,7 @@ _UNIT = re.compile(
 #: For an engine to look for: a cell that may name a summary, and one that may continue the header.
 SIGNS = [
     re.sub(r"(?<!\\)\((?!\?)", "(?:", pattern)  # pandas warns of groups that capture
-    for pattern in (_CAUSE.pattern, rf"ImportId|\?$|^({_UNIT.pattern})$")
+    for pattern in (_CAUSE.pattern, rf"ImportId|\?$| .* .*[.:]$|Response|^({_UNIT.pattern})$")
 ]
 _INDEX = re.compile(
     r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1|row[._]?names"
@@ -113,10 +131,10 @@ def names_rows(name: str, values: Labels, rows: Ints) -> bool:
     return len(rows) >= 5 and rows.max() == 1 and is_row_index("index", ["index"], lambda: values)
 
 
-def may_have_margins(terms: Sequence[Term]) -> bool:
+def may_have_margins(terms: Sequence[Term], *, unnamed: bool) -> bool:
     """Whether it is worth loading these columns to see if one sums up the others."""
     named = any(statistic_named(term.name) for term in [*terms[:1], *terms[-6:]])
-    return len(terms) > 2 and (named or len(terms) <= 50)
+    return len(terms) > 2 and (named or (unnamed and len(terms) <= 50))
 
 
 def margin_columns(table: Table, terms: Sequence[Term]) -> dict[str, str]:
@@ -127,18 +145,30 @@ def margin_columns(table: Table, terms: Sequence[Term]) -> dict[str, str]:
     kinds = [
         None if table.rule.is_data(term.name) else statistic_named(term.name) for term in terms
     ]
+    shares = np.array([_SHARE.search(term.name) is not None for term in terms])
     if not any(kinds) and table.rows > 2 and not table.rule.is_data(terms[-1].name):
         kinds[-1] = "total"  # under any name, as pandas' margins_name allows
+    plain = np.array([each is None for each in kinds]) & ~shares
     found: dict[str, str] = {}
     for at, kind in enumerate(kinds):
-        if kind is None or not (kind in _LEADING or found):
-            continue
         if not statistic_named(terms[at].name) and np.ptp(values[at]) == 0:
             continue
-        plain, others = np.array([each is None for each in kinds]), np.arange(len(terms)) != at
-        if any(_is_margin(values[at], values[part], kind) for part in (plain, others)):
-            found[terms[at].name] = f"the {kind} of the other columns"
+        parts = (plain, np.arange(len(terms)) != at)
+        for each in ["total", kind] if kind == "n" else [kind]:
+            may_be = each in _LEADING or (found and each)
+            if each and may_be and any(_is_margin(values[at], values[x], each) for x in parts):
+                found[terms[at].name] = f"the {each} of the other columns"
+    for at in shares.nonzero()[0][:20]:
+        if plain.sum() > 1 and _is_share(values[at], values[plain]):
+            found[terms[at].name] = "another column's share of its row"
     return found
+
+
+def _is_share(column: Floats, counts: Floats) -> bool:
+    slack = 0.501 * 10.0 ** -np.array(list(map(_decimals, column)))
+    with np.errstate(all="ignore"):
+        shares = counts / counts.sum(axis=0)
+    return any((abs(column - scale * shares) <= slack).all(axis=1).any() for scale in (1, 100))
 
 
 def _is_margin(column: Floats, others: Floats, kind: str) -> bool:
@@ -163,12 +193,12 @@ def without_extra_rows(table: Table) -> Table:
 def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]:
     """The positions of those rows, and a note on each kind. `top` says that row 0 is the first."""
     positions = table.text_positions(_COLUMNS) if table.rows > 2 else []
-    names = table.header.names  # pandas leaves a table at the side without names
-    positions = [at for at in positions if not 0 < at < len(names) or names[at] != f"Unnamed: {at}"]
-    if not positions:
-        return [], []
+    names = table.header.names  # pandas leaves a table at the side, and the gap, without names
+    positions = [at for at in positions if at < 2 or f"Unnamed: {at - 1}" not in names[at - 1 : at]]
     head = search = _Rows(table, positions)
     if table.rows > SEARCHED_ROWS:
+        if not positions:
+            return [], []
         head = _Rows(table.of_rows(slice(_END_ROWS)), positions)
         tail = _Rows(table.of_rows(slice(table.rows - _END_ROWS, None)), positions)
         if not (head.names_rare_statistic or tail.names_rare_statistic):
@@ -185,7 +215,10 @@ def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]
         )
     whole = search.size == table.rows
     found = _summaries(search, headings) if whole and search.gives_cause else {}
-    found = found or (_unnamed_margin(search) if table.rows <= SEARCHED_ROWS else {})
+    if positions and table.rows <= SEARCHED_ROWS:
+        found = found or _unnamed_margin(search)
+    if 3 < table.rows <= SEARCHED_ROWS and (search.gives_cause or search.ends_finer):
+        found = _foot(search, headings, found, notes) | found
     if found:
         row = min(found)
         more = f" and {len(found) - 1:,} more" * (len(found) > 1)
@@ -226,6 +259,26 @@ class _Rows:
             if statistic_named(str(label)) in _LEADING
         )
 
+    @property
+    def ends_finer(self) -> bool:
+        """Whether a column's last rows have more decimals than its first, as means would."""
+        if len(self.table.header.names) > 4 * _COLUMNS:
+            return False
+        first = min(40, max(3, self.size - _FOOT_ROWS))
+        rows = np.r_[:first, max(first, self.size - _FOOT_ROWS) : self.size]
+        for at, kind in enumerate(self.table.kinds()[:_COLUMNS]):
+            if at in self.labels and len(labels := self.labels[at].labels):
+                cells = labels[self.labels[at].codes[rows].clip(0)]
+            elif kind == "number":
+                cells = self.table.frame.column(at).numbers()[rows]
+            else:
+                continue
+            if cells.dtype.kind in "iu" or _most_decimals(cells[:1]) == 10:
+                continue
+            if _most_decimals(cells[first:]) > _most_decimals(cells[:first]):
+                return True
+        return False
+
     def words(self, row: int) -> dict[int, str]:
         """A row's cells of text, without those that are missing."""
         codes = {at: encoded.codes[row] for at, encoded in self.labels.items()}
@@ -254,6 +307,11 @@ class _Rows:
 
     def has_numbers(self, row: int) -> bool:
         return any(np.isfinite(values[row]) for values in self.numbers.values())
+
+
+def _most_decimals(cells: Labels) -> int:
+    text = " ".join(map(str, cells if cells.dtype == np.float32 else cells.tolist()))
+    return max(map(len, re.findall(r"[.,](?!0\b)(\d{1,10})", text)), default=0)
 
 
 def _lenient_numbers(texts: list[str]) -> Floats:
@@ -309,6 +367,9 @@ def _is_subheading(rows: _Rows, row: int) -> bool:
         others = [str(label) for label in rows.labels[at].labels[:50]]
         repeats = 2 * len(others) <= rows.size
         asks = word.endswith("?") and " " in word and sum("?" in each for each in others) == 1
+        longest = max((len(each) for each in others if tidy(each) != word), default=0)
+        asks |= word[-1] in ".:" and len(word.split()) > 3 and len(word) > 2 * longest
+        asks |= word in _SURVEY_HEADINGS and len(words) < len(rows.labels) + len(rows.numbers)
         echoes = len(words) > 1 and at < len(names) and _letters(word) == _letters(names[at]) != ""
         if (asks and repeats) or (echoes and len(word) > 1):
             return True
@@ -348,12 +409,72 @@ def _summaries(rows: _Rows, start: int) -> dict[int, str]:
         while found and (beside := [each for each in waiting if _adjoins(each, found)]):
             for each in beside:
                 waiting.remove(each)
-                if _follows_mean(each, suspects) or _is_summary(rows, each, suspects, start):
+                sure = each.kind == "other" or _follows_mean(each, suspects)
+                if sure or _is_summary(rows, each, suspects, start):
                     found |= dict.fromkeys(each.rows.tolist(), each.text)
         for each in suspects:
             if each.kind in _LEADING and _heads_summaries(rows, each, start):
                 found = dict.fromkeys(range(each.rows[0], rows.size), each.text) | found
     return found
+
+
+def _foot(rows: _Rows, start: int, found: dict[int, str], notes: list[str]) -> dict[int, str]:
+    """The last rows, from one that holds the means of those above under whatever name, or none.
+
+    It must also lack an id or lie over their SDs, since it may be data. If not, it gets a note.
+    """
+    body = np.arange(rows.size) >= start
+    body[list(found)] = False
+    for row in range(max(start + 3, rows.size - _FOOT_ROWS), rows.size):
+        above = body & (np.arange(rows.size) < row)
+        if not body[row] or above.sum() < 3:
+            continue
+        means, below = _means_in(rows, row, above), range(row, rows.size)
+        named = {at for at, word in rows.words(row).items() if statistic_named(word) in _NO_IDS}
+        ids = [*{*rows.labels, *rows.numbers}] if means or row - 1 in found else [*named]
+        ids = [at for at in ids if _lacks_id(rows, at, below, above)]
+        words = [word for at, word in rows.words(row).items() if at in ids]
+        if (label := next(iter([*words, *means]), None)) is None:
+            continue
+        if rows.table.rule.is_data(label):
+            break
+        if ids or (len(below) > 1 and all(_sums_up(rows, at, above) for at in below)):
+            return dict.fromkeys(below, label)
+        if len(means) > 1 and len(below) == 1:
+            notes.append(
+                f"The numbers in {rows.table.row_name(row)} are the means of those above, and "
+                "were analysed as data. If they are not, delete that row."
+            )
+    return {}
+
+
+def _means_in(rows: _Rows, row: int, above: Bools) -> list[str]:
+    """A row's numbers, if they are the means of some rows above, and one has more decimals."""
+    cells = [(x[row], x) for x in rows.numbers.values() if np.isfinite(x[row])]
+    if not any(_is_finer(value, x[above & np.isfinite(x)]) for value, x in cells):
+        return []
+    for part in [above, *_sharing_labels(rows, row, above, -1)]:
+        samples = [(value, x[part & np.isfinite(x)]) for value, x in cells]
+        samples = [(value, x) for value, x in samples if (x != value).any()]
+        if samples and all(len(x) > 2 and _matches(value, x, "mean") for value, x in samples):
+            return [label_text(value) for value, _ in samples]
+    return []
+
+
+def _lacks_id(rows: _Rows, at: int, below: range, above: Bools) -> bool:
+    """Whether a column has ids such as 7 or M7 in the rows above, and in none of those below."""
+    if at in rows.numbers:
+        values = rows.numbers[at]
+        return bool(np.isnan(values[below]).all() and (np.diff(values[above]) == 1).mean() > 0.7)
+    ids = rows.labels[at].codes[above]
+    if ids.min() < 0 or len(set(ids.tolist())) < len(ids):
+        return False
+    words = [rows.words(row).get(at, "") for row in below]
+    numbered = all(re.search(r"\d", str(each)) for each in rows.labels[at].labels[ids])
+    return all(
+        not word or (numbered and (statistic_named(word) or not re.search(r"\d", word)))
+        for word in words
+    )
 
 
 def _unnamed_margin(rows: _Rows) -> dict[int, str]:
@@ -404,14 +525,23 @@ def _is_summary(rows: _Rows, suspect: _Suspect, suspects: list[_Suspect], start:
 
 def _parts(rows: _Rows, row: int, body: Bools, suspect: _Suspect) -> Iterator[Bools]:
     """The sets of rows that one row may sum up."""
-    if suspect.kind == "total" or not body[row:].any():
+    if suspect.kind == "total" or not (body[row:].any() and body[:row].any()):
         yield body
+    own = rows.labels[suspect.column]
+    named = set(re.split("[ _:()]+", suspect.text)) - {suspect.text}  # as in "Mean of a"
+    for code in (at for at, label in enumerate(own.labels) if label in named):
+        yield body & (own.codes == code)
     above = body & (np.arange(rows.size) < row)
     if above.any():
         gaps = (~body[: above.nonzero()[0][-1]]).nonzero()[0]
         yield above & (np.arange(rows.size) > (gaps[-1] if len(gaps) else -1))
+    yield from _sharing_labels(rows, row, body, suspect.column)
+
+
+def _sharing_labels(rows: _Rows, row: int, body: Bools, but: int) -> Iterator[Bools]:
+    """The sets of rows that agree with one row in a column, or in all."""
     keys = {at: encoded.codes for at, encoded in rows.labels.items()} | rows.numbers
-    same = {at: body & (key == key[row]) for at, key in keys.items() if at != suspect.column}
+    same = {at: body & (key == key[row]) for at, key in keys.items() if at != but}
     same = {at: part for at, part in same.items() if part.any()}
     yield from same.values()
     for parts in ([part for at, part in same.items() if at not in rows.numbers], [*same.values()]):
@@ -432,12 +562,17 @@ def _agrees(rows: _Rows, row: int, part: Bools, suspect: _Suspect, backed: bool)
             hits += 2
         elif suspect.kind in _LEADING and (plain or len(others) > 2):
             # A value with no more decimals than the others may lie near their mean by chance.
-            finer = _decimals(value) > max(map(_decimals, others[:50]))
+            finer = _is_finer(value, others)
             if suspect.kind != "total":
                 hits += _matches(value, others, suspect.kind) * (1 + (plain or finer))
             elif finer:  # as in the margin of a pivot table
                 hits += 2 * _matches(value, others, "mean")
     return hits >= max(2, 2 * tried / 3)
+
+
+def _is_finer(value: float, others: Floats) -> bool:
+    decimals = _decimals(value)
+    return all(_decimals(each) < decimals for each in others[:50])
 
 
 def _decimals(value: float) -> int:

@@ -93,7 +93,8 @@ class PandasFrame(Frame):
         name = self.names[position]
         if position >= self._width:
             return column_of(str(name), self.native.index.get_level_values(name))
-        series = self.native[name] if type(name) is str else self.native.iloc[:, position]
+        by_name = type(name) is str and self.native.columns.is_unique  # several times quicker
+        series = self.native[name] if by_name else self.native.iloc[:, position]
         return column_of(str(name), series)
 
     def types(self) -> Sequence[Hashable]:

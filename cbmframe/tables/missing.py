@@ -11,8 +11,9 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Labels
 from cbmframe.errors import FormulaError, OptionError, listed, quoted
+from cbmframe.tables.factors import rows_by_label
 from cbmframe.tables.header import Header
-from cbmframe.tables.labels import is_missing, label_text
+from cbmframe.tables.labels import Encoded, is_missing, label_text
 from cbmframe.tables.spelling import MISSING_LABELS, NUMBER, QUOTED, meanings, tidy
 
 # Beside any of these, the word is a name: North America, noradrenaline, or a genotype.
@@ -35,14 +36,21 @@ _CODES = [
     9.0 * sum(10**at for at in range(size)) - less for size in range(2, 8) for less in (0, 1, 2)
 ]
 _CODES += [77, 88, 666, 777, 888, 7777, 8888, 99.9, 99.99, 999.9, 999.99, 9999.9]
-SENTINELS = np.array(sorted([*_CODES, *(-code for code in _CODES), -9, -8, -7, -32768]), float)
-_SINGLE_SENTINELS = SENTINELS.astype(np.float32).astype(float)
+_CODES += [999.25, 32767, 32768, 65535, 2**31 - 1, 2**31]  # of well logs, and integers' limits
+_CODES += [1e20, 1e30, 1e35, 1e36, 9.96921e36, 9.969209968386869e36, 1e38, 3.4028235e38]  # fills
+_DOUBLE = np.array([*_CODES, *(-code for code in _CODES), -9, -8, -7, -1], float)
+SENTINELS = np.union1d(_DOUBLE, _DOUBLE.astype(np.float32))
+_DOUBTFUL_LABELS = ("?", "??", "-", "--", "---", "–", "—", "missing", "Missing", "MISSING")
 
 
 def are_sentinels(values: Floats) -> Bools:
     """Where values are codes that often stand for missing, in double or single precision."""
-    places = SENTINELS.searchsorted(values - 1e-3).clip(max=len(SENTINELS) - 1)
-    return (values == SENTINELS[places]) | (values == _SINGLE_SENTINELS[places])
+    return values == SENTINELS[SENTINELS.searchsorted(values).clip(max=len(SENTINELS) - 1)]
+
+
+def _ends_in_sentinel(values: Labels) -> bool:
+    ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)], float)
+    return bool(are_sentinels(ends).any())
 
 
 @dataclass(frozen=True)
@@ -154,23 +162,9 @@ class MissingRule:
 
         `rows` counts the rows with each value, where that is not one.
         """
-        if len(values) < 4:
+        if len(values) < 4 or not _ends_in_sentinel(values):
             return []
-        if not are_sentinels(
-            np.array([np.fmin.reduce(values), np.fmax.reduce(values)], float)
-        ).any():
-            return []
-        values = values.astype(float)
-        suspect = are_sentinels(values)
-        values[suspect] = values[suspect].round(2)
-        rest = values[~suspect & np.isfinite(values)]
-        if len(rest) < 2:
-            return []
-        least, greatest = float(rest.min()), float(rest.max())
-        reach = max(2 * (greatest - least), abs(greatest + least) / 4)
-        far = (values > greatest + reach) | (values < least - reach)
-        far = suspect & (far | ((values <= -99) & (least >= 0)))
-        far &= ~np.isin(values, [float(text) for text in self.kept if _is_number(text)])
+        values, far = self._far_codes(values)
         count = int(far.sum() if rows is None else rows[far].sum())
         if not count or (count == 1 and abs(values[far][0]) < 999 and values[far][0] > -99):
             return []
@@ -180,6 +174,35 @@ class MissingRule:
             "from its other values, and was analysed so. If that means missing, give "
             f"{option_for('missing', codes)}."
         ]
+
+    def doubtful_note(self, column: str, encoded: Encoded) -> list[str]:
+        """The note on labels such as -99 or "?", which may mean missing but stay labels."""
+        labels = encoded.labels
+        if labels.dtype.kind == "O":
+            texts = set(labels.tolist())
+            found = [] if texts & {"+", "++"} else [x for x in _DOUBTFUL_LABELS if x in texts]
+        elif labels.dtype.kind in "iuf" and len(labels) > 2 and _ends_in_sentinel(labels):
+            values, far = self._far_codes(labels[rows_by_label(encoded) > 0])
+            found = list(map(label_text, np.sort(values[far])))
+        else:
+            return []
+        return taken_as("a label", column, [text for text in found if not self.is_data(text)])
+
+    def _far_codes(self, values: Labels) -> tuple[Floats, Bools]:
+        """The values in double precision, and which of them are codes far from the others."""
+        values = values.astype(float)
+        suspect = are_sentinels(values)
+        values[suspect] = values[suspect].round(2)
+        rest = values[~suspect & np.isfinite(values)]
+        if len(rest) < 2:
+            return values, np.zeros(len(values), bool)
+        least, greatest = float(rest.min()), float(rest.max())
+        reach = max(2 * (greatest - least), abs(greatest + least) / 4)
+        far = (values > greatest + reach) | (values < least - reach)
+        if least >= 0:  # -1 is no stranger among 0 and 1
+            far |= values <= (-1 if least > 0 and greatest > 2 else -7)
+        kept = [float(text) for text in self.kept if _is_number(text)]
+        return values, suspect & far & ~np.isin(values, kept)
 
 
 def option_for(name: str, texts: Sequence[str]) -> str:

@@ -29,10 +29,12 @@ MISSING_WORDS = ("", *_MARKERS, "nat", "none")
 # Among labels, where "None" may be a dose, "Na" an element and "Nan" a person.
 MISSING_LABELS = frozenset(
     {*_MARKERS, *map(str.upper, _MARKERS), "NaN", "NaT", "Null", "N/a"}
-    | {"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!"}
+    | {"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"}
+    | {"(blank)", "(null)", "#N/A N/A", "-nan", "-NaN", "1.#IND", "-1.#IND", "1.#QNAN", "-1.#QNAN"}
 )
 TRUTH_WORDS = {"true": 1.0, "false": 0.0}
-YES_NO = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0, **TRUTH_WORDS}
+YES_NO = dict.fromkeys(["yes", "y", "true", "t", "success", "ja", "oui", "sí"], 1.0)
+YES_NO |= dict.fromkeys(["no", "n", "false", "f", "failure", "nein", "non"], 0.0)
 TOTAL = (
     r"(grand |sub-? ?)?totals?|totale|totaal|totalt|total g[ée]n[ée]ral|sum|summe|somme|suma|summa"
     r"|gesamt(ergebnis|summe)?|insgesamt|razem|итого|всего|合计|总计|合計|総計|합계"

@@ -17,7 +17,7 @@ from cbmframe.tables.frames import Frame
 from cbmframe.tables.header import Header
 from cbmframe.tables.labels import Coded, DeclaredLevels, Encoded, label_text
 from cbmframe.tables.missing import MissingRule
-from cbmframe.tables.spelling import tidy
+from cbmframe.tables.spelling import tidy, time_in
 
 HEAD_ROWS = 10_000
 _BLOCK_FROM_COLUMNS = 8
@@ -225,7 +225,15 @@ class Table:
                     f"{quoted(term.name)} holds numbers as text. Convert it to numbers to adjust "
                     "for a slope, or put C() around it to take each value as a level."
                 )
-        return coded(term.name, self.encode(term), self.notes)
+        levels = coded(term.name, self.encode(term), self.notes)
+        labels = levels.factor.labels
+        dated = len(labels) > 2 and (kind == "time" or time_in(str(labels[0])) is not None)
+        if dated and kind != "category" and not term.categorical:
+            self.notes.append(
+                f"Each of the {len(labels):,} times in {quoted(term.name)} was taken as a level. "
+                f"For a slope, convert them to numbers; to mean levels, write C({term.name})."
+            )
+        return levels
 
     def _numbers(self, term: Term) -> Labels:
         if term.column is not None:

@@ -105,6 +105,79 @@ def test_rows_of_means_are_skipped_unless_kept(table):
     assert test.fit(data, keep=["Mean", "SD"]).n_obs == 7
 
 
+NUMBERED = "rep,a,b\n" + "".join(f"{at + 1},{A[at]},{B[at]}\n" for at in range(4))
+WIDE = {"wide": True}
+
+
+@pytest.mark.parametrize(
+    "foot",
+    [
+        "M,4.725,8.05\nSD,0.486,0.733",
+        "x̄,4.725,8.05\ns,0.486,0.733",
+        "Mean,4.725,8.05\nStd. Error of Mean,0.243,0.366\nLower 95% CI,3.95,6.88\nRange,1.1,1.7",
+        "Geomean,4.706,8.024",
+        "t-test,0.0003,",
+    ],
+)
+def test_other_summaries_under_the_ids_are_skipped(table, foot):
+    found, notes, result = fit(table(f"{NUMBERED}{foot}\n"), "a + b ~ 1", WIDE)
+    assert (result.n_obs, found.estimate[0], "keep=" in notes) == (8, approx(GAP), True)
+
+
+def test_means_without_a_name_are_skipped_only_with_further_proof(save):
+    bare = "a,b\n" + "".join(f"{a},{b}\n" for a, b in zip(A, B, strict=True)) + "4.725,8.05\n"
+    for text, n_obs in [(NUMBERED + ",4.725,8.05", 8), (bare + "0.486,0.733", 8), (bare, 10)]:
+        for data in (save(text), pd.read_csv(io.StringIO(text))):
+            _, notes, result = fit(data, "a + b ~ 1", WIDE)
+            assert result.n_obs == n_obs and ("keep=[4.725]" if n_obs == 8 else "means") in notes
+            assert fit(data, "a + b ~ 1", WIDE, keep=[4.725])[2].n_obs >= 10
+    imputed = save(NUMBERED + "5,4.725,8.05")
+    assert fit(imputed, "a + b ~ 1", WIDE)[2].n_obs == 10
+
+
+def test_a_mean_may_name_its_group(table):
+    assert fit(table(long() + "4.725,Mean a\n8.05,Mean b\n"))[2].n_obs == 8
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "site,N,yes,no\nn,30,15,15\ns,30,16,14\nBoth,60,31,29\n",
+        "site,yes,no,Total,% yes\nn,15,15,30,50\ns,16,14,30,53.3\n",
+    ],
+)
+def test_sizes_and_shares_are_no_category(table, text):
+    assert cbm.CompoundTest(". ~ site").fit(table(text)).n_obs == 60
+
+
+def test_a_total_that_is_named_is_counted_with_a_note():
+    data = {"site": ["n", "s"], "yes": [15, 16], "no": [15, 14], "Total": [30, 30]}
+    result = cbm.CompoundTest("yes + no + Total ~ site").fit(data)
+    assert result.n_obs == 120 and "total of the other columns" in str(result.notes)
+
+
+@pytest.mark.parametrize("code", ["-99", "?"])
+def test_a_label_that_may_mean_missing_is_noted(table, code):
+    data, test = table("v\n" + "1\n2\n" * 20 + f"{code}\n" * 9), cbm.CompoundTest("~ v")
+    assert "was taken as a label" in str(test.fit(data).notes)
+    assert "was taken as a label" not in str(test.fit(data, keep=[code]).notes)
+    assert test.fit(data, missing=[code]).n_obs == 40
+
+
+@pytest.mark.parametrize("row", [",Response", "Id,Please choose your favourite drink."])
+def test_other_surveys_headings_are_skipped(table, row):
+    answers = "".join(f"R_{at},{'Tea' if at % 2 else 'Coffee'}\n" for at in range(40))
+    assert cbm.CompoundTest("~ Q1").fit(table(f"V1,Q1\n{row}\n{answers}")).n_obs == 40
+
+
+def test_dates_as_a_covariate_are_levels_with_a_note():
+    days = pd.Series([f"2024-01-0{1 + at % 3}" for at in range(8)])
+    for column in (days, pd.to_datetime(days)):
+        data = {"y": A + B, "g": list("aaaabbbb"), "day": column}
+        assert "For a slope" in fit(data, "y ~ g + day")[1]
+        assert "For a slope" not in fit(data, "y ~ g + C(day)")[1]
+
+
 def test_margins_are_no_category(table):
     crosstab = pd.crosstab(
         pd.Series(list("nnnsss" * 5)), pd.Series(list("yyxxxy" * 5)), margins=True
@@ -206,6 +279,11 @@ ORDINARY = {
 def test_ordinary_layouts_are_read(save, layout):
     found, _, result = fit(save(ORDINARY[layout]))
     assert (found.estimate.tolist(), result.n_obs) == ([approx(GAP)], 8)
+
+
+def test_a_frame_may_repeat_a_name_that_is_not_used():
+    rows = [(y, g, "x", "z") for y, g in zip(A + B, "aaaabbbb", strict=True)]
+    assert fit(pd.DataFrame(rows, columns=["y", "g", "note", "note"]))[2].n_obs == 8
 
 
 def test_without_a_header_the_message_says_which_row_was_taken(save):
