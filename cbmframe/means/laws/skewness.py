@@ -2,7 +2,7 @@
 
 Skewness is handled as its asinh, whose error hardly depends on the law. Cells are shaped
 (family, analysis, group) and comparisons (family, analysis, contrast).
-docs/assumptions.md explains each step, and examples/skewed_outcomes.py measures the result.
+docs/methods.md explains each step, and examples/skewed_outcomes.py measures the result.
 """
 
 from dataclasses import dataclass, fields
@@ -22,8 +22,8 @@ _SMALL_SAMPLE = 40
 # Correlated outcomes do not average out, so a family's mean deviate must also reach this.
 _LEAST_MEAN_DEVIATE = 0.3
 # In standard errors: how far a member's skew may be moved towards its family's; how far variances,
-# and relative ones, must differ to be believed; and how far "skewed" doubts them.
-_FAR, _SPREADS_DIFFER, _SHAPES_DIFFER, _DOUBT = 3.5, 2.0, 1.2, 0.5
+# relative ones and heights over the floor must differ to be believed; how far "skewed" doubts them.
+_FAR, _SPREADS_DIFFER, _SHAPES_DIFFER, _HEIGHTS_DIFFER, _DOUBT = 3.5, 2.0, 1.2, 1.5, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,6 +264,10 @@ class SkewEvidence:
         )
         apart = np.abs(_standardised(slopes, np.log(relative), noise)) > _SHAPES_DIFFER
         found.append(np.where(apart | self.always, loadings.passed_on(relative).sum(axis=0), 0.0))
+        # A mean's height over its floor shows the wider group better than an erratic variance does.
+        squared, doubt = variance / relative, 4 * relative / loadings.terms(shapes.count)
+        apart = np.abs(_standardised(slopes, np.log(squared), doubt)) > _HEIGHTS_DIFFER
+        found.append(np.where(apart, loadings.passed_on(squared).sum(axis=0), 0.0))
         if self.always:
             step = np.exp(np.sign(slopes) * np.sqrt(noise).clip(0.0, 1.5) * _DOUBT)
             found += [loadings.passed_on(variance * by).sum(axis=0) for by in (step, 1 / step)]
