@@ -164,3 +164,33 @@ def test_skewed_needs_the_rows():
     with pytest.raises(cbm.CbmError, match="measures skew in the rows"):
         summary = {"group": ["a", "b"], "n": [30, 9], "mean": [1.5, 2.5], "sd": [2, 3]}
         cbm.DirectionalTest(distribution="skewed").fit_summary(summary)
+
+
+def test_a_wider_group_is_not_mistaken_for_its_like(rng):
+    wide, narrow = (sd * (rng.lognormal(size=(4000, 30)) - LOGNORMAL_MEAN) for sd in (3, 1))
+    assert decisions(wide, narrow, distribution="normal").isin(CLAIMS).mean() > 0.08
+    assert 0.03 < decisions(wide, narrow).isin(CLAIMS).mean() < 0.07
+
+
+@pytest.mark.parametrize(("zeros", "guaranteed"), [(30, False), (3000, True)])
+def test_a_group_of_zeros_is_lower_for_sure_only_if_it_is_large(zeros, guaranteed, skewed):
+    y = np.concatenate([np.zeros(zeros + 10), skewed])
+    result = cbm.DirectionalTest("y ~ g").fit({"y": y, "g": np.repeat([0, 1], [zeros, 50])})
+    assert result.verdict == "higher" and result.guaranteed is guaranteed
+    assert ("Hardly any values vary" in " ".join(str(result.summary()).split())) is not guaranteed
+
+
+def test_each_outcome_may_have_its_own_options(skewed):
+    table = {"a": skewed, "b": skewed, "c": skewed, "won": 1.0 * (skewed > 1)}
+    options = {
+        "null": {"a": 2.5, "b": 2.4, "c": 2.3, "won": 0.3},
+        "min_effect": {"a": 1, "won": (0.2, 0.35)},
+        "distribution": {"b": "normal", "c": "skewed"},
+    }
+    both = {"multiplicity": "none"}
+    found = cbm.DirectionalTest(". ~ 1", **both, **options).fit(table).to_pandas()
+    for row, name in enumerate(table):
+        own = {option: each[name] for option, each in options.items() if name in each}
+        alone = cbm.DirectionalTest(f"{name} ~ 1", **own).fit(table).to_pandas()
+        levels = ["level_lower", "level_equal", "level_higher"]
+        assert found[levels].iloc[row].tolist() == pytest.approx(alone[levels].iloc[0].tolist())

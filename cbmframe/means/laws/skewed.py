@@ -1,5 +1,6 @@
 """The skew guard: Student's tails, made heavier on the side where skew makes errors likely."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -12,13 +13,13 @@ from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.estimates import Estimates, Pivot, Question
 from cbmframe.means.laws.base import Law, StudentPivot
 from cbmframe.means.laws.spread import with_sd_errors
-from cbmframe.means.laws.survey import Survey, surveys
+from cbmframe.means.laws.survey import ONE_VALUE, Survey, surveys
 from cbmframe.notes import Note
 
 # An estimate more skewed than this rests on one or two values, and no law can be fitted to them.
 MOST_SKEW = 1.25
-# No promise is made beyond this skewness to allow for, or this one in the sample itself.
-_WILD_SKEW, _ONE_VALUE = 2.0, 0.9
+# No promise is made beyond this skewness to allow for.
+_WILD_SKEW = 2.0
 # In a family, fewer such comparisons than this share matter only if they could be decided.
 _STRAY = 0.2
 # How much skew must raise the logarithm of a tail to be corrected, and to withdraw a promise.
@@ -29,6 +30,10 @@ _CONSTANT = "A group without variation was also judged by the others' variance i
 EXTREME = (
     "One or two values carry most of the variation in {which}, which is more skew than can be "
     "corrected. Check them, analyse logarithms or capped values, or collect more rows."
+)
+_UNSEEN = (
+    "Hardly any values vary in one group in {which}, and the data are skewed, so rare values that "
+    "it missed could undo the decision. Collect more rows, or compare how often such values occur."
 )
 _IGNORED = (
     "The data are too skewed for normal theory in {which}, so errors may exceed their bounds. "
@@ -102,24 +107,29 @@ class GuardedNormal(Law):
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
         estimates = with_sd_errors(estimates, question, analyses, always=self.always)
         marks = np.zeros((3, len(estimates.se)), np.bool_)
-        pivots, blind = [], None
+        pivots, blind, unseen = [], None, np.zeros(len(estimates.se))
         for survey in surveys(estimates, question, analyses):
             if (found := self._guard(survey, estimates)) is not None:
                 pivot, marks[:, survey.rows] = found
                 kept = np.flatnonzero(found[1].any(axis=0))
                 pivots.append((survey.rows[kept], pivot.take(kept)))
+                unseen[survey.rows] = survey.unseen_reach()
             elif not self.always:
                 blind = _blind_spot(survey)
         if not pivots:
             return estimates if blind is None else estimates.noting(blind)
         skewed, constant, extreme = marks
         if question.together != 1 and 0 < extreme.mean() < _STRAY:
-            extreme &= _could_be_decided(estimates, question, pivots)
+            extreme &= _could_be_decided(question, pivots)
+        fragile = skewed & ~extreme & (unseen > 0)
+        if fragile.any():
+            fragile &= _could_be_undone(question, pivots, unseen)
         assumes = estimates.assumes.replace("roughly normal", "roughly normal or visibly skewed")
         return replace(estimates, pivots=(*estimates.pivots, *pivots), assumes=assumes).noting(
-            Note("correction", CORRECTED, skewed & ~extreme),
+            Note("correction", CORRECTED, skewed & ~extreme & ~fragile),
             Note("correction", _CONSTANT, constant & ~skewed),
             Note("breach", EXTREME, extreme),
+            Note("breach", _UNSEEN, fragile),
         )
 
     def _guard(self, survey: Survey, estimates: Estimates) -> tuple[SkewedPivot, Bools] | None:
@@ -137,7 +147,7 @@ class GuardedNormal(Law):
         if not (skewed | constant).any():
             return None
         seen = survey.threat(always=False) if self.always else threat
-        extreme = np.abs(survey.sample_skewness()) > _ONE_VALUE
+        extreme = np.abs(survey.sample_skewness()) > ONE_VALUE
         extreme = skewed & (extreme | (seen is not None and seen.own.max(axis=0) > _WILD_SKEW))
         upward, downward = np.minimum(skews, MOST_SKEW)
         recheck_up, recheck_down = (recheck | constant) & survey.has_own_variances
@@ -158,17 +168,39 @@ class Skewed(GuardedNormal):
         return super().apply(estimates, question, analyses)
 
 
-def _could_be_decided(
-    estimates: Estimates, question: Question, pivots: list[tuple[Ints, SkewedPivot]]
-) -> Bools:
+def _tested(question: Question, rows: Ints, pivot: SkewedPivot) -> Iterator[Floats]:
+    """The null and the two margins. The estimate stands in for a margin that is not set."""
+    hypotheses = question.hypotheses.take(rows)
+    for effect in (hypotheses.null, hypotheses.low, hypotheses.high):
+        yield np.where(np.isnan(effect), pivot.plain.estimate, effect)
+
+
+def _could_be_decided(question: Question, pivots: list[tuple[Ints, SkewedPivot]]) -> Bools:
     """Where the null or a margin would be rejected on a side that skew threatens."""
-    found, hypotheses = np.zeros(len(estimates.se), np.bool_), question.hypotheses
+    found = np.zeros(len(question.tail), np.bool_)
     for rows, pivot in pivots:
-        for effect in (hypotheses.null, hypotheses.low, hypotheses.high):
-            effect = np.broadcast_to(effect, found.shape)[rows]
-            above, below = pivot.tails(np.where(np.isnan(effect), pivot.plain.estimate, effect))
+        for effect in _tested(question, rows, pivot):
+            above, below = pivot.tails(effect)
             tail = np.minimum(above * (pivot.upward > 0), below * (pivot.downward > 0))
             found[rows] |= tail < np.log(question.tail[rows])
+    return found
+
+
+def _could_be_undone(
+    question: Question, pivots: list[tuple[Ints, SkewedPivot]], reach: Floats
+) -> Bools:
+    """Where a rejection would not survive some unseen values, each with this `reach`.
+
+    If k of them are due, none is seen with a chance of exp(−k).
+    """
+    found = np.zeros(len(question.tail), np.bool_)
+    for rows, pivot in pivots:
+        limit = np.log(question.tail[rows] / 2)
+        most = -limit * reach[rows]
+        for effect in _tested(question, rows, pivot):
+            closer = effect + (pivot.plain.estimate - effect).clip(-most, most)
+            now, then = (np.minimum(*pivot.tails(each)) < limit for each in (effect, closer))
+            found[rows] |= now & ~then
     return found
 
 

@@ -22,6 +22,8 @@ from cbmframe.reduction.moments import Moments
 
 # Fewer values than this hide an exponential law's skewness, which is 2, too often.
 _TOO_FEW, _HIDDEN_SKEW = 25, 2.0
+# A mean with this skewness rests on one value.
+ONE_VALUE = 0.9
 
 
 class Threat(NamedTuple):
@@ -109,6 +111,17 @@ class Survey:
             return np.zeros(len(self.rows), np.bool_)
         used = self.contrasts.term_weights != 0
         return np.ravel((used & (self.contrasts.terms(self.cells.variance) == 0)).any(axis=0))
+
+    def unseen_reach(self) -> Floats:
+        """How far one unseen value would move each estimate, in groups where one or none varies.
+
+        That value is as far out as any in the analysis.
+        """
+        cells, terms = self.cells, self.contrasts.terms
+        thin = (cells.variance == 0) | (np.abs(cells.skewness) > ONE_VALUE * np.sqrt(cells.count))
+        span = np.fmax.reduce(cells.greatest, axis=1) - np.fmin.reduce(cells.least, axis=1)
+        each = terms(np.where(thin, span[:, None] / cells.count, 0.0))
+        return np.ravel((np.abs(self.contrasts.term_weights) * each).max(axis=0))
 
     def with_shared_variance(self, plain: StudentPivot) -> StudentPivot:
         """Student's pivot, with one variance for the groups of each comparison."""
