@@ -102,6 +102,8 @@ def assert_same(ours, expected, tolerance=1e-9):
         assert_allclose(got.variance, wanted.variance, rtol=tolerance)
         offset = (got.origin - wanted.origin) + got.offset
         assert_allclose(offset, wanted.offset, rtol=tolerance, atol=tolerance)
+        assert_allclose(got.skewness, wanted.skewness, atol=1e3 * tolerance)
+        assert_allclose([got.least, got.greatest], [wanted.least, wanted.greatest], rtol=tolerance)
 
 
 def messy(rows=400):
