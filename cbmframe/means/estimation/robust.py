@@ -30,6 +30,7 @@ _ROUNDING = 1e-7  # of the pooled error: where the units agree exactly, and the 
 # Groups of like size leave pooling where Bartlett's test finds this much evidence against it, and
 # their estimated spreads would multiply some comparison's error by more than this.
 _EVIDENCE, _MATTERS = 0.1, 1.08
+_WEAK_EVIDENCE, _SMALL_GROUP_DF = 0.2, 4.5  # small groups hide a larger gap, so less must do
 _CLEAR_EVIDENCE = 0.01
 
 
@@ -273,7 +274,7 @@ def _is_unbalanced(at: Ints, adjustment: Adjustment) -> Bools:
     return count.max(axis=1) > _LIKE_SIZE * np.where(count > 0, count, np.inf).min(axis=1)
 
 
-def _spreads_differ(at: Ints, adjustment: Adjustment, level: float = _EVIDENCE) -> Bools:
+def _spreads_differ(at: Ints, adjustment: Adjustment, level: Floats | float) -> Bools:
     """Bartlett's (1937) test on the residuals."""
     from scipy.special import chdtrc
 
@@ -285,7 +286,9 @@ def _spreads_differ(at: Ints, adjustment: Adjustment, level: float = _EVIDENCE) 
 
 
 def _is_suspect(at: Ints, adjustment: Adjustment) -> Bools:
-    return _is_unbalanced(at, adjustment) | _spreads_differ(at, adjustment)
+    is_small = adjustment.spread_df[at].max(axis=1) < _SMALL_GROUP_DF
+    level = np.where(is_small, _WEAK_EVIDENCE, _EVIDENCE)
+    return _is_unbalanced(at, adjustment) | _spreads_differ(at, adjustment, level)
 
 
 def _size(tail: Floats, df: Floats, real_df: Floats, ratio: Floats | float = 1.0) -> Floats:
