@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cbmframe.formula.terms import Term
@@ -35,35 +36,54 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
         roles, outcomes=with_answers(table, roles.outcomes, request.success, whole=True)
     )
     if not any(term.quotient for term in roles.outcomes):
-        sample = _reduced(table, roles, request)
+        sample = _reduced(_where_it_can_run(table, roles), roles, request)
         codes = sentinel_notes(table, roles.outcomes, roles.covariates, sample.observed)
         return replace(sample, notes=(*sample.notes, *codes)) if codes else sample
+    return _of_quotients(table, roles, request)
+
+
+def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
     from cbmframe.reduction import quotients
 
-    needs_rows = roles.needs_model or roles.pair is not None or request.split is not None
-    rows = table.in_memory("A ratio of sums in such a design") if needs_rows else table
-    notes = [*rows.notes, *sentinel_notes(rows, roles.outcomes, roles.covariates)]
+    has_terms = roles.sampling.subject or replace(roles, sampling=PLAIN).needs_model
+    are_rates, by_row = request.law and has_terms, roles.pair or request.split is not None
+    if are_rates or by_row:
+        table = table.in_memory("A ratio of sums in such a design")
+    table = _where_it_can_run(table, roles)
+    notes = [*table.notes, *sentinel_notes(table, roles.outcomes, roles.covariates)]
 
     def reduce(outcomes: Sequence[Term], sampling: Sampling = roles.sampling) -> Sample:
-        rows.notes[:] = notes  # each pass would repeat them
-        return _reduced(rows, replace(roles, outcomes=outcomes, sampling=sampling), request)
+        table.notes[:] = notes  # each pass would repeat them
+        return _reduced(table, replace(roles, outcomes=outcomes, sampling=sampling), request)
 
-    if needs_rows and isinstance(rows, Table):
-        if request.law and (roles.sampling.subject or replace(roles, sampling=PLAIN).needs_model):
-            return quotients.sample_of_weighted_rates(rows, roles, reduce)
-        return quotients.sample_of_linearised_rows(rows, roles, request.order, reduce)
-    return quotients.sample_of_quotients(roles.outcomes, reduce)
+    if not (roles.needs_model or by_row):
+        return quotients.sample_of_quotients(roles.outcomes, reduce)
+    if not isinstance(table, Table):
+        from cbmframe.reduction.lazy.designs import sample_of_design
+
+        linearised = partial(sample_of_design, table, roles, request.order)
+        return quotients.sample_of_linearised_design(roles.outcomes, reduce, linearised)
+    if are_rates:
+        return quotients.sample_of_weighted_rates(table, roles, reduce)
+    return quotients.sample_of_linearised_rows(table, roles, request.order, reduce)
+
+
+def _where_it_can_run(table: "Table | LazyTable", roles: Roles) -> "Table | LazyTable":
+    if isinstance(table, Table) or not roles.needs_model:
+        return table
+    from cbmframe.reduction.lazy.designs import needs_rows
+
+    need = needs_rows(table, roles)
+    return table if need is None else table.in_memory(need)
 
 
 def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
     if request.split is not None:
         return split_sample(table.in_memory("Splitting the groups"), roles, request)
     if not isinstance(table, Table) and (roles.needs_model or roles.sampling.counts is not None):
-        from cbmframe.reduction.lazy.designs import needs_rows, sample_of_design
+        from cbmframe.reduction.lazy.designs import sample_of_design
 
-        if (need := needs_rows(table, roles)) is None:
-            return sample_of_design(table, roles, request.order)
-        table = table.in_memory(need)
+        return sample_of_design(table, roles, request.order)
     if isinstance(table, Table) and roles.needs_model:
         from cbmframe.reduction.regressors import sample_with_regressors
         from cbmframe.reduction.summed import sample_by_sums

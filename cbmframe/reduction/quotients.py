@@ -4,9 +4,9 @@ Such a ratio R varies as the mean of R + (a − R·b)/b̄ does (the delta method
 those of that linearised value. They come from two reductions of ordinary terms, on any engine.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class Reduce(Protocol):
     """Reduces these outcomes, with every other role as it is."""
 
     def __call__(self, outcomes: Sequence[Term], sampling: Sampling = ...) -> Sample: ...
+
+
+# By a quotient's place among the outcomes: its ratio in each cell, and its mean denominator.
+Lines: TypeAlias = Mapping[int, tuple[Floats, Floats]]
 
 
 def parts_of(term: Term) -> tuple[Term, Term]:
@@ -85,6 +89,13 @@ class _FirstPass:
         whole = np.array(np.broadcast_to(others, self.every.count.shape))
         whole[:, self.places] = values
         return whole.reshape(-1, whole.shape[2])
+
+    def lines(self) -> Lines:
+        sizes = np.where(self.size > 0, self.size, np.nan)
+        return {
+            place: (self.ratio[:, at].ravel(), sizes[:, at].ravel())
+            for at, place in enumerate(self.places)
+        }
 
     def sums(self) -> RatioSums:
         count, bottom = self.top.count, self.bottom
@@ -155,16 +166,21 @@ def sample_of_linearised_rows(
     first = _FirstPass(roles.outcomes, reduce)
     parts = [part for term in first.quotients for part in parts_of(term)]
     rows = rows_of_table(table, replace(roles, outcomes=parts), order, terms=parts)
-    cells = cell_codes(rows.by, rows.group, table.rows)
+    cells = np.maximum(cell_codes(rows.by, rows.group, table.rows), 0)
     terms = list(roles.outcomes)
-    for i, place in enumerate(first.places):
-        ratio, size = (
-            each[:, i].ravel()[np.maximum(cells, 0)] for each in (first.ratio, first.size)
-        )
-        top, bottom = rows.values[2 * i : 2 * i + 2]
-        values = ratio + (top - ratio * bottom) / np.where(size > 0, size, np.nan)
+    for at, (place, (ratio, size)) in enumerate(first.lines().items()):
+        top, bottom = rows.values[2 * at : 2 * at + 2]
+        values = ratio[cells] + (top - ratio[cells] * bottom) / size[cells]
         terms[place] = table.with_values(terms[place].name, values)
     return replace(reduce(terms), sums=first.sums())
+
+
+def sample_of_linearised_design(
+    outcomes: Sequence[Term], reduce: Reduce, linearised: Callable[[Lines], Sample]
+) -> Sample:
+    """The same, where an engine makes the linearised rows."""
+    first = _FirstPass(outcomes, reduce)
+    return replace(linearised(first.lines()), notes=first.sample.notes, sums=first.sums())
 
 
 def sample_of_weighted_rates(table: Table, roles: Roles, reduce: Reduce) -> Sample:

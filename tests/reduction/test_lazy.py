@@ -351,6 +351,10 @@ DESIGNS = [
     ("y + other ~ g", {"cluster": "id", "weights": "w", "counts": "k"}),
     ("y ~ g * h", {"paired": "id", "order": {"h": [0, 1]}}),
     ("other ~ g * x + z | h", {"weights": "w", "counts": "k"}),
+    ("other / k + y ~ g", {"cluster": "id", "min_effect": "10%"}),
+    ("other / k ~ g + x | h", {"weights": "w", "scale": "ratio", "min_effect": (0.8, 1.25)}),
+    ("other / w ~ g * C(h)", {"counts": "k"}),
+    ("other ~ g + x", {"weights": "w", "scale": "standardized", "min_effect": (-0.5, 1)}),
     ("y + other ~ g | h", {"counts": "k"}),
     ("y ~ g + h", {"compare": ["g", "h"], "weights": "w"}),
     ("y ~ g", {"cluster": ["id", "g"], "scale": "standardized"}),
@@ -364,7 +368,7 @@ def test_designs_are_reduced_by_polars(formula, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("formula", "options"), DESIGNS[:4])
+@pytest.mark.parametrize(("formula", "options"), DESIGNS[:6])
 def test_designs_are_reduced_in_every_engine(lazy, formula, options):
     assert_same_fit(lazy(study()), study(), formula, options)
 

@@ -9,7 +9,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError
 from cbmframe.reduction.cell_rows import CellRows, Row, Terms
 from cbmframe.reduction.drawn import LARGEST_COUNT, WEIGHT_RANGE, combinations, sampling_of_table
@@ -20,21 +20,22 @@ from cbmframe.reduction.lazy.reduce import grouped, numbers, reduce_in_engine, t
 from cbmframe.reduction.lazy.table import LazyTable
 from cbmframe.reduction.model import Model, Regressors
 from cbmframe.reduction.moments import Moments, check_table, pool
+from cbmframe.reduction.quotients import Lines, parts_of
 from cbmframe.reduction.records import GroupRows, Sample
 from cbmframe.reduction.regressors import regressors_of
 from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
 from cbmframe.reduction.rows import cell_codes
 from cbmframe.reduction.sampling import RowSampling
 from cbmframe.reduction.summed import MOST_COVARIATES, numeric_covariates, summed_regressors
-from cbmframe.tables.labels import Coded, factor_of
+from cbmframe.tables.labels import Coded, Encoded, factor_of
 from cbmframe.tables.table import Table
 
 _FEW_OUTCOMES = 20
 
 
 def needs_rows(table: LazyTable, roles: Roles) -> str | None:
-    """What in the design cannot be done inside an engine, if anything."""
-    if table.library not in ("polars", "duckdb", "dask", "pyspark") and roles.needs_model:
+    """What in a linear model cannot be done inside an engine, if anything."""
+    if table.library not in ("polars", "duckdb", "dask", "pyspark"):
         return "A linear model in this engine"
     if any(term.categorical or table.kind(term) != "number" for term in roles.covariates):
         return "Adjusting for blocks, or for any other labels,"
@@ -42,7 +43,7 @@ def needs_rows(table: LazyTable, roles: Roles) -> str | None:
         return "Adjusting for covariates as well as clusters"
     if len(numeric_covariates(roles)) > MOST_COVARIATES:
         return f"Adjusting for more than {MOST_COVARIATES} covariates"
-    if roles.needs_model and len(roles.outcomes) > _FEW_OUTCOMES:
+    if len(roles.outcomes) > _FEW_OUTCOMES:
         return f"A linear model for each of more than {_FEW_OUTCOMES} outcomes"
     return None
 
@@ -52,12 +53,12 @@ class _Design:
 
     def __init__(self, table: LazyTable, roles: Roles, rounding: Rounding) -> None:
         sampling, covariates = roles.sampling, numeric_covariates(roles)
-        terms = [*rounding.terms, *covariates, *sampling.numbers]
+        bottoms = [parts_of(term)[1] for term in roles.outcomes if term.quotient]
+        terms = [*rounding.terms, *covariates, *sampling.numbers, *bottoms]
         self.query = query = Query(table, terms, [*roles.keys, *sampling.labels])
-        self.outcomes, rest = (
-            query.values[: len(rounding.terms)],
-            query.values[len(rounding.terms) :],
-        )
+        start, end = len(rounding.terms), len(terms) - len(bottoms)
+        self.outcomes, rest = query.values[:start], query.values[start:end]
+        self.bottoms = query.values[end:]
         self.covariates, amounts = rest[: len(covariates)], rest[len(covariates) :]
         self.weight = None if sampling.weights is None else amounts[0]
         self.copies = None if sampling.counts is None else amounts[-1]
@@ -75,19 +76,31 @@ class _Design:
             frame = frame.with_columns(
                 **{name: nw.when(complete).then(nw.col(name)) for name in self.outcomes}
             )
-        used = any_of([present(name) for name in self.outcomes])
         self.keys = list(dict.fromkeys(query.keys))
-        frame = frame.with_columns(
-            used=count_of(used),
-            observed=nw.when(used).then(nw.col("size")).otherwise(0.0),
-            given=nw.col("size").fill_null(1.0),
-        )
-        if roles.needs_model and sampling.units is None:
+        frame = frame.with_columns(given=nw.col("size").fill_null(1.0))
+        if bottoms or (roles.needs_model and sampling.units is None):
             # As text, a cell's labels can be handed back to any engine, whatever their types.
-            texts = [nw.col(key).cast(nw.String) for key in self.keys] or [nw.lit("")]
-            text = texts[0] if len(texts) == 1 else nw.concat_str(texts, separator="\x1f")
+            texts = [nw.col(key).cast(nw.String) for key in query.keys[: len(roles.keys)]]
+            text = nw.concat_str(texts, separator="\x1f") if texts[1:] else [*texts, nw.lit("")][0]
             frame, self.keys = frame.with_columns(side=text), [*self.keys, "side"]
         self.frame = engines.settled(frame)
+
+    def linearise(self, lines: Lines, sides: list[str], cells: Ints) -> None:
+        """Replace each quotient's numerator with its linearised value, in the rows of a cell."""
+        given, values = {}, {}
+        for bottom, (place, line) in zip(self.bottoms, lines.items(), strict=True):
+            name = self.outcomes[place]
+            names = f"ratio_{name}", f"per_{name}"
+            given |= dict(
+                zip(names, np.nan_to_num([line[0], 1 / line[1]])[:, cells].tolist(), strict=True)
+            )
+            ratio, per = map(nw.col, names)
+            values[name] = nw.when(per > 0).then(
+                (nw.col(name) - ratio * nw.col(bottom)) * per + ratio
+            )
+        self.frame = engines.settled(
+            engines.joined(self.frame, sides, given).with_columns(**values)
+        )
 
     def reduced(self, roles: Roles, order: Sequence[object] | None) -> tuple[Table, list[Moments]]:
         """The moments of the outcomes, weighted and not; of their weights; and of covariates."""
@@ -101,7 +114,10 @@ class _Design:
             names[1:3] = [*columns][1::2], [*columns][2::2]
             masses = dict.fromkeys([*columns][1:], self.copies) | dict.fromkeys(masses, "mass")
             frame = frame.with_columns(**columns)
-        counters = {name: nw.col(name) for name in ("faults", "used", "observed", "given", "size")}
+        used = any_of([present(name) for name in self.outcomes])
+        counters = {name: nw.col(name) for name in ("faults", "given", "size")}
+        counters["used"] = count_of(used)
+        counters["observed"] = nw.when(used).then(nw.col("size")).otherwise(0.0)
         summary, cells = reduce_in_engine(
             self.query.table,
             frame,
@@ -118,17 +134,42 @@ class _Design:
         found = [cells.pick(outcomes=slice(ends[at], ends[at + 1])) for at in range(4)]
         return summary, found if self.weight else [found[0], found[0], *found[2:]]
 
+    def labels(
+        self, roles: Roles, order: Sequence[object] | None, summary: Table
+    ) -> tuple[Coded | None, Coded | None, list[Encoded], Bools]:
+        """The `by`, group and ids of each row of a summary, and whether it has all its ids."""
+        query = self.query
+        ids = [query.labels(summary, at) for at in range(len(roles.keys), len(query.keys))]
+        query.table.notes += [note for each in ids for note in each.notes]
+        known = np.logical_and.reduce([np.ones(summary.rows, bool), *(e.codes >= 0 for e in ids)])
+        return *labels_of(query, roles, order, summary, known=known, sizes="size"), ids, known
 
-def sample_of_design(table: LazyTable, roles: Roles, order: Sequence[object] | None) -> Sample:
+
+def _sides(summary: Table, codes: Ints) -> tuple[list[str], Ints]:
+    """Each text that stands for a cell, and that cell."""
+    sides = summary.column("side").encode()
+    pairs = np.unique([sides.codes[codes >= 0], codes[codes >= 0]], axis=1)
+    if not np.diff(pairs[0]).all():
+        raise DataError("Two of the groups' labels look alike as text. Give them plain labels.")
+    return sides.labels[pairs[0]].tolist(), pairs[1]
+
+
+def sample_of_design(
+    table: LazyTable, roles: Roles, order: Sequence[object] | None, lines: Lines | None = None
+) -> Sample:
     """The sample of a lazy table, with whatever a linear model needs of it."""
-    rounding = Rounding(table, roles.outcomes, paired=False)
+    tops = [parts_of(term)[0] if term.quotient else term for term in roles.outcomes]
+    rounding = Rounding(table, tops, paired=False)
     design, sampling = _Design(table, roles, rounding), roles.sampling
     probe_groups(design.query, roles, order)
-    summary, (weighted, plain, weights, covariates) = design.reduced(roles, order)
-    ids = [design.query.labels(summary, len(roles.keys) + at) for at in range(len(sampling.labels))]
-    table.notes += [note for each in ids for note in each.notes]
-    known = np.logical_and.reduce([np.ones(summary.rows, bool), *(e.codes >= 0 for e in ids)])
-    by, group = labels_of(design.query, roles, order, summary, known=known, sizes="size")
+    summary, moments = design.reduced(roles, order)
+    n_rows = tally(summary, "given")
+    if lines:
+        by, group = design.labels(roles, order, summary)[:2]
+        design.linearise(lines, *_sides(summary, cell_codes(by, group, summary.rows)))
+        summary, moments = design.reduced(roles, order)
+    weighted, plain, weights, covariates = moments
+    by, group, ids, known = design.labels(roles, order, summary)
     size = check_table(len(roles.outcomes), factor_of(group), factor_of(by))
     codes = np.where(known, cell_codes(by, group, summary.rows), -1)
     if not (n_obs := tally(summary, "observed", codes >= 0)):
@@ -143,7 +184,7 @@ def sample_of_design(table: LazyTable, roles: Roles, order: Sequence[object] | N
         factor_of(group),
         factor_of(by),
         n_obs=n_obs,
-        n_rows=tally(summary, "given"),
+        n_rows=n_rows,
         notes=table.notes,
         noise=noise,
     )
@@ -158,10 +199,7 @@ def sample_of_design(table: LazyTable, roles: Roles, order: Sequence[object] | N
     if not roles.needs_model:
         return sample
     centres = pool(covariates, codes, size)
-    sides = summary.column("side").encode()
-    texts, cell = sides.labels[sides.codes[codes >= 0]].tolist(), codes[codes >= 0]
-    if len(set(texts)) < len(texts):
-        raise DataError("Two of the groups' labels look alike as text. Give them plain labels.")
+    texts, cell = _sides(summary, codes)
     outcomes = [
         _RowsInEngine(design, name, texts, cell, np.vstack([own, centres.centre + centres.shift]))
         for name, own in zip(design.outcomes, cells.centre + cells.shift, strict=False)
