@@ -102,6 +102,7 @@ class Question:
     together: int | None = None
     ratios: Floats | None = None
     standardized: Bools | bool = False
+    one_sided: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,8 @@ class Procedure:
             alpha, beta = self.policy.claim_tails(), self.policy.bounds()[1]
             tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
             together = 1 if self.multiplicity.scope == "comparison" else None
-            question = Question(sample, contrasts, asked, tail, together)
+            one_sided = self.policy.sides == 1
+            question = Question(sample, contrasts, asked, tail, together, one_sided=one_sided)
             if rescaling is not None:
                 ratios = rescaling.tested_ratios()
                 question = replace(question, ratios=ratios, standardized=rescaling.standardized)

@@ -194,3 +194,8 @@ def test_each_outcome_may_have_its_own_options(skewed):
         alone = cbm.DirectionalTest(f"{name} ~ 1", **own).fit(table).to_pandas()
         levels = ["level_lower", "level_equal", "level_higher"]
         assert found[levels].iloc[row].tolist() == pytest.approx(alone[levels].iloc[0].tolist())
+
+
+def test_one_side_alone_keeps_its_bound(rng):
+    found = decisions(rng.lognormal(size=(5000, 100)), null=LOGNORMAL_MEAN, alternative="lower")
+    assert 0.035 < (found == "lower").mean() < 0.06

@@ -147,7 +147,8 @@ class SkewEvidence:
     shapes: Shapes
     loadings: Loadings
     threshold: float
-    always: bool
+    always: bool = False
+    one_sided: bool = False
 
     def skews(self, variance: Floats) -> Skews | None:
         """At these variances of the terms. None where no skew is seen."""
@@ -173,8 +174,12 @@ class SkewEvidence:
 
     @property
     def _margin(self) -> float:
-        """A false claim comes with a sample that looks too symmetric, and more so in a far tail."""
-        return 0.27 * self.threshold + 0.4 * max(self.threshold - 2.0, 0.0) + 0.5 * self.always
+        """A false claim comes with a sample that looks too symmetric, and more so in a far tail.
+
+        Of two sides, the one that skew makes too safe lends its slack to the other.
+        """
+        z = self.threshold
+        return 0.27 * z + 0.4 * max(z - 2.0, 0.0) + 0.5 * self.always + 0.5 * self.one_sided
 
     @cached_property
     def _alike(self) -> Floats:
@@ -276,7 +281,7 @@ class SkewEvidence:
 
 def skews_of_estimates(shapes: Shapes, loadings: Loadings, threshold: float) -> Skews:
     """The skew that is seen at the groups' own variances, or else 0."""
-    found = SkewEvidence(shapes, loadings, threshold, False).skews(loadings.terms(shapes.variance))
+    found = SkewEvidence(shapes, loadings, threshold).skews(loadings.terms(shapes.variance))
     none = Skew(*np.zeros((2, *loadings.squares.shape[1:])))
     return found or Skews(none, none)
 

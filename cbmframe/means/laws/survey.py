@@ -51,6 +51,7 @@ class Survey:
     threshold: float
     fixed_sd: bool
     ratios: Floats | None
+    one_sided: bool
 
     @cached_property
     def saw_rows(self) -> bool:
@@ -92,7 +93,9 @@ class Survey:
         """None where no skew is seen. With `always`, it is whatever cannot be ruled out."""
         if not self.saw_rows or (not always and self._shapes.is_plainly_symmetric):
             return None
-        evidence = SkewEvidence(self._shapes, self._loadings, self.threshold, always)
+        evidence = SkewEvidence(
+            self._shapes, self._loadings, self.threshold, always, self.one_sided
+        )
         each = (evidence.skews(v.reshape(self._loadings.squares.shape)) for v in self._variances)
         if not (found := [skews for skews in each if skews is not None]):
             return None
@@ -168,6 +171,7 @@ def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterat
         max(normal_quantile(min(float(question.tail.min()), 0.5) / 2), 1.5),
         estimates.shared_variance and (sample.is_grouped or bool(np.isinf(estimates.df).any())),
         question.ratios,
+        question.one_sided,
     )
     # A slope weighs a group's rows with either sign, so the group's own skew largely cancels.
     by_group = (contrasts.groups < cells.count.shape[1]).all(axis=1)
