@@ -39,6 +39,11 @@ class Outcome(NamedTuple):
             self.sd * abs(factor),
         )
 
+    def times(self, factor: float) -> "Outcome":
+        return Outcome(
+            lambda rng, size: factor * self.draw(rng, size), factor * self.mean, factor * self.sd
+        )
+
 
 def law(frozen: Any) -> Outcome:
     return Outcome(lambda rng, size: frozen.rvs(size, rng) * 1.0, frozen.mean(), frozen.std())
@@ -58,6 +63,19 @@ def revenue(buy: float) -> Outcome:
         return (rng.random(size) < buy) * rng.lognormal(-0.5, 1, size) / buy
 
     return Outcome(draw, 1.0, np.sqrt(np.e / buy - 1))
+
+
+def with_outliers(share: float, far: float) -> Outcome:
+    return Outcome(
+        lambda rng, size: rng.normal(size=size) + far * (rng.random(size) < share),
+        share * far,
+        np.sqrt(1 + far**2 * share * (1 - share)),
+    )
+
+
+def events(share: float, size: float = 1.0) -> Outcome:
+    """This share of the rows hold `size`, and the rest 0."""
+    return law(stats.bernoulli(share)).times(size)
 
 
 NORMAL, T3, EXPONENTIAL = law(stats.norm(10)), law(stats.t(3, 10)), law(stats.expon())
@@ -97,7 +115,8 @@ class Case:
 
     @property
     def is_slow(self) -> bool:
-        return self.outcomes > 1 or self.covariate or self.weights or self.cluster > 1
+        modelled = self.covariate or self.weights or self.cluster > 1
+        return modelled or self.outcomes * sum(self.sizes) > 1000
 
     @property
     def unit(self) -> float:
@@ -208,7 +227,7 @@ def errors_table(cases: list[Case], studies: int, *, with_skewed: bool = False) 
     names = ["Student's t", "False claims", 'False "equal"'] + ['`"skewed"`'] * with_skewed
     print_row("Data", *names, header=True)
     for case in cases:
-        count = studies // (10 if case.is_slow else 1)
+        count = studies // (5 if case.is_slow else 1)
         claims = partial(error_rate, case, count, CLAIMS)
         cells = [f"{claims(distribution='normal')[0]:.1f}"]
         cells += [f"{a:.1f} ({b:.1f})" for a, b in (claims(), false_equals(case, count))]
@@ -246,7 +265,9 @@ def power_table(cases: list[Case], studies: int) -> None:
         print_row(case.name, *cells)
 
 
-WIDE = LOGNORMAL.stretched(2)
+WIDE, WIDER = LOGNORMAL.stretched(2), LOGNORMAL.stretched(3)
+MILD = law(stats.lognorm(0.5))
+IN_SDS: dict[str, Any] = {"scale": "standardized"}
 HELD = [
     Case("Lognormal, one mean of 30", LOGNORMAL, (30,)),
     Case("Revenue, one mean of 100", REVENUE, (100,)),
@@ -256,23 +277,25 @@ HELD = [
     Case("t on 3 df, one mean of 20", T3, (20,)),
     Case("Poisson counts at 0.1, 200 and 20", POISSON, (200, 20)),
     Case("Ratings with 70% fives, 100 and 10", LIKERT, (100, 10)),
-    Case("Lognormal, 100 and 400, SDs 2 and 1", (WIDE, LOGNORMAL), (100, 400)),
     Case("Lognormal, 30 and 30", LOGNORMAL, (30, 30)),
+    Case("Lognormal, 30 and 30, SDs 3 and 1", (WIDER, LOGNORMAL), (30, 30)),
+    Case("Lognormal, 100 and 400, SDs 2 and 1", (WIDE, LOGNORMAL), (100, 400)),
     Case("Revenue, 50 and 500", REVENUE, (50, 500)),
     Case("Revenue from 2% and 10% of rows, 200 and 200", (revenue(0.02), REVENUE), (200, 200)),
+    Case(
+        "One price, paid by 0.2% and 2.2%, 150 and 150",
+        (events(0.002, 50), events(0.022, 50)),
+        (150, 150),
+    ),
     Case("Opposite skews, 30 and 30", (EXPONENTIAL, EXPONENTIAL.stretched(-1)), (30, 30)),
     Case("Ratings, all pairs of 10, 20, 40 and 80", LIKERT, (10, 20, 40, 80)),
+    Case("Revenue, all pairs of 1,000 and five of 100", REVENUE, (1000, *[100] * 5)),
     Case("Lognormal, 50 pairs, SDs 1 and 2", (LOGNORMAL, WIDE), (50, 50), paired=True),
     Case("Lognormal with a covariate, 200 and 30", LOGNORMAL, (200, 30), covariate=True),
     Case("Lognormal with weights, 200 and 30", LOGNORMAL, (200, 30), weights=True),
     Case("Lognormal clusters of 4, 100 and 20", LOGNORMAL, (100, 20), cluster=4),
     Case("Revenue as a ratio, 2,000 and 200", REVENUE, (2000, 200), scale="ratio"),
-    Case(
-        "Exponential in SDs, one mean of 50",
-        EXPONENTIAL.stretched(1, -1.5),
-        (50,),
-        scale="standardized",
-    ),
+    Case("Exponential in SDs, one mean of 50", EXPONENTIAL.stretched(1, -1.5), (50,), **IN_SDS),
     Case("Lognormal, 100 outcomes, each one mean of 30", LOGNORMAL, (30,), 100),
     Case("Revenue, 20 outcomes, each one mean of 100", REVENUE, (100,), 20),
     Case("Revenue, 20 outcomes, 100 and 900", REVENUE, (100, 900), 20),
@@ -280,20 +303,35 @@ HELD = [
 BROKEN = [
     Case("Lognormal, one mean of 10", LOGNORMAL, (10,)),
     Case("Exponential, one mean of 10", EXPONENTIAL, (10,)),
-    Case("Lognormal, 30 and 30, SDs 3 and 1", (LOGNORMAL.stretched(3), LOGNORMAL), (30, 30)),
+    Case("Lognormal with log SD 0.5, one mean of 15", MILD, (15,)),
+    Case("Lognormal, 10 and 10, SDs 3 and 1", (WIDER, LOGNORMAL), (10, 10)),
+    Case("Lognormal, 20 pairs, SDs 1 and 2", (LOGNORMAL, WIDE), (20, 20), paired=True),
+    Case("3% of rows 10 SDs out, one mean of 30", with_outliers(0.03, 10), (30,)),
+    Case("Revenue from 5% and 50% of rows, 30 and 30", (revenue(0.05), revenue(0.5)), (30, 30)),
+    Case(
+        "Revenue from 0.2% and 2.2% of rows, 150 and 150",
+        (revenue(0.002).times(0.002), revenue(0.022).times(0.022)),
+        (150, 150),
+    ),
+    Case(
+        "Revenue less a cost, 100 and 100, SDs 3 and 1", (REVENUE.stretched(3), REVENUE), (100, 100)
+    ),
     Case("Lognormal with log SD 1.5, one mean of 50", WILD_LOGNORMAL, (50,)),
+    Case(
+        "Lognormal with log SDs 0.5 and 1.25, 30 and 30", (MILD, law(stats.lognorm(1.25))), (30, 30)
+    ),
     Case("Pareto with no variance, one mean of 200", PARETO, (200,)),
     Case(
         "Lognormal in SDs, 50 and 50, 0.8 apart",
         (LOGNORMAL, LOGNORMAL.stretched(1, 0.8 * LOGNORMAL.sd)),
         (50, 50),
-        scale="standardized",
+        **IN_SDS,
     ),
     Case(
         "t on 3 df in SDs, 50 and 50, 0.8 apart",
         (T3, T3.stretched(1, 0.8 * T3.sd)),
         (50, 50),
-        scale="standardized",
+        **IN_SDS,
     ),
 ]
 POWER = [
