@@ -69,7 +69,9 @@ def add_commands(commands: Any) -> None:
             epilog=f"examples:\n{command.examples}\n\nLists and mappings may also be JSON.",
         )
         parser.add_argument(
-            "file", metavar="FILE", help="CSV, TSV, Parquet or Excel, or - for standard input"
+            "file",
+            metavar="FILE",
+            help="CSV, Excel, Parquet, SPSS and others, or - for standard input",
         )
         parser.add_argument("formula", metavar="FORMULA", help="in quotes; see above")
         output.add_output_options(parser)

@@ -30,13 +30,6 @@ ANOVA = (
            'named weights: "drugs: a=0.5,b=0.5,placebo=-1; ab: a=-1,b=1"'),
 )
 DESIGN = (
-    Option("paired", "COLUMN", str, "the column that identifies pairs, or repeated subjects"),
-    Option("cluster", "COLUMNS", values.labels,
-           "the column within which rows may be dependent, or a combination: block,plot"),
-    Option("weights", "COLUMN", str, "a column of sampling weights"),
-    Option("counts", "COLUMN", str, "a column with how many identical rows each stands for"),
-)
-DECISION = (
     Option("compare", "TERMS", values.labels,
            "the terms to compare: N,P,N:P (default: the first, and what it interacts with)"),
     Option("wide", None, None, 'the table has a column for each group: "a + b + c ~ 1"'),
@@ -44,6 +37,13 @@ DECISION = (
            'the groups in order, the reference first, or by column: "tension: L,M,H"'),
     Option("control", "GROUP", values.by_column(str, "="),
            "the reference: compare every other group with this one; or by column: wool=A"),
+    Option("paired", "COLUMN", str, "the column that identifies pairs, or repeated subjects"),
+    Option("cluster", "COLUMNS", values.labels,
+           "the column within which rows may be dependent, or a combination: block,plot"),
+    Option("weights", "COLUMN", str, "a column of sampling weights"),
+    Option("counts", "COLUMN", str, "a column with how many identical rows each stands for"),
+)
+DECISION = (
     Option("min_effect", "X", values.by_outcome(values.margin),
            "the smallest difference that matters: 2, or a range: 0.8,1.25, or a lift: 10%%, or "
            'by outcome: "bought=5%%; revenue=-1,2"'),

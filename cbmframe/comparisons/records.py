@@ -236,7 +236,7 @@ class Fit(Decided):
             return None
         return Note(
             "advice",
-            'multiplicity="stepdown" keeps the same promise, and never decides fewer rows.',
+            'multiplicity="stepdown" keeps the same promise and never decides fewer.',
         )
 
     def _withheld(self) -> Note | None:

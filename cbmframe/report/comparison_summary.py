@@ -197,7 +197,7 @@ def _groups(fit: Fit) -> list[SummaryTable]:
             "Trials" if law == "binomial" else "Exposure": list(map(_total, sizes.ravel()[cells])),
             "Rate": columns["Mean"],
         }
-    if sample.adjustment is not None:
+    if sample.adjustment is not None and not np.allclose(means, observed.mean, 1e-9, 0, True):
         columns["Adjusted mean"] = numbers.column(means.ravel()[cells], errors)
     caption = ""
     if (letters := group_letters(fit)) is not None:

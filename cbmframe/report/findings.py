@@ -85,7 +85,10 @@ def _by_term(decided: Decided) -> str:
     if names := [term.name for term in open_terms]:
         many = f"{'the other' if clauses else 'all'} {len(names)} terms"
         which = numbers.joined(names) if len(names) <= 4 else many
-        clauses.append(f"{which} {'is' if len(names) == 1 else 'are'} undecided")
+        if all(len(decided.decision[term.rows]) == 1 for term in open_terms):
+            clauses.append(f"{which} {'is' if len(names) == 1 else 'are'} undecided")
+        else:  # an F test may still find such a term
+            clauses.append(f"for {which}, no single comparison is shown to differ")
     return "; ".join(clauses) + "."
 
 

@@ -77,7 +77,7 @@ def level(value: float, limit: float | None = None) -> str:
         return "<1e-300"
     for extra in range(6):
         decimals = (3 if value >= 0.01 else 4) + extra
-        text = f"{value:.{decimals}f}" if value >= 0.001 else f"{value:.{1 + extra}e}"
+        text = f"{value:.{decimals}f}" if value >= 0.000995 else f"{value:.{1 + extra}e}"
         if limit is None or (float(text) <= limit) == (value <= limit):
             break
     return text
