@@ -132,7 +132,7 @@ def test_file_options_reach_the_reader(run, tmp_path):
         (["anova", "absent.csv", "len ~ dose"], "absent.csv"),
         (["anova", "toothgrowth.csv", "lenn ~ dose"], "'len'"),
         ([*TEETH, "--min_effect", "2"], "Did you mean --min-effect?"),
-        ([*TEETH, "--paired=x"], "has no option '--paired'"),
+        ([*TEETH, "--expected=x"], "has no option '--expected'"),
         ([*TEETH, "--alpha"], "--alpha expected one argument"),
         ([*TEETH, "--alpha", "5"], "between 0 and 1"),
         ([*TEETH, "--alpha", "nan"], "alpha"),

@@ -200,4 +200,4 @@ def test_the_flags(example_data, capsys):
     assert main(["anova", str(example_data / "toothgrowth.csv"), "len ~ dose", *flags.split()]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert "len has a rising trend" in printed
-    assert "step-down; one-sided" in printed
+    assert "one-sided; step-down" in printed

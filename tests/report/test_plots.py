@@ -114,7 +114,7 @@ def test_adjusted_means_and_their_errors_are_the_linear_models(teeth):
     import statsmodels.formula.api as smf
 
     data = teeth.assign(x=np.random.default_rng(0).normal(teeth["dose"])).iloc[3:]
-    ax = cbm.Anova("len ~ dose + x").fit(data).plot(kind="means")
+    ax = cbm.Anova("len ~ dose + x", variance="pooled").fit(data).plot(kind="means")
     grid = pd.DataFrame({"dose": [0.5, 1, 2], "x": data["x"].mean()})
     expected = smf.ols("len ~ C(dose) + x", data).fit().get_prediction(grid)
     bars = np.array(ax.collections[0].get_segments())[:, :, 1]
