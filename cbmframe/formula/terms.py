@@ -1,7 +1,9 @@
 """The terms of a formula, as expression trees that any engine can evaluate."""
 
+import gc
 from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
 from cbmframe.errors import FormulaError
@@ -60,7 +62,22 @@ def column_term(name: object) -> Term:
 def column_terms(names: Sequence[str]) -> list[Term]:
     """The terms for many columns, built without a Python call for each."""
     fields = zip(names, names, repeat(False), repeat(()))
-    return list(map(tuple.__new__, repeat(Term), fields))  # type: ignore[arg-type]
+    # So many new objects would set off a collection of the whole heap, which costs more than a fit.
+    pauses = len(names) > 1000 and gc.isenabled()
+    if pauses:
+        gc.disable()
+    try:
+        return list(map(tuple.__new__, repeat(Term), fields))  # type: ignore[arg-type]
+    finally:
+        if pauses:
+            gc.enable()
+
+
+def computed(terms: Sequence[Term]) -> list[Term]:
+    """Those that are no bare column. There may be none among thousands, which is quickly seen."""
+    if set(map(type, map(itemgetter(1), terms))) <= {str}:
+        return []
+    return [term for term in terms if term.column is None]
 
 
 def columns_in(node: Node) -> list[str]:

@@ -1,6 +1,8 @@
 """Outcomes that are one of two labels, such as yes and no, read as 1 and 0."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +19,9 @@ from cbmframe.tables.table import Table
 if TYPE_CHECKING:
     from cbmframe.reduction.lazy.table import LazyTable
 
+_NODE = attrgetter("node")
 _EVERY_ROW = 2**62
+_MANY_OUTCOMES = 64  # from here, one look at each type of column beats a look at each column
 
 
 def with_answers(
@@ -28,6 +32,10 @@ def with_answers(
     `success` is one label, or one for each of some outcomes. Rows that are not the `whole` of the
     data may lack it.
     """
+    if success is None and len(outcomes) > _MANY_OUTCOMES:
+        is_worded = map({"text", "category"}.__contains__, table.kinds())
+        if set(compress(table.header.names, is_worded)).isdisjoint(map(_NODE, outcomes)):
+            return outcomes
     kinds = {at: table.kind(term) for at, term in enumerate(outcomes) if term.column is not None}
     texts = [at for at, kind in kinds.items() if kind in ("text", "category")]
     if success is None and not texts:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from cbmframe.formula.terms import Term
+from cbmframe.formula.terms import Term, computed
 from cbmframe.reduction.answers import with_answers
 from cbmframe.reduction.hints import unused_id_note
 from cbmframe.reduction.records import Request, Sample
@@ -35,7 +35,7 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     roles = replace(
         roles, outcomes=with_answers(table, roles.outcomes, request.success, whole=True)
     )
-    if not any(term.quotient for term in roles.outcomes):
+    if not any(term.quotient for term in computed(roles.outcomes)):
         sample = _reduced(_where_it_can_run(table, roles), roles, request)
         codes = sentinel_notes(table, roles.outcomes, roles.covariates, sample.observed)
         return replace(sample, notes=(*sample.notes, *codes)) if codes else sample

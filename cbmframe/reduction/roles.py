@@ -11,7 +11,7 @@ from cbmframe.arrays import Floats
 from cbmframe.errors import DataError, FormulaError, OptionError, quoted
 from cbmframe.formula.crossing import Crossing, crossing_of
 from cbmframe.formula.parser import Formula
-from cbmframe.formula.terms import LOGARITHMS, Node, Term, column_term, rounding_scale
+from cbmframe.formula.terms import LOGARITHMS, Node, Term, column_term, computed, rounding_scale
 from cbmframe.reduction.moments import EPSILON, Moments
 from cbmframe.reduction.sampling import PLAIN, Sampling
 from cbmframe.reduction.sides import are_swapped, two_columns_note
@@ -132,6 +132,8 @@ def _check_sampling(
     sampling: Sampling, outcomes: Sequence[Term], factors: Sequence[Term], by: Sequence[Term]
 ) -> None:
     """A cluster may be a block as well, and may be named within its group. No more is shared."""
+    if not sampling.options:
+        return
     alone = sampling.cluster if len(sampling.cluster) == 1 else ()
     taken = {term.node for term in (*outcomes, *factors, *by)}
     for option, name in (
@@ -186,8 +188,8 @@ class Rounding:
         self._table, self._outcomes, self._paired = table, outcomes, paired
         self._scaled = [
             position
-            for position, term in enumerate(outcomes)
-            if type(term.node) is tuple and _uses(term.node, risky)
+            for position, term in enumerate(outcomes if computed(outcomes) else ())
+            if _uses(term.node, risky)
         ]
         scales = [Term(outcomes[at].name, rounding_scale(outcomes[at].node)) for at in self._scaled]
         self.terms = [*outcomes, *scales]

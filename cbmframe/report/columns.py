@@ -1,12 +1,14 @@
 """A result's columns, and the pandas and polars frames made from them."""
 
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
+from operator import call
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cbmframe.arrays import CodedColumn, Column, Ints, Labels
+from cbmframe.kernels.threads import map_blocks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 
 
 _NULL = np.array([None])
+_THREADS_FROM = 200_000  # rows
 
 
 def coded(column: Column) -> tuple[Labels, Ints]:
@@ -37,17 +40,23 @@ def pandas_frame(columns: Mapping[str, Column]) -> "pd.DataFrame":
             floats.append(column)
             places.append(place)
         else:
-            others[place] = _pandas_array(column)
+            others[place] = column
+    block = np.empty((len(floats), len(floats[0]) if floats else 0))
+    jobs: list[Callable[[], Any]] = [partial(_pandas_array, each) for each in others.values()]
+    jobs += [partial(np.copyto, row, each) for row, each in zip(block, floats, strict=True)]
+    is_long = block.shape[1] >= _THREADS_FROM
+    made = map_blocks(call, jobs, "Making the table") if is_long else map(call, jobs)
+    arrays = dict(zip(others, list(made), strict=False))
     create = _block_constructor()
     if create is None:
-        arrays = others | {place: each.copy() for place, each in zip(places, floats, strict=True)}
+        arrays |= dict(zip(places, block, strict=True))
         return pd.DataFrame({name: arrays[i] for i, name in enumerate(columns)}, copy=False)
     blocks = [
         (each[None] if isinstance(each, np.ndarray) else each, np.array([place]))
-        for place, each in others.items()
+        for place, each in arrays.items()
     ]
     if floats:
-        blocks.append((np.array(floats), np.array(places)))
+        blocks.append((block, np.array(places)))
     index = pd.RangeIndex(blocks[0][0].shape[-1])
     return create(blocks, index, _header(tuple(columns)).copy(deep=True))
 
@@ -95,10 +104,16 @@ def _is_text(labels: Labels) -> bool:
 
 def _pandas_text(labels: Labels, codes: Ints) -> Any:
     """Strings in the type that this pandas gives them by default."""
+    import pandas as pd
+
     dtype = _header(("text",)).dtype
     if isinstance(dtype, np.dtype) or len(codes) <= 200:
         text = np.concatenate((labels, _NULL))[codes]
         return text if isinstance(dtype, np.dtype) else _few_strings(tuple(text), dtype).copy()
+    if not len(labels) and dtype.storage == "pyarrow":
+        import pyarrow as pa
+
+        return pd.array(pa.nulls(len(codes), pa.large_string()), dtype=dtype)
     return _strings(labels, dtype).take(codes, allow_fill=True)
 
 

@@ -140,6 +140,10 @@ class Table:
 
     def kinds(self) -> list[Kind]:
         """The kind of every column but an index, from a look at one column of each type."""
+        return self._kinds
+
+    @cached_property
+    def _kinds(self) -> list[Kind]:
         types = self.frame.types()
         examples = dict(zip(types, range(len(types)), strict=True))
         known = {
