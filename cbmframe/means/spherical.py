@@ -27,10 +27,6 @@ class Length(NamedTuple):
         """P(R > r)."""
         return np.exp(np.interp(log_length, self.grid, self.log_tail))
 
-    def log_quantile(self, tail: Floats) -> Floats:
-        """The log r with P(R > r) = `tail`."""
-        return np.interp(-np.log(np.maximum(tail, SMALLEST_TAIL)), -self.log_tail, self.grid)
-
 
 @functools.lru_cache(maxsize=64)
 def length_law(rank: int, df: float) -> Length:
