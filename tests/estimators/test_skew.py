@@ -199,3 +199,11 @@ def test_each_outcome_may_have_its_own_options(skewed):
 def test_one_side_alone_keeps_its_bound(rng):
     found = decisions(rng.lognormal(size=(5000, 100)), null=LOGNORMAL_MEAN, alternative="lower")
     assert 0.035 < (found == "lower").mean() < 0.06
+
+
+def test_mild_skew_in_a_textbook_table_keeps_the_promise_and_sane_intervals(example_data):
+    table = example_data / "sleepstudy.csv"
+    result = cbm.Anova("Reaction ~ Days", paired="Subject", control=0).fit(table)
+    rows = result.to_pandas()
+    reach = (result.confint()["upper"] - rows["estimate"]) / rows["se"]
+    assert result.guaranteed and 4 < reach.max() < 10

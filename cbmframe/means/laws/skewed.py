@@ -18,6 +18,9 @@ from cbmframe.notes import Note
 
 # An estimate more skewed than this rests on one or two values, and no law can be fitted to them.
 MOST_SKEW = 1.25
+# A very skewed gamma law piles its values on a floor, which gives t a vast tail. Other laws do not,
+# so skew beyond the first figure is believed only up to this multiple of what the piling shows.
+_MOST_UNPILED, _OVER_GAMMA = 0.7, 2.0
 # No promise is made beyond this skewness to allow for.
 _WILD_SKEW = 2.0
 # In a family, fewer such comparisons than this share matter only if they could be decided.
@@ -149,7 +152,8 @@ class GuardedNormal(Law):
         seen = survey.threat(always=False) if self.always else threat
         extreme = np.abs(survey.sample_skewness()) > ONE_VALUE
         extreme = skewed & (extreme | (seen is not None and seen.own.max(axis=0) > _WILD_SKEW))
-        upward, downward = np.minimum(skews, MOST_SKEW)
+        most = (_OVER_GAMMA * survey.piling()).clip(_MOST_UNPILED, MOST_SKEW)
+        upward, downward = np.fmin(skews, most)
         recheck_up, recheck_down = (recheck | constant) & survey.has_own_variances
         fixed_sd = np.full(len(skewed), float(survey.fixed_sd))
         pivot = SkewedPivot(plain, upward, downward, fixed_sd, shared, recheck_up, recheck_down)

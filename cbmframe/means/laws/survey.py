@@ -115,6 +115,17 @@ class Survey:
         used = self.contrasts.term_weights != 0
         return np.ravel((used & (self.contrasts.terms(self.cells.variance) == 0)).any(axis=0))
 
+    def piling(self) -> Floats:
+        """The greatest skewness of a group's mean in each comparison, were the laws gammas.
+
+        A gamma law's skewness is twice its SD over its mean's height above the floor.
+        """
+        shapes = self._shapes
+        each = 2 * np.sqrt(np.maximum(shapes.over_floor, shapes.under_ceiling))
+        each = np.where(np.isnan(each), np.abs(self._by_family(self.cells.skewness)), each)
+        terms = self._loadings.terms(np.where(shapes.variance > 0, each / shapes.count**0.5, 1.0))
+        return np.ravel((terms * (self._loadings.squares > 0)).max(axis=0))
+
     def unseen_reach(self) -> Floats:
         """How far one unseen value would move each estimate, in groups where one or none varies.
 
