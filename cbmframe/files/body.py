@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from cbmframe.errors import EmptyFileError, quoted
+from cbmframe.errors import EmptyFileError, FileError, quoted
 from cbmframe.files.cells import LINE, RAGGED, Blocks, TextCells, add_note, trimmed
 from cbmframe.files.header import HeaderRow, column_keys
 from cbmframe.files.numbers import parse_numbers
-from cbmframe.tables.extra_rows import extra_rows, statistic_named
+from cbmframe.tables.extra_rows import extra_rows, rare_statistics, skipped_note, statistic_named
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.missing import MissingRule, option_for
 from cbmframe.tables.number_text import looks_numeric
@@ -28,7 +28,7 @@ _REMARK = re.compile(
     r"# |```|\*|©|\(\d+ rows?|(sources?|notes?|quelle)\s*:|(exported|generated|end of)\b",
     re.IGNORECASE,
 )
-_MOST_ROWS = 12
+_MOST_ROWS, END_ROWS = 12, 30
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,36 @@ class TableBody:
                 f"There are no rows of data in {self.header.name}, only a header on "
                 f"{self.header.unit} {self.header.line}."
             )
+        if not top:
+            held = self._without_named_summaries(held)
         yield self.without_end(held, top=top)
+
+    def suspects(self, rows: pl.DataFrame) -> list[tuple[int, str]]:
+        """The columns and words, in the table's first or last rows, that may name summaries."""
+        table, keys = self._as_table(rows)
+        return [(int(keys[at]), word) for at, word in rare_statistics(table)]
+
+    def _without_named_summaries(self, last: pl.DataFrame) -> pl.DataFrame:
+        """The last of several blocks cannot check their figures, but "Mean" is no id like 7."""
+        lines = last.get_column(LINE)
+        gone: dict[int, str] = {}
+        for at, word in self.suspects(last.tail(END_ROWS)):
+            cells = _column(last, str(at)).drop_nulls()
+            if cells.str.contains(r"\d").sum() < 0.9 * len(cells) or cells.n_unique() < 100:
+                continue
+            keep = option_for("keep", [word])
+            for block in self._rows():
+                if (rows := _rows_like(block, {at: word})) and block[LINE][rows[0]] < lines[0]:
+                    raise FileError(
+                        f"{self.header.name} has {quoted(word)} in place of an id on "
+                        f"{self.header.unit} {block[LINE][rows[0]]}, and again near its end. "
+                        f"Delete the rows that sum up others, or if they are data, give {keep}."
+                    )
+            gone |= dict.fromkeys(_rows_like(last, {at: word}), word)
+        if gone:
+            note = skipped_note(gone, lambda at: f"{self.header.unit} {lines[at]}")
+            self.notes.extend([note] * (note not in self.notes))
+        return _without(last, list(gone))
 
     def without_end(self, block: pl.DataFrame, *, top: bool) -> pl.DataFrame:
         """The last block, without a footer or summaries. With `top`, it is also the first."""
@@ -91,7 +120,8 @@ class TableBody:
                 return gap
         return len(names)
 
-    def _without_extra_rows(self, block: pl.DataFrame, top: bool) -> pl.DataFrame:
+    def _as_table(self, block: pl.DataFrame) -> tuple[Table, list[str]]:
+        """The first and last columns, and their keys."""
         keys = [str(at) for at in range(self._own_width(block))]
         keys = [*keys[:46], *keys[46:][-2:]]
         cells = pl.DataFrame([block.get_column(key) for key in keys])
@@ -99,8 +129,10 @@ class TableBody:
             [self.header.names[int(key)] for key in keys], cells.get_columns(), len(cells)
         )
         lines = block.get_column(LINE)
-        table = Table(frame, (), lambda at: f"{self.header.unit} {lines[at]}", self.rule)
-        rows, notes = extra_rows(table, top=top)
+        return Table(frame, (), lambda at: f"{self.header.unit} {lines[at]}", self.rule), keys
+
+    def _without_extra_rows(self, block: pl.DataFrame, top: bool) -> pl.DataFrame:
+        rows, notes = extra_rows(self._as_table(block)[0], top=top)
         self.notes.extend(note for note in notes if note not in self.notes)
         return _without(block, rows)
 

@@ -1,5 +1,6 @@
 """Recognise numbers in every common style, and convert them or say exactly why not."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
@@ -337,6 +338,8 @@ class ColumnChecker:
         )
         if stray == tally.first(CellKind.BOUND):
             advice = "Replace the limit with the number to use, or leave the cell empty."
+        elif re.fullmatch(r"\([\d.,$€£ ]+\)|[\d.,]+-", stray.text):
+            advice = "If it is negative, write all such numbers with a minus sign in front."
         elif not tally.count(*NUMBER_KINDS):
             advice = "The column holds no plain numbers: check the formula, or remove the text."
         elif stray.line == self.cells.first.item(0, "line"):

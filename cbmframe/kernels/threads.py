@@ -5,7 +5,9 @@ count. The pool lives for one call: a forked child inherits no threads that it w
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import TypeVar
 
 from cbmframe.progress import track
@@ -47,3 +49,15 @@ def map_blocks(function: Callable[[T], R], blocks: Sequence[T], label: str) -> l
         return list(track(pool.map(function, blocks), label, len(blocks)))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def map_ahead(function: Callable[[T], R], blocks: Iterable[T]) -> Iterator[R]:
+    """`map` for a stream of large blocks, of which at most two more are under way."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    rest = iter(blocks)
+    with ThreadPoolExecutor(min(2, thread_count())) as pool:
+        waiting = deque(pool.submit(function, block) for block in islice(rest, 2))
+        while waiting:
+            waiting.extend(pool.submit(function, block) for block in islice(rest, 1))
+            yield waiting.popleft().result()

@@ -289,6 +289,9 @@ class PolarsColumn:
 
     def numbers(self) -> Labels:
         series = self.series
+        if series.dtype.is_float() and 1 < series.n_chunks() < len(series) / 10_000:
+            # NumPy asks for huge pages, which fill several times quicker.
+            return np.concatenate([chunk.to_numpy() for chunk in series.get_chunks()])
         if series.dtype.is_float() or (self._fits_numpy() and not series.has_nulls()):
             return series.to_numpy()
         return series.cast(float).to_numpy()

@@ -87,7 +87,7 @@ _UNIT = re.compile(
 #: For an engine to look for: a cell that may name a summary, and one that may continue the header.
 SIGNS = [
     re.sub(r"(?<!\\)\((?!\?)", "(?:", pattern)  # pandas warns of groups that capture
-    for pattern in (_CAUSE.pattern, rf"ImportId|\?$| .* .*[.:]$|Response|^({_UNIT.pattern})$")
+    for pattern in (_CAUSE.pattern, rf"ImportId|\?$| .* .*[.:]$|Response|^-$|^({_UNIT.pattern})$")
 ]
 _INDEX = re.compile(
     r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1|row[._]?names"
@@ -201,7 +201,7 @@ def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]
             return [], []
         head = _Rows(table.of_rows(slice(_END_ROWS)), positions)
         tail = _Rows(table.of_rows(slice(table.rows - _END_ROWS, None)), positions)
-        if not (head.names_rare_statistic or tail.names_rare_statistic):
+        if not (head.rare_statistics() or tail.rare_statistics()):
             search = head
     headings = _subheadings(head) if top else 0
     notes = []
@@ -217,17 +217,25 @@ def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]
     found = _summaries(search, headings) if whole and search.gives_cause else {}
     if positions and table.rows <= SEARCHED_ROWS:
         found = found or _unnamed_margin(search)
-    if 3 < table.rows <= SEARCHED_ROWS and (search.gives_cause or search.ends_finer):
+    if whole and table.rows > 3 and (search.gives_cause or search.ends_finer):
         found = _foot(search, headings, found, notes) | found
-    if found:
-        row = min(found)
-        more = f" and {len(found) - 1:,} more" * (len(found) > 1)
-        labels = list(dict.fromkeys(found[at] for at in sorted(found)))
-        notes.append(
-            f"Rows that sum up others were skipped: {quoted(found[row])} in {table.row_name(row)}"
-            f"{more}. If they are data, give {option_for('keep', labels)}."
-        )
+    notes += [skipped_note(found, table.row_name)] if found else []
     return [*range(headings), *sorted(found)], notes
+
+
+def skipped_note(found: dict[int, str], row_name: Callable[[int], str]) -> str:
+    """The note on rows of summaries, given the label of each."""
+    row, more = min(found), f" and {len(found) - 1:,} more" * (len(found) > 1)
+    labels = list(dict.fromkeys(found[at] for at in sorted(found)))
+    return (
+        f"Rows that sum up others were skipped: {quoted(found[row])} in {row_name(row)}{more}. "
+        f"If they are data, give {option_for('keep', labels)}."
+    )
+
+
+def rare_statistics(table: Table) -> list[tuple[int, str]]:
+    """In a few rows from a table's start or end: the cells that give cause to search all of it."""
+    return _Rows(table, table.text_positions(_COLUMNS)).rare_statistics()
 
 
 class _Rows:
@@ -249,15 +257,16 @@ class _Rows:
                 return True
         return False
 
-    @property
-    def names_rare_statistic(self) -> bool:
+    def rare_statistics(self) -> list[tuple[int, str]]:
         """A label that many of these rows have is a group's, and no reason to search further."""
-        return self.gives_cause and any(
-            0 < np.count_nonzero(encoded.codes == code) <= self.size / 6
-            for encoded in self.labels.values()
+        return [
+            (at, text)
+            for at, encoded in (self.labels.items() if self.gives_cause else ())
             for code, label in enumerate(encoded.labels[:1000])
-            if statistic_named(str(label)) in _LEADING
-        )
+            if statistic_named(text := tidy(str(label))) in (*_LEADING, *_NO_IDS)
+            if 0 < np.count_nonzero(encoded.codes == code) <= self.size / 6
+            if not self.table.rule.is_data(text)
+        ]
 
     @property
     def ends_finer(self) -> bool:
@@ -359,6 +368,8 @@ def _is_subheading(rows: _Rows, row: int) -> bool:
     over_numbers = [word for at, word in words.items() if at in rows.numbers]
     phrases = [word for word in over_numbers if word[:1].isalpha() and len(word.split()) > 2]
     if phrases or any(map(_UNIT.fullmatch, over_numbers)):
+        return True
+    if over_numbers and set(words.values()) == {"-"}:  # no units
         return True
     if len({word for word in over_numbers if word[:1].isalpha()}) > 2:
         return True

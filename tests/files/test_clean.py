@@ -114,6 +114,34 @@ def test_rows_of_means_are_skipped_in_every_block(save, quick):
     assert len(outcome(save("\n".join(rows)))[0]) == 2000
 
 
+@pytest.mark.parametrize("fault", [None, *FAULTS[::3], "Mean,{mean},a,ok", "9,{mean},Mean,ok"])
+def test_a_file_in_memory_is_read_quickly_or_else_whole(save, monkeypatch, fault):
+    def fitted():
+        try:
+            result = cbm.Anova("y ~ g").fit(path)
+        except cbm.CbmError as error:
+            return str(error)
+        return result.n_obs, result.groups()["mean"].tolist(), sorted(map(str, result.notes))
+
+    rows = lines()
+    mean = np.mean([float(row.split(",")[1]) for row in rows[1:]])
+    path = save("\n".join([*rows, *([fault.format(mean=mean)] if fault else [])]) + "\n")
+    whole = fitted()
+    monkeypatch.setattr(delimited, "CLEAN_FROM_BYTES", 1)
+    monkeypatch.setattr(delimited, "_FIRST_ROWS", 100)
+    assert fitted() == whole
+
+
+def test_named_summaries_are_found_though_blocks_cut_their_groups(save, quick):
+    a, b = ([f"u{at},{at % 7}.5,{group}" for at in range(ROWS)] for group in "ab")
+    totals = "Total,5245,a", "Total,5245,b"
+    rows, notes, _ = outcome(save("\n".join(["id,y,g", *a, *b, *totals, "SD,2.0,a"])))
+    assert len(rows) == 2 * ROWS and "keep=['Total', 'SD']" in notes[0]
+    path = save("\n".join(["id,y,g", *a, totals[0], *b, totals[1]]))
+    assert f"'Total' in place of an id on line {ROWS + 2}" in outcome(path)
+    assert len(outcome(path, keep="Total")[0]) == 2 * ROWS + 2
+
+
 @pytest.mark.parametrize("storage", ["polars", "pyarrow", "python", "object"])
 def test_long_text_is_encoded_as_a_dict_would(monkeypatch, storage):
     monkeypatch.setattr(long_text, "FROM_ROWS", 1)

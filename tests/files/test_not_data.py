@@ -197,6 +197,7 @@ def test_questions_and_units_under_the_header_are_skipped(table):
     result = cbm.CompoundTest("~ Q1").fit(table(head + answers))
     assert (result.n_obs, result.pvalue) == (40, approx(1))
     assert fit(table(long().replace("y,g\n", "y,g\nmg/L,\n")))[0].estimate[0] == approx(GAP)
+    assert fit(table(long().replace("y,g\n", "y,g\n-,\n")))[2].n_obs == 8
 
 
 def test_a_saved_row_index_is_left_out_of_the_dot(tmp_path):

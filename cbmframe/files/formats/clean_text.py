@@ -13,11 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from cbmframe.files.body import TableBody
+from cbmframe.files.body import END_ROWS, TableBody
 from cbmframe.files.cells import LINE, PlainNumbers, UncleanError
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.encoding import text_chunks
 from cbmframe.files.formats.splitting import RowSplitter, RowWidths, without_quoted
+from cbmframe.kernels.threads import map_ahead
 from cbmframe.tables.spelling import MISSING_WORDS, SPACE
 
 CHUNK_BYTES = 24 << 20
@@ -51,7 +52,11 @@ class CleanReader:
         ):
             raise UncleanError
         comma, line, latest = True in commas, self.line, [b""]
-        for chunk in self._chunks():
+
+        def checked(chunk: bytes) -> tuple[bytes, list[pl.Series]]:
+            nonlocal types
+            if b"\0" in chunk or b"\x1a" in chunk or not _is_utf8(chunk):
+                raise UncleanError
             if comma and b"." in chunk:  # polars would take it for the decimal mark too
                 raise UncleanError
             try:
@@ -61,9 +66,15 @@ class CleanReader:
                 block = self._as_text(chunk, types, labels)
             block = block.with_columns(_floats(block[key], each) for key, each in numbers.items())
             self._check_rows(chunk, block, [*numbers, *labels])
-            lines = pl.int_range(line, line + block.height, eager=True).alias(LINE)
-            yield pl.DataFrame([lines, *map(block.get_column, [*numbers, *labels])])
-            line, latest = line + block.height, [latest[-1], chunk]
+            return chunk, [*map(block.get_column, [*numbers, *labels])]
+
+        for chunk, columns in map_ahead(checked, self._chunks()):
+            end = line + len(columns[0])
+            if end >= 2**32:
+                raise UncleanError
+            lines = pl.Series(LINE, np.arange(line, end, dtype=np.uint32))
+            yield pl.DataFrame([lines, *columns])
+            line, latest = end, [latest[-1], chunk]
         self._check_end(latest, line)
 
     def _chunks(self) -> Iterator[bytes]:
@@ -72,8 +83,8 @@ class CleanReader:
         for chunk in self._raw_chunks():
             if b"\r" in chunk:
                 chunk = chunk.replace(b"\r\n", b"\n").removesuffix(b"\r")
-            if b"\r" in chunk or b"\0" in chunk or b"\x1a" in chunk:
-                raise UncleanError
+                if b"\r" in chunk:
+                    raise UncleanError
             start = chunk.find(b"\n")
             while skip and start >= 0:
                 skip, start = skip - 1, chunk.find(b"\n", start + 1)
@@ -94,12 +105,7 @@ class CleanReader:
                 stream.readline()
                 end = min(stream.tell() - 1, size)
                 stream.seek(start)
-                if not (chunk := stream.read(end - start)).isascii():
-                    try:
-                        chunk.decode()
-                    except UnicodeError:
-                        raise UncleanError from None
-                yield chunk
+                yield stream.read(end - start)
                 start = end
 
     def _parsed(
@@ -177,8 +183,16 @@ class CleanReader:
         if not lines or re.fullmatch(r"\s*", text):
             raise UncleanError
         tail = next(self.splitter.blocks([text], end - len(lines), self.shape))
-        if replace(self.body, notes=[]).without_end(tail, top=False).height != len(lines):
+        data = replace(self.body, notes=[]).without_end(tail, top=False)
+        if data.height != len(lines) or self.body.suspects(tail.tail(END_ROWS)):
             raise UncleanError
+
+
+def _is_utf8(text: bytes) -> bool:
+    try:
+        return text.isascii() or bool(text.decode())
+    except UnicodeError:
+        return False
 
 
 def _counts(text: bytes, marks: bytes) -> list[int]:

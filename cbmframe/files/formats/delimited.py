@@ -6,12 +6,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 
 import polars as pl
 
 from cbmframe.errors import FileError
-from cbmframe.files.body import TableBody
-from cbmframe.files.cells import LINE, LonePoint, trimmed
+from cbmframe.files.body import END_ROWS, TableBody
+from cbmframe.files.cells import LINE, LonePoint, TextCells, trimmed
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.clean_text import CleanReader
 from cbmframe.files.formats.encoding import guess_encoding, text_chunks
@@ -23,6 +24,7 @@ from cbmframe.tables.number_text import looks_numeric
 from cbmframe.tables.spelling import SPACE
 
 CHUNK_CHARACTERS = 8 << 20
+CLEAN_FROM_BYTES = 2 << 20  # a smaller file is read as quickly with every care
 _HEAD_CHARACTERS = 1 << 20
 _FIRST_ROWS = 10_000
 _CANDIDATES = "\t;,|"  # on a tie the first wins: commas also occur in numbers and in prose
@@ -61,24 +63,37 @@ def open_delimited(content: FileBytes, options: FileOptions) -> FileTable:
     named = all(first[:1] == '"' for first in firsts)
     header, shape = _shaped(header, body, separator, named or (counted and len(firsts) > 4), notes)
 
-    def raw() -> Iterator[pl.DataFrame]:
+    def raw(streamed: bool) -> Iterator[pl.DataFrame]:
         line = header.line + header_lines
+        small = _FIRST_ROWS * (1 + max(map(len, head)))  # a clean file needs no more split as text
         chunks = _chunks(content, encoding, line, CHUNK_CHARACTERS, small if streamed else 0)
         blocks = splitter.blocks(chunks, line, shape)
         return blocks if streamed else iter([pl.concat(list(blocks))])
 
-    streamed = not isinstance(content.data, bytes)
-    small = _FIRST_ROWS * (1 + max(map(len, head)))  # a clean file needs no more split as text
-    table = TableBody(header, raw, options.rule, notes)
-    cells = table.cells(streamed=streamed)
-    lines = cells.first.get_column(LINE)
-    if streamed and len(lines) and lines[-1] - lines[0] + 1 == len(lines):
-        cells = replace(
-            cells, clean=CleanReader(content, encoding, lines[0], splitter, shape, table)
-        )
+    stream, whole = (TableBody(header, partial(raw, x), options.rule, notes) for x in (True, False))
+    held, cells, noted = isinstance(content.data, bytes), None, len(notes)
+    if not isinstance(content.data, bytes) or (
+        options.hints.names and len(content.data) > CLEAN_FROM_BYTES
+    ):
+        cells = stream.cells(streamed=True)
+        lines = cells.first.get_column(LINE)
+        if len(lines) and lines[-1] - lines[0] + 1 == len(lines):
+            clean = CleanReader(content, encoding, lines[0], splitter, shape, stream)
+            cells = replace(cells, clean=clean)
+    if held and cells and cells.clean and len(notes) == noted and not _is_doubtful(stream, cells):
+        rows_once = cache(lambda: next(whole.blocks()))
+        cells = replace(cells, blocks=lambda: iter([rows_once()]))
+    elif held or not cells:
+        del notes[noted:]
+        cells = whole.cells(streamed=False)
     return TextTable(
         replace(cells, lone_point=_LONE_POINT.get(separator, "likely decimal")), options
     )
+
+
+def _is_doubtful(body: TableBody, first: TextCells) -> bool:
+    """Whether the first block alone may misjudge the columns, or rows that sum up the others."""
+    return "" in body.header.names[1:] or bool(body.suspects(first.first.head(END_ROWS)))
 
 
 def _first_line_to_search(
