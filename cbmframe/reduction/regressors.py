@@ -25,6 +25,7 @@ from cbmframe.reduction.records import GroupRows, Sample
 from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import sample_of_rows
 from cbmframe.reduction.sampling import Sampling
+from cbmframe.reduction.stand_ins import shortened
 from cbmframe.reduction.totals import compact
 from cbmframe.tables.labels import Coded, Factor, factor_of
 
@@ -37,11 +38,10 @@ def sample_with_regressors(rows: GroupRows, roles: Roles) -> Sample:
     is_complete = _complete_rows(rows)
     sample = sample_of_rows(rows, is_complete)
     complete = slice(None) if is_complete.all() else np.flatnonzero(is_complete)
-    return replace(
-        sample,
-        notes=(*sample.notes, *covariate_notes(rows, roles, complete)),
-        regressors=regressors_of(rows, roles, complete),
-    )
+    notes = (*sample.notes, *covariate_notes(rows, roles, complete))
+    if (few := shortened(rows, roles, complete)) is not None:
+        rows, complete = few, slice(None)
+    return replace(sample, notes=notes, regressors=regressors_of(rows, roles, complete))
 
 
 def _complete_rows(rows: GroupRows) -> Bools:

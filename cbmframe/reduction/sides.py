@@ -123,6 +123,10 @@ def first_term_note(
     if chosen or not others or table.kind(first) != "number":
         return []
     labelled = [term for term in others if term.categorical or table.kind(term) != "number"]
+    if isinstance(table, Table) and (step := table.rows // _FEW_ROWS) > 100:
+        some = table.of_rows(slice(None, None, step))  # counting them all would slow a long fit
+        if len(some.label_counts(first)[1]) <= _FEW_ARMS:
+            return []
     rows = table.label_counts(first)[1]
     values = int(np.count_nonzero(rows))
     is_measured = nearly_all_distinct(values, int(rows.sum()))

@@ -19,9 +19,9 @@ from cbmframe.reduction.records import Sample
 from cbmframe.reduction.regressors import coding_of
 from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import reduced_in_one_pass
+from cbmframe.reduction.stand_ins import MOST_COVARIATES
 from cbmframe.tables.table import Table
 
-MOST_COVARIATES = 4
 _MANY_ROWS, _FEW_CELLS = 200_000, 24
 _FLAT = 1e-13  # an eigenvalue of correlations that is no more than their rounding
 

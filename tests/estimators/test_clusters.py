@@ -10,7 +10,7 @@ from scipy import stats
 
 import cbmframe as cbm
 from cbmframe.means.estimation import sandwich
-from cbmframe.reduction import model
+from cbmframe.reduction import model, stand_ins, summed
 
 NUMBERS = ["estimate", "se", "df"]
 
@@ -80,6 +80,41 @@ def test_chunks_and_the_order_of_rows_change_nothing(tables, monkeypatch, case):
         monkeypatch.setattr(module, "_KEPT_CELLS", 0)
     shuffled = {name: each.sample(frac=1, random_state=0) for name, each in tables.items()}
     assert_allclose(fit_case(shuffled, case).to_pandas()[NUMBERS], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "way"),
+    [
+        ("y ~ g", {"cluster": "id"}, stand_ins),
+        ("y ~ g + x + own | h", {"cluster": ["id", "g"], "counts": "k"}, stand_ins),
+        ("y ~ g * x + z", {"paired": "id", "scale": "standardized"}, stand_ins),
+        ("exact ~ g + x", {"cluster": "id"}, stand_ins),
+        ("y ~ g + x + z", {}, summed),
+        ("y + z ~ g + x", {"variance": "pooled"}, summed),
+    ],
+)
+def test_the_quick_ways_for_long_tables_change_nothing(monkeypatch, formula, options, way):
+    rng = np.random.default_rng(0)
+    ids, g, h, k = (rng.integers(0, top, 3000) for top in (12, 3, 2, 4))
+    x, z, noise = rng.normal(size=(3, 3000))
+    data = {"id": ids, "g": np.minimum(g, h + 1), "h": h, "k": k, "z": z * 1e-6, "own": ids**0.5}
+    data |= {"x": np.where(k == 3, np.nan, 1e4 + x), "exact": 2 * x + data["g"]}
+    data["y"] = np.where(z > 2, np.nan, 1e6 + x + ids % 3 + noise * (1 + g))
+
+    def fit():
+        try:
+            result = cbm.Anova(formula, **options).fit(data)
+        except cbm.DataError as error:
+            return pd.DataFrame(), pd.DataFrame(), str(error)
+        return result.to_pandas(), result.groups(), (result.notes, result.n_obs)
+
+    expected = fit()
+    monkeypatch.setattr(way, "_MANY_ROWS", 0)
+    found = fit()
+    for at in (0, 1):
+        pd.testing.assert_frame_equal(found[at], expected[at], rtol=1e-6)
+    assert found[2] == expected[2]
+    assert len(found[0]) or formula.startswith("exact")
 
 
 def test_complete_subjects_give_paired_t_tests(tables):

@@ -26,7 +26,8 @@ from cbmframe.reduction.regressors import regressors_of
 from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
 from cbmframe.reduction.rows import cell_codes
 from cbmframe.reduction.sampling import RowSampling
-from cbmframe.reduction.summed import MOST_COVARIATES, numeric_covariates, summed_regressors
+from cbmframe.reduction.stand_ins import MOST_COVARIATES, of_moments
+from cbmframe.reduction.summed import numeric_covariates, summed_regressors
 from cbmframe.tables.labels import Coded, Encoded, factor_of
 from cbmframe.tables.table import Table
 
@@ -213,7 +214,7 @@ def _of_clusters(
     """The rows of one cell in one cluster have one design, so a row or two can stand for them."""
     parts = []
     for outcome in range(len(roles.outcomes)):
-        rows = _stand_ins(
+        rows = of_moments(
             labelled, [each.pick(outcomes=slice(outcome, outcome + 1)) for each in moments]
         )
         complete = np.resize(known, rows.values.shape[1]) & rows.drawn.is_known(
@@ -229,37 +230,6 @@ def _of_clusters(
                 yield model
 
     return replace(parts[0][1], models=models)
-
-
-def _stand_ins(labelled: GroupRows, moments: Sequence[Moments]) -> GroupRows:
-    """Rows with the same count and the same sums of y, of w, of w² and of w·y."""
-    means = [(each.centre + each.shift)[0] for each in moments]
-    spread = (moments[0].squares / np.where(moments[0].count > 0, moments[0].count, 1.0))[0]
-    if len(moments) == 1:
-        drawn = labelled.drawn._replace(copies=moments[0].count[0], unseen=spread)
-        return replace(labelled, values=means[0][None], drawn=drawn)
-    weighted, plain, weight = means
-    count, least = moments[2].count[0], moments[2].least[0]
-    with np.errstate(all="ignore"):
-        varies = weight - least > 1e-9 * weight
-        gap = np.where(varies, weight - least + moments[2].squares[0] / count / (weight - least), 0)
-        share = np.where(varies, (weight - least) / gap, 0.0)
-        share = np.where(share < 1, share, 0.0)
-        rise = np.where(share > 0, weight * (weighted - plain) / (share * (1 - share) * gap), 0.0)
-        shares = np.array([1 - share, share])
-        weights = weight + gap * np.array([-share, 1 - share])
-        values = plain + rise * np.array([-share, 1 - share])
-        shown = (shares * weights * (values - weighted) ** 2).sum(axis=0) / weight
-
-    def twice(column: Any) -> Any:
-        if isinstance(column, Coded):
-            return Coded(column.factor, twice(column.codes))
-        return None if column is None else np.tile(column, 2)
-
-    cluster, subject, unseen = map(twice, (*labelled.drawn[:2], spread - shown))
-    drawn = RowSampling(cluster, subject, weights.ravel(), (shares * count).ravel(), unseen)
-    group, by = twice(labelled.group), twice(labelled.by)
-    return replace(labelled, values=values.reshape(1, -1), group=group, by=by, drawn=drawn)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,145 @@
+"""A few rows in place of all those that one cluster has in one cell.
+
+Least squares and the cluster sandwich see only those rows' count, means and covariances.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Index, Ints
+from cbmframe.kernels.threads import map_blocks, slices
+from cbmframe.reduction.moments import Moments
+from cbmframe.reduction.records import GroupRows
+from cbmframe.reduction.roles import Roles
+from cbmframe.reduction.rows import cell_codes
+from cbmframe.reduction.sampling import RowSampling
+from cbmframe.reduction.totals import compact
+from cbmframe.tables.labels import Coded
+
+MOST_COVARIATES = 4
+_MANY_ROWS, _BLOCK = 10_000, 2**16
+_FLAT = 1e-13  # the part of a variance that is no more than its rounding
+
+
+def shortened(rows: GroupRows, roles: Roles, complete: Index) -> GroupRows | None:
+    """Stand-ins for the complete rows, or None where they cannot serve or would save little."""
+    drawn, size = rows.drawn, rows.values.shape[1]
+    covariates = [each for _, each in rows.covariates if isinstance(each, np.ndarray)]
+    if drawn.cluster is None or drawn.weights is not None or size < _MANY_ROWS:
+        return None
+    if drawn.subject is not None and drawn.subject is not drawn.cluster:
+        return None
+    are_lines = len(covariates) == len(rows.covariates) <= MOST_COVARIATES
+    if len(rows.values) > 1 or not are_lines or any(each.parts[1:] for each in roles.adjusting):
+        return None
+    cells = cell_codes(rows.by, rows.group, size)[complete]
+    units = drawn.cluster[complete]
+    width = int(cells.max()) + 1
+    codes = np.multiply(units, width, dtype=np.intp)
+    codes += cells
+    codes, count = compact(codes, (int(units.max()) + 1) * width)
+    if 4 * count * max(2 * len(covariates), 1) > len(codes):
+        return None
+    one = np.empty(count, np.intp)
+    one[codes] = np.arange(size)[complete]
+    columns = [*covariates, rows.values[0]]
+    with np.errstate(all="ignore"):
+        copies, means, covariance = _moments(
+            [each[complete] for each in columns],
+            np.array([each[one] for each in columns]),
+            codes,
+            None if drawn.copies is None else drawn.copies[complete],
+        )
+    if not np.isfinite(covariance).all():
+        return None
+    reach, unseen = _directions(covariance)
+    reach *= np.sqrt(len(reach))
+    points = np.hstack([*(means + reach), *(means - reach)]) if covariates else means
+    times = points.shape[1] // count
+    few = _picked(rows, np.tile(one, times))
+    return replace(
+        few,
+        values=points[-1:],
+        covariates=tuple(zip(dict(rows.covariates), points[:-1], strict=True)),
+        drawn=few.drawn._replace(
+            copies=np.tile(copies / times, times), unseen=np.tile(unseen, times)
+        ),
+    )
+
+
+def _moments(
+    columns: Sequence[Floats], centres: Floats, codes: Ints, copies: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    """Each code's count, its means as (column, code), and its covariances."""
+    size, count = centres.shape
+    pairs = list(combinations_with_replacement(range(size), 2))
+
+    def of_block(some: slice) -> Floats:
+        code, mass = codes[some], None if copies is None else copies[some]
+        gaps = [each[some] - own.take(code) for each, own in zip(columns, centres, strict=True)]
+        weighted = gaps if mass is None else [each * mass for each in gaps]
+        terms = [mass, *weighted, *(weighted[i] * gaps[j] for i, j in pairs)]
+        return np.array([np.bincount(code, each, count) for each in terms], float)
+
+    blocks = slices(len(codes), max(_BLOCK, 8 * count))
+    total, *sums = np.sum(map_blocks(of_block, blocks, "Reading clusters"), axis=0)
+    shift, covariance = np.array(sums[:size]) / total, np.empty((size, size, count))
+    for (i, j), products in zip(pairs, sums[size:], strict=True):
+        covariance[i, j] = covariance[j, i] = products / total - shift[i] * shift[j]
+    return total, centres + shift, covariance
+
+
+def _directions(covariance: Floats) -> tuple[Floats, Floats]:
+    """Cholesky's columns for all but the last variable, and the variance that they leave it."""
+    left, found = covariance.copy(), np.zeros(covariance[1:].shape)
+    for at, column in enumerate(found):
+        varies = left[at, at] > _FLAT * covariance[at, at]
+        column[:] = left[at] / np.sqrt(np.where(varies, left[at, at], np.inf))
+        left -= column * column[:, None]
+    return found, np.where(left[-1, -1] > _FLAT * covariance[-1, -1], left[-1, -1], 0.0)
+
+
+def _picked(rows: GroupRows, some: Ints) -> GroupRows:
+    """With the labels and ids of some of the rows."""
+
+    def pick(column: Any) -> Any:
+        if isinstance(column, Coded):
+            return Coded(column.factor, column.codes[some])
+        return None if column is None else column[some]
+
+    drawn = RowSampling(*map(pick, rows.drawn[:2]))
+    return replace(rows, group=pick(rows.group), by=pick(rows.by), drawn=drawn)
+
+
+def of_moments(labelled: GroupRows, moments: Sequence[Moments]) -> GroupRows:
+    """Rows with the same count and the same sums of y, of w, of w² and of w·y.
+
+    The `moments` are the outcome's; and with weights, its unweighted ones and the weights' own.
+    """
+    means = [(each.centre + each.shift)[0] for each in moments]
+    spread = (moments[0].squares / np.where(moments[0].count > 0, moments[0].count, 1.0))[0]
+    if len(moments) == 1:
+        drawn = labelled.drawn._replace(copies=moments[0].count[0], unseen=spread)
+        return replace(labelled, values=means[0][None], drawn=drawn)
+    weighted, plain, weight = means
+    count, least = moments[2].count[0], moments[2].least[0]
+    with np.errstate(all="ignore"):
+        varies = weight - least > 1e-9 * weight
+        gap = np.where(varies, weight - least + moments[2].squares[0] / count / (weight - least), 0)
+        share = np.where(varies, (weight - least) / gap, 0.0)
+        share = np.where(share < 1, share, 0.0)
+        rise = np.where(share > 0, weight * (weighted - plain) / (share * (1 - share) * gap), 0.0)
+        shares = np.array([1 - share, share])
+        weights = weight + gap * np.array([-share, 1 - share])
+        values = plain + rise * np.array([-share, 1 - share])
+        shown = (shares * weights * (values - weighted) ** 2).sum(axis=0) / weight
+
+    both = _picked(labelled, np.tile(np.arange(len(count)), 2))
+    drawn = both.drawn._replace(
+        weights=weights.ravel(), copies=(shares * count).ravel(), unseen=np.tile(spread - shown, 2)
+    )
+    return replace(both, values=values.reshape(1, -1), drawn=drawn)
