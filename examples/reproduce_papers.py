@@ -10,7 +10,7 @@ import argparse
 import functools
 from collections.abc import Sequence
 
-from papers import anova, pairs_fixed, pairs_sequential, power, robustness
+from papers import anova, pairs_fixed, pairs_sequential, power
 from papers.study import Effort
 
 QUICK_RUNS, PRECISE_RUNS = 100, 10_000
@@ -28,8 +28,6 @@ TABLES = {
     "wald": anova.sample_sizes,
     "hayter": power.hayter,
     "monotone": power.monotone,
-    "robust-fixed": robustness.fixed,
-    "robust-monitors": robustness.monitors,
 }
 
 

@@ -279,17 +279,6 @@ def test_hayters_published_power_does_not_reproduce_with_rising_sds(script):
     assert_shares([hayter_power([3, 2, 2, 1], mu) for mu in means], [0.802, 0.7356, 0.2836], 1500)
 
 
-def test_skew_breaks_the_bounds_as_it_does_the_t_tests(script):
-    study, effort = script.robustness, script.Effort(2000)
-    one = study.rates(study.Design((10,), 1.3), "exponential", effort)
-    y = np.random.default_rng(0).standard_exponential((RUNS, 10))
-    student = (stats.ttest_1samp(y, 1, axis=1).pvalue < 0.05).mean()
-    assert student > 0.09
-    assert one["claims"] == pytest.approx(student, abs=0.02)
-    balanced = study.rates(study.Design((10, 10), 1.8), "exponential", effort)
-    assert 0.02 < balanced["claims"] < 0.05
-
-
 def test_the_copied_figures_add_up(script):
     read = script.anova.published
     a1 = read("pairs_a1")

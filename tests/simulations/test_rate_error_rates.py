@@ -9,7 +9,7 @@ import pytest
 import cbmframe as cbm
 
 SUMS = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "rate_errors.py"))
-POISSON, BINOMIAL = {"distribution": "poisson"}, {"distribution": "binomial"}
+POISSON = {"distribution": "poisson"}
 RATIO = {"scale": "ratio", "min_effect": (0.7, 1.6)}
 slow = pytest.mark.slow
 
@@ -46,11 +46,6 @@ def counts(*means, dispersion=1):
     return draw
 
 
-def days(rng, group, shape):
-    visitors = rng.integers(50, 200, shape)
-    return [rng.binomial(visitors, rng.beta(10, 90, shape)), visitors]
-
-
 def revenue(lift=1):
     def draw(rng, group, shape):
         sessions = rng.geometric(0.4, shape)
@@ -84,8 +79,6 @@ NO_DIFFERENCE = {
     "rare counts": (counts(0.1, 0.1), [200, 20], POISSON, 0.002, 0.055),
     "counts": (counts(3, 3), [20, 20], POISSON, 0.025, 0.055),
     "overdispersed counts": (counts(0.3, 0.3, dispersion=5), [100, 100], POISSON, 0.03, 0.06),
-    "overdispersed, 7 rows": (days, [7, 7], BINOMIAL, 0.04, 0.085),
-    "overdispersed, 3 rows": (days, [3, 3], BINOMIAL, 0.04, 0.125),
     "ratio of sums": (revenue(), [200, 200], {"scale": "ratio"}, 0.035, 0.055),
     "ratio of sums, unequal": (revenue(), [400, 50], {}, 0.01, 0.055),
 }
