@@ -2,13 +2,38 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import Term
 from cbmframe.limits import MAX_CATEGORIES, MAX_GROUPS
-from cbmframe.tables.factors import check_not_distinct, nearly_all_distinct
+from cbmframe.tables.columns import PolarsColumn
+from cbmframe.tables.factors import check_not_distinct, nearly_all_distinct, rows_by_label
+from cbmframe.tables.table import Table
 
 EARLY_FROM = 200_000  # fewer labels are quick to reach the checks that know more
+_MANY_IN_HEAD = 5_000
+
+
+def labels_in_memory(table: Table, texts: Sequence[str], others: Sequence[str]) -> dict[str, int]:
+    """The number of labels in columns of text, and in those others whose first rows have many."""
+    counts, head = {}, table.head()
+    for name in dict.fromkeys([*texts, *others]):
+        at = table.header.position(name)
+        first = head.distinct(at)
+        if not first or np.count_nonzero(rows_by_label(first)) < _MANY_IN_HEAD:
+            if name not in texts:
+                continue
+        elif isinstance(column := table.column(name), PolarsColumn):
+            from cbmframe.files.labels import count_distinct
+
+            counts[name] = count_distinct([column.series.drop_nulls().hash()])
+            continue
+        if found := table.distinct(at):
+            few = len(found.labels) < EARLY_FROM
+            counts[name] = len(found.labels) if few else int(np.count_nonzero(rows_by_label(found)))
+    return counts
 
 
 def check_for_means(formula: Formula, counts: Mapping[str, int], rows: int) -> None:
@@ -27,14 +52,19 @@ def check_for_means(formula: Formula, counts: Mapping[str, int], rows: int) -> N
 
 
 def check_for_counts(
-    keys: Sequence[Term], single: bool, counts: Mapping[str, int], rows: int
+    keys: Sequence[Term], single: bool, amounts: bool, counts: Mapping[str, int], rows: int
 ) -> None:
-    """The keys are any class and then the category. With `single`, a row is one observation."""
+    """The keys are any class and then the category. With `single`, a row is one observation.
+
+    `amounts` are no categories themselves, and may be any number.
+    """
     if single and len(keys) == 2:
         _check_split(keys[0], counts, rows)
-    if (single or len(keys) == 2) and (
-        count := counts.get(keys[-1].column or "", 0)
-    ) > MAX_CATEGORIES:
+    if (
+        not amounts
+        and (single or len(keys) == 2)
+        and (count := counts.get(keys[-1].column or "", 0)) > MAX_CATEGORIES
+    ):
         limit = f"count, as the limit is {MAX_CATEGORIES:,} categories."
         raise _too_many(keys[-1], count, rows, f"{limit} Check that it is no id or measurement.")
 

@@ -11,7 +11,12 @@ from cbmframe.arrays import Labels
 from cbmframe.errors import DataError, FormulaError, OptionError, quoted, suggestion
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
-from cbmframe.reduction.many_labels import EARLY_FROM, check_for_counts, check_for_means
+from cbmframe.reduction.many_labels import (
+    EARLY_FROM,
+    check_for_counts,
+    check_for_means,
+    labels_in_memory,
+)
 from cbmframe.reduction.records import Totals
 from cbmframe.reduction.totals import totals_of_table
 from cbmframe.tables.columns import NUMERIC
@@ -44,6 +49,8 @@ class Source:
 
     #: Is shown the number of labels in columns that have very many, before they are read.
     check: "LabelCheck | None" = None
+    #: The terms that split the table, whose labels are worth counting whatever their type.
+    _splits: Sequence[Term] = ()
 
     def __init__(self, table: "Table | LazyTable") -> None:
         self._table = table
@@ -59,11 +66,15 @@ class Source:
     ) -> "Table | LazyTable":
         """A table that holds resolved terms. Those in `unsure` are numbers if they look so."""
         table = self._table
+        splits = [term.column for term in self._splits if term.column and term in labels]
         if self.check is not None and isinstance(table, Table) and table.rows >= EARLY_FROM:
             names = [term.column for term in [*labels, *unsure] if term.column is not None]
             texts = [name for name in names if table.column(name).kind == "text"]
-            found = {name: table.distinct(table.header.position(name)) for name in texts}
-            self.check({name: len(x.labels) for name, x in found.items() if x}, table.rows)
+            self.check(labels_in_memory(table, texts, splits), table.rows)
+        elif self.check is not None and not isinstance(table, Table) and table.library == "polars":
+            for name in splits:  # polars groups in this process, and aborts it if memory runs out
+                count, rows = table.count_labels(name)
+                self.check({name: count}, rows)
         return table
 
     def glimpse(self, names: Sequence[str], rows: int) -> Table | None:
@@ -84,7 +95,7 @@ class Source:
                 spelt = replace(formula, left=left, right=right, by=by[0] if by else None)
                 check_for_means(spelt, counts, rows)
 
-        self.check = check
+        self.check, self._splits = check, [*filter(None, [formula.by])]
 
     def is_numeric(self, term: Term) -> bool:
         """Whether a resolved term is stored as numbers."""
@@ -151,14 +162,21 @@ class Source:
         ]
 
     def totals(
-        self, keys: Sequence[Term], counts: Sequence[Term] = (), constants: Sequence[Term] = ()
+        self,
+        keys: Sequence[Term],
+        counts: Sequence[Term] = (),
+        constants: Sequence[Term] = (),
+        *,
+        amounts: bool = False,
     ) -> Totals:
         """Sum `counts`, or count rows, for each combination of the labels in `keys`.
 
-        A row is dropped where a key is missing, or every count is.
+        A row is dropped where a key is missing, or every count is. With `amounts`, the last key
+        may have any number of values.
         """
         keys, counts, constants = map(self.resolve, (keys, counts, constants))
-        self.check = partial(check_for_counts, keys, not (counts or constants))
+        self.check = partial(check_for_counts, keys, not (counts or constants), amounts)
+        self._splits = keys
         table = self.load([*counts, *constants], keys)
         if isinstance(table, Table):
             return totals_of_table(table, keys, counts, constants)

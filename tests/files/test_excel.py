@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import xlsxwriter
 
-from cbmframe import FileError, OptionError, read
+from cbmframe import DirectionalTest, FileError, OptionError, read
 
 TABLE = [["y", "g"], [1.5, "a"], [2.5, "b"]]
 ROWS = [(1.5, "a"), (2.5, "b")]
@@ -75,6 +75,7 @@ def test_sheets(workbook):
     )
     assert read(path).rows() == ROWS
     assert "'Data' was read" in read(path).notes[0]
+    assert "'More' was read" in str(DirectionalTest("z ~ 1").fit(path).notes)
     for sheet in ("more", 5, "5"):
         assert (read(path, sheet=sheet).columns, read(path, sheet=sheet).notes) == (["z", "w"], ())
     with pytest.raises(OptionError, match="Did you mean 'Data'"):

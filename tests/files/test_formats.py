@@ -196,6 +196,14 @@ def test_many_distinct_labels_are_refused_with_their_true_count(tmp_path, monkey
             test.fit(data if form == "polars" else path)
 
 
+@pytest.mark.parametrize("test", [cbm.Anova("y ~ g | id"), cbm.CompoundTest("~ g | id")])
+def test_numbered_ids_split_no_table(test):
+    data = ids(250_000).with_columns(id=2 * pl.int_range(pl.len()))
+    for table in (data, data.lazy()):
+        with pytest.raises(cbm.DataError, match="250,000 distinct values in 250,000 rows"):
+            test.fit(table)
+
+
 def test_a_lazy_table_is_judged_by_all_of_its_labels():
     with pytest.raises(cbm.DataError, match="250,000 distinct values in 250,000 rows"):
         cbm.Anova("y ~ id").fit(ids(250_000).lazy())

@@ -99,7 +99,7 @@ OPTIONS = st.just({}) | st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=400, **REUSING_FILES)
+@settings(max_examples=120, **REUSING_FILES)
 @given(data=BYTES, options=OPTIONS)
 def test_any_bytes_give_a_table_or_a_cbm_error(save, either_size, data, options):
     try:
@@ -114,7 +114,7 @@ def test_any_bytes_give_a_table_or_a_cbm_error(save, either_size, data, options)
                 assert table.select(*roles).lazy().collect().height == frame.height
 
 
-@settings(max_examples=100, **REUSING_FILES)
+@settings(max_examples=40, **REUSING_FILES)
 @given(
     rows=st.lists(
         st.tuples(

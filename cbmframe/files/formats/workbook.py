@@ -94,7 +94,7 @@ def _workbook_cells(content: FileBytes, options: FileOptions) -> TextCells:
     if options.sheet is not None:
         return _sheet_cells(book, _named_sheet(sheets, options.sheet, content), content, options)
     with _reading(content):
-        sheet = sheets[0] if len(sheets) == 1 else _likeliest_sheet(book)
+        sheet = sheets[0] if len(sheets) == 1 else _likeliest_sheet(book, options.hints.names)
     cells = _sheet_cells(book, sheet, content, options)
     if len(sheets) == 1:
         return cells
@@ -130,8 +130,8 @@ def _named_sheet(sheets: list[str], wanted: str | int, content: FileBytes) -> st
     return by_number[str(wanted)]
 
 
-def _likeliest_sheet(book: "ExcelReader") -> str:
-    """Pass over hidden sheets, empty ones and cover pages."""
+def _likeliest_sheet(book: "ExcelReader", names: Sequence[str]) -> str:
+    """Pass over hidden sheets, empty ones, cover pages, and tables without a formula's names."""
     best, best_score = book.sheet_names[0], -1.0
     for name in book.sheet_names:
         sheet = book.load_sheet(name, header_row=None, dtypes="string")
@@ -141,7 +141,9 @@ def _likeliest_sheet(book: "ExcelReader") -> str:
         numeric = sum(any(map(looks_numeric, row)) for row in full)
         score: float = 3 if numeric >= 2 or len(full) >= 10 else (len(rows) > 0) + (len(rows) > 5)
         score = score if sheet.visible == "visible" else min(score, 1) / 2
-        if score == 3:
+        if score >= 1 and names and any(has_names(trimmed(row), names) for row in head.rows()):
+            score += 3
+        if score == (6 if names else 3):
             return name
         if score > best_score:
             best, best_score = name, score

@@ -23,11 +23,9 @@ from cbmframe.reduction.pairs import check_two_groups, paired_sample, repeated_i
 from cbmframe.reduction.records import Sample
 from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
 from cbmframe.reduction.rows import cell_codes
-from cbmframe.tables.factors import check_not_distinct, coded, nearly_all_distinct
+from cbmframe.tables.factors import check_not_distinct, coded
 from cbmframe.tables.labels import Coded, factor_of, label_text
 from cbmframe.tables.table import Table
-
-_PROBE_ROWS = 200_000
 
 
 def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[object] | None) -> Sample:
@@ -76,11 +74,7 @@ def _unlisted(query: Query, roles: Roles, order: Sequence[object] | None) -> lis
 def probe_groups(query: Query, roles: Roles, order: Sequence[object] | None) -> None:
     """polars groups in this process's memory, so look at some rows before grouping by an id."""
     for name, key in _unlisted(query, roles, order) if query.table.library == "polars" else ():
-        probe = query.frame.head(_PROBE_ROWS).select(labels=nw.col(key).n_unique(), rows=nw.len())
-        found = query.table.fetch(probe)
-        rows = tally(found, "rows")
-        if rows == _PROBE_ROWS and nearly_all_distinct(tally(found, "labels"), rows):
-            check_not_distinct(name, *query.table.count_labels(query.frame, key))
+        check_not_distinct(name, *query.table.count_labels(key, query.frame))
 
 
 def check_size(

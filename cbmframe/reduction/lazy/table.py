@@ -145,15 +145,19 @@ class LazyTable:
             self._head.row_name = self.row_name
         return self._head
 
-    def count_labels(self, frame: Any, key: str) -> tuple[int, int]:
-        """The distinct values and the rows of a column in polars, without holding the values."""
+    def count_labels(self, name: str, frame: Any = None) -> tuple[int, int]:
+        """A polars column's distinct values and rows; 0 and 0 unless its first rows have many.
+
+        `frame` is a query that has the column, if the table itself is not meant.
+        """
         from cbmframe.files.typed import count_labels
 
-        scan = frame.to_native()
-        counts = self._guarded(lambda: count_labels(scan, [key]))
-        return counts.get(key, 0), int(
-            self.fetch(frame.select(n=nw.len())).column("n").numbers()[0]
-        )
+        if frame is None:
+            frame = engines.select_by_position(self.native, {self.header.position(name): "c"})
+            name = "c"
+        if not (counts := self._guarded(lambda: count_labels(frame.to_native(), [name]))):
+            return 0, 0
+        return counts[name], int(self.fetch(frame.select(n=nw.len())).column("n").numbers()[0])
 
     def rearranged(self, native: Any, levels: Mapping[str, DeclaredLevels]) -> "LazyTable":
         """Another arrangement of the same cells, in which some columns have these levels."""
