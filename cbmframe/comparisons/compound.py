@@ -60,7 +60,8 @@ def compare_counts(
             f"expected names no column and no law: {quoted(column)}. Did you mean {quoted(law)}?"
         )
     notes: list[str] = []
-    cells = read_cells(source, question.formula, column, notes)
+    amounts = column is None and isinstance(expected, str) and expected == "benford"
+    cells = read_cells(source, question.formula, column, notes, amounts=amounts)
     null = _under_null(question, cells, column, notes)
     _check_testable(null, spec)
     disparities, selection = choose(null.model, spec)

@@ -118,14 +118,14 @@ def check_limit(classes: Factor | None, amounts: Floats | Ints, limit: int, what
 
 
 def read_cells(
-    source: Source, formula: Formula, column: str | None, notes: list[str]
+    source: Source, formula: Formula, column: str | None, notes: list[str], *, amounts: bool = False
 ) -> ObservedCells:
-    """Total the counts. `column` holds expected shares."""
+    """Total the counts. `column` holds expected shares, and `amounts` will be regrouped."""
     wide = is_wide(formula)
     formula = source.expand(formula, margins=False)
     keys = [*filter(None, [formula.by]), *formula.right]
     constants = [] if column is None else [column_term(column)]
-    totals = source.totals(keys, formula.left, constants)
+    totals = source.totals(keys, formula.left, constants, amounts=amounts)
     entries, width = totals.sums.shape[1], len(formula.left) if wide else 1
     by = totals.keys[0] if len(keys) == (1 if wide else 2) else None
     owner = np.repeat(by.codes if by else np.zeros(entries, int), width).astype(np.int64)
