@@ -118,6 +118,20 @@ def test_false_equal(name, studies):
     assert 0.008 <= rate <= 0.03 + allowance(0.03, studies)
 
 
+@pytest.mark.parametrize("studies", [300, pytest.param(4000, marks=slow)])
+@pytest.mark.parametrize(("rates", "least"), [((0.002, 0.022), 0), ((0.2, 0.4), 0.012)])
+def test_false_equal_with_a_covariate(rates, least, studies):
+    """Errors from the rows alone call the rare rates equal 8% of the time."""
+    rng, group = np.random.default_rng(1), np.tile(np.arange(2).repeat(150), studies)
+    x = rng.normal(size=len(group))
+    y = rng.random(len(group)) < np.take(rates, group) * np.where(x > 0, 1.8, 0.2)
+    data = {"g": group, "x": x, "y": y, "study": np.arange(studies).repeat(300)}
+    test = cbm.DirectionalTest("y ~ g + x | study", min_effect=np.ptp(rates), multiplicity="none")
+    rate = (test.fit(data).to_pandas().decision == "equal").mean()
+    print(f'\nfalse "equal", with a covariate, {rates}: {rate:.1%}')
+    assert least - allowance(least, studies) <= rate <= 0.025 + allowance(0.025, studies)
+
+
 @slow
 @pytest.mark.parametrize(("dispersion", "least", "most"), [(1, 0, 0.02), (2, 0.75, 1)])
 def test_the_promise_goes_with_the_law(dispersion, least, most):

@@ -5,10 +5,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError, OptionError, quoted
-from cbmframe.means.estimates import Estimates, Pivot, Question
-from cbmframe.means.laws.base import Law, StudentPivot
+from cbmframe.means.estimates import Estimates, Question
+from cbmframe.means.laws.adjusted_counts import checked_by_counts, never_equal
+from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.events import EventLaw, EventPivot
 from cbmframe.means.laws.skewness import normal_quantile
 from cbmframe.notes import Note, NoteKind
@@ -75,7 +76,8 @@ class Counted(Law):
             terms = "pairs of totals" if sample.is_paired else "covariates, clusters or weights"
             text = _ADJUSTED.format(law=_TITLES[self.name], terms=terms)
             estimates = self.otherwise.apply(estimates, question, rest)
-            estimates = _never_equal(estimates, question, rest).noting(Note("caution", text))
+            estimates = _as_measurements(estimates, question, rest, self.name)
+            estimates = estimates.noting(Note("caution", text))
         if exact.any():
             estimates = _with_pivot(estimates, question, exact, self.name)
         return estimates.noting(_wide_margins(question, analyses & (self.name == "binomial")))
@@ -148,7 +150,7 @@ class Detected(Law):
         exact = binary & _has_exact_tails(question.sample)
         if (rest := analyses & ~exact).any():
             estimates = self.otherwise.apply(estimates, question, rest)
-            estimates = _never_equal(estimates, question, binary & rest)
+            estimates = _as_measurements(estimates, question, binary & rest, "binomial")
         if exact.any():
             estimates = _with_pivot(estimates, question, exact, "binomial")
         # Where that is true of every outcome, the summary already names the tails.
@@ -254,32 +256,19 @@ def _wide_margins(question: Question, analyses: Bools) -> Note:
     return Note("caution", WIDE_MARGIN, rows & wide)
 
 
-@dataclass(frozen=True, eq=False)
-class _ApproximatePivot(Pivot):
-    """Counts that are judged as measurements. They still have no density."""
-
-    inner: Pivot
-
-    @property
-    def continuous(self) -> bool:
-        return False
-
-    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
-        return self.inner.tails(effect)
-
-
-def _never_equal(estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
-    """The estimates, with the half-normal "equal" withheld from the marked analyses."""
-    marked = analyses.repeat(len(question.contrasts)) & ~question.hypotheses.has_margin
-    if not marked.any():
-        return estimates
-    plain = np.flatnonzero(marked & estimates.usable & estimates.is_student)
-    student = StudentPivot(estimates.estimate, estimates.se, estimates.df).take(plain)
-    pivots: list[tuple[Ints, Pivot]] = []
-    for rows, pivot in (*estimates.pivots, (plain, student)):
-        own = marked[rows]
-        pivots += [(rows[~own], pivot.take(~own)), (rows[own], _ApproximatePivot(pivot.take(own)))]
-    return replace(estimates, pivots=tuple(each for each in pivots if len(each[0])))
+def _as_measurements(
+    estimates: Estimates, question: Question, analyses: Bools, law: EventLaw
+) -> Estimates:
+    """What is still known of counts, in the marked analyses that have no exact tails."""
+    sample, contrasts = question.sample, question.contrasts
+    marked = analyses.repeat(len(contrasts))
+    if marked.any() and sample.adjustment is not None:
+        groups = sample.observed.count.shape[1]
+        of_means = np.resize((contrasts.groups < groups).all(axis=1), len(marked))  # not of slopes
+        among_groups = replace(contrasts, groups=contrasts.groups % groups)
+        plain = _pivot(replace(question, contrasts=among_groups), law)
+        estimates = checked_by_counts(estimates, marked & of_means, plain)
+    return never_equal(estimates, marked & ~question.hypotheses.has_margin)
 
 
 def _counts(sample: Sample, law: EventLaw) -> _Counts:
