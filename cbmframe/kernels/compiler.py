@@ -60,6 +60,11 @@ class Kernel(Generic[P, R]):
             self._compiled = self._uncached
         return self._compiled(*args, **kwargs)
 
+    @property
+    def is_loaded(self) -> bool:
+        """Whether the machine code has been called, so that using it costs no wait."""
+        return self._compiled is not None
+
     def for_work(self, size: int, *, compile_from: int) -> Callable[P, R]:
         """The interpreted source for small work, and otherwise the machine code.
 

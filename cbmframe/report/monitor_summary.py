@@ -91,7 +91,7 @@ def _timing(look: Look, design: StudyDesign) -> str:
         blocks = zip(design.block, map(label_text, group.labels), strict=True)
         *most, last = (f"{size:,} of {label}" for size, label in blocks)
         every = f"{', '.join(most)} and {last}"
-    start = f"from {min_n:,} " if (min_n := look.intake.min_n) else ""
+    start = f"from {min_n:,}, " if (min_n := look.intake.min_n) else ""
     end = f"up to {max_n:,}" if max_n else "with no limit"
     return f"A look after every {every}, {start}{end}."
 

@@ -65,9 +65,9 @@ def table_of(samples):
     }
 
 
-def monitor_of(blocks, by="", **options):
+def monitor_of(blocks, by="", min_n=None, **options):
     test = cbm.DirectionalTest(f"y ~ {'arm' if len(blocks) > 1 else 1}{by}", **options)
-    return test.sequential(every=dict(enumerate(blocks)) if len(blocks) > 1 else 1)
+    return test.sequential(every=dict(enumerate(blocks)) if len(blocks) > 1 else 1, min_n=min_n)
 
 
 def errors(samples, blocks, wrong, **options):
@@ -119,6 +119,7 @@ HOLDING = {
     "0/1 at 20%, a ratio": (binary, 0.2, (0.6, 1.5), EVEN, 1000, {}),
     "binomial at 5%, 4 to 1": (binary, 0.05, 0.04, UNEVEN, 600, BINOMIAL),
     "binomial at 20%, a ratio": (binary, 0.2, (0.6, 1.5), EVEN, 600, BINOMIAL),
+    "binomial at 1%, one rate": (binary, 0.01, 0.009, ONE, 2500, BINOMIAL),
     "Poisson at 0.1, 4 to 1": (poisson, 0.1, 0.08, UNEVEN, 500, {}),
     "Poisson at 0.1, 4 to 1, poisson": (poisson, 0.1, 0.08, UNEVEN, 500, POISSON),
     "overdispersed, one mean": (overdispersed, 1, 0.6, ONE, 400, {}),
@@ -138,6 +139,7 @@ HOLDING = {
 BREACHING = {
     "lognormal, one mean": (lognormal, 1, 0.5, ONE, 400, {}),
     "exponential, one mean": (exponential, 1, 0.4, ONE, 400, {}),
+    "lognormal, one mean, from 30": (lognormal, 1, 0.5, ONE, 400, {"min_n": 30}),
     "lognormal, 4 to 1": (lognormal, 1, 0.5, UNEVEN, 400, {}),
     "overdispersed, two groups, poisson": (overdispersed, 1, 0.6, EVEN, 400, POISSON),
 }

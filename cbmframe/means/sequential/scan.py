@@ -30,7 +30,7 @@ from cbmframe.progress import track
 _VALUES_AT_ONCE = 2**15  # so that their table stays in the cache
 _SHORTEST_RUN = 24
 _FIRST_JUDGED = 8
-# The interpreter judges this many looks in the time that numba takes to load.
+# The interpreter judges about this many looks in the time that numba takes to load.
 _COMPILE_FROM, _LOOKS_EACH = 20_000, 10
 _SLACK = 1e-7
 
@@ -146,7 +146,7 @@ def _judge(
         work = (len(at[0]) + _LOOKS_EACH * family) * design.cost_of_a_look
         decisions, statistics = np.full(len(at[0]), UNDECIDED, np.int64), np.zeros((2, len(at[0])))
         moments = centred(table[:, at[0], at[1]].T, design.columns)
-        judge = decide.for_work(work, compile_from=_COMPILE_FROM)
+        judge = decide if decide.is_loaded else decide.for_work(work, compile_from=_COMPILE_FROM)
         judge(rules, rows[at[0]], moments, allowed[at], design.together, decisions, statistics)
         found[at], (t[at], d[at]) = decisions, statistics
         decided = found != UNDECIDED

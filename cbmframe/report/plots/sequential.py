@@ -47,8 +47,8 @@ def plot_paths(look: Look, ax: "Axes | None", comparison: int | None) -> "Axes":
     ax.axhline(0, color=ink(), linewidth=0.5, alpha=0.4)
     ax.set(xlim=(0, x[-1]), ylim=(-top, top))
     ax.set_xlabel(literal(_x_label(look, study), 70))
-    ax.set_ylabel(literal(_y_label(look, rows), 45))
-    ax.set_title(literal(_title(look, rows, shared), 75), loc="left", size=10)
+    ax.set_ylabel(literal(_y_label(look, rows), 50))
+    ax.set_title(literal(_title(look, study, rows, shared), 75), loc="left", size=10)
     legend_below(ax, handles, columns=4)
     return ax
 
@@ -125,11 +125,15 @@ def _y_label(look: Look, rows: Ints) -> str:
     return f"{subject}, in standard errors from {hypotheses.first_null:g}"
 
 
-def _title(look: Look, rows: Ints, shared: bool) -> str:
+def _title(look: Look, study: RunningStudy, rows: Ints, shared: bool) -> str:
     layout = look.layout
     title = look.formula or ""
     if len(rows) == 1 and (layout.size > 1 or layout.group is not None):
         title += f": {layout.describe(rows[0])}"
     if len(rows) > _MOST_PATHS:
         title += f": {len(rows):,} comparisons, with {_MOST_PATHS} of their paths"
-    return title if shared else f"{title} (typical regions; each has its own)"
+    if not shared:
+        return f"{title} (typical regions; each has its own)"
+    # There each margin has a standard error of its own, which one statistic cannot show.
+    uneven = (study.design.is_quotient | study.design.counted) & look.hypotheses.has_margin
+    return f"{title} (approximate regions)" if uneven[rows].any() else title
