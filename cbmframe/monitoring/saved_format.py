@@ -15,7 +15,16 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints, Labels, ranges
 from cbmframe.comparisons.specification import Specification
-from cbmframe.kernels.sequential.columns import CHANGES, EVENTS, M2, M4, N_SUMS, STEPS, TRIALS
+from cbmframe.kernels.sequential.columns import (
+    CHANGES,
+    EVENTS,
+    M2,
+    M4,
+    N_SUMS,
+    POISSON,
+    STEPS,
+    TRIALS,
+)
 from cbmframe.means.policy import DECISIONS
 from cbmframe.means.sequential.design import MultiplierKind, Multipliers, Obstacle, StudyDesign
 from cbmframe.means.sequential.study import (
@@ -376,9 +385,11 @@ def _check(study: RunningStudy) -> None:
     consistent = consistent and (study.amounts > 0).all() and (tallies[:, AMOUNT] >= 0).all()
     design = study.design
     for each in (running, looked) if design.columns.count_sets else ():
-        begun = each[design.counted & (each[:, STEPS] > 0), design.columns.counts_at :]
+        rows = design.counted & (each[:, STEPS] > 0)
+        begun, unbounded = each[rows, design.columns.counts_at :], design.law[rows] == POISSON
         events, trials = begun[:, EVENTS::N_SUMS], begun[:, TRIALS::N_SUMS]
         consistent = consistent and (events >= 0).all() and (trials > 0).all()
+        consistent = consistent and (unbounded[:, None] | (events <= trials)).all()
     _require(consistent, "its counts contradict one another")
 
 

@@ -223,6 +223,8 @@ def test_an_early_stop_says_that_skew_went_unchecked_unless_it_cancels():
     one = cbm.DirectionalTest("y ~ 1").sequential().update({"y": b})
     assert one.done and one.guaranteed and "too early to check for skew" in said(one)
     assert "skew" not in said(cbm.DirectionalTest("y ~ arm").sequential().update(two(a, b)))
+    alike = cbm.DirectionalTest("y ~ arm", min_effect=4).sequential().update(two(a, b - 6))
+    assert alike.verdict == "equal" and "too early to check for skew" in said(alike)
     waiting = cbm.DirectionalTest("y ~ 1", distribution="skewed").sequential().update({"y": b})
     assert not waiting.done and "Looks begin once 20" in said(waiting)
 

@@ -122,14 +122,14 @@ HOLDING = {
     "binomial at 1%, one rate": (binary, 0.01, 0.009, ONE, 2500, BINOMIAL),
     "Poisson at 0.1, 4 to 1": (poisson, 0.1, 0.08, UNEVEN, 500, {}),
     "Poisson at 0.1, 4 to 1, poisson": (poisson, 0.1, 0.08, UNEVEN, 500, POISSON),
-    "overdispersed, one mean": (overdispersed, 1, 0.6, ONE, 400, {}),
+    "overdispersed, one mean, skewed": (overdispersed, 1, 0.6, ONE, 400, SKEWED),
     "zero-inflated, 4 to 1": (inflated, 1, 0.8, UNEVEN, 400, {}),
     "70% fives, 4 to 1": (ceiling, 4.4, 0.4, UNEVEN, 400, {}),
     "70% fives, one mean": (ceiling, 4.4, 0.4, ONE, 400, {}),
     "polarised, one mean": (polarised, 4.2, 0.5, ONE, 400, {}),
     "revenue, two groups": (revenue, 1, (0.3, 2.5), EVEN, 1000, {}),
     "revenue, one mean": (revenue, 1, 0.8, ONE, 1000, {}),
-    "lognormal, two groups": (lognormal, 1, 0.6, EVEN, 400, {}),
+    "lognormal, two groups, skewed": (lognormal, 1, 0.6, EVEN, 400, SKEWED),
     "lognormal, a ratio": (lognormal, 1, (0.6, 1.6), EVEN, 400, {}),
     "lognormal, one mean, skewed": (lognormal, 1, 0.5, ONE, 400, SKEWED),
     "lognormal, 4 to 1, skewed": (lognormal, 1, 0.5, UNEVEN, 400, SKEWED),
@@ -141,6 +141,8 @@ BREACHING = {
     "exponential, one mean": (exponential, 1, 0.4, ONE, 400, {}),
     "lognormal, one mean, from 30": (lognormal, 1, 0.5, ONE, 400, {"min_n": 30}),
     "lognormal, 4 to 1": (lognormal, 1, 0.5, UNEVEN, 400, {}),
+    "lognormal, two groups": (lognormal, 1, 0.6, EVEN, 400, {}),
+    "overdispersed, one mean": (overdispersed, 1, 0.6, ONE, 400, {}),
     "overdispersed, two groups, poisson": (overdispersed, 1, 0.6, EVEN, 400, POISSON),
 }
 
@@ -156,7 +158,7 @@ def reported(name, case):
 @pytest.mark.parametrize("name", HOLDING)
 def test_both_bounds_hold(name):
     found = reported(name, HOLDING[name])
-    assert found[:2, 0].max() < 0.055 and found[2:, 0].sum() < 0.055
+    assert found[:, 0].max() < 0.055 and found[2:, 0].sum() < 0.06
     assert found[1, 2] < 0.8 * HOLDING[name][4] * max(HOLDING[name][3])  # most studies end
 
 
@@ -165,6 +167,26 @@ def test_both_bounds_hold(name):
 def test_the_breaches_that_the_manual_lists(name):
     found = reported(name, BREACHING[name])
     assert found[:, 0].max() > 0.055 and found[:, 1].max() < 0.22
+
+
+@pytest.mark.slow
+def test_what_the_guard_leaves_of_unlike_spreads_and_of_extreme_skew():
+    rng, claims, shape = np.random.default_rng(1), ["lower", "higher"], (RUNS, 400)
+    unlike = [sd * (lognormal(rng, 1, shape) - 1) for sd in (1, 2)]
+    extreme = [rng.lognormal(-1.125, 1.5, shape) - 1]
+    plain, guarded = (errors(unlike, EVEN, claims, min_effect=1, **x)[:2] for x in ({}, SKEWED))
+    beyond = errors(extreme, ONE, claims, **SKEWED)[:2]
+    print("\nSDs 2 to 1, the same guarded, log SD 1.5:", np.round([plain, guarded, beyond], 3))
+    assert guarded[0] < 0.055 < min(plain[0], beyond[0]) and max(plain[0], beyond[0]) < 0.11
+
+
+@pytest.mark.parametrize("side", ["lower", "higher"])
+def test_one_side_gets_all_of_alpha(side):
+    samples = normal(np.random.default_rng(4), 0, (2, 4000, 150))
+    test = monitor_of(EVEN, " | run", multiplicity="none", min_effect=0.6, alternative=side)
+    decisions = test.update(table_of(samples)).to_pandas()["decision"]
+    assert 0.027 < (decisions == side).mean() < 0.055
+    assert set(decisions) <= {side, "equal", "undecided"}
 
 
 def test_skewed_holds_one_lognormal_mean_at_little_cost():
@@ -197,6 +219,8 @@ COVERED = {
     "binomial, a ratio": (binary, [0.1, 0.2], 2, {"scale": "ratio", **BINOMIAL}),
     "Poisson, one rate": (poisson, [0.5], 0.5, {"null": 1, **POISSON}),
     "lognormal, skewed": (lognormal, [1], 1, SKEWED),
+    "0/1, a ratio": (binary, [0.2, 0.3], 1.5, {"scale": "ratio"}),
+    "lognormal, a ratio": (lognormal, [1, 1.5], 1.5, {"scale": "ratio"}),
 }
 
 

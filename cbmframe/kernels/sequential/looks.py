@@ -59,6 +59,9 @@ _SEEN_AT = 2.5  # standard errors
 _LEAST_SKEW = 0.03
 # A false decision comes with a sample that looks less skewed than its law is.
 _SKEW_FACTOR, _SKEW_DOUBT = 1.5, 1.25
+# More so a false "equal", which a small SD brings on soon. Where the guard is always on, it is this
+# much stronger at the margins.
+_AT_MARGINS = 1.4
 
 # The rows of the table that `weigh` fills.
 OFFSET, SE, STATISTIC, SIZE, GUARDED, UNCLEAR, DISPERSION, REACH = range(8)
@@ -171,18 +174,24 @@ def _sees_skew(rule: StoppingRule, moments: Floats) -> bool:
 
 
 @subroutine
+def _guard(rule: StoppingRule, moments: Floats) -> float:
+    return 1.0 if rule.law == SKEWED or _sees_skew(rule, moments) else 0.0
+
+
+@subroutine
 def _on_short_side(t: float, skew: float) -> float:
     return max(gamma_root(t, skew) - skew / 6, 0.0) if skew > 0.0 else t
 
 
 @subroutine
 def _cautious(
-    rule: StoppingRule, moments: Floats, offset: float, borrowed: Triple, guarded: bool
+    rule: StoppingRule, moments: Floats, offset: float, borrowed: Triple, guard: float
 ) -> float:
     """The statistic against an effect, with the spread that the data would have at that effect.
 
     Ties mean discrete data, whose variance is understated until enough rare values have come.
-    Skewed data understate it whenever their long tail has not yet been drawn from.
+    Skewed data understate it whenever their long tail has not yet been drawn from. `guard` is the
+    strength of the guard against that, or 0.
     """
     steps = moments[STEPS]
     mean, m2, m3, m4 = _sums_at(rule, moments, offset)
@@ -195,11 +204,11 @@ def _cautious(
         shift = offset * _unit(rule, moments)
         variance = max(variance, _tilted(borrowed[0], borrowed[1], borrowed[2], shift))
     size = abs(mean) / math.sqrt(variance / (steps - 1.0))
-    if guarded:
+    if guard > 0.0:
         skew = -math.copysign(_SKEW_FACTOR, mean) * third / second / math.sqrt(second)
         skew += _SKEW_DOUBT * _skewness_error(moments[CHANGES] + 1.0) * (rule.law == SKEWED)
         plain = abs(mean) / math.sqrt(second / (steps - 1.0))
-        size = min(size, _on_short_side(plain, skew / math.sqrt(steps)))
+        size = min(size, _on_short_side(plain, guard * skew / math.sqrt(steps)))
     return math.copysign(size, mean)
 
 
@@ -254,12 +263,13 @@ def _with_caution(rule: StoppingRule, moments: Floats, t: float, d: float, plain
         below, above = t + d * rule.reach_below, t - d
     else:
         borrowed = _borrowed_cumulants(rule, moments)
-        guarded = rule.law == SKEWED or _sees_skew(rule, moments)
-        if moments[CHANGES] >= steps - 1.0 and borrowed[0] == 0.0 and not guarded:
+        guard = _guard(rule, moments)
+        if moments[CHANGES] >= steps - 1.0 and borrowed[0] == 0.0 and guard == 0.0:
             return plain
-        below = _cautious(rule, moments, low, borrowed, guarded)
-        above = _cautious(rule, moments, rule.min_effect, borrowed, guarded)
-        t = _cautious(rule, moments, 0.0, borrowed, guarded)
+        at_margins = _AT_MARGINS if rule.law == SKEWED else guard
+        below = _cautious(rule, moments, low, borrowed, at_margins)
+        above = _cautious(rule, moments, rule.min_effect, borrowed, at_margins)
+        t = _cautious(rule, moments, 0.0, borrowed, guard)
     cautious = margins_of(rule, steps, densities_of(rule, steps, below, t, above))
     return min(plain[0], cautious[0]), min(plain[1], cautious[1]), min(plain[2], cautious[2])
 
@@ -354,8 +364,8 @@ def _deviate(rule: StoppingRule, moments: Floats, offset: float) -> float:
         caution = rule.binary_caution * (moments[MEASURED] == 0.0)
         se = _standard_error(rule, moments) * math.sqrt(rule.most_ratio) * (1.0 + caution)
         return (moments[MEAN] - offset) / se
-    guarded = rule.law == SKEWED or _sees_skew(rule, moments)
-    return _cautious(rule, moments, offset, _borrowed_cumulants(rule, moments), guarded)
+    borrowed = _borrowed_cumulants(rule, moments)
+    return _cautious(rule, moments, offset, borrowed, _guard(rule, moments))
 
 
 @subroutine

@@ -23,7 +23,7 @@ from cbmframe.means.estimation.base import NORMAL_ROWS
 from cbmframe.means.laws.discrete import NEVER_EQUAL, NOT_THE_LAW, OVERDISPERSED, WIDE_MARGIN
 from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
 from cbmframe.means.laws.skewness import Loadings, Shapes, skews_of_estimates
-from cbmframe.means.policy import UNDECIDED
+from cbmframe.means.policy import EQUAL, UNDECIDED
 from cbmframe.means.scales import UNCLEAR
 from cbmframe.means.sequential.latest import LatestStatistics, possible_effects
 from cbmframe.means.sequential.study import RunningStudy
@@ -97,7 +97,9 @@ def _about_skew(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]
     yield Note("breach", EXTREME, extreme)
     guarded = np.where(law == SKEWED, ~np.isnan(latest.statistic), latest.guarded)
     yield Note("correction", CORRECTED, seen & guarded & ~broken & ~extreme)
-    early = decided & (study.looked[:, CHANGES] + 1 < STEPS_TO_SEE_SKEW) & ~cancels
+    # Groups that differ by a margin are not alike, unless it is a ratio.
+    exposed = ~cancels | ((study.decisions == EQUAL) & (design.hypotheses.scale != "ratio"))
+    early = decided & (study.looked[:, CHANGES] + 1 < STEPS_TO_SEE_SKEW) & exposed
     yield Note("caution", _TOO_EARLY, (law == SKEWED_IF_SEEN) & measured & early & ~broken)
     yield Note("advice", _WAITING, (law == SKEWED) & (steps > 0) & np.isnan(latest.statistic))
 
