@@ -1,7 +1,7 @@
 """The bounds of monitors, from seeded raw rows given to `update`, with a look at every observation.
 
 Many studies run at once as `| run`, each comparison with the share that it has in a study of its
-own. Run with `-s -m ""` to print the rates that the manual quotes.
+own. Run with `-s -m ""` to print the rates.
 """
 
 import itertools
