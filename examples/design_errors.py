@@ -18,7 +18,7 @@ import pandas as pd
 
 import cbmframe as cbm
 
-POWER_RUNS = 400
+POWER_RUNS = 200
 LMER = """
 suppressMessages(library(lmerTest)); options(contrasts = c("contr.sdif", "contr.poly"))
 contr.sdif <- MASS::contr.sdif; given <- commandArgs(TRUE); d <- read.csv(file("stdin"))

@@ -181,6 +181,52 @@ def test_step_down_never_decides_fewer_in_many_families(sizes, law, outcomes, se
 
 
 @pytest.fixture(scope="module")
+def study():
+    rng, row = np.random.default_rng(0), np.arange(240)
+    g = row % 3
+    design = {"g": g, "b": row // 120, "subject": row // 6, "site": row % 20, "k": 1 + row % 2}
+    outcomes = {
+        "y": rng.normal(5 + 0.5 * g),
+        "amount": rng.lognormal(0.5 * g),
+        "bought": rng.random(240) < 0.2 + 0.25 * g,
+        "visits": rng.poisson(1 + 0.6 * g),
+    }
+    return design | outcomes | {"x": rng.normal(size=240), "w": rng.uniform(0.5, 2, 240)}
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("amount ~ g", {"distribution": "skewed"}),
+        ("bought ~ g", {"min_effect": 0.3}),
+        ("visits ~ g", {"distribution": "poisson"}),
+        ("visits / k ~ g", {}),
+        ("y + bought ~ g | b", {}),
+        ("y ~ g * C(b)", {}),
+        ("y ~ g * x", {"variance": "welch"}),
+        ("y ~ g * C(b)", {"cluster": "site"}),
+        ("y ~ g", {"paired": "subject"}),
+        ("y ~ g", {"weights": "w"}),
+        ("y ~ g", {"counts": "k"}),
+        ("y ~ g", {"min_effect": (0.8, 1.25), "scale": "ratio"}),
+        ("y ~ g", {"scale": "standardized"}),
+        ("y + x + w ~ g", {"variance": "moderated", "paired": "subject"}),
+    ],
+)
+def test_every_law_and_design_can_be_adjusted(study, formula, options):
+    default, stepped, fdr, single = (
+        cbm.Anova(formula, contrasts="all", multiplicity=how, **options).fit(study)
+        for how in ("equal", "stepdown", "fdr", "none")
+    )
+    for result in (stepped, fdr):
+        decided = (result.to_pandas().decision != "undecided").sum()
+        assert decided >= (default.to_pandas().decision != "undecided").sum() > 0
+        assert decided <= (single.to_pandas().decision != "undecided").sum()
+        assert result.confint().lower.notna().all()
+        assert "is held to 5%" in " ".join(str(result).split())
+
+
+@pytest.fixture(scope="module")
 def genes(reference):
     values = pd.read_csv(reference / "genes.csv").to_numpy().T
     table = pd.DataFrame(values, columns=[f"g{number:03}" for number in range(values.shape[1])])

@@ -271,6 +271,17 @@ def test_power_against_a_steady_rise(script):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("sigma", ["2 2 2 2", "1 2 2 3", "3 2 2 1"])
+def test_monotone_contrasts_match_hayters_power_at_the_same_level(script, sigma):
+    power, n = script.power, "6 8 10 12"
+    size = power.rises_stepping_down(n, sigma, "0 0 0 0", script.Effort(3000))
+    assert 0.03 < size < 0.053 + 2 * np.sqrt(0.05 / 3000)
+    for mu in ("0 0 0 2", "0 0 0.7 1.3", "0 1 2 3", "-2 0 0 0"):
+        setting = n, sigma, mu, script.Effort(500)
+        assert power.rises_stepping_down(*setting) > power.rises_found(*setting)["Hayter"] - 0.01
+
+
+@pytest.mark.slow
 def test_hayters_published_power_does_not_reproduce_with_rising_sds(script):
     found = script.power.rises_found("6 8 10 12", "1 2 2 3", "0 0 0 2", script.Effort(1500))
     assert_shares([found["Hayter"], hayter_power([1, 2, 2, 3], [0, 0, 0, 2])], [0.45] * 2, 1500)
