@@ -15,7 +15,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.threads import map_blocks, slices
 
-_BLOCK = 2**16
+_BLOCK = 2**17
 
 
 class Row(NamedTuple):

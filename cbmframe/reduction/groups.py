@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cbmframe.formula.terms import Term, computed
@@ -61,7 +60,10 @@ def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) ->
     if not isinstance(table, Table):
         from cbmframe.reduction.lazy.designs import sample_of_design
 
-        linearised = partial(sample_of_design, table, roles, request.order)
+        def linearised(lines: quotients.Lines) -> Sample:
+            table.notes[:] = notes
+            return sample_of_design(table, roles, request.order, lines)
+
         return quotients.sample_of_linearised_design(roles.outcomes, reduce, linearised)
     if are_rates:
         return quotients.sample_of_weighted_rates(table, roles, reduce)

@@ -97,7 +97,13 @@ class _FirstPass:
             for at, place in enumerate(self.places)
         }
 
-    def sums(self) -> RatioSums:
+    def with_sums(self, sample: Sample) -> Sample:
+        """A later pass's sample, which lacks any group that has nothing to divide by."""
+        every, left = self.sample.group, sample.group
+        kept = [0]
+        if every is not None and left is not None:
+            places = {label: at for at, label in enumerate(every.labels.tolist())}
+            kept = [places[label] for label in left.labels.tolist()]
         count, bottom = self.top.count, self.bottom
         columns = (
             count * (self.top.centre + self.top.shift),
@@ -108,7 +114,8 @@ class _FirstPass:
             bottom.least,
             self.rest.least,
         )
-        return RatioSums(*(self.among_all(each, np.nan) for each in columns))
+        sums = RatioSums(*(self.among_all(each, np.nan)[:, kept] for each in columns))
+        return replace(sample, sums=sums)
 
 
 def sample_of_quotients(outcomes: Sequence[Term], reduce: Reduce) -> Sample:
@@ -156,7 +163,7 @@ def sample_of_quotients(outcomes: Sequence[Term], reduce: Reduce) -> Sample:
     )
     cells = Moments.combined(first.among_all, linearised, first.every)
     names = tuple(term.name for term in outcomes)
-    return replace(first.sample, outcomes=names, observed=cells, compared=cells, sums=first.sums())
+    return first.with_sums(replace(first.sample, outcomes=names, observed=cells, compared=cells))
 
 
 def sample_of_linearised_rows(
@@ -172,7 +179,7 @@ def sample_of_linearised_rows(
         top, bottom = rows.values[2 * at : 2 * at + 2]
         values = ratio[cells] + (top - ratio[cells] * bottom) / size[cells]
         terms[place] = table.with_values(terms[place].name, values)
-    return replace(reduce(terms), sums=first.sums())
+    return first.with_sums(reduce(terms))
 
 
 def sample_of_linearised_design(
@@ -180,7 +187,7 @@ def sample_of_linearised_design(
 ) -> Sample:
     """The same, where an engine makes the linearised rows."""
     first = _FirstPass(outcomes, reduce)
-    return replace(linearised(first.lines()), notes=first.sample.notes, sums=first.sums())
+    return first.with_sums(linearised(first.lines()))
 
 
 def sample_of_weighted_rates(table: Table, roles: Roles, reduce: Reduce) -> Sample:
@@ -198,4 +205,4 @@ def sample_of_weighted_rates(table: Table, roles: Roles, reduce: Reduce) -> Samp
     first = _FirstPass(roles.outcomes, reduce)
     events, sizes = table.finite_values(parts_of(term))
     rates = table.with_values(term.name, events / np.where(sizes > 0, sizes, np.nan))
-    return replace(reduce([rates], replace(roles.sampling, weights=size)), sums=first.sums())
+    return first.with_sums(reduce([rates], replace(roles.sampling, weights=size)))

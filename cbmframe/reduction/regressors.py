@@ -50,12 +50,8 @@ def _complete_rows(rows: GroupRows) -> Bools:
         if column is not None:
             complete &= column.codes >= 0 if isinstance(column, Coded) else ~np.isnan(column)
     if not complete.any():
-        raise no_complete_rows()
+        raise DataError("No row has a value for every term of the formula. Drop the emptiest term.")
     return complete
-
-
-def no_complete_rows() -> DataError:
-    return DataError("No row has a value for every term of the formula. Drop the emptiest term.")
 
 
 def coding_of(group: Factor | None, sampling: Sampling) -> tuple[Coding, int]:
@@ -235,10 +231,14 @@ def _cleaned(name: str, column: Floats | Coded, complete: Index) -> Floats | Cod
         return (
             Coded(Factor(name, np.arange(size), False), codes) if size > 1 else np.ones(len(codes))
         )
-    values = column[complete]
+    check_covariate(name, column[complete])
+    return column
+
+
+def check_covariate(name: str, values: Floats) -> None:
+    """Refuse a covariate whose products would overflow or vanish."""
     if (size := max(values.max(), -values.min())) and not 1e-100 < size < 1e100:
         raise DataError(f"{quoted(name)} is too large or too small to square. Rescale it.")
-    return column
 
 
 def _check_width(widths: dict[str, int]) -> None:

@@ -61,12 +61,10 @@ def rows_of_table(
     return GroupRows(roles.names, values, group, by, pair, covariates, tuple(notes), drawn)
 
 
-def sample_of_rows(rows: GroupRows, keep: Bools | None = None) -> Sample:
+def sample_of_rows(
+    rows: GroupRows, keep: Bools | None = None, rounding: Rounding | None = None
+) -> Sample:
     """Reduce the kept rows, ignoring any pairs. Rows that are not kept count as dropped."""
-    return _sample_of_rows(rows, keep, None)
-
-
-def _sample_of_rows(rows: GroupRows, keep: Bools | None, rounding: Rounding | None) -> Sample:
     group, by = factor_of(rows.group), factor_of(rows.by)
     size = check_table(len(rows.outcomes), group, by)
     codes = cell_codes(rows.by, rows.group, rows.values.shape[1])
@@ -122,7 +120,7 @@ def sample_of_table(table: Table, roles: Roles, order: Sequence[object] | None) 
     rows = rows_of_table(table, roles, order, terms=rounding.terms)
     if roles.pair is not None:
         return sample_of_pairs(table, roles, rows, rounding)
-    return _sample_of_rows(rows, None, rounding)
+    return sample_of_rows(rows, rounding=rounding)
 
 
 class OnePass(NamedTuple):

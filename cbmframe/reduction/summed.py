@@ -6,7 +6,7 @@ ones can stand for all of its rows.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from cbmframe.reduction.rows import reduced_in_one_pass
 from cbmframe.reduction.stand_ins import MOST_COVARIATES
 from cbmframe.tables.table import Table
 
+if TYPE_CHECKING:
+    from cbmframe.reduction.lazy.table import LazyTable
+
 _MANY_ROWS, _FEW_CELLS = 200_000, 24
 _FLAT = 1e-13  # an eigenvalue of correlations that is no more than their rounding
 
@@ -36,6 +39,11 @@ def numeric_covariates(roles: Roles) -> list[Term]:
         return Term(term.name, node)
 
     return [*(roles.crossing.slopes if roles.crossing else ()), *map(as_product, roles.adjusting)]
+
+
+def adjusts_for_labels(table: "Table | LazyTable", roles: Roles) -> bool:
+    """Whether some covariate is not a number, so that sums by cell cannot serve."""
+    return any(term.categorical or table.kind(term) != "number" for term in roles.covariates)
 
 
 def summed_regressors(sample: Sample, roles: Roles, outcomes: Sequence[CellRows]) -> Regressors:
@@ -114,7 +122,7 @@ def sample_by_sums(table: Table, roles: Roles, order: Sequence[object] | None) -
     is_plain = roles.group and len(roles.keys) == 1 and not roles.sampling.options
     if table.rows < _MANY_ROWS or not is_plain or roles.crossing or len(terms) > MOST_COVARIATES:
         return None
-    if any(term.categorical or table.kind(term) != "number" for term in roles.covariates):
+    if adjusts_for_labels(table, roles):
         return None
     covariates = [np.asarray(table.values([term])[0], float) for term in terms]
     with np.errstate(all="ignore"):
@@ -127,7 +135,9 @@ def sample_by_sums(table: Table, roles: Roles, order: Sequence[object] | None) -
         return None  # the way by rows says what is wrong
     notes = list(table.notes)
     found = reduced_in_one_pass(table, roles, order, missing)
-    if found is None or len(found.codes) > _FEW_CELLS:
+    # A group whose rows all lack a covariate would be left out here, where it should be undecided.
+    groups = 0 if missing is None else len(table.label_counts(roles.keys[0])[0])
+    if found is None or not groups <= len(found.codes) <= _FEW_CELLS:
         table.notes[:] = notes
         return None
     outcomes = [

@@ -92,3 +92,17 @@ def test_a_row_needs_both_parts(few):
 def test_refusals(few, formula, options, message):
     with pytest.raises(cbm.CbmError, match=message):
         D(formula, **options).fit(few)
+
+
+@pytest.mark.parametrize(
+    "options", [{"cluster": "id"}, {"cluster": "id", "distribution": "binomial"}]
+)
+def test_a_group_with_nothing_to_divide_by_leaves_the_others_as_they_are(options):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(120) % 3, "id": np.arange(120) % 30})
+    data["n"] = rng.integers(5, 20, 120) * (data.g > 0)
+    data["k"] = rng.binomial(data.n, 0.2 * data.g)
+    test = cbm.Anova("k / n ~ g", **options)
+    whole, rest = test.fit(data), test.fit(data[data.g > 0])
+    pd.testing.assert_frame_equal(whole.to_pandas(), rest.to_pandas())
+    pd.testing.assert_frame_equal(whole.groups(), rest.groups())

@@ -359,6 +359,7 @@ DESIGNS = [
     ("y ~ g + h", {"compare": ["g", "h"], "weights": "w"}),
     ("y ~ g", {"cluster": ["id", "g"], "scale": "standardized"}),
     ("y ~ g * C(h)", {}),
+    ("y ~ g + k", {}),
 ]
 
 
@@ -378,3 +379,16 @@ def test_designs_are_reduced_in_every_engine(lazy, formula, options):
 def test_bad_amounts_are_found_in_the_engine(lazy, option, message):
     with pytest.raises(DataError, match=f"'z' is .*{message}"):
         Anova("y ~ g", **{option: "z"}).fit(lazy(study()))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ g + I(z * 1e-160)", {}, "too large or too small"),
+        ("y ~ g + C(h)", {}, "Adjusting for blocks.*collect"),
+        ("y ~ g + x", {"cluster": "id"}, "as well as clusters.*collect"),
+    ],
+)
+def test_designs_that_an_engine_refuses(formula, options, message):
+    with pytest.raises(DataError, match=message):
+        Anova(formula, **options).fit(study().lazy())

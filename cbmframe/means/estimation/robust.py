@@ -12,7 +12,7 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.effects import student_quantile
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.estimation import linear
-from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.estimation.base import NORMAL_ROWS, Estimation
 from cbmframe.means.estimation.calibration import TOLERATED, calibrated_df, trust_in_satterthwaite
 from cbmframe.means.estimation.least_squares import Solution
 from cbmframe.means.estimation.pooled import Pooled
@@ -89,7 +89,7 @@ class Robust(Estimation):
         units = contrasts.terms(spreads) * contrasts.terms(adjustment.unit)
         n = (contrasts.term_weights**2 * units).sum(axis=0).ravel() / square
         used, sampling = found.used.repeat(len(contrasts)), adjustment.sampling
-        assumes = "independent, roughly normal observations"
+        assumes = NORMAL_ROWS
         basis = "robust errors" if found.used.all() else "robust or pooled errors"
         if sampling.units is not None:
             clusters = int(found.clusters.max())

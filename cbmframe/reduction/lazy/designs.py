@@ -13,6 +13,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError
 from cbmframe.reduction.cell_rows import CellRows, Row, Terms
 from cbmframe.reduction.drawn import LARGEST_COUNT, WEIGHT_RANGE, combinations, sampling_of_table
+from cbmframe.reduction.hints import SEEN_ROWS, slope_note
 from cbmframe.reduction.lazy import engines
 from cbmframe.reduction.lazy.groups import check_size, labels_of, probe_groups
 from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
@@ -22,12 +23,12 @@ from cbmframe.reduction.model import Model, Regressors
 from cbmframe.reduction.moments import Moments, check_table, pool
 from cbmframe.reduction.quotients import Lines, parts_of
 from cbmframe.reduction.records import GroupRows, Sample
-from cbmframe.reduction.regressors import regressors_of
+from cbmframe.reduction.regressors import check_covariate, regressors_of
 from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
 from cbmframe.reduction.rows import cell_codes
 from cbmframe.reduction.sampling import RowSampling
 from cbmframe.reduction.stand_ins import MOST_COVARIATES, of_moments
-from cbmframe.reduction.summed import numeric_covariates, summed_regressors
+from cbmframe.reduction.summed import adjusts_for_labels, numeric_covariates, summed_regressors
 from cbmframe.tables.labels import Coded, Encoded, factor_of
 from cbmframe.tables.table import Table
 
@@ -38,7 +39,7 @@ def needs_rows(table: LazyTable, roles: Roles) -> str | None:
     """What in a linear model cannot be done inside an engine, if anything."""
     if table.library not in ("polars", "duckdb", "dask", "pyspark"):
         return "A linear model in this engine"
-    if any(term.categorical or table.kind(term) != "number" for term in roles.covariates):
+    if adjusts_for_labels(table, roles):
         return "Adjusting for blocks, or for any other labels,"
     if roles.covariates and roles.sampling.units is not None:
         return "Adjusting for covariates as well as clusters"
@@ -70,9 +71,13 @@ class _Design:
         if self.copies is not None:
             size = nw.col(self.copies)
             query.faults.append((size < 0) | (size % 1 > 0) | (size > LARGEST_COUNT))
-        needs = [*map(present, rest), *(nw.col(name) > 0 for name in amounts)]
-        frame = query.frame.with_columns(faults=count_of(query.faulty()), size=size)
-        if needs:
+        drawn = [each for name in amounts for each in (present(name), nw.col(name) > 0)]
+        # As in memory, a group whose rows all lack a covariate is kept, and left undecided.
+        used = nw.all_horizontal(any_of([*map(present, self.outcomes)]), *drawn, ignore_nulls=True)
+        frame = query.frame.with_columns(
+            faults=count_of(query.faulty()), used=count_of(used), size=size
+        )
+        if needs := [*map(present, self.covariates), *drawn]:
             complete = nw.all_horizontal(*needs, ignore_nulls=True)
             frame = frame.with_columns(
                 **{name: nw.when(complete).then(nw.col(name)) for name in self.outcomes}
@@ -88,7 +93,8 @@ class _Design:
 
     def linearise(self, lines: Lines, sides: list[str], cells: Ints) -> None:
         """Replace each quotient's numerator with its linearised value, in the rows of a cell."""
-        given, values = {}, {}
+        given: dict[str, list[float]] = {}
+        values = {}
         for bottom, (place, line) in zip(self.bottoms, lines.items(), strict=True):
             name = self.outcomes[place]
             names = f"ratio_{name}", f"per_{name}"
@@ -99,9 +105,9 @@ class _Design:
             values[name] = nw.when(per > 0).then(
                 (nw.col(name) - ratio * nw.col(bottom)) * per + ratio
             )
-        self.frame = engines.settled(
-            engines.joined(self.frame, sides, given).with_columns(**values)
-        )
+        frame = engines.joined(self.frame, sides, given).with_columns(**values)
+        used = count_of(any_of([*map(present, self.outcomes)]))
+        self.frame = engines.settled(frame.with_columns(used=used))
 
     def reduced(self, roles: Roles, order: Sequence[object] | None) -> tuple[Table, list[Moments]]:
         """The moments of the outcomes, weighted and not; of their weights; and of covariates."""
@@ -116,8 +122,7 @@ class _Design:
             masses = dict.fromkeys([*columns][1:], self.copies) | dict.fromkeys(masses, "mass")
             frame = frame.with_columns(**columns)
         used = any_of([present(name) for name in self.outcomes])
-        counters = {name: nw.col(name) for name in ("faults", "given", "size")}
-        counters["used"] = count_of(used)
+        counters = {name: nw.col(name) for name in ("faults", "used", "given", "size")}
         counters["observed"] = nw.when(used).then(nw.col("size")).otherwise(0.0)
         summary, cells = reduce_in_engine(
             self.query.table,
@@ -145,6 +150,20 @@ class _Design:
         known = np.logical_and.reduce([np.ones(summary.rows, bool), *(e.codes >= 0 for e in ids)])
         return *labels_of(query, roles, order, summary, known=known, sizes="size"), ids, known
 
+    def slope_notes(self, roles: Roles) -> list[str]:
+        """Notes on the covariates whose first values look like labels."""
+        terms = zip(numeric_covariates(roles), self.covariates, strict=True)
+        if not (names := {name: term.name for term, name in terms if term.column is not None}):
+            return []
+        used = self.frame.filter(any_of([present(name) for name in self.outcomes]))
+        first = self.query.table.fetch(used.select("side", *names).head(SEEN_ROWS))
+        group = first.column("side").encode().codes if roles.group else None
+        return [
+            note
+            for name, values in zip(names.values(), numbers(first, *names), strict=True)
+            for note in slope_note(name, values, group, roles)
+        ]
+
 
 def _sides(summary: Table, codes: Ints) -> tuple[list[str], Ints]:
     """Each text that stands for a cell, and that cell."""
@@ -166,10 +185,12 @@ def sample_of_design(
     summary, moments = design.reduced(roles, order)
     n_rows = tally(summary, "given")
     if lines:
+        earlier = list(table.notes)
         by, group = design.labels(roles, order, summary)[:2]
         design.linearise(lines, *_sides(summary, cell_codes(by, group, summary.rows)))
         summary, moments = design.reduced(roles, order)
-    weighted, plain, weights, covariates = moments
+        table.notes[:] = earlier
+    weighted, plain, _, covariates = moments
     by, group, ids, known = design.labels(roles, order, summary)
     size = check_table(len(roles.outcomes), factor_of(group), factor_of(by))
     codes = np.where(known, cell_codes(by, group, summary.rows), -1)
@@ -195,17 +216,20 @@ def sample_of_design(
         labelled = GroupRows(
             ("",), cells.count, group, by, None, (), (), RowSampling(cluster, subject)
         )
-        moments = (weighted, plain, weights) if design.weight else (weighted,)
+        moments = moments[: 3 if design.weight else 1]
         return replace(sample, regressors=_of_clusters(labelled, roles, codes >= 0, moments))
     if not roles.needs_model:
         return sample
     centres = pool(covariates, codes, size)
+    for term, *ends in zip(numeric_covariates(roles), centres.least, centres.greatest, strict=True):
+        check_covariate(term.name, np.nan_to_num(ends))
     texts, cell = _sides(summary, codes)
     outcomes = [
         _RowsInEngine(design, name, texts, cell, np.vstack([own, centres.centre + centres.shift]))
         for name, own in zip(design.outcomes, cells.centre + cells.shift, strict=False)
     ]
-    return replace(sample, regressors=summed_regressors(sample, roles, outcomes))
+    notes = (*sample.notes, *design.slope_notes(roles))
+    return replace(sample, notes=notes, regressors=summed_regressors(sample, roles, outcomes))
 
 
 def _of_clusters(
