@@ -166,6 +166,11 @@ def error_rates(design: Design, runs: int) -> tuple[float, float]:
     return claims, 2 * max((each == "equal").any(axis=1).mean() for each in found)
 
 
+def promised(design: Design, runs: int) -> float:
+    """The share of studies that are `guaranteed`."""
+    return sum(design.fit(y[None]).guaranteed for y in design.noise(runs)) / runs
+
+
 def power(design: Design, runs: int) -> tuple[float, float, int]:
     """The power for an effect of 3.5 true standard errors; that effect; and the family's size."""
     noise = design.noise(10 * runs)
@@ -199,7 +204,7 @@ def main(full: bool, lmer: bool) -> None:
     for design in DESIGNS if full else DESIGNS[::6]:
         ours, effect, comparisons = power(design, power_runs)
         cells = [design.name, f"{design.correlation:g}"]
-        cells.append("yes" if design.fit(design.noise(1)).guaranteed else "no")
+        cells.append(f"{promised(design, 100 if full else 10):.0%}")
         cells += [*(f"{rate:.1%}" for rate in error_rates(design, runs)), f"{ours:.2f}"]
         if lmer:
             cells.append(f"{lmer_power(design, power_runs, effect, comparisons):.2f}")

@@ -14,7 +14,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 PRINTS = {
     "ab_test.py": [r"Visitors needed in each arm: 2\d,\d{3}", r"bought +new vs old .* higher .*"],
     "compound_size.py": [r".*\bmoments\b.*"],
-    "design_errors.py": [r"\| 6 clusters of 20 \| 0\.3 \| yes \| [0-5]\.\d% .*"],
+    "design_errors.py": [r"\| 6 clusters of 20 \| 0\.3 \| 100% \| [0-5]\.\d% .*"],
     "fitted_size.py": [r"\| Independence: 1,000 classes .* \| 0\.0[3-6]\d \| [01]\.\d+ \|"],
     "many_genes.py": [
         r"decision +equal +higher +lower +undecided",

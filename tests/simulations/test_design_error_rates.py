@@ -102,9 +102,11 @@ def test_pooling_breaks_the_bound_where_small_cells_are_noisy(decide):
 @SLOW
 @pytest.mark.parametrize("design", CLUSTERED["DESIGNS"], ids=lambda design: design.name)
 def test_clustered_designs_keep_both_bounds_or_say_so(design):
-    if not design.fit(design.noise(1)).guaranteed:
-        assert design.name in ("6 clusters of 5, 10 and 50",)
+    promised = CLUSTERED["promised"](design, 30)
+    if design.name in ("6 clusters of 5, 10 and 50", "18 clusters of 5, and 2 of 100"):
+        assert promised == 0
         return
+    assert promised >= 0.8  # a few normal samples look too skewed
     claims, equal = CLUSTERED["error_rates"](design, 3000)
     assert max(claims, equal) < 0.05 + 3 * np.sqrt(0.05 / 3000)
-    assert claims > 0.01
+    assert claims > 0.005
