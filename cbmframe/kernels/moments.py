@@ -25,26 +25,24 @@ def add_rows(values: Floats, codes: Ints, base: int, sums: Floats) -> None:
     """
     last = np.uint64(sums.shape[1] - 1)
     for outcome in range(values.shape[0]):
-        for row in range(values.shape[1]):
-            value = values[outcome, row]
-            cell = np.uint64(np.int64(codes[row]) - base)  # negatives wrap round to out of range
-            if cell > last:
-                cell = last
-            if value != value:
-                sums[outcome, cell, MISSING] += 1.0
-                continue
-            centre = sums[outcome, cell, CENTRE]
-            if centre != centre:
-                centre = sums[outcome, cell, CENTRE] = value
-            deviation = value - centre
-            sums[outcome, cell, COUNT] += 1.0
-            sums[outcome, cell, SUM] += deviation
-            sums[outcome, cell, SQUARES] += deviation * deviation
-            sums[outcome, cell, CUBES] += deviation * deviation * deviation
-            if value < sums[outcome, cell, LEAST]:
-                sums[outcome, cell, LEAST] = value
-            if value > sums[outcome, cell, GREATEST]:
-                sums[outcome, cell, GREATEST] = value
+        own, table = values[outcome], sums[outcome].reshape(-1, SLOTS)
+        for row in range(len(own)):
+            value = own[row]
+            cell = min(np.uint64(np.int64(codes[row]) - base), last)  # negatives wrap round
+            # One test passes over all that is rare: a missing value, a first one and an extreme.
+            if not table[cell, LEAST] <= value <= table[cell, GREATEST]:
+                if value != value:
+                    table[cell, MISSING] += 1.0
+                    continue
+                if np.isnan(table[cell, CENTRE]):
+                    table[cell, CENTRE] = value
+                table[cell, LEAST] = min(table[cell, LEAST], value)
+                table[cell, GREATEST] = max(table[cell, GREATEST], value)
+            deviation = value - table[cell, CENTRE]
+            table[cell, COUNT] += 1.0
+            table[cell, SUM] += deviation
+            table[cell, SQUARES] += deviation * deviation
+            table[cell, CUBES] += deviation * deviation * deviation
 
 
 def add_few_rows(values: Floats, codes: Ints, base: int, sums: Floats) -> None:
