@@ -314,6 +314,11 @@ BROKEN = [
         (150, 150),
     ),
     Case(
+        "Rare bursts of counts, means 0.005 and 0.05, 150 and 150",
+        (law(stats.nbinom(0.005, 0.5)), law(stats.nbinom(0.05, 0.5))),
+        (150, 150),
+    ),
+    Case(
         "Revenue less a cost, 100 and 100, SDs 3 and 1", (REVENUE.stretched(3), REVENUE), (100, 100)
     ),
     Case("Lognormal with log SD 1.5, one mean of 50", WILD_LOGNORMAL, (50,)),
