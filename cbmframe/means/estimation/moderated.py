@@ -8,18 +8,11 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Estimates, Question
+from cbmframe.means.estimates import Estimates
 from cbmframe.means.estimation.base import NORMAL_ROWS, at_variances
 from cbmframe.means.estimation.pooled import Pooled, pooled_variance
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
-
-# A true variance this many times the assumed one doubles the errors where large families decide.
-_UNDERSTATED = 1.15
-_UNLIKE = (
-    "Across the family, the spread differs by group, so the standard errors of {which} are too "
-    'small. Use variance="calibrated", or transform the outcome.'
-)
 
 
 @dataclass(frozen=True)
@@ -85,24 +78,6 @@ class Moderated(Pooled):
             shared_variance=True,
             notes=(Note("background", text),),
         )
-
-    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
-        """No one analysis can show that a group is noisier, but many together can."""
-        sample, contrasts = question.sample, question.contrasts
-        if not sample.is_grouped:
-            return estimates
-        spreads = (
-            sample.compared.variance if sample.adjustment is None else sample.adjustment.spreads
-        )
-        parts = contrasts.term_weights**2 / contrasts.terms(sample.compared.count)
-        ratio = (parts * contrasts.terms(spreads)).sum(axis=0) / parts.sum(axis=0)
-        ratio /= pooled_variance(sample)[0][:, None]
-        known = np.isfinite(ratio)
-        ratio, count = np.where(known, ratio, 0.0), known.sum(axis=0)
-        mean = ratio.sum(axis=0) / count
-        noise = np.sqrt((known * (ratio - mean) ** 2).sum(axis=0) / (count * (count - 3.0)))
-        understated = np.tile(mean - 3 * noise > _UNDERSTATED, len(ratio))
-        return estimates.noting(Note("breach", _UNLIKE, understated & estimates.usable))
 
     def lacks_variance(self, sample: Sample) -> Bools:
         return sample.compared.count < 1

@@ -7,9 +7,18 @@ import numpy as np
 
 from cbmframe.arrays import Bools, ByGroup, Floats
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Estimates
+from cbmframe.means.estimates import Estimates, Question
+from cbmframe.means.estimation import spreads
 from cbmframe.means.estimation.base import NORMAL_ROWS, Estimation, GroupValues, at_variances
+from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
+
+_MANY_ANALYSES = 10
+_UNLIKE = (
+    "The spread differs by group, so the standard errors of {which} are too small. Use "
+    'variance="calibrated", or transform the outcome.'
+)
+_WIDER = "The rows vary more than sigma says in {which}. Leave it out, to estimate the SD."
 
 
 def pooled_variance(sample: Sample) -> tuple[Floats, Floats]:
@@ -34,9 +43,33 @@ class Pooled(Estimation):
             shared_variance=True,
         )
 
+    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
+        sample = question.sample
+        if not sample.is_grouped:
+            return estimates
+        shared = pooled_variance(sample)[0][:, None]
+        ratio = spreads.variance_ratios(sample, question.contrasts, shared)[0]
+        understated = ratio > spreads.UNDERSTATED
+        if (suspect := understated.any(axis=1)).any():
+            own, df = (each[suspect] for each in spreads.own_spreads(sample))
+            level = spreads.FALSE_ALARMS / len(ratio)
+            understated[suspect] &= spreads.spreads_differ(own, df, level)[:, None]
+        if len(ratio) >= _MANY_ANALYSES:
+            understated |= _is_understated_throughout(ratio)
+        return estimates.noting(Note("breach", _UNLIKE, understated.ravel() & estimates.usable))
+
     def lacks_variance(self, sample: Sample) -> Bools:
         count = sample.compared.count
         return count < (1 if sample.is_grouped else 2)
+
+
+def _is_understated_throughout(ratio: Floats) -> Bools:
+    """Where no one analysis can show that a group is noisier, many together can."""
+    known = np.isfinite(ratio)
+    ratio, count = np.where(known, ratio, 0.0), known.sum(axis=0)
+    mean = ratio.sum(axis=0) / count
+    noise = np.sqrt((known * (ratio - mean) ** 2).sum(axis=0) / (count * (count - 3.0)))
+    return mean - 3 * noise > spreads.UNDERSTATED
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +89,14 @@ class KnownSd(Estimation):
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         found = at_variances(sample, contrasts, self._variance(sample), "known SD")
         return replace(found, assumes=f"{NORMAL_ROWS} with the given SD", shared_variance=True)
+
+    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
+        sample = question.sample
+        ratio, df = spreads.variance_ratios(sample, question.contrasts, self._variance(sample))
+        wider = spreads.is_clearly_understated(ratio, df, spreads.FALSE_ALARMS / 2 / ratio.size)
+        if len(ratio) >= _MANY_ANALYSES:
+            wider |= _is_understated_throughout(ratio)
+        return estimates.noting(Note("breach", _WIDER, wider.ravel() & estimates.usable))
 
     def lacks_variance(self, sample: Sample) -> Bools:
         return sample.compared.count < 1

@@ -7,9 +7,7 @@ import numpy as np
 from cbmframe import limits
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, quoted
-from cbmframe.kernels import student
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.effects import student_quantile
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.estimation import linear
 from cbmframe.means.estimation.base import NORMAL_ROWS, Estimation
@@ -17,6 +15,7 @@ from cbmframe.means.estimation.calibration import TOLERATED, calibrated_df, trus
 from cbmframe.means.estimation.least_squares import Solution
 from cbmframe.means.estimation.pooled import Pooled
 from cbmframe.means.estimation.sandwich import Freedom, Sandwich
+from cbmframe.means.estimation.spreads import FALSE_ALARMS, real_size, spreads_differ
 from cbmframe.means.estimation.summed import SummedSandwich, SummedSolution
 from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments
@@ -31,7 +30,6 @@ _ROUNDING = 1e-7  # of the pooled error: where the units agree exactly, and the 
 # their estimated spreads would multiply some comparison's error by more than this.
 _EVIDENCE, _MATTERS = 0.1, 1.08
 _WEAK_EVIDENCE, _SMALL_GROUP_DF = 0.2, 4.5  # small groups hide a larger gap, so less must do
-_CLEAR_EVIDENCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -146,7 +144,9 @@ class Robust(Estimation):
         self, ceiling: Floats, satterthwaite: Floats, least: Floats, most: Floats, tail: Floats
     ) -> Floats:
         risky = least < ceiling * (1 - 1e-9)
-        risky[risky] = _size(tail[risky], ceiling[risky], least[risky]) > TOLERATED * tail[risky]
+        risky[risky] = (
+            real_size(tail[risky], ceiling[risky], least[risky]) > TOLERATED * tail[risky]
+        )
         satterthwaite, least = satterthwaite[risky], least[risky]
         trust = trust_in_satterthwaite(least, most[risky], tail[risky])
         df = ceiling.copy()
@@ -230,7 +230,7 @@ class RobustWhereNeeded(Robust):
             adjustment.spread_df[at],
         )
         real_df = adjustment.df[at] ** 2 / np.nansum(df * spreads**2, axis=1)
-        size = _size(np.full(len(at), tail), adjustment.df[at], real_df, np.nan_to_num(ratio))
+        size = real_size(np.full(len(at), tail), adjustment.df[at], real_df, np.nan_to_num(ratio))
         needs[needs] = size > _MATTERS * tail
         return needs
 
@@ -245,7 +245,7 @@ class RobustWhereNeeded(Robust):
                 "One variance was pooled, because the groups are too many for robust errors. Their "
                 "spreads differ in {which}: compare fewer groups at once."
             )
-            differ = _spreads_differ(every, adjustment, _CLEAR_EVIDENCE)
+            differ = _spreads_differ(every, adjustment, FALSE_ALARMS)
             return estimates.noting(Note("breach", text, differ.repeat(size)))
         used = adjustment.sandwich.used
         cause = "sizes" if _is_unbalanced(every[used], adjustment).all() else "sizes or spreads"
@@ -275,27 +275,13 @@ def _is_unbalanced(at: Ints, adjustment: Adjustment) -> Bools:
 
 
 def _spreads_differ(at: Ints, adjustment: Adjustment, level: Floats | float) -> Bools:
-    """Bartlett's (1937) test on the residuals."""
-    from scipy.special import chdtrc
-
-    known = adjustment.spread_df[at] > 1e-6
-    df, groups = np.where(known, adjustment.spread_df[at], np.nan), known.sum(axis=1)
-    logs = np.log(adjustment.spreads[at] / adjustment.variance[at, None])
-    scale = 1 + (np.nansum(1 / df, axis=1) - 1 / adjustment.df[at]) / (3 * (groups - 1))
-    return chdtrc(groups - 1, -np.nansum(df * logs, axis=1) / scale) < level
+    return spreads_differ(adjustment.spreads[at], adjustment.spread_df[at], level)
 
 
 def _is_suspect(at: Ints, adjustment: Adjustment) -> Bools:
     is_small = adjustment.spread_df[at].max(axis=1) < _SMALL_GROUP_DF
     level = np.where(is_small, _WEAK_EVIDENCE, _EVIDENCE)
     return _is_unbalanced(at, adjustment) | _spreads_differ(at, adjustment, level)
-
-
-def _size(tail: Floats, df: Floats, real_df: Floats, ratio: Floats | float = 1.0) -> Floats:
-    """A two-sided test's real size, where the true variance is `ratio` times the estimated."""
-    threshold = student_quantile(np.log(tail / 2), df) / np.sqrt(ratio)
-    threshold = np.minimum(threshold, student.LARGEST_STATISTIC)
-    return 2 * np.exp(student.apply(student.both_tails, 2, threshold, real_df)[0])
 
 
 def _unfilled(analyses: int, quantities: int, contrasts: Contrasts) -> Sandwiches:
