@@ -294,7 +294,7 @@ def _is_sum(whole: Blocks, key: str, cell: str, line: int, least: float = 0) -> 
         for mark in sums:
             values = parse_numbers(above, mark).drop_nulls().to_numpy()
             sums[mark] += float(pl.Series(values).sum())
-            largest[mark] = max(largest[mark], abs(values).max(initial=0))
+            largest[mark] = max(largest[mark], float(abs(values).max(initial=0)))
     return rows > 1 and any(
         total != 0
         and abs(total) >= least * largest[mark]

@@ -72,6 +72,30 @@ def test_text_files(example_data, save, either_size, count):
             str(cbm.Anova(rng.choice(FORMULAS[::3])).fit(path))
 
 
+@runs(100, 3000)
+def test_saved_monitors(save, count):
+    saved = sorted((Path(__file__).parents[1] / "monitoring/saved").glob("*.json"))
+    samples, rng = [path.read_bytes() for path in saved], random.Random(count)
+    for _ in range(count):
+        with contextlib.suppress(cbm.CbmError):
+            str(cbm.load(save(damaged(rng.choice(samples), rng))).result)
+
+
+@runs(30, 600)
+def test_rows_that_may_be_summaries(save, count):
+    words = ["Mean", "SD", "M", "Total", "", "NA", "n", "Range", "-", "(mm)", "Mean a", "a", "a"]
+    numbers, rng = ["4.725", "4.725", "0", "-999", "1e999", "18.9", ""], random.Random(count)
+    for _ in range(count):
+        rows = [f"{at + 1},{'ab'[at % 2]},{y}" for at, y in enumerate([4.1, 5.2, 4.6, 5.0])]
+        for _ in range(rng.randrange(1, 4)):
+            cells = [*rng.choices(words, k=2), rng.choice(numbers + words[:4])]
+            rows.insert(rng.choice([0, 9, 9]), ",".join(cells))
+        path = save("\n".join(["id,g,y", *rows]))
+        for data in (path, pd.read_csv(path)):
+            with contextlib.suppress(cbm.CbmError):
+                cbm.Anova("y ~ g").fit(data)
+
+
 @runs(15, 200)
 @pytest.mark.parametrize("form", ["parquet", "feather", "json", "rds", "xls"])
 def test_other_files(example_data, save, form, count):
