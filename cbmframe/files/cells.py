@@ -56,6 +56,7 @@ class TextCells:
     faults: Mapping[str, str] = field(default_factory=dict)
     aside: Collection[str] = ()
     clean: CleanBlocks | None = None
+    likely_rows: int = 0
 
 
 def trimmed(row: tuple[str | None, ...] | list[str]) -> list[str]:

@@ -117,14 +117,17 @@ class SpooledBlocks:
         return _scan(self._files)
 
 
-def kept(blocks: Iterable[pl.DataFrame]) -> "list[pl.DataFrame] | SpooledBlocks":
-    """Blocks that can be read again: in memory while they are few, and otherwise on disk."""
+def kept(blocks: Iterable[pl.DataFrame], rows: int) -> "list[pl.DataFrame] | SpooledBlocks":
+    """Blocks that can be read again: in memory while they are few, and otherwise on disk.
+
+    `rows` is a guess at their total, which spares holding the first of too many.
+    """
     held: list[pl.DataFrame] = []
     cells = 0
     for block in (rest := iter(blocks)):
         held.append(block)
         cells += block.height * block.width
-        if cells > HELD_CELLS:
+        if max(cells, 0.9 * rows * block.width) > HELD_CELLS:
             return SpooledBlocks(chain((held.pop(0) for _ in range(len(held))), rest))
     return held
 

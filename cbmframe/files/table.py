@@ -268,7 +268,8 @@ class TextTable(FileTable):
         """Some columns' blocks. A large file is split once, and only these are kept, on disk."""
         if self._cells.blocks is None:
             return [self._regular(self._cells.first, keys)]
-        return kept(narrowed(self._regular(block, keys), keys) for block in self._stream())
+        blocks = (narrowed(self._regular(block, keys), keys) for block in self._stream())
+        return kept(blocks, self._cells.likely_rows)
 
     def _clean_blocks(
         self, numbers: dict[str, str], labels: dict[str, str]
@@ -286,7 +287,8 @@ class TextTable(FileTable):
         blanks = _given_blanks({name: key for key, name in labels.items()}, self.rule)
         blocks = track(self._cells.clean(styles, list(labels)), "Reading")
         try:
-            return kept(block.with_columns(blanks) if blanks else block for block in blocks)
+            blocks = (block.with_columns(blanks) if blanks else block for block in blocks)
+            return kept(blocks, self._cells.likely_rows)
         except UncleanError:
             self._cells = replace(self._cells, clean=None)
             return None

@@ -1,6 +1,7 @@
 """Open CSV, TSV and the like, and guess the character between their cells."""
 
 import csv
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -75,7 +76,7 @@ def open_delimited(content: FileBytes, options: FileOptions) -> FileTable:
     if not isinstance(content.data, bytes) or (
         options.hints.names and len(content.data) > CLEAN_FROM_BYTES
     ):
-        cells = stream.cells(streamed=True)
+        cells = replace(stream.cells(streamed=True), likely_rows=_likely_rows(content))
         lines = cells.first.get_column(LINE)
         if len(lines) and lines[-1] - lines[0] + 1 == len(lines):
             clean = CleanReader(content, encoding, lines[0], splitter, shape, stream)
@@ -89,6 +90,14 @@ def open_delimited(content: FileBytes, options: FileOptions) -> FileTable:
     return TextTable(
         replace(cells, lone_point=_LONE_POINT.get(separator, "likely decimal")), options
     )
+
+
+def _likely_rows(content: FileBytes) -> int:
+    """From the lines in the middle, since ids are shorter at the top."""
+    with content.opened() as stream:
+        stream.seek((size := stream.seek(0, os.SEEK_END)) // 2)
+        middle = stream.read(1 << 16)
+    return size * middle.count(b"\n") // max(len(middle), 1)
 
 
 def _is_doubtful(body: TableBody, first: TextCells) -> bool:
