@@ -15,7 +15,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
 from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.laws.base import StudentPivot
+from cbmframe.means.laws.base import StudentPivot, every_pivot
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
@@ -217,7 +217,7 @@ class Rescaling:
 
         pivots: list[tuple[Ints, Pivot]] = []
         unbounded = np.zeros(len(se), np.bool_)
-        for rows, inner in _every_pivot(differences, is_quotient | self.geometric):
+        for rows, inner in every_pivot(differences, is_quotient | self.geometric):
             own = inner.for_ratio() if (taken := self.ratio[rows]).any() else None
             if own is not None:
                 unclear[rows], unbounded[rows] = False, own.unbounded & taken
@@ -246,13 +246,6 @@ def of_logarithms(hypotheses: Hypotheses) -> Hypotheses:
     ends = np.array([hypotheses.null, hypotheses.low, hypotheses.high])
     null, low, high = (np.log(ends) / hypotheses.log_unit).tolist()
     return Hypotheses(null, null - low, high - null, hypotheses.omega0)
-
-
-def _every_pivot(estimates: Estimates, needed: Bools) -> list[tuple[Ints, Pivot]]:
-    """The estimates' own pivots, and Student's for the other comparisons that need one."""
-    plain = needed & estimates.usable & estimates.is_student
-    student = StudentPivot(estimates.estimate, estimates.se, estimates.df)
-    return [*estimates.pivots, (np.flatnonzero(plain), student.take(plain))]
 
 
 def rescaling_of(

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.estimates import Estimates, Pivot
-from cbmframe.means.laws.base import StudentPivot
+from cbmframe.means.laws.base import every_pivot
 from cbmframe.means.laws.events import EventPivot
 
 _FEW_EVENTS = 50
@@ -71,10 +71,8 @@ def _wrapped(
 ) -> Estimates:
     if not marked.any():
         return estimates
-    plain = np.flatnonzero(marked & estimates.usable & estimates.is_student)
-    student = StudentPivot(estimates.estimate, estimates.se, estimates.df).take(plain)
     pivots: list[tuple[Ints, Pivot]] = []
-    for rows, pivot in (*estimates.pivots, (plain, student)):
+    for rows, pivot in every_pivot(estimates, marked):
         if not (own := marked[rows]).all():
             pivots.append((rows[~own], pivot.take(~own)))
         if own.any():

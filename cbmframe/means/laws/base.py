@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels import student
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.estimates import Estimates, Pivot, Question
@@ -53,3 +53,10 @@ class StudentPivot(Pivot):
         t = ((self.estimate - effect) / self.se).clip(-LARGEST_STATISTIC, LARGEST_STATISTIC)
         above, below = apply(student.both_tails, 2, t, self.df)
         return above, below
+
+
+def every_pivot(estimates: Estimates, needed: Bools) -> list[tuple[Ints, Pivot]]:
+    """The estimates' own pivots, and Student's for the other comparisons that need one."""
+    plain = needed & estimates.usable & estimates.is_student
+    student = StudentPivot(estimates.estimate, estimates.se, estimates.df)
+    return [*estimates.pivots, (np.flatnonzero(plain), student.take(plain))]
