@@ -7,7 +7,7 @@ and whose skew calls for the noncentral t.
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -223,8 +223,8 @@ class Rescaling:
                 unclear[rows], unbounded[rows] = False, own.unbounded & taken
                 estimate[rows[taken]], se[rows[taken]] = own.estimate[taken], own.se[taken]
             fields = [each[rows] for each in (differences.estimate, gap, *quotient)]
-            more = [*fields, differences.df[rows], np.full(len(rows), self.error_apart)]
-            more += [*sd_errors[:, rows]]
+            apart = np.full(len(rows), self.error_apart)
+            more: list[Any] = [*fields, differences.df[rows], apart, *sd_errors[:, rows]]
             fieller = QuotientPivot(inner, *fields)
             for marked, pivot in (
                 (~(is_quotient | self.geometric), inner),

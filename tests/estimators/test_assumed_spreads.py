@@ -45,3 +45,12 @@ def test_many_small_analyses_show_it_together(options):
     result = cbm.DirectionalTest("y ~ g | gene", **options).fit(table)
     assert not result.guaranteed
     assert "No error bound is promised" in str(result)
+
+
+@pytest.mark.parametrize("paired", [None, "id"])
+@pytest.mark.parametrize("sd", [0.7, 3])
+def test_a_monitor_checks_its_sigma(paired, sd):
+    rng, rows = np.random.default_rng(1), np.arange(120)
+    table = {"g": rows % 2, "id": rows // 2, "y": rng.normal(0, sd, 120)}
+    monitor = cbm.DirectionalTest("y ~ g", sigma=1, paired=paired).sequential(min_n=40)
+    assert monitor.update(table).guaranteed == (sd < 1)

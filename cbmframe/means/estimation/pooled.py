@@ -18,7 +18,7 @@ _UNLIKE = (
     "The spread differs by group, so the standard errors of {which} are too small. Use "
     'variance="calibrated", or transform the outcome.'
 )
-_WIDER = "The rows vary more than sigma says in {which}. Leave it out, to estimate the SD."
+WIDER = "The rows vary more than sigma says in {which}. Leave it out, to estimate the SD."
 
 
 def pooled_variance(sample: Sample) -> tuple[Floats, Floats]:
@@ -96,7 +96,7 @@ class KnownSd(Estimation):
         wider = spreads.is_clearly_understated(ratio, df, spreads.FALSE_ALARMS / 2 / ratio.size)
         if len(ratio) >= _MANY_ANALYSES:
             wider |= _is_understated_throughout(ratio)
-        return estimates.noting(Note("breach", _WIDER, wider.ravel() & estimates.usable))
+        return estimates.noting(Note("breach", WIDER, wider.ravel() & estimates.usable))
 
     def lacks_variance(self, sample: Sample) -> Bools:
         return sample.compared.count < 1

@@ -19,7 +19,9 @@ from cbmframe.kernels.sequential.columns import (
 )
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.means.contrasts import single_mean
-from cbmframe.means.estimation.base import NORMAL_ROWS
+from cbmframe.means.estimation.base import NORMAL_ROWS, satterthwaite
+from cbmframe.means.estimation.pooled import WIDER
+from cbmframe.means.estimation.spreads import is_clearly_understated
 from cbmframe.means.laws.discrete import NEVER_EQUAL, NOT_THE_LAW, OVERDISPERSED, WIDE_MARGIN
 from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
 from cbmframe.means.laws.skewness import Loadings, Shapes, skews_of_estimates
@@ -35,6 +37,7 @@ _BREAKS, _BREAKS_GUARDED = 0.3, 0.5
 # The first looks have too few degrees of freedom to decide much, so they count as this many steps.
 _FIRST_TELLING = 8
 _MOST_DISPERSION = 1.5
+_SD_ALARMS = 0.0005  # at any one look, since there are many
 
 _WAY_OUT = 'Start a monitor with distribution="skewed", and give it the same rows.'
 _UNGUARDED = "The data are too skewed in {which} for looks that did not allow for it. "
@@ -63,6 +66,25 @@ def notes_on_laws(study: RunningStudy, latest: LatestStatistics) -> Iterator[Not
     yield from _about_skew(study, latest)
     yield from _about_rates(study, latest)
     yield Note("advice", UNCLEAR, latest.unclear)
+    if study.design.sigma is not None:
+        yield Note("breach", WIDER, _belies_sigma(study, study.design.sigma))
+
+
+def _belies_sigma(study: RunningStudy, sigma: Floats) -> Bools:
+    design, contrasts = study.design, study.design.contrasts
+    count = study.counts.astype(float)
+    squares = study.cell_moments()[1].reshape(count.shape)
+    if design.paired:
+        count, squares = study.moments[:, [STEPS]], study.moments[:, [M2]]
+        contrasts, sigma = single_mean(), sigma[:, :1]
+    with np.errstate(all="ignore"):
+        own, given = squares / (count - 1) / count, sigma**2 / count
+        seen, assumed = (
+            (contrasts.term_weights**2 * contrasts.terms(each)).sum(axis=0).ravel()
+            for each in (own, given)
+        )
+        df = satterthwaite(contrasts, given, count)
+        return is_clearly_understated(seen / assumed, df, _SD_ALARMS / len(df))
 
 
 def _about_rates(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:
