@@ -62,7 +62,10 @@ def dask_frame(frame):
     return dd.from_pandas(frame.to_pandas(), npartitions=3)
 
 
-@pytest.fixture(params=["polars", "duckdb", "dask", pytest.param("spark", marks=pytest.mark.spark)])
+DASK = pytest.param("dask", marks=pytest.mark.slow)  # planning each query takes seconds
+
+
+@pytest.fixture(params=["polars", "duckdb", DASK, pytest.param("spark", marks=pytest.mark.spark)])
 def lazy(request, tmp_path):
     """Turns a polars frame into a lazy one, with its nulls and NaNs as they are."""
 
@@ -144,6 +147,7 @@ def test_engines_agree_with_pandas(lazy, formula, options):
     assert_same(moments(lazy(frame), formula, **options), expected)
 
 
+@pytest.mark.slow
 def test_dask_on_two_worker_processes(cluster):
     import dask
 
@@ -288,6 +292,7 @@ def test_declared_levels():
             assert_same(found, moments(frame, "y ~ g"))
 
 
+@pytest.mark.slow
 def test_duckdb_with_many_outcomes_and_uuids():
     import duckdb
 
