@@ -178,6 +178,7 @@ class Estimates:
     residuals: Moments | None = None
     influence: Moments | None = None
     sd_errors: Floats | None = None
+    clustered: bool = False
 
     @cached_property
     def usable(self) -> Bools:

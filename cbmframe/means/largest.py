@@ -25,12 +25,14 @@ _MOST_NOISE = 0.03
 class LargestDeviate:
     """Deviate j is `loadings[j]`, a unit vector, times standard normals, over one SD on `df`.
 
-    A *level* is the chance that one deviate passes a threshold, on one or two `sides`.
+    A *level* is the chance that one deviate passes a threshold, on one or two `sides`. Chances are
+    moved the part `doubt` of the way to Bonferroni's sum, on the log scale.
     """
 
     loadings: Floats
     df: float
     sides: int
+    doubt: float = 0.0
 
     @property
     def points(self) -> int:
@@ -64,7 +66,8 @@ class LargestDeviate:
         chance = (histograms * passes).sum(axis=1)
         noise = ((histograms * passes * passes).sum(axis=1) - chance * chance) / self.points
         is_sound = (noise < (_MOST_NOISE * chance) ** 2) & (tail > SMALLEST_TAIL)
-        return np.where(is_sound, np.maximum(chance, levels), np.inf).clip(max=sizes * levels)
+        chance = np.where(is_sound, np.maximum(chance, levels), np.inf).clip(max=sizes * levels)
+        return chance ** (1 - self.doubt) * (sizes * levels) ** self.doubt
 
     def stepping(self, order: Ints, passed: Ints, levels: Floats) -> Floats:
         """The chance that some deviate reaches each level, once `passed` of `order` are gone."""

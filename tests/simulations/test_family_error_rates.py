@@ -5,6 +5,7 @@ Run with `-s -m ""` to print the rates that the manual quotes.
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import cbmframe as cbm
 
@@ -55,6 +56,29 @@ def test_step_down_keeps_alpha_with_tiny_and_huge_differences(sizes, sds, means,
     rate = familywise(sizes, sds, means, runs, **options)
     print(sizes, sds, means, options, rate)
     assert 0.015 < rate <= 0.05 + 3 * np.sqrt(0.05 / runs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("subjects", "conditions"), [(8, 4), (12, 7), (20, 4)])
+def test_step_down_keeps_alpha_where_few_subjects_give_the_correlations(subjects, conditions):
+    runs, (earlier, later) = 10_000, np.triu_indices(conditions, 1)
+    y = np.random.default_rng(0).normal(size=(runs, subjects, conditions))
+    least = stats.ttest_rel(y[..., earlier], y[..., later], axis=1).pvalue.min(axis=1)
+    subject, g = np.indices((subjects, conditions)).reshape(2, -1)
+    # So wide a margin keeps nothing back for wrong signs, which is the hardest case.
+    options = {"min_effect": 1e9, "distribution": "normal", "multiplicity": "stepdown"}
+    test = cbm.Anova("y ~ g", contrasts="all", paired="subject", **options)
+    is_sure = least <= 0.05 / len(earlier)
+    tables = (
+        test.fit({"y": each.ravel(), "g": g, "subject": subject}).to_polars()
+        for each in y[~is_sure & (least < 0.12 / len(earlier))]
+    )
+    found = sum(
+        min(each["level_lower"].min(), each["level_higher"].min()) <= 0.05 for each in tables
+    )
+    rate = (is_sure.sum() + found) / runs
+    print(subjects, conditions, rate)
+    assert 0.038 < rate < 0.055
 
 
 @pytest.mark.slow

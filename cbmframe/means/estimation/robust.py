@@ -100,6 +100,7 @@ class Robust(Estimation):
             basis=basis if sampling.weights is None else f"weights {sampling.weights}, {basis}",
             assumes=assumes,
             shared_variance=False,
+            clustered=sampling.units is not None,
         )
 
     def safeguard(self, estimates: Estimates, question: Question) -> Estimates:

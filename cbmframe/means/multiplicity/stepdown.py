@@ -44,7 +44,11 @@ def _correlated(family: Family) -> list[tuple[Ints, LargestDeviate]]:
         known = usable[rows] & np.isfinite(loadings).all(axis=1)
         if known.sum() > 1:
             df = float(estimates.df[rows[known]].max()) if estimates.shared_variance else np.inf
-            law = LargestDeviate(loadings[known], df, family.policy.sides)
+            # Correlations from few clusters look strongest just where a deviate is large by chance.
+            # The 5 comes from simulation: see tests/simulations/test_family_error_rates.py.
+            doubt = (loadings.shape[1] + 5) / float(estimates.df[rows[known]].min())
+            doubt = min(doubt, 1.0) if estimates.clustered else 0.0
+            law = LargestDeviate(loadings[known], df, family.policy.sides, doubt)
             found.append((place[rows[known]], law))
     return found
 
