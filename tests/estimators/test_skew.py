@@ -207,3 +207,11 @@ def test_mild_skew_in_a_textbook_table_keeps_the_promise_and_sane_intervals(exam
     rows = result.to_pandas()
     reach = (result.confint()["upper"] - rows["estimate"]) / rows["se"]
     assert result.guaranteed and 4 < reach.max() < 10
+
+
+def test_unequal_clusters_are_not_taken_for_skew(rng):
+    cluster = np.arange(20).repeat(np.geomspace(5, 50, 20).astype(int))
+    arm, test = rng.integers(2, size=len(cluster)), cbm.DirectionalTest("y ~ g", cluster="id")
+    draws = rng.normal(size=(100, 20))[:, cluster] + rng.normal(size=(100, len(cluster)))
+    for g in (cluster % 2, arm):
+        assert sum(not test.fit({"y": y, "g": g, "id": cluster}).guaranteed for y in draws) <= 1

@@ -42,6 +42,7 @@ class Survey:
 
     Each run of analyses that are `together` is a family, tested at the normal deviate `threshold`.
     With a `fixed_sd`, the standard error does not move with the estimate. `ratios` is `Question`'s.
+    Units that weigh unequally look skewed by chance: `unevenness` times as much as like ones.
     """
 
     cells: Moments
@@ -52,6 +53,7 @@ class Survey:
     fixed_sd: bool
     ratios: Floats | None
     one_sided: bool
+    unevenness: Floats | float
 
     @cached_property
     def saw_rows(self) -> bool:
@@ -72,7 +74,9 @@ class Survey:
 
     @cached_property
     def _shapes(self) -> Shapes:
-        return Shapes.of_cells(self.cells).in_families(self.together or len(self.cells.count))
+        shapes = Shapes.of_cells(self.cells)
+        shapes = replace(shapes, deviate=shapes.deviate / self.unevenness)
+        return shapes.in_families(self.together or len(self.cells.count))
 
     @cached_property
     def _loadings(self) -> Loadings:
@@ -165,6 +169,26 @@ def _sides(skew: Skew) -> Floats:
     return np.array([-skew.least, skew.greatest]).reshape(2, -1)
 
 
+def _unevenness(question: Question, cells: Moments) -> tuple[Floats, Floats]:
+    """For each analysis's groups, and for each estimate's own terms, from the df that they lose.
+
+    The powers were fitted to normal clusters of unequal sizes.
+    """
+    model, contrasts = question.sample.adjustment, question.contrasts
+    even = np.ones((len(cells.count), len(contrasts)))
+    if model is None or (found := model.sandwich) is None:
+        return even[:, :1], even
+    of_groups = of_terms = even
+    if model.sampling.units is not None:
+        of_terms = ((found.clusters[:, None] - 1) / found.ceiling) ** 0.25
+    if model.sampling.units is not None or model.sampling.weights is not None:
+        units = (cells.count - 1)[:, contrasts.groups % cells.count.shape[1]]
+        of_groups = (units * (contrasts.weights != 0)).sum(axis=2) / found.most
+        of_groups = np.where(np.isnan(found.skewness) & (found.most > 0), of_groups**0.6, 1.0)
+    of_groups, of_terms = np.where(found.used[:, None], [of_groups, of_terms], 1.0)
+    return np.fmax(of_groups, 1.0).max(axis=1, keepdims=True), np.fmax(of_terms, 1.0)
+
+
 def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterator[Survey]:
     """The marked analyses' comparisons: by group, or else by each estimate's own terms."""
     if not analyses.any():
@@ -174,6 +198,7 @@ def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterat
     if cells is None:
         cells = sample.compared if sample.adjustment is None else sample.observed
     marked = analyses.repeat(len(contrasts))
+    of_groups, of_terms = (each[analyses] for each in _unevenness(question, cells))
     whole = Survey(
         cells if analyses.all() else cells.pick(outcomes=analyses),
         contrasts,
@@ -183,6 +208,7 @@ def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterat
         estimates.shared_variance and (sample.is_grouped or bool(np.isinf(estimates.df).any())),
         question.ratios,
         question.one_sided,
+        of_groups,
     )
     # A slope weighs a group's rows with either sign, so the group's own skew largely cancels.
     by_group = (contrasts.groups < cells.count.shape[1]).all(axis=1)
@@ -201,4 +227,5 @@ def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterat
     for contrast in np.flatnonzero(~by_group):
         rows = whole.rows[contrast :: len(contrasts)]
         terms = estimates.influence.pick(outcomes=rows)
-        yield replace(whole, cells=terms, contrasts=single_mean(), rows=rows)
+        own = of_terms[:, [contrast]]
+        yield replace(whole, cells=terms, contrasts=single_mean(), rows=rows, unevenness=own)
