@@ -87,7 +87,7 @@ def _damaged(name: str, cause: str) -> FileError:
 def replace_file(path: Path, content: bytes) -> None:
     """Write beside the file, flush to the disk, and rename over it."""
     if path.exists() and not path.is_file():
-        raise FileError(f"Cannot save to {quoted(str(path))}: it is a folder or a device.")
+        raise FileError(f"Cannot save to {str(path)!r}: it is a folder or a device.")
     draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -98,7 +98,7 @@ def replace_file(path: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         _patiently(partial(os.replace, draft, path))
     except OSError as error:
-        raise FileError(f"Cannot save to {quoted(str(path))}: {error.strerror}.") from None
+        raise FileError(f"Cannot save to {str(path)!r}: {error.strerror}.") from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -31,7 +31,7 @@ def test_toothgrowth_reads_as_a_report(example_data):
 
 
 def test_posteriors_are_left_out_where_they_would_mislead(example_data):
-    for sigma in (None, 1):
+    for sigma in (None, 2):
         test = cbm.DirectionalTest("extra ~ drug", min_effect=0.5, sigma=sigma)
         text = words(test.fit(example_data / "sleep.csv").summary(detail=True))
         assert ("Posterior" in text) == (sigma is not None)
