@@ -26,7 +26,7 @@ def with_clean_ids(table: LazyTable, frame: Any, key: str, term: Term) -> Any:
     frame = frame.with_columns(value.cast(nw.String).str.strip_chars())
     words = value.is_in(sorted(MISSING_LABELS))
     odd = frame.filter(words | value.str.contains(_UNTIDY)).select(key).unique()
-    odd = odd.with_columns(later=~words).sort("later").select(key)
+    odd = odd.with_columns(later=~words).sort("later")  # Dask fails if that column is then dropped
     found = table.fetch(odd.head(_MOST_RESPELT)).column(key).encode().labels
     gone: set[str] = set()
     if not MISSING_LABELS.isdisjoint(found):
