@@ -188,6 +188,11 @@ def _obstacle(
             return estimation.too_few(name, sample)
     if adjustment is not None and is_aliased(adjustment, layout.contrasts)[analysis, contrast]:
         return _aliasing(adjustment.confounded)
+    if family.hypotheses.take(row).scale == "ratio" and (sample.observed.mean[analysis] == 0).any():
+        return (
+            f'Some group\'s mean of {outcome} is 0, which leaves no ratio. Use scale="difference", '
+            "with any min_effect in the outcome's units."
+        )
     if family.estimates.df[row] <= 0:
         is_robust = adjustment and adjustment.sandwich and adjustment.sandwich.used[analysis]
         if adjustment and is_robust and adjustment.df[analysis] > 0:

@@ -59,9 +59,13 @@ class Decided:
         if not self.is_anova:
             return CodedColumn(DECISION_LABELS, self.decision)
         table = self.decision.reshape(self.layout.analyses, -1)
+        moved = ~np.broadcast_to(self.hypotheses.is_of_no_difference, table.size)[:: table.shape[1]]
         if not self.layout.terms:
-            return CodedColumn(_VERDICT_LABELS, anova_verdicts(table, self.layout.contrasts.kind))
-        codes = [anova_verdicts(table[:, term.rows], term.kind) for term in self.layout.terms]
+            kind = self.layout.contrasts.kind
+            return CodedColumn(_VERDICT_LABELS, anova_verdicts(table, kind, moved))
+        codes = [
+            anova_verdicts(table[:, term.rows], term.kind, moved) for term in self.layout.terms
+        ]
         return CodedColumn(_VERDICT_LABELS, np.transpose(codes).ravel())
 
     def claims_in(self, term: ComparedTerm) -> Bools:

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
 
 ContrastKind: TypeAlias = Literal[
@@ -114,23 +114,30 @@ VERDICTS = (
     "non-monotone",
     "rising trend",
     "falling trend",
+    "higher",
+    "lower",
     "differ",
     "undecided",
 )
 
 
-def anova_verdicts(decisions: Ints, kind: ContrastKind) -> Ints:
-    """A position in VERDICTS for each row of decisions, shaped (analysis, contrast)."""
+def anova_verdicts(decisions: Ints, kind: ContrastKind, moved: Bools) -> Ints:
+    """A position in VERDICTS for each row of decisions, shaped (analysis, contrast).
+
+    Where the null is `moved` from no difference, decisions say nothing of a rise or a fall.
+    """
     lower, higher = (decisions == LOWER).any(axis=1), (decisions == HIGHER).any(axis=1)
     settled = (decisions != UNDECIDED).all(axis=1)
-    steps, trend = kind == "successive", kind in ("trend", "monotone")
+    steps, trend = ~moved & (kind == "successive"), ~moved & (kind in ("trend", "monotone"))
     holds = [
-        (decisions == EQUAL).all(axis=1) & (kind not in ("trend", "monotone", "custom")),
+        (decisions == EQUAL).all(axis=1) & (moved | (kind not in ("trend", "monotone", "custom"))),
         settled & higher & ~lower & steps,
         settled & lower & ~higher & steps,
-        lower & higher & (steps or trend),
+        lower & higher & (steps | trend),
         higher & trend,
         lower & trend,
+        moved & (decisions == HIGHER).all(axis=1),
+        moved & (decisions == LOWER).all(axis=1),
         lower | higher,
         np.ones(len(decisions), np.bool_),
     ]

@@ -16,6 +16,7 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
 from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.laws.base import StudentPivot, every_pivot
+from cbmframe.means.laws.sparse_ratios import SparseRatios, sparse_ratios
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
@@ -165,6 +166,7 @@ class Rescaling:
     standardized: Bools
     error_apart: bool
     se: Floats
+    sparse: SparseRatios | None
 
     def as_differences(self) -> Hypotheses:
         """The hypotheses about differences that these are, if the bottom is as estimated."""
@@ -212,7 +214,8 @@ class Rescaling:
         spread = np.where(spread > 0, spread, differences.se) / np.abs(bottom)
         se = np.select(choices, [growth * unit * differences.se, spread], differences.se)
         df = np.where(differences.usable, differences.df, np.inf)
-        positive = StudentPivot(bottom, np.sqrt(noise), df).tails(0 * bottom)[0]
+        t = np.nan_to_num(bottom / np.sqrt(noise))
+        positive = StudentPivot(t, np.ones(len(t)), df).tails(0 * t)[0]
         unclear = self.ratio & ~(positive < np.log(tail / 2)) & differences.usable
 
         pivots: list[tuple[Ints, Pivot]] = []
@@ -226,11 +229,19 @@ class Rescaling:
             apart = np.full(len(rows), self.error_apart)
             more: list[Any] = [*fields, differences.df[rows], apart, *sd_errors[:, rows]]
             fieller = QuotientPivot(inner, *fields)
+            ratio = self.ratio & ~unclear
+            if own is None and self.sparse is not None:
+                if (kept := (ratio & self.sparse.marked)[rows]).any():
+                    few = rows[kept]
+                    pivots.append(
+                        (few, self.sparse.checked(few, fieller.take(kept), estimate[few]))
+                    )
+                ratio &= ~self.sparse.marked
             for marked, pivot in (
                 (~(is_quotient | self.geometric), inner),
                 (self.geometric, GeometricPivot(inner, unit[rows])),
                 (self.standardized, StandardizedPivot(inner, *more)),
-                (self.ratio & ~unclear, fieller if own is None else own.pivot),
+                (ratio, fieller if own is None else own.pivot),
                 (unclear, SilentPivot(np.zeros(len(rows)))),
             ):
                 if (kept := marked[rows]).any():
@@ -267,8 +278,9 @@ def rescaling_of(
         if rows.any():
             table[:, rows] = np.array(find(estimation, sample, contrasts, differences))[:, rows]
     apart = sample.is_paired or sample.adjustment is not None
+    sparse = sparse_ratios(sample, contrasts, differences.se) if ratio.any() else None
     return Rescaling(
-        hypotheses, Quotient(*table), ratio, geometric, standardized, apart, differences.se
+        hypotheses, Quotient(*table), ratio, geometric, standardized, apart, differences.se, sparse
     )
 
 

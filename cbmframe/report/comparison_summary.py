@@ -85,10 +85,11 @@ def effect_columns(
     decided: Decided, rows: Ints, estimate: Floats, se: Floats, ends: Floats, level: float | None
 ) -> dict[str, list[str]]:
     """Some comparisons' estimates and intervals, with the change that each ratio means."""
-    hypotheses = decided.hypotheses
-    name = effects.heading(hypotheses, decided.layout.group is not None)
+    hypotheses, grouped = decided.hypotheses, decided.layout.group is not None
+    name = effects.heading(hypotheses, grouped)
+    is_ratio = np.broadcast_to(effects.reads_as_change(hypotheses.take(rows), grouped), len(rows))
     columns = {name: numbers.column(estimate, se)}
-    if (is_ratio := np.broadcast_to(hypotheses.take(rows).scale == "ratio", len(rows))).any():
+    if is_ratio.any():
         columns["Change"] = [
             effects.lift(x) * bool(r) for x, r in zip(estimate, is_ratio, strict=True)
         ]
@@ -100,7 +101,8 @@ def effect_in_words(
     decided: Decided, estimate: float, se: float, ends: Floats, level: float | None
 ) -> str:
     """A lone comparison's estimate and interval, for its verdict."""
-    middle, interval = effects.with_interval(estimate, se, ends, decided.hypotheses)
+    grouped = decided.layout.group is not None
+    middle, interval = effects.with_interval(estimate, se, ends, decided.hypotheses, grouped)
     return f"{middle} ({effects.interval_name(level).lower()} {interval})"
 
 
@@ -226,6 +228,7 @@ def _loosely_equal(fit: Fit) -> list[str]:
         estimates.se[row],
         fit.intervals(np.array([row]))[:, 0],
         fit.hypotheses.take(row),
+        fit.layout.group is not None,
     )[1]
     where = f" in {fit.layout.describe(row)}" * (fit.layout.size > 1)
     return [

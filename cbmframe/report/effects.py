@@ -2,7 +2,9 @@
 
 import math
 
-from cbmframe.arrays import Floats
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.report import numbers
 
@@ -13,7 +15,14 @@ def heading(hypotheses: Hypotheses, grouped: bool) -> str:
     """What a column of estimates is called."""
     if not isinstance(hypotheses.scale, str) or (hypotheses.scale == "difference" and not grouped):
         return "Estimate"
+    if hypotheses.scale == "ratio" and not reads_as_change(hypotheses, grouped).any():
+        return "Geometric mean"
     return _HEADINGS[hypotheses.scale]
+
+
+def reads_as_change(hypotheses: Hypotheses, grouped: bool) -> Bools:
+    """Where an estimate is a ratio of two things. One geometric mean is so only against 1."""
+    return np.asarray((hypotheses.scale == "ratio") & (grouped | hypotheses.is_of_no_difference))
 
 
 def interval_name(level: float | None) -> str:
@@ -39,10 +48,10 @@ def between(low: str, high: str) -> str:
 
 
 def with_interval(
-    estimate: float, se: float, ends: Floats, hypotheses: Hypotheses
+    estimate: float, se: float, ends: Floats, hypotheses: Hypotheses, grouped: bool
 ) -> tuple[str, str]:
     """One estimate and its interval for a sentence. Ratios read as changes."""
-    if hypotheses.scale == "ratio":
+    if reads_as_change(hypotheses, grouped):
         middle, low, high = map(lift, (estimate, *ends))
         return middle, between(low, high)
     middle, low, high = (numbers.measured(each, 10 * se) for each in (estimate, *ends))
@@ -80,7 +89,9 @@ def beyond_margins(hypotheses: Hypotheses) -> str:
     if not hypotheses.is_uniform:
         return "effect beyond its outcome's min_effect"
     if distance := _distance(hypotheses):
-        return f"real difference of {distance} or more"
+        return f"real difference of {distance} or more" + " from the null" * (
+            not is_default_null(hypotheses)
+        )
     what = "ratio" if hypotheses.scale == "ratio" else "difference"
     return "real {} outside {} to {}".format(what, *_margins(hypotheses))
 

@@ -140,6 +140,8 @@ def _single(decided: Decided, outcome: str) -> str:
     other = against = numbers.number(hypotheses.first_null, 8)
     if layout.group is None:
         subject = f"the mean of {outcome}" if decided.from_rows else "the true value"
+        if hypotheses.scale == "ratio":
+            subject = f"the geometric mean behind {outcome}"
     else:
         reference, group = map(label_text, layout.group.labels[layout.contrasts.groups[0]])
         name = layout.group.name
@@ -163,6 +165,8 @@ def _anova(decided: Decided, outcome: str, means: Floats | None) -> str:
     layout, decisions, verdict = decided.layout, decided.decision, decided.verdict
     assert layout.group is not None
     name, kind = layout.group.name, layout.contrasts.kind
+    if not is_default_null(decided.hypotheses):
+        return _against_null(decided, outcome)
     if verdict in ("increasing", "decreasing"):
         flat = int((decisions == EQUAL).sum())
         rest = f', with {numbers.counted(flat, "step")} counted as "equal"' if flat else ""
@@ -174,8 +178,7 @@ def _anova(decided: Decided, outcome: str, means: Floats | None) -> str:
     if verdict == "equal":
         return _all_equal(decided, outcome)
     if verdict == "differ":
-        is_plain = is_default_null(decided.hypotheses) and decided.alternative == "two-sided"
-        if kind == "all" and means is not None and is_plain:
+        if kind == "all" and means is not None and decided.alternative == "two-sided":
             return f"{outcome} differs by {name}. {_extremes(decided, means)}"
         return f"{outcome} differs by {name}: {_claims(decided)}."
     if (decisions == EQUAL).all():
@@ -195,6 +198,21 @@ def _anova(decided: Decided, outcome: str, means: Floats | None) -> str:
         f"undecided. No single {what} of {name} is {found}, though {outcome} may still differ "
         "across them as a whole."
     )
+
+
+def _against_null(decided: Decided, outcome: str) -> str:
+    """Against another null than no difference, "higher" and "lower" are no rise and no fall."""
+    null, verdict = numbers.number(decided.hypotheses.first_null, 8), decided.verdict
+    every = f"every comparison of {outcome}"
+    if decided.layout.size == 1:
+        every = f"the comparison of {outcome} ({decided.layout.describe(0)})"
+    if verdict == "equal":
+        return f"{every} is equal to the null of {null}, {closeness(decided.hypotheses)}."
+    if verdict == "differ":
+        return f"against a null of {null}, {_claims(decided)}."
+    if verdict == "undecided":
+        return f"undecided. No comparison of {outcome} is shown to differ from the null of {null}."
+    return f"{every} is {verdict} than the null of {null}."
 
 
 def _all_equal(decided: Decided, outcome: str) -> str:

@@ -169,6 +169,53 @@ def test_constant_groups_are_not_certain_in_sds():
     assert table["level_higher"][0] > 0.1  # Fisher's p for 0 of 3 against 3 of 3 is 0.1
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("b ~ g", {"weights": "w"}), ("b ~ g", {"cluster": "c"}), ("b ~ g + w", {}), ("y ~ g", {})],
+)
+@pytest.mark.parametrize(("null", "least", "most"), [(0.1, 0, 0.06), (1, 0.3, 1)])
+def test_a_group_of_mostly_zeros_does_not_fix_a_ratio(formula, options, null, least, most):
+    """The true ratio is 0.1. Fieller's tails alone reject it in up to 35% of such studies."""
+    rng, rows = np.random.default_rng(1), np.arange(200 * 60)
+    group = rows // 30 % 2
+    bought = rng.random(len(rows)) < np.where(group, 0.05, 0.5)
+    data = {"g": group, "b": bought, "y": bought * rng.lognormal(0, 0.5, len(rows))}
+    data |= {"w": rng.uniform(1, 2, len(rows)), "c": rows // 2, "study": rows // 60}
+    test = cbm.DirectionalTest(
+        f"{formula} | study", scale="ratio", null=null, multiplicity="none", **options
+    )
+    assert least <= test.fit(data).to_pandas().decision.isin(["lower", "higher"]).mean() <= most
+
+
+def test_a_reference_of_zeros_has_no_ratio():
+    data = {"g": np.repeat(["a", "b", "c"], 20), "z": [0] * 20 + [0, 1] * 20}
+    data["w"] = np.random.default_rng(0).uniform(0.2, 3, 60)
+    options = {"weights": "w", "scale": "ratio", "order": ["a", "b", "c"]}
+    assert cbm.Anova("z ~ g", contrasts="monotone", **options).fit(data).verdict == "undecided"
+    with pytest.raises(cbm.DataError, match="leaves no ratio"):
+        cbm.Anova("z ~ g", control="a", **options).fit(data)
+
+
+@pytest.mark.parametrize(
+    ("options", "verdict", "words"),
+    [
+        ({"null": 15}, "lower", "every comparison of len is lower than the null of 15"),
+        ({"null": 25, "contrasts": "trend"}, "lower", "is lower than the null of 25"),
+        ({"null": 15.5, "min_effect": 7, "contrasts": "trend"}, "equal", "to the null of 15.5"),
+        ({"null": 5}, "differ", "against a null of 5, 1 vs 0.5 is higher"),
+    ],
+)
+def test_a_moved_null_gives_no_verdict_on_a_rise(example_data, options, verdict, words):
+    result = cbm.Anova("len ~ dose", **options).fit(example_data / "toothgrowth.csv")
+    assert result.verdict == verdict
+    assert words in result.summary().verdict
+
+
+def test_one_geometric_mean_is_no_lift(example_data):
+    test = cbm.DirectionalTest("log(len) ~ 1", scale="ratio", null=15)
+    assert ": 16.9 (95% interval" in test.fit(example_data / "toothgrowth.csv").summary().verdict
+
+
 def test_options_by_outcome_give_each_outcomes_own_result():
     data = arms(n=(300, 300), mean=(10, 10.1)).assign(z=lambda d: d.y - 9, w=lambda d: d.x)
     own = {

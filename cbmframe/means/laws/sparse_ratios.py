@@ -1,0 +1,77 @@
+"""Ratios of outcomes that are mostly 0, such as revenue, or 0/1 rows in a linear model.
+
+A group with hardly any other values looks steady, and Fieller's statistic then rules out every
+ratio but its own. So the ratio must also pass as one of Poisson counts of a typical amount.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.means.contrasts import Contrasts, successive
+from cbmframe.means.estimates import Pivot
+from cbmframe.means.laws.events import EventPivot
+from cbmframe.reduction.records import Sample
+
+_FEW_EVENTS, _RARE = 10, 1 / 3
+
+
+@dataclass(frozen=True, eq=False)
+class _AlsoAsEvents(Pivot):
+    """`shift` is the events' ratio over the estimate, which rounding or adjustment has moved."""
+
+    inner: Pivot
+    events: EventPivot
+    shift: Floats
+
+    @property
+    def continuous(self) -> bool:
+        return self.inner.continuous
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        above, below = np.maximum(self.inner.tails(effect), self.events.tails(effect * self.shift))
+        return above, below
+
+
+class SparseRatios(NamedTuple):
+    """The comparisons that are `marked` as sparse, and every comparison as a ratio of `events`."""
+
+    marked: Bools
+    events: EventPivot
+
+    def checked(self, rows: Ints, pivot: Pivot, estimate: Floats) -> Pivot:
+        """The pivot of some marked comparisons, with tails no smaller than their events have."""
+        events = self.events.take(rows)
+        top, bottom = events.side_rates(events.events)
+        shift = top / bottom / estimate
+        return _AlsoAsEvents(pivot, events, np.where((shift > 0) & (shift < np.inf), shift, 1.0))
+
+
+def sparse_ratios(sample: Sample, contrasts: Contrasts, se: Floats) -> SparseRatios | None:
+    """None if no group is sparse. `se` is that of each difference."""
+    cells = sample.observed
+    total = cells.count * cells.mean
+    squares = cells.squares + total * cells.mean
+    own = np.nan_to_num(total * total / squares)  # the equal amounts that would vary as much
+    sparse = (cells.least == 0) & (own < np.minimum(_FEW_EVENTS, _RARE * cells.count))
+    if not sparse.any():
+        return None
+    contrasts = successive(2) if sample.is_paired else contrasts
+    order = contrasts.weights.argsort(axis=1, kind="stable")
+    groups = np.take_along_axis(contrasts.groups, order, 1)
+    weights = np.take_along_axis(contrasts.weights, order, 1)
+    count, variance, total, squares, least, sparse = (
+        each[:, groups].reshape(len(se), -1)
+        for each in (cells.count, cells.variance, total, squares, cells.least, sparse)
+    )
+    weights = np.tile(weights, (len(cells.count), 1))
+    # Clusters and weights make the difference vary more, as larger and fewer amounts would.
+    design_effect = np.fmax(se * se / (weights**2 * variance / count).sum(axis=1), 1.0)
+    amount = design_effect * squares.sum(axis=1) / total.sum(axis=1)
+    events, unpaired = (total / amount[:, None]).round(), np.full(len(se), np.nan)
+    marked = (sparse & (weights != 0)).any(axis=1) & (least >= 0).all(axis=1) & (amount > 0)
+    ones, known = np.ones(events.shape), np.full(len(se), np.inf)
+    pivot = EventPivot(events, count, weights, unpaired, ones, known, "poisson", is_ratio=True)
+    return SparseRatios(marked & (count > 0).all(axis=1), pivot)
