@@ -22,7 +22,7 @@ class Figure:
 
     @property
     def missed(self) -> bool:
-        return self.required is not None and self.ours > self.required * self.theirs
+        return self.required is not None and bool(self.ours > self.required * self.theirs)
 
 
 def race(

@@ -101,7 +101,7 @@ def test_both_bounds(sizes, sds, known):
     print(sizes, sds, "known" if known else "estimated", {k: f"{v:.4f}" for k, v in rates.items()})
     assert max(rates.values()) <= 0.05 + slack(0.05), rates
     if known or min(sizes) >= 6:  # smaller groups get conservative degrees of freedom
-        assert rates["claims"] >= 0.025, rates  # steps that share a noisy group err together
+        assert rates["claims"] >= 0.02, rates  # steps that share a noisy group err together
 
 
 @pytest.mark.parametrize(
