@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ from cbmframe.files.numbers import SAMPLE_ROWS
 from cbmframe.files.options import FileOptions
 from cbmframe.files.table import FileTable, TextTable, without_given
 from cbmframe.tables.cleaning import of_one_type
-from cbmframe.tables.columns import Column, PolarsColumn
+from cbmframe.tables.columns import Column, Kind, PolarsColumn, polars_kind
 from cbmframe.tables.extra_rows import extra_rows
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.header import Header
@@ -288,8 +289,15 @@ class _ScannedFrame(Frame):
     def column(self, position: int) -> Column:
         return PolarsColumn(self.native.select(pl.nth(position)).collect().to_series())
 
+    @cached_property
+    def _dtypes(self) -> list[pl.DataType]:
+        return list(self.native.collect_schema().dtypes())
+
     def types(self) -> Sequence[Hashable]:
-        return list(map(type, self.native.collect_schema().dtypes()))
+        return list(map(type, self._dtypes))
+
+    def declared_kind(self, position: int) -> Kind:
+        return polars_kind(self._dtypes[position])
 
     def of_rows(self, rows: Ints | slice) -> Frame:
         assert isinstance(rows, slice)

@@ -97,13 +97,13 @@ def two_columns_note(table: "Table | LazyTable", left: Term, right: Term, width:
         return []
     y, x = (each[np.isfinite(each)] for each in np.asarray(head.values([left, right]), float))
     scores, outcomes = np.unique(x), np.unique(y)
-    if len(scores) < 2 or len(outcomes) < 2 or set(scores) == {0, 1}:
+    if len(scores) < 2 or not 2 <= len(outcomes) <= 2 * len(scores) or set(scores) == {0, 1}:
         return []
     size = len(scores)
     in_turn = np.count_nonzero(np.diff(x)) < size or np.array_equal(x[size:], x[:-size])
     designed = in_turn and 2 * size <= len(x)
     sizes = np.abs([[y.mean(), np.ptp(y)], [x.mean(), np.ptp(x)]])
-    alike = (sizes.max(axis=0) <= 2.5 * sizes.min(axis=0)).all() and len(outcomes) <= 2 * size
+    alike = (sizes.max(axis=0) <= 2.5 * sizes.min(axis=0)).all()
     whole = [not (each % 1).any() for each in (outcomes, scores)]
     if not (alike and whole[0] == whole[1] and (named or not designed)):
         return []

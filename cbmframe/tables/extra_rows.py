@@ -343,6 +343,8 @@ def _lenient_numbers(texts: list[str]) -> Floats:
 
 def _subheadings(rows: _Rows) -> int:
     """How many of the first rows continue the header."""
+    if not rows.labels:
+        return 0
     for row in range(min(3, rows.size - 1)):
         if any(word.startswith('{"ImportId"') for word in rows.words(row).values()):  # Qualtrics
             return row + 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
-from cbmframe.tables.columns import Column, PickedColumn, column_of
+from cbmframe.tables.columns import Column, Kind, PickedColumn, column_of
 from cbmframe.tables.labels import objects
 
 
@@ -27,6 +27,10 @@ class Frame:
     def types(self) -> Sequence[Hashable]:
         """Each column's own type, or None where only its values can tell."""
         return [getattr(column, "dtype", getattr(column, "type", None)) for column in self.native]
+
+    def declared_kind(self, position: int) -> Kind | None:
+        """A column's kind, where it would be costly to fetch the column for that."""
+        return None
 
     def block(self, positions: list[int]) -> Labels | None:
         """Numeric columns at once, shaped (column, row); None where that is no quicker."""
@@ -88,8 +92,16 @@ class PandasFrame(Frame):
         self._width = len(names)
         names += [name for name in native.index.names if name is not None and name not in names]
         super().__init__(names, native, len(native))
+        # pandas takes longer to hand these over than a small analysis takes to use them.
+        self._types: list[Hashable] = native.dtypes.tolist()
+        self._columns: dict[int, Column] = {}
 
     def column(self, position: int) -> Column:
+        if position not in self._columns:
+            self._columns[position] = self._fetched(position)
+        return self._columns[position]
+
+    def _fetched(self, position: int) -> Column:
         name = self.names[position]
         if position >= self._width:
             return column_of(str(name), self.native.index.get_level_values(name))
@@ -98,7 +110,7 @@ class PandasFrame(Frame):
         return column_of(str(name), series)
 
     def types(self) -> Sequence[Hashable]:
-        return self.native.dtypes.tolist()
+        return self._types
 
     def block(self, positions: list[int]) -> Labels | None:
         if max(positions) >= self._width:

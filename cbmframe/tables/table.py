@@ -116,7 +116,8 @@ class Table:
         types = self.frame.types()
         ends = [*range(len(types))[: 4 * most], *range(len(types))[4 * most :][-2:]]
         ends = [at for at in ends if getattr(types[at], "kind", "O") not in "fiubmM"]
-        texts = [at for at in ends if self._column(at).kind in ("text", "category")]
+        kinds = {at: self.frame.declared_kind(at) or self._column(at).kind for at in ends}
+        texts = [at for at, kind in kinds.items() if kind in ("text", "category")]
         texts += range(
             len(self.header.names), len(self.header.names) + len(self.frame.row_labels())
         )

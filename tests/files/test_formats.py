@@ -221,3 +221,16 @@ def test_a_file_that_is_read_and_then_fitted_keeps_its_order(tmp_path):
     order = pd.Categorical(["pre"] * 4 + ["post"] * 4, ["pre", "post"], ordered=True)
     pd.DataFrame({"y": Y, "g": order}).to_parquet(path := tmp_path / "t")
     assert compared(cbm.read(path).head(8))[0][1] == approx(GAP)
+
+
+def test_opening_a_long_parquet_file_loads_no_whole_column(tmp_path, monkeypatch):
+    from cbmframe.files.typed import _ScannedFrame
+
+    rows, loaded, column = np.arange(50_000), [], _ScannedFrame.column
+    monkeypatch.setattr(
+        _ScannedFrame, "column", lambda self, at: loaded.append(self.rows) or column(self, at)
+    )
+    table = pl.DataFrame({"y": rows % 7 / 3, "g": np.where(rows % 2, "a", "b")})
+    table.write_parquet(tmp_path / "long.parquet")
+    assert cbm.Anova("y ~ g").fit(tmp_path / "long.parquet").n_obs == len(rows)
+    assert 0 < max(loaded) < 1000
