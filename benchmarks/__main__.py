@@ -28,7 +28,7 @@ def row(figure: Figure) -> str:
     ratio = figure.ours / figure.theirs
     costs = (amount(value, figure.unit) for value in (figure.ours, figure.theirs))
     cells = (figure.work, figure.peer, *costs, f"{ratio:.2g}")
-    return f"| {' | '.join(cells)} |"
+    return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
 
 
 def main() -> int:
