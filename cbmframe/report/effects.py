@@ -68,7 +68,7 @@ def _distance(hypotheses: Hypotheses) -> str | None:
     """The one number that says how far both margins lie from the null, if there is one."""
     if hypotheses.is_lopsided or hypotheses.scale == "ratio":
         return None
-    unit = " SDs" * (hypotheses.scale == "standardized")
+    unit = (" SD" if hypotheses.above == 1 else " SDs") * (hypotheses.scale == "standardized")
     return numbers.number(float(hypotheses.above), 6) + unit
 
 

@@ -171,7 +171,13 @@ def test_constant_groups_are_not_certain_in_sds():
 
 @pytest.mark.parametrize(
     ("formula", "options"),
-    [("b ~ g", {"weights": "w"}), ("b ~ g", {"cluster": "c"}), ("b ~ g + w", {}), ("y ~ g", {})],
+    [
+        ("b ~ g", {"weights": "w"}),
+        ("b ~ g", {"cluster": "c"}),
+        ("b ~ g + w", {}),
+        ("y ~ g", {}),
+        ("y / w ~ g", {}),
+    ],
 )
 @pytest.mark.parametrize(("null", "least", "most"), [(0.1, 0, 0.06), (1, 0.3, 1)])
 def test_a_group_of_mostly_zeros_does_not_fix_a_ratio(formula, options, null, least, most):

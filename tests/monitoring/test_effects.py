@@ -274,3 +274,14 @@ def test_a_plan_foresees_what_raw_rows_do(options, given, effect):
     plan = monitor.operating_characteristics(effect, n_resamples=4000, **given).iloc[0]
     assert plan["higher"] == pytest.approx((real["decision"] == "higher").mean(), abs=0.035)
     assert plan["expected_n"] == pytest.approx(real["n_used"].mean(), rel=0.06)
+
+
+@pytest.mark.parametrize("spread", [0, 0.5])
+@pytest.mark.parametrize(("null", "least", "most"), [(0.1, 0, 0.05), (1, 0.95, 1)])
+def test_a_run_of_zeros_does_not_rule_out_a_small_ratio(spread, null, least, most):
+    """The true ratio is 0.1. Fieller's statistic alone rejects it in 45% of such studies."""
+    rng, group = np.random.default_rng(1), np.tile([0, 1], 100 * 200)
+    y = (rng.random(len(group)) < np.where(group, 0.05, 0.5)) * rng.lognormal(0, spread, len(group))
+    test = cbm.DirectionalTest("y ~ g | study", scale="ratio", null=null, multiplicity="none")
+    result = test.sequential().update({"g": group, "y": y, "study": np.arange(200).repeat(200)})
+    assert least <= (result.to_pandas().decision == "lower").mean() <= most

@@ -51,6 +51,7 @@ from cbmframe.kernels.special import log_add, log_decay
 
 # With fewer changes than this, a group of discrete values may not have shown its rare ones yet.
 _FEW_CHANGES = 10
+_RARE_SKEW = 0.7  # that of an event with a chance of a third
 
 # Skew cannot be measured from fewer distinct steps than this.
 STEPS_TO_SEE_SKEW = 20
@@ -155,6 +156,27 @@ def _borrowed_cumulants(rule: StoppingRule, moments: Floats) -> Triple:
 
 
 @subroutine
+def _has_sparse_top(rule: StoppingRule, moments: Floats) -> bool:
+    """Whether a ratio's top is mostly 0, with too few other values to show its variance."""
+    if not rule.is_ratio:
+        return False
+    steps = moments[STEPS]
+    mean, m2, m3, _ = _sums_at(rule, moments, -rule.null)
+    events = (steps * mean) ** 2 / (m2 + steps * mean * mean)
+    piles_up = m2 < 1e-10 * moments[M2] or m3 * math.sqrt(steps) > _RARE_SKEW * m2 * math.sqrt(m2)
+    return piles_up and events < min(_FEW_CHANGES, steps / 3)
+
+
+@subroutine
+def _thinned_variance(rule: StoppingRule, moments: Floats, offset: float) -> float:
+    """A step's, if the top had the bottom's amounts, and the ratio came from how often."""
+    ratio, mean = max(rule.null + offset, 0.0), _unit(rule, moments)
+    variance = moments[int(rule.bottom_at) + M2] / moments[STEPS]
+    top = ratio * (variance + mean * mean) - (ratio * mean) ** 2
+    return max(top, 0.0) + ratio * ratio * variance
+
+
+@subroutine
 def _skewness_error(n: float) -> float:
     """The standard error of m₃/m₂^1.5 in normal data."""
     return math.sqrt(6.0 * (n - 2.0) / (n + 1.0) / (n + 3.0))
@@ -203,6 +225,8 @@ def _cautious(
     if borrowed[0] > 0.0:
         shift = offset * _unit(rule, moments)
         variance = max(variance, _tilted(borrowed[0], borrowed[1], borrowed[2], shift))
+    if mean < 0.0 and _has_sparse_top(rule, moments):
+        variance = max(variance, _thinned_variance(rule, moments, offset))
     size = abs(mean) / math.sqrt(variance / (steps - 1.0))
     if guard > 0.0:
         skew = -math.copysign(_SKEW_FACTOR, mean) * third / second / math.sqrt(second)
@@ -264,7 +288,8 @@ def _with_caution(rule: StoppingRule, moments: Floats, t: float, d: float, plain
     else:
         borrowed = _borrowed_cumulants(rule, moments)
         guard = _guard(rule, moments)
-        if moments[CHANGES] >= steps - 1.0 and borrowed[0] == 0.0 and guard == 0.0:
+        untied = moments[CHANGES] >= steps - 1.0 and not _has_sparse_top(rule, moments)
+        if untied and borrowed[0] == 0.0 and guard == 0.0:
             return plain
         at_margins = _AT_MARGINS if rule.law == SKEWED else guard
         below = _cautious(rule, moments, low, borrowed, at_margins)

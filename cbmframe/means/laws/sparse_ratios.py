@@ -52,26 +52,36 @@ class SparseRatios(NamedTuple):
 def sparse_ratios(sample: Sample, contrasts: Contrasts, se: Floats) -> SparseRatios | None:
     """None if no group is sparse. `se` is that of each difference."""
     cells = sample.observed
-    total = cells.count * cells.mean
-    squares = cells.squares + total * cells.mean
+    total, squares, least, sizes = _amounts(sample)
     own = np.nan_to_num(total * total / squares)  # the equal amounts that would vary as much
-    sparse = (cells.least == 0) & (own < np.minimum(_FEW_EVENTS, _RARE * cells.count))
+    sparse = (least == 0) & (own < np.minimum(_FEW_EVENTS, _RARE * cells.count))
     if not sparse.any():
         return None
     contrasts = successive(2) if sample.is_paired else contrasts
     order = contrasts.weights.argsort(axis=1, kind="stable")
     groups = np.take_along_axis(contrasts.groups, order, 1)
     weights = np.take_along_axis(contrasts.weights, order, 1)
-    count, variance, total, squares, least, sparse = (
+    errors, sizes, total, squares, least, sparse = (
         each[:, groups].reshape(len(se), -1)
-        for each in (cells.count, cells.variance, total, squares, cells.least, sparse)
+        for each in (cells.variance / cells.count, sizes, total, squares, least, sparse)
     )
     weights = np.tile(weights, (len(cells.count), 1))
     # Clusters and weights make the difference vary more, as larger and fewer amounts would.
-    design_effect = np.fmax(se * se / (weights**2 * variance / count).sum(axis=1), 1.0)
+    design_effect = np.fmax(se * se / (weights**2 * errors).sum(axis=1), 1.0)
     amount = design_effect * squares.sum(axis=1) / total.sum(axis=1)
     events, unpaired = (total / amount[:, None]).round(), np.full(len(se), np.nan)
     marked = (sparse & (weights != 0)).any(axis=1) & (least >= 0).all(axis=1) & (amount > 0)
     ones, known = np.ones(events.shape), np.full(len(se), np.inf)
-    pivot = EventPivot(events, count, weights, unpaired, ones, known, "poisson", is_ratio=True)
-    return SparseRatios(marked & (count > 0).all(axis=1), pivot)
+    pivot = EventPivot(events, sizes, weights, unpaired, ones, known, "poisson", is_ratio=True)
+    return SparseRatios(marked & (sizes > 0).all(axis=1), pivot)
+
+
+def _amounts(sample: Sample) -> Floats:
+    """Each cell's sum, sum of squares and least value, and what its mean divides the sum by."""
+    cells, sums = sample.observed, sample.sums
+    total = cells.count * cells.mean
+    plain = np.array([total, cells.squares + total * cells.mean, cells.least, cells.count])
+    if sums is None:
+        return plain
+    parts = [sums.numerator, sums.numerator_squares, sums.least_numerator, sums.denominator]
+    return np.where(np.isnan(sums.denominator), plain, parts)
