@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import narwhals.stable.v2 as nw
@@ -120,15 +121,11 @@ class LazyTable:
         if not names:
             return np.zeros((len(patterns), 0))
         frame = engines.select_by_position(self.native, names).head(HEAD_ROWS)
-        marks = {
-            f"{name}_{at}": nw.col(name)
-            .cast(nw.String)
-            .str.contains(pattern)
-            .fill_null(False)
-            .cast(nw.Int64)
-            for at, pattern in enumerate(patterns)
-            for name in names.values()
-        }
+        marks = {}
+        for (at, pattern), name in product(enumerate(patterns), names.values()):
+            matches = nw.col(name).cast(nw.String).str.contains(pattern)
+            # Older narwhals cannot fill nulls in Dask.
+            marks[f"{name}_{at}"] = (~nw.col(name).is_null() & matches).cast(nw.Int64)
         sums = self.fetch(frame.with_columns(**marks).select(nw.col(*marks).sum()))
         return np.asarray(sums.values([*map(column_term, marks)]), float).reshape(len(patterns), -1)
 
