@@ -87,7 +87,7 @@ class OutcomeOptions:
             hypotheses, law = self.common(formula)
             if hypotheses.scale != "ratio" or formula is None or len(formula.left) == 1:
                 return hypotheses, law
-        terms = _terms(layout, formula)
+        terms = _terms(layout.outcomes, formula)
         *values, laws = (
             each_outcome(name, given, default, layout.outcomes, terms)
             for name, given, default in self._each()
@@ -105,9 +105,8 @@ class OutcomeOptions:
 
     def laws_of(self, outcomes: Labels, formula: Formula) -> list[Law]:
         """Each outcome's law."""
-        terms = {term.name: term for term in formula.left}
-        named = [terms.get(name) for name in outcomes]
-        return each_outcome("distribution", self.law, self.default_law, outcomes, named)
+        terms = _terms(outcomes, formula)
+        return each_outcome("distribution", self.law, self.default_law, outcomes, terms)
 
     def _hypotheses(
         self, null: float, min_effect: Margin | None, scale: ScaleName, term: Term | None
@@ -156,10 +155,10 @@ def _by_row(values: list[Any], rows: Ints) -> Any:
     return np.array(values)[rows]
 
 
-def _terms(layout: Layout, formula: Formula | None) -> list[Term | None]:
+def _terms(outcomes: Labels, formula: Formula | None) -> list[Term | None]:
     """Each outcome's term, where the formula spells it out."""
     named = {} if formula is None else {term.name: term for term in formula.left}
-    return [named.get(name) for name in layout.outcomes]
+    return [named.get(name) for name in outcomes]
 
 
 def each_outcome(

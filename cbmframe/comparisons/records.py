@@ -256,7 +256,7 @@ class Fit(Decided):
         )
 
     def _never_equal(self) -> Note | None:
-        rows = self.family.counted & ~self.hypotheses.has_margin & (self.decision == UNDECIDED)
+        rows = self.family.never_equal & (self.decision == UNDECIDED)
         return Note("caution", NEVER_EQUAL) if rows.any() else None
 
     def _gradual(self) -> Note | None:

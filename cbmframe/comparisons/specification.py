@@ -258,7 +258,7 @@ class Specification:
 
 def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layout) -> None:
     """Refuse scales and margins that these comparisons or the papers' variants cannot have."""
-    if np.any((hypotheses.scale == "ratio") & (hypotheses.log_unit == 0)):
+    if hypotheses.is_ratio_of_means.any():
         if layout.group is None:
             raise OptionError(
                 'A ratio, which scale="ratio" or a min_effect in percent asks for, needs a '

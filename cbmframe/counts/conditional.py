@@ -17,7 +17,7 @@ from cbmframe.counts.cumulants import Cumulants, listed_sums, multinomial_cumula
 from cbmframe.counts.design import CountDesign, batches, plausible_counts
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.models import NullModel
-from cbmframe.counts.simulation import Seed, SimulatedTotals
+from cbmframe.counts.simulation import MOST_DRAWS_IN_BLOCK, Seed, SimulatedTotals, block_budget
 from cbmframe.kernels.threads import map_blocks, slices
 
 Sampler = Callable[[np.random.Generator, Floats, Floats, Ints], None]
@@ -27,7 +27,6 @@ TILT_STEPS = 8
 """Metropolis steps for each class. A local alternative is so near that about half succeed."""
 
 _CELLS_AT_ONCE, _MOST_LOOKUP = 60_000, 20_000_000
-_MOST_DRAWS_IN_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 10_000, 2e6, 4e7
 
 
 def log_factorials(largest: int = 0) -> Floats:
@@ -111,8 +110,8 @@ class ConditionalModel(NullModel):
         keep: bool = True,
     ) -> SimulatedTotals:
         support, costs = self.support, self.draw_costs() * (1 + TILT_STEPS * (truth is not None))
-        budget = min(max(costs.sum() * draws / 8, _SMALLEST_BLOCK), _LARGEST_BLOCK)
-        chunk = min(draws, _MOST_DRAWS_IN_BLOCK)
+        budget = block_budget(costs.sum() * draws)
+        chunk = min(draws, MOST_DRAWS_IN_BLOCK)
         parts = self.parts(costs * chunk, budget)
         dearest = max(costs[classes].sum() for classes in parts)
         spans = slices(draws, int(min(max(2 * budget / dearest, 2), chunk)))

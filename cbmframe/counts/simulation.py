@@ -22,7 +22,7 @@ _NUMBERS_AT_ONCE = 50_000
 Seed = tuple[int, ...]
 """The user's seed, followed by numbers that set one use of it apart from the others."""
 
-_MOST_DRAWS_IN_BLOCK = 10_000
+MOST_DRAWS_IN_BLOCK = 10_000
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2e6, 4e7
 
 
@@ -196,9 +196,14 @@ def simulate(
     return result
 
 
+def block_budget(work: float) -> float:
+    """What one block may cost, in a simulation that costs `work` in all."""
+    return min(max(work / 8, _SMALLEST_BLOCK), _LARGEST_BLOCK)
+
+
 def _chunk(design: CountDesign, draws: int) -> tuple[int, Floats]:
     """The draws in a block, and their costs. A costly class gets fewer, so Ctrl-C need not wait."""
-    chunk = min(draws, _MOST_DRAWS_IN_BLOCK)
+    chunk = min(draws, MOST_DRAWS_IN_BLOCK)
     costs = route_costs(design, chunk)
     excess = costs.min(axis=0).max() / (2 * _LARGEST_BLOCK)
     if excess <= 1:
@@ -210,7 +215,7 @@ def _chunk(design: CountDesign, draws: int) -> tuple[int, Floats]:
 def _parts(costs: Floats, repeats: int) -> list[tuple[Callable[[DrawBlock], None], Ints]]:
     """Batches of classes, each with its cheapest route."""
     best, least = costs.argmin(axis=0), costs.min(axis=0)
-    budget = min(max(least.sum() * repeats / 8, _SMALLEST_BLOCK), _LARGEST_BLOCK)
+    budget = block_budget(least.sum() * repeats)
     by_route = ((route, np.flatnonzero(best == place)) for place, route in enumerate(ROUTES))
     return [
         (route, classes[batch])

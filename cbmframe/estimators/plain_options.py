@@ -89,10 +89,7 @@ def columns(name: str, value: Any) -> str | tuple[str, ...]:
 def compare(name: str, value: Any) -> str | tuple[str, ...]:
     if isinstance(value, str):
         return value
-    terms = checks.several(lambda _, term: str(term), name, value, "a term, or a list of terms")
-    if not terms:
-        raise OptionError("compare must name at least one term of the formula.")
-    return terms
+    return checks.several(lambda _, term: str(term), name, value, "a term, or a list of terms")
 
 
 def orders(name: str, value: Any) -> tuple[Any, ...] | dict[Any, Any]:

@@ -273,10 +273,8 @@ class Settings(checks.NamedOptions):
             return None
         formula = parse_formula(self.formula)
         if self.wide:
-            columns = (
-                getattr(self, name, None) for name in ("paired", "cluster", "weights", "counts")
-            )
-            formula = lengthened(formula, _named_in(list(columns)))
+            columns = [self.paired, self.cluster, self.weights, self.counts]
+            formula = lengthened(formula, _named_in(columns))
         named = _named_in([self.order, self.control, _weighted(getattr(self, "contrasts", None))])
         formula = replace(formula, known=tuple(named), may_swap=self.success is None)
         levels: dict[str, Any] = {}
@@ -390,7 +388,7 @@ class Settings(checks.NamedOptions):
             and self._parsed is not None
             and len(self._parsed.right) < 2
             and not (self._parsed.cluster or self.cluster or self.weights)
-            and getattr(self, "paired", None) is None
+            and self.paired is None
             and "the variance follows from the rate",
             "stein_tail": self.variance != "stein" and 'it needs variance="stein"',
         }

@@ -11,7 +11,7 @@ from types import MappingProxyType
 import numpy as np
 import polars as pl
 
-from cbmframe.errors import FileError
+from cbmframe.errors import FileError, counted
 from cbmframe.files.cells import (
     LINE,
     RAGGED,
@@ -306,7 +306,7 @@ class TextTable(FileTable):
         at = (faulty if faulty.any() else ragged.is_not_null()).arg_true()[0]
         size, line = abs(ragged[at]), block.item(at, LINE)
         fault = (
-            f"Line {line} of {cells.name} has {size:,} cell{'s' * (size != 1)}, but the header on "
+            f"Line {line} of {cells.name} has {counted(size, 'cell')}, but the header on "
             f"line {cells.header_line} has {width:,}."
         )
         if not faulty.any():

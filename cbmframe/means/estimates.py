@@ -63,6 +63,11 @@ class Hypotheses:
         return np.asarray(self.null == np.where(self.scale == "ratio", 1.0, 0.0))
 
     @property
+    def is_ratio_of_means(self) -> Bools:
+        """Where the effect is a ratio of means, and not a difference of values or of logarithms."""
+        return np.asarray((self.scale == "ratio") & (self.log_unit == 0))
+
+    @property
     def first_null(self) -> float:
         """The null of the first comparison, which is every one's if they are uniform."""
         return float(np.ravel(self.null)[0])

@@ -141,6 +141,11 @@ class Family:
             counted[rows] = not (pivot.continuous or isinstance(pivot, SilentPivot))
         return counted & self.computable
 
+    @property
+    def never_equal(self) -> Bools:
+        """The comparisons of counts that have no minimum effect."""
+        return self.counted & ~self.hypotheses.has_margin
+
     @cached_property
     def score(self) -> Floats:
         """The statistic to report. For counts, it is the one that has their tail at the null."""

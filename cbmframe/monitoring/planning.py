@@ -19,10 +19,9 @@ from cbmframe.means.sequential.characteristics import (
 )
 from cbmframe.means.sequential.design import multipliers_of
 from cbmframe.means.sequential.study import RunningStudy, begin
-from cbmframe.monitoring.roster import label_array
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
 from cbmframe.monitoring.state import MonitorState, may_grow
-from cbmframe.tables.labels import Factor
+from cbmframe.tables.labels import Factor, label_array
 
 
 def _least_layout(plan: SamplingPlan, state: MonitorState) -> Layout:

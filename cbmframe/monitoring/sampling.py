@@ -38,6 +38,9 @@ MOST_COMPARISONS = 2_000_000
 LARGEST_VALUE = 1e60
 _LARGEST_COUNT = 10**15
 
+_OWN_VARIANCE = (
+    "a monitor uses the variance of the differences themselves, which suits any group variances"
+)
 _INSTEAD = {
     "cluster": "Give it one row for each cluster, with its mean, or use fit once the data are in.",
     "paired": "Monitor two conditions with DirectionalTest, or use fit once the data are in.",
@@ -104,10 +107,7 @@ class SamplingPlan:
         if self.has_pilot:
             idle.pop("split", None)
         elif not isinstance(self.estimation, GuardedWelch | KnownSd):
-            idle[self.variance_option] = (
-                "a monitor uses the variance of the differences themselves, which suits any group "
-                "variances"
-            )
+            idle[self.variance_option] = _OWN_VARIANCE
         return idle_notes(idle)
 
     @property
@@ -329,8 +329,7 @@ def _check_specification(plan: SamplingPlan) -> None:
         raise OptionError(f"A monitor cannot take {name}= here. {_INSTEAD[name]}")
     if isinstance(plan.estimation, CalibratedWelch | Moderated):
         raise OptionError(
-            f"A monitor cannot use {plan.variance_option}. Leave variance out: a monitor uses the "
-            "variance of the differences themselves, which suits any group variances."
+            f"A monitor cannot use {plan.variance_option}. Leave variance out: {_OWN_VARIANCE}."
         )
     if plan.totals and (plan.paired or not all(t.quotient for t in specification.formula.left)):
         raise _no_ratio_of_sums()
@@ -350,7 +349,7 @@ def _check_hypotheses(plan: SamplingPlan, hypotheses: Hypotheses, laws: Ints) ->
             'A monitor cannot use scale="standardized", because the SD changes at each look. Give '
             "min_effect in the outcome's units, or as a percentage."
         )
-    is_quotient = np.any((hypotheses.scale == "ratio") & (hypotheses.log_unit == 0))
+    is_quotient = hypotheses.is_ratio_of_means.any()
     if is_quotient and plan.sigma is not None:
         raise OptionError(
             "A monitor estimates the variances behind a ratio. Leave sigma out, or monitor the "

@@ -21,12 +21,12 @@ from cbmframe.monitoring import ordering, pairs
 from cbmframe.monitoring.batch import Batch, Fingerprint
 from cbmframe.monitoring.habits import ReadingHabits
 from cbmframe.monitoring.pairs import Pairing, Rows
-from cbmframe.monitoring.roster import Roster, label_array
+from cbmframe.monitoring.roster import Roster
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
 from cbmframe.notes import Note
 from cbmframe.reduction.pairs import check_two_groups, repeated_id
 from cbmframe.tables.factors import batch_groups, coded
-from cbmframe.tables.labels import Coded, Encoded, Factor, label_text
+from cbmframe.tables.labels import Coded, Encoded, Factor, label_array, label_text
 
 # Labels may join until this many values have come. Unless they are coming one to a batch, they
 # must also come before any comparison is decided or has taken this many steps.

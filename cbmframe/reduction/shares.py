@@ -11,14 +11,15 @@ import numpy as np
 from cbmframe import limits
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, listed, quoted, suggestion
+from cbmframe.reduction.totals import FEWER_COMBINATIONS
 from cbmframe.tables.labels import Factor, find_labels, label_text, objects
 
 ByCategory: TypeAlias = dict[object, float]
 Expected: TypeAlias = str | ByCategory | dict[object, ByCategory] | None
 
 _FEWER_CELLS = (
-    "Check that the categories and classes are not ids or measurements. If classes have "
-    "different categories, give their shares in a column, with expected=."
+    f"{FEWER_COMBINATIONS} If classes have different categories, give their shares in a column, "
+    "with expected=."
 )
 _EXACT, _LOOSEST = 1e-6, 0.03
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbmframe import limits
 from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.errors import DataError, quoted
+from cbmframe.errors import DataError, counted, quoted
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.records import Totals
 from cbmframe.tables.factors import coded
@@ -28,11 +28,7 @@ def bad_count(name: str, value: float, where: str) -> DataError:
 
 def gaps_note(gaps: int) -> list[str]:
     """The note on rows that give some of their counts but not all."""
-    return (
-        [f"Missing counts in {gaps:,} {'row' if gaps == 1 else 'rows'} were taken as 0."]
-        if gaps
-        else []
-    )
+    return [f"Missing counts in {counted(gaps, 'row')} were taken as 0."] if gaps else []
 
 
 def totals_of_table(

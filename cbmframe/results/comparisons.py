@@ -154,7 +154,7 @@ class ComparisonResult(FamilyResult[Fit]):
         """
         family = self._record.with_fixed_regions("multipliers")
         regions, thresholds, multipliers = family.rule.boundaries()
-        never_equal = (family.counted & ~family.hypotheses.has_margin)[family.computable]
+        never_equal = family.never_equal[family.computable]
         empty = np.outer([accepts(region) == EQUAL for region in regions], never_equal)
         thresholds[empty] = multipliers[empty] = np.nan
         columns: dict[str, Column] = {

@@ -37,10 +37,10 @@ def coded(name: str, encoded: Encoded, notes: list[str]) -> Coded:
     return Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
 
 
-def rows_by_label(encoded: Encoded, keep: Bools | None = None) -> Ints:
-    """How many of the kept rows have each label."""
-    codes = encoded.codes if keep is None else encoded.codes[keep]
-    return np.bincount(np.add(codes, 1, dtype=np.intp), minlength=len(encoded.labels) + 1)[1:]
+def rows_by_label(encoded: Encoded) -> Ints:
+    """How many rows have each label."""
+    codes = np.add(encoded.codes, 1, dtype=np.intp)
+    return np.bincount(codes, minlength=len(encoded.labels) + 1)[1:]
 
 
 def natural_factor(

@@ -10,7 +10,7 @@ from typing import Literal, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Labels
-from cbmframe.errors import FormulaError, OptionError, listed, quoted
+from cbmframe.errors import FormulaError, OptionError, counted, listed, quoted
 from cbmframe.tables.factors import rows_by_label
 from cbmframe.tables.header import Header
 from cbmframe.tables.labels import Encoded, is_missing, label_text
@@ -170,7 +170,7 @@ class MissingRule:
             return []
         codes = [label_text(code) for code in np.unique(values[far])]
         return [
-            f"{quoted(column)} is {' or '.join(codes)} in {count:,} row{'s' * (count > 1)}, far "
+            f"{quoted(column)} is {' or '.join(codes)} in {counted(count, 'row')}, far "
             "from its other values, and was analysed so. If that means missing, give "
             f"{option_for('missing', codes)}."
         ]

@@ -18,6 +18,7 @@ _UNLIKE = (
     "The spread differs by group, so the standard errors of {which} are too small. Use "
     'variance="calibrated", or transform the outcome.'
 )
+GIVEN_SD = f"{NORMAL_ROWS} with the given SD"
 WIDER = "The rows vary more than sigma says in {which}. Leave it out, to estimate the SD."
 
 
@@ -88,7 +89,7 @@ class KnownSd(Estimation):
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         found = at_variances(sample, contrasts, self._variance(sample), "known SD")
-        return replace(found, assumes=f"{NORMAL_ROWS} with the given SD", shared_variance=True)
+        return replace(found, assumes=GIVEN_SD, shared_variance=True)
 
     def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
         sample = question.sample

@@ -139,7 +139,7 @@ class Tables:
     def error_rates(self) -> Floats:
         """P(decision | hypothesis) for one line, if the reference's rate is as observed."""
         pivot, hypotheses = self.pivot, self.hypotheses
-        null = float(np.ravel(hypotheses.null)[0])
+        null = hypotheses.first_null
         effects = np.ravel([hypotheses.low, hypotheses.null, hypotheses.high])
         weights = np.eye(3)
         if not hypotheses.has_margin.all():
@@ -220,7 +220,7 @@ def family_rates(family: Family) -> Floats:
     Large families, general contrasts and overdispersed counts keep the normal approximation.
     """
     rates = decision_rates(family.rule, family.noise_df())
-    never = (family.counted & ~family.hypotheses.has_margin)[family.computable]
+    never = family.never_equal[family.computable]
     rates[:, UNDECIDED, never] += rates[:, EQUAL, never]
     rates[:, EQUAL, never] = 0.0
     for places, tables in _summed_tables(family, np.flatnonzero(family.computable)):

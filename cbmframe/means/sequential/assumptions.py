@@ -20,7 +20,7 @@ from cbmframe.kernels.sequential.columns import (
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimation.base import NORMAL_ROWS, satterthwaite
-from cbmframe.means.estimation.pooled import WIDER
+from cbmframe.means.estimation.pooled import GIVEN_SD, WIDER
 from cbmframe.means.estimation.spreads import is_clearly_understated
 from cbmframe.means.laws.discrete import NEVER_EQUAL, NOT_THE_LAW, OVERDISPERSED, WIDE_MARGIN
 from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
@@ -54,7 +54,7 @@ def assumption_of(study: RunningStudy) -> str:
     """What the bounds rest on, to follow "This assumes"."""
     design = study.design
     if design.sigma is not None:
-        return f"{NORMAL_ROWS} with the given SD"
+        return GIVEN_SD
     if study.binary.all():
         return "independent pairs" if design.paired else "independent trials"
     if np.isin(design.laws, (NORMAL, SKEWED_IF_SEEN)).any():

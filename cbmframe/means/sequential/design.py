@@ -141,8 +141,7 @@ class StudyDesign:
 
     @cached_property
     def is_quotient(self) -> Bools:
-        """Where the effect is a ratio of means, and not a difference of values or of logarithms."""
-        return np.asarray((self.hypotheses.scale == "ratio") & (self.hypotheses.log_unit == 0))
+        return self.hypotheses.is_ratio_of_means
 
     @cached_property
     def estimates_variance(self) -> Bools:

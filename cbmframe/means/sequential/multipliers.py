@@ -13,7 +13,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.sequential.columns import NEVER, StoppingRule, is_symmetric
-from cbmframe.means.policy import EQUAL, REGIONS, Policy, accepts, rivals
+from cbmframe.means.policy import EQUAL, REGIONS, Policy, accepts, mirror, rivals
 from cbmframe.means.sequential.walk import LookTiming, RandomWalk, schedule_of
 from cbmframe.progress import track
 
@@ -22,7 +22,6 @@ from cbmframe.progress import track
 MARGIN_FOR_PROFILES = 1.25
 
 _TOLERANCES = (3e-2, 1e-3, *[2e-6] * 12)
-_MIRROR = {"lower": "higher", "equal": "equal", "higher": "lower"}
 
 
 def anytime_odds(policy: Policy, share: Floats) -> Floats:
@@ -158,10 +157,8 @@ class _Search:
 
 def _twins(regions: Sequence[str], anytime: Floats, mirrored: bool) -> list[list[int]]:
     """The regions in the order of solving, mirror images together where the design is symmetric."""
-    mirror = [
-        regions.index("/".join(_MIRROR[each] for each in name.split("/"))) for name in regions
-    ]
-    symmetric = mirrored and (anytime == anytime[mirror]).all()
-    twins = {tuple(sorted({i, mirror[i] if symmetric else i})) for i in range(len(regions))}
+    image = [regions.index(mirror(name)) for name in regions]
+    symmetric = mirrored and (anytime == anytime[image]).all()
+    twins = {tuple(sorted({i, image[i] if symmetric else i})) for i in range(len(regions))}
     # Lower against higher seldom binds, so it drops to its floor before the rest are solved.
     return sorted(map(list, twins), key=lambda each: ("equal" in regions[each[0]], each))
