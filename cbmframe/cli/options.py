@@ -212,7 +212,7 @@ def file_options(arguments: Namespace) -> dict[str, Any]:
 
 
 _NAMES = {each.name for each in (*ANOVA, *DESIGN, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
-_NAMES |= {"max_n", "every", "stop", "streams", "allow_repeat"}  # the monitor command's
+_NAMES |= {"max_n", "min_n", "every", "stop", "streams", "allow_repeat"}  # the monitor command's
 _ADVICE = rf"""
     (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is
     | (?<![\w"-])(?P<name>{"|".join(sorted(_NAMES))})\b
