@@ -26,21 +26,26 @@ class _WithoutDensity(Pivot):
 
 
 @dataclass(frozen=True, eq=False)
-class _CheckedByCounts(Pivot):
-    """Tails no smaller than the `plain` counts have, as many standard errors from their estimate.
+class CheckedByCounts(Pivot):
+    """Tails no smaller than the `plain` counts have at the like effect.
 
     A group that happens to have few events looks steady. The counts' own law knows how much it
-    would vary at the effect that is tested.
+    would vary at the effect that is tested. The like effect lies `stretch` times as far from
+    `plain_origin` as that one does from `origin`.
     """
 
     inner: Pivot
-    estimate: Floats
+    origin: Floats
     plain: EventPivot
-    plain_estimate: Floats
+    plain_origin: Floats
     stretch: Floats
 
+    @property
+    def continuous(self) -> bool:
+        return self.inner.continuous
+
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
-        like = self.plain_estimate + (effect - self.estimate) * self.stretch
+        like = self.plain_origin + (effect - self.origin) * self.stretch
         above, below = np.maximum(self.inner.tails(effect), self.plain.tails(like))
         return above, below
 
@@ -61,7 +66,7 @@ def checked_by_counts(estimates: Estimates, marked: Bools, plain: EventPivot) ->
         own = plain.take(rows)
         estimate, se = own.point()
         stretch = se / estimates.se[rows]
-        return _CheckedByCounts(pivot, estimates.estimate[rows], own, estimate, stretch)
+        return CheckedByCounts(pivot, estimates.estimate[rows], own, estimate, stretch)
 
     return _wrapped(estimates, marked & few & estimates.usable, checked)
 

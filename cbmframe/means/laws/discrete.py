@@ -10,7 +10,7 @@ from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.laws.adjusted_counts import checked_by_counts, never_equal
 from cbmframe.means.laws.base import Law
-from cbmframe.means.laws.events import EventLaw, EventPivot
+from cbmframe.means.laws.events import EventLaw, EventPivot, reference_first
 from cbmframe.means.laws.skewness import normal_quantile
 from cbmframe.notes import Note, NoteKind
 from cbmframe.reduction.records import Sample
@@ -341,11 +341,8 @@ def event_totals(sample: Sample, estimates: Estimates) -> tuple[EventLaw, Floats
 
 def _pivot(question: Question, law: EventLaw) -> EventPivot:
     """The pivot of every comparison, whether or not its analysis follows the law."""
-    sample, groups, weights = question.sample, question.contrasts.groups, question.contrasts.weights
-    if sample.is_paired:
-        groups, weights = np.array([[0, 1]]), np.array([[-1.0, 1.0]])
-    order = weights.argsort(axis=1, kind="stable")
-    groups, weights = np.take_along_axis(groups, order, 1), np.take_along_axis(weights, order, 1)
+    sample = question.sample
+    groups, weights = reference_first(question.contrasts, paired=sample.is_paired)
     counts = _counts(sample, law)
     factor, df = _dispersion(counts)
     events, sizes, factor = (

@@ -11,11 +11,12 @@ from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Index
+from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.kernels import binomial, student, two_rates
 from cbmframe.kernels.compiler import Kernel
 from cbmframe.kernels.student import apply
 from cbmframe.kernels.threads import map_blocks, slices
+from cbmframe.means.contrasts import Contrasts, successive
 from cbmframe.means.estimates import Pivot, Ratio
 from cbmframe.means.numerics import crossing
 
@@ -28,6 +29,14 @@ _LOG_IMPOSSIBLE = -1e12
 # A table's work is about its count's SD. Under this much, loading numba would take longer.
 _COMPILE_FROM = 300
 _BLOCK = 2048
+
+
+def reference_first(contrasts: Contrasts, *, paired: bool) -> tuple[Ints, Floats]:
+    """Each contrast's groups and weights, in the order that `EventPivot` takes them."""
+    contrasts = successive(2) if paired else contrasts
+    order = contrasts.weights.argsort(axis=1, kind="stable")
+    groups = np.take_along_axis(contrasts.groups, order, 1)
+    return groups, np.take_along_axis(contrasts.weights, order, 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,35 +4,18 @@ A group with hardly any other values looks steady, and Fieller's statistic then 
 ratio but its own. So the ratio must also pass as one of Poisson counts of a typical amount.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.means.contrasts import Contrasts, successive
+from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Pivot
-from cbmframe.means.laws.events import EventPivot
+from cbmframe.means.laws.adjusted_counts import CheckedByCounts
+from cbmframe.means.laws.events import EventPivot, reference_first
 from cbmframe.reduction.records import Sample
 
 _FEW_EVENTS, _RARE = 10, 1 / 3
-
-
-@dataclass(frozen=True, eq=False)
-class _AlsoAsEvents(Pivot):
-    """`shift` is the events' ratio over the estimate, which rounding or adjustment has moved."""
-
-    inner: Pivot
-    events: EventPivot
-    shift: Floats
-
-    @property
-    def continuous(self) -> bool:
-        return self.inner.continuous
-
-    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
-        above, below = np.maximum(self.inner.tails(effect), self.events.tails(effect * self.shift))
-        return above, below
 
 
 class SparseRatios(NamedTuple):
@@ -45,8 +28,9 @@ class SparseRatios(NamedTuple):
         """The pivot of some marked comparisons, with tails no smaller than their events have."""
         events = self.events.take(rows)
         top, bottom = events.side_rates(events.events)
-        shift = top / bottom / estimate
-        return _AlsoAsEvents(pivot, events, np.where((shift > 0) & (shift < np.inf), shift, 1.0))
+        shift = top / bottom / estimate  # rounding or adjustment has moved the events' ratio
+        stretch, zeros = np.where((shift > 0) & (shift < np.inf), shift, 1.0), np.zeros(len(rows))
+        return CheckedByCounts(pivot, zeros, events, zeros, stretch)
 
 
 def sparse_ratios(sample: Sample, contrasts: Contrasts, se: Floats) -> SparseRatios | None:
@@ -57,10 +41,7 @@ def sparse_ratios(sample: Sample, contrasts: Contrasts, se: Floats) -> SparseRat
     sparse = (least == 0) & (own < np.minimum(_FEW_EVENTS, _RARE * cells.count))
     if not sparse.any():
         return None
-    contrasts = successive(2) if sample.is_paired else contrasts
-    order = contrasts.weights.argsort(axis=1, kind="stable")
-    groups = np.take_along_axis(contrasts.groups, order, 1)
-    weights = np.take_along_axis(contrasts.weights, order, 1)
+    groups, weights = reference_first(contrasts, paired=sample.is_paired)
     errors, sizes, total, squares, least, sparse = (
         each[:, groups].reshape(len(se), -1)
         for each in (cells.variance / cells.count, sizes, total, squares, least, sparse)
