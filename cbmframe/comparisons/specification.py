@@ -183,10 +183,11 @@ class Specification:
         request = replace(request, success=self.options["success"], law=law)
         return self.procedure.estimation.extend(request)
 
-    def refuse_sampling(self, what: str, advice: str) -> None:
+    def refuse_sampling(self, what: str, advice: str | Mapping[str, str]) -> None:
         """Refuse clusters, subjects, weights and counts, for something that needs plain rows."""
         for name in self.sampling.options:
-            raise OptionError(f"{what} cannot take {name}= here. {advice}")
+            instead = advice if isinstance(advice, str) else advice[name]
+            raise OptionError(f"{what} cannot take {name}= here. {instead}")
 
     def layout(
         self,

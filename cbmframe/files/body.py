@@ -12,7 +12,13 @@ from cbmframe.errors import EmptyFileError, FileError, quoted
 from cbmframe.files.cells import LINE, RAGGED, Blocks, TextCells, add_note, trimmed
 from cbmframe.files.header import HeaderRow, column_keys
 from cbmframe.files.numbers import parse_numbers
-from cbmframe.tables.extra_rows import extra_rows, rare_statistics, skipped_note, statistic_named
+from cbmframe.tables.extra_rows import (
+    END_ROWS,
+    extra_rows,
+    rare_statistics,
+    skipped_note,
+    statistic_named,
+)
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.missing import MissingRule, option_for
 from cbmframe.tables.number_text import looks_numeric
@@ -28,7 +34,7 @@ _REMARK = re.compile(
     r"# |```|\*|©|\(\d+ rows?|(sources?|notes?|quelle)\s*:|(exported|generated|end of)\b",
     re.IGNORECASE,
 )
-_MOST_ROWS, END_ROWS = 12, 30
+_MOST_ROWS = 12
 
 
 @dataclass(frozen=True)

@@ -325,8 +325,7 @@ def _check_specification(plan: SamplingPlan) -> None:
             "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "
             "already adjusted, as in 'I(after - before) ~ group'."
         )
-    for name in specification.sampling.options:
-        raise OptionError(f"A monitor cannot take {name}= here. {_INSTEAD[name]}")
+    specification.refuse_sampling("A monitor", _INSTEAD)
     if isinstance(plan.estimation, CalibratedWelch | Moderated):
         raise OptionError(
             f"A monitor cannot use {plan.variance_option}. Leave variance out: {_OWN_VARIANCE}."

@@ -22,7 +22,7 @@ from cbmframe.tables.spelling import MISSING_WORDS, TOTAL, tidy
 from cbmframe.tables.table import Table
 
 SEARCHED_ROWS = 5_000  # a longer table is searched only if its first or last rows give cause
-_END_ROWS, _COLUMNS, _CHECKED_ROWS, _FOOT_ROWS = 30, 12, 20, 12
+END_ROWS, _COLUMNS, _CHECKED_ROWS, _FOOT_ROWS = 30, 12, 20, 12
 
 
 def _sd(values: Floats) -> list[float]:
@@ -199,8 +199,8 @@ def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]
     if table.rows > SEARCHED_ROWS:
         if not positions:
             return [], []
-        head = _Rows(table.of_rows(slice(_END_ROWS)), positions)
-        tail = _Rows(table.of_rows(slice(table.rows - _END_ROWS, None)), positions)
+        head = _Rows(table.of_rows(slice(END_ROWS)), positions)
+        tail = _Rows(table.of_rows(slice(table.rows - END_ROWS, None)), positions)
         if not (head.rare_statistics() or tail.rare_statistics()):
             search = head
     headings = _subheadings(head) if top else 0

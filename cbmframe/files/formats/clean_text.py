@@ -13,12 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from cbmframe.files.body import END_ROWS, TableBody
+from cbmframe.files.body import TableBody
 from cbmframe.files.cells import LINE, PlainNumbers, UncleanError
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.encoding import text_chunks
 from cbmframe.files.formats.splitting import RowSplitter, RowWidths, without_quoted
 from cbmframe.kernels.threads import map_ahead
+from cbmframe.tables.extra_rows import END_ROWS
 from cbmframe.tables.spelling import MISSING_WORDS, SPACE
 
 CHUNK_BYTES = 12 << 20

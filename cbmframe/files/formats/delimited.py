@@ -12,7 +12,7 @@ from functools import cache, partial
 import polars as pl
 
 from cbmframe.errors import FileError
-from cbmframe.files.body import END_ROWS, TableBody
+from cbmframe.files.body import TableBody
 from cbmframe.files.cells import LINE, LonePoint, TextCells, trimmed
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.clean_text import CleanReader
@@ -21,6 +21,7 @@ from cbmframe.files.formats.splitting import RowSplitter, RowWidths
 from cbmframe.files.header import HEAD_ROWS, HeaderRow, NumberedRow, find_header, has_names
 from cbmframe.files.options import SEPARATOR_NAMES, FileOptions
 from cbmframe.files.table import FileTable, TextTable
+from cbmframe.tables.extra_rows import END_ROWS
 from cbmframe.tables.number_text import looks_numeric
 from cbmframe.tables.spelling import SPACE
 
