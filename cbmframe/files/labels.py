@@ -1,7 +1,7 @@
 """Give a column of labels its type, without merging any that differ or parting any that agree."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,7 @@ from cbmframe.files.numbers import (
 )
 from cbmframe.kernels import hashing
 from cbmframe.tables import long_text
+from cbmframe.tables.label_counts import MANY_LABELS
 from cbmframe.tables.missing import option_for, taken_as
 from cbmframe.tables.spelling import (
     CLOCK,
@@ -32,10 +33,6 @@ from cbmframe.tables.spelling import (
     time_in,
 )
 
-#: Is shown the number of labels in each column that has very many, and of rows. It may refuse them.
-LabelCheck = Callable[[Mapping[str, int], int], None]
-
-PROBED_ROWS, MANY_LABELS = 20_000, 2_000
 _REPEATS = 8  # among numbers that each occur this often, a word that occurs once is a slip
 _TIME_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M")
 
@@ -83,16 +80,6 @@ def _distinct_in(text: pl.Series, lines: pl.Series) -> pl.DataFrame:
 
 def _merged(parts: list[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(parts).group_by("text").agg(pl.min(LINE), pl.sum("cells"))
-
-
-def count_distinct(hashes: Iterable[pl.Series]) -> int:
-    """The number of distinct values, from their hashes, at 8 bytes each whatever their length."""
-    parts = [
-        part.unique().to_numpy() if len(part) <= 1 << 20 else part.to_numpy() for part in hashes
-    ]
-    ranked = np.concatenate(parts)
-    ranked.sort()
-    return int(np.count_nonzero(ranked[1:] != ranked[:-1])) + bool(len(ranked))
 
 
 def recoding(

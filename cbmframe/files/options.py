@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from cbmframe.errors import OptionError, quoted, suggestion
+from cbmframe.errors import OptionError, quoted
 from cbmframe.tables.missing import MissingRule
+from cbmframe.tables.read_options import split_options
 
 SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 OTHER_MARK = {".": ",", ",": "."}
@@ -70,13 +71,8 @@ def spelt(name: str, value: object = None) -> str:
 
 def checked_options(given: Mapping[str, object], hints: ReadingHints) -> FileOptions:
     """Check the keywords, whether they come from Python or as text from the command line."""
-    given = dict(given)
-    rule = MissingRule.of(given.pop("missing", None), given.pop("keep", None), hints.known)
-    for name in given:
-        if name not in _CHECKS:
-            meant = suggestion(_ELSEWHERE.get(name, name), [*_CHECKS, "missing", "keep"])
-            raise OptionError(f"There is no file option {quoted(name)}. {meant}")
-    values = {name: _CHECKS[name](value) for name, value in given.items() if value is not None}
+    rule, for_file = split_options(given, hints.known)
+    values = {name: _CHECKS[name](value) for name, value in for_file.items()}
     options = FileOptions(**values, rule=rule, hints=hints)
     if options.decimal and options.decimal == options.thousands:
         raise OptionError(f"decimal and thousands cannot both be {quoted(options.decimal)}.")
@@ -141,7 +137,3 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "header_row": lambda value: _position("header_row", value),
     "sheet": lambda value: value if isinstance(value, str) else _position("sheet", value),
 }
-# What pandas, polars and R call them.
-_ELSEWHERE = dict.fromkeys(("sep", "delimiter", "delim"), "separator") | {"dec": "decimal"}
-_ELSEWHERE |= dict.fromkeys(("skip", "skiprows", "skip_rows"), "header_row")
-_ELSEWHERE |= dict.fromkeys(("na", "na_values", "null_values", "na_strings"), "missing")

@@ -21,16 +21,7 @@ from cbmframe.files.cells import (
     narrowed,
     stacked,
 )
-from cbmframe.files.labels import (
-    MANY_LABELS,
-    PROBED_ROWS,
-    LabelCheck,
-    LabelRecoding,
-    check_subtotals,
-    count_distinct,
-    distinct_cells,
-    recoding,
-)
+from cbmframe.files.labels import LabelRecoding, check_subtotals, distinct_cells, recoding
 from cbmframe.files.numbers import (
     SAMPLE_ROWS,
     CellKind,
@@ -46,6 +37,7 @@ from cbmframe.files.scratch import SpooledBlocks, kept
 from cbmframe.progress import track
 from cbmframe.tables.columns import PolarsColumn, polars_kind
 from cbmframe.tables.header import Header
+from cbmframe.tables.label_counts import MANY_LABELS, PROBED_ROWS, LabelCheck, count_distinct
 from cbmframe.tables.labels import DeclaredLevels
 from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE, TOTAL_LABEL, are_versions

@@ -11,7 +11,6 @@ import polars as pl
 from cbmframe.arrays import Ints
 from cbmframe.errors import EmptyFileError, FileError, quoted
 from cbmframe.files.cells import LINE, TextCells
-from cbmframe.files.labels import MANY_LABELS, PROBED_ROWS, LabelCheck, count_distinct
 from cbmframe.files.numbers import SAMPLE_ROWS
 from cbmframe.files.options import FileOptions
 from cbmframe.files.table import FileTable, TextTable, without_given
@@ -20,6 +19,7 @@ from cbmframe.tables.columns import Column, Kind, PolarsColumn, polars_kind
 from cbmframe.tables.extra_rows import extra_rows
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.header import Header
+from cbmframe.tables.label_counts import MANY_LABELS, LabelCheck, count_labels
 from cbmframe.tables.labels import DeclaredLevels, label_text, objects
 from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.table import Table
@@ -267,20 +267,6 @@ class TypedTable(FileTable):
             OverflowError,
         ) as error:
             raise self.explain(error) from None
-
-
-def count_labels(scan: pl.LazyFrame, names: Sequence[str]) -> dict[str, int]:
-    """The number of distinct values in those columns whose first rows hold very many."""
-
-    def count(frame: pl.LazyFrame, column: pl.Expr) -> int:
-        hashes = frame.select(column.drop_nulls().hash()).collect(engine="streaming").to_series()
-        return count_distinct([hashes])
-
-    places = scan.collect_schema().names()
-    columns = {name: pl.nth(places.index(name)) for name in names}
-    head = scan.head(PROBED_ROWS)
-    many = {name: each for name, each in columns.items() if count(head, each) > MANY_LABELS}
-    return {name: count(scan, column) for name, column in many.items()}
 
 
 class _ScannedFrame(Frame):

@@ -10,6 +10,7 @@ from cbmframe.formula.terms import Term
 from cbmframe.limits import MAX_CATEGORIES, MAX_GROUPS
 from cbmframe.tables.columns import PolarsColumn
 from cbmframe.tables.factors import check_not_distinct, nearly_all_distinct, rows_by_label
+from cbmframe.tables.label_counts import count_distinct
 from cbmframe.tables.table import Table
 
 EARLY_FROM = 200_000  # fewer labels are quick to reach the checks that know more
@@ -26,8 +27,6 @@ def labels_in_memory(table: Table, texts: Sequence[str], others: Sequence[str]) 
             if name not in texts:
                 continue
         elif isinstance(column := table.column(name), PolarsColumn):
-            from cbmframe.files.labels import count_distinct
-
             counts[name] = count_distinct([column.series.drop_nulls().hash()])
             continue
         if found := table.distinct(at):

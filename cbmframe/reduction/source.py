@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cbmframe.arrays import Labels
-from cbmframe.errors import DataError, FormulaError, OptionError, quoted, suggestion
+from cbmframe.errors import DataError, FormulaError, OptionError, quoted
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_in
 from cbmframe.reduction.many_labels import (
@@ -31,24 +31,22 @@ from cbmframe.tables.extra_rows import (
 )
 from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_arrow, frame_of_mapping
 from cbmframe.tables.header import Header
+from cbmframe.tables.label_counts import LabelCheck
 from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.number_text import content_of
+from cbmframe.tables.read_options import split_options
 from cbmframe.tables.table import HEAD_ROWS, Table
 
 if TYPE_CHECKING:
     from cbmframe.files import FileTable
-    from cbmframe.files.labels import LabelCheck
     from cbmframe.reduction.lazy.table import LazyTable
-
-_FILE_OPTIONS = ("encoding", "separator", "decimal", "thousands", "header_row", "sheet")
-_ANY_TABLE_OPTIONS = ("missing", "keep")
 
 
 class Source:
     """A table in memory or in a lazy engine."""
 
     #: Is shown the number of labels in columns that have very many, before they are read.
-    check: "LabelCheck | None" = None
+    check: LabelCheck | None = None
     #: The terms that split the table, whose labels are worth counting whatever their type.
     _splits: Sequence[Term] = ()
 
@@ -342,16 +340,9 @@ def open_source(
 def _open_table(
     data: Any, file_options: Mapping[str, Any], known: Sequence[object], wide: bool
 ) -> Source:
-    for name, value in file_options.items():
-        if name not in (*_FILE_OPTIONS, *_ANY_TABLE_OPTIONS):
-            hint = suggestion(name, (*_FILE_OPTIONS, *_ANY_TABLE_OPTIONS))
-            raise OptionError(
-                f"There is no option {quoted(name)} for reading data. "
-                f"{hint} Options of the analysis go to the estimator."
-            )
-        if value is not None and name in _FILE_OPTIONS:
-            raise OptionError(f"{name} says how to read a file, but the data are not a path.")
-    rule = MissingRule.of(file_options.get("missing"), file_options.get("keep"), known)
+    rule, for_file = split_options(file_options, known)
+    for name in for_file:
+        raise OptionError(f"{name} says how to read a file, but the data are not a path.")
     notes: Sequence[str] = ()
     if _is(data, "cbmframe.files", "FileFrame"):
         if file := data.open_file(rule):

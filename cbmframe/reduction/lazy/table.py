@@ -21,6 +21,7 @@ from cbmframe.tables.columns import (
 )
 from cbmframe.tables.frames import Frame, PolarsFrame, WrappedFrame, row_by_position
 from cbmframe.tables.header import Header
+from cbmframe.tables.label_counts import count_labels
 from cbmframe.tables.labels import DeclaredLevels, objects
 from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.number_text import not_labels
@@ -147,8 +148,6 @@ class LazyTable:
 
         `frame` is a query that has the column, if the table itself is not meant.
         """
-        from cbmframe.files.typed import count_labels
-
         if frame is None:
             frame = engines.select_by_position(self.native, {self.header.position(name): "c"})
             name = "c"
