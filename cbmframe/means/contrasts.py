@@ -1,8 +1,8 @@
 """Which combinations of group means are compared, and what their decisions say as a whole."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
@@ -42,14 +42,21 @@ class Contrasts:
         """The weights, shaped to multiply `terms`."""
         return self.weights.T[:, None, :]
 
-    def matrix(self) -> Floats:
-        """The weights with a column for each group, up to the last that is used."""
-        matrix = np.zeros((len(self), self.groups.max() + 1))
+    def of_groups(self, count: int) -> Self:
+        """The contrasts with each slope replaced by its group, of which there are `count`."""
+        return replace(self, groups=self.groups % count)
+
+    def matrix(self, columns: int | None = None) -> Floats:
+        """The weights with a column for each position, by default up to the last that is used."""
+        matrix = np.zeros((len(self), columns or self.groups.max() + 1))
         np.add.at(matrix, (np.arange(len(self))[:, None], self.groups), self.weights)
         return matrix
 
     def terms(self, by_group: Floats) -> Floats:
-        """From (analysis, group) to (term, analysis, contrast), so sums are whole-array steps."""
+        """From (analysis, group) to (term, analysis, contrast), so sums are whole-array steps.
+
+        A slope that has no column takes its group's.
+        """
         return by_group.take(self.groups.T, axis=1, mode="wrap").transpose(1, 0, 2)
 
 

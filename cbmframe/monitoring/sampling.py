@@ -12,7 +12,7 @@ from cbmframe.arrays import ByGroup, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.specification import Specification, idle_notes
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
-from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, POISSON, SKEWED, SKEWED_IF_SEEN
+from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, SKEWED, SKEWED_IF_SEEN
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.limits import check_cells
 from cbmframe.means.estimates import Hypotheses
@@ -25,7 +25,7 @@ from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Counted, Detected
 from cbmframe.means.laws.skewed import GuardedNormal, Skewed
 from cbmframe.means.multiplicity.shares import WeightedShares, Weights
-from cbmframe.means.sequential.design import StudyDesign
+from cbmframe.means.sequential.design import LAW_CODES, StudyDesign
 from cbmframe.means.sequential.walk import LookTiming
 from cbmframe.notes import Note
 from cbmframe.tables.by_group import by_group
@@ -218,7 +218,7 @@ class SamplingPlan:
     def _treatment(self, law: Law) -> int:
         # The likelihood of counts takes their groups to be independent, which pairs are not.
         if isinstance(law, Counted) and self.paired is None:
-            return BINOMIAL if law.name == "binomial" else POISSON
+            return LAW_CODES[law.name]
         if isinstance(law, Skewed):
             return SKEWED
         return SKEWED_IF_SEEN if isinstance(law, GuardedNormal | Detected | Counted) else NORMAL

@@ -8,6 +8,7 @@ import math
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import subroutine
+from cbmframe.kernels.events import LOOK_GATE, excess_score
 from cbmframe.kernels.sequential.columns import (
     BINOMIAL,
     EVENTS,
@@ -19,9 +20,6 @@ from cbmframe.kernels.sequential.columns import (
     WEIGHT,
     StoppingRule,
 )
-
-# The normal score at which the steps are taken to vary more than their law allows.
-_DISPERSED_AT = 2.0
 
 # The deviate of an effect that the data rule out, such as a rate below 0.
 _IMPOSSIBLE = 1e6
@@ -100,14 +98,7 @@ def count_deviate(rule: StoppingRule, sums: Floats, offset: float) -> float:
 @subroutine
 def count_estimate(rule: StoppingRule, sums: Floats) -> tuple[float, float]:
     """The effect less the null, and a standard error from half an event more in each group."""
-    top, bottom, top_variance, bottom_variance, smooth_top, smooth_bottom = (
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-    )
+    top = bottom = top_variance = bottom_variance = smooth_top = smooth_bottom = 0.0
     for at in range(int(rule.counts_at), len(sums), N_SUMS):
         events, trials, weight = sums[at + EVENTS], sums[at + TRIALS], sums[at + WEIGHT]
         rate = (events + 0.5) / (trials + 1.0 if rule.law == BINOMIAL else trials)
@@ -136,8 +127,7 @@ def dispersion_of(rule: StoppingRule, sums: Floats) -> float:
         variance = rate * (1.0 - rate) if rule.law == BINOMIAL else rate
         due += sums[at + WEIGHT] ** 2 * variance * sums[at + INVERSES] / sums[STEPS]
     ratio = sums[M2] / df / due if due > 0.0 else 0.0
-    score = (ratio ** (1 / 3) - 1.0 + 2 / (9 * df)) * math.sqrt(4.5 * df)  # Wilson and Hilferty
-    return ratio if score > _DISPERSED_AT else 1.0
+    return ratio if excess_score(ratio, df) > LOOK_GATE else 1.0
 
 
 @subroutine

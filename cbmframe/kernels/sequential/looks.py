@@ -8,6 +8,7 @@ import math
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.compiler import kernel, subroutine
+from cbmframe.kernels.events import FEW_EVENTS, is_sparse
 from cbmframe.kernels.sequential.columns import (
     BINOMIAL,
     CHANGES,
@@ -49,8 +50,6 @@ from cbmframe.kernels.sequential.evidence import (
 from cbmframe.kernels.skew import gamma_root
 from cbmframe.kernels.special import log_add, log_decay
 
-# With fewer changes than this, a group of discrete values may not have shown its rare ones yet.
-_FEW_CHANGES = 10
 _RARE_SKEW = 0.7  # that of an event with a chance of a third
 
 # Skew cannot be measured from fewer distinct steps than this.
@@ -146,7 +145,7 @@ def _borrowed_cumulants(rule: StoppingRule, moments: Floats) -> Triple:
     count, m2, m3, m4, starved = 0.0, 0.0, 0.0, 0.0, False
     for first in range(N_MOMENTS, int(rule.bottom_at), N_MOMENTS):
         size, changes = moments[first + STEPS], moments[first + CHANGES]
-        starved = starved or changes < min(size - 1.0, _FEW_CHANGES)
+        starved = starved or changes < min(size - 1.0, FEW_EVENTS)
         count += size
         m2, m3, m4 = m2 + moments[first + M2], m3 + moments[first + M3], m4 + moments[first + M4]
     if not starved:
@@ -162,9 +161,8 @@ def _has_sparse_top(rule: StoppingRule, moments: Floats) -> bool:
         return False
     steps = moments[STEPS]
     mean, m2, m3, _ = _sums_at(rule, moments, -rule.null)
-    events = (steps * mean) ** 2 / (m2 + steps * mean * mean)
     piles_up = m2 < 1e-10 * moments[M2] or m3 * math.sqrt(steps) > _RARE_SKEW * m2 * math.sqrt(m2)
-    return piles_up and events < min(_FEW_CHANGES, steps / 3)
+    return piles_up and is_sparse(steps * mean, m2 + steps * mean * mean, steps)
 
 
 @subroutine

@@ -286,8 +286,7 @@ def _is_suspect(at: Ints, adjustment: Adjustment) -> Bools:
 
 
 def _unfilled(analyses: int, quantities: int, contrasts: Contrasts) -> Sandwiches:
-    matrix = np.zeros((len(contrasts), quantities))
-    np.add.at(matrix, (np.arange(len(contrasts))[:, None], contrasts.groups), contrasts.weights)
+    matrix = contrasts.matrix(quantities)
     by_contrast = np.zeros((6, analyses, len(contrasts)))
     by_contrast[-1] = np.nan
     used, covariance = np.zeros(analyses, np.bool_), np.zeros((analyses, quantities, quantities))
@@ -304,7 +303,7 @@ def _fill_df(
     found.ceiling[at] = np.maximum(np.fmin(independent.df, dependent.df), 1.0)
     df = np.maximum(np.fmin(independent.df_by_part, dependent.df_by_part), 1.0)
     compared = np.zeros(df.shape, np.bool_)
-    compared[parts[contrasts.groups % len(parts)].T, np.arange(len(contrasts))] = True
+    compared[parts[contrasts.of_groups(len(parts)).groups].T, np.arange(len(contrasts))] = True
     compared &= independent.trace > 1e-9 * freedom.expected
     least = np.where(compared, df, np.inf).min(axis=0)
     found.least[at], found.most[at] = least, np.where(compared, df, 0.0).sum(axis=0)

@@ -27,7 +27,7 @@ def variance_ratios(sample: Sample, contrasts: Contrasts, assumed: Floats) -> tu
     It comes with Satterthwaite's df, and both are shaped (analysis, contrast).
     """
     spreads, df = own_spreads(sample)
-    terms = Contrasts(contrasts.kind, contrasts.groups % df.shape[1], contrasts.weights).terms
+    terms = contrasts.terms
     weights = contrasts.term_weights**2 / terms(df + 1)
     parts = weights * terms(spreads)
     total = parts.sum(axis=0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError, OptionError, quoted
+from cbmframe.kernels.events import OWN_GATE, POOLED_GATE, excess_score
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.laws.adjusted_counts import checked_by_counts, never_equal
 from cbmframe.means.laws.base import Law
@@ -15,6 +16,12 @@ from cbmframe.means.laws.skewness import normal_quantile
 from cbmframe.notes import Note, NoteKind
 from cbmframe.reduction.records import Sample
 
+TITLES = {"binomial": "binomial", "poisson": "Poisson"}
+INDEPENDENT = {
+    "binomial": "independent trials",
+    "poisson": "independent Poisson counts",
+    None: "independent rows",
+}
 NEVER_EQUAL = (
     'Rates are never "equal" without min_effect. Set it to the smallest difference that matters, '
     'such as 0.01, or "10%" for a lift.'
@@ -28,11 +35,11 @@ _ADJUSTED = (
     "Exact {law} tails cannot allow for {terms}, so the rows are compared as measurements, "
     "with a guard against their skew."
 )
-OVERDISPERSED = (
+_OVERDISPERSED = (
     "Rows vary more than {law} counts do in {{which}}, up to {most:.2g} times in variance, so "
     "the errors are widened."
 )
-NOT_THE_LAW = (
+_NOT_THE_LAW = (
     "Rows vary more than {law} counts can in {{which}}, up to {most:.2g} times in variance. The "
     "errors were widened, but that law does not hold. Leave distribution out, and give a row for "
     "each independent unit."
@@ -41,8 +48,6 @@ _LOOKS_BINARY = (
     'These means and SDs could be those of a 0/1 outcome. If they are, add distribution="binomial".'
 )
 
-# Normal scores from which rows are taken to vary too much: all together, or one group's alone.
-_POOLED_GATE, _OWN_GATE = 1.28, 2.33
 # How often counts that follow their law may be said not to, and the least excess worth saying.
 _FALSE_ALARMS, _LEAST_EXCESS = 0.005, 1.1
 
@@ -74,7 +79,7 @@ class Counted(Law):
         exact = analyses & _has_exact_tails(sample)
         if (rest := analyses & ~exact).any():
             terms = "pairs of totals" if sample.is_paired else "covariates, clusters or weights"
-            text = _ADJUSTED.format(law=_TITLES[self.name], terms=terms)
+            text = _ADJUSTED.format(law=TITLES[self.name], terms=terms)
             estimates = self.otherwise.apply(estimates, question, rest)
             estimates = _as_measurements(estimates, question, rest, self.name)
             estimates = estimates.noting(Note("caution", text))
@@ -157,9 +162,6 @@ class Detected(Law):
         kind: NoteKind = "background" if exact.all() else "correction"
         note = Note(kind, _DETECTED, exact.repeat(len(question.contrasts)))
         return estimates.noting(note, _wide_margins(question, binary))
-
-
-_TITLES = {"binomial": "binomial", "poisson": "Poisson"}
 
 
 def not_events(outcome: str, law: EventLaw, is_quotient: bool) -> DataError:
@@ -265,8 +267,7 @@ def _as_measurements(
     if marked.any() and sample.adjustment is not None:
         groups = sample.observed.count.shape[1]
         of_means = np.resize((contrasts.groups < groups).all(axis=1), len(marked))  # not of slopes
-        among_groups = replace(contrasts, groups=contrasts.groups % groups)
-        plain = _pivot(replace(question, contrasts=among_groups), law)
+        plain = _pivot(replace(question, contrasts=contrasts.of_groups(groups)), law)
         estimates = checked_by_counts(estimates, marked & of_means, plain)
     return never_equal(estimates, marked & ~question.hypotheses.has_margin)
 
@@ -297,17 +298,14 @@ def _counts(sample: Sample, law: EventLaw) -> _Counts:
     return _Counts(events, sizes, *np.where(known, [unit * sizes, variation, df], 0.0))
 
 
-def _excess(variation: Floats, df: Floats) -> Floats:
-    """The normal score of a chi-square over its df (Wilson and Hilferty, 1931); NaN at no df."""
-    return (np.cbrt(variation) - 1 + 2 / (9 * df)) * np.sqrt(4.5 * df)
-
-
 def _dispersion(counts: _Counts) -> tuple[Floats, Floats]:
     """The factor on each group's variance, and its df: 1 and ∞ where the law is not in doubt."""
     total = counts.df.sum(axis=1, keepdims=True)
     pooled = (counts.variation * counts.df).sum(axis=1, keepdims=True) / total
-    stands_out = (_excess(counts.variation, counts.df) > _OWN_GATE) & (counts.variation > pooled)
-    doubted = (_excess(pooled, total) > _POOLED_GATE) | stands_out.any(axis=1, keepdims=True)
+    stands_out = (excess_score(counts.variation, counts.df) > OWN_GATE) & (
+        counts.variation > pooled
+    )
+    doubted = (excess_score(pooled, total) > POOLED_GATE) | stands_out.any(axis=1, keepdims=True)
     # A group that happens to look quiet is no safer for it.
     factor = np.maximum(np.maximum(counts.variation, pooled), 1.0)
     return np.where(doubted, factor, 1.0), np.where(doubted, np.maximum(total, 1.0), np.inf)
@@ -321,7 +319,7 @@ def _refutes_law(counts: _Counts, analyses: Bools) -> Bools:
     )
     # Sparse counts skew the statistic as fewer df would.
     stretch = 1 + rows / (2 * spread)
-    score = _excess(1 + (variation / df - 1) * stretch, df / stretch**2)
+    score = excess_score(1 + (variation / df - 1) * stretch, df / stretch**2)
     alarms = _FALSE_ALARMS / analyses.sum()
     limits = np.full(df.shape[1], normal_quantile(alarms / 2 / df.shape[1]))
     limits[-1] = normal_quantile(alarms)
@@ -369,23 +367,24 @@ def _with_pivot(
     if (breadth := question.contrasts.breadth) is not None:
         size = size * breadth[rows % len(breadth)]
     estimates = estimates.replacing(rows, pivot, *pivot.point(), pivot.df, size)
-    title, widened = _TITLES[law], np.zeros(len(marked), np.bool_)
+    widened = np.zeros(len(marked), np.bool_)
     widened[rows] = np.isfinite(pivot.df)
     if analyses.all():
-        assumes = "independent trials" if law == "binomial" else "independent Poisson counts"
-        if widened.any():
-            assumes = "independent rows"
-        estimates = replace(estimates, basis=f"{title} tails", assumes=assumes)
+        assumes = INDEPENDENT[None if widened.any() else law]
+        estimates = replace(estimates, basis=f"{TITLES[law]} tails", assumes=assumes)
     if not widened.any():
         return estimates
-    refuted = widened & _refutes_law(_counts(question.sample, law), analyses).repeat(
-        len(question.contrasts)
-    )
-    words = {"law": title, "most": pivot.dispersion.max()}
-    return estimates.noting(
-        Note("correction", OVERDISPERSED.format(**words), widened & ~refuted),
-        Note("breach", NOT_THE_LAW.format(**words), refuted),
-    )
+    refuted = _refutes_law(_counts(question.sample, law), analyses).repeat(len(question.contrasts))
+    return estimates.noting(*dispersion_notes(law, pivot.dispersion.max(), widened, refuted))
+
+
+def dispersion_notes(law: EventLaw, most: float, widened: Bools, refuted: Bools) -> list[Note]:
+    """What is said of comparisons whose variances were multiplied, by up to `most`."""
+    words = {"law": TITLES[law], "most": most}
+    return [
+        Note("correction", _OVERDISPERSED.format(**words), widened & ~refuted),
+        Note("breach", _NOT_THE_LAW.format(**words), widened & refuted),
+    ]
 
 
 def _check_null(null: Floats, pivot: EventPivot) -> None:

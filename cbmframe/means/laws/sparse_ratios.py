@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.kernels.events import is_sparse
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Pivot
 from cbmframe.means.laws.adjusted_counts import CheckedByCounts
 from cbmframe.means.laws.events import EventPivot, reference_first
 from cbmframe.reduction.records import Sample
-
-_FEW_EVENTS, _RARE = 10, 1 / 3
 
 
 class SparseRatios(NamedTuple):
@@ -37,8 +36,7 @@ def sparse_ratios(sample: Sample, contrasts: Contrasts, se: Floats) -> SparseRat
     """None if no group is sparse. `se` is that of each difference."""
     cells = sample.observed
     total, squares, least, sizes = _amounts(sample)
-    own = np.nan_to_num(total * total / squares)  # the equal amounts that would vary as much
-    sparse = (least == 0) & (own < np.minimum(_FEW_EVENTS, _RARE * cells.count))
+    sparse = (least == 0) & is_sparse(total, squares, cells.count)
     if not sparse.any():
         return None
     groups, weights = reference_first(contrasts, paired=sample.is_paired)

@@ -6,7 +6,6 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats
 from cbmframe.kernels.sequential.columns import (
-    BINOMIAL,
     CHANGES,
     M2,
     M3,
@@ -22,11 +21,12 @@ from cbmframe.means.contrasts import single_mean
 from cbmframe.means.estimation.base import NORMAL_ROWS, satterthwaite
 from cbmframe.means.estimation.pooled import GIVEN_SD, WIDER
 from cbmframe.means.estimation.spreads import is_clearly_understated
-from cbmframe.means.laws.discrete import NEVER_EQUAL, NOT_THE_LAW, OVERDISPERSED, WIDE_MARGIN
+from cbmframe.means.laws.discrete import INDEPENDENT, NEVER_EQUAL, WIDE_MARGIN, dispersion_notes
 from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
 from cbmframe.means.laws.skewness import Loadings, Shapes, skews_of_estimates
 from cbmframe.means.policy import EQUAL, UNDECIDED
 from cbmframe.means.scales import UNCLEAR
+from cbmframe.means.sequential.design import LAW_CODES
 from cbmframe.means.sequential.latest import LatestStatistics, possible_effects
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.notes import Note
@@ -56,10 +56,10 @@ def assumption_of(study: RunningStudy) -> str:
     if design.sigma is not None:
         return GIVEN_SD
     if study.binary.all():
-        return "independent pairs" if design.paired else "independent trials"
+        return "independent pairs" if design.paired else INDEPENDENT["binomial"]
     if np.isin(design.laws, (NORMAL, SKEWED_IF_SEEN)).any():
         return NORMAL_ROWS
-    return "independent Poisson counts" if (design.laws == POISSON).all() else "independent rows"
+    return INDEPENDENT["poisson" if (design.laws == POISSON).all() else None]
 
 
 def notes_on_laws(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:
@@ -92,12 +92,10 @@ def _about_rates(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note
     yield Note("caution", NEVER_EQUAL, study.never_equal & (study.decisions == UNDECIDED))
     wide = (design.hypotheses.low <= least) & (design.hypotheses.high >= greatest)
     yield Note("caution", WIDE_MARGIN, wide)
-    for law, title in ((BINOMIAL, "binomial"), (POISSON, "Poisson")):
-        if (rows := (design.law == law) & (latest.dispersion > 1)).any():
-            words = {"law": title, "most": latest.dispersion[rows].max()}
-            refuted = rows & (latest.dispersion > _MOST_DISPERSION)
-            yield Note("correction", OVERDISPERSED.format(**words), rows & ~refuted)
-            yield Note("breach", NOT_THE_LAW.format(**words), refuted)
+    for law, code in LAW_CODES.items():
+        if (rows := (design.law == code) & (latest.dispersion > 1)).any():
+            refuted = latest.dispersion > _MOST_DISPERSION
+            yield from dispersion_notes(law, latest.dispersion[rows].max(), rows, refuted)
 
 
 def _about_skew(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:

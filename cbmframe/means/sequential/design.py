@@ -25,6 +25,8 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.effects import LEAST_SPREAD_FOR_EQUAL
 from cbmframe.means.estimates import Hypotheses, Values
 from cbmframe.means.estimation.published import Stein
+from cbmframe.means.laws.discrete import TITLES
+from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.policy import Policy
 from cbmframe.means.sequential import multipliers
 from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS, LookTiming
@@ -42,13 +44,12 @@ _EVENTS_FOR_NORMAL = 10
 _BINARY_CAUTION = 0.04
 _BINARY_VARIANCE = 0.26  # at most a quarter, with room for a rounded SD
 
+LAW_CODES: dict[EventLaw, int] = {"binomial": BINOMIAL, "poisson": POISSON}
 _BASES = {
     NORMAL: "estimated SD",
     SKEWED_IF_SEEN: "estimated SD",
     SKEWED: "estimated SD with a guard on skew",
-    BINOMIAL: "binomial likelihood",
-    POISSON: "Poisson likelihood",
-}
+} | {code: f"{TITLES[law]} likelihood" for law, code in LAW_CODES.items()}
 
 MultiplierKind: TypeAlias = Literal["anytime", "exact", "given"]
 Obstacle: TypeAlias = Literal["together", "looks", "designs", "restrictions"]
