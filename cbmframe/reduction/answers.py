@@ -33,7 +33,7 @@ def with_answers(
     data may lack it.
     """
     if success is None and len(outcomes) > _MANY_OUTCOMES:
-        is_worded = map({"text", "category"}.__contains__, table.kinds())
+        is_worded = map({"text", "category"}.__contains__, table.kinds)
         if set(compress(table.header.names, is_worded)).isdisjoint(map(_NODE, outcomes)):
             return outcomes
     kinds = {at: table.kind(term) for at, term in enumerate(outcomes) if term.column is not None}

@@ -10,6 +10,7 @@ from cbmframe.reduction.drawn import combinations, lies_within
 from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.source import Source
+from cbmframe.tables.labels import Encoded
 
 _FEW_LEVELS = 12
 SEEN_ROWS = 5_000
@@ -42,13 +43,16 @@ def unused_id_note(source: Source, roles: Roles) -> list[str]:
     names = list(dict.fromkeys(named + unused))[:_SEEN_COLUMNS]
     keys = [name for term in roles.keys for name in term.columns]
     try:
-        codes = _first_codes(source, list(dict.fromkeys(keys + names))) if names else {}
+        found = _first_labels(source, list(dict.fromkeys(keys + names))) if names else {}
     except CbmError:  # a fault outside the formula's columns must not stop the analysis
         return []
-    if not codes.keys() >= {*keys}:
+    if not found.keys() >= {*keys}:
         return []
+    fewest = 1 if roles.by else _REPEATED
+    names = [name for name in names if name in found and len(found[name].labels) >= fewest]
+    codes = {name: each.codes for name, each in found.items()}
     split = [codes[name] for name in roles.by.columns] if roles.by else []
-    for name in filter(codes.__contains__, names):
+    for name in names:
         cell = combinations([0 * codes[name], *(codes[key] for key in keys)])
         known = (cell >= 0) & (codes[name] >= 0)
         cell, units = cell[known], combinations([codes[name], *split])[known]
@@ -68,13 +72,13 @@ def unused_id_note(source: Source, roles: Roles) -> list[str]:
     return []
 
 
-def _first_codes(source: Source, names: list[str]) -> dict[str, Ints]:
+def _first_labels(source: Source, names: list[str]) -> dict[str, Encoded]:
     """The first rows of those of the columns that could be labels."""
     if (table := source.glimpse(names, SEEN_ROWS)) is None or table.rows < 2 * _REPEATED:
         return {}
     names = [name for name in names if name in table.header.names]
     found = {name: table.distinct(table.header.position(name)) for name in names}
-    return {name: each.codes for name, each in found.items() if each is not None}
+    return {name: each for name, each in found.items() if each is not None}
 
 
 def covariate_notes(rows: GroupRows, roles: Roles, complete: Index) -> list[str]:

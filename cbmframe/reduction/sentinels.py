@@ -1,5 +1,6 @@
 """Remark on codes such as -999 among the numbers that are analysed."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -7,13 +8,13 @@ import numpy as np
 
 from cbmframe.formula.terms import Term, column_term
 from cbmframe.reduction.moments import Moments
-from cbmframe.tables.missing import SENTINELS, are_sentinels
+from cbmframe.tables.missing import SENTINELS, are_sentinels, has_sentinel
 from cbmframe.tables.table import Table
 
 if TYPE_CHECKING:
     from cbmframe.reduction.lazy.table import LazyTable
 
-_MOST_COLUMNS, _MOST_NOTES = 50, 3
+_MOST_COLUMNS, _MOST_NOTES, _FEW_CELLS = 50, 3, 50
 
 
 def sentinel_notes(
@@ -23,14 +24,7 @@ def sentinel_notes(
     observed: Moments | None = None,
 ) -> list[str]:
     """The outcomes' `observed` ranges usually rule such codes out, and spare a pass over them."""
-    suspect = np.ones(len(outcomes), bool)
-    if observed is not None and len(observed.count) % len(outcomes) == 0:
-        ends = np.array([observed.least, observed.greatest], float)
-        unseen = np.isnan(ends[0]) & (observed.count > 0)
-        ends = ends.reshape(2, -1, len(outcomes), ends.shape[2])
-        extremes = np.array([np.fmin.reduce(ends[0], (0, 2)), np.fmax.reduce(ends[1], (0, 2))])
-        suspect = are_sentinels(extremes).any(axis=0) | unseen.any()
-    terms = [outcomes[at] for at in suspect.nonzero()[0][:_MOST_COLUMNS]]
+    terms = [outcomes[at] for at in _suspects(len(outcomes), observed)[:_MOST_COLUMNS]]
     terms += [term for term in outcomes[:_MOST_COLUMNS] if term.column is None]
     terms += [x for x in covariates if not x.categorical and table.kind(x) == "number"]
     notes: list[str] = []
@@ -40,6 +34,22 @@ def sentinel_notes(
         else:
             notes += _in_engine(table, name)
     return notes[:_MOST_NOTES]
+
+
+def _suspects(outcomes: int, observed: Moments | None) -> Sequence[int]:
+    """The outcomes whose least or greatest value is a code, or is not known."""
+    if observed is None or len(observed.count) % outcomes:
+        return range(outcomes)
+    if observed.count.size <= _FEW_CELLS:
+        ends = observed.least.ravel().tolist() + observed.greatest.ravel().tolist()
+        if math.isfinite(sum(ends)) and not has_sentinel(ends):
+            return ()
+    if (np.isnan(observed.least) & (observed.count > 0)).any():
+        return range(outcomes)
+    # NumPy is slow to reduce a short last axis.
+    least, greatest = (each.T.reshape(-1, outcomes) for each in (observed.least, observed.greatest))
+    suspect = are_sentinels(np.fmin.reduce(least)) | are_sentinels(np.fmax.reduce(greatest))
+    return suspect.nonzero()[0].tolist()
 
 
 def _in_engine(table: "LazyTable", name: str) -> list[str]:

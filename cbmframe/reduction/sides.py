@@ -1,5 +1,6 @@
 """Whether a formula's sides are the outcome and the groups, as they seem to be."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -95,16 +96,17 @@ def two_columns_note(table: "Table | LazyTable", left: Term, right: Term, width:
         head.header.has(each.column or "") for each in (left, right)
     ):
         return []
-    y, x = (each[np.isfinite(each)] for each in np.asarray(head.values([left, right]), float))
-    scores, outcomes = np.unique(x), np.unique(y)
-    if len(scores) < 2 or not 2 <= len(outcomes) <= 2 * len(scores) or set(scores) == {0, 1}:
+    columns = [head.values([term])[0] for term in (left, right)]
+    outcomes, scores = (set(filter(math.isfinite, each.tolist())) for each in columns)
+    if len(scores) < 2 or not 2 <= len(outcomes) <= 2 * len(scores) or scores == {0, 1}:
         return []
+    y, x = (each[np.isfinite(each)].astype(float) for each in columns)
     size = len(scores)
     in_turn = np.count_nonzero(np.diff(x)) < size or np.array_equal(x[size:], x[:-size])
     designed = in_turn and 2 * size <= len(x)
     sizes = np.abs([[y.mean(), np.ptp(y)], [x.mean(), np.ptp(x)]])
     alike = (sizes.max(axis=0) <= 2.5 * sizes.min(axis=0)).all()
-    whole = [not (each % 1).any() for each in (outcomes, scores)]
+    whole = [not (each % 1).any() for each in (y, x)]
     if not (alike and whole[0] == whole[1] and (named or not designed)):
         return []
     if size == len(x) and (named or not whole[1]):

@@ -155,7 +155,7 @@ class Source:
 
         return [
             name
-            for name, kind in zip(self.columns, self._table.kinds(), strict=False)
+            for name, kind in zip(self.columns, self._table.kinds, strict=False)
             if name not in taken and (kind in NUMERIC or (kind == "text" and holds_numbers(name)))
         ]
 

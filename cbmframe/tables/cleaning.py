@@ -1,8 +1,10 @@
 """Make a column's distinct values into labels, merging those that agree and no others."""
 
+import math
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -83,11 +85,14 @@ def _without(encoded: Encoded, picks: Ints) -> Encoded:
 
 def _without_rounding_twins(encoded: Encoded) -> Encoded:
     """0.3 and 0.1 + 0.2 are one label."""
-    ranked = np.sort(encoded.labels[np.isfinite(encoded.labels)])
-    if not 1 < len(ranked) <= _FEW or np.diff(ranked).min() > 1e-13 * np.abs(ranked).max():
+    if len(encoded.labels) > _FEW:
         return encoded
     values = encoded.labels.tolist()
-    noise = 1e-15 * np.abs(ranked).max()  # what 0.1 + 0.2 - 0.3 leaves, in many digits
+    ranked = sorted(filter(math.isfinite, values))
+    largest = max(map(abs, ranked), default=0.0)
+    if all(later - earlier > 1e-13 * largest for earlier, later in pairwise(ranked)):
+        return encoded
+    noise = 1e-15 * largest  # what 0.1 + 0.2 - 0.3 leaves, in many digits
     keys = [0.0 if abs(x) < noise and x != rounded(x) else rounded(x) for x in values]
     shortest = dict(sorted(zip(keys, values, strict=True), key=lambda pair: -len(repr(pair[1]))))
     merged = _merged(encoded, keys, [shortest[key] for key in keys])

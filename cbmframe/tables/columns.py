@@ -22,6 +22,7 @@ NUMERIC = ("number", "boolean")
 
 _KINDS: dict[str, Kind] = {"b": "boolean", "M": "time", "m": "time", "c": "other", "V": "other"}
 _KINDS |= dict.fromkeys("fiu", "number")
+_FEW_ROWS = 1000  # Python encodes fewer than these before a library has got going
 _HASH_FROM_ROWS = 1_000_000  # sorting this many takes about as long as importing pandas
 
 
@@ -41,6 +42,8 @@ class Column(Protocol):
 
 def column_of(name: str, values: Any) -> Column:
     """Wrap a series, an array or a list."""
+    if type(values) is np.ndarray and values.ndim == 1:
+        return ArrayColumn(values)
     library = type(values).__module__.partition(".")[0]
     if library == "pandas":
         return _from_pandas(name, values)
@@ -55,8 +58,13 @@ def column_of(name: str, values: Any) -> Column:
     elif hasattr(values, "__len__") and not isinstance(values, str | bytes | Mapping | Set):
         values = objects(values)
     if not isinstance(values, np.ndarray) or values.ndim != 1:
-        raise DataError(f"The column {quoted(name)} must be a list or array with one value a row.")
+        raise not_a_column(name)
     return ArrayColumn(values)
+
+
+def not_a_column(name: object) -> DataError:
+    """The refusal of a single value, or of a table, in the place of a column."""
+    return DataError(f"The column {quoted(name)} must be a list or array with one value a row.")
 
 
 class ArrayColumn:
@@ -83,12 +91,12 @@ class ArrayColumn:
         values = self.values
         if values.dtype.kind not in "biufMm":
             return _encode_objects(values.astype(str) if values.dtype.kind == "S" else values)
-        if values.dtype.kind in "iu" and len(values) > 1000:
+        if values.dtype.kind in "iu" and len(values) > _FEW_ROWS:
             least, greatest = int(values.min()), int(values.max())
             if greatest - least < len(values) and greatest < 2**63 - 1:
                 codes = np.subtract(values, least, dtype=np.int64, casting="unsafe")
                 return Encoded(codes, np.arange(least, greatest + 1))
-        hashing = len(values) >= (1000 if "pandas" in sys.modules else _HASH_FROM_ROWS)
+        hashing = len(values) >= (_FEW_ROWS if "pandas" in sys.modules else _HASH_FROM_ROWS)
         if hashing and values.dtype.isnative and values.dtype != np.float16:
             import pandas as pd
 
@@ -147,7 +155,7 @@ def _encode_objects(values: Any) -> Encoded:
 
 def _from_pandas(name: str, values: Any) -> Column:
     if getattr(values, "ndim", 0) != 1:
-        raise DataError(f"The column {quoted(name)} must hold one value a row.")
+        raise not_a_column(name)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return ArrayColumn(values.to_numpy())
     if str(values.dtype).startswith("dictionary<"):
@@ -195,6 +203,8 @@ class PandasColumn:
             )
         if values.dtype.type is str and getattr(values.dtype, "storage", "") == "pyarrow":
             chunks = values.__arrow_array__()
+            if len(chunks) < _FEW_ROWS:
+                return _encode_objects(chunks.to_numpy())
             if len(chunks) < 100 * chunks.num_chunks:  # as melt leaves them, and slow to hash
                 found = chunks.combine_chunks().dictionary_encode()
                 labels = found.dictionary.to_numpy(zero_copy_only=False)
@@ -307,7 +317,7 @@ class PolarsColumn:
             return _encode_enum(series, declared=True)
         if series.dtype.is_float() or (self._fits_numpy() and not series.has_nulls()):
             return ArrayColumn(series.to_numpy()).encode()
-        if len(series) < 1000:
+        if len(series) < _FEW_ROWS:
             return _encode_objects(series.to_list())
         is_long = self.kind in ("text", "category") and len(series) >= long_text.FROM_ROWS
         if is_long and (quick := long_text.of_polars(series)):

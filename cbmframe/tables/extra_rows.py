@@ -4,6 +4,7 @@ A word alone proves nothing, since a group may be called "Total" or "average". A
 only where its numbers are that statistic of other rows.
 """
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -105,6 +106,7 @@ _ROW_NAMES = re.compile(
     r"(?i)(.*[ _])?(id|#|no\.?|nr\.?|number)|row|subject|participant|patient|mouse|animal|sample|"
     r"rep(licate)?|block|pair"
 )
+_DECIMALS = re.compile(r"[.,](?!0\b)(\d{1,10})")
 _COUNTERS = ("X", "index", "level_0")
 
 
@@ -249,13 +251,18 @@ class _Rows:
         return {at: found for at in self._positions if (found := self.table.distinct(at))}
 
     @cached_property
+    def text(self) -> str:
+        """The labels that hold words, one on each line."""
+        return "\n".join(
+            label
+            for encoded in self.labels.values()
+            for label in encoded.labels.tolist()
+            if isinstance(label, str) and (not label[:1].isdecimal() or " " in label)
+        )
+
+    @cached_property
     def gives_cause(self) -> bool:
-        for encoded in self.labels.values():
-            texts = [label for label in encoded.labels.tolist() if isinstance(label, str)]
-            worded = [text for text in texts if not text[:1].isdecimal() or " " in text]
-            if _CAUSE.search("\n".join(worded)):
-                return True
-        return False
+        return _CAUSE.search(self.text) is not None
 
     def rare_statistics(self) -> list[tuple[int, str]]:
         """A label that many of these rows have is a group's, and no reason to search further."""
@@ -274,17 +281,20 @@ class _Rows:
         if len(self.table.header.names) > 4 * _COLUMNS:
             return False
         first = min(40, max(3, self.size - _FOOT_ROWS))
-        rows = np.r_[:first, max(first, self.size - _FOOT_ROWS) : self.size]
-        for at, kind in enumerate(self.table.kinds()[:_COLUMNS]):
-            if at in self.labels and len(labels := self.labels[at].labels):
-                cells = labels[self.labels[at].codes[rows].clip(0)]
+        head, foot = slice(first), slice(max(first, self.size - _FOOT_ROWS), None)
+        for at, kind in enumerate(self.table.kinds[:_COLUMNS]):
+            if at in self.labels:
+                labels, codes = self.labels[at].labels, self.labels[at].codes
+                if not len(labels):
+                    continue
+                early, late = labels[codes[head]], labels[codes[foot]]
             elif kind == "number":
-                cells = self.table.frame.column(at).numbers()[rows]
+                values = self.table.column_at(at).numbers()
+                early, late = values[head], values[foot]
             else:
                 continue
-            if cells.dtype.kind in "iu" or _most_decimals(cells[:1]) == 10:
-                continue
-            if _most_decimals(cells[first:]) > _most_decimals(cells[:first]):
+            most = 0 if late.dtype.kind in "iu" else _most_decimals(late)
+            if most and _most_decimals(early[:3]) < most > _most_decimals(early):
                 return True
         return False
 
@@ -300,7 +310,7 @@ class _Rows:
     def numbers(self) -> dict[int, Floats]:
         """The columns that hold mostly numbers."""
         found = {}
-        for at, kind in enumerate(self.table.kinds()[: 4 * _COLUMNS]):
+        for at, kind in enumerate(self.table.kinds[: 4 * _COLUMNS]):
             if at in self.labels:
                 texts = [tidy(str(label)) for label in self.labels[at].labels]
                 values = np.append(_lenient_numbers(texts), np.nan)[self.labels[at].codes]
@@ -308,19 +318,26 @@ class _Rows:
                 if 2 * np.isfinite(values).sum() > words[self.labels[at].codes].sum():
                     found[at] = values
             elif kind in NUMERIC:
-                values = self.table.frame.column(at).numbers()
+                values = self.table.column_at(at).numbers()
                 found[at] = (values.astype(str) if values.dtype == np.float32 else values).astype(
                     float
                 )
         return found
+
+    def has_typed_number(self, row: int) -> bool:
+        """`has_numbers` for the first column that is stored as numbers, which takes no parsing."""
+        kinds = self.table.kinds[: 4 * _COLUMNS]
+        return "number" in kinds and math.isfinite(
+            self.table.column_at(kinds.index("number")).numbers()[row]
+        )
 
     def has_numbers(self, row: int) -> bool:
         return any(np.isfinite(values[row]) for values in self.numbers.values())
 
 
 def _most_decimals(cells: Labels) -> int:
-    text = " ".join(map(str, cells if cells.dtype == np.float32 else cells.tolist()))
-    return max(map(len, re.findall(r"[.,](?!0\b)(\d{1,10})", text)), default=0)
+    text = " ".join(map(str, cells if cells.dtype == np.float32 else set(cells.tolist())))
+    return max(map(len, _DECIMALS.findall(text)), default=0)
 
 
 def _lenient_numbers(texts: list[str]) -> Floats:
@@ -345,7 +362,7 @@ def _subheadings(rows: _Rows) -> int:
     """How many of the first rows continue the header."""
     if not rows.labels:
         return 0
-    for row in range(min(3, rows.size - 1)):
+    for row in range(min(3, rows.size - 1)) if "ImportId" in rows.text else ():
         if any(word.startswith('{"ImportId"') for word in rows.words(row).values()):  # Qualtrics
             return row + 1
     count = 0
@@ -355,6 +372,8 @@ def _subheadings(rows: _Rows) -> int:
 
 
 def _is_subheading(rows: _Rows, row: int) -> bool:
+    if rows.has_typed_number(row):
+        return False
     words = rows.words(row)
     columns = {at: rows.labels[at].codes for at in words}
     if not words or any(

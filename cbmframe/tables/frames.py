@@ -2,14 +2,17 @@
 
 import json
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
-from cbmframe.tables.columns import Column, Kind, PickedColumn, column_of
+from cbmframe.tables.columns import Column, Kind, PickedColumn, column_of, not_a_column
 from cbmframe.tables.labels import objects
+
+_FEW_COLUMNS = 20
 
 
 class Frame:
@@ -88,29 +91,33 @@ class PandasFrame(Frame):
     """A pandas DataFrame. The named levels of its index count as further columns."""
 
     def __init__(self, native: Any) -> None:
-        names = native.columns.tolist()
+        names = _labels_of(native.columns)
         self._width = len(names)
         names += [name for name in native.index.names if name is not None and name not in names]
         super().__init__(names, native, len(native))
-        # pandas takes longer to hand these over than a small analysis takes to use them.
-        self._types: list[Hashable] = native.dtypes.tolist()
-        self._columns: dict[int, Column] = {}
 
     def column(self, position: int) -> Column:
-        if position not in self._columns:
-            self._columns[position] = self._fetched(position)
-        return self._columns[position]
-
-    def _fetched(self, position: int) -> Column:
         name = self.names[position]
         if position >= self._width:
             return column_of(str(name), self.native.index.get_level_values(name))
-        by_name = type(name) is str and self.native.columns.is_unique  # several times quicker
-        series = self.native[name] if by_name else self.native.iloc[:, position]
-        return column_of(str(name), series)
+        values = self._stored(position)
+        if isinstance(values, np.ndarray) and values.dtype.kind == "O":
+            values = self.native.iloc[:, position]  # so that pandas hashes the objects
+        return column_of(str(name), values)
+
+    def _stored(self, position: int) -> Any:
+        """Making a Series takes pandas longer than a small analysis takes to use it."""
+        quick = getattr(self.native, "_get_column_array", None)  # private, so it may go
+        return self.native.iloc[:, position] if quick is None else quick(position)
 
     def types(self) -> Sequence[Hashable]:
         return self._types
+
+    @cached_property
+    def _types(self) -> list[Hashable]:
+        if self._width > _FEW_COLUMNS:
+            return self.native.dtypes.tolist()
+        return [self._stored(position).dtype for position in range(self._width)]
 
     def block(self, positions: list[int]) -> Labels | None:
         if max(positions) >= self._width:
@@ -132,6 +139,14 @@ class PandasFrame(Frame):
         if index.dtype.kind != "O":
             return []
         return [column_of("index", index.get_level_values(at)) for at in range(index.nlevels)]
+
+
+def _labels_of(index: Any) -> list[Any]:
+    if getattr(index.dtype, "storage", "") == "pyarrow" and index.dtype.type is str:
+        texts = index.array.__arrow_array__()
+        if not texts.null_count:
+            return texts.to_numpy().tolist()
+    return index.tolist()
 
 
 class PolarsFrame(Frame):
@@ -182,9 +197,7 @@ def frame_of_mapping(columns: Mapping[Any, Any], *, padded: bool = False) -> Fra
     for name, column in columns.items():
         sized = hasattr(column, "__len__") and getattr(column, "ndim", 1) > 0
         if not sized or isinstance(column, str | bytes | Mapping):
-            raise DataError(
-                f"The column {quoted(name)} must be a list or array with one value a row."
-            )
+            raise not_a_column(name)
     columns = _aligned(columns, padded)
     if padded and len(sizes := set(map(len, columns.values()))) > 1:
         columns = {name: _padded(column, max(sizes)) for name, column in columns.items()}

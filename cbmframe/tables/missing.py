@@ -40,6 +40,7 @@ _CODES += [999.25, 32767, 32768, 65535, 2**31 - 1, 2**31]  # of well logs, and i
 _CODES += [1e20, 1e30, 1e35, 1e36, 9.96921e36, 9.969209968386869e36, 1e38, 3.4028235e38]  # fills
 _DOUBLE = np.array([*_CODES, *(-code for code in _CODES), -9, -8, -7, -1], float)
 SENTINELS = np.union1d(_DOUBLE, _DOUBLE.astype(np.float32))
+_SENTINEL_SET = frozenset(SENTINELS.tolist())
 _DOUBTFUL_LABELS = ("?", "??", "-", "--", "---", "–", "—", "missing", "Missing", "MISSING")
 
 
@@ -48,9 +49,13 @@ def are_sentinels(values: Floats) -> Bools:
     return values == SENTINELS[SENTINELS.searchsorted(values).clip(max=len(SENTINELS) - 1)]
 
 
+def has_sentinel(values: Iterable[float]) -> bool:
+    """The same question of a few values."""
+    return not _SENTINEL_SET.isdisjoint(values)
+
+
 def _ends_in_sentinel(values: Labels) -> bool:
-    ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)], float)
-    return bool(are_sentinels(ends).any())
+    return has_sentinel([float(np.fmin.reduce(values)), float(np.fmax.reduce(values))])
 
 
 @dataclass(frozen=True)

@@ -100,9 +100,10 @@ class Table:
 
     def column(self, name: str) -> Column:
         """A column by name."""
-        return self._column(self.header.position(name))
+        return self.column_at(self.header.position(name))
 
-    def _column(self, position: int) -> Column:
+    def column_at(self, position: int) -> Column:
+        """A column by position."""
         if position not in self._columns:
             column, levels = (
                 self.frame.column(position),
@@ -116,8 +117,7 @@ class Table:
         types = self.frame.types()
         ends = [*range(len(types))[: 4 * most], *range(len(types))[4 * most :][-2:]]
         ends = [at for at in ends if getattr(types[at], "kind", "O") not in "fiubmM"]
-        kinds = {at: self.frame.declared_kind(at) or self._column(at).kind for at in ends}
-        texts = [at for at, kind in kinds.items() if kind in ("text", "category")]
+        texts = [at for at in ends if self._kind_at(at) in ("text", "category")]
         texts += range(
             len(self.header.names), len(self.header.names) + len(self.frame.row_labels())
         )
@@ -128,7 +128,7 @@ class Table:
         if position >= len(self.header.names) and position not in self._columns:
             self._columns[position] = self.frame.row_labels()[position - len(self.header.names)]
         if position not in self._distinct:
-            column = self._column(position)
+            column = self.column_at(position)
             try:
                 self._distinct[position] = None if column.kind == "other" else column.encode()
             except TypeError:  # an object that cannot be hashed
@@ -139,21 +139,23 @@ class Table:
         """What type a term's values have."""
         return "number" if term.column is None else self.column(term.column).kind
 
+    @cached_property
     def kinds(self) -> list[Kind]:
         """The kind of every column but an index, from a look at one column of each type."""
-        return self._kinds
-
-    @cached_property
-    def _kinds(self) -> list[Kind]:
         types = self.frame.types()
+        if len(types) < _BLOCK_FROM_COLUMNS:
+            return list(map(self._kind_at, range(len(types))))
         examples = dict(zip(types, range(len(types)), strict=True))
         known = {
-            dtype: self._column(position).kind
+            dtype: self._kind_at(position)
             for dtype, position in examples.items()
             if dtype is not None and getattr(dtype, "kind", "") != "O"
         }
         kinds = enumerate(map(known.get, types))
-        return [kind or self._column(position).kind for position, kind in kinds]
+        return [kind or self._kind_at(position) for position, kind in kinds]
+
+    def _kind_at(self, position: int) -> Kind:
+        return self.frame.declared_kind(position) or self.column_at(position).kind
 
     @cached_property
     def single_precision(self) -> set[str]:

@@ -63,6 +63,7 @@ class LazyTable:
         kind = _kind(self.types[self.header.position(term.column)])
         return "category" if term.column in self.levels else kind
 
+    @property
     def kinds(self) -> list[Kind]:
         """The kind of every column."""
         return list(map(_kind, self.types))
@@ -117,7 +118,7 @@ class LazyTable:
 
     def count_in_head(self, patterns: Sequence[str]) -> Floats:
         """How many of the first cells of text match each pattern, shaped (pattern, column)."""
-        kinds = self.kinds()[:HEAD_COLUMNS]
+        kinds = self.kinds[:HEAD_COLUMNS]
         names = {at: f"c{at}" for at, kind in enumerate(kinds) if kind in ("text", "category")}
         if not names:
             return np.zeros((len(patterns), 0))
