@@ -4,7 +4,7 @@ Each simulated study is an outcome column, so one fit decides thousands of them.
 gets the share of alpha and beta that it has in a study of its own.
 
     python examples/design_errors.py                 a quick look
-    python examples/design_errors.py --full --lmer   the table of docs/designs.md (needs R)
+    python examples/design_errors.py --full --lmer   the table of docs/error-rates.md (needs R)
 """
 
 import argparse

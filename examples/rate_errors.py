@@ -3,7 +3,7 @@
 Every table with a chance over 1e-9 is fitted, with the default law. Nothing is simulated.
 
     python examples/rate_errors.py          a quick look
-    python examples/rate_errors.py --full   the table of docs/outcomes.md
+    python examples/rate_errors.py --full   the table of docs/error-rates.md
 """
 
 import argparse
