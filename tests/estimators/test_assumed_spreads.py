@@ -47,6 +47,40 @@ def test_many_small_analyses_show_it_together(options):
     assert "No error bound is promised" in str(result)
 
 
+@pytest.mark.parametrize(
+    ("formula", "variance"), [("y ~ g | gene", "pooled"), (". ~ g", "moderated")]
+)
+@pytest.mark.parametrize(("sd", "least", "most"), [(1, 0.97, 1), (2.5, 0, 0.25)])
+def test_so_do_a_few_unrelated_ones(formula, variance, sd, least, most):
+    """Each analysis's own test leaves the promise in 38%, where 46% make a false claim."""
+    rng, group = np.random.default_rng(1), np.repeat([0, 1], [12, 4])
+    test, kept = cbm.DirectionalTest(formula, variance=variance), []
+    for y in rng.normal(0, 1 + (sd - 1) * group, (150, 9, 16)):
+        table = {"g": group} | {f"y{gene}": row for gene, row in enumerate(y)}
+        if "|" in formula:
+            table = {"g": np.tile(group, 9), "gene": np.arange(9).repeat(16), "y": y.ravel()}
+        kept.append(test.fit(table).guaranteed)
+    assert least <= np.mean(kept) <= most
+
+
+@pytest.mark.parametrize("options", [POOLED, KNOWN])
+def test_a_few_outcomes_that_move_together_are_no_more_evidence_than_one(options):
+    rng, test = np.random.default_rng(1), cbm.DirectionalTest(". ~ g", **options)
+    group = {"g": np.repeat([0, 1], [12, 4])}
+    tables = (
+        group | {name: y + rng.normal(0, 0.1, 16) for name in "abcde"}
+        for y in rng.normal(size=(100, 16))
+    )
+    said = [" ".join(test.fit(table).notes) for table in tables]
+    assert sum("sigma says" in each or "spread differs" in each for each in said) <= 3
+
+
+def test_one_known_spread_among_many_analyses_is_not_a_pattern():
+    table = {"g": [0, 0, 0, 0, 1] * 12 + [1], "k": [*np.arange(12).repeat(5), 0]}
+    table["y"] = [-0.6, 0.6, 0.3, -0.3, 1] * 12 + [-1]
+    assert cbm.DirectionalTest("y ~ g | k", **POOLED).fit(table).guaranteed
+
+
 @pytest.mark.parametrize("paired", [None, "id"])
 @pytest.mark.parametrize("sd", [0.7, 3])
 def test_a_monitor_checks_its_sigma(paired, sd):

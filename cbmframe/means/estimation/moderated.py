@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -65,6 +66,8 @@ def _moderated(sample: Sample) -> tuple[Floats, Floats, VariancePrior]:
 @dataclass(frozen=True)
 class Moderated(Pooled):
     """One variance in each analysis, pulled towards those of the others."""
+
+    borrows: ClassVar[bool] = True
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         variance, df, prior = _moderated(sample)

@@ -1,7 +1,7 @@
 """Variances that the groups share, or that the user knows."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from cbmframe.means.estimation.base import NORMAL_ROWS, Estimation, GroupValues,
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
-_MANY_ANALYSES = 10
+# Outcomes of the same rows tend to be noisy together, so a few of those show little.
+_MANY_UNRELATED, _MANY_OUTCOMES = 4, 10
 _UNLIKE = (
     "The spread differs by group, so the standard errors of {which} are too small. Use "
     'variance="calibrated", or transform the outcome.'
@@ -34,6 +35,9 @@ def pooled_variance(sample: Sample) -> tuple[Floats, Floats]:
 class Pooled(Estimation):
     """One variance for all groups, as in the linear model."""
 
+    #: Whether the method already takes the analyses' variances as independent draws.
+    borrows: ClassVar[bool] = False
+
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         variance, df = pooled_variance(sample)
         shared = np.broadcast_to(variance[:, None], sample.compared.count.shape)
@@ -48,14 +52,14 @@ class Pooled(Estimation):
         sample = question.sample
         if not sample.is_grouped:
             return estimates
-        shared = pooled_variance(sample)[0][:, None]
-        ratio = spreads.variance_ratios(sample, question.contrasts, shared)[0]
+        (own, df), shared = spreads.own_spreads(sample), pooled_variance(sample)[0][:, None]
+        ratio = spreads.variance_ratios(question.contrasts, own, df, shared)
         understated = ratio > spreads.UNDERSTATED
         if (suspect := understated.any(axis=1)).any():
-            own, df = (each[suspect] for each in spreads.own_spreads(sample))
             level = spreads.FALSE_ALARMS / len(ratio)
-            understated[suspect] &= spreads.spreads_differ(own, df, level)[:, None]
-        if len(ratio) >= _MANY_ANALYSES:
+            differ = spreads.spreads_differ(own[suspect], df[suspect], level)
+            understated[suspect] &= differ[:, None]
+        if _are_many(sample, unrelated=self.borrows):
             understated |= _is_understated_throughout(ratio)
         return estimates.noting(Note("breach", _UNLIKE, understated.ravel() & estimates.usable))
 
@@ -64,13 +68,18 @@ class Pooled(Estimation):
         return count < (1 if sample.is_grouped else 2)
 
 
+def _are_many(sample: Sample, *, unrelated: bool) -> bool:
+    unrelated = unrelated or len(sample.outcomes) == 1
+    return len(sample.compared.count) >= (_MANY_UNRELATED if unrelated else _MANY_OUTCOMES)
+
+
 def _is_understated_throughout(ratio: Floats) -> Bools:
     """Where no one analysis can show that a group is noisier, many together can."""
     known = np.isfinite(ratio)
     ratio, count = np.where(known, ratio, 0.0), known.sum(axis=0)
     mean = ratio.sum(axis=0) / count
     noise = np.sqrt((known * (ratio - mean) ** 2).sum(axis=0) / (count * (count - 3.0)))
-    return mean - 3 * noise > spreads.UNDERSTATED
+    return (count >= _MANY_UNRELATED) & (mean - 3 * noise > spreads.UNDERSTATED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +102,12 @@ class KnownSd(Estimation):
 
     def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
         sample = question.sample
-        ratio, df = spreads.variance_ratios(sample, question.contrasts, self._variance(sample))
-        wider = spreads.is_clearly_understated(ratio, df, spreads.FALSE_ALARMS / 2 / ratio.size)
-        if len(ratio) >= _MANY_ANALYSES:
-            wider |= _is_understated_throughout(ratio)
-        return estimates.noting(Note("breach", WIDER, wider.ravel() & estimates.usable))
+        found = question.contrasts, *spreads.own_spreads(sample), self._variance(sample)
+        wider = spreads.belies_sigma(*found, spreads.FALSE_ALARMS / 2)
+        if _are_many(sample, unrelated=False):
+            ratio = spreads.variance_ratios(*found)
+            wider |= np.tile(_is_understated_throughout(ratio), len(ratio))
+        return estimates.noting(Note("breach", WIDER, wider & estimates.usable))
 
     def lacks_variance(self, sample: Sample) -> Bools:
         return sample.compared.count < 1

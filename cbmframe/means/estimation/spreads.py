@@ -6,6 +6,7 @@ from cbmframe.arrays import Bools, Floats
 from cbmframe.kernels import student
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.effects import student_quantile
+from cbmframe.means.estimation.base import satterthwaite
 from cbmframe.reduction.records import Sample
 
 #: How often normal data that do have the assumed spreads may be said not to.
@@ -21,18 +22,14 @@ def own_spreads(sample: Sample) -> tuple[Floats, Floats]:
     return sample.compared.variance, sample.compared.count - 1.0
 
 
-def variance_ratios(sample: Sample, contrasts: Contrasts, assumed: Floats) -> tuple[Floats, Floats]:
+def variance_ratios(contrasts: Contrasts, spreads: Floats, df: Floats, assumed: Floats) -> Floats:
     """Each comparison's variance at its groups' own spreads, over that at the `assumed` ones.
 
-    It comes with Satterthwaite's df, and both are shaped (analysis, contrast).
+    It is shaped (analysis, contrast).
     """
-    spreads, df = own_spreads(sample)
-    terms = contrasts.terms
-    weights = contrasts.term_weights**2 / terms(df + 1)
-    parts = weights * terms(spreads)
-    total = parts.sum(axis=0)
-    ratio = total / (weights * terms(np.broadcast_to(assumed, df.shape))).sum(axis=0)
-    return ratio, total**2 / (parts**2 / terms(df)).sum(axis=0)
+    weights = contrasts.term_weights**2 / contrasts.terms(df + 1)
+    own = (weights * contrasts.terms(spreads)).sum(axis=0)
+    return own / (weights * contrasts.terms(np.broadcast_to(assumed, df.shape))).sum(axis=0)
 
 
 def spreads_differ(spreads: Floats, df: Floats, level: Floats | float) -> Bools:
@@ -47,13 +44,19 @@ def spreads_differ(spreads: Floats, df: Floats, level: Floats | float) -> Bools:
     return chdtrc(groups - 1, -np.nansum(df * logs, axis=1) / scale) < level
 
 
-def is_clearly_understated(ratio: Floats, df: Floats, level: float) -> Bools:
-    """Where a variance on `df` is too many times the given one, for chance and for the bounds."""
+def belies_sigma(
+    contrasts: Contrasts, spreads: Floats, df: Floats, given: Floats, alarms: float
+) -> Bools:
+    """The comparisons that vary more than `given` variances say, beyond chance among so many."""
+    ratio = variance_ratios(contrasts, spreads, df, given).ravel()
     found = ratio > UNDERSTATED
     if found.any():
         from scipy.special import chdtrc
 
-        found[found] = chdtrc(df[found], (df * ratio)[found]) < level
+        # The given variances' df would miss a large noisy group, and the rows' own a small one.
+        count = df + 1
+        df = np.fmax(*(satterthwaite(contrasts, each / count, count) for each in (spreads, given)))
+        found[found] = chdtrc(df[found], (df * ratio)[found]) < alarms / len(ratio)
     return found
 
 

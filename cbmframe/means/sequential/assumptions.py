@@ -18,9 +18,9 @@ from cbmframe.kernels.sequential.columns import (
 )
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.means.contrasts import single_mean
-from cbmframe.means.estimation.base import NORMAL_ROWS, satterthwaite
+from cbmframe.means.estimation.base import NORMAL_ROWS
 from cbmframe.means.estimation.pooled import GIVEN_SD, WIDER
-from cbmframe.means.estimation.spreads import is_clearly_understated
+from cbmframe.means.estimation.spreads import belies_sigma
 from cbmframe.means.laws.discrete import INDEPENDENT, NEVER_EQUAL, WIDE_MARGIN, dispersion_notes
 from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
 from cbmframe.means.laws.skewness import Loadings, Shapes, skews_of_estimates
@@ -78,13 +78,7 @@ def _belies_sigma(study: RunningStudy, sigma: Floats) -> Bools:
         count, squares = study.moments[:, [STEPS]], study.moments[:, [M2]]
         contrasts, sigma = single_mean(), sigma[:, :1]
     with np.errstate(all="ignore"):
-        own, given = squares / (count - 1) / count, sigma**2 / count
-        seen, assumed = (
-            (contrasts.term_weights**2 * contrasts.terms(each)).sum(axis=0).ravel()
-            for each in (own, given)
-        )
-        df = satterthwaite(contrasts, given, count)
-        return is_clearly_understated(seen / assumed, df, _SD_ALARMS / len(df))
+        return belies_sigma(contrasts, squares / (count - 1), count - 1, sigma**2, _SD_ALARMS)
 
 
 def _about_rates(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:
