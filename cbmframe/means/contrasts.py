@@ -57,7 +57,7 @@ class Contrasts:
 
         A slope that has no column takes its group's.
         """
-        return by_group.take(self.groups.T, axis=1, mode="wrap").transpose(1, 0, 2)
+        return by_group.T.take(self.groups.T, axis=0, mode="wrap").transpose(0, 2, 1)
 
 
 def _pairs(kind: ContrastKind, reference: Ints, group: Ints) -> Contrasts:

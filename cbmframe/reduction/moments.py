@@ -1,5 +1,6 @@
 """The moments that every engine reduces rows to, and how they are summed and merged."""
 
+import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -81,6 +82,8 @@ class Moments:
 
     def pick(self, outcomes: Index = slice(None), cells: Index = slice(None)) -> Self:
         """Some of the outcomes and some of the cells."""
+        if isinstance(outcomes, slice):
+            return type(self)(*[getattr(self, name)[outcomes, cells] for name in _FIELDS])
         return self.combined(lambda field: field[outcomes][:, cells], self)
 
     def put(self, rows: Index, parts: Self) -> None:
@@ -101,6 +104,8 @@ class Moments:
 
     def unit_for_cubes(self) -> Floats | None:
         """A column to divide the outcomes by, if some outcome's cubes were out of range."""
+        if _is_moderate(self.spread):
+            return None
         spread = self.spread.max(axis=1, keepdims=True, initial=0.0)
         is_extreme = (spread > _LARGEST_CUBED) | (spread < 1 / _LARGEST_CUBED)
         is_extreme &= (spread >= SMALLEST) & (spread <= LARGEST)
@@ -118,8 +123,7 @@ class Moments:
     @cached_property
     def origin(self) -> Floats:
         """A column of the points nearest 0 in each analysis's range of means."""
-        # NumPy is slow to reduce a short last axis.
-        by_group = np.ascontiguousarray(self._known_centre.T)
+        by_group = np.ascontiguousarray(self._known_centre.T)  # a short last axis is slow to reduce
         least = np.fmin.reduce(by_group, initial=np.nan)
         greatest = np.fmax.reduce(by_group, initial=np.nan)
         return np.fmin(np.fmax(least, 0.0), greatest)[:, None]
@@ -139,6 +143,11 @@ class Moments:
 
 
 _FIELDS = [field.name for field in fields(Moments)]
+
+
+def _is_moderate(sizes: Floats) -> bool:
+    """A quick proof that none is too large or small to be cubed. 0, inf and NaN pass."""
+    return not np.count_nonzero(abs(np.frexp(sizes)[1]) > math.log2(_LARGEST_CUBED) - 1)
 
 
 def check_table(outcomes: int, group: Factor | None, by: Factor | None) -> int:
@@ -236,7 +245,9 @@ def _reduce_block(
             sums = slot.empty_sums(len(values), cells)
             sums[..., slot.CENTRE] = centres
             add(values, codes, base, sums)
+            # NumPy is quick along a long axis that is contiguous, and later steps keep this order.
             table = sums.transpose(2, 0, 1)
+            table = sums.T.copy().transpose(0, 2, 1) if len(values) > cells else table.copy()
             centre, size, *powers = table[: slot.LEAST]
             found = Moments.of_sums(
                 size + table[slot.MISSING],
@@ -315,10 +326,14 @@ def by_analysis(
     if noise is not None:
         floor = np.fmax(floor, noise)
     is_rounding = cells.squares / np.maximum(cells.count - 1, 1) <= floor * floor
-    cells = replace(cells, squares=np.where(is_rounding, 0.0, cells.squares))
+    if np.count_nonzero(is_rounding):
+        cells = replace(cells, squares=np.where(is_rounding, 0.0, cells.squares))
     if cells.count.shape[1] == groups:
         return cells
     shape = len(outcomes), -1, groups
     return Moments.combined(
-        lambda field: field.reshape(shape).transpose(1, 0, 2).reshape(-1, groups), cells
+        lambda field: (
+            np.ascontiguousarray(field.reshape(shape).transpose(2, 1, 0)).reshape(groups, -1).T
+        ),
+        cells,
     )

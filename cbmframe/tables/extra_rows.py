@@ -282,7 +282,7 @@ class _Rows:
             return False
         first = min(40, max(3, self.size - _FOOT_ROWS))
         head, foot = slice(first), slice(max(first, self.size - _FOOT_ROWS), None)
-        for at, kind in enumerate(self.table.kinds[:_COLUMNS]):
+        for at, kind in enumerate(self.table.first_kinds(_COLUMNS)):
             if at in self.labels:
                 labels, codes = self.labels[at].labels, self.labels[at].codes
                 if not len(labels):
@@ -310,7 +310,7 @@ class _Rows:
     def numbers(self) -> dict[int, Floats]:
         """The columns that hold mostly numbers."""
         found = {}
-        for at, kind in enumerate(self.table.kinds[: 4 * _COLUMNS]):
+        for at, kind in enumerate(self.table.first_kinds(4 * _COLUMNS)):
             if at in self.labels:
                 texts = [tidy(str(label)) for label in self.labels[at].labels]
                 values = np.append(_lenient_numbers(texts), np.nan)[self.labels[at].codes]
@@ -325,8 +325,8 @@ class _Rows:
         return found
 
     def has_typed_number(self, row: int) -> bool:
-        """`has_numbers` for the first column that is stored as numbers, which takes no parsing."""
-        kinds = self.table.kinds[: 4 * _COLUMNS]
+        """`has_numbers` for one early column that is stored as numbers, which takes no parsing."""
+        kinds = self.table.first_kinds(3)
         return "number" in kinds and math.isfinite(
             self.table.column_at(kinds.index("number")).numbers()[row]
         )

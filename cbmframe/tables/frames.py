@@ -122,7 +122,9 @@ class PandasFrame(Frame):
     def block(self, positions: list[int]) -> Labels | None:
         if max(positions) >= self._width:
             return None
-        values = self.native.iloc[:, np.array(positions)].to_numpy()
+        run = range(positions[0], positions[-1] + 1)
+        picks = slice(run.start, run.stop) if positions == list(run) else np.array(positions)
+        values = self.native.iloc[:, picks].to_numpy()
         return values.T if values.dtype.kind in "fiub" else None
 
     def row_name(self, position: int) -> str:

@@ -184,7 +184,7 @@ class MissingRule:
         """The note on labels such as -99 or "?", which may mean missing but stay labels."""
         labels = encoded.labels
         if labels.dtype.kind == "O":
-            texts = set(labels.tolist())
+            texts = {"+", "++", *_DOUBTFUL_LABELS}.intersection(labels.tolist())
             found = [] if texts & {"+", "++"} else [x for x in _DOUBTFUL_LABELS if x in texts]
         elif labels.dtype.kind in "iuf" and len(labels) > 2 and _ends_in_sentinel(labels):
             values, far = self._far_codes(labels[rows_by_label(encoded) > 0])

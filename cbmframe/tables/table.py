@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
+from operator import not_
 from typing import Any
 
 import numpy as np
@@ -143,16 +145,20 @@ class Table:
     def kinds(self) -> list[Kind]:
         """The kind of every column but an index, from a look at one column of each type."""
         types = self.frame.types()
-        if len(types) < _BLOCK_FROM_COLUMNS:
-            return list(map(self._kind_at, range(len(types))))
         examples = dict(zip(types, range(len(types)), strict=True))
         known = {
             dtype: self._kind_at(position)
             for dtype, position in examples.items()
             if dtype is not None and getattr(dtype, "kind", "") != "O"
         }
-        kinds = enumerate(map(known.get, types))
-        return [kind or self._kind_at(position) for position, kind in kinds]
+        kinds: list[Any] = list(map(known.get, types))
+        for position in compress(range(len(kinds)), map(not_, kinds)):
+            kinds[position] = self._kind_at(position)
+        return kinds
+
+    def first_kinds(self, most: int) -> list[Kind]:
+        """The same for the first columns alone."""
+        return list(map(self._kind_at, range(len(self.frame.types()))[:most]))
 
     def _kind_at(self, position: int) -> Kind:
         return self.frame.declared_kind(position) or self.column_at(position).kind

@@ -147,6 +147,9 @@ class Detected(Law):
     otherwise: Law
 
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        first = question.sample.observed.greatest[:, 0]
+        if np.count_nonzero(first > 1) == len(first):  # as most measurements show at once
+            return self.otherwise.apply(estimates, question, analyses)
         binary = analyses & _looks_binomial(question)
         if not binary.any():
             if question.sample.group is not None and _is_rounded_binary(question.sample):
@@ -215,13 +218,17 @@ def _is_binary(sample: Sample, *, reported: bool) -> Bools:
     cells = sample.observed
     with np.errstate(invalid="ignore"):
         summary = np.isnan(cells.least)
-        fits = summary | (np.isin(cells.least, (0, 1)) & np.isin(cells.greatest, (0, 1)))
+        fits = summary | (_is_0_or_1(cells.least) & _is_0_or_1(cells.greatest))
         if sample.adjustment is None and (fits | (cells.count == 0)).all(axis=1).any():
             events, rounded = cells.count * cells.mean, summary & reported
             most = events * (1 - cells.mean)
             fits &= np.abs(cells.squares - most) <= 1e-9 + np.where(rounded, 0.25, 1e-7) * most
             fits &= _is_whole(events, np.where(rounded, 0.05, 0.0))
     return np.asarray((fits | (cells.count == 0)).all(axis=1))
+
+
+def _is_0_or_1(values: Floats) -> Bools:
+    return (values == 0) | (values == 1)
 
 
 def _is_rounded_binary(sample: Sample) -> bool:

@@ -28,46 +28,81 @@ _FAR, _SPREADS_DIFFER, _SHAPES_DIFFER, _HEIGHTS_DIFFER, _DOUBT = 3.5, 2.0, 1.2, 
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """What each cell shows of its law.
+    """What each cell shows of its law. Constants were fitted to simulated normal and gamma samples.
 
-    `skew` is the asinh of its skewness, without a gamma sample's bias, and `precision` the inverse
-    of that figure's variance in normal data. `deviate` is standard normal in normal data. All three
-    are 0 in a cell that shows nothing. `over_floor` is the variance over the squared distance from
-    the mean to the least value, and `under_ceiling` the same for the greatest.
+    `skewness` is m₃/m₂^1.5. `below` and `above` are the distances from the mean to the extremes.
+    Any may be NaN. `skew`, `precision` and `deviate` are 0 in a cell that shows nothing.
     """
 
     count: Floats
     variance: Floats
-    skew: Floats
-    precision: Floats
-    deviate: Floats
-    over_floor: Floats
-    under_ceiling: Floats
+    skewness: Floats
+    below: Floats
+    above: Floats
+    #: Units that weigh unequally look skewed by chance: this many times as much as like ones.
+    unevenness: Floats | float = 1.0
 
     @classmethod
-    def of_cells(cls, cells: Moments) -> Self:
-        return cls.of(cells.count, cells.variance, cells.skewness, *distances_to_ends(cells))
+    def of_cells(cls, cells: Moments, unevenness: Floats | float = 1.0) -> Self:
+        ends = distances_to_ends(cells)
+        return cls(cells.count, cells.variance, cells.skewness, *ends, unevenness)
 
-    @classmethod
-    def of(
-        cls, count: Floats, variance: Floats, skewness: Floats, below: Floats, above: Floats
-    ) -> Self:
-        """From m₃/m₂^1.5, and the distances from the mean to the extremes. Any may be NaN."""
-        shows = (count > 2) & (variance > 0) & np.isfinite(skewness)
-        n, sd = np.where(shows, count, 3.0), np.sqrt(variance)
-        # G₁ and its standard error (Joanes and Gill, 1998).
-        skew = np.arcsinh(np.where(shows, skewness, 0.0) * np.sqrt(n * (n - 1)) / (n - 2))
+    def in_families(self, size: int) -> Self:
+        """From (analysis, group), with this many analyses in each family."""
+        values = (getattr(self, field.name) for field in fields(self))
+        return type(self)(*(x.reshape(-1, size, x.shape[1]) if np.ndim(x) else x for x in values))
+
+    @cached_property
+    def _shows(self) -> Bools:
+        return (self.count > 2) & (self.variance > 0) & np.isfinite(self.skewness)
+
+    @cached_property
+    def _size(self) -> Floats:
+        return np.where(self._shows, self.count, 3.0)
+
+    @cached_property
+    def _plain(self) -> tuple[Floats, Floats]:
+        """The asinh of G₁, and its standard error (Joanes and Gill, 1998)."""
+        n, skewness = self._size, np.where(self._shows, self.skewness, 0.0)
         error = np.sqrt(6 * n * (n - 1) / ((n - 2) * (n + 1) * (n + 3)))
-        # The constants below were fitted to simulated normal and gamma samples.
+        return np.arcsinh(skewness * np.sqrt(n * (n - 1)) / (n - 2)), error
+
+    @cached_property
+    def skew(self) -> Floats:
+        """The asinh of the skewness, without a gamma sample's bias."""
+        return self._plain[0] * (1 + 6.5 / self._size)
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The inverse of the variance of `skew` in normal data."""
+        return self._shows / (self._plain[1] * (1 + 6.5 / self._size)) ** 2
+
+    @cached_property
+    def deviate(self) -> Floats:
+        """Standard normal in normal data."""
+        n, sd = self.count, np.sqrt(self.variance)
         with np.errstate(all="ignore"):
-            low, high = sd / below, sd / above
-            edge = (low - high) * np.sqrt(n)
-            edge /= 0.81 + 0.6 * np.maximum(np.abs(edge) - 1.5, 0.0) / n
-        by_edge = shows & (n <= _SMALL_SAMPLE) & np.isfinite(edge)
-        deviate = np.where(by_edge, edge, skew / error * (1 + 2.5 / n))
-        stretch = 1 + 6.5 / n
-        precision = shows / (error * stretch) ** 2
-        return cls(count, variance, skew * stretch, precision, deviate, low * low, high * high)
+            found = (sd / self.below - sd / self.above) * np.sqrt(n)
+            found /= 0.81 + 0.6 * np.maximum(np.abs(found) - 1.5, 0.0) / n
+        by_edge = self._shows & (n <= _SMALL_SAMPLE) & np.isfinite(found)
+        if np.count_nonzero(by_edge) < by_edge.size:
+            skew, error = self._plain
+            found = np.where(by_edge, found, skew / error * (1 + 2.5 / self._size))
+        return found / self.unevenness
+
+    @cached_property
+    def over_floor(self) -> Floats:
+        """The variance over the squared distance from the mean to the least value."""
+        return self._relative(self.below)
+
+    @cached_property
+    def under_ceiling(self) -> Floats:
+        """The same for the greatest."""
+        return self._relative(self.above)
+
+    def _relative(self, distance: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return (np.sqrt(self.variance) / distance) ** 2
 
     @property
     def is_plainly_symmetric(self) -> bool:
@@ -75,11 +110,6 @@ class Shapes:
         if self.count.size != self.count.shape[-1]:
             return False
         return bool(np.vdot(self.deviate, self.deviate) < normal_quantile(_FALSE_ALARMS / 2) ** 2)
-
-    def in_families(self, size: int) -> Self:
-        """From (analysis, group), with this many analyses in each family."""
-        shape = -1, size, self.count.shape[1]
-        return type(self)(*(getattr(self, field.name).reshape(shape) for field in fields(self)))
 
 
 def distances_to_ends(cells: Moments) -> tuple[Floats, Floats]:

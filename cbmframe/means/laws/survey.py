@@ -42,7 +42,7 @@ class Survey:
 
     Each run of analyses that are `together` is a family, tested at the normal deviate `threshold`.
     With a `fixed_sd`, the standard error does not move with the estimate. `ratios` is `Question`'s.
-    Units that weigh unequally look skewed by chance: `unevenness` times as much as like ones.
+    `unevenness` is that of `Shapes`.
     """
 
     cells: Moments
@@ -73,10 +73,12 @@ class Survey:
         return values.reshape(-1, self.together or len(values), values.shape[1])
 
     @cached_property
+    def _plain_shapes(self) -> Shapes:
+        return Shapes.of_cells(self.cells, self.unevenness)
+
+    @cached_property
     def _shapes(self) -> Shapes:
-        shapes = Shapes.of_cells(self.cells)
-        shapes = replace(shapes, deviate=shapes.deviate / self.unevenness)
-        return shapes.in_families(self.together or len(self.cells.count))
+        return self._plain_shapes.in_families(self.together or len(self.cells.count))
 
     @cached_property
     def _loadings(self) -> Loadings:
@@ -95,7 +97,7 @@ class Survey:
 
     def threat(self, *, always: bool) -> Threat | None:
         """None where no skew is seen. With `always`, it is whatever cannot be ruled out."""
-        if not self.saw_rows or (not always and self._shapes.is_plainly_symmetric):
+        if (not always and self._plain_shapes.is_plainly_symmetric) or not self.saw_rows:
             return None
         evidence = SkewEvidence(
             self._shapes, self._loadings, self.threshold, always, self.one_sided
@@ -169,23 +171,23 @@ def _sides(skew: Skew) -> Floats:
     return np.array([-skew.least, skew.greatest]).reshape(2, -1)
 
 
-def _unevenness(question: Question, cells: Moments) -> tuple[Floats, Floats]:
-    """For each analysis's groups, and for each estimate's own terms, from the df that they lose.
+def _unevenness(question: Question, cells: Moments, analyses: Bools) -> tuple[Floats, Floats]:
+    """For the marked analyses' groups, and each estimate's own terms, from the df that they lose.
 
     The powers were fitted to normal clusters of unequal sizes.
     """
     model, contrasts = question.sample.adjustment, question.contrasts
-    even = np.ones((len(cells.count), len(contrasts)))
     if model is None or (found := model.sandwich) is None:
+        even = np.ones((np.count_nonzero(analyses), len(contrasts)))
         return even[:, :1], even
-    of_groups = of_terms = even
+    of_groups = of_terms = np.ones((len(cells.count), len(contrasts)))
     if model.sampling.units is not None:
         of_terms = ((found.clusters[:, None] - 1) / found.ceiling) ** 0.25
     if model.sampling.units is not None or model.sampling.weights is not None:
         units = (cells.count - 1)[:, contrasts.groups % cells.count.shape[1]]
         of_groups = (units * (contrasts.weights != 0)).sum(axis=2) / found.most
         of_groups = np.where(np.isnan(found.skewness) & (found.most > 0), of_groups**0.6, 1.0)
-    of_groups, of_terms = np.where(found.used[:, None], [of_groups, of_terms], 1.0)
+    of_groups, of_terms = np.where(found.used[:, None], [of_groups, of_terms], 1.0)[:, analyses]
     return np.fmax(of_groups, 1.0).max(axis=1, keepdims=True), np.fmax(of_terms, 1.0)
 
 
@@ -198,11 +200,11 @@ def surveys(estimates: Estimates, question: Question, analyses: Bools) -> Iterat
     if cells is None:
         cells = sample.compared if sample.adjustment is None else sample.observed
     marked = analyses.repeat(len(contrasts))
-    of_groups, of_terms = (each[analyses] for each in _unevenness(question, cells))
+    of_groups, of_terms = _unevenness(question, cells, analyses)
     whole = Survey(
         cells if analyses.all() else cells.pick(outcomes=analyses),
         contrasts,
-        np.flatnonzero(marked),
+        marked.nonzero()[0],
         question.together,
         max(normal_quantile(min(float(question.tail.min()), 0.5) / 2), 1.5),
         estimates.shared_variance and (sample.is_grouped or bool(np.isinf(estimates.df).any())),

@@ -136,7 +136,7 @@ def _skew_of_steps(study: RunningStudy, measured: Bools) -> Floats:
         count *= measured.reshape(series, -1).any(axis=1, keepdims=True)
     with np.errstate(all="ignore"):
         unseen, skewness = np.full(count.shape, np.nan), cubes / squares * np.sqrt(count / squares)
-        shapes = Shapes.of(count, squares / (count - 1), skewness, unseen, unseen)
+        shapes = Shapes(count, squares / (count - 1), skewness, unseen, unseen)
         loadings = Loadings.of_means(contrasts.groups, contrasts.weights, block + 0 * count)
         least, greatest = skews_of_estimates(shapes, loadings, 0.0).own
     return np.nan_to_num(np.maximum(-least, greatest)).ravel() * measured
