@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -57,6 +58,10 @@ class OutcomeOptions:
     omega0: float
     law: ByOutcome[Law]
     default_law: Law
+    # Kept from fit to fit, with all that has been worked out about them.
+    _common: dict[Term | None, Hypotheses] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     def common(self, formula: Formula | None) -> tuple[Hypotheses, Law]:
         """What holds for an outcome that no mapping names."""
@@ -66,9 +71,11 @@ class OutcomeOptions:
         if any(isinstance(each, Mapping) for each in (self.null, self.scale)):
             min_effect = None  # a range could not be checked against a null that is not yet known
         term = formula.left[0] if formula is not None and len(formula.left) == 1 else None
-        return self._hypotheses(null, min_effect, scale, term), law
+        if term not in self._common:
+            self._common[term] = self._hypotheses(null, min_effect, scale, term)
+        return self._common[term], law
 
-    @property
+    @cached_property
     def differ(self) -> bool:
         """Whether some option is given by outcome."""
         return any(isinstance(given, Mapping) for _, given, _ in self._each())
@@ -95,9 +102,7 @@ class OutcomeOptions:
         each = [self._hypotheses(*row) for row in zip(*values, terms, strict=True)]
         outcome = np.tile(np.arange(len(each)), layout.shape[0])
         rows = outcome.repeat(layout.shape[2])
-        columns = (
-            _by_row([getattr(h, field.name) for h in each], rows) for field in fields(each[0])
-        )
+        columns = (_by_row([getattr(h, part.name) for h in each], rows) for part in fields(each[0]))
         parts = [
             (law, np.array([one == law for one in laws])[outcome]) for law in dict.fromkeys(laws)
         ]

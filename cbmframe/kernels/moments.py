@@ -63,7 +63,7 @@ def add_few_rows(values: Floats, codes: Ints, base: int, sums: Floats) -> None:
     deviation = values - centres[cell]
     flat[:, COUNT] = np.bincount(cell, minlength=len(flat))
     flat[:, SUM] = np.bincount(cell, deviation, len(flat))
-    flat[:, SQUARES] = np.bincount(cell, deviation * deviation, len(flat))
-    flat[:, CUBES] = np.bincount(cell, deviation * deviation * deviation, len(flat))
+    flat[:, SQUARES] = np.bincount(cell, square := deviation * deviation, len(flat))
+    flat[:, CUBES] = np.bincount(cell, square * deviation, len(flat))
     np.minimum.at(flat[:, LEAST], cell, values)
     np.maximum.at(flat[:, GREATEST], cell, values)

@@ -62,7 +62,11 @@ class Hypotheses:
         """Where the null is 0, or 1 for a ratio."""
         return np.asarray(self.null == np.where(self.scale == "ratio", 1.0, 0.0))
 
-    @property
+    @cached_property
+    def are_differences(self) -> bool:
+        return bool(np.all(self.scale == "difference"))
+
+    @cached_property
     def is_ratio_of_means(self) -> Bools:
         """Where the effect is a ratio of means, and not a difference of values or of logarithms."""
         return np.asarray((self.scale == "ratio") & (self.log_unit == 0))

@@ -267,7 +267,7 @@ def rescaling_of(
     differences: Estimates,
 ) -> Rescaling | None:
     """None where every effect is a difference."""
-    if np.all(hypotheses.scale == "difference"):
+    if hypotheses.are_differences:
         return None
     every = np.ones(len(differences.se), np.bool_)
     geometric = every & (hypotheses.log_unit != 0)

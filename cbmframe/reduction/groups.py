@@ -31,9 +31,8 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
         others = [*roles.factors[1:], *roles.covariates]
         table.notes += first_term_note(table, request.formula, roles.group, others)
     table.notes += unused_id_note(source, roles)
-    roles = replace(
-        roles, outcomes=with_answers(table, roles.outcomes, request.success, whole=True)
-    )
+    outcomes = with_answers(table, roles.outcomes, request.success, whole=True)
+    roles = roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes)
     if not any(term.quotient for term in computed(roles.outcomes)):
         sample = _reduced(_where_it_can_run(table, roles), roles, request)
         codes = sentinel_notes(table, roles.outcomes, roles.covariates, sample.observed)

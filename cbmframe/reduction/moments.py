@@ -65,14 +65,15 @@ class Moments:
     ) -> Self:
         """From the sums of deviations from `centre`, of their squares and of their cubes."""
         total, raw_squares, raw_cubes = sums
-        size = np.where(count > 0, count, 1.0)
-        least, greatest = np.where(count > 0, ends, np.nan)
+        filled = count > 0
+        size = np.where(filled, count, 1.0)
+        least, greatest = np.where(filled, ends, np.nan)
         with np.errstate(all="ignore"):
             shift = total / size
             squares = np.maximum(raw_squares - total * shift, 0.0)
             cubes = raw_cubes - shift * (3 * squares + total * shift)
             skewness = np.where(squares > 0, cubes / squares / np.sqrt(squares / size), 0.0)
-            spread = np.where(count > 0, greatest - least, 0.0) / 2
+            spread = np.where(filled, greatest - least, 0.0) / 2
         return cls(rows, count, centre, shift, squares, spread, skewness, least, greatest)
 
     @classmethod

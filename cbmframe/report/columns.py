@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 _NULL = np.array([None])
-_THREADS_FROM = 200_000  # rows
+_FEW_ROWS, _THREADS_FROM = 200, 200_000
 
 
 def coded(column: Column) -> tuple[Labels, Ints]:
@@ -41,12 +41,14 @@ def pandas_frame(columns: Mapping[str, Column]) -> "pd.DataFrame":
             places.append(place)
         else:
             others[place] = column
-    block = np.empty((len(floats), len(floats[0]) if floats else 0))
-    jobs: list[Callable[[], Any]] = [partial(_pandas_array, each) for each in others.values()]
-    jobs += [partial(np.copyto, row, each) for row, each in zip(block, floats, strict=True)]
-    is_long = block.shape[1] >= _THREADS_FROM
-    made = map_blocks(call, jobs, "Making the table") if is_long else map(call, jobs)
-    arrays = dict(zip(others, list(made), strict=False))
+    if floats and len(floats[0]) >= _THREADS_FROM:
+        block = np.empty((len(floats), len(floats[0])))
+        jobs: list[Callable[[], Any]] = [partial(_pandas_array, each) for each in others.values()]
+        jobs += [partial(np.copyto, row, each) for row, each in zip(block, floats, strict=True)]
+        arrays = dict(zip(others, map_blocks(call, jobs, "Making the table"), strict=False))
+    else:
+        block = np.array(floats)
+        arrays = {place: _pandas_array(each) for place, each in others.items()}
     create = _block_constructor()
     if create is None:
         arrays |= dict(zip(places, block, strict=True))
@@ -58,7 +60,9 @@ def pandas_frame(columns: Mapping[str, Column]) -> "pd.DataFrame":
     if floats:
         blocks.append((block, np.array(places)))
     index = pd.RangeIndex(blocks[0][0].shape[-1])
-    return create(blocks, index, _header(tuple(columns)).copy(deep=True))
+    header = _header(tuple(columns))
+    is_arrow = getattr(header.dtype, "storage", None) == "pyarrow"  # whose slices share no writes
+    return create(blocks, index, header[:] if is_arrow else header.copy(deep=True))
 
 
 @lru_cache(maxsize=1)
@@ -97,6 +101,8 @@ def _pandas_array(column: Column) -> Any:
 
 
 def _is_text(labels: Labels) -> bool:
+    if len(labels) <= _FEW_ROWS and set(map(type, labels.tolist())) <= {str, type(None)}:
+        return True
     from pandas.api.types import infer_dtype
 
     return infer_dtype(labels) in ("string", "empty") or all(each is None for each in labels)
@@ -107,7 +113,7 @@ def _pandas_text(labels: Labels, codes: Ints) -> Any:
     import pandas as pd
 
     dtype = _header(("text",)).dtype
-    if isinstance(dtype, np.dtype) or len(codes) <= 200:
+    if isinstance(dtype, np.dtype) or len(codes) <= _FEW_ROWS:
         text = np.concatenate((labels, _NULL))[codes]
         return text if isinstance(dtype, np.dtype) else _few_strings(tuple(text), dtype).copy()
     if not len(labels) and dtype.storage == "pyarrow":

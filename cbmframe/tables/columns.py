@@ -101,6 +101,9 @@ class ArrayColumn:
             import pandas as pd
 
             return Encoded(*pd.factorize(values))
+        if values.dtype == np.float64 and len(values) < _FEW_ROWS:
+            labels = np.array(sorted(x for x in set(values.tolist()) if x == x), float)
+            return Encoded(np.where(values == values, labels.searchsorted(values), -1), labels)
         labels = np.unique(values)
         codes = labels.searchsorted(values)
         if len(labels) and labels[-1] != labels[-1]:  # NaN and NaT sort last

@@ -93,7 +93,8 @@ class GuardedWelch(Welch):
         uneven = _is_tiny_and_uneven(question)
         fragile = ((question.tail < _FAR_TAIL) | uneven) & df.open
         # A factorial's contrasts span many cells, and one cell's df would waste nearly all of them.
-        fragile &= question.contrasts.breadth is None
+        if question.contrasts.breadth is not None or not np.count_nonzero(fragile):
+            return _calibrated(estimates, df, df.trust(question.tail, df.open))
         estimates = _calibrated(estimates, df, df.trust(question.tail, df.open & ~fragile))
         cause = "each comparison's share of the error rates is very small"
         if uneven[fragile].all():
@@ -117,6 +118,8 @@ class ConservativeWelch(Welch):
 
 def _is_tiny_and_uneven(question: Question) -> Bools:
     count = question.contrasts.terms(question.sample.compared.count)
+    if not np.count_nonzero(count < _TINY_GROUP):
+        return np.zeros(count[0].size, np.bool_)
     smallest = count.min(axis=0)
     # One group set against the average of several faces what acts as a large one.
     squares = question.contrasts.weights**2

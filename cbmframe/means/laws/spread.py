@@ -23,7 +23,7 @@ def with_sd_errors(
     estimates: Estimates, question: Question, analyses: Bools, *, always: bool = False
 ) -> Estimates:
     """Fill `sd_errors` in the marked analyses that show skew or far outliers."""
-    if not np.any(question.standardized):
+    if not np.count_nonzero(question.standardized):
         return estimates
     sample, contrasts = question.sample, question.contrasts
     cells = sample.observed
