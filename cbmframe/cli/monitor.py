@@ -1,14 +1,10 @@
 """The monitor command: create a saved monitor, add files of new rows to it, and show it."""
 
-import contextlib
-import json
 from argparse import ArgumentParser, Namespace, _SubParsersAction
-from collections.abc import Sequence
 from typing import TypeAlias
 
 import cbmframe
 from cbmframe.cli import options, output, values
-from cbmframe.cli.options import Option
 from cbmframe.cli.parser import Parser
 from cbmframe.errors import FileError, quoted
 
@@ -16,37 +12,6 @@ _ESTIMATORS = {"anova": "Anova", "directional": "DirectionalTest"}
 _STILL_RUNNING = 3
 
 _Commands: TypeAlias = "_SubParsersAction[Parser]"
-
-
-def _streams(text: str) -> object:
-    return int(text) if text.isdecimal() else _as_in_a_file(values.labels(text))
-
-
-def _as_in_a_file(labels: Sequence[str] | None) -> Sequence[object] | None:
-    """Labels as numbers where they all are. A monitor keeps the type that they are declared in."""
-    with contextlib.suppress(ValueError):
-        numbers = [json.loads(label, parse_constant=str) for label in labels or ()]
-        if (
-            numbers
-            and set(map(type, numbers)) <= {int, float}
-            and len(set(numbers)) == len(numbers)
-        ):
-            return numbers
-    return labels
-
-
-# fmt: off
-SAMPLING = (
-    Option("max_n", "N", values.number, "the most observations to take from each group"),
-    Option("min_n", "N", values.number, "the observations in each group at the first look"),
-    Option("every", "N", values.number_or_mapping,
-           "observations in each group between looks: 1 (default), or by group: old=9,new=1"),
-    Option("stop", "WHEN", str,
-           "each (default): comparisons stop one by one; all: when one look decides them all"),
-    Option("streams", "A,B,C", _streams,
-           "the labels after |, or how many there may be, if the first file may lack some"),
-)
-# fmt: on
 
 _EXAMPLES = """\
 examples:
@@ -96,7 +61,7 @@ def _add_create(actions: _Commands) -> None:
         parser = _action(kinds, kind, f"save a new monitor, with the options of `cbmframe {kind}`")
         parser.usage = "%(prog)s MONITOR FORMULA [options]"
         parser.add_argument("formula", metavar="FORMULA", help='in quotes, such as "y ~ group"')
-        options.add_options(parser, "sampling", SAMPLING)
+        options.add_options(parser, "sampling", options.SAMPLING)
         output.add_output_options(parser)
         options.add_estimator_options(parser, kind)
         parser.set_defaults(run=_create, kind=kind, check=False)
@@ -116,9 +81,9 @@ def _create(arguments: Namespace) -> int:
 
     path = storage.path_of(arguments.monitor)
     settings = options.estimator_options(arguments, arguments.kind)
-    settings["order"] = _as_in_a_file(settings.get("order"))
+    settings["order"] = values.as_in_a_file(settings.get("order"))
     estimator = getattr(cbmframe, _ESTIMATORS[arguments.kind])(arguments.formula, **settings)
-    monitor = estimator.sequential(**options.given(arguments, SAMPLING))
+    monitor = estimator.sequential(**options.given(arguments, options.SAMPLING))
     with storage.turn_at(path):
         if path.exists():
             raise FileError(

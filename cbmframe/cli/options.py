@@ -108,6 +108,16 @@ COMPOUND = (
     Option("n_alternatives", "M", values.number,
            "the alternatives that it tries them on (default 100)"),
 )
+SAMPLING = (
+    Option("max_n", "N", values.number, "the most observations to take from each group"),
+    Option("min_n", "N", values.number, "the observations in each group at the first look"),
+    Option("every", "N", values.number_or_mapping,
+           "observations in each group between looks: 1 (default), or by group: old=9,new=1"),
+    Option("stop", "WHEN", str,
+           "each (default): comparisons stop one by one; all: when one look decides them all"),
+    Option("streams", "A,B,C", values.streams,
+           "the labels after |, or how many there may be, if the first file may lack some"),
+)
 FILE = (
     Option("encoding", "NAME", str, "such as utf-8, utf-16 or cp1252"),
     Option("separator", "CHAR", str,
@@ -122,19 +132,11 @@ FILE = (
 )
 # fmt: on
 
+_OF_MEANS = {"design": DESIGN, "decisions": DECISION, "the papers' variants": PUBLISHED}
 # Each command's estimator options, under the headings of its help.
 GROUPS: dict[str, Mapping[str, tuple[Option, ...]]] = {
-    "anova": {
-        "comparisons": ANOVA,
-        "design": DESIGN,
-        "decisions": DECISION,
-        "the papers' variants": PUBLISHED,
-    },
-    "directional": {
-        "design": DESIGN,
-        "decisions": DECISION,
-        "the papers' variants": PUBLISHED,
-    },
+    "anova": {"comparisons": ANOVA, **_OF_MEANS},
+    "directional": _OF_MEANS,
     "compound": {"test": COMPOUND},
 }
 
@@ -212,7 +214,7 @@ def file_options(arguments: Namespace) -> dict[str, Any]:
 
 
 _NAMES = {each.name for each in (*ANOVA, *DESIGN, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
-_NAMES |= {"max_n", "min_n", "every", "stop", "streams", "allow_repeat"}  # the monitor command's
+_NAMES |= {"allow_repeat", *(each.name for each in SAMPLING)}
 _ADVICE = rf"""
     (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is
     | (?<![\w"-])(?P<name>{"|".join(sorted(_NAMES))})\b

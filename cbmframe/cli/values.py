@@ -1,10 +1,11 @@
 """Numbers, lists and mappings as they are typed. Their ranges are the estimators' to check."""
 
+import contextlib
 import csv
 import json
 import re
 from argparse import ArgumentTypeError
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from cbmframe.errors import quoted
@@ -29,6 +30,24 @@ def labels(text: str) -> Any:
         return _json(text) if _is_json(text) else _items(text)
     except ArgumentTypeError:  # labels such as [control] are not JSON
         return _items(text)
+
+
+def streams(text: str) -> object:
+    """40, or a,b,c"""
+    return int(text) if text.isdecimal() else as_in_a_file(labels(text))
+
+
+def as_in_a_file(labels: Sequence[str] | None) -> Sequence[object] | None:
+    """Labels as numbers where they all are. A monitor keeps the type that they are declared in."""
+    with contextlib.suppress(ValueError):
+        numbers = [json.loads(label, parse_constant=str) for label in labels or ()]
+        if (
+            numbers
+            and set(map(type, numbers)) <= {int, float}
+            and len(set(numbers)) == len(numbers)
+        ):
+            return numbers
+    return labels
 
 
 class ByColumn(dict[str, Any]):

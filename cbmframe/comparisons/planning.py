@@ -185,9 +185,7 @@ def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
 def _plan(
     specification: Specification, sd: object, base: float | None, comparisons: float, n: object
 ) -> tuple[PlannedComparison | PlannedCounts, Factor | None]:
-    for name in specification.sampling.options:
-        if name in _PLANS_INSTEAD:
-            raise OptionError(f"A plan cannot take {name}=. {_PLANS_INSTEAD[name]}")
+    specification.refuse_sampling("A plan", _PLANS_INSTEAD)
     if specification.formula.is_factorial:
         raise OptionError(
             "A plan covers one contrast among known groups, not a factorial. Plan 'y ~ cell' with "

@@ -10,7 +10,6 @@ from cbmframe.comparisons.records import Decided, Fit
 from cbmframe.errors import CbmError
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.letters import letters_of
-from cbmframe.means.policy import HIGHER, LOWER
 from cbmframe.tables.labels import Factor, label_text, objects
 
 
@@ -39,7 +38,7 @@ def no_letters(fit: Decided) -> str | None:
 def rankings(fit: Decided, cells: Floats) -> list[Ranking]:
     """Those of the groups, or of each factor of a factorial whose pairs were all compared."""
     layout = fit.layout
-    differ = np.isin(fit.decision, (LOWER, HIGHER)).reshape(layout.analyses, -1)
+    differ = fit.decisions.claims.reshape(layout.analyses, -1)
     found = []
     for term, factor, pairs, rows in _all_pairs(fit):
         means = cells

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from cbmframe.means.laws.event_chances import with_event_zones
 from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.partition import Partition, partition
-from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED, Side
+from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED, Side, accepts
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.rule import Decisions
 from cbmframe.notes import Note
@@ -27,6 +28,14 @@ from cbmframe.reduction.records import Sample
 
 DECISION_LABELS = np.array(DECISIONS, object)
 _VERDICT_LABELS = np.array(VERDICTS, object)
+
+
+class Boundaries(NamedTuple):
+    """Each boundary's region, and its values, shaped (boundary, comparison)."""
+
+    regions: list[str]
+    thresholds: Floats
+    multipliers: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +49,7 @@ class Decided:
     decisions: Decisions
     n_obs: int
     n_dropped: int
+    procedure: Procedure
 
     @property
     def decision(self) -> Ints:
@@ -52,7 +62,20 @@ class Decided:
 
     @property
     def alternative(self) -> Side:
-        return "two-sided"
+        return self.procedure.policy.alternative
+
+    @property
+    def loosely_equal(self) -> Bools:
+        """Where "equal" was decided with no minimum effect."""
+        return (self.decision == EQUAL) & ~self.hypotheses.has_margin
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        raise NotImplementedError
+
+    @property
+    def guaranteed(self) -> bool:
+        raise NotImplementedError
 
     def verdicts(self) -> CodedColumn:
         """One for each analysis, or for each of its terms."""
@@ -70,8 +93,8 @@ class Decided:
 
     def claims_in(self, term: ComparedTerm) -> Bools:
         """The analyses in which some comparison of a term is "lower" or "higher"."""
-        table = self.decision.reshape(self.layout.analyses, -1)[:, term.rows]
-        return np.asarray(np.isin(table, (LOWER, HIGHER)).any(axis=1))
+        table = self.decisions.claims.reshape(self.layout.analyses, -1)
+        return np.asarray(table[:, term.rows].any(axis=1))
 
     @property
     def verdict(self) -> str:
@@ -84,7 +107,6 @@ class Decided:
 class Fit(Decided):
     """A fixed sample's comparisons. Ready-made estimates have no `sample`."""
 
-    procedure: Procedure
     sample: Sample | None
     family: Family
     first_notes: tuple[Note, ...]
@@ -92,10 +114,6 @@ class Fit(Decided):
     @property
     def from_rows(self) -> bool:
         return self.sample is not None
-
-    @property
-    def alternative(self) -> Side:
-        return self.procedure.policy.alternative
 
     @property
     def is_adjusted(self) -> bool:
@@ -143,6 +161,15 @@ class Fit(Decided):
                 f'there are no {wanted} for each one. Fit with multiplicity="equal" to see those.'
             )
         return self.family
+
+    def boundaries(self) -> Boundaries:
+        """Both values are NaN where a region is empty, as "equal" is for counts with no margin."""
+        family = self.with_fixed_regions("multipliers")
+        regions, thresholds, multipliers = family.rule.boundaries()
+        is_equal = [accepts(region) == EQUAL for region in regions]
+        empty = np.outer(is_equal, family.never_equal[family.computable])
+        thresholds[empty] = multipliers[empty] = np.nan
+        return Boundaries(regions, family.spread(thresholds), family.spread(multipliers))
 
     def zones(self, rows: Ints) -> Partition:
         """The decision at every estimate that some computable comparisons might have had."""
@@ -212,9 +239,9 @@ class Fit(Decided):
         )
 
     def _on_intervals(self) -> Note | None:
-        claims = np.isin(self.decision, (LOWER, HIGHER))
         if not self.is_adjusted:
             return None
+        claims = self.decisions.claims
         if self.procedure.multiplicity.scope == "discoveries":
             return Note(
                 "advice" if claims.any() else "background",

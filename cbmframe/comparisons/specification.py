@@ -184,10 +184,13 @@ class Specification:
         return self.procedure.estimation.extend(request)
 
     def refuse_sampling(self, what: str, advice: str | Mapping[str, str]) -> None:
-        """Refuse clusters, subjects, weights and counts, for something that needs plain rows."""
+        """Refuse clusters, subjects, weights and counts, for something that needs plain rows.
+
+        Advice by option refuses only those that it names.
+        """
         for name in self.sampling.options:
-            instead = advice if isinstance(advice, str) else advice[name]
-            raise OptionError(f"{what} cannot take {name}= here. {instead}")
+            if instead := advice if isinstance(advice, str) else advice.get(name):
+                raise OptionError(f"{what} cannot take {name}= here. {instead}")
 
     def layout(
         self,

@@ -46,7 +46,7 @@ def f_test(sample: Sample) -> Test:
         variance, df = pooled_variance(sample)
         between = weighted_spread(means, count)
         groups = (count > 0).sum(axis=1) - 1
-        return _with_pvalue(between / groups / variance, groups, df)
+        return with_pvalue(between / groups / variance, groups, df)
 
 
 def welch_test(cells: Moments) -> Test:
@@ -58,10 +58,11 @@ def welch_test(cells: Moments) -> Test:
         lost = (1 - weights / weights.sum(axis=1, keepdims=True)) ** 2 / (cells.count - 1)
         noise = np.where(present, lost, 0.0).sum(axis=1) / (k * k - 1)
         spread = weighted_spread(np.nan_to_num(cells.offset), weights)
-        return _with_pvalue(spread / (k - 1) / (1 + 2 * (k - 2) * noise), k - 1, 1 / (3 * noise))
+        return with_pvalue(spread / (k - 1) / (1 + 2 * (k - 2) * noise), k - 1, 1 / (3 * noise))
 
 
-def _with_pvalue(statistic: Floats, between_df: Ints, within_df: Floats) -> Test:
+def with_pvalue(statistic: Floats, between_df: Ints | int, within_df: Floats) -> Test:
+    """An F statistic, or NaN where it is not finite, and its p-value."""
     statistic = np.where(np.isfinite(statistic), statistic, np.nan)
     return statistic, special.fdtrc(between_df, within_df, statistic)
 

@@ -29,6 +29,11 @@ class Decisions:
     levels: Floats
     posteriors: Floats
 
+    @property
+    def claims(self) -> Bools:
+        """Where "lower" or "higher" was decided."""
+        return (self.decision == LOWER) | (self.decision == HIGHER)
+
     def leading(self, table: Floats) -> Floats:
         """From a table with a row for each hypothesis, the values of those leaned to."""
         return table[self.leaning, np.arange(len(self.leaning))]

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.formula.crossing import CrossedTerm
 from cbmframe.limits import check_cells
+from cbmframe.means.classical import with_pvalue
 from cbmframe.means.estimation.linear import wald_test
 from cbmframe.means.estimation.pooled import pooled_variance
 from cbmframe.reduction.cells import Cells
@@ -55,6 +55,4 @@ def _among_means(sample: Sample, analyses: Ints, matrix: Floats) -> tuple[Floats
     squares = (effects * np.linalg.solve(covariance, effects)).sum(axis=0)
     with np.errstate(all="ignore"):
         variance, df = pooled_variance(Sample.unlabelled(sample.observed.pick(outcomes=analyses)))
-        statistic = squares / len(matrix) / variance
-    statistic = np.where(np.isfinite(statistic), statistic, np.nan)
-    return statistic, special.fdtrc(len(matrix), df, statistic)
+        return with_pvalue(squares / len(matrix) / variance, len(matrix), df)

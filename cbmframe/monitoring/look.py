@@ -8,12 +8,12 @@ import numpy as np
 
 from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.records import DECISION_LABELS, Decided
+from cbmframe.comparisons.records import DECISION_LABELS, Boundaries, Decided
 from cbmframe.errors import CbmError, counted, quoted
-from cbmframe.kernels.sequential.columns import SKEWED
+from cbmframe.kernels.sequential.columns import NEVER, SKEWED
 from cbmframe.means.contrasts import single_mean
-from cbmframe.means.guarantee import Guarantee, Scope, promise_holds, typical_differences
-from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED, Policy, Side
+from cbmframe.means.guarantee import Guarantee, promise_holds, typical_differences
+from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy
 from cbmframe.means.sequential.assumptions import assumption_of, notes_on_laws
 from cbmframe.means.sequential.characteristics import error_rates
 from cbmframe.means.sequential.design import Obstacle
@@ -22,6 +22,7 @@ from cbmframe.means.sequential.latest import (
     before_any_look,
     intervals_of,
     latest_statistics,
+    thresholds_of,
 )
 from cbmframe.means.sequential.study import RunningStudy, snapshot, steps_on_hand
 from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS
@@ -60,16 +61,14 @@ class Look(Decided):
     intake: Intake
     study: RunningStudy | None
     latest: LatestStatistics
-    scope: Scope
-    policy: Policy
 
     @property
     def stopped(self) -> Bools:
         return np.zeros(self.layout.size, bool) if self.study is None else self.study.stopped
 
     @property
-    def alternative(self) -> Side:
-        return self.policy.alternative
+    def policy(self) -> Policy:
+        return self.procedure.policy
 
     @property
     def incomplete(self) -> bool:
@@ -102,6 +101,25 @@ class Look(Decided):
         barred = None if level else self.policy.barred
         return np.array(intervals_of(self.study, self.latest, miss, rows, barred))
 
+    def covers_the_rejected(self, rows: Ints, ends: Floats) -> Bools:
+        """Where an interval holds an effect that its comparison's decision rules out."""
+        (low, high), given = ends, self.hypotheses.take(rows)
+        claimed = self.decisions.claims[rows] & (low <= given.null) & (given.null <= high)
+        equated = (self.decision[rows] == EQUAL) & ((low <= given.low) | (high >= given.high))
+        return claimed | equated
+
+    def boundaries(self) -> Boundaries:
+        """The constant multipliers, and their thresholds at the latest look."""
+        study = self.begun("The multipliers")
+        ends = thresholds_of(study, self.latest)
+        region = np.repeat(np.arange(len(ends)), [len(each) for each in ends.values()])
+        odds = study.multipliers.odds.T[region]
+        return Boundaries(
+            [self.policy.regions[each] for each in region],
+            np.concatenate(list(ends.values())),
+            self.policy.loss_ratio * np.exp(np.where(odds < NEVER, odds, np.nan)),
+        )
+
     @property
     def interval_level(self) -> float:
         return max(1 - self.policy.bounds()[0], 0.0)
@@ -117,7 +135,7 @@ class Look(Decided):
         return Guarantee(
             policy,
             self.hypotheses,
-            self.scope,
+            self.procedure.multiplicity.scope,
             design.share,
             assumption_of(study),
             self.guaranteed,
@@ -173,11 +191,10 @@ def look_at(plan: SamplingPlan, state: MonitorState) -> Look:
         latest.made,
         state.n_obs,
         state.n_dropped,
+        specification.procedure,
         intake,
         shown,
         latest,
-        specification.procedure.multiplicity.scope,
-        specification.procedure.policy,
     )
 
 
@@ -217,7 +234,7 @@ def _about_design(look: Look, study: RunningStudy) -> Iterator[Note]:
         "Two regions overlap in {which}. A decision needs the statistic to be in one region alone.",
         look.decisions.overlap,
     )
-    if (study.stopped & np.isin(look.decision, (LOWER, HIGHER))).any():
+    if (study.stopped & look.decisions.claims).any():
         yield Note(
             "advice",
             "A study that stops on a clear result tends to overstate the size of the effect.",

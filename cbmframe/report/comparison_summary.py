@@ -16,16 +16,16 @@ from cbmframe.report import effects, factorial, numbers
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise, shown_notes
 from cbmframe.report.render.content import SummaryTable
-from cbmframe.report.summary import Summary
+from cbmframe.report.summary import NOT_EQUAL, Summary, rows_dropped
 from cbmframe.tables.labels import Factor, label_text
 
 LONGEST_TABLE = 30
 LEADING_ROWS = 10
+LOOSELY_EQUAL = 'Without min_effect, "equal" only means small next to the spread'
 _LISTED_GROUPS = 12
 _COLUMNS_OF_WORDS = ("Decision", "Leans", "Next", "Letters")
 _MOST_GROUP_ROWS = 24
 _SHARED_LETTER = "Groups that share a letter were not found to differ"
-_UNDECIDED = "Undecided does not mean equal."
 _REFITTING = (
     " Refitting as more data arrive voids the bounds: plan a new study with sample_size(), or "
     "monitor one with .sequential()."
@@ -44,7 +44,7 @@ def summarise(fit: Fit, detail: bool) -> Summary:
         tables.append(_outlook(fit, open_rows))
     paragraphs = [*promise(fit, fit.guarantee, fit.notes, detail), *_loosely_equal(fit)]
     if ((decision == UNDECIDED) & family.computable).any():
-        paragraphs[0] += f" {_UNDECIDED}{_REFITTING * detail}"
+        paragraphs[0] += f" {NOT_EQUAL}.{_REFITTING * detail}"
     size = ""
     if fit.layout.size == 1:
         estimate, se = family.estimates.estimate[0], family.estimates.se[0]
@@ -147,11 +147,6 @@ def rule_name(policy: Policy) -> str:
     return f"{policy.rule} rule" + (" as published" if policy.as_published else "")
 
 
-def rows_dropped(count: int) -> str:
-    """How many rows were left out."""
-    return f"{numbers.counted(count, 'row')} dropped as incomplete" if count else "no rows dropped"
-
-
 def _facts(fit: Fit, detail: bool) -> list[str]:
     sample = fit.sample
     parts = [numbers.counted(fit.layout.size, "estimate")]
@@ -218,7 +213,7 @@ def _total(size: float) -> str:
 
 def _loosely_equal(fit: Fit) -> list[str]:
     """What an "equal" with no minimum effect leaves possible, in the widest such row."""
-    rows = np.flatnonzero((fit.decision == EQUAL) & ~fit.hypotheses.has_margin)
+    rows = np.flatnonzero(fit.loosely_equal)
     if not len(rows):
         return []
     estimates = fit.family.estimates
@@ -232,8 +227,8 @@ def _loosely_equal(fit: Fit) -> list[str]:
     )[1]
     where = f" in {fit.layout.describe(row)}" * (fit.layout.size > 1)
     return [
-        f'Without min_effect, "equal" only means small next to the spread: {interval} remains '
-        f"possible{where}. Set min_effect to name the smallest difference that matters."
+        f"{LOOSELY_EQUAL}: {interval} remains possible{where}. Set min_effect to name the smallest "
+        "difference that matters."
     ]
 
 

@@ -14,7 +14,7 @@ from cbmframe.errors import listed
 from cbmframe.reduction.counts import CountTable
 from cbmframe.report import numbers
 from cbmframe.report.render.content import SummaryTable
-from cbmframe.report.summary import Summary
+from cbmframe.report.summary import NOT_EQUAL, Summary, rows_dropped
 
 _MOST_ROWS, _MOST_CELLS, _MOST_IN_DETAIL = 12, 6, 60
 _CASES = {
@@ -81,7 +81,7 @@ def _size(record: CompoundRecord) -> str:
     size = numbers.counted(int(table.counts.sum()), "observation")
     size += f" in {span}" if classes == 1 else f" in {numbers.count(classes)} classes of {span}"
     if record.n_dropped:
-        size += f"; {numbers.counted(record.n_dropped, 'row')} dropped for missing values"
+        size += f"; {rows_dropped(record.n_dropped)}"
     return size
 
 
@@ -225,7 +225,7 @@ def _promise(found: CompoundFindings) -> str:
     if found.decision != "undecided" or equal:
         return text
     way = ": to be able to show that, give min_effect" * found.model.fixed
-    return f"{text} Undecided does not mean equal{way}."
+    return f"{text} {NOT_EQUAL}{way}."
 
 
 def _nearness(table: CountTable, found: CompoundFindings) -> str:

@@ -238,15 +238,16 @@ def _extremes(decided: Decided, means: Floats) -> str:
     layout = decided.layout
     assert layout.group is not None
     labels, pairs = layout.group.labels, layout.contrasts.groups
-    differs = np.isin(decided.decision, (LOWER, HIGHER))
     sentences = []
     for word, side, ranking in (("Highest", "above", -means), ("Lowest", "below", means)):
         order = np.argsort(ranking)
-        rivals = np.setdiff1d(pairs[(pairs == order[0]).any(axis=1) & ~differs], order[0])
+        rivals = np.setdiff1d(
+            pairs[(pairs == order[0]).any(axis=1) & ~decided.decisions.claims], order[0]
+        )
         names = [label_text(labels[each]) for each in order[np.isin(order, rivals)]]
         standing = f"{side} all the others"
         if names:
-            few = " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+            few = numbers.joined(names, "or")
             standing = (
                 f"not clearly {side} {few if len(names) <= _NAMED else f'{len(names)} others'}"
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED
+from cbmframe.means.policy import DECISIONS, UNDECIDED
 from cbmframe.means.sequential.design import StudyDesign
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.monitoring.look import Look
@@ -11,20 +11,20 @@ from cbmframe.report import numbers
 from cbmframe.report.comparison_summary import (
     LEADING_ROWS,
     LONGEST_TABLE,
+    LOOSELY_EQUAL,
     comparison_table,
     decision_counts,
     effect_columns,
     effect_in_words,
     group_order,
     level_cells,
-    rows_dropped,
     rule_name,
     tested_against,
 )
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise, shown_notes
 from cbmframe.report.render.content import SummaryTable
-from cbmframe.report.summary import Summary
+from cbmframe.report.summary import NOT_EQUAL, Summary, rows_dropped
 from cbmframe.tables.labels import label_text
 
 
@@ -144,20 +144,13 @@ def _verdict(look: Look, design: StudyDesign, ends: Floats) -> str:
 
 def _wide_intervals(look: Look, rows: Ints, ends: Floats) -> list[str]:
     """Why an interval may hold what its row's decision rules out."""
-    (low, high), given, decision = ends, look.hypotheses.take(rows), look.decision[rows]
-    claimed = (
-        (decision != EQUAL) & (decision != UNDECIDED) & (low <= given.null) & (given.null <= high)
-    )
-    if (claimed | ((decision == EQUAL) & ((low <= given.low) | (high >= given.high)))).any():
+    if look.covers_the_rejected(rows, ends).any():
         return [
             "Intervals hold at every look, for effects of any size. That asks more than a decision "
             "does, so one may still cover what its decision rules out."
         ]
-    if ((decision == EQUAL) & ~given.has_margin).any():
-        return [
-            'Without min_effect, "equal" only means small next to the spread: all of its interval '
-            "remains possible."
-        ]
+    if look.loosely_equal[rows].any():
+        return [f"{LOOSELY_EQUAL}: all of its interval remains possible."]
     return []
 
 
@@ -172,7 +165,7 @@ def _next_step(look: Look, study: RunningStudy) -> str:
             if study.failed.sum() == open_rows
             else "max_n came before a decision"
         )
-        return f"Stop: {cause}{which}. Undecided does not mean equal."
+        return f"Stop: {cause}{which}. {NOT_EQUAL}."
     if study.design.together:
         return "Continue: decisions may change until one look decides every comparison."
     going = int((~look.stopped).sum())

@@ -13,9 +13,9 @@ def count(value: float) -> str:
     return f"{round(value):,}" if math.isfinite(value) else number(value)
 
 
-def joined(parts: Sequence[str]) -> str:
+def joined(parts: Sequence[str], word: str = "and") -> str:
     """Items for a sentence: "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -1,9 +1,17 @@
-"""The one report that every result gives."""
+"""The one report that every result gives, and the words that they all share."""
 
 from dataclasses import dataclass
 
+from cbmframe.errors import counted
 from cbmframe.report.render import render
 from cbmframe.report.render.content import Content
+
+NOT_EQUAL = "Undecided does not mean equal"
+
+
+def rows_dropped(count: int) -> str:
+    """How many rows were left out."""
+    return f"{counted(count, 'row')} dropped as incomplete" if count else "no rows dropped"
 
 
 @dataclass(frozen=True, repr=False)

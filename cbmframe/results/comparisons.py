@@ -9,11 +9,11 @@ from cbmframe import checks
 from cbmframe.arrays import CodedColumn, Column, Floats
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.ranking import letter_columns
-from cbmframe.comparisons.records import DECISION_LABELS, Decided, Fit
+from cbmframe.comparisons.records import DECISION_LABELS, Boundaries, Decided, Fit
 from cbmframe.errors import CbmError, OptionError, quoted, suggestion
 from cbmframe.means.contrasts import holds_for_all, holds_for_any
 from cbmframe.means.laws.event_chances import family_rates
-from cbmframe.means.policy import DECISIONS, EQUAL, HYPOTHESES, accepts
+from cbmframe.means.policy import DECISIONS, HYPOTHESES
 from cbmframe.means.rule import Decisions
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.comparison_summary import summarise
@@ -48,6 +48,20 @@ class FamilyResult(Result, Generic[Record]):
     def n_dropped(self) -> int:
         """The rows that were left out, for a missing value, label or partner."""
         return self._record.n_dropped
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was guessed, chosen or left out, and what is holding a monitor's comparison up."""
+        return tuple(map(self._record.layout.worded, self._record.notes))
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the error bounds are promised.
+
+        They are not where the data visibly break an assumption that was not corrected for, or
+        where the options promise nothing. The summary then names the way out.
+        """
+        return self._record.guaranteed
 
     @property
     def verdict(self) -> str:
@@ -97,6 +111,17 @@ def interval_frame(
     return frame
 
 
+def boundary_frame(layout: Layout, boundaries: Boundaries) -> "pd.DataFrame":
+    """What `multipliers` returns."""
+    regions, thresholds, multipliers = boundaries
+    columns: dict[str, Column] = {
+        "region": CodedColumn(regions, np.tile(np.arange(len(regions)), layout.size)),
+        "threshold": thresholds.T.ravel(),
+        "multiplier": multipliers.T.ravel(),
+    }
+    return pandas_frame(layout.by_comparison(columns, repeats=len(regions)))
+
+
 def _hypothesis(decision: object) -> int:
     if not isinstance(decision, str) or decision not in HYPOTHESES:
         raise OptionError(
@@ -107,20 +132,6 @@ def _hypothesis(decision: object) -> int:
 
 class ComparisonResult(FamilyResult[Fit]):
     """A decision for each comparison, with its evidence. Print it for a summary."""
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was guessed, chosen or left out on the way."""
-        return tuple(map(self._record.layout.worded, self._record.notes))
-
-    @property
-    def guaranteed(self) -> bool:
-        """Whether the error bounds are promised.
-
-        They are not where the data visibly break an assumption that was not corrected for, or
-        where the options promise nothing. The summary then names the way out.
-        """
-        return self._record.guaranteed
 
     def summary(self, detail: bool = False) -> Summary:
         return summarise(self._record, checks.flag("detail", detail))
@@ -152,19 +163,7 @@ class ComparisonResult(FamilyResult[Fit]):
         The joint rule's "equal" has two boundaries. Both values are missing where a region is
         empty, and the threshold is infinite where a region has no end.
         """
-        family = self._record.with_fixed_regions("multipliers")
-        regions, thresholds, multipliers = family.rule.boundaries()
-        never_equal = family.never_equal[family.computable]
-        empty = np.outer([accepts(region) == EQUAL for region in regions], never_equal)
-        thresholds[empty] = multipliers[empty] = np.nan
-        columns: dict[str, Column] = {
-            "region": CodedColumn(
-                regions, np.tile(np.arange(len(regions)), self._record.layout.size)
-            ),
-            "threshold": self._record.family.spread(thresholds).T.ravel(),
-            "multiplier": self._record.family.spread(multipliers).T.ravel(),
-        }
-        return pandas_frame(self._record.layout.by_comparison(columns, repeats=len(regions)))
+        return boundary_frame(self._record.layout, self._record.boundaries())
 
     def confint(self, level: float | None = None) -> "pd.DataFrame":
         """Intervals that hold for the whole family: `estimate`, `lower`, `upper`.

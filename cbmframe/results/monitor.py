@@ -2,19 +2,21 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from cbmframe import checks
-from cbmframe.arrays import CodedColumn, Column
+from cbmframe.arrays import Column
 from cbmframe.comparisons.ranking import letter_columns
-from cbmframe.kernels.sequential.columns import NEVER
 from cbmframe.means.policy import DECISIONS, UNDECIDED
-from cbmframe.means.sequential.latest import thresholds_of
 from cbmframe.monitoring.look import Look
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.monitor_summary import summarise
 from cbmframe.report.summary import Summary
-from cbmframe.results.comparisons import FamilyResult, Hypothesis, decision_columns, interval_frame
+from cbmframe.results.comparisons import (
+    FamilyResult,
+    Hypothesis,
+    boundary_frame,
+    decision_columns,
+    interval_frame,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,16 +50,6 @@ class MonitorResult(FamilyResult[Look]):
         found = super().all(decision)
         return None if self._record.incomplete and found else found
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was guessed or left out, and what is holding a comparison up."""
-        return tuple(map(self._record.layout.worded, self._record.notes))
-
-    @property
-    def guaranteed(self) -> bool:
-        """Whether the error bounds are promised. If not, the summary names the way out."""
-        return self._record.guaranteed
-
     def summary(self, detail: bool = False) -> Summary:
         return summarise(self._record, checks.flag("detail", detail))
 
@@ -84,16 +76,7 @@ class MonitorResult(FamilyResult[Look]):
         The joint rule's "equal" has two boundaries. A threshold is missing before the first look,
         and while its region is empty. So is the multiplier of a side that is never claimed.
         """
-        study = self._record.begun("The multipliers")
-        policy, ends = study.design.policy, thresholds_of(study, self._record.latest)
-        region = np.repeat(np.arange(len(ends)), [len(each) for each in ends.values()])
-        odds = study.multipliers.odds[:, region].ravel()
-        columns: dict[str, Column] = {
-            "region": CodedColumn(policy.regions, np.tile(region, self._record.layout.size)),
-            "threshold": np.concatenate(list(ends.values())).T.ravel(),
-            "multiplier": policy.loss_ratio * np.exp(np.where(odds < NEVER, odds, np.nan)),
-        }
-        return pandas_frame(self._record.layout.by_comparison(columns, repeats=len(region)))
+        return boundary_frame(self._record.layout, self._record.boundaries())
 
     def groups(self) -> "pd.DataFrame":
         """Each group's `n`, `mean` and `sd`, over all the rows that were taken."""

@@ -10,8 +10,8 @@ from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates
-from cbmframe.means.estimation.base import NORMAL_ROWS, at_variances
-from cbmframe.means.estimation.pooled import Pooled, pooled_variance
+from cbmframe.means.estimation.base import NORMAL_ROWS
+from cbmframe.means.estimation.pooled import Pooled, pooled_variance, with_one_variance
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
@@ -71,14 +71,11 @@ class Moderated(Pooled):
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         variance, df, prior = _moderated(sample)
-        shared = np.broadcast_to(variance[:, None], sample.compared.count.shape)
         worth = f"{prior.df:.3g} degrees of freedom" if prior.df < math.inf else "all the weight"
         text = f"Each SD is pulled towards {prior.variance**0.5:.3g}, which has {worth}."
         return replace(
-            at_variances(sample, contrasts, shared, "moderated variances"),
-            df=np.repeat(df, len(contrasts)),
+            with_one_variance(sample, contrasts, variance, df, "moderated variances"),
             assumes=f"{NORMAL_ROWS}, with one variance in each analysis and those on a like scale",
-            shared_variance=True,
             notes=(Note("background", text),),
         )
 

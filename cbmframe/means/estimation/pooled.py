@@ -31,6 +31,19 @@ def pooled_variance(sample: Sample) -> tuple[Floats, Floats]:
     return sample.compared.squares.sum(axis=1) / df, df
 
 
+def with_one_variance(
+    sample: Sample, contrasts: Contrasts, variance: Floats, df: Floats, basis: str
+) -> Estimates:
+    """The estimates, from each analysis's variance and its degrees of freedom."""
+    shared = np.broadcast_to(variance[:, None], sample.compared.count.shape)
+    return replace(
+        at_variances(sample, contrasts, shared, basis),
+        df=np.repeat(df, len(contrasts)),
+        assumes=f"{NORMAL_ROWS} with one variance",
+        shared_variance=True,
+    )
+
+
 @dataclass(frozen=True)
 class Pooled(Estimation):
     """One variance for all groups, as in the linear model."""
@@ -39,14 +52,7 @@ class Pooled(Estimation):
     borrows: ClassVar[bool] = False
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
-        variance, df = pooled_variance(sample)
-        shared = np.broadcast_to(variance[:, None], sample.compared.count.shape)
-        return replace(
-            at_variances(sample, contrasts, shared, "pooled variance"),
-            df=np.repeat(df, len(contrasts)),
-            assumes=f"{NORMAL_ROWS} with one variance",
-            shared_variance=True,
-        )
+        return with_one_variance(sample, contrasts, *pooled_variance(sample), "pooled variance")
 
     def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
         sample = question.sample

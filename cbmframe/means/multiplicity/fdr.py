@@ -9,7 +9,7 @@ from cbmframe.arrays import Floats
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Scope
 from cbmframe.means.multiplicity.adjusted import Adjusted
-from cbmframe.means.policy import EQUAL, HIGHER, LOWER
+from cbmframe.means.policy import EQUAL
 from cbmframe.means.rule import Decisions
 
 
@@ -32,7 +32,7 @@ class FalseDiscoveryRate(Adjusted):
 
     def interval_shares(self, family: Family, decisions: Decisions, alpha: float) -> Floats:
         """Benjamini and Yekutieli's (2005): at most alpha of the claims' intervals should miss."""
-        claims = np.isin(decisions.decision, (LOWER, HIGHER)).sum()
+        claims = decisions.claims.sum()
         return np.full(len(family.share), max(claims, 1) / family.computable.sum())
 
 
