@@ -25,6 +25,8 @@ from cbmframe.tables.number_text import looks_numeric
 from cbmframe.tables.spelling import SPACE, TOTAL
 from cbmframe.tables.table import Table
 
+# A footer goes even where its figures are stale, so these are fewer words than `statistic_named`
+# knows, and the whole cell: a last row of "Media", "Both" or "Max" may well be data.
 _SUMMARY = re.compile(
     rf"({TOTAL}|all|overall|mean|average|median|sd|std\.? ?dev\.?|sem?|count|mittelwert|moyenne)"
     r" ?[:.]?",
@@ -146,7 +148,9 @@ class TableBody:
         names = self.header.names
         repeats = sum(map(bool, names)) > 1 and not all(map(looks_numeric, names))
         for block in self.raw():
-            starts = block.get_column("0").str.strip_chars(SPACE).fill_null("")
+            starts = block.get_column("0").fill_null("")
+            padded = (starts < "!") | (starts >= "\x7f")  # or may be: to strip them all is slow
+            starts = starts.filter(padded | starts.str.starts_with(names[0])).str.strip_chars(SPACE)
             if (starts == "").any():
                 block = _without(block, _rows_like(block, dict.fromkeys(range(len(names)), "")))
             if repeats and (starts == names[0]).any():

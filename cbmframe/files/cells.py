@@ -13,6 +13,7 @@ LINE = "line"
 # A further column has the number of cells in a row that has too few or too many, and else null.
 # It is negative where the spare cells are words that were joined to the last.
 RAGGED = "ragged"
+SAMPLE_ROWS = 1000
 
 LonePoint = Literal["decimal", "likely decimal", "ambiguous"]
 Blocks = Callable[[], Iterator[pl.DataFrame]]
@@ -71,7 +72,24 @@ def narrowed(block: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
 
 def stacked(block: pl.DataFrame, keys: list[str]) -> pl.Series:
     """Columns end to end, so that thousands of them cost one query and not thousands."""
+    if len(keys) > max(block.height, 100):  # an object for each would cost more than its cells
+        return block[keys].unpivot(value_name="text").get_column("text").rechunk()
     return pl.concat([block.get_column(key) for key in keys], rechunk=True).alias("text")
+
+
+def keys_matching(block: pl.DataFrame, keys: list[str], pattern: str) -> set[str]:
+    """The columns in which some cell has a pattern."""
+    if block.height > 20 * SAMPLE_ROWS or not keys:  # a label that repeats is tried once
+        columns = (block.get_column(key) for key in keys)
+        cells = (each.unique() if has_few_values(each) else each for each in columns)
+        return {each.name for each in cells if each.str.contains(pattern).any()}
+    found = stacked(block, keys).str.contains(pattern).arg_true() // block.height
+    return {keys[at] for at in found.unique()}
+
+
+def has_few_values(column: pl.Series) -> bool:
+    """Whether a column's first cells repeat as labels do."""
+    return column.head(SAMPLE_ROWS).n_unique() <= SAMPLE_ROWS // 10
 
 
 def add_note(notes: list[str], start: str, details: str) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import polars as pl
 
 from cbmframe.errors import FileError, quoted
-from cbmframe.files.cells import LINE, TextCells, stacked
+from cbmframe.files.cells import LINE, SAMPLE_ROWS, TextCells, stacked
 from cbmframe.files.options import OTHER_MARK, FileOptions, spelt
 from cbmframe.tables.missing import option_for
 from cbmframe.tables.spelling import CODE, MISSING_WORDS, SPACE, TRUTH_WORDS
@@ -36,21 +36,21 @@ class CellKind(IntEnum):
 
 
 NUMBER_KINDS = frozenset(kind for kind in CellKind if kind >= CellKind.WHOLE)
-SAMPLE_ROWS = 1000
 
 _TEXT = pl.col("text")
 _UNITS = "%$€£¥"
 _WIDE = "０１２３４５６７８９．，＋－−–\xa0\u2009\u202f’"
 _PLAIN = "0123456789.,+---   '"
-_CASTABLE = {
-    CellKind.EITHER_POINT: r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$",
-    CellKind.POINT: r"\.",
+_LONE_POINT = {CellKind.EITHER_POINT: r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"}
+_LONE_COMMA = {CellKind.EITHER_COMMA: r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$"}
+_POINTLESS = {
     CellKind.CODE: f"^{CODE}$",
     CellKind.WHOLE: r"^[+-]?[0-9]+$",
     CellKind.MISSING: r"[nN]$",
 }
+_CASTABLE = {**_LONE_POINT, CellKind.POINT: r"\.", **_POINTLESS}
 _UNCASTABLE = {
-    CellKind.EITHER_COMMA: r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$",
+    **_LONE_COMMA,
     CellKind.COMMA: r"^[+-]?([0-9]+,[0-9]*|,[0-9]+)([eE][+-]?[0-9]+)?$",
     CellKind.GROUPED_POINT: (  # also in the Indian style, 12,34,567
         r"^[+-]?[1-9]([0-9]{0,2}(,[0-9]{3})+|[0-9]?(,[0-9]{2})+,[0-9]{3})(\.[0-9]*)?$"
@@ -96,14 +96,16 @@ class ColumnSurvey:
 
     def count(self, *kinds: CellKind) -> int:
         """How many cells are of these kinds."""
-        return sum(self.kinds[kind].cells for kind in kinds if kind in self.kinds)
+        return sum([seen.cells for kind, seen in self.kinds.items() if kind in kinds])
 
     def first(self, *kinds: CellKind) -> SeenCell | None:
         """The earliest cell of these kinds."""
-        return min((self.kinds[kind] for kind in kinds if kind in self.kinds), default=None)
+        return min([seen for kind, seen in self.kinds.items() if kind in kinds], default=None)
 
     def is_numeric(self) -> bool:
         """Whether numbers outweigh words, or there are no words."""
+        if self.kinds.keys() <= NUMBER_KINDS:
+            return True
         numbers = self.count(*NUMBER_KINDS)
         if not numbers:
             return not self.count(CellKind.WORD, CellKind.BOUND)
@@ -153,17 +155,17 @@ def _classified(cells: pl.DataFrame) -> Iterable[pl.DataFrame]:
     """The cells with their kind and unit. Most are plain, and skip the costly patterns."""
     castable = _TEXT.cast(pl.Float64, strict=False).is_not_null()
     plain = cells.select(castable).to_series()
-    if plain.any():
-        kind = _first_match(_CASTABLE, CellKind.EXPONENT)
-        yield cells.filter(plain).select("at", kind=kind, unit=pl.lit(""))
+    pointed = plain & cells.get_column("text").str.contains(".", literal=True)
     odd = cells.filter(~plain & cells.get_column("text").is_not_null())
     commas = odd.get_column("text").str.contains("^-?[0-9]+,[0-9]+$")
-    if commas.any():
-        kind = _first_match(
-            {CellKind.EITHER_COMMA: _UNCASTABLE[CellKind.EITHER_COMMA]}, CellKind.COMMA
-        )
-        yield odd.filter(commas).select("at", kind=kind, unit=pl.lit(""))
-        odd = odd.filter(~commas)
+    for part, patterns, otherwise in (
+        (cells.filter(pointed), _LONE_POINT, CellKind.POINT),
+        (cells.filter(plain & ~pointed), _POINTLESS, CellKind.EXPONENT),
+        (odd.filter(commas), _LONE_COMMA, CellKind.COMMA),
+    ):
+        if part.height:
+            yield part.select("at", kind=_first_match(patterns, otherwise), unit=pl.lit(""))
+    odd = odd.filter(~commas)
     if odd.height:
         spelt = _TEXT.str.to_lowercase().replace_strict(
             list(_SPELT), list(map(int, _SPELT.values())), default=None, return_dtype=pl.Int32
@@ -220,7 +222,8 @@ def parse_numbers(text: pl.Series, mark: str) -> pl.Series:
     """Float64 values under a decimal mark, and null for anything else. A survey comes first."""
     if text.dtype == pl.Float64:  # from a clean file
         return text
-    values = text.cast(pl.Float64, strict=False)
+    pointed = text.str.replace(",", ".", literal=True) if mark == "," else text
+    values = pointed.cast(pl.Float64, strict=False)
     odd = values.is_null() & text.is_not_null()
     if mark == ",":
         odd |= text.str.contains(".", literal=True).fill_null(False)

@@ -15,15 +15,17 @@ from cbmframe.errors import FileError, counted
 from cbmframe.files.cells import (
     LINE,
     RAGGED,
+    SAMPLE_ROWS,
     PlainNumbers,
     TextCells,
     UncleanError,
+    has_few_values,
+    keys_matching,
     narrowed,
     stacked,
 )
 from cbmframe.files.labels import LabelRecoding, check_subtotals, distinct_cells, recoding
 from cbmframe.files.numbers import (
-    SAMPLE_ROWS,
     CellKind,
     ColumnChecker,
     ColumnSurvey,
@@ -44,6 +46,7 @@ from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE, TOTAL_LABEL,
 
 _BATCH_CELLS = 500_000
 _MARKER = rf"^[\s{QUOTED}]*({'|'.join(map(pl.escape_regex, MISSING_LABELS))})\s*$"
+_VERSION = r"^[0-9]+\.[1-4]0$"
 _NOT_PLAIN_NUMBERS = {CellKind.NONE, CellKind.WORD, CellKind.BOUND, CellKind.TRUTH, CellKind.CODE}
 
 
@@ -190,12 +193,13 @@ class TextTable(FileTable):
     def _respelt_columns(self, frame: pl.DataFrame) -> list[str]:
         """The columns that may hold words for missing values, or versions."""
         block, keys = self._cells.first, self._cells.keys
-        found = []
-        for dtype, pattern in ((pl.String, _MARKER), (pl.Float64, r"^[0-9]+\.[1-4]0$")):
-            if names := [name for name, each in frame.schema.items() if each == dtype]:
-                cells = stacked(block, [keys[name] for name in names]).str.contains(pattern)
-                found += [names[at] for at in (cells.arg_true() // block.height).unique().sort()]
-        return found
+        types = {keys[name]: dtype for name, dtype in zip(frame.columns, frame.dtypes, strict=True)}
+        texts = [key for key, dtype in types.items() if dtype == pl.String]
+        floats = [key for key, dtype in types.items() if dtype == pl.Float64]
+        if block.height > SAMPLE_ROWS:
+            floats = [key for key in floats if has_few_values(block.get_column(key))]
+        found = keys_matching(block, texts, _MARKER) | keys_matching(block, floats, _VERSION)
+        return [name for name, key in keys.items() if key in found]
 
     def _as_labels(self, plain: pl.Series, texts: pl.Series) -> pl.Series:
         distinct = texts.drop_nulls().unique(maintain_order=True)
@@ -400,10 +404,7 @@ def _plain_words(
 ) -> set[str]:
     """The columns of tidy words, which need no conversion."""
     keys = [key for key in keys if CellKind.WORD in sampled[key].kinds]
-    if not keys:
-        return set()
-    untidy = stacked(block, keys).str.contains("^$|^[^A-Za-z]|[^!-~]$|[^ -~]").arg_true()
-    return set(keys) - {keys[at] for at in (untidy // block.height).unique()}
+    return set(keys) - keys_matching(block, keys, "^$|^[^A-Za-z]|[^!-~]$|[^ -~]")
 
 
 def _converted(
@@ -422,6 +423,5 @@ def _converted(
         values = parse_numbers(stacked(block, keys), mark)
         values = values.cast(pl.Int64) if integers else values
         columns |= {key: values.slice(at * len(block), len(block)) for at, key in enumerate(keys)}
-    return pl.DataFrame(
-        {name: columns[key] if key in columns else block[key] for key, name in names.items()}
-    )
+    columns |= {key: block.get_column(key) for key in names if key not in columns}
+    return pl.DataFrame([columns[key].alias(name) for key, name in names.items()])

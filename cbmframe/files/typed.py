@@ -10,8 +10,7 @@ import polars as pl
 
 from cbmframe.arrays import Ints
 from cbmframe.errors import EmptyFileError, FileError, quoted
-from cbmframe.files.cells import LINE, TextCells
-from cbmframe.files.numbers import SAMPLE_ROWS
+from cbmframe.files.cells import LINE, SAMPLE_ROWS, TextCells
 from cbmframe.files.options import FileOptions
 from cbmframe.files.table import FileTable, TextTable, without_given
 from cbmframe.tables.cleaning import of_one_type

@@ -86,6 +86,12 @@ def test_faults_name_their_line(load, text, message):
         load(text, labels="g")
 
 
+@pytest.mark.parametrize("label", ["Media", "Both", "Mode", "High average", "Average"])
+def test_only_the_plainest_words_make_a_footer_of_figures_that_do_not_add_up(load, label):
+    text = "y,g\n" + "5,a\n7,b\n" * 10 + f"31,{label}\n"
+    assert len(load(text, labels="g")[0]["y"]) == 20 + (label != "Average")
+
+
 @pytest.mark.parametrize(
     "last", ["3,total", "9,all", "1,SD", "7,", "1,total\n2,total", "1,Source A", "1,* new"]
 )

@@ -143,3 +143,11 @@ def test_whatever_the_csv_module_writes_comes_back(
 def test_separators_inside_quoted_lines_do_not_mislead(load):
     values = load('y,g\n0.5,first\n1,"x;\n;x"\n2,"x;\n;x"\n', labels="g")[0]
     assert list(values["g"]) == ["first", "x;\n;x", "x;\n;x"]
+
+
+@pytest.mark.parametrize("rows", [60, 30_000])
+def test_odd_cells_at_the_end_are_noticed_at_any_length(save, rows):
+    lines = ["y,g,h,v", *(f"{at}.5,{'ab'[at % 2]},x,3.9" for at in range(rows))]
+    lines += ["\xa0,, ,", " y,g,h,v", "1.5,NA,x ,3.10", "2.5,a,x,3.9"]
+    frame = cbm.read(save("\n".join(lines)))
+    assert frame.height == rows + 2 and frame.row(-2) == (1.5, None, "x", "3.10")
