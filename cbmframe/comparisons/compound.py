@@ -49,7 +49,23 @@ def compare_counts(
     question: CountQuestion, data: object, file_options: Mapping[str, object]
 ) -> CompoundRecord:
     """Total the counts, fit the null model, and test the table against it."""
-    expected, spec = question.expected, question.spec
+    spec, notes = question.spec, list[str]()
+    null, n_dropped = _read(question, data, file_options, notes)
+    _check_testable(null, spec)
+    disparities, selection = choose(null.model, spec)
+    _check_finite(null, disparities[0])
+    found = analyse(null.model, null.table.counts, disparities, spec, selection)
+    about = n_dropped, (*notes, *question.notes)
+    return CompoundRecord(
+        question.formula.text, null.table, null.law, null.parameters, found, *about
+    )
+
+
+def _read(
+    question: CountQuestion, data: object, file_options: Mapping[str, object], notes: list[str]
+) -> tuple[TableUnderNull, int]:
+    """The table and the number of dropped rows. The source is freed before the test needs room."""
+    expected = question.expected
     named = list(expected) if isinstance(expected, Mapping) else []
     source = open_source(data, file_options, question.formula, named)
     column = expected if isinstance(expected, str) else None
@@ -59,18 +75,9 @@ def compare_counts(
         raise OptionError(
             f"expected names no column and no law: {quoted(column)}. Did you mean {quoted(law)}?"
         )
-    notes: list[str] = []
     amounts = column is None and isinstance(expected, str) and expected == "benford"
     cells = read_cells(source, question.formula, column, notes, amounts=amounts)
-    null = _under_null(question, cells, column, notes)
-    _check_testable(null, spec)
-    disparities, selection = choose(null.model, spec)
-    _check_finite(null, disparities[0])
-    found = analyse(null.model, null.table.counts, disparities, spec, selection)
-    about = cells.n_dropped, (*notes, *question.notes)
-    return CompoundRecord(
-        question.formula.text, null.table, null.law, null.parameters, found, *about
-    )
+    return _under_null(question, cells, column, notes), cells.n_dropped
 
 
 def _has(source: Source, column: str) -> bool:

@@ -116,20 +116,24 @@ class _MomentSums:
     """Works in blocks of bounded size: several classes, or a part of one that is too wide."""
 
     def __init__(self, design: CountDesign, disparity: Disparity, conditioned: bool) -> None:
-        examples, self._kind = design.kinds
-        design = design.take(examples)
+        self._examples, self._kind = design.kinds
         self._design, self._disparity, self._conditioned = design, disparity, conditioned
-        self._periods, nodes = _frequencies(design, disparity)
+        distinct = design.take(self._examples)
+        self._periods, nodes = _frequencies(distinct, disparity)
         self._nodes = nodes if conditioned else np.ones_like(nodes)
-        points = quadrature(design, disparity, capped=conditioned).lengths
-        nodes = design.spread(self._nodes)
-        self._costs = points * np.maximum(nodes / _USUAL_NODES, 1)
-        work = int((points + 5) @ nodes)
+        costs, work = self._cell_costs(distinct, self._nodes)
+        self._costs = distinct.total(costs)
         self._kernel = class_spectra.for_work(work, compile_from=_COMPILE_FROM)
+
+    def _cell_costs(self, part: CountDesign, nodes: Ints) -> tuple[Floats, int]:
+        """Each cell's cost in points, and the kernel's work on them all."""
+        points = quadrature(part, self._disparity, capped=self._conditioned).lengths
+        nodes = part.spread(nodes)
+        return points * np.maximum(nodes / _USUAL_NODES, 1), int((points + 5) @ nodes)
 
     def sums(self) -> Floats:
         """By class: four cumulants, the Poisson mean and variance, and the three sums of jumps."""
-        costs = self._design.total(self._costs)
+        costs = self._costs
         is_wide = costs > 10 * _POINTS_IN_BLOCK
         out, narrow = np.empty((9, len(costs))), np.flatnonzero(~is_wide)
         if len(narrow):
@@ -140,7 +144,7 @@ class _MomentSums:
         return out[:, self._kind]
 
     def _together(self, classes: Ints) -> Floats:
-        part, nodes = self._design.take(classes), self._nodes[classes]
+        part, nodes = self._design.take(self._examples[classes]), self._nodes[classes]
         with np.errstate(all="ignore"):
             cells = PoissonCells(part, self._disparity, capped=self._conditioned)
             sums = cells.detrend(cells.regression())
@@ -149,8 +153,9 @@ class _MomentSums:
 
     def _in_parts(self, one: slice) -> Floats:
         """A first pass finds the slope that the parts must share."""
-        whole, periods, nodes = self._design.take(one), self._periods[one], self._nodes[one]
-        blocks = batches(self._costs[self._design.cells(one)], _POINTS_IN_BLOCK)
+        whole = self._design.take(self._examples[one])
+        periods, nodes = self._periods[one], self._nodes[one]
+        blocks = batches(self._cell_costs(whole, nodes)[0], _POINTS_IN_BLOCK)
 
         def cells_of(block: slice) -> PoissonCells:
             starts = np.array([0, block.stop - block.start])

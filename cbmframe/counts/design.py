@@ -79,7 +79,8 @@ class CountDesign:
         rough = self.shares.astype(np.float32).view(np.uint32).astype(np.uint64)
         keys = [self.total(scramble(rough)), self.sizes]
         classes = np.lexsort(keys if ties is None else [ties, *keys])
-        rising = np.argsort(self.owners.astype(np.uint64) << np.uint64(32) | rough, kind="stable")
+        owners = self.spread(np.arange(len(self), dtype=np.uint64))
+        rising = np.argsort(owners << np.uint64(32) | rough, kind="stable")
         return CountDesign(self.sizes, self.starts, self.shares[rising]).take(classes), classes
 
     @cached_property
