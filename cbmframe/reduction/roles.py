@@ -95,12 +95,6 @@ def assign_roles(
 
 
 def _as_written(source: Source, formula: Formula, paired: object, sampling: Sampling) -> Roles:
-    if not formula.left:
-        raise FormulaError(
-            f"The formula {quoted(formula.text)} needs an outcome before '~', as in 'y ~ group'."
-        )
-    if paired is not None and not formula.right:
-        raise OptionError("paired needs two groups to match, as in 'y ~ group', not 'y ~ 1'.")
     pair = source.resolve([] if paired is None else [column_term(paired)])
     by = source.resolve([] if formula.by is None else [formula.by])
     right = source.resolve(formula.right)

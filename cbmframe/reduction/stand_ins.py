@@ -56,9 +56,8 @@ def shortened(rows: GroupRows, roles: Roles, complete: Index) -> GroupRows | Non
         )
     if not np.isfinite(covariance).all():
         return None
-    reach, unseen = _directions(covariance)
-    reach *= np.sqrt(len(reach))
-    points = np.hstack([*(means + reach), *(means - reach)]) if covariates else means
+    reach = directions(covariance)  # the outcome's own part needs no rows, only its size
+    points, unseen = np.hstack([*points_along(means, reach[:-1])]), reach[-1, -1] ** 2
     times = points.shape[1] // count
     few = _picked(rows, np.tile(one, times))
     return replace(
@@ -93,14 +92,20 @@ def _moments(
     return total, centres + shift, covariance
 
 
-def _directions(covariance: Floats) -> tuple[Floats, Floats]:
-    """Cholesky's columns for all but the last variable, and the variance that they leave it."""
-    left, found = covariance.copy(), np.zeros(covariance[1:].shape)
+def directions(covariance: Floats) -> Floats:
+    """Cholesky's columns, shaped (direction, variable, cell). One that is only rounding is 0."""
+    left, found = covariance.copy(), np.zeros(covariance.shape)
     for at, column in enumerate(found):
-        varies = left[at, at] > _FLAT * covariance[at, at]
+        varies = left[at, at] > _FLAT * abs(covariance[at, at])
         column[:] = left[at] / np.sqrt(np.where(varies, left[at, at], np.inf))
         left -= column * column[:, None]
-    return found, np.where(left[-1, -1] > _FLAT * covariance[-1, -1], left[-1, -1], 0.0)
+    return found
+
+
+def points_along(means: Floats, reach: Floats) -> Floats:
+    """Points of equal weight that have these means, and the covariances of these directions."""
+    reach = reach * np.sqrt(len(reach))
+    return np.concatenate([means + reach, means - reach]) if len(reach) else means[None]
 
 
 def _picked(rows: GroupRows, some: Ints) -> GroupRows:

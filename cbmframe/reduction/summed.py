@@ -19,14 +19,13 @@ from cbmframe.reduction.records import Sample
 from cbmframe.reduction.regressors import coding_of
 from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import reduced_in_one_pass
-from cbmframe.reduction.stand_ins import MOST_COVARIATES
+from cbmframe.reduction.stand_ins import MOST_COVARIATES, directions, points_along
 from cbmframe.tables.table import Table
 
 if TYPE_CHECKING:
     from cbmframe.reduction.lazy.table import LazyTable
 
 _MANY_ROWS, _FEW_CELLS = 200_000, 24
-_FLAT = 1e-13  # an eigenvalue of correlations that is no more than their rounding
 
 
 def numeric_covariates(roles: Roles) -> list[Term]:
@@ -88,17 +87,15 @@ def _model(analysis: int, coding: Coding, rows: CellRows, cells: slice, sums: Fl
     means = scaled[:, 0, 1:]
     covariance = scaled[:, 1:, 1:] - means[:, :, None] * means[:, None, :]
     sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0))
-    unit = np.where(sd > 0, sd, np.inf)
-    values, vectors = np.linalg.eigh(covariance / unit[:, :, None] / unit[:, None, :])
-    reach = np.sqrt(size * values * (values > _FLAT))
-    reach = (vectors * reach[:, None, :] * sd[:, :, None]).swapaxes(1, 2)
+    reach = directions(covariance.T[::-1, ::-1])[:, ::-1]  # with the outcome last
+    around = points_along(means.T, reach).transpose(2, 0, 1)
 
     # Measuring from one cell keeps the digits of columns that sit far from zero.
     apart = np.where(mass[:, None] > 0, centres - centres[mass.argmax()], 0.0)
     steps = np.maximum(sd.max(axis=0), np.abs(apart).max(axis=0))
     steps = np.where(steps > 0, steps, 1.0)
-    probes = np.diag(np.append(0.0, steps[1:])) + 0 * reach
-    points = np.hstack([probes, means[:, None] + reach, means[:, None] - reach]) + apart[:, None]
+    probes = np.broadcast_to(np.diag(np.append(0.0, steps[1:])), covariance.shape)
+    points = np.hstack([probes, around]) + apart[:, None]
     points = points.reshape(-1, size)
     copies = np.outer(mass, np.repeat([0.0, 0.5 / size, 0.5 / size], size)).ravel()
     group = np.arange(groups).repeat(3 * size)

@@ -53,6 +53,7 @@ def test_bad_options_are_refused_at_once(estimator, options, message):
     [
         (cbm.Anova, "y ~ 1", {}, "DirectionalTest"),
         (cbm.Anova, "~ g", {}, "no outcome"),
+        (cbm.DirectionalTest, "y ~ 1", {"paired": "id"}, "has no groups"),
         (cbm.Anova, "y ~ g", {"contrasts": "control"}, "control="),
         (cbm.Anova, "y ~ g", {"contrasts": "trend", "control": "a"}, "control"),
         (cbm.Anova, "y ~ g", {"contrasts": {"c": {"a": 1, "b": 1}}}, "sum to 0"),

@@ -263,7 +263,6 @@ def test_column_names():
         ({"y": np.array([1j, 2]), "g": [1, 2]}, "y ~ g", "must hold numbers"),
         ({"y": pd.to_timedelta([1, 2]), "g": ["a", "b"]}, "y ~ g", "durations"),
         ({"y": [1, 2], "g": [1, 2]}, "y ~ y", "used twice"),
-        ({"y": [1, 2], "g": [1, 2]}, "~ g", "needs an outcome"),
         ({"y": ["a", "b"], "g": [1, 2]}, ". ~ g", "there is none"),
     ],
 )

@@ -67,7 +67,6 @@ def test_a_constant_ratio_has_no_variance_in_logs():
         ({"id": list("abccaa")}, "y ~ g", "id 'a' more than once in group '2', in row 4.* row 5"),
         ({"id": list("abcdef")}, "y ~ g", "No id in 'id'"),
         ({"g": [1, 1, 2, 2, 3, 3]}, "y ~ g", "exactly two groups"),
-        ({}, "y ~ 1", "needs two groups"),
         ({}, "y ~ id", "used twice"),
     ],
 )
