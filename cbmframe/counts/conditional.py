@@ -7,21 +7,17 @@ A table's chance is then that of independent Poisson cells, among the tables wit
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Self
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints, ranges
-from cbmframe.counts import exact, laws
+from cbmframe.counts import exact, laws, simulation
 from cbmframe.counts.cumulants import Cumulants, listed_sums, multinomial_cumulants
 from cbmframe.counts.design import CountDesign, batches, plausible_counts
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.models import NullModel
-from cbmframe.counts.simulation import MOST_DRAWS_IN_BLOCK, Seed, SimulatedTotals, block_budget
-from cbmframe.kernels.threads import map_blocks, slices
-
-Sampler = Callable[[np.random.Generator, Floats, Floats, Ints], None]
-"""Takes the classes' marks, and fills totals shaped (statistic, draw) and the classes' hits."""
+from cbmframe.counts.simulation import Sampler, Seed, SimulatedTotals
+from cbmframe.kernels.threads import slices
 
 TILT_STEPS = 8
 """Metropolis steps for each class. A local alternative is so near that about half succeed."""
@@ -110,28 +106,19 @@ class ConditionalModel(NullModel):
         keep: bool = True,
     ) -> SimulatedTotals:
         support, costs = self.support, self.draw_costs() * (1 + TILT_STEPS * (truth is not None))
-        budget = block_budget(costs.sum() * draws)
-        chunk = min(draws, MOST_DRAWS_IN_BLOCK)
+        budget = simulation.block_budget(costs.sum() * draws)
+        chunk = min(draws, simulation.MOST_DRAWS_IN_BLOCK)
         parts = self.parts(costs * chunk, budget)
         dearest = max(costs[classes].sum() for classes in parts)
         spans = slices(draws, int(min(max(2 * budget / dearest, 2), chunk)))
-        class_marks = np.full(len(support), np.inf) if marks is None else marks
         tilts = None if truth is None else np.log(np.maximum(truth / support.shares, 1e-9))
         whole = self.sampler(disparities, draws, tilts) if len(parts) == 1 else None
-        result = SimulatedTotals(len(disparities), draws if keep else 0, len(support))
 
-        def run(index: int) -> None:
-            classes, span = parts[index % len(parts)], spans[index // len(parts)]
-            totals = np.zeros((len(disparities), span.stop - span.start))
-            hits = np.zeros(len(classes), np.int64)
-            own = None if tilts is None else tilts[support.cells(classes)]
-            sample = whole or self.take(classes).sampler(disparities, totals.shape[1], own)
-            with np.errstate(over="ignore"):
-                sample(np.random.default_rng([*seed, index]), class_marks[classes], totals, hits)
-                result.add(index, classes, span, totals, hits)
+        def sampler(part: int, size: int) -> Sampler:
+            own = None if tilts is None else tilts[support.cells(parts[part])]
+            return whole or self.take(parts[part]).sampler(disparities, size, own)
 
-        map_blocks(run, range(len(parts) * len(spans)), "Simulating")
-        return result
+        return simulation.in_blocks(sampler, parts, spans, len(disparities), seed, marks, keep)
 
     def cumulants(self, disparity: Disparity) -> Cumulants | None:
         """From the classes' exact laws, where listing those costs far less than simulation."""
@@ -156,9 +143,6 @@ class ConditionalModel(NullModel):
             return np.full(len(levels), np.inf)
         total, df = cumulants.total(), np.array([self.df])
         return np.array([laws.chi_square_error(total, df, level)[0] for level in levels])
-
-    @abstractmethod
-    def take(self, classes: Ints) -> Self: ...
 
 
 def _scorer(cells: CountDesign, disparity: Disparity, draws: int) -> Callable[[Ints], Floats]:

@@ -125,7 +125,7 @@ class _MomentSums:
         self._costs = distinct.total(costs)
         self._kernel = class_spectra.for_work(work, compile_from=_COMPILE_FROM)
 
-    def _cell_costs(self, part: CountDesign, nodes: Ints) -> tuple[Floats, int]:
+    def _cell_costs(self, part: CountDesign, nodes: Ints) -> tuple[np.ndarray, int]:
         """Each cell's cost in points, and the kernel's work on them all."""
         points = quadrature(part, self._disparity, capped=self._conditioned).lengths
         nodes = part.spread(nodes)

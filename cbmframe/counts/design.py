@@ -24,6 +24,11 @@ def batches(costs: np.ndarray, budget: float) -> list[slice]:
     return list(map(slice, cuts[:-1], cuts[1:]))
 
 
+def kinds_of(digests: Ints) -> tuple[Ints, Ints]:
+    """Where each distinct digest first occurs, and the kind of every one."""
+    return np.unique(digests, return_index=True, return_inverse=True)[1:]
+
+
 @dataclass(frozen=True, eq=False)
 class CountDesign:
     """Class i has sizes[i] > 0 observations, and positive shares[starts[i]:starts[i + 1]]."""
@@ -90,9 +95,7 @@ class CountDesign:
         Classes of a kind have the same size and the same shares in some order, hence one law.
         """
         digest = self.total(scramble(self.shares.view(np.uint64)))
-        digest += scramble(self.sizes.astype(np.uint64))
-        _, examples, kind = np.unique(digest, return_index=True, return_inverse=True)
-        return examples, kind
+        return kinds_of(digest + scramble(self.sizes.astype(np.uint64)))
 
     @cached_property
     def chance_of_empty(self) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints, bounds_of, ranges
 from cbmframe.counts import exact
 from cbmframe.counts.conditional import ConditionalModel, log_factorials, stream
-from cbmframe.counts.design import CountDesign, log_poisson, plausible_counts
+from cbmframe.counts.design import CountDesign, kinds_of, log_poisson, plausible_counts
 from cbmframe.counts.disparities import Disparity
 from cbmframe.kernels.conditional import draw_frequencies
 from cbmframe.kernels.sampler import scramble
@@ -63,11 +63,8 @@ class FittedLaw(ConditionalModel):
 
     @cached_property
     def kinds(self) -> tuple[Ints, Ints]:
-        digests = scramble(
-            scramble(self.design.sizes.astype(np.uint64)) + self.totals.astype(np.uint64)
-        )
-        _, examples, kind = np.unique(digests, return_index=True, return_inverse=True)
-        return examples, kind
+        sizes, totals = self.design.sizes.astype(np.uint64), self.totals.astype(np.uint64)
+        return kinds_of(scramble(scramble(sizes) + totals))
 
     @property
     def _variances(self) -> Floats:

@@ -9,16 +9,11 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints, bounds_of, ranges
 from cbmframe.counts import exact
-from cbmframe.counts.conditional import (
-    TILT_STEPS,
-    ConditionalModel,
-    Sampler,
-    log_factorials,
-    stream,
-)
+from cbmframe.counts.conditional import TILT_STEPS, ConditionalModel, log_factorials, stream
 from cbmframe.counts.cumulants import LISTED_ROWS, listed_sums
-from cbmframe.counts.design import OUTSIDE, CountDesign, batches
+from cbmframe.counts.design import OUTSIDE, CountDesign, batches, kinds_of
 from cbmframe.counts.disparities import Disparity
+from cbmframe.counts.simulation import Sampler
 from cbmframe.kernels.conditional import draw_genotypes
 from cbmframe.kernels.sampler import WIDEST, scramble, simulate_listed
 from cbmframe.kernels.threads import map_blocks
@@ -75,8 +70,7 @@ class HardyWeinberg(ConditionalModel):
 
     @cached_property
     def kinds(self) -> tuple[Ints, Ints]:
-        _, examples, kind = np.unique(self._digests, return_index=True, return_inverse=True)
-        return examples, kind
+        return kinds_of(self._digests)
 
     def variance_ratios(self) -> Floats:
         one, other = genotypes(self.bounds)
@@ -133,7 +127,7 @@ class HardyWeinberg(ConditionalModel):
         self, disparities: Sequence[Disparity], classes: Ints, reach: tuple[float, int] = _NEAR
     ) -> tuple[Floats, Floats, Ints]:
         """Statistics shaped (statistic, kind, outcome), their chances, and the classes' kinds."""
-        _, firsts, kind = np.unique(self._digests[classes], return_index=True, return_inverse=True)
+        firsts, kind = kinds_of(self._digests[classes])
         examples = classes[firsts]
         lows, lengths = (each[:, None] for each in self._windows(examples, reach))
         places = np.arange(lengths.max())

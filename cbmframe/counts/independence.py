@@ -13,7 +13,7 @@ from cbmframe.counts import exact, laws
 from cbmframe.counts.bound import tail_bounds
 from cbmframe.counts.conditional import TILT_STEPS, ConditionalModel, log_factorials, stream
 from cbmframe.counts.cumulants import multinomial_cumulants
-from cbmframe.counts.design import CountDesign, log_poisson
+from cbmframe.counts.design import CountDesign, kinds_of, log_poisson
 from cbmframe.counts.disparities import Disparity
 from cbmframe.kernels.conditional import draw_tables, shuffle_tables, tilt_tables
 
@@ -56,8 +56,7 @@ class Independence(ConditionalModel):
 
     @cached_property
     def kinds(self) -> tuple[Ints, Ints]:
-        _, examples, kind = np.unique(self.design.sizes, return_index=True, return_inverse=True)
-        return examples, kind
+        return kinds_of(self.design.sizes)
 
     @property
     def _others(self) -> Floats:

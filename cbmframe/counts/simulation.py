@@ -22,6 +22,9 @@ _NUMBERS_AT_ONCE = 50_000
 Seed = tuple[int, ...]
 """The user's seed, followed by numbers that set one use of it apart from the others."""
 
+Sampler = Callable[[np.random.Generator, Floats, Floats, Ints], None]
+"""Takes the classes' marks, and fills totals shaped (statistic, draw) and the classes' hits."""
+
 MOST_DRAWS_IN_BLOCK = 10_000
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2e6, 4e7
 
@@ -37,8 +40,8 @@ class DrawBlock:
     design: CountDesign
     shares: Floats
     disparities: Sequence[Disparity]
-    marks: Floats
     rng: np.random.Generator
+    marks: Floats
     totals: Floats
     hits: Ints
 
@@ -172,25 +175,38 @@ def simulate(
     """`NullModel.simulate` for multinomial classes."""
     chunk, costs = _chunk(design, draws)
     spans = slices(draws, chunk)
-    parts = _parts(costs, len(spans))
-    class_marks = np.full(len(design), np.inf) if marks is None else marks
+    routes, parts = zip(*_parts(costs, len(spans)), strict=True)
     shares = design.shares if truth is None else truth
-    result = SimulatedTotals(len(disparities), draws if keep else 0, len(design))
+
+    def sampler(part: int, _: int) -> Sampler:
+        cells = design.take(parts[part]), shares[design.cells(parts[part])], disparities
+        return lambda *given: routes[part](DrawBlock(*cells, *given))
+
+    return in_blocks(sampler, parts, spans, len(disparities), seed, marks, keep)
+
+
+def in_blocks(
+    sampler: Callable[[int, int], Sampler],
+    parts: Sequence[Ints],
+    spans: Sequence[slice],
+    statistics: int,
+    seed: Seed,
+    marks: Floats | None,
+    keep: bool,
+) -> SimulatedTotals:
+    """Simulate each part's classes in each span of draws. `sampler` takes the part and how many."""
+    size = sum(map(len, parts))
+    class_marks = np.full(size, np.inf) if marks is None else marks
+    result = SimulatedTotals(statistics, spans[-1].stop if keep else 0, size)
 
     def run(index: int) -> None:
-        (route, classes), span = parts[index % len(parts)], spans[index // len(parts)]
-        block = DrawBlock(
-            design=design.take(classes),
-            shares=shares[design.cells(classes)],
-            disparities=disparities,
-            marks=class_marks[classes],
-            rng=np.random.default_rng([*seed, index]),
-            totals=np.zeros((len(disparities), span.stop - span.start)),
-            hits=np.zeros(len(classes), np.int64),
-        )
+        part, span = index % len(parts), spans[index // len(parts)]
+        classes, draws = parts[part], span.stop - span.start
+        totals, hits = np.zeros((statistics, draws)), np.zeros(len(classes), np.int64)
+        sample = sampler(part, draws)
         with np.errstate(over="ignore"):
-            route(block)
-            result.add(index, classes, span, block.totals, block.hits)
+            sample(np.random.default_rng([*seed, index]), class_marks[classes], totals, hits)
+            result.add(index, classes, span, totals, hits)
 
     map_blocks(run, range(len(parts) * len(spans)), "Simulating")
     return result

@@ -106,6 +106,10 @@ class FileTable(ABC):
     def reopened(self, rule: MissingRule) -> "FileTable":
         """After `everything`, the table in memory with no selection made, and a further rule."""
 
+    def _respelt(self, rule: MissingRule) -> MissingRule:
+        """A rule with its columns spelt as this file spells them."""
+        return rule.for_header(Header(self.columns, forgiving=True)) if rule.by_column else rule
+
     def explain(self, error: BaseException) -> FileError:
         """The error to raise for one that polars met while collecting a selection."""
         return error if isinstance(error, FileError) else damaged(self.name, error)
@@ -116,7 +120,7 @@ class TextTable(FileTable):
 
     def __init__(self, cells: TextCells, options: FileOptions) -> None:
         self.name, self.columns = cells.name, tuple(cells.keys)
-        self.rule = options.rule.for_header(Header(self.columns, forgiving=True))
+        self.rule = self._respelt(options.rule)
         self.aside = dict.fromkeys(cells.aside, "beside the table")
         self._written, self._options = cells, replace(options, rule=self.rule)
         self._cells = _without_given_texts(cells, self.rule)
@@ -252,7 +256,7 @@ class TextTable(FileTable):
         raise IndexError("The table has no such row.")
 
     def reopened(self, rule: MissingRule) -> FileTable:
-        rule = self.rule.joined(rule.for_header(Header(self.columns, forgiving=True)))
+        rule = self.rule.joined(self._respelt(rule))
         return TextTable(self._written, replace(self._options, rule=rule))
 
     def _stream(self) -> Iterator[pl.DataFrame]:

@@ -17,7 +17,6 @@ from cbmframe.tables.cleaning import of_one_type
 from cbmframe.tables.columns import Column, Kind, PolarsColumn, polars_kind
 from cbmframe.tables.extra_rows import extra_rows
 from cbmframe.tables.frames import Frame
-from cbmframe.tables.header import Header
 from cbmframe.tables.label_counts import MANY_LABELS, LabelCheck, count_labels
 from cbmframe.tables.labels import DeclaredLevels, label_text, objects
 from cbmframe.tables.missing import MissingRule
@@ -81,7 +80,7 @@ class TypedTable(FileTable):
             self._positions = {column: at for at, column in enumerate(self.columns)}
             if not self._height or not self.columns:
                 raise EmptyFileError(f"There are no rows of data in {name}.")
-            self.rule = options.rule.for_header(Header(self.columns, forgiving=True))
+            self.rule = self._respelt(options.rule)
             frame = _ScannedFrame(self.columns, scan, self._height)
             rows, self._remarks = extra_rows(Table(frame, (), self.row_name, self.rule))
         self._skipped = np.array(rows, np.int64)
@@ -223,7 +222,7 @@ class TypedTable(FileTable):
 
     def reopened(self, rule: MissingRule) -> FileTable:
         declared = {name: self.declaration(name) for name in self.columns}
-        rule = self.rule.joined(rule.for_header(Header(self.columns, forgiving=True)))
+        rule = self.rule.joined(self._respelt(rule))
         return TypedTable(
             self.name, self._scan, replace(self._options, rule=rule), declared, self.aside
         )

@@ -140,7 +140,7 @@ def read_cells(
     counts = totals.sums.T.ravel()
     notes += totals.notes
     if not counts.any():
-        dropped = f" {totals.n_dropped:,} rows had a missing value." if totals.n_dropped else ""
+        dropped = f" Rows dropped as incomplete: {totals.n_dropped:,}." if totals.n_dropped else ""
         raise DataError(f"There are no observations to test: no count is above 0.{dropped}")
     if totals.n_dropped and formula.left:
         notes.append(

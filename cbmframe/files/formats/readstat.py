@@ -22,8 +22,8 @@ def open_readstat(kind: ReadstatFormat, content: FileBytes, options: FileOptions
     """Declared missing values are missing, and value labels follow the order of their codes."""
     program = _PROGRAMS[kind]
     options.refuse(f"a file of {program}", "separator", "header_row", "sheet")
-    require("pyreadstat", "formats", f"the {program} file {content.name}")
     name = f"the {program} file {content.name}"
+    require("pyreadstat", "formats", name)
     frame, declared = isolated(name, _read, kind, content.start(-1), options.encoding)
     return TypedTable(content.name, frame.lazy(), options, declared)
 
