@@ -1,6 +1,7 @@
 """argparse, with mistakes reported as this package reports them."""
 
 import argparse
+import os
 import re
 from collections.abc import Sequence
 from functools import partial
@@ -45,10 +46,13 @@ class Parser(argparse.ArgumentParser):
 
         flags = [each.partition("=")[0] for each in extra if re.match(r"--?[^\W\d]", each)]
         if not flags:
-            self.error(
-                f"Too many arguments: {listed(extra)}. Put the formula in quotes, and separate "
-                "a list's items with commas alone, as in a,b,c"
+            advice = (
+                "Give one file at a time"
+                if all(map(os.path.isfile, extra))
+                else "Put the formula in quotes, and separate a list's items with commas alone, "
+                "as in a,b,c"
             )
+            self.error(f"Too many arguments: {listed(extra)}. {advice}")
         valid = [flag[2:] for flag in self._option_string_actions if flag.startswith("--")]
         name = flags[0].lstrip("-").lower()
         nearest = [each for each in valid if each.startswith(name)]

@@ -165,8 +165,8 @@ def _obstacle(
     analysis, contrast = divmod(int(row), len(layout.contrasts))
     grouped, adjustment = sample.is_grouped, sample.adjustment
     outcome = quoted(label_text(layout.outcomes[analysis % len(layout.outcomes)]))
-    groups = layout.contrasts.groups[contrast] % sample.compared.count.shape[1] if grouped else [0]
-    for group in groups:
+    groups = layout.contrasts.of_groups(sample.compared.count.shape[1]).groups[contrast]
+    for group in groups if grouped else [0]:
         name = "The sample"
         if layout.group is not None:
             label, column = label_text(layout.group.labels[group]), layout.group.name

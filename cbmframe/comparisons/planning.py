@@ -1,7 +1,9 @@
 """The checks on a planner's guesses, which monitors share, and plans for a fixed sample."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,6 +35,7 @@ from cbmframe.tables.labels import Factor, label_text, objects
 
 EachGroup: TypeAlias = ByGroup | Sequence[float] | Floats
 
+_CHANGE = re.compile(r"\s*([-+]?[0-9]*\.?[0-9]+)\s*%\s*")
 _PLANS_INSTEAD = {
     "cluster": "Plan for the clusters' means: leave it out, give their SD as sd, and read each "
     "size as a number of clusters. For m rows with correlation r, that SD is √(r + (1 − r)/m) "
@@ -69,11 +72,24 @@ def _plain(value: Any) -> object:
     return value.item() if isinstance(value, np.ndarray) else value
 
 
-def checked_effects(effect: object) -> Floats:
-    """One true difference or several, as an array."""
+def checked_effects(effect: object, hypotheses: Hypotheses) -> Floats:
+    """One true effect or several, as an array."""
+    check = partial(_effect, hypotheses)
     if _is_single(effect):
-        return np.array([checks.number("effect", _plain(effect))])
-    return np.array(checks.several(checks.number, "effect", effect, "a number, or a list of them"))
+        return np.array([check("effect", _plain(effect))])
+    return np.array(checks.several(check, "effect", effect, "a number, or a list of them"))
+
+
+def _effect(hypotheses: Hypotheses, name: str, value: object) -> float:
+    """A ratio may be given as a change in percent."""
+    if not (isinstance(value, str) and (change := _CHANGE.fullmatch(value))):
+        return checks.number(name, value)
+    if hypotheses.scale != "ratio":
+        raise OptionError(
+            f'An effect of {quoted(value)} is a ratio, which needs scale="ratio" or a min_effect '
+            "in percent. For a difference, give a number in the outcome's units."
+        )
+    return (100 + float(change[1])) / 100
 
 
 def each_group(
@@ -102,8 +118,8 @@ def fixed_prospects(
     comparisons: float,
 ) -> Prospects:
     """See `Estimator.operating_characteristics`."""
-    effects = checked_effects(effect)
     plan, group = _plan(specification, sd, base, comparisons, n)
+    effects = checked_effects(effect, plan.procedure.hypotheses)
     _check_effects(effects, plan)
     outcome = specification.formula.left[0].name
     if isinstance(plan, PlannedCounts):
@@ -129,18 +145,24 @@ def fixed_prospects(
 
 def sample_size(
     specification: Specification,
-    effect: float,
+    given: float | str,
     sd: object,
     base: float | None,
     probability: float,
     comparisons: float,
 ) -> int:
     """See `Estimator.sample_size`."""
-    effect = checks.number("effect", effect)
     target = checks.probability("probability", probability)
     plan, _ = _plan(specification, sd, base, comparisons, None)
-    _check_effects(np.array([effect]), plan)
     hypotheses = plan.procedure.hypotheses
+    effect = _effect(hypotheses, "effect", given)
+    _check_effects(np.array([effect]), plan)
+    in_percent = isinstance(specification.outcomes.min_effect, str)
+    if in_percent and effect <= 0.5 and not isinstance(given, str):
+        raise OptionError(
+            f"effect is a ratio here, so {effect:g} is a fall of {100 - 100 * effect:g}%. If that "
+            f'is meant, write "{100 * effect - 100:g}%". For a rise, write "{100 * effect:g}%".'
+        )
     difference = effect - hypotheses.first_null
     right = HIGHER if difference > 0 else LOWER
     margin = hypotheses.above if difference > 0 else hypotheses.below

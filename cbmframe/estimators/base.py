@@ -179,7 +179,7 @@ class Estimator(Settings, Generic[R]):
         Parameters
         ----------
         effect : float or array_like
-            True values of the mean, difference or ratio.
+            True values of the mean, difference or ratio. A ratio may be a change, such as "-10%".
         n : int or sequence
             The size of each group, or the number of pairs.
         sd : float or sequence
@@ -205,7 +205,7 @@ class Estimator(Settings, Generic[R]):
 
     def sample_size(
         self,
-        effect: float,
+        effect: float | str,
         *,
         sd: "EachGroup | None" = None,
         base: float | None = None,

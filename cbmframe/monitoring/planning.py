@@ -56,9 +56,6 @@ def sequential_prospects(
     trials: int,
     seed: int,
 ) -> Prospects:
-    effects = checked_effects(effect)
-    if np.abs(effects).max() > LARGEST_VALUE:
-        raise OptionError(f"effect holds {quoted(np.abs(effects).max())}, which is too extreme.")
     layout, study = _layout_and_study(plan, state)
     design = study.design
     row = layout.checked_row(comparison)
@@ -66,6 +63,9 @@ def sequential_prospects(
         stream, rest = divmod(row, layout.size // plan.reserved)
         if stream < len(state.streams):
             row = state.streams.arranged()[1][stream] * (layout.size // plan.reserved) + rest
+    effects = checked_effects(effect, design.hypotheses.take(row))
+    if np.abs(effects).max() > LARGEST_VALUE:
+        raise OptionError(f"effect holds {quoted(np.abs(effects).max())}, which is too extreme.")
     monitored = _monitored(plan, sd, base, layout, study, row)
     offsets = design.offsets(effects, row)
     _check_effects(monitored, offsets)

@@ -1,7 +1,7 @@
 """The saved form of a monitor: strict JSON, with a format name, a version and a checksum.
 
 Files of every version ever written must go on loading, so a change to what is stored needs a new
-version, and code here to read the old one. The format is described in docs/monitoring.md.
+version, and code here to read the old one. The format is described in docs/monitor-methods.md.
 """
 
 import hashlib

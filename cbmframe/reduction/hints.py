@@ -29,47 +29,65 @@ def is_named_like_an_id(name: str) -> bool:
 
 
 def unused_id_note(source: Source, roles: Roles) -> list[str]:
-    """A note on a column with no role that may tie rows together.
+    """A note on a column with no role that may tie rows together, or the clusters that are named.
 
     Its values repeat within an analysis, and it is named like an id or lies within the groups.
     """
     sampling = roles.sampling
-    if roles.pair or sampling.units or sampling.counts or len(roles.outcomes) > _SEEN_COLUMNS:
+    if roles.pair or sampling.counts or len(roles.outcomes) > _SEEN_COLUMNS:
         return []
-    terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers]
+    terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers, *sampling.labels]
     used = {name for term in terms for name in term.columns}
     unused = [name for name in source.columns[: 10 * _SEEN_COLUMNS] if name not in used]
     named = list(filter(is_named_like_an_id, unused))
     names = list(dict.fromkeys(named + unused))[:_SEEN_COLUMNS]
     keys = [name for term in roles.keys for name in term.columns]
+    clusters = list(sampling.cluster or filter(None, [sampling.subject]))
     try:
-        found = _first_labels(source, list(dict.fromkeys(keys + names))) if names else {}
+        found = _first_labels(source, [*dict.fromkeys(keys + clusters + names)]) if names else {}
     except CbmError:  # a fault outside the formula's columns must not stop the analysis
         return []
-    if not found.keys() >= {*keys}:
+    if not found.keys() >= {*keys, *clusters}:
         return []
     fewest = 1 if roles.by else _REPEATED
     names = [name for name in names if name in found and len(found[name].labels) >= fewest]
-    codes = {name: each.codes for name, each in found.items()}
-    split = [codes[name] for name in roles.by.columns] if roles.by else []
     for name in names:
-        cell = combinations([0 * codes[name], *(codes[key] for key in keys)])
-        known = (cell >= 0) & (codes[name] >= 0)
-        cell, units = cell[known], combinations([codes[name], *split])[known]
-        sizes, cells = np.bincount(units), len(np.unique(cell))
-        repeated, distinct = (sizes > 1).sum(), np.count_nonzero(sizes)
-        is_nested = repeated >= _REPEATED and lies_within(units, cell)
-        if repeated < _REPEATED or (is_nested and distinct < 2 * cells):
-            continue
-        # Without a telling name, it takes long runs in several groups to rule out chance.
-        analyses = len(np.unique(combinations(split)[known])) if split else 1
-        if name in named or (is_nested and cells > analyses and len(units) >= 3 * distinct):
+        codes = {each: found[each].codes for each in (name, *keys, *clusters)}
+        if clusters:  # one row stands for each cluster that has the value
+            parts = [codes[each] for each in (name, *keys, *clusters)]
+            firsts = np.unique(combinations(parts), return_index=True)[1]
+            codes = {each: values[firsts] for each, values in codes.items()}
+        split = [codes[each] for each in roles.by.columns] if roles.by else []
+        is_nested = _ties(codes[name], [codes[key] for key in keys], split, name in named)
+        if clusters and is_nested and roles.group is not None:
+            return [
+                f"{quoted(name)} is not used, but lies within the groups and spans clusters of "
+                f"{quoted(sampling.units)}. If rows that share it are related, as when it was "
+                f"assigned as a whole, the bounds need cluster={name!r}."
+            ]
+        if not clusters and is_nested is not None:
             paired = "" if is_nested else f" or paired={name!r}"
             return [
                 f"{quoted(name)} is not used, but looks like an id whose values repeat. If rows "
                 f"that share it are related, the bounds need cluster={name!r}{paired}."
             ]
     return []
+
+
+def _ties(ids: Ints, keys: list[Ints], split: list[Ints], is_named: bool) -> bool | None:
+    """Whether the ids lie within the cells of the `keys`; None where they seem to be no ids."""
+    cell = combinations([0 * ids, *keys])
+    known = (cell >= 0) & (ids >= 0)
+    cell, units = cell[known], combinations([ids, *split])[known]
+    sizes, cells = np.bincount(units), len(np.unique(cell))
+    repeated, distinct = (sizes > 1).sum(), np.count_nonzero(sizes)
+    is_nested = bool(repeated >= _REPEATED and lies_within(units, cell))
+    if repeated < _REPEATED or (is_nested and distinct < 2 * cells):
+        return None
+    # Without a telling name, it takes long runs in several groups to rule out chance.
+    analyses = len(np.unique(combinations(split)[known])) if split else 1
+    is_telling = is_named or (is_nested and cells > analyses and len(units) >= 3 * distinct)
+    return is_nested if is_telling else None
 
 
 def _first_labels(source: Source, names: list[str]) -> dict[str, Encoded]:

@@ -21,8 +21,6 @@ from cbmframe.tables.factors import coded
 from cbmframe.tables.labels import factor_of, label_text
 from cbmframe.tables.table import Table
 
-_COLUMNS = ("n", "mean", "sd")
-
 
 def read_summary(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
     """A row for each cell. The left side of the formula only names the outcome."""
@@ -40,7 +38,11 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
             "A summary table holds n, mean and sd. For totals such as 'events / trials', or for "
             "labels with success=, use fit instead of fit_summary."
         )
-    names = _COLUMNS if request.law is None or _has_sd(source) else _COLUMNS[:2]
+    n_name, sd_name = (
+        other if _has(source, other) and not _has(source, name) else name
+        for name, other in (("n", "count"), ("sd", "std"))  # as pandas and polars name them
+    )
+    names = [n_name, "mean", *[sd_name] * (request.law is None or _has(source, sd_name))]
     try:
         terms = source.resolve([column_term(name) for name in names])
         for term in terms:
@@ -76,9 +78,9 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
     )
 
 
-def _has_sd(source: Source) -> bool:
+def _has(source: Source, name: str) -> bool:
     try:
-        source.is_numeric(source.resolve([column_term("sd")])[0])
+        source.is_numeric(source.resolve([column_term(name)])[0])
     except FormulaError:
         return False
     return True

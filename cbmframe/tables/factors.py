@@ -24,6 +24,7 @@ from cbmframe.tables.spelling import meanings
 # Case carries the meaning in alleles and genotypes: A and a, Aa, AaBb.
 _GENOTYPE = re.compile(r"[a-z]|(?:([a-z])/?\1)+")
 
+_MANY_ITEMS = 100
 TWO_COLUMNS = (
     "If each group has a column of its own, write 'a + b ~ 1' with wide=True; if each row is a "
     "pair, write 'I(after - before) ~ 1'."
@@ -154,10 +155,16 @@ def nearly_all_distinct(labels: int, rows: int) -> bool:
 def check_not_distinct(name: str, labels: int, rows: int) -> None:
     """Refuse to take a measurement for groups."""
     if nearly_all_distinct(labels, rows):
+        items = (
+            " If it names genes or other items, each with a row of its own, melt the table and "
+            f"write 'y ~ group | {name}'."
+        )
         raise DataError(
             f"{quoted(name)} has {labels:,} distinct values in {rows:,} rows, so it does not look "
             f"like groups. If it is the outcome, swap the sides of the formula. {TWO_COLUMNS} "
             "Otherwise bin it into a few groups, or put C() around it to take each value as one."
+            + items
+            * (labels == rows >= _MANY_ITEMS)
         )
 
 

@@ -111,6 +111,7 @@ def test_mistakes_leave_the_monitor_alone(run, tmp_path):
         (CREATE, "already exists"),
         (["add", "study.json", "typo.csv"], "'nwe'"),
         (["add", "typo.csv", "study.json"], "not a saved monitor"),
+        (["add", "study.json", "typo.csv", "typo.csv"], "one file at a time"),
         (["add", "absent.json", "typo.csv"], "Cannot load"),
     ):
         status, text = run(*arguments)

@@ -333,6 +333,26 @@ def test_an_unused_id_that_repeats_gets_a_note(form, table, formula, advice, tab
     assert [note.partition("need ")[2] for note in notes] == [advice] * bool(advice)
 
 
+@pytest.mark.parametrize(
+    ("assigned", "cluster", "noted"),
+    [
+        ("school", "class", True),
+        ("school", "room", True),
+        ("school", "school", False),
+        ("school", ["school", "room"], False),
+        ("class", "class", False),
+    ],
+)
+def test_clusters_smaller_than_what_was_assigned_get_a_note(assigned, cluster, noted):
+    classes = np.arange(24).repeat(20)
+    data = {"class": classes, "school": classes // 2, "room": classes % 2, "size": classes // 5}
+    data |= {"method": data[assigned] % 2, "y": np.random.default_rng(0).normal(size=480)}
+    notes = cbm.Anova("y ~ method", cluster=cluster).fit(data).notes
+    assert [x.partition("need ")[2] for x in notes if "is not used" in x] == [
+        "cluster='school'."
+    ] * noted
+
+
 def test_the_error_strata_of_r_point_to_the_options():
     with pytest.raises(cbm.FormulaError, match="paired="):
         cbm.Anova("y ~ a + Error(subject)")

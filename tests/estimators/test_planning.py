@@ -148,3 +148,15 @@ def test_an_undecided_row_says_how_much_more_data_would_settle_it():
     )
     assert "voids the bounds" in summary.paragraphs[-1]
     assert ".sequential()" in summary.paragraphs[-1]
+
+
+def test_a_ratio_may_be_planned_as_a_change_in_percent():
+    lift = cbm.DirectionalTest("y ~ g", min_effect="25%")
+    assert lift.sample_size("25%", base=10, sd=3) == lift.sample_size(1.25, base=10, sd=3)
+    for plan, size in ((lift, {"n": 20}), (lift.sequential(max_n=20), {})):
+        table = plan.operating_characteristics(["-80%", "+25%"], base=10, sd=3, **size)
+        assert table.effect.tolist() == [0.2, 1.25]
+    with pytest.raises(cbm.OptionError, match=r'fall of 75%.*"-75%".*"25%"'):
+        lift.sample_size(0.25, base=10, sd=3)
+    with pytest.raises(cbm.OptionError, match="is a ratio"):
+        cbm.DirectionalTest("y ~ g").sample_size("25%", sd=3)

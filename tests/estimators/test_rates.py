@@ -342,3 +342,9 @@ def test_a_planned_size_reaches_its_target_near_the_textbooks():
 def test_refused_plans(options, arguments, message):
     with pytest.raises(cbm.OptionError, match=message):
         D("y ~ g", **options).sample_size(**arguments)
+
+
+def test_an_outcome_of_several_labels_points_to_the_test_of_counts():
+    table = {"answer": ["agree", "neutral", "disagree"] * 4, "g": ["a", "b"] * 6}
+    with pytest.raises(cbm.DataError, match=r'CompoundTest\("~ answer \| group"'):
+        cbm.Anova("answer ~ g").fit(table)

@@ -110,3 +110,9 @@ def test_the_flags(tmp_path, capsys):
             ["anova", str(path), FORMULA.lower(), "--wide", *missing, "--format", "csv"]
         )
         assert "1.36" in capsys.readouterr().out
+
+
+def test_a_row_for_each_gene_points_to_melting():
+    table = {"gene": [f"g{at}" for at in range(200)], "a": np.arange(200.0), "b": np.ones(200)}
+    with pytest.raises(cbm.DataError, match=r"melt the table and write 'y ~ group \| gene'"):
+        cbm.DirectionalTest("a + b ~ gene").fit(table)

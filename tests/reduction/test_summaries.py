@@ -11,9 +11,10 @@ from cbmframe.reduction.summaries import read_summary
 TABLE = {"g": ["a", "b"], "n": [3, 4], "mean": [1.0, 2.0], "sd": [1.0, 2.0]}
 
 
-def test_a_summary_gives_the_moments_of_its_rows(example_data):
+@pytest.mark.parametrize("names", [{"n": "count", "sd": "std"}, {"count": "count", "std": "std"}])
+def test_a_summary_gives_the_moments_of_its_rows(example_data, names):
     rows = pd.read_csv(example_data / "oats.csv")
-    summary = rows.groupby(["variety", "block"])["yield"].agg(n="count", mean="mean", sd="std")
+    summary = rows.groupby(["variety", "block"])["yield"].agg(mean="mean", **names)
     formula = parse_formula("yield ~ block | variety")
     ours = read_summary(summary[::-1], Request(formula), {})
     expected = read_sample(rows, Request(formula), {})
@@ -35,7 +36,7 @@ def test_many_groups_are_no_sign_of_a_measurement():
         ({**TABLE, "mean": [1, None]}, "'mean', which is missing"),
         ({**TABLE, "sd": [1e-170, 1]}, "Rescale"),
         ({name: values * 2 for name, values in TABLE.items()}, "each group once"),
-        ({"g": ["a"], "n": [1], "mean": [1], "std": [1]}, "n, mean and sd.*'std'"),
+        ({"g": ["a"], "n": [1], "mean": [1], "sdev": [1]}, "n, mean and sd.*'sdev'"),
     ],
 )
 def test_refusals(table, message):

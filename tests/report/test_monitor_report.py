@@ -128,3 +128,12 @@ def test_a_plot_before_there_is_a_path(options, y):
     ax = cbm.DirectionalTest("y ~ 1", **options).sequential(20).update({"y": y}).plot()
     ax.figure.canvas.draw()
     assert ax.get_xlabel() == "Observations"
+
+
+def test_a_few_comparisons_with_unlike_regions_each_end_on_their_own_edge():
+    a, b = np.random.default_rng(3).normal(0.7, [[1], [3]], (2, 2000))
+    result = cbm.DirectionalTest("a + b ~ 1", min_effect=0.5).sequential().update({"a": a, "b": b})
+    edges = [line for line in result.plot().lines if line.get_label() == 'Edge of "higher"']
+    for row, edge in zip(result.to_pandas().itertuples(), edges, strict=True):
+        assert row.decision == "higher"
+        assert -0.02 < row.statistic - np.interp(row.n_used, *edge.get_data()) < 0.6

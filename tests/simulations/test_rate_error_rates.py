@@ -1,4 +1,4 @@
-"""The bounds for rates and ratios of sums. With -s, the figures of docs/outcomes.md are printed."""
+"""The bounds for rates and ratios of sums. -s prints the figures of docs/error-rates.md."""
 
 import runpy
 from pathlib import Path

@@ -184,7 +184,7 @@ def _unevenness(question: Question, cells: Moments, analyses: Bools) -> tuple[Fl
     if model.sampling.units is not None:
         of_terms = ((found.clusters[:, None] - 1) / found.ceiling) ** 0.25
     if model.sampling.units is not None or model.sampling.weights is not None:
-        units = (cells.count - 1)[:, contrasts.groups % cells.count.shape[1]]
+        units = (cells.count - 1)[:, contrasts.of_groups(cells.count.shape[1]).groups]
         of_groups = (units * (contrasts.weights != 0)).sum(axis=2) / found.most
         of_groups = np.where(np.isnan(found.skewness) & (found.most > 0), of_groups**0.6, 1.0)
     of_groups, of_terms = np.where(found.used[:, None], [of_groups, of_terms], 1.0)[:, analyses]

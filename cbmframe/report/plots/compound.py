@@ -216,7 +216,7 @@ def _label_categories(ax: "Axes", table: CountTable, categories: Ints) -> None:
 
 
 def _set_ticks(ax: "Axes", places: Floats | Ints, texts: list[str]) -> None:
-    labels = tick_labels(texts, 16, 1)
+    labels = tick_labels(texts, 22, 1)
     room = (
         ax.get_window_extent().width * 72 / ax.figure.dpi / (len(labels) + np.ptp(places) + 1) * 2
     )

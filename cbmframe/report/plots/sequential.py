@@ -41,14 +41,15 @@ def plot_paths(look: Look, ax: "Axes | None", comparison: int | None) -> "Axes":
     ends = latest.statistic[rows]
     top = _height(edges, ends[np.isfinite(ends)])
 
-    handles = _regions(ax, x, edges, top)
+    each_own = not shared and len(rows) <= len(_DASHES)
+    handles = _own_edges(ax, study, look, rows) if each_own else _regions(ax, x, edges, top)
     handles += _paths(ax, look, study, rows)
     handles += _ends(ax, look, rows, top)
     ax.axhline(0, color=ink(), linewidth=0.5, alpha=0.4)
     ax.set(xlim=(0, x[-1]), ylim=(-top, top))
     ax.set_xlabel(literal(_x_label(look, study), 70))
     ax.set_ylabel(literal(_y_label(look, rows), 50))
-    ax.set_title(literal(_title(look, study, rows, shared), 75), loc="left", size=10)
+    ax.set_title(literal(_title(look, study, rows, shared or each_own), 75), loc="left", size=10)
     legend_below(ax, handles, columns=4)
     return ax
 
@@ -74,6 +75,21 @@ def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list["Artist"]:
         low, high = np.clip(np.broadcast_arrays(*spans[name]), -top, top)
         handles += [patch] if (high > low).any() else []
     return handles
+
+
+def _own_edges(ax: "Axes", study: RunningStudy, look: Look, rows: Ints) -> list["Artist"]:
+    """Where no one set of regions is right: each comparison's edges, in the dashes of its path."""
+    handles: dict[str, Artist] = {}
+    for dashes, row in zip(_DASHES, rows.tolist(), strict=False):
+        steps, edges, _ = boundaries_of(study, look.latest, np.array([row]), row)
+        x = study.design.observations(steps, row % look.layout.shape[2])
+        edges[~(edges[:, 1] < edges[:, 2]), 1:3] = np.nan
+        for name, edge in zip(("lower", "equal", "equal", "higher"), edges.T, strict=True):
+            marks: dict[str, Any] = {"color": STYLES[name].color, "label": f'Edge of "{name}"'}
+            if np.isfinite(edge).any():
+                line = ax.plot(x, edge, linestyle=dashes, linewidth=1, **marks)[0]
+                handles.setdefault(name, line)
+    return [handles[name] for name in HYPOTHESES if name in handles]
 
 
 def _paths(ax: "Axes", look: Look, study: RunningStudy, rows: Ints) -> list["Artist"]:
