@@ -88,3 +88,40 @@ def test_a_monitor_checks_its_sigma(paired, sd):
     table = {"g": rows % 2, "id": rows // 2, "y": rng.normal(0, sd, 120)}
     monitor = cbm.DirectionalTest("y ~ g", sigma=1, paired=paired).sequential(min_n=40)
     assert monitor.update(table).guaranteed == (sd < 1)
+
+
+def _family(studies, outcomes, sds, correlation=0.0):
+    rng, group = np.random.default_rng(2), np.repeat([0, 1], [12, 4])
+    for _ in range(studies):
+        y = rng.normal(size=(outcomes + 1, 16)) * np.take(sds, group)
+        y = correlation**0.5 * y[0] + (1 - correlation) ** 0.5 * y[1:]
+        yield {"g": group, **{f"y{at}": each for at, each in enumerate(y)}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("variance", "outcomes", "noisy"),
+    [("pooled", 1, 2.5), ("moderated", 9, 2.5), ("moderated", 9, 1.5), ("moderated", 100, 1.5)],
+)
+def test_a_tiny_noisy_group_breaks_one_variance_but_not_the_default(variance, outcomes, noisy):
+    """With -s, this prints the figures of docs/assumptions.md."""
+    tests = cbm.DirectionalTest(". ~ g", variance=variance), cbm.DirectionalTest(". ~ g")
+    found = []
+    for table in _family(3000, outcomes, [1, noisy]):
+        shared, default = (test.fit(table) for test in tests)
+        claims = [x.to_pandas().decision.isin(["lower", "higher"]).any() for x in (shared, default)]
+        found.append([claims[0], claims[0] and shared.guaranteed, claims[1]])
+    any_claim, promised_claim, by_default = np.mean(found, axis=0)
+    print(variance, outcomes, noisy, 100 * np.mean(found, axis=0))
+    assert by_default < 0.058 < any_claim
+    assert promised_claim < any_claim
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("correlation", "most"), [(0, 0.04), (0.8, 0.28)])
+@pytest.mark.parametrize("options", [POOLED, KNOWN, {}])
+def test_how_often_sound_families_lose_the_promise(options, correlation, most):
+    test, tables = cbm.DirectionalTest(". ~ g", **options), _family(2000, 10, [1, 1], correlation)
+    lost = np.mean([not test.fit(table).guaranteed for table in tables])
+    print(options, correlation, 100 * lost)
+    assert lost < most
