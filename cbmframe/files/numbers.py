@@ -35,6 +35,7 @@ class CellKind(IntEnum):
     GROUPED_COMMA = auto()  # 1.234,5 or 1.234.567
 
 
+_KINDS = tuple(CellKind)
 NUMBER_KINDS = frozenset(kind for kind in CellKind if kind >= CellKind.WHOLE)
 
 _TEXT = pl.col("text")
@@ -128,31 +129,29 @@ def survey(blocks: Iterable[pl.DataFrame], keys: list[str]) -> dict[str, ColumnS
         cells = stacked(block, keys).to_frame().with_row_index("at")
         for part in _classified(cells):
             size = pl.len() if weights is None else pl.lit(weights).gather(pl.col("at") % height)
+            # One whole number is a much quicker key than two and a text.
+            code = (pl.col("at") // height).cast(pl.Int64) * len(_KINDS) + pl.col("kind") - 1
             groups = (
-                part.with_columns(
-                    column=pl.col("at") // height, size=1 if weights is None else size
-                )
-                .group_by("column", "kind", "unit")
+                part.with_columns(kind=code, size=1 if weights is None else size)
+                .group_by(part.columns[1:])
                 .agg(pl.col("at").min(), pl.col("size").sum())
             )
-            firsts = groups.get_column("at")
-            seen = zip(
+            firsts, units = groups.get_column("at"), groups.get_column("unit", default=None)
+            for found, unit, line, text, count in zip(
+                groups.get_column("kind").to_list(),
+                [""] * len(firsts) if units is None else units.to_list(),
                 lines.gather(firsts % height).to_list(),
-                cells.get_column("text").gather(firsts).to_list(),
+                cells.get_column("text").gather(firsts).str.strip_chars(SPACE).to_list(),
                 groups.get_column("size").to_list(),
                 strict=True,
-            )
-            for (column, kind, unit, *_), (line, text, count) in zip(
-                groups.rows(), seen, strict=True
             ):
-                tallies[keys[column]].add(
-                    CellKind(kind), unit, SeenCell(line, text.strip(SPACE), count)
-                )
+                column, kind = divmod(found, len(_KINDS))
+                tallies[keys[column]].add(_KINDS[kind], unit, SeenCell(line, text, count))
     return tallies
 
 
 def _classified(cells: pl.DataFrame) -> Iterable[pl.DataFrame]:
-    """The cells with their kind and unit. Most are plain, and skip the costly patterns."""
+    """The cells with their kind and any unit. Most are plain, and skip the costly patterns."""
     castable = _TEXT.cast(pl.Float64, strict=False).is_not_null()
     plain = cells.select(castable).to_series()
     pointed = plain & cells.get_column("text").str.contains(".", literal=True)
@@ -164,7 +163,7 @@ def _classified(cells: pl.DataFrame) -> Iterable[pl.DataFrame]:
         (odd.filter(commas), _LONE_COMMA, CellKind.COMMA),
     ):
         if part.height:
-            yield part.select("at", kind=_first_match(patterns, otherwise), unit=pl.lit(""))
+            yield part.select("at", kind=_first_match(patterns, otherwise))
     odd = odd.filter(~commas)
     if odd.height:
         spelt = _TEXT.str.to_lowercase().replace_strict(
@@ -300,7 +299,7 @@ class ColumnChecker:
             return f"{mark}g{unit}"
         if earlier and earlier.startswith(f"{mark}g"):
             return earlier
-        if tally.count(_FRACTION[mark]) or (self.options.mark and tally.count(_EITHER[mark])):
+        if _FRACTION[mark] in tally.kinds or (self.options.mark and tally.count(_EITHER[mark])):
             return mark + unit
         if earlier and earlier[0] in ".,":
             return earlier

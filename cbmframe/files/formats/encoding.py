@@ -138,7 +138,8 @@ def text_chunks(content: FileBytes, encoding: str, size: int, small: int = 0) ->
             while chunk:
                 following = reader.read(size := next(sizes))
                 if len(following) < size:  # a short remainder would part a footer from its table
-                    yield (chunk + following).rstrip("\x1a").removesuffix("\n") + "\n"
+                    chunk = (chunk + following).rstrip("\x1a")
+                    yield chunk if chunk.endswith("\n") else chunk + "\n"
                     return
                 yield chunk
                 chunk = following + reader.readline()

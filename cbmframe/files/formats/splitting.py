@@ -161,7 +161,9 @@ class RowSplitter:
             return None
         if (bare := without_quoted(text, mark)) is None:
             return None
-        if bare.count(mark) != count * (size - 1) or "\n# " in text or text.startswith("# "):
+        if bare.count(mark) != count * (size - 1):
+            return None
+        if "#" in text and ("\n# " in text or text.startswith("# ")):  # one mark is quick to find
             return None
         schema = dict.fromkeys(map(str, range(size)), pl.String)
         try:  # With the right total, a short row implies a long one, which polars refuses.
