@@ -283,7 +283,7 @@ def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layo
     partly = hypotheses.has_margin.ndim > 0
     if partly and policy.priors[LOWER] != policy.priors[HIGHER]:
         raise OptionError("With unequal priors, give min_effect for every outcome or for none.")
-    plain = np.all(hypotheses.scale == "difference") and not (partly or hypotheses.is_lopsided)
+    plain = hypotheses.are_differences and not (partly or hypotheses.is_lopsided)
     published = isinstance(procedure.estimation, SplitSample | Stein)
     if not plain and (published or policy.multipliers is not None):
         raise OptionError(

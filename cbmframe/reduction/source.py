@@ -20,15 +20,8 @@ from cbmframe.reduction.many_labels import (
 from cbmframe.reduction.records import Totals
 from cbmframe.reduction.totals import totals_of_table
 from cbmframe.tables.columns import NUMERIC
-from cbmframe.tables.extra_rows import (
-    SIGNS,
-    extra_rows,
-    is_row_index,
-    margin_columns,
-    may_have_margins,
-    names_rows,
-    without_extra_rows,
-)
+from cbmframe.tables.extra_columns import is_row_index, margin_columns, may_have_margins, names_rows
+from cbmframe.tables.extra_rows import SIGNS, extra_rows, without_extra_rows
 from cbmframe.tables.frames import Frame, PandasFrame, PolarsFrame, frame_of_arrow, frame_of_mapping
 from cbmframe.tables.header import Header
 from cbmframe.tables.label_counts import LabelCheck

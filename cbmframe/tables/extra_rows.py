@@ -1,12 +1,8 @@
-"""Find the rows and columns of a table that are not data: units, questions, totals and indexes.
-
-A word alone proves nothing, since a group may be called "Total" or "average". A row is a summary
-only where its numbers are that statistic of other rows.
-"""
+"""Find the rows of a table that are not data: units, questions, totals and means."""
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,70 +10,25 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints, Labels
 from cbmframe.errors import quoted
-from cbmframe.formula.terms import Term
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.labels import Encoded, label_text
 from cbmframe.tables.missing import option_for
 from cbmframe.tables.number_text import looks_numeric
-from cbmframe.tables.spelling import MISSING_WORDS, TOTAL, tidy
+from cbmframe.tables.spelling import MISSING_WORDS, tidy
+from cbmframe.tables.summary_statistics import (
+    CAUSE,
+    LEADING,
+    NO_IDS,
+    is_finer,
+    is_statistic,
+    statistic_named,
+)
 from cbmframe.tables.table import Table
 
 SEARCHED_ROWS = 5_000  # a longer table is searched only if its first or last rows give cause
 END_ROWS, _COLUMNS, _CHECKED_ROWS, _FOOT_ROWS = 30, 12, 20, 12
 
 
-def _sd(values: Floats) -> list[float]:
-    return [float(values.std(ddof=1)), float(values.std())]
-
-
-# Each statistic's names, and its values under the usual definitions.
-_STATISTICS: dict[str, tuple[str, Callable[[Floats], list[float]]]] = {
-    "se": (
-        r"s\.?e\.?m?|st(an)?d(ard)?[. _]*err(or)?( of (the )?mean)?",
-        lambda x: _sd(x / np.sqrt(len(x))),
-    ),
-    "other": (  # known only by the company of other summaries
-        r"((lower|upper) )?(9[059] ?% ?)?(c\.?i|conf(idence|\.)? ?(interval|level))"
-        r"( ?\(?9[059].*| of (the )?mean| lower| upper)?|range|iqr|mode|skew(ness)?|kurtosis|"
-        r"p[- _]?val(ue)?|t[- _.]?test|fold[- _]change|sample variance|coefficient of variation",
-        lambda x: [],
-    ),
-    "geometric mean": ("geo(metric)?[. ]*mean", lambda x: [np.exp(np.log(x).mean())]),
-    "total": (f"{TOTAL}|all|both|overall|combined|margins?", lambda x: [x.sum()]),
-    "mean": (
-        r"means?|averages?|avg|mittel(wert)?|moyenne|m[eé]dia|promedio|gemiddelde|среднее|"
-        r"平均[値值]?|ø|x̄",
-        lambda x: [x.mean()],
-    ),
-    "median": ("medians?", lambda x: [float(np.median(x))]),
-    "sd": (r"s\.?d|std|st(an)?d?(ard)?[. _]*(dev(iation)?|abw)(\.[sp])?|[ée]cart.type", _sd),
-    "variance": ("var(iance)?", lambda x: [sd * sd for sd in _sd(x)]),
-    "cv": ("%? ?(cv|rsd) ?(%|\\(%\\))?", lambda x: [*_sd(x / x.mean()), *_sd(100 * x / x.mean())]),
-    "n": ("n|count", lambda x: [len(x)]),
-    "min": ("min(imum)?", lambda x: [x.min()]),
-    "max": ("max(imum)?", lambda x: [x.max()]),
-    "quartile": ("[257][05]%|q[13]", lambda x: np.percentile(x, [25, 50, 75]).tolist()),
-}
-# The others are also initials and places.
-_LEADING = ("total", "mean", "median", "geometric mean")
-_NAMES = {
-    kind: re.compile(
-        rf"(.*[ _])?({names}|summary( statistics)?)([ _:(].*|\.)?"
-        if kind == "mean"
-        else rf"(.*[ _])?({names})([ _:(].*|\.)?"
-        if kind in _LEADING
-        else rf"({names}) ?[:.]?",
-        re.IGNORECASE,
-    )
-    for kind, (names, _) in _STATISTICS.items()
-}
-_NO_IDS = ("sd", "se", "other")  # under ids such as 7 or M7, these need no further proof
-_CAUSE = re.compile(
-    r"(?im)(^|[ _])({}|summary)($|[ _:(.])|^({}):?$".format(
-        *("|".join(_STATISTICS[kind][0] for kind in kinds) for kinds in (_LEADING, _NO_IDS))
-    )
-)
-_SHARE = re.compile(r"(?i)%|(\b|_)(pct|percent(age)?|prop(ortion)?|rate|share|fraction)(\b|_)")
 _SURVEY_HEADINGS = ("Response", "Open-Ended Response", "ResponseID")  # SurveyMonkey, Qualtrics
 _UNIT = re.compile(
     r"\(.*\)|\[.*\]|[°º].|deg ?[CF]|%|‰|[$€£]|\w{1,6} ?/ ?\w[\w^/²³]{0,8}|"
@@ -88,98 +39,9 @@ _UNIT = re.compile(
 #: For an engine to look for: a cell that may name a summary, and one that may continue the header.
 SIGNS = [
     re.sub(r"(?<!\\)\((?!\?)", "(?:", pattern)  # pandas warns of groups that capture
-    for pattern in (_CAUSE.pattern, rf"ImportId|\?$| .* .*[.:]$|Response|^-$|^({_UNIT.pattern})$")
+    for pattern in (CAUSE.pattern, rf"ImportId|\?$| .* .*[.:]$|Response|^-$|^({_UNIT.pattern})$")
 ]
-_INDEX = re.compile(
-    r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1|row[._]?names"
-)
-# What readers call a first column without a name, and what they would call a second.
-_FIRST_UNNAMED = {
-    "column_1": "column_2",
-    "column0": "column1",
-    "column00": "column01",
-    "_c0": "_c1",
-    "v0": "v1",
-    "C0": "C1",
-}
-_ROW_NAMES = re.compile(
-    r"(?i)(.*[ _])?(id|#|no\.?|nr\.?|number)|row|subject|participant|patient|mouse|animal|sample|"
-    r"rep(licate)?|block|pair"
-)
 _DECIMALS = re.compile(r"[.,](?!0\b)(\d{1,10})")
-_COUNTERS = ("X", "index", "level_0")
-
-
-def statistic_named(label: str) -> str | None:
-    """The statistic that a label such as "Mean", "Site A total" or "s.d." names."""
-    return next((kind for kind, names in _NAMES.items() if names.fullmatch(label)), None)
-
-
-def is_row_index(name: str, names: Sequence[str], values: Callable[[], Labels]) -> bool:
-    """Whether a column is the row numbers that pandas or R saved along with a table."""
-    if name in _FIRST_UNNAMED:
-        return name == names[0] and _FIRST_UNNAMED[name] not in names
-    if name in _COUNTERS and name in names[:2]:
-        found = set(map(label_text, values()))
-        runs = (set(map(str, range(start, start + len(found)))) for start in (0, 1))
-        return len(found) > 1 and found in runs
-    return _INDEX.fullmatch(name) is not None
-
-
-def names_rows(name: str, values: Labels, rows: Ints) -> bool:
-    """Whether the first column of a wide table says whose row it is, and so is no group."""
-    if _ROW_NAMES.fullmatch(name):
-        return True
-    return len(rows) >= 5 and rows.max() == 1 and is_row_index("index", ["index"], lambda: values)
-
-
-def may_have_margins(terms: Sequence[Term], *, unnamed: bool) -> bool:
-    """Whether it is worth loading these columns to see if one sums up the others."""
-    named = any(statistic_named(term.name) for term in [*terms[:1], *terms[-6:]])
-    return len(terms) > 2 and (named or (unnamed and len(terms) <= 50))
-
-
-def margin_columns(table: Table, terms: Sequence[Term]) -> dict[str, str]:
-    """The columns that are a statistic of the others in every row, and what each is."""
-    if not {term.name for term in terms} <= set(table.header.names):
-        return {}
-    values = np.asarray(table.of_rows(slice(200)).values(terms), float)
-    kinds = [
-        None if table.rule.is_data(term.name) else statistic_named(term.name) for term in terms
-    ]
-    shares = np.array([_SHARE.search(term.name) is not None for term in terms])
-    if not any(kinds) and table.rows > 2 and not table.rule.is_data(terms[-1].name):
-        kinds[-1] = "total"  # under any name, as pandas' margins_name allows
-    plain = np.array([each is None for each in kinds]) & ~shares
-    found: dict[str, str] = {}
-    for at, kind in enumerate(kinds):
-        if not statistic_named(terms[at].name) and np.ptp(values[at]) == 0:
-            continue
-        parts = (plain, np.arange(len(terms)) != at)
-        for each in ["total", kind] if kind == "n" else [kind]:
-            may_be = each in _LEADING or (found and each)
-            if each and may_be and any(_is_margin(values[at], values[x], each) for x in parts):
-                found[terms[at].name] = f"the {each} of the other columns"
-    for at in shares.nonzero()[0][:20]:
-        if plain.sum() > 1 and _is_share(values[at], values[plain]):
-            found[terms[at].name] = "another column's share of its row"
-    return found
-
-
-def _is_share(column: Floats, counts: Floats) -> bool:
-    slack = 0.501 * 10.0 ** -np.array(list(map(_decimals, column)))
-    with np.errstate(all="ignore"):
-        shares = counts / counts.sum(axis=0)
-    return any((abs(column - scale * shares) <= slack).all(axis=1).any() for scale in (1, 100))
-
-
-def _is_margin(column: Floats, others: Floats, kind: str) -> bool:
-    rows = [(value, row[np.isfinite(row)]) for value, row in zip(column, others.T, strict=True)]
-    rows = [
-        (value, row) for value, row in rows if np.isfinite(value) and len(row) > 1 and row.any()
-    ]
-    with np.errstate(all="ignore"):
-        return bool(rows) and all(_matches(value, row, kind) for value, row in rows)
 
 
 def without_extra_rows(table: Table) -> Table:
@@ -262,7 +124,7 @@ class _Rows:
 
     @cached_property
     def gives_cause(self) -> bool:
-        return _CAUSE.search(self.text) is not None
+        return CAUSE.search(self.text) is not None
 
     def rare_statistics(self) -> list[tuple[int, str]]:
         """A label that many of these rows have is a group's, and no reason to search further."""
@@ -270,7 +132,7 @@ class _Rows:
             (at, text)
             for at, encoded in (self.labels.items() if self.gives_cause else ())
             for code, label in enumerate(encoded.labels[:1000])
-            if statistic_named(text := tidy(str(label))) in (*_LEADING, *_NO_IDS)
+            if statistic_named(text := tidy(str(label))) in (*LEADING, *NO_IDS)
             if 0 < np.count_nonzero(encoded.codes == code) <= self.size / 6
             if not self.table.rule.is_data(text)
         ]
@@ -285,7 +147,7 @@ class _Rows:
         for at, kind in enumerate(self.table.first_kinds(_COLUMNS)):
             if at in self.labels:
                 labels, codes = self.labels[at].labels, self.labels[at].codes
-                if not len(labels):
+                if len(labels) <= _FOOT_ROWS and not _most_decimals(labels):
                     continue
                 early, late = labels[codes[head]], labels[codes[foot]]
             elif kind == "number":
@@ -435,9 +297,9 @@ def _summaries(rows: _Rows, start: int) -> dict[int, str]:
     found: dict[int, str] = {}
     with np.errstate(all="ignore"):
         for each in suspects:
-            if each.kind in _LEADING and _is_summary(rows, each, suspects, start):
+            if each.kind in LEADING and _is_summary(rows, each, suspects, start):
                 found |= dict.fromkeys(each.rows.tolist(), each.text)
-        waiting = [each for each in suspects if each.kind not in _LEADING]
+        waiting = [each for each in suspects if each.kind not in LEADING]
         while found and (beside := [each for each in waiting if _adjoins(each, found)]):
             for each in beside:
                 waiting.remove(each)
@@ -445,7 +307,7 @@ def _summaries(rows: _Rows, start: int) -> dict[int, str]:
                 if sure or _is_summary(rows, each, suspects, start):
                     found |= dict.fromkeys(each.rows.tolist(), each.text)
         for each in suspects:
-            if each.kind in _LEADING and _heads_summaries(rows, each, start):
+            if each.kind in LEADING and _heads_summaries(rows, each, start):
                 found = dict.fromkeys(range(each.rows[0], rows.size), each.text) | found
     return found
 
@@ -462,7 +324,7 @@ def _foot(rows: _Rows, start: int, found: dict[int, str], notes: list[str]) -> d
         if not body[row] or above.sum() < 3:
             continue
         means, below = _means_in(rows, row, above), range(row, rows.size)
-        named = {at for at, word in rows.words(row).items() if statistic_named(word) in _NO_IDS}
+        named = {at for at, word in rows.words(row).items() if statistic_named(word) in NO_IDS}
         ids = [*{*rows.labels, *rows.numbers}] if means or row - 1 in found else [*named]
         ids = [at for at in ids if _lacks_id(rows, at, below, above)]
         words = [word for at, word in rows.words(row).items() if at in ids]
@@ -483,12 +345,12 @@ def _foot(rows: _Rows, start: int, found: dict[int, str], notes: list[str]) -> d
 def _means_in(rows: _Rows, row: int, above: Bools) -> list[str]:
     """A row's numbers, if they are the means of some rows above, and one has more decimals."""
     cells = [(x[row], x) for x in rows.numbers.values() if np.isfinite(x[row])]
-    if not any(_is_finer(value, x[above & np.isfinite(x)]) for value, x in cells):
+    if not any(is_finer(value, x[above & np.isfinite(x)]) for value, x in cells):
         return []
     for part in [above, *_sharing_labels(rows, row, above, -1)]:
         samples = [(value, x[part & np.isfinite(x)]) for value, x in cells]
         samples = [(value, x) for value, x in samples if (x != value).any()]
-        if samples and all(len(x) > 2 and _matches(value, x, "mean") for value, x in samples):
+        if samples and all(len(x) > 2 and is_statistic(value, x, "mean") for value, x in samples):
             return [label_text(value) for value, _ in samples]
     return []
 
@@ -538,7 +400,7 @@ def _is_summary(rows: _Rows, suspect: _Suspect, suspects: list[_Suspect], start:
         return True
     # Some of the other suspects may be real labels.
     alike = [each for each in suspects if each.kind == suspect.kind]
-    leading = [each for each in suspects if each.kind in _LEADING]
+    leading = [each for each in suspects if each.kind in LEADING]
     bodies: list[Bools] = []
     for others in (suspects, leading, alike, [suspect]):
         body = np.arange(rows.size) >= start
@@ -590,35 +452,16 @@ def _agrees(rows: _Rows, row: int, part: Bools, suspect: _Suspect, backed: bool)
         if not np.isfinite(value) or len(others) < 2 or (others == value).all():
             continue
         tried += 1
-        if suspect.kind not in ("mean", "median") and _matches(value, others, suspect.kind):
+        if suspect.kind not in ("mean", "median") and is_statistic(value, others, suspect.kind):
             hits += 2
-        elif suspect.kind in _LEADING and (plain or len(others) > 2):
+        elif suspect.kind in LEADING and (plain or len(others) > 2):
             # A value with no more decimals than the others may lie near their mean by chance.
-            finer = _is_finer(value, others)
+            finer = is_finer(value, others)
             if suspect.kind != "total":
-                hits += _matches(value, others, suspect.kind) * (1 + (plain or finer))
+                hits += is_statistic(value, others, suspect.kind) * (1 + (plain or finer))
             elif finer:  # as in the margin of a pivot table
-                hits += 2 * _matches(value, others, "mean")
+                hits += 2 * is_statistic(value, others, "mean")
     return hits >= max(2, 2 * tried / 3)
-
-
-def _is_finer(value: float, others: Floats) -> bool:
-    decimals = _decimals(value)
-    return all(_decimals(each) < decimals for each in others[:50])
-
-
-def _decimals(value: float) -> int:
-    return len(np.format_float_positional(value, 10).partition(".")[2].rstrip("0"))
-
-
-def _matches(value: float, others: Floats, kind: str) -> bool:
-    """Whether a value is a statistic, as far as its digits go."""
-    decimals = _decimals(value)
-    slack = 0.5 * 10.0**-decimals if decimals or kind not in ("total", "min", "max") else 0.0
-    return any(
-        abs(value - exact) <= slack + 1e-7 * abs(value) and (value != 0 or kind != "total")
-        for exact in _STATISTICS[kind][1](others)
-    )
 
 
 def _heads_summaries(rows: _Rows, suspect: _Suspect, start: int) -> bool:
@@ -651,7 +494,7 @@ def _sums_up(rows: _Rows, row: int, above: Bools) -> bool:
         for values in rows.numbers.values()
     )
     return any(
-        _matches(cell, sample, kind)
+        is_statistic(cell, sample, kind)
         for sample in samples
         if len(sample) > 1 and sample.min() < sample.max()
         for cell in cells

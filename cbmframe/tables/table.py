@@ -117,9 +117,12 @@ class Table:
     def text_positions(self, most: int) -> list[int]:
         """Where some columns of text stand, the first and the last. An index counts as such."""
         types = self.frame.types()
-        ends = [*range(len(types))[: 4 * most], *range(len(types))[4 * most :][-2:]]
-        ends = [at for at in ends if getattr(types[at], "kind", "O") not in "fiubmM"]
-        texts = [at for at in ends if self._kind_at(at) in ("text", "category")]
+        texts = [
+            at
+            for at in (*range(len(types))[: 4 * most], *range(len(types))[4 * most :][-2:])
+            if getattr(types[at], "kind", "O") not in "fiubmM"
+            and self._kind_at(at) in ("text", "category")
+        ]
         texts += range(
             len(self.header.names), len(self.header.names) + len(self.frame.row_labels())
         )

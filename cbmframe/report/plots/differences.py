@@ -86,7 +86,7 @@ def _are_unlike(fit: Fit, rows: Ints, limit: float) -> bool:
     hypotheses, se = fit.hypotheses.take(rows), fit.family.estimates.se[rows]
     if len(np.unique(hypotheses.scale)) > 1 or np.ptp(hypotheses.null) > 0:
         return True
-    return bool(np.all(hypotheses.scale == "difference") and se.max() > limit * se.min())
+    return bool(hypotheses.are_differences and se.max() > limit * se.min())
 
 
 def size(fit: Fit, shown: Ints) -> tuple[float, float]:

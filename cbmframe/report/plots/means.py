@@ -92,7 +92,7 @@ def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
         _letters(ax, found[analyses[0], order], (mean + np.nan_to_num(error))[0], upright)
     if layout.group is None:
         hypotheses = fit.hypotheses.take(analyses)
-        if np.all(hypotheses.scale == "difference") and not np.ptp(hypotheses.null):
+        if hypotheses.are_differences and not np.ptp(hypotheses.null):
             (ax.axhline if upright else ax.axvline)(hypotheses.first_null, **guide_style())
     _label(ax, fit, labels, count, wording.outcome_name(fit, analyses))
     if len(names) > 1:
