@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
 
 import cbmframe as cbm
 from benchmarks.harness import Figure, peak_megabytes, race
@@ -42,6 +41,8 @@ def fit_small_classes(classes: int) -> str:
 
 def scipy_pvalue(counts: np.ndarray) -> float:
     """The same for independence, from tables with these margins."""
+    from scipy import stats  # here, so that the memory rows do not count the peer
+
     rows, columns = counts.sum(axis=1), counts.sum(axis=0)
     expected = np.outer(rows, columns) / counts.sum()
     drawn = stats.random_table(rows, columns).rvs(DRAWS, random_state=np.random.default_rng(0))

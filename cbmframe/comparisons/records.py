@@ -1,6 +1,7 @@
 """The frozen records behind results. Reports read these, and compute nothing themselves."""
 
 from collections.abc import Iterator
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -39,7 +40,7 @@ class Boundaries(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Decided:
+class Decided(ABC):
     """A family's decisions, however they were reached."""
 
     formula: str | None
@@ -70,12 +71,14 @@ class Decided:
         return (self.decision == EQUAL) & ~self.hypotheses.has_margin
 
     @cached_property
+    @abstractmethod
     def notes(self) -> tuple[Note, ...]:
-        raise NotImplementedError
+        """Those that apply to some comparison."""
 
     @property
+    @abstractmethod
     def guaranteed(self) -> bool:
-        raise NotImplementedError
+        """Whether the error bounds are promised."""
 
     def verdicts(self) -> CodedColumn:
         """One for each analysis, or for each of its terms."""
