@@ -1,7 +1,7 @@
 """The frozen records behind results. Reports read these, and compute nothing themselves."""
 
-from collections.abc import Iterator
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
