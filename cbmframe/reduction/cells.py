@@ -13,7 +13,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.terms import Term
-from cbmframe.tables.factors import compared_factor
+from cbmframe.tables.factors import compared_factor, labels_present, rows_by_label
 from cbmframe.tables.labels import Coded, Encoded, Factor, label_text, objects, recoded
 
 MOST_CELLS = 10_000
@@ -80,11 +80,15 @@ def coded_groups(
     """Each entry's group. `sizes` says how many rows an entry stands for, where that is not one."""
     factors = []
     for place, (term, encoded) in enumerate(zip(terms, columns, strict=True)):
-        size, codes = len(encoded.labels), np.add(encoded.codes, 1, dtype=np.intp)
-        rows = np.bincount(codes, sizes, size + 1)[1:].astype(np.int64)
-        filled = rows if usable.all() else np.bincount(codes[usable], minlength=size + 1)[1:]
+        size = len(encoded.labels)
+        if sizes is None:
+            rows = rows_by_label(encoded)
+        else:
+            codes = np.add(encoded.codes, 1, dtype=np.intp)
+            rows = np.bincount(codes, sizes, size + 1)[1:].astype(np.int64)
+        filled = rows > 0 if usable.all() else labels_present(encoded.of_rows(usable))
         listed = order_of(terms, crossing, place, order)
-        factor, picks = compared_factor(term, encoded, rows, filled > 0, listed, notes)
+        factor, picks = compared_factor(term, encoded, rows, filled, listed, notes)
         factors.append(Coded(factor, recoded(encoded.codes, picks, size)))
     if crossing is None:
         return factors[0]

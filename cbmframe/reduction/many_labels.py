@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import Term
 from cbmframe.limits import MAX_CATEGORIES, MAX_GROUPS
 from cbmframe.tables.columns import PolarsColumn
-from cbmframe.tables.factors import check_not_distinct, nearly_all_distinct, rows_by_label
+from cbmframe.tables.factors import check_not_distinct, labels_present, nearly_all_distinct
 from cbmframe.tables.label_counts import count_distinct
 from cbmframe.tables.table import Table
 
@@ -23,7 +21,7 @@ def labels_in_memory(table: Table, texts: Sequence[str], others: Sequence[str]) 
     for name in dict.fromkeys([*texts, *others]):
         at = table.header.position(name)
         first = head.distinct(at)
-        if not first or np.count_nonzero(rows_by_label(first)) < _MANY_IN_HEAD:
+        if not first or labels_present(first).sum() < _MANY_IN_HEAD:
             if name not in texts:
                 continue
         elif isinstance(column := table.column(name), PolarsColumn):
@@ -31,7 +29,7 @@ def labels_in_memory(table: Table, texts: Sequence[str], others: Sequence[str]) 
             continue
         if found := table.distinct(at):
             few = len(found.labels) < EARLY_FROM
-            counts[name] = len(found.labels) if few else int(np.count_nonzero(rows_by_label(found)))
+            counts[name] = len(found.labels) if few else int(labels_present(found).sum())
     return counts
 
 

@@ -97,7 +97,8 @@ def cell_codes(by: Coded | None, group: Coded | None, rows: int) -> Ints:
         return np.zeros(rows, dtype=np.int64) if only is None else only.codes
     codes = np.multiply(by.codes, len(group.factor.labels), dtype=np.int64)
     codes += group.codes
-    codes[group.codes < 0] = -1
+    if group.codes.min(initial=0) < 0:
+        codes[group.codes < 0] = -1
     return codes
 
 

@@ -102,7 +102,8 @@ def _without_rounding_twins(encoded: Encoded) -> Encoded:
 def _respelt(name: str, encoded: Encoded, rule: MissingRule, declared: bool) -> Encoded:
     written = texts = encoded.labels.tolist()
     joined, notes = "".join(written), []
-    if not joined.isascii() or [text.strip(SPACE) for text in written] != written:
+    may_be_padded = any(map(joined.__contains__, SPACE))
+    if not joined.isascii() or (may_be_padded and [x.strip(SPACE) for x in written] != written):
         texts = list(map(tidy, written))
         padded = (text for text in written if text.strip(SPACE) not in ("", text.strip(QUOTED)))
         if text := next(padded, None):

@@ -24,7 +24,7 @@ from cbmframe.tables.spelling import meanings
 # Case carries the meaning in alleles and genotypes: A and a, Aa, AaBb.
 _GENOTYPE = re.compile(r"[a-z]|(?:([a-z])/?\1)+")
 
-_MANY_ITEMS = 100
+_FEW_LABELS, _MANY_ITEMS = 6, 100
 TWO_COLUMNS = (
     "If each group has a column of its own, write 'a + b ~ 1' with wide=True; if each row is a "
     "pair, write 'I(after - before) ~ 1'."
@@ -33,13 +33,23 @@ TWO_COLUMNS = (
 
 def coded(name: str, encoded: Encoded, notes: list[str]) -> Coded:
     """The labels that occur, in their natural order, and each row's position among them."""
-    factor, picks = natural_factor(name, encoded, rows_by_label(encoded) > 0, notes)
+    factor, picks = natural_factor(name, encoded, labels_present(encoded), notes)
     notes += case_note(factor)
     return Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
 
 
+def labels_present(encoded: Encoded) -> Bools:
+    """Whether some row has each label."""
+    present = np.zeros(len(encoded.labels) + 1, np.bool_)
+    present[encoded.codes] = True
+    return present[:-1]
+
+
 def rows_by_label(encoded: Encoded) -> Ints:
     """How many rows have each label."""
+    if len(encoded.labels) <= _FEW_LABELS:  # comparing is quicker than counting in place
+        counts = [np.count_nonzero(encoded.codes == code) for code in range(len(encoded.labels))]
+        return np.array(counts, np.intp)
     codes = np.add(encoded.codes, 1, dtype=np.intp)
     return np.bincount(codes, minlength=len(encoded.labels) + 1)[1:]
 
@@ -112,7 +122,7 @@ def batch_groups(
 ) -> Coded:
     """The groups of a monitor's batch: all those of `order`, or else those that it holds."""
     notes += encoded.notes
-    factor, picks = natural_factor(term.name, encoded, rows_by_label(encoded) > 0, [])
+    factor, picks = natural_factor(term.name, encoded, labels_present(encoded), [])
     codes = recoded(encoded.codes, picks, len(encoded.labels))
     if order is None:
         if not term.categorical:

@@ -238,4 +238,4 @@ def recoded(codes: Ints, picks: Ints, size: int) -> Ints:
     """Codes for the labels at `picks`, out of `size` labels. The others become -1."""
     targets = np.full(size + 1, -1)
     targets[picks] = np.arange(len(picks))
-    return targets[codes]
+    return targets.take(codes)

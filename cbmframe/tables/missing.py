@@ -11,7 +11,7 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Labels
 from cbmframe.errors import FormulaError, OptionError, counted, listed, quoted
-from cbmframe.tables.factors import rows_by_label
+from cbmframe.tables.factors import labels_present
 from cbmframe.tables.header import Header
 from cbmframe.tables.labels import Encoded, is_missing, label_text
 from cbmframe.tables.spelling import MISSING_LABELS, NUMBER, QUOTED, meanings, tidy
@@ -187,7 +187,7 @@ class MissingRule:
             texts = {"+", "++", *_DOUBTFUL_LABELS}.intersection(labels.tolist())
             found = [] if texts & {"+", "++"} else [x for x in _DOUBTFUL_LABELS if x in texts]
         elif labels.dtype.kind in "iuf" and len(labels) > 2 and _ends_in_sentinel(labels):
-            values, far = self._far_codes(labels[rows_by_label(encoded) > 0])
+            values, far = self._far_codes(labels[labels_present(encoded)])
             found = list(map(label_text, np.sort(values[far])))
         else:
             return []

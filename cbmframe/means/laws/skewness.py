@@ -317,7 +317,7 @@ def skews_of_estimates(shapes: Shapes, loadings: Loadings, threshold: float) -> 
 
 
 def _over_groups(values: Floats) -> Floats:
-    return values @ np.ones((values.shape[-1], 1))  # NumPy is slow to sum a short last axis
+    return np.einsum("...g->...", values)[..., None]  # `sum` is slow along a short last axis
 
 
 def _standardised(weights: Floats, values: Floats, noise: Floats | float) -> Floats:
