@@ -5,11 +5,11 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cbmframe import CbmError, FormulaError, limits
+from cbmframe import CbmError, DirectionalTest, FormulaError, limits
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table
@@ -170,6 +170,7 @@ TEXTS = (
 
 @settings(max_examples=1000)
 @given(TEXTS)
+@example("~1")
 def test_any_text_gives_a_result_or_a_clear_error_and_runs_no_code(text):
     data = {"a": [1.0, 2, 3, 5], "b": [0, 1, 1, 0], "g": list("xxyy")}
     calls = []
@@ -184,6 +185,7 @@ def test_any_text_gives_a_result_or_a_clear_error_and_runs_no_code(text):
     if formula is not None:
         assert isinstance(formula, Formula)
         try:
+            DirectionalTest(text)  # which refuses a formula with no outcome
             values = read_rows(data, formula).values
         except CbmError:
             return
