@@ -149,7 +149,8 @@ class _Rows:
                 labels, codes = self.labels[at].labels, self.labels[at].codes
                 if len(labels) <= _FOOT_ROWS and not _most_decimals(labels):
                     continue
-                early, late = labels[codes[head]], labels[codes[foot]]
+                # A missing cell takes the first label, since the last may be the mean itself.
+                early, late = labels[codes[head].clip(0)], labels[codes[foot].clip(0)]
             elif kind == "number":
                 values = self.table.column_at(at).numbers()
                 early, late = values[head], values[foot]

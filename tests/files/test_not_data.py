@@ -135,6 +135,14 @@ def test_means_without_a_name_are_skipped_only_with_further_proof(save):
     assert fit(imputed, "a + b ~ 1", WIDE)[2].n_obs == 10
 
 
+def test_a_missing_value_above_does_not_hide_a_row_of_means(save):
+    y = [4.1, 5.2, "", 6.3, 4.4, 7.1, 5.5, 6.8]
+    rows = "".join(f"M{at},{value}\n" for at, value in enumerate(y))
+    result = cbm.DirectionalTest("y ~ 1").fit(save(f"id,y\n{rows},5.6286\n"))
+    assert result.n_obs == 7
+    assert "sum up others were skipped" in result.notes[0]
+
+
 def test_a_mean_may_name_its_group(table):
     assert fit(table(long() + "4.725,Mean a\n8.05,Mean b\n"))[2].n_obs == 8
 
