@@ -50,20 +50,20 @@ def with_answers(
         label = named.get(at, None if isinstance(success, Mapping) else success)
         place = -1 if label is None else find_labels(labels, [label])[0]
         is_yes_no = all(label_text(each).lower() in YES_NO for each in labels)
-        is_words = not any(number_in(each) is not None for each in labels)
+        few_words = len(labels) <= _FEW_ANSWERS and all(number_in(x) is None for x in labels)
         if place < 0 and at not in named and is_yes_no:
             ones = [YES_NO[label_text(each).lower()] for each in labels]
         elif label is not None:
             _check_two(term, labels, label, place, whole)
             ones, used = [float(i == place) for i in range(len(labels))], True
-        elif len(labels) == 2 and is_words:
+        elif len(labels) == 2 and few_words:
             first, second = map(label_text, labels)
             raise DataError(
                 f"{quoted(term.name)} must hold numbers, but holds {quoted(first)} and "
                 f'{quoted(second)}. Name the one that counts as 1, as in success="{second}". A '
                 "column of groups belongs on the right of '~'."
             )
-        elif 2 < len(labels) <= _FEW_ANSWERS and is_words:
+        elif len(labels) > 2 and few_words:
             held = listed(map(label_text, labels))
             raise DataError(
                 f"{quoted(term.name)} must hold numbers, but holds {held}. To compare their "

@@ -80,12 +80,7 @@ def coded_groups(
     """Each entry's group. `sizes` says how many rows an entry stands for, where that is not one."""
     factors = []
     for place, (term, encoded) in enumerate(zip(terms, columns, strict=True)):
-        size = len(encoded.labels)
-        if sizes is None:
-            rows = rows_by_label(encoded)
-        else:
-            codes = np.add(encoded.codes, 1, dtype=np.intp)
-            rows = np.bincount(codes, sizes, size + 1)[1:].astype(np.int64)
+        size, rows = len(encoded.labels), rows_by_label(encoded, sizes)
         filled = rows > 0 if usable.all() else labels_present(encoded.of_rows(usable))
         listed = order_of(terms, crossing, place, order)
         factor, picks = compared_factor(term, encoded, rows, filled, listed, notes)

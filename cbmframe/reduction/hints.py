@@ -36,6 +36,8 @@ def unused_id_note(source: Source, roles: Roles) -> list[str]:
     sampling = roles.sampling
     if roles.pair or sampling.counts or len(roles.outcomes) > _SEEN_COLUMNS:
         return []
+    if sampling.units and roles.group is None:
+        return []
     terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers, *sampling.labels]
     used = {name for term in terms for name in term.columns}
     unused = [name for name in source.columns[: 10 * _SEEN_COLUMNS] if name not in used]
@@ -54,12 +56,11 @@ def unused_id_note(source: Source, roles: Roles) -> list[str]:
     for name in names:
         codes = {each: found[each].codes for each in (name, *keys, *clusters)}
         if clusters:  # one row stands for each cluster that has the value
-            parts = [codes[each] for each in (name, *keys, *clusters)]
-            firsts = np.unique(combinations(parts), return_index=True)[1]
+            firsts = np.unique(combinations([*codes.values()]), return_index=True)[1]
             codes = {each: values[firsts] for each, values in codes.items()}
         split = [codes[each] for each in roles.by.columns] if roles.by else []
         is_nested = _ties(codes[name], [codes[key] for key in keys], split, name in named)
-        if clusters and is_nested and roles.group is not None:
+        if clusters and is_nested:
             return [
                 f"{quoted(name)} is not used, but lies within the groups and spans clusters of "
                 f"{quoted(sampling.units)}. If rows that share it are related, as when it was "

@@ -1,6 +1,5 @@
 """The moments that every engine reduces rows to, and how they are summed and merged."""
 
-import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -105,8 +104,6 @@ class Moments:
 
     def unit_for_cubes(self) -> Floats | None:
         """A column to divide the outcomes by, if some outcome's cubes were out of range."""
-        if _is_moderate(self.spread):
-            return None
         spread = self.spread.max(axis=1, keepdims=True, initial=0.0)
         is_extreme = (spread > _LARGEST_CUBED) | (spread < 1 / _LARGEST_CUBED)
         is_extreme &= (spread >= SMALLEST) & (spread <= LARGEST)
@@ -144,11 +141,6 @@ class Moments:
 
 
 _FIELDS = [field.name for field in fields(Moments)]
-
-
-def _is_moderate(sizes: Floats) -> bool:
-    """A quick proof that none is too large or small to be cubed. 0, inf and NaN pass."""
-    return not np.count_nonzero(abs(np.frexp(sizes)[1]) > math.log2(_LARGEST_CUBED) - 1)
 
 
 def check_table(outcomes: int, group: Factor | None, by: Factor | None) -> int:
@@ -247,8 +239,10 @@ def _reduce_block(
             sums[..., slot.CENTRE] = centres
             add(values, codes, base, sums)
             # NumPy is quick along a long axis that is contiguous, and later steps keep this order.
-            table = sums.transpose(2, 0, 1)
-            table = sums.T.copy().transpose(0, 2, 1) if len(values) > cells else table.copy()
+            if len(values) > cells:
+                table = sums.T.copy().transpose(0, 2, 1)
+            else:
+                table = sums.transpose(2, 0, 1).copy()
             centre, size, *powers = table[: slot.LEAST]
             found = Moments.of_sums(
                 size + table[slot.MISSING],

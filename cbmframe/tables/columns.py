@@ -42,8 +42,6 @@ class Column(Protocol):
 
 def column_of(name: str, values: Any) -> Column:
     """Wrap a series, an array or a list."""
-    if type(values) is np.ndarray and values.ndim == 1:
-        return ArrayColumn(values)
     library = type(values).__module__.partition(".")[0]
     if library == "pandas":
         return _from_pandas(name, values)
@@ -101,9 +99,6 @@ class ArrayColumn:
             import pandas as pd
 
             return Encoded(*pd.factorize(values))
-        if values.dtype == np.float64 and len(values) < _FEW_ROWS:
-            labels = np.array(sorted(x for x in set(values.tolist()) if x == x), float)
-            return Encoded(np.where(values == values, labels.searchsorted(values), -1), labels)
         labels = np.unique(values)
         codes = labels.searchsorted(values)
         if len(labels) and labels[-1] != labels[-1]:  # NaN and NaT sort last

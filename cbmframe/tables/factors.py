@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Ints, Labels
+from cbmframe.arrays import Bools, Floats, Ints, Labels
 from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
 from cbmframe.tables.labels import (
@@ -45,13 +45,13 @@ def labels_present(encoded: Encoded) -> Bools:
     return present[:-1]
 
 
-def rows_by_label(encoded: Encoded) -> Ints:
-    """How many rows have each label."""
-    if len(encoded.labels) <= _FEW_LABELS:  # comparing is quicker than counting in place
+def rows_by_label(encoded: Encoded, sizes: Floats | None = None) -> Ints:
+    """How many rows have each label, where each entry stands for one row or for its `sizes`."""
+    if sizes is None and len(encoded.labels) <= _FEW_LABELS:  # quicker than counting in place
         counts = [np.count_nonzero(encoded.codes == code) for code in range(len(encoded.labels))]
         return np.array(counts, np.intp)
     codes = np.add(encoded.codes, 1, dtype=np.intp)
-    return np.bincount(codes, minlength=len(encoded.labels) + 1)[1:]
+    return np.bincount(codes, sizes, len(encoded.labels) + 1)[1:].astype(np.int64, copy=False)
 
 
 def natural_factor(
@@ -165,17 +165,17 @@ def nearly_all_distinct(labels: int, rows: int) -> bool:
 def check_not_distinct(name: str, labels: int, rows: int) -> None:
     """Refuse to take a measurement for groups."""
     if nearly_all_distinct(labels, rows):
-        items = (
-            " If it names genes or other items, each with a row of its own, melt the table and "
-            f"write 'y ~ group | {name}'."
-        )
-        raise DataError(
+        text = (
             f"{quoted(name)} has {labels:,} distinct values in {rows:,} rows, so it does not look "
             f"like groups. If it is the outcome, swap the sides of the formula. {TWO_COLUMNS} "
             "Otherwise bin it into a few groups, or put C() around it to take each value as one."
-            + items
-            * (labels == rows >= _MANY_ITEMS)
         )
+        if labels == rows and rows >= _MANY_ITEMS:
+            text += (
+                " If it names genes or other items, each with a row of its own, melt the table and "
+                f"write 'y ~ group | {name}'."
+            )
+        raise DataError(text)
 
 
 def _case_twins(labels: Labels) -> list[tuple[str, str]]:

@@ -91,7 +91,7 @@ class PandasFrame(Frame):
     """A pandas DataFrame. The named levels of its index count as further columns."""
 
     def __init__(self, native: Any) -> None:
-        names = _labels_of(native.columns)
+        names = native.columns.tolist()
         self._width = len(names)
         names += [name for name in native.index.names if name is not None and name not in names]
         super().__init__(names, native, len(native))
@@ -122,9 +122,7 @@ class PandasFrame(Frame):
     def block(self, positions: list[int]) -> Labels | None:
         if max(positions) >= self._width:
             return None
-        run = range(positions[0], positions[-1] + 1)
-        picks = slice(run.start, run.stop) if positions == list(run) else np.array(positions)
-        values = self.native.iloc[:, picks].to_numpy()
+        values = self.native.iloc[:, np.array(positions)].to_numpy()
         return values.T if values.dtype.kind in "fiub" else None
 
     def row_name(self, position: int) -> str:
@@ -141,14 +139,6 @@ class PandasFrame(Frame):
         if index.dtype.kind != "O":
             return []
         return [column_of("index", index.get_level_values(at)) for at in range(index.nlevels)]
-
-
-def _labels_of(index: Any) -> list[Any]:
-    if getattr(index.dtype, "storage", "") == "pyarrow" and index.dtype.type is str:
-        texts = index.array.__arrow_array__()
-        if not texts.null_count:
-            return texts.to_numpy().tolist()
-    return index.tolist()
 
 
 class PolarsFrame(Frame):

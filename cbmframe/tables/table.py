@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import compress
-from operator import not_
 from typing import Any
 
 import numpy as np
@@ -154,10 +152,8 @@ class Table:
             for dtype, position in examples.items()
             if dtype is not None and getattr(dtype, "kind", "") != "O"
         }
-        kinds: list[Any] = list(map(known.get, types))
-        for position in compress(range(len(kinds)), map(not_, kinds)):
-            kinds[position] = self._kind_at(position)
-        return kinds
+        kinds = enumerate(map(known.get, types))
+        return [kind or self._kind_at(position) for position, kind in kinds]
 
     def first_kinds(self, most: int) -> list[Kind]:
         """The same for the first columns alone."""

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.kernels.events import excess_score
 from cbmframe.means.effects import student_quantile
 from cbmframe.reduction.moments import Moments
 
@@ -339,8 +340,8 @@ def stands_out(deviates: Floats, known: Bools, alarms: float) -> Bools:
     limit = normal_quantile(alarms / 4)
     one = np.abs(deviates).max(axis=-2, keepdims=True) > normal_quantile(alarms / 4 / size.max())
     mean = np.abs(_family_mean(deviates, known))
-    cube_root = 1 - 2 / (9 * size) + (limit + 0.25) * np.sqrt(2 / (9 * size))  # Wilson and Hilferty
-    spread = _family_mean(deviates * deviates, known) > np.maximum(cube_root**3, 1.3)
+    square = _family_mean(deviates * deviates, known)
+    spread = (square > 1.3) & (excess_score(square, size) > limit + 0.25)
     alike = mean > np.maximum(limit / np.sqrt(size), _LEAST_MEAN_DEVIATE)
     # Heavy tails scatter the deviates too, so without a common lean each needs a sign of its own.
     return alike | ((one | spread) & (np.abs(deviates) > 1.5))

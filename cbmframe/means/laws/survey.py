@@ -73,12 +73,9 @@ class Survey:
         return values.reshape(-1, self.together or len(values), values.shape[1])
 
     @cached_property
-    def _plain_shapes(self) -> Shapes:
-        return Shapes.of_cells(self.cells, self.unevenness)
-
-    @cached_property
     def _shapes(self) -> Shapes:
-        return self._plain_shapes.in_families(self.together or len(self.cells.count))
+        shapes = Shapes.of_cells(self.cells, self.unevenness)
+        return shapes.in_families(self.together or len(self.cells.count))
 
     @cached_property
     def _loadings(self) -> Loadings:
@@ -97,7 +94,7 @@ class Survey:
 
     def threat(self, *, always: bool) -> Threat | None:
         """None where no skew is seen. With `always`, it is whatever cannot be ruled out."""
-        if (not always and self._plain_shapes.is_plainly_symmetric) or not self.saw_rows:
+        if (not always and self._shapes.is_plainly_symmetric) or not self.saw_rows:
             return None
         evidence = SkewEvidence(
             self._shapes, self._loadings, self.threshold, always, self.one_sided
