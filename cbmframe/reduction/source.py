@@ -408,7 +408,8 @@ def _lazy_table(native: object, rule: MissingRule) -> "Table | LazyTable":
     if head.rows < HEAD_ROWS and len(table.types) <= HEAD_COLUMNS:
         tidied = without_extra_rows(head)
         return table if tidied is head else tidied
-    rows, _ = extra_rows(head)
+    rows, notes = extra_rows(head)
+    table.notes += notes
     if rows:
         raise DataError(
             f"In the lazy table, {head.row_name(rows[0])} seems to hold units, questions or a "

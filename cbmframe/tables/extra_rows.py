@@ -78,7 +78,7 @@ def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]
             * bool(words)
         )
     whole = search.size == table.rows
-    found = _summaries(search, headings) if whole and search.gives_cause else {}
+    found = _summaries(search, headings, notes) if whole and search.gives_cause else {}
     if positions and table.rows <= SEARCHED_ROWS:
         found = found or _unnamed_margin(search)
     if whole and table.rows > 3 and (search.gives_cause or search.ends_finer):
@@ -285,8 +285,11 @@ class _Suspect:
     rows: Ints
 
 
-def _summaries(rows: _Rows, start: int) -> dict[int, str]:
-    """The rows that sum up others, each with the label that says so."""
+def _summaries(rows: _Rows, start: int, notes: list[str]) -> dict[int, str]:
+    """The rows that sum up others, each with the label that says so.
+
+    Within the data their numbers must show it. At the foot, the company of others is enough.
+    """
     suspects = [
         _Suspect(at, text, kind, start + (encoded.codes[start:] == code).nonzero()[0])
         for at, encoded in rows.labels.items()
@@ -295,22 +298,49 @@ def _summaries(rows: _Rows, start: int) -> dict[int, str]:
         if (kind := statistic_named(text := tidy(str(label)))) and not rows.table.rule.is_data(text)
     ][:500]
     suspects = [each for each in suspects if len(each.rows)]
+    if not rows.numbers:
+        return {}
     found: dict[int, str] = {}
+    doubted: list[_Suspect] = []
+    foot = _start_of_foot(rows, suspects, start)
+
+    def judge(suspect: _Suspect, in_company: bool) -> None:
+        at_foot = suspect.rows[0] >= foot and (len(suspect.rows) == 1 or suspect.kind != "mean")
+        needs_proof = not at_foot and any(map(rows.has_numbers, suspect.rows))
+        if (in_company and not needs_proof) or _is_summary(rows, suspect, suspects, start):
+            found.update(dict.fromkeys(suspect.rows.tolist(), suspect.text))
+        elif in_company:
+            doubted.append(suspect)
+
     with np.errstate(all="ignore"):
         for each in suspects:
-            if each.kind in LEADING and _is_summary(rows, each, suspects, start):
-                found |= dict.fromkeys(each.rows.tolist(), each.text)
+            if each.kind in LEADING:
+                judge(each, _leads_spread(each, suspects) and 5 * len(each.rows) <= rows.size)
         waiting = [each for each in suspects if each.kind not in LEADING]
         while found and (beside := [each for each in waiting if _adjoins(each, found)]):
             for each in beside:
                 waiting.remove(each)
-                sure = each.kind == "other" or _follows_mean(each, suspects)
-                if sure or _is_summary(rows, each, suspects, start):
-                    found |= dict.fromkeys(each.rows.tolist(), each.text)
+                judge(each, each.kind == "other" or _follows_mean(each, suspects))
         for each in suspects:
             if each.kind in LEADING and _heads_summaries(rows, each, start):
                 found = dict.fromkeys(range(each.rows[0], rows.size), each.text) | found
+    if doubted := [each for each in doubted if each.rows[0] not in found]:
+        notes.append(
+            f"{quoted(doubted[0].text)} in {rows.table.row_name(int(doubted[0].rows[0]))} was "
+            "analysed as data, since its numbers do not sum up other rows. If such rows are "
+            f"no data, delete them; if they are, give "
+            f"{option_for('keep', [each.text for each in doubted])}."
+        )
     return found
+
+
+def _start_of_foot(rows: _Rows, suspects: list[_Suspect], start: int) -> int:
+    """The row from which all are named as statistics, or have no numbers."""
+    is_data = np.isfinite([*rows.numbers.values()]).any(axis=0)
+    for each in suspects:
+        is_data[each.rows] = False
+    data = is_data[start:].nonzero()[0]
+    return start + int(data[-1]) + 1 if len(data) > 2 else rows.size
 
 
 def _foot(rows: _Rows, start: int, found: dict[int, str], notes: list[str]) -> dict[int, str]:
@@ -382,7 +412,12 @@ def _unnamed_margin(rows: _Rows) -> dict[int, str]:
 
 
 def _adjoins(suspect: _Suspect, found: dict[int, str]) -> bool:
-    return all(row - 1 in found or row + 1 in found for row in suspect.rows.tolist())
+    """Whether each row lies beside a summary. Over a total lies data, such as "range" land."""
+    over_data = ["total"] * (suspect.kind == "other")
+    return all(
+        row - 1 in found or (row + 1 in found and statistic_named(found[row + 1]) not in over_data)
+        for row in suspect.rows.tolist()
+    )
 
 
 def _follows_mean(suspect: _Suspect, suspects: list[_Suspect]) -> bool:
@@ -394,11 +429,13 @@ def _follows_mean(suspect: _Suspect, suspects: list[_Suspect]) -> bool:
     )
 
 
+def _leads_spread(suspect: _Suspect, suspects: list[_Suspect]) -> bool:
+    return suspect.kind == "mean" and any(_follows_mean(other, [suspect]) for other in suspects)
+
+
 def _is_summary(rows: _Rows, suspect: _Suspect, suspects: list[_Suspect], start: int) -> bool:
     """Whether every row with this label is its statistic of other rows."""
-    paired = suspect.kind == "mean" and any(_follows_mean(other, [suspect]) for other in suspects)
-    if paired and 5 * len(suspect.rows) <= rows.size:  # their figures may be out of date
-        return True
+    backed = len(suspect.rows) > 2 or _leads_spread(suspect, suspects)
     # Some of the other suspects may be real labels.
     alike = [each for each in suspects if each.kind == suspect.kind]
     leading = [each for each in suspects if each.kind in LEADING]
@@ -408,14 +445,15 @@ def _is_summary(rows: _Rows, suspect: _Suspect, suspects: list[_Suspect], start:
         body[np.concatenate([suspect.rows, *(each.rows for each in others)])] = False
         if not any(np.array_equal(body, each) for each in bodies):
             bodies.append(body)
-    return all(
-        any(
-            _agrees(rows, row, part, suspect, paired or len(suspect.rows) > 2)
-            for body in bodies
-            for part in _parts(rows, row, body, suspect)
-        )
-        for row in suspect.rows[:: 1 + len(suspect.rows) // _CHECKED_ROWS].tolist()
-    )
+    taken: set[bytes] = set()  # a group may lie near the others' mean, but nobody gives it twice
+    for row in suspect.rows[:: 1 + len(suspect.rows) // _CHECKED_ROWS].tolist():
+        parts = (part for body in bodies for part in _parts(rows, row, body, suspect))
+        fresh = (part for part in parts if suspect.kind == "total" or part.tobytes() not in taken)
+        part = next((each for each in fresh if _agrees(rows, row, each, suspect, backed)), None)
+        if part is None:
+            return False
+        taken.add(part.tobytes())
+    return True
 
 
 def _parts(rows: _Rows, row: int, body: Bools, suspect: _Suspect) -> Iterator[Bools]:
@@ -479,6 +517,8 @@ def _heads_summaries(rows: _Rows, suspect: _Suspect, start: int) -> bool:
             suspect.column in rows.numbers
             or re.search("[±(]", "".join(rows.words(row).values())) is not None
         )
+    if suspect.kind != "total" and not any((x[below] % 1 > 0).any() for x in rows.numbers.values()):
+        return False  # most ratings are some statistic of the others, to the nearest whole number
     return sum(_sums_up(rows, at, above) for at in below) >= 0.6 * len(below)
 
 

@@ -17,17 +17,30 @@ def _sd(values: Floats) -> list[float]:
     return [float(values.std(ddof=1)), float(values.std())]
 
 
+def _others(values: Floats) -> list[float]:
+    """The range, IQR, mode, variance, CV, shape, and the half-widths and ends of intervals."""
+    from scipy import stats
+
+    mean, sd, size = values.mean(), values.std(ddof=1), len(values)
+    halves = stats.t.ppf([0.95, 0.975, 0.995], [[size - 1], [np.inf]]).ravel() * sd / size**0.5
+    found = [np.ptp(values), stats.iqr(values), stats.mode(values).mode, sd * sd]
+    found += [sd / mean, 100 * sd / mean, *halves, *(mean - halves), *(mean + halves)]
+    if sd > 1e-9 * abs(mean):  # or SciPy warns
+        found += [shape(values, bias=False) for shape in (stats.skew, stats.kurtosis)]
+    return found
+
+
 # Each statistic's names, and its values under the usual definitions.
 _STATISTICS: dict[str, tuple[str, Callable[[Floats], list[float]]]] = {
     "se": (
         r"s\.?e\.?m?|st(an)?d(ard)?[. _]*err(or)?( of (the )?mean)?",
         lambda x: _sd(x / np.sqrt(len(x))),
     ),
-    "other": (  # known only by the company of other summaries
+    "other": (  # looked for only beside other summaries
         r"((lower|upper) )?(9[059] ?% ?)?(c\.?i|conf(idence|\.)? ?(interval|level))"
         r"( ?\(?9[059].*| of (the )?mean| lower| upper)?|range|iqr|mode|skew(ness)?|kurtosis|"
         r"p[- _]?val(ue)?|t[- _.]?test|fold[- _]change|sample variance|coefficient of variation",
-        lambda x: [],
+        _others,
     ),
     "geometric mean": ("geo(metric)?[. ]*mean", lambda x: [np.exp(np.log(x).mean())]),
     "total": (f"{TOTAL}|all|both|overall|combined|margins?", lambda x: [x.sum()]),

@@ -298,3 +298,53 @@ def test_a_frame_may_repeat_a_name_that_is_not_used():
 def test_without_a_header_the_message_says_which_row_was_taken(save):
     with pytest.raises(cbm.CbmError, match=r"Line 1 was taken as the header.*header_row"):
         fit(save(long().removeprefix("y,g\n")))
+
+
+@pytest.mark.parametrize(
+    "names", ["min max mean sd range slope", "a b c mean sem ci", "a b c d e average SD mode"]
+)
+@pytest.mark.parametrize("arrange", [np.tile, np.repeat])
+def test_groups_named_as_statistics_keep_all_their_rows(table, names, arrange):
+    groups = arrange(names.split(), 8)
+    y = np.random.default_rng(0).normal(10, 2, len(groups)).round(2)
+    result = fit(table(pd.DataFrame({"y": y, "g": groups}).to_csv(index=False)))[2]
+    assert result.n_obs == len(groups)
+    answers = table("g\n" + "\n".join(groups))
+    assert cbm.CompoundTest("~ g").fit(answers).n_obs == len(groups)
+
+
+def test_a_group_that_lies_at_the_mean_of_the_others_is_data(table):
+    ratings = {"average": [3, 3, 3], "good": [4, 5, 4], "poor": [1, 2, 2]}
+    text = "y,g\n" + "".join(f"{y},{g}\n" for g, ys in ratings.items() for y in ys)
+    assert fit(table(text))[2].n_obs == 9
+
+
+def test_a_blank_row_named_like_a_mean_does_not_take_the_ratings_below_it(table):
+    rows = [f"{1 + at * 7 % 5},{'ab'[at % 2]}\n" for at in range(40)]
+    rows[30:] = [",media\n", *["3,a\n", "3,b\n", "1,a\n"] * 3]
+    assert fit(table("y,g\n" + "".join(rows)))[2].n_obs == 39
+
+
+def test_a_category_over_a_total_is_no_statistic(table):
+    data = table("land,n\nforest,30\ncrop,22\nurban,9\nrange,21\nTotal,82\n")
+    assert cbm.CompoundTest("n ~ land").fit(data).n_obs == 82
+
+
+def test_within_the_data_only_true_summaries_are_skipped(table):
+    def blocks(error):
+        text = "id,g,y\n"
+        for g, y in (("a", np.array(A * 3)), ("b", np.array(B * 3))):
+            text += "".join(f"{g}{at},{g},{value}\n" for at, value in enumerate(y))
+            figures = {"Mean": y.mean(), "SD": y.std(ddof=1), "Range": np.ptp(y)}
+            text += "".join(f"{name},{g},{x + error:.3f}\n" for name, x in figures.items())
+        return fit(table(text))
+
+    found, notes, result = blocks(0)
+    assert (result.n_obs, found.estimate[0], "and 5 more" in notes) == (24, approx(GAP), True)
+    _, notes, result = blocks(0.3)
+    assert result.n_obs == 30 and "analysed as data" in notes
+
+
+def test_a_mean_and_sd_at_the_foot_may_be_out_of_date(table):
+    _, notes, result = fit(table(f"{NUMBERED}Mean,4.61,8.21\nSD,0.41,0.79\n"), "a + b ~ 1", WIDE)
+    assert result.n_obs == 8 and "keep=['Mean'" in notes
