@@ -12,11 +12,12 @@ from cbmframe.comparisons import count_hypotheses as hypotheses
 from cbmframe.comparisons.count_hypotheses import LAWS, DiscreteLaw, TableUnderNull
 from cbmframe.counts.analysis import CompoundFindings, CompoundSpec, analyse, choose
 from cbmframe.counts.disparities import NAMES, Disparity, Power, named
+from cbmframe.counts.independence import Independence
 from cbmframe.counts.laws import chi_square_tail
 from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.formula.parser import Formula
 from cbmframe.reduction import shares
-from cbmframe.reduction.counts import CountTable, check_limit, is_wide, read_cells
+from cbmframe.reduction.counts import CountTable, blank_breach, check_limit, is_wide, read_cells
 from cbmframe.reduction.shares import ObservedCells
 from cbmframe.reduction.source import Source, open_source
 
@@ -43,6 +44,7 @@ class CompoundRecord:
     findings: CompoundFindings
     n_dropped: int
     notes: tuple[str, ...]
+    breaches: tuple[str, ...]  # what in the data withdraws the promise
 
 
 def compare_counts(
@@ -50,12 +52,12 @@ def compare_counts(
 ) -> CompoundRecord:
     """Total the counts, fit the null model, and test the table against it."""
     spec, notes = question.spec, list[str]()
-    null, n_dropped = _read(question, data, file_options, notes)
+    null, n_dropped, breaches = _read(question, data, file_options, notes)
     _check_testable(null, spec)
     disparities, selection = choose(null.model, spec)
     _check_finite(null, disparities[0])
     found = analyse(null.model, null.table.counts, disparities, spec, selection)
-    about = n_dropped, (*notes, *question.notes)
+    about = n_dropped, (*notes, *question.notes), breaches
     return CompoundRecord(
         question.formula.text, null.table, null.law, null.parameters, found, *about
     )
@@ -63,8 +65,8 @@ def compare_counts(
 
 def _read(
     question: CountQuestion, data: object, file_options: Mapping[str, object], notes: list[str]
-) -> tuple[TableUnderNull, int]:
-    """The table and the number of dropped rows. The source is freed before the test needs room."""
+) -> tuple[TableUnderNull, int, tuple[str, ...]]:
+    """The table, its dropped rows and breaches. The source is freed before the test needs room."""
     expected = question.expected
     named = list(expected) if isinstance(expected, Mapping) else []
     source = open_source(data, file_options, question.formula, named)
@@ -77,7 +79,11 @@ def _read(
         )
     amounts = column is None and isinstance(expected, str) and expected == "benford"
     cells = read_cells(source, question.formula, column, notes, amounts=amounts)
-    return _under_null(question, cells, column, notes), cells.n_dropped
+    null = _under_null(question, cells, column, notes)
+    # Laws of values and genotypes pool or respell the categories.
+    by_label = column is not None or isinstance(expected, Mapping | None)
+    by_label |= isinstance(null.model, Independence)
+    return null, cells.n_dropped, blank_breach(cells, null.table, by_label=by_label)
 
 
 def _has(source: Source, column: str) -> bool:

@@ -11,7 +11,7 @@ from cbmframe.formula.parser import OTHER_COLUMNS, Formula, column_term
 from cbmframe.reduction import shares
 from cbmframe.reduction.shares import GivenShares, ObservedCells, cell_name, class_name
 from cbmframe.reduction.source import Source
-from cbmframe.tables.labels import Factor, label_text, objects
+from cbmframe.tables.labels import Encoded, Factor, align_labels, label_text, objects
 
 LARGEST_CLASS = 10**15
 """Counts stay whole numbers in float64 up to this, with room for the windows around them."""
@@ -149,11 +149,49 @@ def read_cells(
         )
     given = np.vstack([totals.least, totals.greatest]) if constants else None
     entry_arrays = owner, category, counts
+    blanks = (*totals.blanks, *[Encoded(totals.blank_terms, categories.labels)] * wide)
     cells = ObservedCells(
-        by.factor if by else None, categories, *entry_arrays, totals.n_dropped, row_name, given
+        by.factor if by else None,
+        categories,
+        *entry_arrays,
+        totals.n_dropped,
+        row_name,
+        given,
+        blanks,
     )
     check_limit(cells.classes, cells.sizes, LARGEST_CLASS, "observations")
     return cells
+
+
+def blank_breach(cells: ObservedCells, table: CountTable, *, by_label: bool) -> tuple[str, ...]:
+    """Why no bound holds, if a count that was left blank is tested as though it were 0.
+
+    With `by_label`, the table's categories are those of the data, and a class may lack some.
+    """
+    *classes, category = cells.blanks
+    if not len(category.codes):
+        return ()
+    owner = np.zeros(len(category.codes), np.intp)
+    if table.classes is not None:
+        owner = _places(table.classes, classes[0])
+    tested = owner >= 0
+    if by_label:
+        width, place = len(table.categories.labels), _places(table.categories, category)
+        owners = np.repeat(np.arange(len(table.starts) - 1), np.diff(table.starts))
+        tested &= (place >= 0) & np.isin(owner * width + place, owners * width + table.category)
+    if not tested.any():
+        return ()
+    first, more = int(tested.argmax()), int(tested.sum()) > 1
+    name = quoted(label_text(category.labels[category.codes[first]]))
+    return (
+        f"The count of {name}{class_name(table.classes, owner[first])} is blank"
+        f"{', as are others' * more}. An unknown count taken as 0 makes a false departure, so no "
+        "error bound is promised. Write 0 where none was seen, or else leave out that class.",
+    )
+
+
+def _places(factor: Factor, labels: Encoded) -> Ints:
+    return align_labels(factor.labels, labels.labels, loosely=False)[labels.codes]
 
 
 def _matched(cells: ObservedCells, given: GivenShares) -> tuple[Ints, Ints, Floats, Floats]:

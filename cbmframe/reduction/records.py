@@ -10,7 +10,7 @@ from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.reduction.model import Regressor, Regressors
 from cbmframe.reduction.moments import Moments, by_analysis
 from cbmframe.reduction.sampling import PLAIN, PLAIN_ROWS, RowSampling, Sampling
-from cbmframe.tables.labels import Coded, Factor, factor_of
+from cbmframe.tables.labels import Coded, Encoded, Factor, factor_of
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Request:
 
     `split` sets aside each group's first rows as a pilot: a fraction, a count, or counts by group.
     `success` is the label that counts as 1, or a mapping of them by outcome. `law` is named
-    where some outcome is declared to count events.
+    where some outcome is declared to count events, and `totals` names those written `a / b`.
     """
 
     formula: Formula
@@ -29,6 +29,7 @@ class Request:
     split: ByGroup | None = None
     success: object = None
     law: str | None = None
+    totals: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -208,7 +209,8 @@ class Totals:
     `sums` has a row for each summed term, or the number of rows when no term is summed. `least`
     and `greatest` have a row for each term that should be constant within a combination, and
     are NaN where it is missing throughout. `first_rows` holds the position of each entry's first
-    row, for `Source.row_name`, or is None from a lazy engine.
+    row, for `Source.row_name`, or is None from a lazy engine. `blanks` has the labels of each count
+    that was left blank, key by key, and `blank_terms` has its term.
     """
 
     keys: tuple[Coded, ...]
@@ -217,4 +219,6 @@ class Totals:
     greatest: Floats
     n_dropped: int
     notes: tuple[str, ...]
+    blanks: tuple[Encoded, ...]
+    blank_terms: Ints
     first_rows: Ints | None = None

@@ -12,7 +12,7 @@ from cbmframe import limits
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, listed, quoted, suggestion
 from cbmframe.reduction.totals import FEWER_COMBINATIONS
-from cbmframe.tables.labels import Factor, find_labels, label_text, objects
+from cbmframe.tables.labels import Encoded, Factor, find_labels, label_text, objects
 
 ByCategory: TypeAlias = dict[object, float]
 Expected: TypeAlias = str | ByCategory | dict[object, ByCategory] | None
@@ -42,6 +42,7 @@ class ObservedCells:
 
     `row_name` says where an entry's first row is, and is None where the engine has no rows.
     `share_range` has two rows: the least and the greatest of a column of shares, if one was read.
+    `blanks` has the class, if there are classes, and the category of each count left blank.
     """
 
     classes: Factor | None
@@ -52,6 +53,7 @@ class ObservedCells:
     n_dropped: int
     row_name: Callable[[int], str] | None = None
     share_range: Floats | None = None
+    blanks: tuple[Encoded, ...] = ()
 
     @cached_property
     def sizes(self) -> Floats:

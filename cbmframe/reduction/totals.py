@@ -38,6 +38,7 @@ def totals_of_table(
     labels = {term: table.encode(term) for term in keys}
     given: Any = np.ones(table.rows, dtype=bool)
     values = np.broadcast_to(1.0, (1, table.rows))
+    missing = np.zeros((1, table.rows), dtype=bool)
     if counts:
         values = table.finite_values(counts)
         missing = np.isnan(values)
@@ -51,7 +52,9 @@ def totals_of_table(
     fixed = table.finite_values(constants)
     keep = labelled([labels[term] for term in keys], given)
     keyed = [(term.name, labels[term]) for term in keys]
-    return add_up(keyed, keep, values, fixed, fixed, table.rows - int(keep.sum()), table.notes)
+    blank = missing & given if len(counts) > 1 else missing  # a wholly blank row tilts no share
+    dropped = table.rows - int(keep.sum())
+    return add_up(keyed, keep, values, blank, fixed, fixed, dropped, table.notes)
 
 
 def labelled(keys: Sequence[Encoded], given: Bools) -> Bools:
@@ -65,12 +68,17 @@ def add_up(
     keys: Sequence[tuple[str, Encoded]],
     keep: Bools,
     sums: Floats,
+    blank: Bools,
     least: Floats,
     greatest: Floats,
     n_dropped: int,
     notes: list[str],
 ) -> Totals:
-    """Combine the kept rows that share their labels, in the order of those labels."""
+    """Combine the kept rows that share their labels, in the order of those labels.
+
+    `blank` marks the `sums` that lack a count, whether their rows are kept or not.
+    """
+    blank_terms, blank_rows = labelled([key for _, key in keys], blank).nonzero()
     rows: Any = slice(None) if keep.all() else keep
     columns = [_coded(name, key.of_rows(rows), notes) for name, key in keys]
     entry: Ints = np.zeros(np.count_nonzero(keep), dtype=np.int64)
@@ -88,6 +96,8 @@ def add_up(
         greatest=_extremes(np.fmax, greatest[:, rows], entry, size),
         n_dropped=n_dropped,
         notes=tuple(notes),
+        blanks=tuple(key.of_rows(blank_rows) for _, key in keys),
+        blank_terms=blank_terms,
         first_rows=firsts if isinstance(rows, slice) else keep.nonzero()[0][firsts],
     )
 

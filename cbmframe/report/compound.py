@@ -44,7 +44,8 @@ _USE_AUTO = 'Use method="auto".'
 
 def notes(record: CompoundRecord) -> tuple[str, ...]:
     """What was assumed about the data, and any cautions about the method."""
-    return (*record.notes, *_cautions(record.findings), *_further_cautions(record.findings))
+    found = record.findings
+    return (*record.notes, *record.breaches, *_cautions(found), *_further_cautions(found))
 
 
 def summarise(record: CompoundRecord, detail: bool) -> Summary:
@@ -58,7 +59,7 @@ def summarise(record: CompoundRecord, detail: bool) -> Summary:
         tables.append(_statistics_table(found))
     if found.selection is not None:
         tables.append(_selection_table(found.selection))
-    paragraphs = [_nearness(table, found), _promise(found)]
+    paragraphs = [_nearness(table, found), _promise(record)]
     if detail:
         paragraphs.append(_case_and_method(found))
     paragraphs.append(_choice_of_statistic(found, detail))
@@ -211,8 +212,11 @@ def _named_classes(table: CountTable, found: CompoundFindings) -> str:
     return f" {lead} {names}."
 
 
-def _promise(found: CompoundFindings) -> str:
+def _promise(record: CompoundRecord) -> str:
     """What the verdict does and does not promise."""
+    found = record.findings
+    if record.breaches:
+        return "No error bound is promised, since counts are missing: see the note."
     level, equal = numbers.percent(found.alpha), found.equivalence
     if found.source.unsuited:
         return "No error bound is promised, since the method may not suit this table: see the note."

@@ -82,8 +82,8 @@ class CompoundResult(Result):
 
     @property
     def guaranteed(self) -> bool:
-        """False where a forced method does not suit the table, so that alpha may not hold."""
-        return not self._record.findings.source.unsuited
+        """False where a count is blank or a forced method does not suit, so alpha may not hold."""
+        return not (self._record.breaches or self._record.findings.source.unsuited)
 
     @property
     def critical_value(self) -> float:

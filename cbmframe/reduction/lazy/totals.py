@@ -39,10 +39,12 @@ def totals_in_engine(
     labels = [query.labels(summary, position) for position in range(len(keys))]
     given = "given" if counts else "rows"
     keep = labelled(labels, numbers(summary, given)[0] > 0)
+    filled = numbers(summary, *([f"filled_{name}" for name in summed] or ["rows"]))
     totals = add_up(
         [(term.name, encoded) for term, encoded in zip(keys, labels, strict=True)],
         keep,
         np.nan_to_num(numbers(summary, *(summed or ["rows"]))),
+        filled < numbers(summary, "given" if len(counts) > 1 else "rows"),
         numbers(summary, *(f"least_{name}" for name in fixed)),
         numbers(summary, *(f"greatest_{name}" for name in fixed)),
         tally(summary, "rows") - tally(summary, given, keep),
@@ -60,6 +62,7 @@ def _grouped(query: Query, summed: Sequence[str], fixed: Sequence[str]) -> Any:
         counters["gaps"] = count_of(given & any_of([~present(name) for name in summed]))
         masked = {name: nw.when(given).then(nw.col(name)) for name in fixed}
     aggregates = {"rows": nw.len(), **{name: nw.col(name).sum() for name in [*counters, *summed]}}
+    aggregates |= {f"filled_{name}": nw.col(name).count() for name in summed}
     for name in fixed:
         aggregates[f"least_{name}"] = nw.col(name).min()
         aggregates[f"greatest_{name}"] = nw.col(name).max()
