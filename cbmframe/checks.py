@@ -1,6 +1,7 @@
 """Checks of single settings. Each returns the value in its plain Python form."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from dataclasses import fields
 from numbers import Real
@@ -12,6 +13,40 @@ from cbmframe.errors import OptionError, quoted, suggestion
 
 T = TypeVar("T")
 Word = TypeVar("Word", bound=str)
+
+# What users may ask of an option, where the nearest spelling would answer another question.
+_NOT_OFFERED = {
+    "scale": [
+        (
+            "(?i)odds|logit|^or$",
+            'Odds ratios are not offered. For a yes/no outcome, scale="ratio" gives the ratio of '
+            "the risks, which is near the odds ratio only where events are rare.",
+        ),
+        (
+            "(?i)hazard|^hr$",
+            "Hazard ratios are not offered. If the hazard is constant, write 'events / time ~ "
+            'group\' with distribution="poisson" and scale="ratio".',
+        ),
+    ],
+    "distribution": [
+        (
+            "(?i)ordinal|ordered|likert|multinom|categor|^nominal",
+            "There is no model for categories. To compare mean scores, code them as numbers and "
+            "leave distribution out. To ask whether their shares differ, use "
+            "CompoundTest('~ answer | group', expected=\"independence\").",
+        ),
+        (
+            "(?i)log.?norm|gamma|exponential",
+            'For the means of such values, use distribution="skewed". For geometric means, write '
+            "'log(y) ~ group' with scale=\"ratio\".",
+        ),
+        (
+            "(?i)neg.*bin|nbinom",
+            "For counts that vary more than a Poisson law allows, leave distribution out and give "
+            "a row for each unit: their spread is then taken from the rows.",
+        ),
+    ],
+}
 
 # Quoted, because naming np.random would import it.
 Seed: TypeAlias = (
@@ -61,7 +96,10 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 def choice(name: str, value: Any, valid: Collection[Word]) -> Word:
     """One of a few words."""
     if not isinstance(value, str) or value not in valid:
-        raise OptionError(f"{name} cannot be {quoted(value)}. {suggestion(value, valid)}")
+        known = _NOT_OFFERED.get(name.partition(" ")[0], ())  # also "scale for 'y'"
+        ways = (way for words, way in known if re.search(words, str(value)))
+        advice = next(ways, None) or suggestion(value, valid)
+        raise OptionError(f"{name} cannot be {quoted(value)}. {advice}")
     return next(word for word in valid if word == value)
 
 

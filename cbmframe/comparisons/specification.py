@@ -181,6 +181,11 @@ class Specification:
         laws = given.values() if isinstance(given, Mapping) else [given]
         law = next((each.name for each in laws if isinstance(each, Counted)), None)
         request = replace(request, success=self.options["success"], law=law)
+        if law and any(term.quotient for term in self.formula.left):
+            left = self.formula.left
+            own = self.outcomes.laws_of(objects([term.name for term in left]), self.formula)
+            counted = (t for t, each in zip(left, own, strict=True) if isinstance(each, Counted))
+            request = replace(request, totals=tuple(t.name for t in counted if t.quotient))
         return self.procedure.estimation.extend(request)
 
     def refuse_sampling(self, what: str, advice: str | Mapping[str, str]) -> None:

@@ -1,14 +1,11 @@
-"""Keep native readers from hanging or ending the user's process."""
+"""Keep native readers from ending the user's process."""
 
 import os
 import pickle
 import sys
-import threading
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import ParamSpec, TypeVar
-
-import polars as pl
 
 from cbmframe.errors import CbmError, FileError
 
@@ -19,32 +16,6 @@ _SERVE = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer);"
     "from cbmframe.files.processes import serve; serve()"
 )
-_PROBE_SECONDS = 5
-_reader: int | None = None  # the process in which polars was seen to work
-
-
-def check_threads() -> None:
-    """polars waits for ever in a forked child, if its threads were started in the parent."""
-    global _reader
-    if _reader is None and _threads_answer():
-        _reader = os.getpid()
-    if _reader != os.getpid():
-        raise FileError(
-            "Files cannot be read in a forked worker once its parent has used polars, whose "
-            "threads do not survive a fork. Use spawn, as in "
-            'multiprocessing.get_context("spawn").Pool(), or pass the workers a pandas frame.'
-        )
-
-
-def _threads_answer() -> bool:
-    workers = sys.modules.get("multiprocessing")
-    if workers is None or workers.parent_process() is None:
-        return True
-    query = pl.LazyFrame({"a": [1, 2], "b": [1, 2]}).group_by("a").sum()
-    probe = threading.Thread(target=query.collect, daemon=True)
-    probe.start()
-    probe.join(_PROBE_SECONDS)
-    return not probe.is_alive()
 
 
 def require(module: str, extra: str, what: str) -> None:

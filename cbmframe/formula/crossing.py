@@ -76,16 +76,24 @@ def _named(formula: Formula, name: str) -> list[Term]:
         return exact
     known = {_key(term.parts): term for term in formula.right}
     wanted = [_key(term.parts) for term in _written(name)]
+    if not wanted and "|" in name:
+        raise OptionError(
+            f"compare names terms, and takes no '|' as in {quoted(name)}. To compare the groups "
+            "within each level of another column, put that in the formula, as in 'y ~ group | "
+            "sex'. For clusters, give cluster=."
+        )
     if not wanted or not known.keys() >= set(wanted):
         raise _unknown(formula, "compare", name, [term.name for term in formula.right])
     return [known[key] for key in wanted]
 
 
 def _written(text: str) -> tuple[Term, ...]:
+    """The terms in a text, or none if it holds anything else."""
     try:
-        return parse_formula(f"~ _ + {text}").right[1:]  # a formula cannot start with "b:a"
+        formula = parse_formula(f"~ `\0` + {text}")  # a formula cannot start with "b:a"
     except FormulaError:
         return ()
+    return () if formula.by or formula.cluster else formula.right[1:]
 
 
 def _key(parts: Iterable[Term]) -> frozenset[str]:

@@ -49,6 +49,7 @@ class Formula:
     Options may name the `compared` terms, and the columns that hold `levels`, with any order. They
     show that the `known` labels are data. In a wide table, `stacked` columns make up the one on
     the left. `cluster` holds the columns of a term such as `(1 | school)`.
+    `spells_intercept` marks `y ~ 1 + x`, the way that a regression is written.
     """
 
     text: str
@@ -61,6 +62,7 @@ class Formula:
     stacked: tuple[Term, ...] = ()
     may_swap: bool = True  # as in `group ~ y`
     cluster: tuple[str, ...] = ()
+    spells_intercept: bool = False
 
     @property
     def is_factorial(self) -> bool:
@@ -85,10 +87,18 @@ def parse_formula(text: str) -> Formula:
         raise refusal(text, 0, "It needs a '~' between outcome and groups, as in 'y ~ group'.")
     reader = _TermReader(text)
     left, right, by = _plain_sides(text) or reader.sides()
+    spelt = right.count(_INTERCEPT) > bool(reader.cluster)  # `(1 | id)` leaves one too
     right = list(_distinct([term for term in right if term != _INTERCEPT]))
     _check_sides(text, left, right, by)
     split = by[0] if by else None
-    return Formula(text.strip(), tuple(left), tuple(right), split, cluster=reader.cluster)
+    return Formula(
+        text.strip(),
+        tuple(left),
+        tuple(right),
+        split,
+        cluster=reader.cluster,
+        spells_intercept=spelt,
+    )
 
 
 def _plain_sides(text: str) -> Sides | None:

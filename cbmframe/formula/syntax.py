@@ -156,6 +156,13 @@ def _function(text: str, written: str, position: int) -> str:
     if written == "Error":
         reason = "In place of R's Error(), give paired= for subjects, or cluster= for whole plots."
         raise refusal(text, position, reason)
+    if written == "offset":
+        reason = (
+            "In place of offset(log(exposure)), write 'events / exposure ~ group' with "
+            'distribution="poisson". For an offset to a measurement, write I(y - offset) on the '
+            "left."
+        )
+        raise refusal(text, position, reason)
     hint = suggestion({"factor": "C", "ln": "log"}.get(name, name), (*CALLS, "Q"))
     reason = f"{quoted(written)} is not a function that a formula may use. {hint} {BACKTICKS}"
     raise refusal(text, position, reason)

@@ -12,7 +12,7 @@ from cbmframe.errors import DataError, listed, quoted
 from cbmframe.means.laws.discrete import Counted, not_events
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
 from cbmframe.reduction.answers import with_answers
-from cbmframe.reduction.quotients import parts_of
+from cbmframe.reduction.quotients import check_exposures, parts_of
 from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table
@@ -69,6 +69,9 @@ def read_batch(plan: SamplingPlan, source: Source) -> Batch:
     if plan.totals:
         terms = [parts_of(term)[side] for side in (0, 1) for term in roles.outcomes]
     rows = rows_of_table(table, roles, plan.specification.order, batch=True, terms=terms)
+    if plan.totals:
+        laws = zip(roles.outcomes, plan.laws_of(rows.outcomes), strict=True)
+        check_exposures(table, roles, [term for term, law in laws if isinstance(law, Counted)])
     _check_events(plan, rows)
     if plan.totals:  # a row with no trials says nothing
         empty = np.tile(np.split(rows.values, 2)[1] == 0, (2, 1))
@@ -99,7 +102,7 @@ def _check_events(plan: SamplingPlan, rows: GroupRows) -> None:
             continue
         events = rows.values[place]
         trials = rows.values[place + len(rows.outcomes)] if plan.totals else np.ones(1)
-        wrong = (events < 0) | (events % 1 > 0) | (trials < 0) | ((trials == 0) & (events > 0))
+        wrong = (events < 0) | (events % 1 > 0) | (trials < 0)
         if law.name == "binomial":
             wrong |= (events > trials) | (trials % 1 > 0)
         if wrong.any():

@@ -9,6 +9,7 @@ from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, quoted
 from cbmframe.reduction.shares import ObservedCells
 from cbmframe.tables.labels import Factor, label_text, objects
+from cbmframe.tables.missing import option_for
 
 _WHOLE = re.compile(r"-?\d{1,15}(\.0*)?")
 _CENSORED = re.compile(r"(?:[<>]=?|[≤≥]) ?\d+|\d+ ?(?:\+|[-–] ?\d+|to \d+|or \w+)")
@@ -111,6 +112,15 @@ def read_genotypes(cells: ObservedCells, notes: list[str]) -> GenotypeSpelling:
         copies = np.array([int(text) for _, text in used])
         pairs[:, places] = copies // 2, (copies + 1) // 2
         return GenotypeSpelling(np.arange(2), pairs, {}, None)
+    diploid = (_GENOTYPES[0].fullmatch(text) for _, text in used)
+    alleles_seen = {allele for found in diploid if found for allele in found.group(1, 3)}
+    if haploid := [text for _, text in used if text in alleles_seen]:
+        raise _not_read(
+            cells,
+            haploid[0],
+            "that is one allele among genotypes of two, as in a haploid call. Hardy-Weinberg "
+            f"applies to the others: leave it out with {option_for('missing', haploid)}.",
+        )
     # Longest first, so that a code such as -9 is the one named among 0, 1 and 2.
     parts = {
         text: _split(cells, text, used) for _, text in sorted(used, key=lambda each: -len(each[1]))

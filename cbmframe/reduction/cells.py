@@ -76,6 +76,8 @@ def coded_groups(
     order: Sequence[object] | None,
     notes: list[str],
     sizes: Floats | None = None,
+    *,
+    summed: bool = False,
 ) -> Coded:
     """Each entry's group. `sizes` says how many rows an entry stands for, where that is not one."""
     factors = []
@@ -83,7 +85,7 @@ def coded_groups(
         size, rows = len(encoded.labels), rows_by_label(encoded, sizes)
         filled = rows > 0 if usable.all() else labels_present(encoded.of_rows(usable))
         listed = order_of(terms, crossing, place, order)
-        factor, picks = compared_factor(term, encoded, rows, filled, listed, notes)
+        factor, picks = compared_factor(term, encoded, rows, filled, listed, notes, summed=summed)
         factors.append(Coded(factor, recoded(encoded.codes, picks, size)))
     if crossing is None:
         return factors[0]

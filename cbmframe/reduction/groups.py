@@ -48,6 +48,9 @@ def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) ->
     if are_rates or by_row:
         table = table.in_memory("A ratio of sums in such a design")
     table = _where_it_can_run(table, roles)
+    if totals := [term for term in roles.outcomes if term.name in request.totals]:
+        roles = replace(roles, summed=True)
+        quotients.check_exposures(table, roles, totals)
     notes = [*table.notes, *sentinel_notes(table, roles.outcomes, roles.covariates)]
 
     def reduce(outcomes: Sequence[Term], sampling: Sampling = roles.sampling) -> Sample:

@@ -6,7 +6,7 @@ those of that linearised value. They come from two reductions of ordinary terms,
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import cell_codes, rows_of_table
 from cbmframe.reduction.sampling import Sampling
 from cbmframe.tables.table import Table
+
+if TYPE_CHECKING:
+    from cbmframe.reduction.lazy.table import LazyTable
 
 
 class Reduce(Protocol):
@@ -43,6 +46,37 @@ def _weighted(term: Term, first: Node, second: Node, weight: float) -> Term:
     if weight == 0:
         return Term(term.name, ("*", first, ("**", ("abs", second), 0.0)))
     return Term(term.name, ("-", first, ("*", weight, second)))
+
+
+def check_exposures(table: "Table | LazyTable", roles: Roles, totals: Sequence[Term]) -> None:
+    """Refuse a row with events but no trials or exposure, which no sum would show."""
+    parts = [part for term in totals for part in parts_of(term)]
+    terms = [*parts, *roles.sampling.numbers]
+
+    def impossible(columns: Sequence[Any]) -> list[Any]:
+        """For each outcome, from arrays or from an engine's expressions."""
+        found = [(columns[at] > 0) & (columns[at + 1] == 0) for at in range(0, len(parts), 2)]
+        for amount in columns[len(parts) :]:  # a row of weight 0 is no row
+            found = [each & (amount > 0) for each in found]
+        return found
+
+    def check(rows: Table) -> None:
+        values = rows.finite_values(terms)
+        for at, (term, wrong) in enumerate(zip(totals, impossible([*values]), strict=True)):
+            if wrong.any():
+                row = int(wrong.argmax())
+                raise DataError(
+                    f"{quoted(term.name)} is {values[2 * at, row]:g} / 0 in {rows.row_name(row)}, "
+                    "but there can be no events without trials or exposure. Mend that row, or "
+                    "leave its denominator missing to drop it."
+                )
+
+    if isinstance(table, Table):
+        check(table)
+    else:
+        from cbmframe.reduction.lazy.query import Query
+
+        Query(table, terms, roles.keys).refuse_any(impossible, check)
 
 
 def _outcomes(cells: Moments, width: int) -> Callable[[Sequence[int]], Moments]:

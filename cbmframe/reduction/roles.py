@@ -14,7 +14,7 @@ from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import LOGARITHMS, Node, Term, column_term, computed, rounding_scale
 from cbmframe.reduction.moments import EPSILON, Moments
 from cbmframe.reduction.sampling import PLAIN, Sampling
-from cbmframe.reduction.sides import are_swapped, two_columns_note
+from cbmframe.reduction.sides import are_swapped, check_not_slope, two_columns_note
 from cbmframe.reduction.source import Source
 from cbmframe.tables.table import Table
 
@@ -30,7 +30,7 @@ class Roles:
     """The part that each term plays.
 
     A factorial has a `crossing`, whose first factor is `group`. `covariates` holds its numeric
-    parts, and the parts of the `adjusting` terms, each once.
+    parts, and the parts of the `adjusting` terms, each once. `summed` rows hold totals of events.
     """
 
     outcomes: Sequence[Term]
@@ -41,6 +41,7 @@ class Roles:
     adjusting: Sequence[Term] = ()
     crossing: Crossing | None = None
     sampling: Sampling = PLAIN
+    summed: bool = False
 
     @property
     def factors(self) -> Sequence[Term]:
@@ -85,6 +86,8 @@ def assign_roles(
         table = source.load(amounts, [left, *labels], [right, *unsure])
         if formula.may_swap and are_swapped(table, left, right):
             roles = replace(roles, outcomes=[right], group=left)
+    if right is not None and formula.spells_intercept and len(formula.right) == 1:
+        check_not_slope(table, left, right)
     if right is not None and len(formula.right) == len(roles.outcomes) == 1 and not formula.known:
         table.notes += two_columns_note(table, left, right, len(source.columns))
     if any(map(attrgetter("categorical"), roles.outcomes)):

@@ -48,7 +48,14 @@ def rows_of_table(
             columns = list(map(table.encode, roles.factors))
             sizes = None if drawn.copies is None else np.nan_to_num(drawn.copies)
             group = coded_groups(
-                roles.factors, roles.crossing, columns, usable, order, notes, sizes
+                roles.factors,
+                roles.crossing,
+                columns,
+                usable,
+                order,
+                notes,
+                sizes,
+                summed=roles.summed,
             )
     elif roles.group is not None:
         group = batch_groups(roles.group, table.encode(roles.group), order, notes)

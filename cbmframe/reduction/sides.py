@@ -77,6 +77,21 @@ def _holds_numbers(table: "Table | LazyTable", term: Term) -> bool:
     return table.kind(term) in NUMERIC
 
 
+def check_not_slope(table: "Table | LazyTable", left: Term, right: Term) -> None:
+    """Refuse `y ~ 1 + x` where it asks for a regression on x."""
+    if right.categorical or table.kind(right) != "number" or left.quotient:
+        return
+    y, x = left.name, right.name
+    rows = table.label_counts(right)[1]
+    if nearly_all_distinct(values := int(np.count_nonzero(rows)), int(rows.sum())):
+        raise DataError(
+            f"The first term after '1 +' names the groups, and {quoted(x)} has {values:,} values "
+            f"in {int(rows.sum()):,} rows. A slope is not tested by itself. Write '{y} ~ group + "
+            f"{x}' to compare groups adjusted for it, '{y} ~ group * {x}' to compare their slopes, "
+            f"or '{y} ~ 1' with DirectionalTest to test one mean."
+        )
+
+
 def two_columns_note(table: "Table | LazyTable", left: Term, right: Term, width: int) -> list[str]:
     """The note on `Control ~ Drug`, whose "groups" are scores like the outcome's own.
 

@@ -60,8 +60,7 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
     group = None
     if right:
         columns = list(map(table.encode, right))
-        sizes = np.full(len(n), float(len(n)))  # one row for each group is no sign of a measurement
-        group = coded_groups(right, crossing, columns, n > 0, order, table.notes, sizes)
+        group = coded_groups(right, crossing, columns, n > 0, order, table.notes, summed=True)
     factors = (factor_of(group), factor_of(by))
     size = check_table(1, *factors)
     codes = cell_codes(by, group, len(n))

@@ -9,6 +9,7 @@ import numpy as np
 
 from cbmframe.arrays import CodedColumn, Column, Ints, Labels
 from cbmframe.kernels.threads import map_blocks
+from cbmframe.tables.forks import check_threads
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -139,6 +140,7 @@ def polars_frame(columns: Mapping[str, Column]) -> "pl.DataFrame":
     """A frame with null for every missing value. It needs neither pandas nor PyArrow."""
     import polars as pl
 
+    check_threads()
     return pl.DataFrame([_polars_series(column).alias(name) for name, column in columns.items()])
 
 

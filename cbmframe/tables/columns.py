@@ -15,6 +15,7 @@ import numpy as np
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
 from cbmframe.tables import long_text
+from cbmframe.tables.forks import check_threads
 from cbmframe.tables.labels import DeclaredLevels, Encoded, is_missing, objects, recoded
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "category", "time", "other"]
@@ -317,6 +318,7 @@ class PolarsColumn:
             return ArrayColumn(series.to_numpy()).encode()
         if len(series) < _FEW_ROWS:
             return _encode_objects(series.to_list())
+        check_threads()
         is_long = self.kind in ("text", "category") and len(series) >= long_text.FROM_ROWS
         if is_long and (quick := long_text.of_polars(series)):
             return quick

@@ -88,12 +88,15 @@ def compared_factor(
     usable: Bools,
     order: Sequence[Any] | None,
     notes: list[str],
+    *,
+    summed: bool = False,
 ) -> tuple[Factor, Ints]:
     """The groups to compare, and where each stands in `encoded.labels`.
 
     `rows` counts the rows with each label, and `usable` says whether any of them has an outcome.
+    Where rows are `summed` from many observations, one is enough for a group.
     """
-    if order is None and not term.categorical:
+    if order is None and not (term.categorical or summed):
         check_not_distinct(term.name, int(np.count_nonzero(rows)), int(rows.sum()))
     factor, picks = natural_factor(term.name, encoded, rows > 0, notes)
     if order is not None:
@@ -174,6 +177,11 @@ def check_not_distinct(name: str, labels: int, rows: int) -> None:
             text += (
                 " If it names genes or other items, each with a row of its own, melt the table and "
                 f"write 'y ~ group | {name}'."
+            )
+        elif labels == rows:
+            text += (
+                f" If each row holds a group's totals, write 'events / n ~ {name}' with "
+                'distribution="binomial" or "poisson".'
             )
         raise DataError(text)
 

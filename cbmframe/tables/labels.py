@@ -222,10 +222,10 @@ def typed_labels(values: list[Any]) -> Labels | None:
         if not any(value.tzinfo for value in values):
             return clock if len(np.unique(clock)) == len(clock) else None
         ranking = np.argsort([value.timestamp() for value in values])
-        rising = (np.diff(clock[ranking]) > np.timedelta64(0)).all()
+        rising = (np.diff(clock[ranking]) > np.timedelta64(0, "us")).all()
         return clock if rising and not any(map(_is_repeated_hour, values)) else None
     if kinds == {dt.date} or kinds == {np.datetime64}:
-        return np.array(values, dtype="datetime64")
+        return np.array([np.datetime64(value) for value in values])
     return None
 
 

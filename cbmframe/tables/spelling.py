@@ -21,7 +21,8 @@ CLOCK = r"[T ][0-9]{2}:[0-9]{2}"
 QUOTED = "\u2060"
 # Space of every kind, and the invisible characters that pasted text and padded exports leave.
 SPACE = " \t\n\r\f\v\0\x1c\x1d\x1e\x1f\x85\xa0\u200b\u2028\u2029\u202f\u205f\u3000\ufeff" + QUOTED
-SPACE += "".join(map(chr, range(0x2000, 0x200B)))
+SPACE += "".join(map(chr, [0x1680, *range(0x2000, 0x200B)]))
+NO_BREAK = "\xa0\u202f"  # within a label, these are plain spaces
 
 _MARKERS = ("na", "n/a", "#n/a", "#na", "n.a.", "<na>", "nan", "null", ".", "\\n")
 # Among numbers, in any case.
@@ -50,7 +51,9 @@ def tidy(text: str) -> str:
     text = text.strip(SPACE)
     if text.isascii():
         return text
-    return unicodedata.normalize("NFC", text.replace("\xa0", " ").replace("\u202f", " "))
+    for space in NO_BREAK:
+        text = text.replace(space, " ")
+    return unicodedata.normalize("NFC", text)
 
 
 def time_in(text: str) -> dt.datetime | None:

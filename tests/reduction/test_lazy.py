@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cbmframe import Anova, DataError, DirectionalTest, FormulaError, limits
+from cbmframe import Anova, CompoundTest, DataError, DirectionalTest, FormulaError, limits
 from cbmframe.formula.parser import column_term, parse_formula
 from cbmframe.reduction.groups import read_sample
 from cbmframe.reduction.lazy import engines, reduce
@@ -397,3 +397,88 @@ def test_bad_amounts_are_found_in_the_engine(lazy, option, message):
 def test_designs_that_an_engine_refuses(formula, options, message):
     with pytest.raises(DataError, match=message):
         Anova(formula, **options).fit(study().lazy())
+
+
+def test_padding_of_any_kind_is_stripped_from_ids_and_numbers(lazy):
+    pads = ["\u3000", "\t", "\u200b", "\xa0", "\ufeff", "\0", "\n", " "]
+    ids = [f"p {at}" for at in range(120)]
+    padded = [each.replace(" ", "\xa0") + pads[at % 8] for at, each in enumerate(ids)]
+    y = [f"{at * at % 17}{pads[at % 8]}" for at in range(240)]
+    frame = pl.DataFrame({"id": ids + padded, "g": ["a"] * 120 + ["b"] * 120, "y": y})
+    test = DirectionalTest("y ~ g", paired="id")
+    found = test.fit(lazy(frame))
+    assert found.n_obs == 240
+    assert_allclose(found.to_pandas().se, test.fit(frame).to_pandas().se)
+
+
+def two_labels_in_pairs(labels):
+    rng = np.random.default_rng(0)
+    columns = {"y": rng.normal(size=20), "x": rng.normal(size=20), "id": np.arange(20) // 2}
+    return pl.DataFrame(columns).with_columns(g=labels.gather([0, 1] * 10))
+
+
+def assert_same_fits(frame, engines_frame):
+    for formula, paired in (("y ~ g", None), ("y ~ g", "id"), ("y ~ g + x", None)):
+        test = DirectionalTest(formula, paired=paired)
+        found, wanted = (test.fit(each).to_pandas() for each in (engines_frame, frame))
+        assert list(map(str, found.group)) == list(map(str, wanted.group))
+        assert_allclose(found[["estimate", "se"]], wanted[["estimate", "se"]])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [[dt.timedelta(hours=1), dt.timedelta(days=2)], [dt.time(9), dt.time(9, microsecond=5)]],
+)
+def test_durations_and_times_of_day_are_groups_in_lazy_polars(labels):
+    frame = two_labels_in_pairs(pl.Series(labels))
+    assert_same_fits(frame, frame.lazy())
+
+
+@pytest.mark.spark
+def test_spark_keeps_apart_the_hour_that_clocks_repeat(spark, tmp_path):
+    instants = pl.Series([dt.datetime(2024, 11, 3, hour, 30, tzinfo=dt.UTC) for hour in (5, 6)])
+    frame = two_labels_in_pairs(instants.dt.convert_time_zone("America/New_York"))
+    frame.write_parquet(tmp_path / "t")
+    session = spark.newSession()
+    session.conf.set("spark.sql.session.timeZone", "America/New_York")
+    assert_same_fits(frame, session.read.parquet(str(tmp_path / "t")))
+
+
+@pytest.mark.slow
+def test_dask_centres_small_weighted_clusters_of_a_wide_table():
+    pytest.importorskip("dask.dataframe")
+    rng, row = np.random.default_rng(0), np.arange(60)
+    columns = {name: rng.uniform(1, 2, 60) + 1e4 * (name == "b") for name in "abw"}
+    frame = pl.DataFrame(columns | {"site": list("xy") * 30, "id": row // 3})
+    test = Anova("a + b ~ 1 | site", wide=True, cluster="id", weights="w")
+    found, wanted = (test.fit(each).to_pandas() for each in (dask_frame(frame), frame))
+    assert_allclose(found[["estimate", "se"]], wanted[["estimate", "se"]])
+
+
+@pytest.mark.parametrize(("law", "arms"), [("binomial", 5), ("poisson", 12)])
+def test_a_row_of_totals_is_enough_for_each_of_many_arms(lazy, law, arms):
+    frame = pl.DataFrame({"g": range(arms), "e": np.arange(arms) ** 2 + 3, "t": 200})
+    found = Anova("e / t ~ g", distribution=law).fit(lazy(frame)).to_pandas()
+    assert_allclose(found.estimate, np.diff(frame["e"]) / 200)
+    listed = Anova("e / t ~ C(g)", distribution=law).fit(frame).to_pandas()
+    assert_allclose(found.select_dtypes(float), listed.select_dtypes(float))
+
+
+def test_events_in_no_exposure_are_refused_by_their_row(lazy):
+    frame = pl.DataFrame({"g": list("aaabbb"), "e": [1, 0, 2, 3, 7, 4], "t": [9, 0, 8, 9, 0, 5]})
+    for law in ("poisson", "binomial"):
+        with pytest.raises(DataError, match=r"7 / 0 in (row 4|a row with 'g' = 'b')"):
+            Anova("e / t ~ g", distribution=law).fit(lazy(frame))
+    assert Anova("e / t ~ g", distribution="poisson").fit(lazy(frame[:4])).n_obs == 4
+
+
+def test_a_blank_count_withdraws_the_promise_in_an_engine(lazy):
+    long = pl.DataFrame({"c": list("nnss"), "k": list("abab"), "n": [50, 50, 50, None]})
+    wide = pl.DataFrame({"c": list("nse"), "a": [50, 50, None], "b": [50, None, None]})
+    for formula, frame, whole in (
+        ("n ~ k | c", long, long.fill_null(0)),
+        ("a + b ~ c", wide, wide[::2]),
+    ):
+        test = CompoundTest(formula)
+        assert not test.fit(lazy(frame)).guaranteed
+        assert test.fit(lazy(whole)).guaranteed

@@ -13,8 +13,8 @@ from cbmframe.files.formats.r_data import open_r_data
 from cbmframe.files.formats.readstat import open_readstat
 from cbmframe.files.formats.workbook import open_workbook
 from cbmframe.files.options import FileOptions, ReadingHints, checked_options
-from cbmframe.files.processes import check_threads
 from cbmframe.files.table import FileTable
+from cbmframe.tables.forks import check_threads
 
 _READERS: dict[bytes, Callable[[FileBytes, FileOptions], FileTable]] = {
     rb"PAR1[\0\x15]": open_parquet,

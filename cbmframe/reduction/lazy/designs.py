@@ -85,8 +85,7 @@ class _Design:
         self.keys = list(dict.fromkeys(query.keys))
         frame = frame.with_columns(given=nw.col("size").fill_null(1.0))
         if bottoms or (roles.needs_model and sampling.units is None):
-            # As text, a cell's labels can be handed back to any engine, whatever their types.
-            texts = [nw.col(key).cast(nw.String) for key in query.keys[: len(roles.keys)]]
+            texts = [engines.as_text(frame, key) for key in query.keys[: len(roles.keys)]]
             text = nw.concat_str(texts, separator="\x1f") if texts[1:] else [*texts, nw.lit("")][0]
             frame, self.keys = frame.with_columns(side=text), [*self.keys, "side"]
         self.frame = engines.settled(frame)

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import numpy as np
 
 from cbmframe.errors import DataError
 from cbmframe.tables.columns import arrow_levels, levels_of_parts
@@ -82,6 +84,17 @@ def as_floats(frame: Any, names: Sequence[str]) -> Any:
     return frame.with_columns(
         **{name: nw.when(is_number(x)).then(x) for name, x in doubles.items()}
     )
+
+
+def as_text(frame: Any, name: str) -> Any:
+    """A text for each label in a column, which can be handed back to any engine."""
+    column, dtype = nw.col(name), frame.collect_schema()[name]
+    library = library_of(frame.to_native())
+    if library == "polars" and dtype in (nw.Duration, nw.Time):
+        column = column.cast(nw.Int64)
+    elif library == "pyspark" and dtype == nw.Datetime and dtype.time_zone:
+        column = column.cast(nw.Float64)  # its own text is the same for both of a repeated hour
+    return column.cast(nw.String)
 
 
 def declared_levels(native: Any, position: int, dtype: Any) -> DeclaredLevels | None:
@@ -179,8 +192,21 @@ def fetch(frame: Any) -> Frame:
     if library == "dask":
         return PandasFrame(native.compute())
     if library == "pyspark":
-        rows = native.collect()
-        return frame_of_mapping(
-            {name: [row[at] for row in rows] for at, name in enumerate(native.columns)}
-        )
+        return _from_spark(native)
     return PandasFrame(frame.collect().to_pandas())
+
+
+def _from_spark(native: Any) -> Frame:
+    """Instants travel as numbers, since Spark would hand over the driver's clock with no zone."""
+    instants = [name for name, dtype in native.dtypes if dtype == "timestamp"]
+    picks = (f"unix_micros(`{x}`)" if x in instants else f"`{x}`" for x in native.columns)
+    rows = (native.selectExpr(*picks) if instants else native).collect()
+    columns = {name: [row[at] for row in rows] for at, name in enumerate(native.columns)}
+    for name in instants:
+        import pandas as pd
+
+        times = pd.Series(np.array(columns[name], "datetime64[us]")).dt.tz_localize("UTC")
+        with suppress(LookupError, ValueError):  # a name that only Java knows
+            times = times.dt.tz_convert(native.sparkSession.conf.get("spark.sql.session.timeZone"))
+        columns[name] = times
+    return frame_of_mapping(columns)

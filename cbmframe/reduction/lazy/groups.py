@@ -13,7 +13,7 @@ from cbmframe.arrays import Bools
 from cbmframe.errors import quoted
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.cells import coded_groups, order_of
-from cbmframe.reduction.lazy.engines import settled
+from cbmframe.reduction.lazy.engines import as_text, settled
 from cbmframe.reduction.lazy.ids import with_clean_ids
 from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
 from cbmframe.reduction.lazy.reduce import fetch_cells, grouped, numbers, reduce_in_engine, tally
@@ -67,7 +67,8 @@ def _unlisted(query: Query, roles: Roles, order: Sequence[object] | None) -> lis
     return [
         (term.name, keys[place])
         for place, term in enumerate(roles.factors)
-        if not term.categorical and order_of(roles.factors, roles.crossing, place, order) is None
+        if not (term.categorical or roles.summed)
+        if order_of(roles.factors, roles.crossing, place, order) is None
     ]
 
 
@@ -117,7 +118,9 @@ def labels_of(
     if roles.group is None:
         return by, None
     columns = keys[roles.by is not None :]
-    return by, coded_groups(roles.factors, roles.crossing, columns, usable, order, notes, rows)
+    return by, coded_groups(
+        roles.factors, roles.crossing, columns, usable, order, notes, rows, summed=roles.summed
+    )
 
 
 def _arranged(cells: Moments, by: Coded | None, group: Coded | None, outcomes: int) -> Moments:
@@ -134,8 +137,7 @@ class _Pairs:
         self.query, self.roles, self.table = query, roles, query.table
         self.check_size = partial(check_size, query, roles, order)
         *self.by, key, self.id = query.keys
-        # As text, a label can be handed back to any engine, whatever its type.
-        self.frame = query.frame.with_columns(side=nw.col(key).cast(nw.String), **counters)
+        self.frame = query.frame.with_columns(side=as_text(query.frame, key), **counters)
         sums = {"rows": nw.len(), **{name: nw.col(name).sum() for name in counters}}
         census = fetch_cells(self.table, grouped(self.frame, [key, "side"], sums), self.check_size)
         self.n_rows = tally(census, "rows")

@@ -7,10 +7,11 @@ import narwhals.stable.v2 as nw
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.lazy.table import LazyTable
 from cbmframe.tables.labels import label_text
-from cbmframe.tables.spelling import MISSING_LABELS, tidy
+from cbmframe.tables.spelling import MISSING_LABELS, NO_BREAK, SPACE, tidy
 
 _MOST_RESPELT = 100
-_UNTIDY = "[\u0300-\u036f\xa0\u202f]"
+# Accents, Hangul letters, kana marks and signs for units, which Unicode also writes in another way.
+_UNTIDY = "[\u0300-\u036f\u1100-\u11ff\u3099\u309a\u2126\u212a\u212b]"
 
 
 def with_clean_ids(table: LazyTable, frame: Any, key: str, term: Term) -> Any:
@@ -23,7 +24,8 @@ def with_clean_ids(table: LazyTable, frame: Any, key: str, term: Term) -> Any:
         return frame.filter(~value.cast(nw.Float64).is_in(given)) if given else frame
     if not name or dtype not in (nw.String, nw.Categorical, nw.Enum):
         return frame
-    frame = frame.with_columns(value.cast(nw.String).str.strip_chars())
+    stripped = value.cast(nw.String).str.strip_chars(SPACE)
+    frame = frame.with_columns(stripped.str.replace_all(f"[{NO_BREAK}]", " "))
     words = value.is_in(sorted(MISSING_LABELS))
     odd = frame.filter(words | value.str.contains(_UNTIDY)).select(key).unique()
     odd = odd.with_columns(later=~words).sort("later")  # Dask fails if that column is then dropped
@@ -38,8 +40,7 @@ def with_clean_ids(table: LazyTable, frame: Any, key: str, term: Term) -> Any:
     if untidy and table.library == "polars":
         import polars as pl
 
-        tidied = pl.col(key).str.replace_all("[\xa0\u202f]", " ").str.normalize("NFC")
-        return nw.from_native(frame.to_native().with_columns(tidied))
+        return nw.from_native(frame.to_native().with_columns(pl.col(key).str.normalize("NFC")))
     if len(found) == _MOST_RESPELT:  # so many are spelt in one way throughout
         return frame
     for text in untidy:

@@ -19,7 +19,7 @@ from cbmframe.reduction.moments import LARGEST, scale_error
 from cbmframe.tables import number_text
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.labels import Encoded, label_text
-from cbmframe.tables.spelling import MISSING_WORDS, NUMBER, TRUTH_WORDS
+from cbmframe.tables.spelling import MISSING_WORDS, NUMBER, SPACE, TRUTH_WORDS
 from cbmframe.tables.table import OPERATIONS, Table
 
 _ANY = sys.float_info.max
@@ -99,7 +99,7 @@ class Query:
 
     def _digits(self, source: str, name: str) -> Any:
         given = [text.lower() for text in self.table.rule.texts(name)]
-        text = nw.col(source).cast(nw.String).str.strip_chars()
+        text = nw.col(source).cast(nw.String).str.strip_chars(SPACE)
         if answers := self.table.answers.get(name):
             label = self._staged(text)
             for word, number in answers.items():
@@ -185,6 +185,14 @@ class Query:
     def faulty(self) -> Any:
         """Whether a row has any fault."""
         return any_of(self.faults) if self.faults else nw.lit(False)
+
+    def refuse_any(
+        self, conditions: Callable[[list[Any]], list[Any]], check: Callable[[Table], object]
+    ) -> None:
+        """Look for a row whose values meet one of the conditions, and let `check` refuse it."""
+        self.faults = conditions([*map(nw.col, self.values)])
+        if self.table.fetch(self.frame.filter(self.faulty()).select(self.values[0]).head(1)).rows:
+            self.refuse_fault(check)
 
     def refuse_fault(self, check: Callable[[Table], object] | None = None) -> NoReturn:
         """Fetch one faulty row, and let the checks for rows in memory say what is wrong with it."""

@@ -19,6 +19,7 @@ from cbmframe.tables.columns import (
     LevelledColumn,
     polars_kind,
 )
+from cbmframe.tables.forks import check_threads
 from cbmframe.tables.frames import Frame, PolarsFrame, WrappedFrame, row_by_position
 from cbmframe.tables.header import Header
 from cbmframe.tables.label_counts import count_labels
@@ -41,6 +42,8 @@ class LazyTable:
     ) -> None:
         self.native, self._file = native, file
         self.library = engines.library_of(native)
+        if self.library == "polars":
+            check_threads()
         schema = self._guarded(nw.from_native(native).collect_schema)
         self.header = Header(schema.names())
         self.types = schema.dtypes()
