@@ -68,9 +68,12 @@ def _model_notes(specification: Specification, sample: Sample) -> list[Note]:
             "for any dependence within it, and no mixed model is fitted."
         )
     if idle := [term for term in found.idle if not found.confounded]:
+        why = "it is constant"
+        if (subject := found.sampling.subject) is not None:
+            why = f"it is constant within each {quoted(subject)}, whose own effect absorbs it"
         texts.append(
-            f"Adjusting for {listed(idle)} changes nothing: it is constant, or the other terms "
-            "already hold it."
+            f"Adjusting for {listed(idle)} changes nothing: {why}, or the other terms already "
+            "hold it."
         )
     return list(notes_of("reading", texts))
 

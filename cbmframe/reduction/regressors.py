@@ -35,7 +35,8 @@ _KEPT_CELLS = 8_000_000
 
 def sample_with_regressors(rows: GroupRows, roles: Roles) -> Sample:
     """The moments of the complete rows, and what the linear model needs beyond them."""
-    is_complete = _complete_rows(rows)
+    if not (is_complete := complete_rows(rows)).any():
+        raise DataError("No row has a value for every term of the formula. Drop the emptiest term.")
     sample = sample_of_rows(rows, is_complete)
     complete = slice(None) if is_complete.all() else np.flatnonzero(is_complete)
     notes = (*sample.notes, *covariate_notes(rows, roles, complete))
@@ -44,13 +45,12 @@ def sample_with_regressors(rows: GroupRows, roles: Roles) -> Sample:
     return replace(sample, notes=notes, regressors=regressors_of(rows, roles, complete))
 
 
-def _complete_rows(rows: GroupRows) -> Bools:
+def complete_rows(rows: GroupRows) -> Bools:
+    """Those that have some outcome, and every other term."""
     complete = ~np.isnan(rows.values).all(axis=0) & rows.drawn.is_known(rows.values.shape[1])
     for column in (rows.group, rows.by, *dict(rows.covariates).values()):
         if column is not None:
             complete &= column.codes >= 0 if isinstance(column, Coded) else ~np.isnan(column)
-    if not complete.any():
-        raise DataError("No row has a value for every term of the formula. Drop the emptiest term.")
     return complete
 
 
@@ -80,17 +80,13 @@ def regressors_of(rows: GroupRows, roles: Roles, complete: Index) -> Regressors:
 
 
 def _check_subjects(rows: GroupRows, roles: Roles, complete: Index) -> None:
-    """Refuse what the subjects' own effects would swallow."""
+    """Refuse a compared factor that the subjects' own effects would swallow."""
     assert rows.drawn.subject is not None and rows.group is not None
     subject, name = rows.drawn.subject[complete], roles.sampling.subject
     factors = {rows.group.factor.name: rows.group.codes[complete]}
     if (cells := rows.cells) is not None:
         levels = np.unravel_index(rows.group.codes[complete], cells.shape)
         factors = {factor.name: codes for factor, codes in zip(cells.factors, levels, strict=True)}
-    alone = {term.name for term in roles.adjusting} - {name}
-    for term, column in rows.covariates:
-        if isinstance(column, Coded) and term in alone:
-            factors[term] = column.codes[complete]
     if rows.by is not None:
         subject = combinations([subject, rows.by.codes[complete]])
     for factor, codes in factors.items():

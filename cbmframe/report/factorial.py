@@ -66,5 +66,5 @@ def _subject(layout: Layout, terms: list[ComparedTerm]) -> str:
             f"averaged equally over {numbers.joined(others) if len(terms) == 1 else 'the others'}"
         )
     if slopes := [each.name for each in cells.crossing.slopes]:
-        places.append(f"at the mean of {numbers.joined(slopes)}")
+        places.append(f"at these rows' mean of {numbers.joined(slopes)}")
     return f"{first.name if len(terms) == 1 else 'Each factor'}, {' and '.join(places)}"
