@@ -4,25 +4,26 @@ Wording may improve. After changing it, freeze it from the current code and read
 
     python tests/release/freeze.py wording
 
-Facts come only from release 0.1.0. After adding a case, run these from the checkout's root, and
-then the command above:
+Facts come only from a release's own code. After adding a case, run these from the checkout's root
+for its release and each later one, with the commit from releases.py, and then the command above:
 
-    mkdir -p build/release && git archive b2ecbed cbmframe | tar -x -C build/release
-    PYTHONPATH=build/release python tests/release/freeze.py release
+    mkdir -p build/0.2.0 && git archive 6bc225c cbmframe | tar -x -C build/0.2.0
+    PYTHONPATH=build/0.2.0 python tests/release/freeze.py release
 
-That also writes any saved monitor that is missing. A result that was wrong in 0.1.0 is not frozen
-anew: list it in CORRECTED, in test_release.py.
+That also writes any saved monitor that is missing. A result that was wrong in a release is not
+frozen anew: list it in CORRECTED, in test_release.py.
 """
 
 import argparse
 import contextlib
 import json
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
-from release_cases import CASES, write_monitors
 from release_data import SAVED, write_files
-from release_record import FROZEN, USED, record, surface
+from release_record import FROZEN, USED, record, same, surface
+from releases import RELEASES, before, facts_of, load_cases
 
 import cbmframe
 
@@ -34,28 +35,47 @@ def among_files():
         yield
 
 
-def write_compact(name, entries):
+def write_compact(path, entries):
     compact = json.JSONEncoder(separators=(",", ":")).encode
     lines = ",\n".join(f"{compact(key)}:{compact(value)}" for key, value in entries.items())
-    (FROZEN / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
+    path.write_text(f"{{\n{lines}\n}}\n")
+
+
+def write_samples(release):
+    with among_files():
+        for name, monitor in import_module(release.cases).samples().items():
+            path = SAVED / f"version{release.saved_format}_{name}.json"
+            if not path.exists():
+                monitor.save(path)
+
+
+def news(facts, earlier):
+    return {k: v for k, v in facts.items() if k not in earlier or not same(v, earlier[k])}
 
 
 def freeze_release():
-    if cbmframe.__version__ != "0.1.0":
-        raise SystemExit(f"Facts come from 0.1.0, and this is {cbmframe.__version__}.")
-    on_import = set(USED)
-    with among_files():
-        write_monitors(SAVED)
+    version = cbmframe.__version__
+    if version not in RELEASES:
+        raise SystemExit(f"Facts come from {' or '.join(RELEASES)}, and this is {version}.")
+    cases, on_import = load_cases(version), set(USED)
+    write_samples(RELEASES[version])
     USED.intersection_update(on_import)  # writing the samples is no case
+    earlier = facts_of(before(version))
     with among_files():
-        write_compact("facts", {name: record(case())[0] for name, case in CASES.items()})
-    write_compact("surface", surface())
-    (FROZEN / "exercised.json").write_text(json.dumps(sorted(USED), indent=0) + "\n")
+        facts = {name: news(record(run())[0], earlier.get(name, {})) for name, run in cases.items()}
+    folder = FROZEN / version
+    folder.mkdir(exist_ok=True)
+    write_compact(folder / "facts.json", {name: each for name, each in facts.items() if each})
+    write_compact(folder / "surface.json", surface())
+    (folder / "exercised.json").write_text(json.dumps(sorted(USED), indent=0) + "\n")
 
 
 def freeze_wording():
+    cases = load_cases().items()
+    from cases_0_2 import UNLOADABLE
+
     with among_files():
-        wording = {name: record(case())[1] for name, case in CASES.items()}
+        wording = {name: record(case())[1] for name, case in cases if name not in UNLOADABLE}
     text = json.dumps({name: each for name, each in wording.items() if each}, indent=0)
     (FROZEN / "wording.json").write_text(text + "\n")
 

@@ -11,6 +11,9 @@ from pathlib import Path
 from statistics import NormalDist
 
 import polars as pl
+import pyarrow as pa
+import pyreadstat
+import rdata
 import xlsxwriter
 
 SAVED = Path(__file__).parent / "saved"
@@ -106,6 +109,109 @@ ANSWERS = {
 FIRST_FILE = part(only(LONG_TWO, "y", "g", "id"), 0, 12)
 
 
+def uniform(seed, n):
+    draw = random.Random(seed).random
+    return [draw() for _ in range(n)]
+
+
+def ranks(seed, n):
+    """The numbers below `n`, shuffled."""
+    return sorted(range(n), key=uniform(seed, n).__getitem__)
+
+
+def binomial(seed, trials, rate):
+    return sum(each < rate for each in uniform(seed, trials))
+
+
+def poisson(u, mean):
+    count, term = 0, math.exp(-mean)
+    while (u := u - term) > 0:
+        count, term = count + 1, term * mean / (count + 1)
+    return count
+
+
+def outcomes(seed, n, means):
+    """A `study` with an outcome of every kind, each of which rises with its group's mean."""
+    table = study(seed, n, means)
+    shifts = list(means.values()) * n
+    u, v, w = (uniform(1000 + 3 * seed + k, len(shifts)) for k in range(3))
+    rows = list(zip(shifts, u, v, w, strict=True))
+    amounts = skewed(table)["y"]
+    return table | {
+        "hit": [int(a < 0.3 + m / 4) for m, a, _, _ in rows],
+        "rare": [int(a < 0.04 + m / 20) for m, a, _, _ in rows],
+        "status": [("lost", "won")[a < 0.4 + m / 4] for m, a, _, _ in rows],
+        "answer": [("No", "Yes")[b < 0.4 + m / 4] for m, _, b, _ in rows],
+        "faults": [poisson(a, 2 + m) for m, a, _, _ in rows],
+        "bursts": [poisson(a, (1 + m) * (0.2 + 8 * b**3)) for m, a, b, _ in rows],
+        "stars": [min(5, max(1, round(y - 6.5))) for y in table["y"]],
+        "amount": amounts,
+        "spend": [each * (b < 0.3) for each, b in zip(amounts, v, strict=True)],
+        "trials": [20 + int(30 * c) for c in w],
+        "cured": [binomial(int(1e9 * a), 20 + int(30 * c), 0.3 + m / 10) for m, a, _, c in rows],
+        "years": [round(1 + 4 * c, 2) for c in w],
+        "falls": [poisson(a, (1 + m) * round(1 + 4 * c, 2)) for m, a, _, c in rows],
+        "w": [round(0.5 + 2 * b, 2) for b in v],
+        "times": [1 + int(4 * c) for c in w],
+    }
+
+
+def with_effects(table, column, seed, sd=1.0):
+    """Add to y an effect that the rows of each label in `column` share."""
+    labels = list(dict.fromkeys(table[column]))
+    effects = dict(zip(labels, noise(seed, len(labels)), strict=True))
+    rows = zip(table["y"], table[column], strict=True)
+    return table | {"y": [round(y + sd * effects[label], 3) for y, label in rows]}
+
+
+def clustered(seed, table, size):
+    """Rounds in runs of `size`, so that each school lies within one group."""
+    schools = [f"{g}{(i - 1) // size}" for g, i in zip(table["g"], table["id"], strict=True)]
+    table = with_effects(table | {"school": schools}, "school", seed, 0.4)
+    return {name: column for name, column in table.items() if name != "id"}
+
+
+def widened(table):
+    groups = dict.fromkeys(table["g"])
+    return {g: table["y"][i :: len(groups)] for i, g in enumerate(groups)}
+
+
+MIXED_ONE = outcomes(20, 80, {"a": 0.4})
+MIXED_TWO = outcomes(21, 80, {"a": 0, "b": 0.7})
+MIXED_THREE = outcomes(22, 60, {"a": 0, "b": 0.1, "c": 0.9})
+SCHOOLS = clustered(23, MIXED_TWO, 5)
+CODED = TWO | {
+    "y": [-999 if i in (4, 9) else y for i, y in enumerate(TWO["y"])],
+    "g": relabelled(TWO, ["NA", "Total"])["g"],
+}
+LATER_FILES = {
+    "mixed": MIXED_TWO,
+    "schools": SCHOOLS,
+    "coded": only(CODED, "y", "g"),
+    "wide": widened(TWO),
+    "values": {"k": [binomial(seed, 6, 0.4) for seed in range(150)]},
+}
+
+
+def write_formats(folder):
+    """GAPS in the formats that 0.2.0 began to read."""
+    frame = pl.DataFrame(only(GAPS, "y", "z", "g"))
+    frame.write_ndjson(folder / "gaps.jsonl")
+    frame.write_ipc(folder / "gaps.feather")
+    frame.drop_nulls("g").write_parquet(folder / "parts", partition_by="g")
+    shutil.make_archive(folder / "gaps", "zip", folder, "gaps.csv")
+    shutil.make_archive(folder / "gaps", "gztar", folder, "gaps.csv")
+    with pa.CompressedOutputStream(str(folder / "gaps.csv.zst"), "zstd") as packed:
+        packed.write((folder / "gaps.csv").read_bytes())
+    codes = {1: "c", 2: "a", 3: "b"}
+    coded = frame.with_columns(pl.col("g").replace_strict([*codes.values()], [*codes])).to_pandas()
+    for write, suffix in ((pyreadstat.write_sav, "sav"), (pyreadstat.write_dta, "dta")):
+        write(coded, str(folder / f"gaps.{suffix}"), variable_value_labels={"g": codes})
+    pyreadstat.write_xport(coded, str(folder / "gaps.xpt"))
+    rdata.write_rds(folder / "gaps.rds", coded)
+    rdata.write_rda(folder / "gaps.RData", {"trial": coded})
+
+
 def write_files(folder):
     """Every file that a case names."""
     shutil.copytree(SAVED, folder / "saved")
@@ -122,6 +228,7 @@ def write_files(folder):
         "first": FIRST_FILE,
         "rest": part(only(LONG_TWO, "y", "g", "id"), 12),
         "long": LONG_THREE,
+        **LATER_FILES,
     }
     for name, table in tables.items():
         pl.DataFrame(table).write_csv(folder / f"{name}.csv")
@@ -130,6 +237,7 @@ def write_files(folder):
     for suffix, module in {"gz": gzip, "bz2": bz2, "xz": lzma}.items():
         packed = module.compress((folder / "gaps.csv").read_bytes())
         (folder / f"gaps.csv.{suffix}").write_bytes(packed)
+    write_formats(folder)
     with xlsxwriter.Workbook(folder / "book.xlsx") as book:
         for name, table in {"gaps": GAPS, "two": TWO, "counts": COUNTS}.items():
             sheet = book.add_worksheet(name)

@@ -38,12 +38,18 @@ COMMANDS = (
 USED = set()
 
 
+def since(release):
+    """Whether the code that is running has what `release` added."""
+    now, then = (re.findall(r"\d+", each)[:3] for each in (cbmframe.__version__, release))
+    return [*map(int, now)] >= [*map(int, then)]
+
+
 class Words(str):
     """Text for people, which may improve. Any other string is a fact."""
 
 
 class Watched:
-    """Stands in for a public object, and adds each member and argument that is used to USED.
+    """Stands in for a public object, and adds each member, argument and word it is given to USED.
 
     Results are named by their role, since the names of their classes were not public.
     """
@@ -60,6 +66,7 @@ class Watched:
         def call(*args, **keywords):
             positional = list(inspect.signature(member).parameters)[: len(args)]
             USED.update(f"{path}({each})" for each in (*positional, *keywords))
+            USED.update(f"{path}({k}={v})" for k, v in keywords.items() if isinstance(v, str))
             return self._watch(name, member(*args, **keywords))
 
         return call
@@ -230,6 +237,16 @@ def _plain(value):
     if isinstance(value, str | int):
         return value
     raise TypeError(f"A case returned a {type(value).__name__}, which cannot be frozen.")
+
+
+def same(now, then):
+    if type(now) is not type(then):
+        return False
+    if isinstance(then, list):
+        return len(now) == len(then) and all(map(same, now, then))
+    if isinstance(then, float):
+        return math.isclose(now, then, rel_tol=1e-7, abs_tol=1e-12)
+    return now == then
 
 
 def frozen(name):

@@ -1,9 +1,9 @@
-"""A program written against release 0.1.0 keeps working. freeze.py says how to freeze outputs."""
+"""A program written against any release keeps working. freeze.py says how to freeze outputs."""
 
 import contextlib
-import math
 import sys
 from fnmatch import fnmatchcase
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -11,27 +11,39 @@ import pytest
 # The cases are shared with freeze.py, which runs as a script.
 sys.path.insert(0, str(Path(__file__).parent))
 
-from release_cases import CASES
 from release_data import SAVED, write_files
-from release_record import frozen, record, surface
+from release_record import frozen, record, same, surface
+from releases import RELEASES, before, facts_of, load_cases
 
-# Results that were wrong in 0.1.0, as case: (why, the columns or members that may differ). A name
-# stands for that column in each of the case's tables; "confint/*" is all of one table. For example:
-#     "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*"]),
-CORRECTED: dict[str, tuple[str, list[str]]] = {
-    "hard data: covariate, unequal groups": (
-        "Pooling unequal groups broke the bound.",
-        ["se", "statistic", "df", "n", "level_*", "post_*"],
-    ),
-    "hard data: tiny groups": ("Satterthwaite's df broke the bound.", ["df", "level_*", "post_*"]),
-    "formula: transforms": ("One transformed outcome is skewed.", ["post_*"]),
-    **dict.fromkeys(
-        ("hard data: 0/1", "hard data: true and false"),
-        ("Student's tails broke the bound on 0/1 data.", ["df", "statistic", "level_*", "post_*"]),
-    ),
+# Results that were wrong in the latest release, as case: (why, the columns or members that may
+# differ). A name stands for that column in each of the case's tables; "confint/*" is all of one
+# table. On a release, move these to CORRECTED_BY, and its own numbers then hold them in place.
+CORRECTED: dict[str, tuple[str, list[str]]] = {}
+
+CORRECTED_BY = {
+    "0.2.0": {
+        "hard data: covariate, unequal groups": (
+            "Pooling unequal groups broke the bound.",
+            ["se", "statistic", "df", "n", "level_*", "post_*"],
+        ),
+        "hard data: tiny groups": (
+            "Satterthwaite's df broke the bound.",
+            ["df", "level_*", "post_*"],
+        ),
+        "formula: transforms": ("One transformed outcome is skewed.", ["post_*"]),
+        **dict.fromkeys(
+            ("hard data: 0/1", "hard data: true and false"),
+            (
+                "Student's tails broke the bound on 0/1 data.",
+                ["df", "statistic", "level_*", "post_*"],
+            ),
+        ),
+    },
 }
 
-FACTS, WORDING, SURFACE = frozen("facts"), frozen("wording"), frozen("surface")
+CASES, FACTS, WORDING = load_cases(), facts_of(RELEASES), frozen("wording")
+UNLOADABLE = import_module("cases_0_2").UNLOADABLE
+each_release = pytest.mark.parametrize("version", RELEASES)
 
 
 @pytest.fixture(scope="module")
@@ -41,39 +53,36 @@ def folder(tmp_path_factory):
     return path
 
 
-@pytest.fixture(scope="module", params=CASES)
+NOT_YET = pytest.mark.xfail(reason="A saved wide monitor cannot be loaded.", strict=False)
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(each, marks=[NOT_YET] * (each in UNLOADABLE)) for each in CASES],
+)
 def case(request, folder):
     with contextlib.chdir(folder):
         return request.param, *record(CASES[request.param]())
-
-
-def same(now, then):
-    if type(now) is not type(then):
-        return False
-    if isinstance(then, list):
-        return len(now) == len(then) and all(map(same, now, then))
-    if isinstance(then, float):
-        return math.isclose(now, then, rel_tol=1e-7, abs_tol=1e-12)
-    return now == then
 
 
 def matches(key, pattern):
     return fnmatchcase(key, pattern) or fnmatchcase(key, f"*/{pattern}")
 
 
-def test_facts_are_those_of_the_release(case):
+def excused(name, corrections):
+    _, patterns = corrections.get(name, ("", []))
+    return {key for key in FACTS[name] if any(matches(key, each) for each in patterns)}
+
+
+def test_facts_are_those_of_the_releases(case):
     """New keys may appear. A table's columns are themselves a fact, so new ones may not."""
     name, facts, _ = case
-    assert not FACTS[name].keys() - facts.keys() - excused(name), "no longer given"
+    free = excused(name, CORRECTED)
+    assert not FACTS[name].keys() - facts.keys() - free, "no longer given"
     changed = {key for key, then in FACTS[name].items() if not same(facts.get(key), then)}
-    lines = [f"{key}: {FACTS[name][key]} is now {facts[key]}" for key in changed - excused(name)]
+    lines = [f"{key}: {FACTS[name][key]} is now {facts[key]}" for key in changed - free]
     assert not lines, "\n".join(sorted(lines))
     assert changed or name not in CORRECTED, "listed in CORRECTED, but nothing differs"
-
-
-def excused(name):
-    _, patterns = CORRECTED.get(name, ("", []))
-    return {key for key in FACTS[name] if any(matches(key, each) for each in patterns)}
 
 
 def test_wording_is_as_last_frozen(case):
@@ -81,10 +90,22 @@ def test_wording_is_as_last_frozen(case):
     assert wording == WORDING.get(name, {}), "if intended: python tests/release/freeze.py wording"
 
 
-def test_names_flags_and_signatures_are_kept():
-    current = surface()
-    assert not SURFACE.keys() - current.keys()
-    for name, then in SURFACE.items():
+@each_release
+def test_a_release_changed_only_the_facts_that_it_corrected(version):
+    earlier, corrections = facts_of(before(version)), CORRECTED_BY.get(version, {})
+    changed = {
+        name: facts.keys() & earlier.get(name, {}).keys()
+        for name, facts in frozen(f"{version}/facts").items()
+    }
+    assert {name for name, keys in changed.items() if keys} == corrections.keys()
+    assert all(changed[name] <= excused(name, corrections) for name in corrections)
+
+
+@each_release
+def test_names_flags_and_signatures_are_kept(version):
+    current, released = surface(), frozen(f"{version}/surface")
+    assert not released.keys() - current.keys()
+    for name, then in released.items():
         if then is None:
             continue
         now = current[name]
@@ -96,22 +117,29 @@ def test_names_flags_and_signatures_are_kept():
         assert all(default != "required" for _, _, default in added), name
 
 
-def test_the_cases_exercise_every_name_parameter_and_flag():
-    offered = set(SURFACE) - {"monitor result.confint"}  # 0.1.0 only refused it
-    for name, parameters in SURFACE.items():
+@each_release
+def test_the_cases_exercise_every_name_parameter_choice_and_flag(version):
+    released, cases = frozen(f"{version}/surface"), import_module(RELEASES[version].cases)
+    offered = set(released) - cases.ONLY_REFUSED
+    for name, parameters in released.items():
         offered |= {
             f"{name}({each})" for each, kind, _ in parameters or () if kind != "VAR_KEYWORD"
         }
-    assert sorted(offered - set(frozen("exercised"))) == []
+    for name, options in cases.CHOICES.items():
+        offered |= {f"{name}({key}={each})" for key in options for each in options[key].split()}
+    assert sorted(offered - set(frozen(f"{version}/exercised"))) == []
 
 
 def test_every_case_and_saved_monitor_is_frozen():
     assert FACTS.keys() == CASES.keys()
+    titles = {f"version{each.saved_format}": each.saved_title for each in RELEASES.values()}
     for path in SAVED.glob("*.json"):
-        assert FACTS[f"saved monitor: {path.stem.removeprefix('version1_')}"]["done"] is True
+        prefix, name = path.stem.split("_", 1)
+        assert FACTS[f"{titles[prefix]}: {name}"]["done"] is True
 
 
 def test_each_correction_has_a_reason_and_names_real_columns():
-    for name, (reason, patterns) in CORRECTED.items():
-        assert reason and patterns, name
-        assert all(any(matches(key, each) for key in FACTS[name]) for each in patterns), name
+    for corrections in (CORRECTED, *CORRECTED_BY.values()):
+        for name, (reason, patterns) in corrections.items():
+            assert reason and patterns, name
+            assert all(any(matches(key, each) for key in FACTS[name]) for each in patterns), name
