@@ -1,44 +1,72 @@
 """Recover what polars drops from Parquet and Feather: the order of categories, and periods."""
 
 import json
-from collections.abc import Callable, Collection, Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from itertools import chain
 from typing import Any
 
 import polars as pl
 
 from cbmframe.errors import CbmError, quoted
+from cbmframe.files.declarations import Declaration, assembled, declaration_of, unreadable
 from cbmframe.files.options import FileOptions
 from cbmframe.files.processes import damaged, is_installed
-from cbmframe.files.typed import Declaration, TypedTable, declaration_of
+from cbmframe.files.typed import TypedTable
 from cbmframe.tables.columns import arrow_levels, column_of
 from cbmframe.tables.frames import index_columns
 from cbmframe.tables.labels import DeclaredLevels, label_text
 
 #: Reads one column with PyArrow, a part at a time.
 ColumnParts = Callable[[str], Iterator[Any]]
+#: A time zone that polars lacks.
+ODD_OFFSET = re.compile(rb"[+-]\d\d:(?!00)\d\d")
 
 
-def polars_frame(table: Any) -> pl.DataFrame:
-    """A PyArrow table, without what polars refuses.
+def polars_frame(table: Any) -> tuple[pl.DataFrame, dict[str, Declaration]]:
+    """A PyArrow table, and the faults of those columns that polars cannot hold."""
+    columns = []
+    for field, column in zip(table.schema, table.columns, strict=True):
+        try:
+            columns.append(Declaration(series=pl.Series(_plain(column))))
+        except (Exception, pl.exceptions.PanicException):
+            fault = f"is of the type {field.type}, which is not read. Save it as numbers or text."
+            columns.append(unreadable(len(column), fault))
+    frame, declared = assembled(table.column_names, columns)
+    return frame, {name: each for name, each in declared.items() if each.fault}
 
-    That is the code -1 under a missing category and, in older releases, pandas' own types.
+
+def has_odd_types(schema: Any) -> bool:
+    """Whether `polars_frame` would convert a column that polars refuses."""
+    types = " ".join(map(str, schema.types))
+    return "decimal256" in types or ODD_OFFSET.search(types.encode()) is not None
+
+
+def _plain(column: Any) -> Any:
+    """A column without what polars refuses.
+
+    That is the code -1 under a missing category, wide decimals, a time zone such as +05:30 and,
+    in older releases, pandas' own types.
     """
     import pyarrow as pa
+    import pyarrow.compute as pc
 
-    for at, field in enumerate(table.schema):
-        column = table.column(at)
-        if isinstance(field.type, pa.BaseExtensionType):
-            column = pa.chunked_array([chunk.storage for chunk in column.chunks])
-        elif pa.types.is_dictionary(field.type) and "view" not in str(field.type):
-            column = column.cast(field.type.value_type)
-            column = column.dictionary_encode() if "string" in str(column.type) else column
-        elif b"ARROW:extension:name" not in (field.metadata or {}):
-            continue
-        table = table.set_column(at, field.name, column)
-    return pl.DataFrame(table)
+    kind = column.type
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type)
+    if pa.types.is_dictionary(kind) and "view" not in str(kind):
+        column = _plain(column.cast(kind.value_type))
+        return column.dictionary_encode() if "string" in str(column.type) else column
+    if pa.types.is_decimal256(kind):
+        return column.cast(pa.string()).cast(pa.float64())
+    if pa.types.is_timestamp(kind) and (zone := ODD_OFFSET.fullmatch((kind.tz or "").encode())):
+        offset = datetime.strptime(zone[0].decode(), "%z").utcoffset()
+        shift = pa.scalar(offset, pa.duration(kind.unit))
+        return pc.add(column.cast(pa.timestamp(kind.unit)), shift)  # its clocks repeat no hour
+    return column
 
 
 class ArrowTable(TypedTable):
@@ -51,7 +79,7 @@ class ArrowTable(TypedTable):
         options: FileOptions,
         parts: ColumnParts,
         metadata: str | bytes | None,
-        partitions: Collection[str] = (),
+        declared: Mapping[str, Declaration],
     ) -> None:
         self._readers = parts
         self._pandas: dict[str, dict[str, Any]] = {}
@@ -60,7 +88,7 @@ class ArrowTable(TypedTable):
                 each["field_name"]: dict(each) for each in json.loads(metadata or "")["columns"]
             }
         aside = dict.fromkeys(index_columns(metadata), "the row index")
-        super().__init__(name, scan, options, dict.fromkeys(partitions, Declaration()), aside)
+        super().__init__(name, scan, options, declared, aside)
 
     def declaration(self, column: str) -> Declaration:
         if column not in self._declared:

@@ -31,6 +31,7 @@ _PACKING = re.compile(
     r"(^|/)(\.[^/.]|__MACOSX/|(read.?me|licen[cs]e)[^/]*$|Thumbs\.db$)", re.IGNORECASE
 )
 _MOST_LAYERS = 4
+_PIECE = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -134,14 +135,21 @@ def _standard_input() -> FileBytes:
 
 def _drained(name: str, stream: IO[bytes]) -> FileBytes:
     """All that a stream gives, which may be readable only once."""
-    piece = stream.read(LARGE_BYTES + 1)
-    if len(piece) <= LARGE_BYTES:
-        return FileBytes(name, piece)
-    copy = ScratchFile()
-    while piece:
-        with copy.appending() as file:
-            file.write(piece)
-        piece = stream.read(LARGE_BYTES)
+    return joined(name, iter(lambda: stream.read(_PIECE), b""))
+
+
+def joined(name: str, pieces: Iterator[bytes]) -> FileBytes:
+    """Some pieces as one file, which is temporary if they are large."""
+    held, copy = io.BytesIO(), None
+    for piece in pieces:
+        held.write(piece)
+        if held.tell() > LARGE_BYTES:
+            copy = copy or ScratchFile()
+            copy.append(held.getvalue())
+            held = io.BytesIO()
+    if copy is None:
+        return FileBytes(name, held.getvalue())
+    copy.append(held.getvalue())
     return FileBytes(name, copy)
 
 

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 from cbmframe.errors import FileError, quoted
@@ -80,27 +80,37 @@ def _position_by_names(rows: list[NumberedRow], names: Sequence[str], guess: int
 def column_keys(
     header: HeaderRow, unnamed_in_use: set[int]
 ) -> tuple[dict[str, str], dict[str, str]]:
-    """Each column's name and key, and why a name that is used twice cannot be analysed.
+    """Each column's name and key, and why a name that is used twice cannot be analysed."""
+    positions, repeats = distinct_names(header.names, unnamed_in_use)
+    faults = {
+        name: f"The header on {header.unit} {header.line} of {header.name} has {quoted(name)} "
+        f"twice, in columns {positions[name] + 1} and {again + 1}. Rename one, or "
+        f"give {spelt('header_row')} if the header is elsewhere."
+        for name, again in repeats.items()
+    }
+    return {name: str(position) for name, position in positions.items()}, faults
+
+
+def distinct_names(
+    names: Sequence[str], unnamed_in_use: Container[int]
+) -> tuple[dict[str, int], dict[str, int]]:
+    """Each column's position under a name of its own, and where a name is used again.
 
     A column without a name is kept only if it holds something.
     """
-    keys: dict[str, str] = {}
-    faults, taken = {}, set(header.names)
-    for position, written in enumerate(header.names):
+    positions: dict[str, int] = {}
+    repeats, taken = {}, set(names)
+    for position, written in enumerate(names):
         name = written
-        if written in keys or (not written and position in unnamed_in_use):
+        if written in positions or (not written and position in unnamed_in_use):
             name = f"{written or 'column'}_{position + 1}"
             while name in taken:
                 name += "_"
-        if written in keys:
-            faults[written] = (
-                f"The header on {header.unit} {header.line} of {header.name} has {quoted(written)} "
-                f"twice, in columns {int(keys[written]) + 1} and {position + 1}. Rename one, or "
-                f"give {spelt('header_row')} if the header is elsewhere."
-            )
+        if written in positions:
+            repeats[written] = position
         if name:
-            keys[name] = str(position)
-    return keys, faults
+            positions[name] = position
+    return positions, repeats
 
 
 def _header_position(rows: list[NumberedRow]) -> int:

@@ -2,10 +2,13 @@
 
 import os
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import ParamSpec, TypeVar
+
+import polars as pl
 
 from cbmframe.errors import CbmError, FileError
 
@@ -16,6 +19,9 @@ _SERVE = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer);"
     "from cbmframe.files.processes import serve; serve()"
 )
+POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
+_STARTED = b"\0cbmframe\0"  # what a child prints before this is its start-up's
+_UNSUPPORTED = re.compile("unsupported|not (yet )?(supported|implemented)", re.IGNORECASE)
 
 
 def require(module: str, extra: str, what: str) -> None:
@@ -35,6 +41,13 @@ def is_installed(module: str) -> bool:
 def damaged(name: str, cause: object) -> FileError:
     """The refusal of a file that its reader failed on."""
     reason = str(cause).strip().partition("\n")[0][:150].rstrip(".") or type(cause).__name__
+    if isinstance(cause, MemoryError):
+        return FileError(f"There is not enough memory to read {name}.")
+    if isinstance(cause, NotImplementedError | RecursionError) or _UNSUPPORTED.search(reason):
+        return FileError(
+            f"Cannot read {name}: its reader does not know all that it holds ({reason}). Save "
+            "the table alone, with only the columns that you need."
+        )
     return FileError(
         f"Cannot read {name}: it is damaged or cut short ({reason}). Get a fresh copy."
     )
@@ -51,9 +64,12 @@ def isolated(name: str, reader: Callable[P, R], *args: P.args, **kwargs: P.kwarg
         )
     except (OSError, TypeError):  # an embedded interpreter cannot start another
         return reader(*args, **kwargs)
-    if done.returncode or not done.stdout:
+    _, started, answer = done.stdout.partition(_STARTED)
+    if not started:  # which is no fault of the file
+        return reader(*args, **kwargs)
+    if done.returncode or not answer:
         raise damaged(name, "its reader crashed, or ran out of memory")
-    outcome = pickle.loads(done.stdout)
+    outcome = pickle.loads(answer)
     if isinstance(outcome, CbmError):
         raise outcome
     return outcome
@@ -63,6 +79,8 @@ def serve() -> None:
     """The other side of `isolated`."""
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # native readers print their warnings
+    answer.write(_STARTED)
+    answer.flush()
     name, reader, args, kwargs = pickle.load(sys.stdin.buffer)
     try:
         outcome = reader(*args, **kwargs)

@@ -34,6 +34,11 @@ class ScratchFile:
         with needing_space(), open(self._stream.fileno(), "wb", closefd=False) as writer:
             yield writer
 
+    def append(self, data: bytes) -> None:
+        """Write some bytes at the end."""
+        with self.appending() as writer:
+            writer.write(data)
+
     @property
     def stream(self) -> IO[bytes]:
         """The file at its start, which is where polars expects it."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,50 +11,21 @@ import polars as pl
 from cbmframe.arrays import Ints
 from cbmframe.errors import EmptyFileError, FileError, quoted
 from cbmframe.files.cells import LINE, SAMPLE_ROWS, TextCells
+from cbmframe.files.declarations import BEYOND_CALENDAR, CALENDAR, DAY, Declaration
 from cbmframe.files.options import FileOptions
+from cbmframe.files.processes import POLARS_ERRORS
 from cbmframe.files.table import FileTable, TextTable, without_given
-from cbmframe.tables.cleaning import of_one_type
 from cbmframe.tables.columns import Column, Kind, PolarsColumn, polars_kind
 from cbmframe.tables.extra_rows import extra_rows
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.label_counts import MANY_LABELS, LabelCheck, count_labels
-from cbmframe.tables.labels import DeclaredLevels, label_text, objects
-from cbmframe.tables.missing import MissingRule
+from cbmframe.tables.labels import label_text, objects
+from cbmframe.tables.missing import MissingRule, option_for
+from cbmframe.tables.spelling import tidy
 from cbmframe.tables.table import Table
 
 LARGE_ROWS = 2_000_000
 _LARGE_CELLS = 20_000_000
-
-
-@dataclass(frozen=True)
-class Declaration:
-    """What a file says of a column beyond its type.
-
-    `names` gives the label of each stored code, and `complete` says that all codes have one.
-    Unless `codes_count`, they mean nothing as numbers.
-    `series` replaces a column that polars cannot read as it was meant.
-    """
-
-    levels: DeclaredLevels | None = None
-    names: Mapping[object, str] = field(default_factory=dict)
-    complete: bool = True
-    codes_count: bool = True
-    series: pl.Series | None = None
-    note: str = ""
-
-
-def declaration_of(name: str, column: Column) -> Declaration:
-    """A column of pandas or Arrow in memory, as polars can hold it."""
-    if column.kind == "number":
-        return Declaration(series=pl.Series(name, column.numbers(), nan_to_null=True))
-    found = of_one_type(column.encode())
-    labels = found.labels.tolist() if found.labels.dtype.kind in "Ob" else found.labels
-    values = pl.Series(name, labels, pl.String if found.labels.dtype.kind == "O" else None)
-    series = values.gather(pl.Series(found.codes, dtype=pl.Int64).replace(-1, None))
-    listed = found.declared or found.ordered
-    return Declaration(
-        DeclaredLevels(values.to_list(), found.ordered) if listed else None, series=series
-    )
 
 
 class TypedTable(FileTable):
@@ -80,10 +51,38 @@ class TypedTable(FileTable):
             self._positions = {column: at for at, column in enumerate(self.columns)}
             if not self._height or not self.columns:
                 raise EmptyFileError(f"There are no rows of data in {name}.")
-            self.rule = self._respelt(options.rule)
+            self.rule = self._with_codes(self._respelt(options.rule))
             frame = _ScannedFrame(self.columns, scan, self._height)
             rows, self._remarks = extra_rows(Table(frame, (), self.row_name, self.rule))
         self._skipped = np.array(rows, np.int64)
+
+    def _with_codes(self, rule: MissingRule) -> MissingRule:
+        """A rule that names a value label means its code too."""
+        lists = dict(rule.by_column)
+        for column, declared in self._declared.items():
+            if declared.names and (texts := rule.texts(column)):
+                codes = [
+                    label_text(code)
+                    for code, label in declared.names.items()
+                    if {label, tidy(label.removesuffix(f" ({label_text(code)})"))} & {*texts}
+                ]
+                lists |= {column: tuple(dict.fromkeys([*texts, *codes]))} if codes else {}
+        return replace(rule, by_column=lists)
+
+    def _fault(self, column: str) -> str:
+        """Why a column cannot be used, if it cannot."""
+        fault = self.declaration(column).fault
+        if not fault and (within := self._within_calendar(column)) is not None:
+            fault = "" if self._scan.select(within.all()).collect().item() else BEYOND_CALENDAR
+        return fault and f"Column {quoted(column)} of {self.name} {fault}"
+
+    def _within_calendar(self, column: str) -> pl.Expr | None:
+        """For a column of times, where Python can hold them."""
+        times, dtype = self._column(column), self.types[column]
+        if dtype not in (pl.Date, pl.Datetime, pl.Duration):
+            return None
+        per_second = {"ms": 1e3, "us": 1e6, "ns": 1e9}.get(getattr(dtype, "time_unit", ""), 1 / DAY)
+        return (times.to_physical() / per_second).is_between(*CALENDAR, closed="left")
 
     def declaration(self, column: str) -> Declaration:
         """What the file says of a column. A format may look it up only now."""
@@ -118,6 +117,8 @@ class TypedTable(FileTable):
         typed = set(numbers) - set(texts)
         self.levels = {}
         with self.reading():
+            if fault := next(filter(None, map(self._fault, names)), None):
+                raise FileError(fault)
             picks = [
                 self._numbers(name) if name in typed else self._labels(name)
                 for name in names
@@ -136,7 +137,11 @@ class TypedTable(FileTable):
 
     def first_rows(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
         with self.reading():
-            return self._scan.select(map(self._stored, columns)).head(rows).collect()
+            picks = (
+                self._stored(name) if within is None else pl.when(within).then(self._stored(name))
+                for name, within in zip(columns, map(self._within_calendar, columns), strict=True)
+            )
+            return self._scan.select(picks).head(rows).collect()
 
     def _column(self, name: str) -> pl.Expr:
         """By position where need be, since polars takes "*" and "^a$" for patterns."""
@@ -159,14 +164,29 @@ class TypedTable(FileTable):
                 f"wrote them in {unit}. Write all of them in the same unit."
             )
         self.styles = {**self.styles, name: self._options.hints.styles.get(name, "")}
-        if names := self.declaration(name).names:
-            code, label = next(iter(names.items()))
-            self._notes.append(
-                f"The codes of {quoted(name)} were analysed as numbers, such as "
-                f"{label_text(code)} for {quoted(label)}."
-            )
+        self._notes += self._codes_note(name)
         column = self._column(name)
         return column if self.types[name] in (pl.Float32, pl.Float64) else column.cast(pl.Float64)
+
+    def _codes_note(self, name: str) -> list[str]:
+        """Name the first and the last labelled code, since those for missing lie at the ends."""
+        declared = self.declaration(name)
+        given = self.rule.numbers(name)
+        named = [
+            (label_text(code), label)
+            for code, label in declared.names.items()
+            if label != label_text(code) and code not in given
+        ]
+        if not named:
+            return []
+        ends = " and ".join(
+            f"{code} for {quoted(label)}" for code, label in dict([named[0], named[-1]]).items()
+        )
+        advice = f" If that means missing, give {option_for('missing', [named[-1][0]])}."
+        return [
+            f"The codes of {quoted(name)} were analysed as numbers, such as {ends}."
+            + advice * (len(named) == 1)
+        ]
 
     def _labels(self, name: str) -> pl.Expr:
         declared, column = self.declaration(name), self._column(name)
@@ -202,6 +222,7 @@ class TypedTable(FileTable):
     def everything(self) -> pl.DataFrame:
         with self.reading():
             self._scan = self._scan.collect().lazy()
+            self._notes += filter(None, map(self._fault, self.columns))
             picks = [
                 self._labels(name)
                 for name in self.columns
@@ -258,12 +279,7 @@ class TypedTable(FileTable):
         """Explain a reader's failure."""
         try:
             yield
-        except (
-            pl.exceptions.PolarsError,
-            pl.exceptions.PanicException,
-            OSError,
-            OverflowError,
-        ) as error:
+        except (*POLARS_ERRORS, OverflowError) as error:
             raise self.explain(error) from None
 
 

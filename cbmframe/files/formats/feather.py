@@ -5,8 +5,9 @@ from typing import Any
 
 import polars as pl
 
-from cbmframe.files.arrow_types import ArrowTable, polars_frame
+from cbmframe.files.arrow_types import ArrowTable, has_odd_types, polars_frame
 from cbmframe.files.content import FileBytes
+from cbmframe.files.declarations import Declaration
 from cbmframe.files.options import FileOptions
 from cbmframe.files.processes import damaged, is_installed
 from cbmframe.files.table import FileTable
@@ -27,10 +28,12 @@ def open_feather(content: FileBytes, options: FileOptions) -> FileTable:
                 batch.validate(full=True)
                 yield pa.Table.from_batches([batch])
 
+    declared: dict[str, Declaration] = {}
     try:
         first = next(batches(), None) if is_installed("pyarrow") else None
-        if first is not None and (isinstance(content.data, bytes) or _has_categories(first)):
-            scan = pl.concat([polars_frame(batch) for batch in batches()]).lazy()
+        if first is not None and (isinstance(content.data, bytes) or _needs_pyarrow(first)):
+            frames, faults = zip(*map(polars_frame, batches()), strict=True)
+            scan, declared = pl.concat(frames).lazy(), faults[0]
         elif is_stream:
             scan = pl.read_ipc_stream(content.source).lazy()
         else:
@@ -38,10 +41,15 @@ def open_feather(content: FileBytes, options: FileOptions) -> FileTable:
     except (Exception, pl.exceptions.PanicException) as error:
         raise damaged(content.name, error) from None
     metadata = None if first is None else (first.schema.metadata or {}).get(b"pandas")
-    return ArrowTable(
-        content.name, scan, options, lambda name: (each[name] for each in batches()), metadata
-    )
+
+    def column_parts(name: str) -> Iterator[Any]:
+        return (each[name] for each in batches())
+
+    return ArrowTable(content.name, scan, options, column_parts, metadata, declared)
 
 
-def _has_categories(table: Any) -> bool:
-    return any(hasattr(each, "ordered") for each in table.schema.types)
+def _needs_pyarrow(table: Any) -> bool:
+    """Whether there are categories, or columns that polars would refuse the file for."""
+    if any(hasattr(each, "ordered") for each in table.schema.types):
+        return True
+    return has_odd_types(table.schema) or bool(polars_frame(table.slice(0, 1))[1])

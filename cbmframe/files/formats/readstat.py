@@ -1,21 +1,57 @@
 """Open the files of SPSS, Stata and SAS, through pyreadstat."""
 
 import io
-from collections import Counter
-from collections.abc import Mapping
-from typing import Any, Literal
+import re
+from contextlib import suppress
+from datetime import date
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import polars as pl
 
 from cbmframe.files.content import FileBytes
+from cbmframe.files.declarations import (
+    DAY,
+    Declaration,
+    assembled,
+    times_of,
+    undecodable,
+    value_labels,
+)
 from cbmframe.files.options import FileOptions
 from cbmframe.files.processes import isolated, require
 from cbmframe.files.table import FileTable
-from cbmframe.files.typed import Declaration, TypedTable
-from cbmframe.tables.labels import DeclaredLevels, label_text
+from cbmframe.files.typed import TypedTable
 
 ReadstatFormat = Literal["sav", "por", "dta", "sas7bdat", "xport"]
 _PROGRAMS = {"sav": "SPSS", "por": "SPSS", "dta": "Stata", "sas7bdat": "SAS", "xport": "SAS"}
+_BYTES = "ISO-8859-1"  # gives each byte as it is
+
+
+class _Calendar(NamedTuple):
+    """A program's first day, the display formats that mark times, and their units in seconds."""
+
+    origin: date
+    dates: str
+    instants: str
+    durations: str
+    date_unit: float
+    time_unit: float = 1
+
+
+_CALENDARS = {
+    "SPSS": _Calendar(date(1582, 10, 14), "[AEJS]?DATE", "DATETIME|YMDHMS", "D?TIME", 1),
+    "SAS": _Calendar(
+        date(1960, 1, 1),
+        "DATE|WEEKDAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(IS|E|B)8601DA",
+        "DATETIME|DTDATE|(DATE|MDY)AMPM|(IS|E|B)8601DT|B8601DN",
+        "TIME(AMPM)?|HHMM|TOD|(IS|E|B)8601TM",
+        DAY,
+    ),
+    "Stata": _Calendar(
+        date(1960, 1, 1), "%t?d|%tdD_m_Y|%tdCCYY-NN-DD", "%t[cC]", "%tcHH:MM(:SS)?", DAY, 1e-3
+    ),
+}
 
 
 def open_readstat(kind: ReadstatFormat, content: FileBytes, options: FileOptions) -> FileTable:
@@ -33,48 +69,69 @@ def _read(
 ) -> tuple[pl.DataFrame, dict[str, Declaration]]:
     import pyreadstat
 
-    reader = getattr(pyreadstat, f"read_{kind}")
-    given = {"encoding": encoding} if encoding and kind != "por" else {}
-    frame, meta = reader(io.BytesIO(data), output_format="polars", **given)
-    ranges = {}
-    if kind == "sav":  # which codes were declared missing is told only to those who keep them
-        ranges = reader(
-            io.BytesIO(data), metadataonly=True, user_missing=True, output_format="polars", **given
-        )[1].missing_ranges
-    single = [name for name, stored in meta.readstat_variable_types.items() if stored == "float"]
-    frame = frame.with_columns(
-        frame[name].cast(pl.Float32) for name in single if frame[name].dtype.is_float()
-    )
-    declared = {
-        name: _declaration(
-            frame[name], labels, ranges.get(name, []), meta.variable_measure.get(name) == "ordinal"
+    def load(encoding: str | None, **more: bool) -> tuple[pl.DataFrame, Any]:
+        given = {"encoding": encoding} if encoding and kind != "por" else {}
+        return getattr(pyreadstat, f"read_{kind}")(
+            io.BytesIO(data),
+            output_format="polars",
+            disable_datetime_conversion=True,  # it wraps times at 24 hours, and fails on far dates
+            **given,
+            **more,
         )
-        for name, labels in meta.variable_value_labels.items()
-        if name in frame.columns
-        and (frame[name].dtype.is_numeric() or frame[name].dtype == pl.String)
-    }
-    return frame, declared
+
+    codec = None
+    try:
+        frame, meta = load(encoding)
+    except (UnicodeError, pyreadstat.ReadstatError):
+        # ReadStat knows only iconv's codecs, and gives up a whole file for one bad text.
+        with suppress(UnicodeError, pyreadstat.ReadstatError):
+            encoding = encoding or load(None, metadataonly=True)[1].file_encoding
+        codec, encoding = encoding or "utf-8", _BYTES
+        frame, meta = load(encoding)
+    if kind == "sav":  # which codes were declared missing is told only to those who keep them
+        meta.missing_ranges = load(encoding, metadataonly=True, user_missing=True)[1].missing_ranges
+    names, columns = [], []
+    for column in frame:
+        names.append(_decoded(codec, column.name, "replace"))
+        try:
+            columns.append(_column(column, meta, _PROGRAMS[kind], codec))
+        except (UnicodeError, LookupError):
+            columns.append(undecodable(len(column), str(codec)))
+    return assembled(names, columns)
 
 
-def _declaration(
-    column: pl.Series, labels: Mapping[Any, str], missing: list[dict[str, Any]], ordered: bool
-) -> Declaration:
-    is_text = column.dtype == pl.String
-    labels = {
-        code: label.strip() or label_text(code)
-        for code, label in labels.items()
-        # Stata's .a to .z are letters among numbers.
-        if isinstance(code, str) == is_text and code == code and code != ""
-        if not any(each["lo"] <= code <= each["hi"] for each in missing)
-    }
-    if not labels:
-        return Declaration()
-    seen = {code for code in column.drop_nulls().unique() if code == code and code != ""}
-    names = {code: labels.get(code, label_text(code)) for code in sorted(seen | labels.keys())}
-    uses = Counter(names.values())
-    names = {
-        code: name if uses[name] == 1 else f"{name} ({label_text(code)})"
-        for code, name in names.items()
-    }
-    levels = DeclaredLevels(list(names.values()), ordered, arranged=True)
-    return Declaration(levels, names, complete=seen <= labels.keys())
+def _decoded(codec: str | None, value: Any, errors: str = "strict") -> Any:
+    return value.encode(_BYTES).decode(codec, errors) if codec and isinstance(value, str) else value
+
+
+def _column(column: pl.Series, meta: Any, program: str, codec: str | None) -> Declaration:
+    name, decoded = column.name, partial(_decoded, codec)
+    if column.dtype != pl.String:
+        shown = (meta.original_variable_types[name] or "").rstrip("0123456789.")
+        if times := _times(column, shown, _CALENDARS[program]):
+            return times
+    elif codec:
+        column = pl.Series(map(decoded, column), dtype=pl.String)
+    if meta.readstat_variable_types[name] == "float" and column.dtype.is_float():
+        column = column.cast(pl.Float32)
+    labels = meta.variable_value_labels.get(name, {})
+    return value_labels(
+        column,
+        {decoded(code): decoded(label) for code, label in labels.items()},
+        [(decoded(each["lo"]), decoded(each["hi"])) for each in meta.missing_ranges.get(name, [])],
+        meta.variable_measure.get(name) == "ordinal",
+    )
+
+
+def _times(column: pl.Series, shown: str, calendar: _Calendar) -> Declaration | None:
+    origin = (calendar.origin - date(1970, 1, 1)).days * DAY
+    if re.fullmatch(calendar.dates, shown):
+        return times_of(column.cast(float) * calendar.date_unit, pl.Date(), origin)
+    if not re.fullmatch(f"{calendar.instants}|{calendar.durations}", shown):
+        return None
+    seconds = column.cast(float).fill_nan(None) * calendar.time_unit
+    if re.fullmatch(calendar.instants, shown):
+        return times_of(seconds, pl.Datetime("us"), origin)
+    if seconds.is_between(0, DAY - 1e-6).all():  # a clock shows these without loss
+        return Declaration(series=((seconds * 1e6).round().cast(int) * 1000).cast(pl.Time))
+    return times_of(seconds, pl.Duration("us"))

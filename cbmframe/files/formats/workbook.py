@@ -27,9 +27,12 @@ if TYPE_CHECKING:
 
 _UNCOMPUTED = "=no stored value"
 _KNOWN_ERRORS = rb"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)<"
+# Any tag may have a namespace prefix, as in <x:c>.
 _FORMULA = re.compile(
-    rb"<c( r=\"\w+\")?([^>]*)><f\b[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v>([^<]*)</v>)?</c>"
+    rb"<(?P<x>(?:\w+:)?)c\b(?P<attributes>[^>]*)>\s*<(?P=x)f\b[^>]*?(?:/>|>[^<]*</(?P=x)f>)\s*"
+    rb"(?:<(?P=x)v\s*/>|<(?P=x)v>(?P<value>[^<]*)</(?P=x)v>)?\s*</(?P=x)c>"
 )
+_REFERENCE = re.compile(rb"""\sr=["']([A-Z]*)\d*["']""")
 _SAFE_CELLS = 50_000_000
 
 
@@ -58,15 +61,16 @@ def _mended(data: bytes) -> tuple[bytes, bool]:
     changed, vast = {}, False
     with zipfile.ZipFile(io.BytesIO(data)) as book:
         names = book.namelist()
-        stale = "xl/workbook.xml" in names and b'fullCalcOnLoad="1"' in book.read("xl/workbook.xml")
+        settings = book.read("xl/workbook.xml") if "xl/workbook.xml" in names else b""
+        stale = re.search(rb"fullCalcOnLoad=.(1|true)", settings) is not None
         for name in filter(re.compile(r"xl/worksheets/[^/]*\.xml").fullmatch, names):
             sheet = old = book.read(name)
-            if area := re.search(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)', sheet[:4096]):
+            if area := re.search(rb'[<:]dimension ref="(?:\w+:)?([A-Z]+)(\d+)', sheet[:4096]):
                 vast |= 26 ** len(area[1]) * int(area[2]) > _SAFE_CELLS
             if b't="e"' in sheet:
-                sheet = re.sub(rb"<v>(?!" + _KNOWN_ERRORS + rb")#[^<]*</v>", b"<v>#N/A</v>", sheet)
-            if b"<f>" in sheet or b"<f " in sheet:
-                zeros = stale and all(found[3] == b"0" for found in _FORMULA.finditer(sheet))
+                sheet = re.sub(rb"(?<=[<:]v>)(?!" + _KNOWN_ERRORS + rb")#[^<]*", b"#N/A", sheet)
+            if re.search(rb"f(?<=[<:]f)[\s>/]", sheet):
+                zeros = _columns_of_zeros(sheet) if stale else set()
                 sheet = _FORMULA.sub(partial(_marked, zeros), sheet)
             if sheet != old:
                 changed[name] = sheet
@@ -78,10 +82,34 @@ def _mended(data: bytes) -> tuple[bytes, bool]:
     return copy.getvalue(), vast
 
 
-def _marked(zeros: bool, cell: re.Match[bytes]) -> bytes:
-    if not zeros and (cell[3] or b't="str"' in cell[2]):
+def _columns_of_zeros(sheet: bytes) -> set[bytes]:
+    """The columns whose formulas store no number but 0, which XlsxWriter puts for "unknown"."""
+    zeros: dict[bytes, bool] = {}
+    for cell in _FORMULA.finditer(sheet):
+        if cell["value"] and _type(cell) == b"n":
+            column = _place(cell)[1]
+            zeros[column] = zeros.get(column, True) and cell["value"] == b"0"
+    return {column for column, only in zeros.items() if only}
+
+
+def _place(cell: re.Match[bytes]) -> tuple[bytes, bytes]:
+    """The attribute that says where a cell is, and its column's letters."""
+    found = _REFERENCE.search(cell["attributes"])
+    return (found[0], found[1]) if found else (b"", b"")
+
+
+def _type(cell: re.Match[bytes]) -> bytes:
+    found = re.search(rb"\st=.(\w+)", cell["attributes"])
+    return found[1] if found else b"n"
+
+
+def _marked(zeros: set[bytes], cell: re.Match[bytes]) -> bytes:
+    reference, column = _place(cell)
+    placeholder = column in zeros and _type(cell) == b"n"
+    if _type(cell) == b"str" or (cell["value"] and not placeholder):
         return cell[0]
-    return b'<c%s t="inlineStr"><is><t>%s</t></is></c>' % (cell[1] or b"", _UNCOMPUTED.encode())
+    marked = b'<@c%s t="inlineStr"><@is><@t>%s</@t></@is></@c>'.replace(b"@", cell["x"])
+    return marked % (reference, _UNCOMPUTED.encode())
 
 
 def _workbook_cells(content: FileBytes, options: FileOptions) -> TextCells:
