@@ -6,7 +6,7 @@ from typing import TypeAlias
 import cbmframe
 from cbmframe.cli import options, output, values
 from cbmframe.cli.parser import Parser
-from cbmframe.errors import FileError, quoted
+from cbmframe.errors import CbmError, FileError, quoted
 
 _ESTIMATORS = {"anova": "Anova", "directional": "DirectionalTest"}
 _STILL_RUNNING = 3
@@ -91,7 +91,7 @@ def _create(arguments: Namespace) -> int:
                 "it with `cbmframe monitor add`, or choose another name."
             )
         monitor.save(path)
-    return _report(monitor, arguments)
+    return _report_saved(monitor, arguments, "The monitor was created")
 
 
 def _add(arguments: Namespace) -> int:
@@ -105,11 +105,19 @@ def _add(arguments: Namespace) -> int:
         reading = options.file_options(arguments)
         monitor.update(arguments.file, allow_repeat=arguments.allow_repeat, **reading)
         monitor.save(path)
-    return _report(monitor, arguments)
+    return _report_saved(monitor, arguments, "The rows were added, so do not add them again")
 
 
 def _status(arguments: Namespace) -> int:
     return _report(cbmframe.load(arguments.monitor), arguments)
+
+
+def _report_saved(monitor: "cbmframe.Monitor", arguments: Namespace, done: str) -> int:
+    """Any other error leaves the file as it was, so one that follows a save must say so."""
+    try:
+        return _report(monitor, arguments)
+    except CbmError as error:
+        raise FileError(f"{error} {done}. `cbmframe monitor status` shows the result.") from None
 
 
 def _report(monitor: "cbmframe.Monitor", arguments: Namespace) -> int:

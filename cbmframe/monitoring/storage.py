@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -10,16 +11,21 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 from cbmframe.errors import FileError, OptionError, quoted
 from cbmframe.monitoring.sampling import SamplingPlan
 from cbmframe.monitoring.saved_format import FORMAT, VERSION, DamagedError, Specify, decode
 from cbmframe.monitoring.state import MonitorState
 
+if sys.platform != "win32":
+    import fcntl
+
 T = TypeVar("T")
 
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0)  # seconds
+_LONGEST_SAVE = 3600  # seconds, by convention: a draft untouched for longer is abandoned
+_ACCESS_LIST = "system.posix_acl_access"
 
 _FAULTS_OF_CONTENT = (
     ValueError,
@@ -88,26 +94,78 @@ def replace_file(path: Path, content: bytes) -> None:
     """Write beside the file, flush to the disk, and rename over it."""
     if path.exists() and not path.is_file():
         raise FileError(f"Cannot save to {str(path)!r}: it is a folder or a device.")
-    draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.tmp")
+    prefix = f".{path.name[:50]}."
+    _clear_drafts(path.parent, prefix)
     try:
-        with open(draft, "xb") as file:
-            with contextlib.suppress(OSError):
-                shutil.copymode(path, draft)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        _patiently(partial(os.replace, draft, path))
+        with contextlib.ExitStack() as stack:
+            draft, file = _new_draft(path.parent, prefix, stack)
+            with file:
+                _copy_access(path, draft)
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            _patiently(partial(os.replace, draft, path))
     except OSError as error:
         raise FileError(f"Cannot save to {str(path)!r}: {error.strerror}.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
     with contextlib.suppress(OSError):  # not every system can flush a folder
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _new_draft(folder: Path, prefix: str, stack: contextlib.ExitStack) -> tuple[Path, BinaryIO]:
+    """An empty file, which stays locked until `stack` closes or the process dies."""
+    while True:
+        draft = folder / f"{prefix}{secrets.token_hex(4)}.tmp"
+        file = draft.open("xb")
+        stack.callback(_remove, draft)
+        stack.enter_context(file)
+        if sys.platform != "win32":
+            held = os.dup(file.fileno())  # keeps the lock once the file is closed
+            stack.callback(os.close, held)
+            with contextlib.suppress(OSError):  # not every disk has locks
+                fcntl.flock(held, fcntl.LOCK_EX)
+        if draft.exists():  # or else another save cleared it before it was locked
+            return draft, file
+
+
+def _clear_drafts(folder: Path, prefix: str) -> None:
+    """Remove the drafts of saves that were killed."""
+    pattern = re.compile(re.escape(prefix) + r"[0-9a-f]{8}\.tmp")
+    with contextlib.suppress(OSError):
+        for name in filter(pattern.fullmatch, os.listdir(folder)):
+            with contextlib.suppress(OSError):
+                _clear_if_abandoned(folder / name)
+
+
+def _clear_if_abandoned(draft: Path) -> None:
+    if time.time() - draft.stat().st_mtime > _LONGEST_SAVE:  # serves where no lock can be tried
+        draft.unlink()
+    elif sys.platform != "win32" and draft.is_file():
+        with draft.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)  # raises while its save is under way
+            draft.unlink()
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _copy_access(path: Path, draft: Path) -> None:
+    """Keep the file's group, owner, mode and access list, as far as this user may set them."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            old = path.stat()
+            os.chown(draft, -1, old.st_gid)
+            os.chown(draft, old.st_uid, -1)  # only root may give a file away
+    with contextlib.suppress(OSError):
+        shutil.copymode(path, draft)
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.setxattr(draft, _ACCESS_LIST, os.getxattr(path, _ACCESS_LIST))
 
 
 def _patiently(action: Callable[[], T]) -> T:
@@ -139,8 +197,6 @@ def _lock(lock: Path, stack: contextlib.ExitStack) -> None:
         if sys.platform == "win32" or not lock.is_file():
             raise
         # Another user made the file. The same lock can be had on it without the right to write.
-        import fcntl
-
         fcntl.flock(stack.enter_context(lock.open("rb")), fcntl.LOCK_EX)
     else:
         with contextlib.suppress(OSError):  # it is empty, and its folder decides who gets here

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 
@@ -139,3 +140,23 @@ def test_sampling_options_and_a_plot(run, tmp_path):
     assert status == 0
     assert pd.read_csv(io.StringIO(text))["n_used"].tolist() == [8, 4, 8, 4]
     assert (tmp_path / "path.png").stat().st_size > 5000
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_output_that_cannot_be_written_says_that_the_rows_were_added(run, monkeypatch):
+    day(0).to_csv("rows.csv", index=False)
+    with open("/dev/full", "w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        status, text = run("add", "study.json", "rows.csv")
+    assert (status, cbm.load("study.json").result.n_obs) == (2, 30)
+    assert "could not be written" in text and "were added" in text
+
+
+def test_only_an_error_after_the_save_says_that_the_monitor_changed(run):
+    day(0).to_csv("rows.csv", index=False)
+    plot = ["--plot", "x" * 300 + ".png"]
+    assert "were added" in run("add", "study.json", "rows.csv", *plot)[1]
+    assert "was created" in run("create", "directional", "other.json", "y ~ 1", *plot)[1]
+    for arguments in (["status", "study.json"], ["add", "study.json", "absent.csv"]):
+        status, text = run(*arguments, *plot)
+        assert status == 2 and "were added" not in text
