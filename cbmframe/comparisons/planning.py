@@ -1,6 +1,7 @@
 """The checks on a planner's guesses, which monitors share, and plans for a fixed sample."""
 
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -118,9 +119,10 @@ def fixed_prospects(
     comparisons: float,
 ) -> Prospects:
     """See `Estimator.operating_characteristics`."""
-    plan, group = _plan(specification, sd, base, comparisons, n)
+    plan, group, contrasts = _plan(specification, sd, base, comparisons, n)
     effects = checked_effects(effect, plan.procedure.hypotheses)
     _check_effects(effects, plan)
+    _warn_of_family(specification, contrasts, comparisons)
     outcome = specification.formula.left[0].name
     if isinstance(plan, PlannedCounts):
         given = each_group(_size if plan.law == "binomial" else checks.scale, "n", n, group)
@@ -153,7 +155,7 @@ def sample_size(
 ) -> int:
     """See `Estimator.sample_size`."""
     target = checks.probability("probability", probability)
-    plan, _ = _plan(specification, sd, base, comparisons, None)
+    plan, _, contrasts = _plan(specification, sd, base, comparisons, None)
     hypotheses = plan.procedure.hypotheses
     effect = _effect(hypotheses, "effect", given)
     _check_effects(np.array([effect]), plan)
@@ -180,7 +182,26 @@ def sample_size(
             f"with probability {target:g}; the best is about {chance:.2g}. "
             + _obstacle(plan.procedure, right, abs(difference))
         )
+    _warn_of_family(specification, contrasts, comparisons)
     return size
+
+
+def _warn_of_family(specification: Specification, contrasts: int, comparisons: float) -> None:
+    """Say so if the plan is for a lone comparison, while the fit will share its error rates."""
+    formula, multiplicity = specification.formula, specification.procedure.multiplicity
+    size = contrasts * len(formula.left)
+    unknown = [f"the number of labels of {quoted(each.name)}" for each in [formula.by] if each]
+    unknown += ["the number of outcomes" for each in formula.left if each.name == "."]
+    if comparisons != 1 or multiplicity.scope == "comparison" or (size == 1 and not unknown):
+        return
+    way = " times ".join([f"comparisons={size}", *unknown])
+    if multiplicity.adjusts:
+        way += ', with multiplicity="equal"'
+    warnings.warn(
+        "This plan is for one comparison with the whole of alpha and beta, but the fit will share "
+        f"them among {'several' if unknown else size}, and so decide less often. Pass {way}.",
+        stacklevel=4,
+    )
 
 
 def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
@@ -206,7 +227,8 @@ def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
 
 def _plan(
     specification: Specification, sd: object, base: float | None, comparisons: float, n: object
-) -> tuple[PlannedComparison | PlannedCounts, Factor | None]:
+) -> tuple[PlannedComparison | PlannedCounts, Factor | None, int]:
+    """The plan of the first contrast, its groups, and how many contrasts a fit would have."""
     specification.refuse_sampling("A plan", _PLANS_INSTEAD)
     if specification.formula.is_factorial:
         raise OptionError(
@@ -229,7 +251,8 @@ def _plan(
             'variance="pooled" for the least that it gains, and with sigma= for the most.'
         )
     sigma = estimation.sigma if isinstance(estimation, KnownSd) else None
-    group, contrast = _first_contrast(specification, (n, sd, sigma))
+    group, every = _contrasts(specification, (n, sd, sigma))
+    contrast = Contrasts(every.kind, every.groups[:1], every.weights[:1], every.names[:1])
     if specification.outcomes.differ and len(specification.formula.left) > 1:
         raise OptionError(
             "A plan is for one outcome, but some options differ by outcome. Keep one in the "
@@ -240,7 +263,7 @@ def _plan(
     procedure = specification.procedure_for(layout)
     hypotheses = procedure.hypotheses
     if counts := planned_counts(specification, procedure, contrast, share, sd, base):
-        return counts, group
+        return counts, group, len(every)
     if sd is None and sigma is None:
         if hypotheses.scale != "standardized":
             raise OptionError(
@@ -266,7 +289,8 @@ def _plan(
         )
     base = checks.optional(checks.scale, "base", base)
     true_sd = each_group(checks.scale, "sd", sigma if sd is None else sd, group)
-    return PlannedComparison(procedure, contrast, share, true_sd, sigma is None, base), group
+    plan = PlannedComparison(procedure, contrast, share, true_sd, sigma is None, base)
+    return plan, group, len(every)
 
 
 def _check_effects(effects: Floats, plan: PlannedComparison | PlannedCounts) -> None:
@@ -282,10 +306,10 @@ def _check_effects(effects: Floats, plan: PlannedComparison | PlannedCounts) -> 
         )
 
 
-def _first_contrast(
+def _contrasts(
     specification: Specification, guesses: tuple[object, ...]
 ) -> tuple[Factor | None, Contrasts]:
-    """The groups that the options name, or else two, and the first contrast among them."""
+    """The groups that the options name, or else two, and the contrasts among them."""
     if not specification.formula.right or specification.paired is not None:
         return None, make.single_mean()
     choice = specification.contrasts
@@ -312,7 +336,7 @@ def _first_contrast(
             "A plan covers one contrast. Keep one in contrasts, and pass the size of the family "
             "as comparisons."
         )
-    return group, Contrasts(chosen.kind, chosen.groups[:1], chosen.weights[:1], chosen.names[:1])
+    return group, chosen
 
 
 def _size(name: str, value: Any) -> float:

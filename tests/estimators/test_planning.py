@@ -160,3 +160,37 @@ def test_a_ratio_may_be_planned_as_a_change_in_percent():
         lift.sample_size(0.25, base=10, sd=3)
     with pytest.raises(cbm.OptionError, match="is a ratio"):
         cbm.DirectionalTest("y ~ g").sample_size("25%", sd=3)
+
+
+ARMS = {"order": ["placebo", "low", "high"], "control": "placebo"}
+
+
+def test_a_plan_for_one_of_several_comparisons_warns():
+    test = cbm.Anova("y ~ arm", **ARMS)
+    with pytest.warns(UserWarning, match="comparisons=2") as caught:
+        assert test.sample_size(5, sd=10.8) == cbm.DirectionalTest("y ~ arm").sample_size(
+            5, sd=10.8
+        )
+    assert [each.filename for each in caught] == [__file__]
+    with pytest.warns(UserWarning, match="comparisons=2"):
+        test.operating_characteristics(5, n=76, sd=10.8)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "way"),
+    [
+        ("a + b + c ~ arm", ARMS, "comparisons=6"),
+        ("a + b + c ~ 1", {"wide": True}, "comparisons="),
+        ("y ~ arm | site", ARMS, "comparisons=2 times .*site"),
+        ("y ~ arm", {**ARMS, "multiplicity": "stepdown"}, 'comparisons=2.*"equal"'),
+    ],
+)
+def test_the_warning_counts_the_whole_family(formula, options, way):
+    with pytest.warns(UserWarning, match=way):
+        cbm.Anova(formula, **options).operating_characteristics(0.1, n=50, base=0.3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plan_that_has_its_right_share_is_silent():
+    shared = cbm.Anova("y ~ arm", **ARMS).sample_size(5, sd=10.8, comparisons=2)
+    assert cbm.Anova("y ~ arm", multiplicity="none", **ARMS).sample_size(5, sd=10.8) < shared
