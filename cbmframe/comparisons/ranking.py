@@ -1,5 +1,6 @@
 """Groups ranked by their means, with the letters that say which were told apart."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,19 +8,23 @@ import numpy as np
 
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
 from cbmframe.comparisons.records import Decided, Fit
-from cbmframe.errors import CbmError
+from cbmframe.errors import CbmError, listed
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.letters import letters_of
 from cbmframe.tables.labels import Factor, label_text, objects
 
 
 class Ranking(NamedTuple):
-    """One factor's means and letters, shaped (analysis, level). `term` is for factorials."""
+    """One factor's means and letters, shaped (analysis, level). `term` is for factorials.
+
+    `not_compared` names the groups with which each one's comparison could not be computed.
+    """
 
     term: int
     factor: Factor
     means: Floats
     letters: Labels
+    not_compared: Labels
 
 
 def no_letters(fit: Decided) -> str | None:
@@ -39,6 +44,7 @@ def rankings(fit: Decided, cells: Floats) -> list[Ranking]:
     """Those of the groups, or of each factor of a factorial whose pairs were all compared."""
     layout = fit.layout
     differ = fit.decisions.claims.reshape(layout.analyses, -1)
+    lost = (fit.decisions.leaning < 0).reshape(differ.shape)
     found = []
     for term, factor, pairs, rows in _all_pairs(fit):
         means = cells
@@ -46,7 +52,8 @@ def rankings(fit: Decided, cells: Floats) -> list[Ranking]:
             levels = next(own for each, own in layout.factors if each.name == factor.name)
             means = np.transpose([cells[:, levels == at].mean(axis=1) for at in np.unique(levels)])
         letters = _letters(means, pairs.groups, differ[:, rows])
-        found.append(Ranking(term, factor, means, letters))
+        others = _not_compared(factor, means, pairs.groups, lost[:, rows])
+        found.append(Ranking(term, factor, means, letters, others))
     return found
 
 
@@ -55,11 +62,11 @@ def letter_columns(fit: Decided, cells: Callable[[], Floats]) -> dict[str, Colum
     if reason := no_letters(fit):
         raise CbmError(reason)
     layout, found, start, parts = fit.layout, rankings(fit, cells()), 0, []
-    for _, factor, means, letters in found:
+    for _, factor, means, *marks in found:
         order = np.argsort(means, axis=1, kind="stable")
-        parts.append([order + start, *(np.take_along_axis(a, order, 1) for a in (means, letters))])
+        parts.append([order + start, *(np.take_along_axis(a, order, 1) for a in (means, *marks))])
         start += len(factor.labels)
-    codes, means, letters = (np.hstack(each).ravel() for each in zip(*parts, strict=True))
+    codes, means, letters, others = (np.hstack(each).ravel() for each in zip(*parts, strict=True))
     labels = found[0].factor.labels
     if len(found) > 1:
         texts = [label_text(label) for each in found for label in each.factor.labels]
@@ -67,17 +74,19 @@ def letter_columns(fit: Decided, cells: Callable[[], Floats]) -> dict[str, Colum
         codes = places[codes]
     columns: dict[str, Column] = {"group": CodedColumn(labels, codes), "mean": means}
     columns["letters"] = CodedColumn(*np.unique(letters, return_inverse=True))
+    if (others != "").any():
+        columns["not_compared"] = CodedColumn(*np.unique(others, return_inverse=True))
     if layout.analyses == 1 and not layout.terms:
         return columns
     terms = np.repeat([each.term for each in found], [len(each.factor.labels) for each in found])
     return layout.by_term(columns, terms)
 
 
-def group_letters(fit: Fit) -> Labels | None:
-    """Each group's letters, where they would add something to a table or plot of the means."""
+def group_ranking(fit: Fit) -> Ranking | None:
+    """The groups' ranking, where its letters add something to a table or plot of the means."""
     if fit.layout.terms or len(fit.layout.contrasts) < 3 or no_letters(fit):
         return None
-    return rankings(fit, fit.group_means()[0])[0].letters
+    return rankings(fit, fit.group_means()[0])[0]
 
 
 def _all_pairs(fit: Decided) -> list[tuple[int, Factor, Contrasts, slice]]:
@@ -95,6 +104,17 @@ def _all_pairs(fit: Decided) -> list[tuple[int, Factor, Contrasts, slice]]:
         )
         if own.in_pairs and 2 * len(own) == len(factor.labels) * (len(factor.labels) - 1)
     ]
+
+
+def _not_compared(factor: Factor, means: Floats, pairs: Ints, lost: Bools) -> Labels:
+    """An empty group has no letter to share, and so is left out."""
+    texts, others = np.full(means.shape, "", object), defaultdict(list)
+    for analysis, pair in np.argwhere(lost & np.isfinite(means[:, pairs]).all(axis=2)):
+        for one, other in (pairs[pair], pairs[pair, ::-1]):
+            others[analysis, one].append(other)
+    for place, groups in others.items():
+        texts[place] = listed(map(label_text, factor.labels[sorted(groups)]))
+    return texts
 
 
 def _letters(means: Floats, pairs: Ints, differ: Bools) -> Labels:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.ranking import group_letters
+from cbmframe.comparisons.ranking import group_ranking
 from cbmframe.comparisons.records import Decided, Fit
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
@@ -23,7 +23,7 @@ LONGEST_TABLE = 30
 LEADING_ROWS = 10
 LOOSELY_EQUAL = 'Without min_effect, "equal" only means small next to the spread'
 _LISTED_GROUPS = 12
-_COLUMNS_OF_WORDS = ("Decision", "Leans", "Next", "Letters")
+_COLUMNS_OF_WORDS = ("Decision", "Leans", "Next", "Letters", "Not compared with")
 _MOST_GROUP_ROWS = 24
 _SHARED_LETTER = "Groups that share a letter were not found to differ"
 _REFITTING = (
@@ -197,8 +197,11 @@ def _groups(fit: Fit) -> list[SummaryTable]:
     if sample.adjustment is not None and not np.allclose(means, observed.mean, 1e-9, 0, True):
         columns["Adjusted mean"] = numbers.column(means.ravel()[cells], errors)
     caption = ""
-    if (letters := group_letters(fit)) is not None:
-        columns["Letters"], caption = list(letters.ravel()[cells]), _SHARED_LETTER
+    if (ranking := group_ranking(fit)) is not None:
+        columns["Letters"], caption = list(ranking.letters.ravel()[cells]), _SHARED_LETTER
+        if any(others := list(ranking.not_compared.ravel()[cells])):
+            columns["Not compared with"] = others
+            caption += ", or could not be compared"
     names = [layout.group_names(*divmod(int(cell), means.shape[1])) for cell in cells]
     lines = zip(names, zip(*columns.values(), strict=True), strict=True)
     align = "l" * len(names[0]) + _alignment(columns)

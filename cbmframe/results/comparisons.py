@@ -213,6 +213,7 @@ class ComparisonResult(FamilyResult[Fit]):
 
         Groups that share a letter were not found to differ, which is not "equal". The highest mean
         has "a". Means are adjusted if the analysis is, and a factorial has rows for each `term`.
+        If some pair could not be compared, a column `not_compared` names the other group.
         """
         return pandas_frame(letter_columns(self._record, lambda: self._record.group_means()[0]))
 

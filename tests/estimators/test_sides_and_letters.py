@@ -201,3 +201,17 @@ def test_the_flags(example_data, capsys):
     printed = " ".join(capsys.readouterr().out.split())
     assert "len has a rising trend" in printed
     assert "one-sided; step-down" in printed
+
+
+def test_groups_that_could_not_be_compared_are_marked(chicks):
+    y = [0] * 5 + [7] * 5 + [20, 21, 22, 23, 24]
+    result = cbm.Anova("y ~ g").fit({"y": y, "g": np.repeat(["low", "mid", "top"], 5)})
+    assert list(result.letters().not_compared) == ["'mid'", "'low'", ""]
+    assert "Not compared with" in str(result)
+    whole = cbm.Anova("weight ~ feed").fit(chicks)
+    assert list(whole.letters()) == ["group", "mean", "letters"]
+    assert "Not compared" not in str(whole)
+    pytest.importorskip("matplotlib")
+    ax = result.plot(kind="means")
+    assert [text.get_text()[-1] == "?" for text in ax.texts] == [False, True, True]
+    assert "could not be compared" in ax.get_legend().get_texts()[0].get_text()

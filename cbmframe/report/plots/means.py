@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints, Labels
-from cbmframe.comparisons.ranking import group_letters
+from cbmframe.comparisons.ranking import group_ranking
 from cbmframe.comparisons.records import Fit
 from cbmframe.errors import OptionError
 from cbmframe.report import numbers
@@ -88,8 +88,13 @@ def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
         look: dict[str, Any] = {"yerr" if upright else "xerr": error[series]}
         handles.append(ax.errorbar(x, y, **look, **series_style(series, joined)))
         handles[-1].set_label(names[series])
-    if len(names) == 1 and len(labels) <= _MOST_TICKS and (found := group_letters(fit)) is not None:
-        _letters(ax, found[analyses[0], order], (mean + np.nan_to_num(error))[0], upright)
+    key = []
+    if len(names) == 1 and len(labels) <= _MOST_TICKS and (found := group_ranking(fit)) is not None:
+        letters, others = (each[analyses[0], order] for each in (found.letters, found.not_compared))
+        letters[others != ""] += "?"
+        _letters(ax, letters, (mean + np.nan_to_num(error))[0], upright)
+        if any(others):
+            key = ax.plot([], [], " ", label="? could not be compared with some group")
     if layout.group is None:
         hypotheses = fit.hypotheses.take(analyses)
         if hypotheses.are_differences and not np.ptp(hypotheses.null):
@@ -98,6 +103,8 @@ def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
     if len(names) > 1:
         title = None if layout.by is None else literal(layout.by.name, 40)
         legend_below(ax, handles, 3 if max(map(len, names)) < 12 else 2, title)
+    else:
+        legend_below(ax, key)
 
 
 def _letters(ax: "Axes", letters: Labels, tops: Floats, upright: bool) -> None:
