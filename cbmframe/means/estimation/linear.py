@@ -87,14 +87,19 @@ def _fill(found: Adjustment, solution: Solution, observed: Moments) -> None:
     found.leverage[at, :, : solution.leverage.shape[1]] = solution.leverage
     found.unit[at] = np.append(1.0, products.slope_units).repeat(groups)
 
-    squares, free, moments = solution.residuals_by_group
-    squares = np.where(solution.is_exact[:, None], 0.0, squares)
+    squares, free, units = solution.residuals_by_group
+    # What rounding leaves in a group that is fitted exactly has a shape, set by the rows' order.
+    noise = products.exact[:, None] ** 2
+    squares = np.where(squares <= noise, 0.0, squares)
+    if (is_noise := (units.squares <= noise) & (units.count > 0)).any():
+        flat = Moments.combined(lambda field: np.where(is_noise, 0.0, field), units)
+        units = replace(flat, rows=units.rows, count=units.count)
     df = observed.count[at[0]].sum() - products.strata - solution.whitening.shape[1]
     found.df[at] = df
     found.variance[at] = squares.sum(axis=1) / df if df > 0 else np.nan
     found.spreads[at] = squares / np.where(free > 1e-9, free, np.nan)
     found.spread_df[at] = free
-    found.residuals.put(at, moments)
+    found.residuals.put(at, units)
 
 
 def _confounded(solution: Solution, regressors: Regressors) -> Regressor | None:
