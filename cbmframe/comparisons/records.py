@@ -213,7 +213,7 @@ class Fit(Decided):
     def notes(self) -> tuple[Note, ...]:
         """Those on the data and the options, then the method's, then those on the decisions."""
         found = [self._overlap(), self._withheld(), self._never_equal(), self._gradual()]
-        found += [*self._averaged(), self._per_unit(), self._other_way()]
+        found += [self._too_coarse(), *self._averaged(), self._per_unit(), self._other_way()]
         found += [self._on_intervals(), self._could_step_down()]
         later = [note for note in found if note and (note.rows is None or note.rows.any())]
         return (*self.first_notes, *self.family.estimates.notes, *later)
@@ -283,6 +283,17 @@ class Fit(Decided):
             self.family.spread(withheld, False)
             & (self.decisions.leaning == EQUAL)
             & ~self.family.counted,
+        )
+
+    def _too_coarse(self) -> Note | None:
+        if (rows := self.decisions.too_coarse) is None:
+            return None
+        return Note(
+            "advice",
+            'The estimate is near the null in {which}, but that is not enough for "equal": values '
+            "this few or this coarse could come as near under a real difference. Add rows, or set "
+            "min_effect.",
+            rows & (self.decision == UNDECIDED),
         )
 
     def _never_equal(self) -> Note | None:

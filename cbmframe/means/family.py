@@ -21,8 +21,9 @@ from cbmframe.means.effects import (
 )
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot, Values
 from cbmframe.means.laws.base import StudentPivot
+from cbmframe.means.laws.lattice import Resolution
 from cbmframe.means.pivots import attained_by_pivot, interval_by_pivot
-from cbmframe.means.policy import HIGHER, LOWER, UNDECIDED, Policy
+from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy
 from cbmframe.means.rule import Decisions, Rule
 from cbmframe.means.scales import SilentPivot
 
@@ -36,6 +37,7 @@ class Family:
     """Comparisons that are ready to be decided, each with its `share` of the error rates.
 
     `loadings` give their correlations within each analysis, where the multiplicity uses those.
+    `resolution` is that of the rows, where there are any.
     """
 
     estimates: Estimates
@@ -43,6 +45,7 @@ class Family:
     policy: Policy
     share: Floats
     loadings: Floats | None = None
+    resolution: Resolution | None = None
 
     @cached_property
     def computable(self) -> Bools:
@@ -154,8 +157,45 @@ class Family:
             score[rows] = np.where(self.counted[rows], matched + 0.0, score[rows])
         return score
 
-    def decide(self) -> Decisions:
-        """Decide each comparison at its share. One that cannot be computed has a leaning of -1."""
+    def decide(self, *, alone: bool = False) -> Decisions:
+        """Decide each comparison at its share, or as if it were `alone` in the family.
+
+        One that cannot be computed has a leaning of -1.
+        """
+        judged = replace(self, share=np.ones(len(self.share))) if alone else self
+        made = judged._by_statistic()
+        equal = (made.decision == EQUAL) | made.overlap
+        rows = np.flatnonzero(equal & ~self.hypotheses.has_margin)
+        if self.resolution is None or not len(rows):
+            return made
+        with np.errstate(all="ignore"):
+            half = self.resolution.half_step(rows, self._bounded(rows))
+            wide = self._is_wide(rows, self.resolution.extent(rows))
+        if not (doubted := wide | (half > 0)).any():
+            return made
+        rows, t = rows[doubted], self._bounded(rows[doubted])
+        rule = judged.rule_of(rows)
+        levels, ratios = rule.attained(t)
+        for own, by_pivot in judged._judged:
+            _, theirs, ours = np.intersect1d(own, rows, assume_unique=True, return_indices=True)
+            levels[:, ours], ratios[:, ours] = by_pivot[0][:, theirs], by_pivot[1][:, theirs]
+        rule.blur_equal(levels, ratios, t, half[doubted])
+        rule.withhold_equal(levels, ratios, wide[doubted])
+        made.decision[rows], made.leaning[rows], made.overlap[rows] = rule.choose(ratios)
+        made.levels[EQUAL, rows] = np.exp(np.minimum(levels[EQUAL], 0.0))
+        return replace(made, too_coarse=equal & (made.decision == UNDECIDED))
+
+    def _is_wide(self, rows: Ints, extent: Floats) -> Bools:
+        """Where the interval is wider than `extent` standard errors, and so rules nothing out."""
+        wide, known = np.zeros(len(rows), np.bool_), extent > 0
+        if self.policy.multipliers is None and (rows := rows[known]).size:
+            reach = np.abs(self.intervals(rows) - self.estimates.estimate[rows])
+            if (barred := self.policy.barred) is not None:
+                reach[:] = reach[int(barred == HIGHER)]  # the other end is open
+            wide[known] = reach.sum(axis=0) > extent[known] * self.estimates.se[rows]
+        return wide
+
+    def _by_statistic(self) -> Decisions:
         made = self.rule.decide(self.among_computable(self.statistic))
         made = Decisions(
             self.spread(made.decision, UNDECIDED),
@@ -223,14 +263,29 @@ class Family:
         It comes with the decision then, and is infinite where `LARGEST_GROWTH` is not enough.
         """
 
+        one, half, extent = np.array([row]), np.zeros(1), np.full(1, np.nan)
+        if self.resolution is not None and not self.hypotheses.take(row).has_margin:
+            with np.errstate(all="ignore"):
+                half = self.resolution.half_step(one, self._bounded(one))
+                extent = self.resolution.extent(one)
+        is_wide = self._is_wide(one, extent)[0]
+
         def decisions(factors: Floats) -> Ints:
-            rows = np.full(len(factors), row)
+            rows, root = np.full(len(factors), row), np.sqrt(factors)
             rule = self.rule_of(rows)
             rule = replace(rule, model=rule.model.grown(factors))
+            t = self._bounded(rows) * root
             for own, pivot in self.estimates.pivots:
                 if row in own and (grown := pivot.take(own.searchsorted(rows)).grown(factors)):
-                    return rule.choose(self._attained(rows, grown, rule)[1])[0]
-            return rule.choose(rule.attained(self._bounded(rows) * np.sqrt(factors))[1])[0]
+                    levels, ratios, _ = self._attained(rows, grown, rule)
+                    break
+            else:
+                levels, ratios = rule.attained(t)
+            rule.blur_equal(levels, ratios, t, half / root)
+            if is_wide:
+                width = 2 * np.abs(rule.claim_thresholds()).min(axis=0)
+                rule.withhold_equal(levels, ratios, width > extent * root)
+            return rule.choose(ratios)[0]
 
         coarse = decisions(_GROWTHS[_STRIDE - 1 :: _STRIDE]) != UNDECIDED
         if not coarse.any():

@@ -12,6 +12,7 @@ from cbmframe.means.estimation.base import Estimation
 from cbmframe.means.estimation.correlations import loadings_of
 from cbmframe.means.family import Family
 from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.lattice import Resolution
 from cbmframe.means.multiplicity.least_divergent import with_shared_multipliers
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.policy import Policy
@@ -50,14 +51,16 @@ class Procedure:
     ) -> Family:
         """Estimate, share the error rates, and then make the tails safe at those shares."""
         with np.errstate(all="ignore"):
-            estimates = self.estimation.estimate(sample, contrasts)
-            if contrasts.breadth is not None:
-                sizes = estimates.n.reshape(-1, len(contrasts)) * contrasts.breadth
-                estimates = replace(estimates, n=sizes.ravel())
+            estimates = self._estimate(sample, contrasts)
+            every = np.ones(len(sample.compared.count), np.bool_)
             loadings = self._loadings(sample, contrasts, estimates)
             rescaling = rescaling_of(self.hypotheses, self.estimation, sample, contrasts, estimates)
             asked = self.hypotheses if rescaling is None else rescaling.as_differences()
-            family = replace(self, hypotheses=asked)._shared(estimates, share)
+            weighed = estimates
+            if self.multiplicity.uses_estimates:
+                untailed = Question(sample, contrasts, asked, np.ones(len(estimates.se)))
+                weighed = self.law.for_shares(estimates, untailed, every, self._estimate)
+            family = replace(self, hypotheses=asked)._shared(weighed, share)
             # With a minimum effect, a false "equal" is a tail event too.
             alpha, beta = self.policy.claim_tails(), self.policy.bounds()[1]
             tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
@@ -68,14 +71,20 @@ class Procedure:
                 ratios = rescaling.tested_ratios()
                 question = replace(question, ratios=ratios, standardized=rescaling.standardized)
             estimates = self.estimation.safeguard(estimates, self._jointly(question))
-            estimates = self.law.apply(
-                estimates, question, np.ones(len(sample.compared.count), bool)
-            )
+            estimates = self.law.apply(estimates, question, every)
+            resolution = Resolution(sample, contrasts, estimates)
             if rescaling is not None:
                 estimates = rescaling.rescaled(estimates, tail)
         return _with_multipliers(
-            Family(estimates, self.hypotheses, self.policy, family.share, loadings)
+            Family(estimates, self.hypotheses, self.policy, family.share, loadings, resolution)
         )
+
+    def _estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+        estimates = self.estimation.estimate(sample, contrasts)
+        if contrasts.breadth is None:
+            return estimates
+        sizes = estimates.n.reshape(-1, len(contrasts)) * contrasts.breadth
+        return replace(estimates, n=sizes.ravel())
 
     def _jointly(self, question: Question) -> Question:
         """The question with the tails at which a factorial's df need to be safe.

@@ -21,13 +21,17 @@ _OUT_OF_REACH = 1e300  # finite, so that two ratios can still be subtracted
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
-    """One element for each comparison; levels and posteriors have a row for each hypothesis."""
+    """One element for each comparison; levels and posteriors have a row for each hypothesis.
+
+    `too_coarse` marks those whose rows cannot support the "equal" that their statistic would.
+    """
 
     decision: Ints
     leaning: Ints
     overlap: Bools
     levels: Floats
     posteriors: Floats
+    too_coarse: Bools | None = None
 
     @property
     def claims(self) -> Bools:
@@ -196,6 +200,12 @@ class Rule:
         """Raise the log levels of "equal" to where no beta below 1 would accept it."""
         for table, least in ((levels, 0.0), (ratios, -math.log(self.policy.beta))):
             np.maximum(table[EQUAL], least, out=table[EQUAL], where=rows)
+
+    def blur_equal(self, levels: Floats, ratios: Floats, t: Floats, half: Floats) -> None:
+        """Raise the log levels of "equal" to those of the worst statistic within `half` of t."""
+        for end in (t - half, t + half) if half.any() else ():
+            for table, found in zip((levels, ratios), self.attained(end), strict=True):
+                np.maximum(table[EQUAL], found[EQUAL], out=table[EQUAL], where=half > 0)
 
     def _ratio_to_given(self, region: Region, t: Floats, error: Floats) -> Floats:
         """With a given multiplier, a region's limit is the error that it really has."""

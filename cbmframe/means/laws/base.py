@@ -1,14 +1,19 @@
 """What a law does, and the normal one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels import student
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
+from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Pivot, Question
 from cbmframe.reduction.records import Sample
+
+Estimate: TypeAlias = Callable[[Sample, Contrasts], Estimates]
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,12 @@ class Law:
 
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
         """The estimates, with the pivots and notes that this law gives the marked analyses."""
+        return estimates
+
+    def for_shares(
+        self, estimates: Estimates, question: Question, analyses: Bools, estimate: Estimate
+    ) -> Estimates:
+        """The estimates that shares may rest on, which are the same for rows and their totals."""
         return estimates
 
     def errors_of_means(self, sample: Sample, errors: Floats) -> Floats:
@@ -33,6 +44,13 @@ class SeveralLaws(Law):
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
         for law, marked in self.parts:
             estimates = law.apply(estimates, question, analyses & marked)
+        return estimates
+
+    def for_shares(
+        self, estimates: Estimates, question: Question, analyses: Bools, estimate: Estimate
+    ) -> Estimates:
+        for law, marked in self.parts:
+            estimates = law.for_shares(estimates, question, analyses & marked, estimate)
         return estimates
 
     def errors_of_means(self, sample: Sample, errors: Floats) -> Floats:

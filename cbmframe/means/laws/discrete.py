@@ -10,10 +10,11 @@ from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.kernels.events import OWN_GATE, POOLED_GATE, excess_score
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.laws.adjusted_counts import checked_by_counts, never_equal
-from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.base import Estimate, Law
 from cbmframe.means.laws.events import EventLaw, EventPivot, reference_first
 from cbmframe.means.laws.skewness import normal_quantile
 from cbmframe.notes import Note, NoteKind
+from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 
 TITLES = {"binomial": "binomial", "poisson": "Poisson"}
@@ -119,6 +120,28 @@ class Binomial(Counted):
 
     name: ClassVar[EventLaw] = "binomial"
 
+    def for_shares(
+        self, estimates: Estimates, question: Question, analyses: Bools, estimate: Estimate
+    ) -> Estimates:
+        sample = question.sample
+        totals = analyses & _is_quotient(sample) & _has_exact_tails(sample)
+        if not totals.any():
+            return estimates
+        events, trials = _counts(sample, self.name)[:2]
+        rate = events / trials
+        cells = Moments.of(trials, rate, np.sqrt(events * (1 - rate) / (trials - 1)))
+        found = estimate(
+            replace(sample, observed=cells, compared=cells, sums=None), question.contrasts
+        )
+        rows = totals.repeat(len(question.contrasts))
+        return replace(
+            estimates,
+            **{
+                name: np.where(rows, getattr(found, name), getattr(estimates, name))
+                for name in ("estimate", "se", "df", "n")
+            },  # type: ignore[arg-type]
+        )
+
     def _fits(self, sample: Sample) -> Bools:
         return _is_binary(sample, reported=True)
 
@@ -128,6 +151,14 @@ class Poisson(Counted):
     """Each row counts the events of one unit, or those of its exposure."""
 
     name: ClassVar[EventLaw] = "poisson"
+
+    def for_shares(
+        self, estimates: Estimates, question: Question, analyses: Bools, estimate: Estimate
+    ) -> Estimates:
+        # Totals do not keep the rows' spread, so both take the law's.
+        self._check(question.sample, analyses)
+        exact = analyses & _has_exact_tails(question.sample)
+        return _with_pivot(estimates, question, exact, self.name) if exact.any() else estimates
 
     def _fits(self, sample: Sample) -> Bools:
         cells = sample.observed

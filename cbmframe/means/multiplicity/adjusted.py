@@ -1,7 +1,7 @@
 """Methods that adjust each comparison's level by how the others came out."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -31,7 +31,7 @@ class Adjusted(Multiplicity, ABC):
         """
 
     def decide(self, family: Family) -> Decisions:
-        alone = replace(family, share=np.ones(len(family.share))).decide()
+        alone = family.decide(alone=True)
         lower, equal, higher = alone.levels
         kept, policy = family.among_computable, family.policy
         adjusted = self._adjust(family, kept(np.minimum(lower, higher)), kept(equal), alone)
@@ -48,7 +48,8 @@ class Adjusted(Multiplicity, ABC):
         leans_equal = (equal / policy.beta <= claim / policy.alpha) | (lower == higher)
         leaning = np.where(settled, alone.leaning, np.where(leans_equal, EQUAL, direction))
         decision = np.where(np.where(leaning == EQUAL, equated, claimed), leaning, UNDECIDED)
-        return Decisions(decision, leaning, claimed & equated, levels, alone.posteriors)
+        overlap = claimed & equated
+        return Decisions(decision, leaning, overlap, levels, alone.posteriors, alone.too_coarse)
 
     def planned_share(self, comparisons: float) -> float:
         if comparisons == 1:

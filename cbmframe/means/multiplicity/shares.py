@@ -28,6 +28,8 @@ class Multiplicity:
     #: Whether a comparison's thresholds depend on how the others came out.
     adjusts: ClassVar[bool] = False
     uses_correlations: ClassVar[bool] = False
+    #: Whether the shares depend on the estimates.
+    uses_estimates: ClassVar[bool] = False
 
     def for_rows(self, weights_by_row: Callable[[Weights], Floats]) -> Self:
         """The method once the comparisons are known, with any weights in their order."""
@@ -91,6 +93,8 @@ class WeightedShares(Multiplicity):
 @dataclass(frozen=True)
 class SharesByDivergence(Multiplicity):
     """Shares inversely proportional to the divergence, so hard comparisons get more."""
+
+    uses_estimates: ClassVar[bool] = True
 
     def shares_given(self, family: Family) -> Floats:
         if not family.computable.any():
