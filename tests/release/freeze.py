@@ -3,6 +3,7 @@
 Wording may improve. After changing it, freeze it from the current code and read the diff:
 
     python tests/release/freeze.py wording
+    python tests/release/freeze.py wording "factorial: *"    # only these cases, which is quicker
 
 Facts come only from a release's own code. After adding a case, run these from the checkout's root
 for its release and each later one, with the commit from releases.py, and then the command above:
@@ -18,11 +19,12 @@ import argparse
 import contextlib
 import json
 import tempfile
+from fnmatch import fnmatchcase
 from importlib import import_module
 from pathlib import Path
 
 from release_data import SAVED, write_files
-from release_record import FROZEN, USED, record, same, surface
+from release_record import FROZEN, USED, frozen, record, same, surface
 from releases import RELEASES, before, facts_of, load_cases
 
 import cbmframe
@@ -70,13 +72,16 @@ def freeze_release():
     (folder / "exercised.json").write_text(json.dumps(sorted(USED), indent=0) + "\n")
 
 
-def freeze_wording():
+def freeze_wording(patterns):
     cases = load_cases().items()
     from cases_0_2 import UNLOADABLE
 
+    wording = frozen("wording")
     with among_files():
-        wording = {name: record(case())[1] for name, case in cases if name not in UNLOADABLE}
-    text = json.dumps({name: each for name, each in wording.items() if each}, indent=0)
+        for name, case in cases:
+            if name not in UNLOADABLE and any(fnmatchcase(name, each) for each in patterns):
+                wording[name] = record(case())[1]
+    text = json.dumps({name: wording[name] for name, _ in cases if wording.get(name)}, indent=0)
     (FROZEN / "wording.json").write_text(text + "\n")
 
 
@@ -85,5 +90,10 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("what", choices=["wording", "release"])
-    {"wording": freeze_wording, "release": freeze_release}[parser.parse_args().what]()
+    parser.add_argument("cases", nargs="*", default=["*"], help="for wording: patterns of names")
+    arguments = parser.parse_args()
+    if arguments.what == "wording":
+        freeze_wording(arguments.cases)
+    else:
+        freeze_release()
     print(f"Frozen from {Path(cbmframe.__file__).parent}")
