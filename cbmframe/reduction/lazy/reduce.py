@@ -109,7 +109,7 @@ def _reduce(
     own = grouped(frame, keys, means)
     if table.library == "polars":  # or it would hold the whole scan for its two readers
         own = nw.from_native(table.fetch_frame(own).native.lazy())
-    frame = settled(frame.join(own, on=list(keys), how="left"))
+    frame = frame.join(settled(own), on=list(keys), how="left")
     extras |= {name: nw.col(name).max() for name in means}
     summary = table.fetch(_sums(frame, keys, values, list(map(nw.col, means)), extras))
     return summary, _cells(summary, values, numbers(summary, *means))[0]
