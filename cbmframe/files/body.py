@@ -72,8 +72,11 @@ class TableBody:
                 yield data
                 top = False
             held = block
-            for key, label in summaries:  # blocks cut their groups, so they cannot be checked again
-                held = _without(held, _rows_like(held, {int(key): label}))
+            for key, label in sorted(summaries):  # blocks cut their groups, so none can be checked
+                if later := _rows_like(held, {int(key): label}):
+                    where = f"from {self.header.unit} {held[LINE][later[0]]}, by that label alone."
+                    add_note(self.notes, f"Further rows of {quoted(label)} were skipped ", where)
+                    held = _without(held, later)
         if held is None:
             raise EmptyFileError(
                 f"There are no rows of data in {self.header.name}, only a header on "

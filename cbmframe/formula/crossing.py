@@ -101,9 +101,10 @@ def _key(parts: Iterable[Term]) -> frozenset[str]:
 
 
 def _unknown(formula: Formula, option: str, name: object, names: list[str]) -> OptionError:
+    hint = suggestion(name, dict.fromkeys(names)) if names else f"Leave {option} out."
     return OptionError(
         f"{option} names {quoted(name)}, which is not a term on the right of "
-        f"{quoted(formula.text)}. {suggestion(name, dict.fromkeys(names))}".strip()
+        f"{quoted(formula.text)}. {hint}"
     )
 
 

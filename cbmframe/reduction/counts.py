@@ -171,7 +171,7 @@ def blank_breach(cells: ObservedCells, table: CountTable, *, by_label: bool) -> 
     *classes, category = cells.blanks
     if not len(category.codes):
         return ()
-    owner = np.zeros(len(category.codes), np.intp)
+    owner: Ints = np.zeros(len(category.codes), np.intp)
     if table.classes is not None:
         owner = _places(table.classes, classes[0])
     tested = owner >= 0

@@ -336,7 +336,7 @@ def _summaries(rows: _Rows, start: int, notes: list[str]) -> dict[int, str]:
 
 def _start_of_foot(rows: _Rows, suspects: list[_Suspect], start: int) -> int:
     """The row from which all are named as statistics, or have no numbers."""
-    is_data = np.isfinite([*rows.numbers.values()]).any(axis=0)
+    is_data = np.logical_or.reduce(np.isfinite([*rows.numbers.values()]))
     for each in suspects:
         is_data[each.rows] = False
     data = is_data[start:].nonzero()[0]

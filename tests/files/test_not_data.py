@@ -348,3 +348,18 @@ def test_within_the_data_only_true_summaries_are_skipped(table):
 def test_a_mean_and_sd_at_the_foot_may_be_out_of_date(table):
     _, notes, result = fit(table(f"{NUMBERED}Mean,4.61,8.21\nSD,0.41,0.79\n"), "a + b ~ 1", WIDE)
     assert result.n_obs == 8 and "keep=['Mean'" in notes
+
+
+def test_a_streamed_file_keeps_such_groups_and_reports_all_that_it_skips(save, as_large):
+    as_large()
+    y = np.random.default_rng(0).normal(10, 2, (60, 6)).round(2)
+    groups = ["min", "max", "mean", "sd", "range", "slope"] * 60
+    assert (
+        fit(save(pd.DataFrame({"y": y.ravel(), "g": groups}).to_csv(index=False)))[2].n_obs == 360
+    )
+    text = "id,y,g\n"
+    for g, values in enumerate(y[:30]):
+        text += "".join(f"m{at},{x},g{g}\n" for at, x in enumerate(values))
+        text += f"Mean,{values.mean():.3f},g{g}\n"
+    _, notes, result = fit(save(text))
+    assert result.n_obs == 180 and "Further rows of 'Mean'" in notes

@@ -30,6 +30,7 @@ DATA = {"y": RNG.normal(size=48), "x": RNG.normal(size=48), "g": [*"ab"] * 24, "
         ("y ~ g", {"compare": "g | absent"}, r"no '\|'"),
         ("y ~ g + h", {"compare": ["h", "g + (1 | id)"]}, "cluster="),
         ("y ~ g + h", {"compare": "g + _"}, "not a term"),
+        ("y ~ 1", {"compare": "g"}, "Leave compare out"),
         ("y ~ g * h", {"control": {"g | h": "a"}}, "not a term"),
     ],
 )
