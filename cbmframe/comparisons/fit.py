@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from cbmframe.arrays import Bools, Labels
+from cbmframe.comparisons.crude_ratios import crude_ratio_notes
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
@@ -43,6 +44,12 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
             sample = procedure.estimation.solve(sample, contrasts, tail)
         notes += _model_notes(specification, sample)
     family = procedure.family_of(sample, contrasts)
+    breaches = notes_of("breach", sample.breaches)
+    if sample.placebo is not None:
+        breaches += tuple(crude_ratio_notes(specification, sample, contrasts))
+        sample = replace(sample, placebo=None)
+    if breaches:
+        family = replace(family, estimates=family.estimates.noting(*breaches))
     return _decided(specification, procedure, sample, layout, family, notes)
 
 

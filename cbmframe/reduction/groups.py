@@ -33,11 +33,18 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     table.notes += unused_id_note(source, roles)
     outcomes = with_answers(table, roles.outcomes, request.success, whole=True)
     roles = roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes)
+    table = _where_it_can_run(table, roles)
     if not any(term.quotient for term in computed(roles.outcomes)):
-        sample = _reduced(_where_it_can_run(table, roles), roles, request)
+        sample = _reduced(table, roles, request)
         codes = sentinel_notes(table, roles.outcomes, roles.covariates, sample.observed)
-        return replace(sample, notes=(*sample.notes, *codes)) if codes else sample
-    return _of_quotients(table, roles, request)
+        sample = replace(sample, notes=(*sample.notes, *codes)) if codes else sample
+    else:
+        sample = _of_quotients(table, roles, request)
+    if roles.sampling.units is None or not isinstance(table, Table):
+        return sample
+    from cbmframe.reduction.unit_checks import with_table_checked
+
+    return with_table_checked(sample, source, table, roles, request.order)
 
 
 def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
@@ -47,7 +54,6 @@ def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) ->
     are_rates, by_row = request.law and has_terms, roles.pair or request.split is not None
     if are_rates or by_row:
         table = table.in_memory("A ratio of sums in such a design")
-    table = _where_it_can_run(table, roles)
     if totals := [term for term in roles.outcomes if term.name in request.totals]:
         roles = replace(roles, summed=True)
         quotients.check_exposures(table, roles, totals)

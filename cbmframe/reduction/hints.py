@@ -20,12 +20,44 @@ _UNITS = (
     "id|subj|subject|participant|patient|person|user|customer|student|animal|mouse|rat|litter"
     "|cage|school|clinic|household|cluster"
 )
-_ID_NAME = re.compile(rf"(?:^|[^a-z])(?:{_UNITS})(?:[^a-z]?(?:id|no|nr|number|code))?$")
+_ITEMS = "item|stimulus|stim|word|sentence|image|question|rater|judge|reader"
+_ID_NAME, _ITEM_NAME = (
+    re.compile(rf"(?:^|[^a-z])(?:{words})(?:[^a-z]?(?:id|no|nr|number|code))?$")
+    for words in (_UNITS, _ITEMS)
+)
+_TIME_NAME = re.compile(
+    r"time|visit|wave|occasion|session|period|follow|(?:^|[^a-z])"
+    r"(?:t|date|min|minute|hour|day|week|month|quarter|year)s?(?:$|[^a-z])"
+)
+_ARM_NAME = re.compile(r"(?:^|[^a-z])(?:arm|group|cohort|sex|gender|genotype)$")
+
+
+def _is_named(pattern: re.Pattern[str], name: str) -> bool:
+    return bool(pattern.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
 
 
 def is_named_like_an_id(name: str) -> bool:
     """Such as "ID", "subject", "user_id" and "storeId"."""
-    return bool(_ID_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
+    return _is_named(_ID_NAME, name)
+
+
+def is_named_like_an_item(name: str) -> bool:
+    """Such as "item" and "rater_id": things that every subject meets."""
+    return _is_named(_ITEM_NAME, name)
+
+
+def is_named_like_a_time(name: str) -> bool:
+    """Such as "Time", "visit_no" and "Days"."""
+    return _is_named(_TIME_NAME, name)
+
+
+def is_named_like_an_arm(name: str) -> bool:
+    """Such as "arm" and "sex", of which a subject has only one."""
+    return _is_named(_ARM_NAME, name)
+
+
+def _is_unit(name: str) -> bool:
+    return is_named_like_an_id(name) or is_named_like_an_item(name)
 
 
 def unused_id_note(source: Source, roles: Roles) -> list[str]:
@@ -38,11 +70,8 @@ def unused_id_note(source: Source, roles: Roles) -> list[str]:
         return []
     if sampling.units and roles.group is None:
         return []
-    terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers, *sampling.labels]
-    used = {name for term in terms for name in term.columns}
-    unused = [name for name in source.columns[: 10 * _SEEN_COLUMNS] if name not in used]
-    named = list(filter(is_named_like_an_id, unused))
-    names = list(dict.fromkeys(named + unused))[:_SEEN_COLUMNS]
+    names = _unused(source, roles)
+    named = list(filter(is_named_like_an_id, names))
     keys = [name for term in roles.keys for name in term.columns]
     clusters = list(sampling.cluster or filter(None, [sampling.subject]))
     try:
@@ -73,6 +102,41 @@ def unused_id_note(source: Source, roles: Roles) -> list[str]:
                 f"that share it are related, the bounds need cluster={name!r}{paired}."
             ]
     return []
+
+
+def _unused(source: Source, roles: Roles) -> list[str]:
+    """Some columns with no role, led by those that are named like ids."""
+    sampling = roles.sampling
+    terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers, *sampling.labels]
+    used = {name for term in terms for name in term.columns}
+    unused = [name for name in source.columns[: 10 * _SEEN_COLUMNS] if name not in used]
+    return sorted(unused, key=lambda x: not _is_unit(x))[:_SEEN_COLUMNS]
+
+
+def crossing_ids(source: Source, roles: Roles) -> dict[str, bool]:
+    """The unused columns that may be ids across the clusters, and whether each is named like one.
+
+    Without such a name, it must be an index: no value twice in one cluster and group.
+    """
+    keys = [name for term in (*roles.sampling.labels, *roles.keys) for name in term.columns]
+    names = _unused(source, roles)
+    try:
+        found = _first_labels(source, [*dict.fromkeys(keys + names)]) if names else {}
+    except CbmError:
+        return {}
+    if not found.keys() >= set(keys):
+        return {}
+    cells, crossing = combinations([found[key].codes for key in keys]), {}
+    for name in names:
+        if name not in found:
+            continue
+        if _is_unit(name):
+            crossing[name] = True
+        elif _REPEATED <= len(found[name].labels) <= len(cells) / 2:
+            both = combinations([cells, found[name].codes])
+            if np.bincount(both[both >= 0], minlength=1).max() == 1:
+                crossing[name] = False
+    return crossing
 
 
 def _ties(ids: Ints, keys: list[Ints], split: list[Ints], is_named: bool) -> bool | None:

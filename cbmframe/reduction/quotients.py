@@ -13,8 +13,9 @@ import numpy as np
 from cbmframe.arrays import Floats
 from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.formula.terms import Node, Term
+from cbmframe.reduction.mix import is_table, placebo_ratios
 from cbmframe.reduction.moments import EPSILON, Moments
-from cbmframe.reduction.records import RatioSums, Sample
+from cbmframe.reduction.records import Placebo, RatioSums, Sample
 from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import cell_codes, rows_of_table
 from cbmframe.reduction.sampling import Sampling
@@ -208,12 +209,20 @@ def sample_of_linearised_rows(
     parts = [part for term in first.quotients for part in parts_of(term)]
     rows = rows_of_table(table, replace(roles, outcomes=parts), order, terms=parts)
     cells = np.maximum(cell_codes(rows.by, rows.group, table.rows), 0)
-    terms = list(roles.outcomes)
+    terms, placebos = list(roles.outcomes), list(roles.outcomes)
+    adjusts = roles.group is not None and (roles.covariates or roles.pair or roles.sampling.subject)
+    if adjusts and roles.pair is not None:
+        rows = replace(rows, drawn=rows.drawn._replace(subject=table.encode(roles.pair).codes))
     for at, (place, (ratio, size)) in enumerate(first.lines().items()):
-        top, bottom = rows.values[2 * at : 2 * at + 2]
+        name, (top, bottom) = terms[place].name, rows.values[2 * at : 2 * at + 2]
         values = ratio[cells] + (top - ratio[cells] * bottom) / size[cells]
-        terms[place] = table.with_values(terms[place].name, values)
-    return first.with_sums(reduce(terms))
+        terms[place] = table.with_values(name, values)
+        if adjusts:
+            own, overall = placebo_ratios(rows, roles, top, bottom, cells)
+            values = overall + (own - overall) * bottom / size[cells]
+            placebos[place] = table.with_values(f"{name} (placebo)", values)
+    sample = first.with_sums(reduce(terms))
+    return replace(sample, placebo=Placebo(reduce(placebos), is_table(rows))) if adjusts else sample
 
 
 def sample_of_linearised_design(

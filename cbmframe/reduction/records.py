@@ -127,6 +127,17 @@ class RatioSums:
 
 
 @dataclass(frozen=True, eq=False)
+class Placebo:
+    """The `sample` that ratios of sums would give if only the adjusting terms moved them.
+
+    `is_table` says that each group has one row at most in each block, as totals do.
+    """
+
+    sample: "Sample"
+    is_table: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """The answer to a `Request`. An *analysis* is one outcome at one `by` label.
 
@@ -135,6 +146,7 @@ class Sample:
     of pairs as a single group, or the adjusted means, or the rows that follow the `pilot`.
     `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest. Least squares turns
     `regressors` into an `adjustment`. The mean of an outcome `a / b` is the ratio of its `sums`.
+    `breaches` say why the design's rows can carry no promise.
     """
 
     outcomes: tuple[str, ...]
@@ -149,6 +161,8 @@ class Sample:
     regressors: Regressors | None = None
     adjustment: Adjustment | None = None
     sums: RatioSums | None = None
+    breaches: tuple[str, ...] = ()
+    placebo: Placebo | None = None
 
     @classmethod
     def of_cells(

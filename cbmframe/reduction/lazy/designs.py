@@ -29,6 +29,7 @@ from cbmframe.reduction.rows import cell_codes
 from cbmframe.reduction.sampling import RowSampling
 from cbmframe.reduction.stand_ins import MOST_COVARIATES, of_moments
 from cbmframe.reduction.summed import adjusts_for_labels, numeric_covariates, summed_regressors
+from cbmframe.reduction.unit_checks import with_units_checked
 from cbmframe.tables.labels import Coded, Encoded, factor_of
 from cbmframe.tables.table import Table
 
@@ -210,11 +211,13 @@ def sample_of_design(
         noise=noise,
     )
     if ids:
+        named = {term.name: each.codes for term, each in zip(sampling.labels, ids, strict=True)}
         subject = None if sampling.subject is None else ids.pop().codes
         cluster = combinations([each.codes for each in ids]) if ids else subject
         labelled = GroupRows(
             ("",), cells.count, group, by, None, (), (), RowSampling(cluster, subject)
         )
+        sample = with_units_checked(sample, _means(labelled, roles, moments), roles, named, {})
         moments = moments[: 3 if design.weight else 1]
         return replace(sample, regressors=_of_clusters(labelled, roles, codes >= 0, moments))
     if not roles.needs_model:
@@ -229,6 +232,16 @@ def sample_of_design(
     ]
     notes = (*sample.notes, *design.slope_notes(roles))
     return replace(sample, notes=notes, regressors=summed_regressors(sample, roles, outcomes))
+
+
+def _means(labelled: GroupRows, roles: Roles, moments: Sequence[Moments]) -> GroupRows:
+    """Each cell of each cluster as one row, which counts for all of its own."""
+    plain, weights, outcomes = moments[1], None, slice(len(roles.outcomes))
+    if roles.sampling.weights is not None:
+        weights = (moments[2].centre + moments[2].shift)[0]
+    means = np.where(plain.count > 0, plain.centre + plain.shift, np.nan)[outcomes]
+    drawn = labelled.drawn._replace(copies=plain.count[outcomes].max(axis=0), weights=weights)
+    return replace(labelled, values=means, drawn=drawn)
 
 
 def _of_clusters(

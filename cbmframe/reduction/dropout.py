@@ -1,0 +1,110 @@
+"""Whether a unit's last value predicts that it is not seen again.
+
+Clustered least squares needs dropout that is completely at random, given the model's terms. This
+is the score test of Ridout's logistic model (1991, "Testing for random dropouts in repeated
+measurement data"), conditional on each occasion's count in each group. It uses ranks, and their
+permutation variance, so that skewed outcomes keep its level.
+"""
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.errors import quoted
+from cbmframe.reduction.dependence import (
+    CHECK_LEVEL,
+    UnitRows,
+    centred,
+    means_by,
+    renumbered,
+)
+from cbmframe.reduction.hints import is_named_like_a_time
+from cbmframe.tables.labels import Coded
+
+
+def dropout_breach(rows: UnitRows, units: str, outcomes: tuple[str, ...]) -> str | None:
+    """Why the rows that remain cannot stand for those that were lost, if that shows."""
+    columns = {**rows.covariates, **{each.factor.name: each for each in rows.factors}}
+    subjects = renumbered(rows.by, rows.units)
+    if (found := _occasions(columns, subjects, rows.copies)) is None:
+        return None
+    time, occasions = found
+    labels = [each.codes for each in columns.values() if isinstance(each, Coded)]
+    numbers = [each for each in columns.values() if not isinstance(each, Coded)]
+    strata = renumbered(rows.by, occasions, *labels)
+    arms = renumbered(rows.by, *(x.codes for x in rows.factors if x.factor.name != time))
+    for name, values in zip(outcomes, rows.values, strict=False):
+        known = ~np.isnan(values)
+        if not known.any():
+            continue
+        left = _is_last(subjects[known], occasions[known], rows.by[known])
+        if not left.any():
+            continue
+        residuals = centred(values[known], strata[known])
+        if numbers:  # dropout may depend on the model's covariates
+            x = np.column_stack([centred(each[known], strata[known]) for each in numbers])
+            residuals -= x @ np.linalg.lstsq(x, residuals, rcond=None)[0]
+        visits = renumbered(subjects[known], occasions[known])
+        one = np.empty(int(visits.max()) + 1, np.intp)
+        one[visits] = np.arange(len(visits))
+        residuals = means_by(visits, residuals)
+        p = _score_test(residuals, left[one], strata[known][one], arms[known][one])
+        if p < CHECK_LEVEL / len(rows.values):
+            return (
+                f"{left[one].sum():,} of {quoted(units)} drop out before the last {quoted(time)}, "
+                f"and their earlier values of {quoted(name)} predict it, so those that remain are "
+                "not typical. Give weights=, one over each row's chance of still being observed; "
+                "or fit a mixed model elsewhere, and pass its estimates to "
+                "DirectionalTest.fit_estimates."
+            )
+    return None
+
+
+def _occasions(
+    columns: dict[str, Floats | Coded], subjects: Ints, copies: Floats
+) -> tuple[str, Ints] | None:
+    """The term that tells a unit's visits apart, and each row's place in its order."""
+
+    def is_unordered(column: Floats | Coded) -> bool:
+        return isinstance(column, Coded) and not column.factor.ordered
+
+    for name in sorted(
+        columns, key=lambda x: (not is_named_like_a_time(x), is_unordered(columns[x]))
+    ):
+        column = columns[name]
+        codes = column.codes if isinstance(column, Coded) else np.unique(column, False, True)[1]
+        if is_unordered(column):  # dropout leaves the later occasions with fewer rows
+            codes = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))[codes]
+        visits = renumbered(subjects, codes)
+        each = np.zeros(int(visits.max()) + 1, np.intp)
+        each[visits] = subjects
+        most = int(np.bincount(each).max())
+        is_regular = isinstance(column, Coded) or codes.max() < 2 * most
+        if most > 1 and is_named_like_a_time(name) and not is_regular:
+            return name, visits - np.searchsorted(each, subjects)  # first visit, second, ...
+        if most > 1 and is_regular and (is_named_like_a_time(name) or len(each) >= copies.sum()):
+            return name, codes
+    return None
+
+
+def _is_last(subjects: Ints, occasions: Ints, by: Ints) -> Bools:
+    """The rows of a unit's last occasion, where others go on."""
+    last, end = (np.zeros(int(each.max()) + 1, np.intp) for each in (subjects, by))
+    np.maximum.at(last, subjects, occasions)
+    np.maximum.at(end, by, occasions)
+    return np.asarray((occasions == last[subjects]) & (occasions < end[by]))
+
+
+def _score_test(values: Floats, left: Bools, strata: Ints, arms: Ints) -> float:
+    """The p-value against one slope for all arms, or a slope for each, whichever shows more."""
+    from scipy.special import chdtrc
+
+    _, codes, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = centred((ties.cumsum() - ties / 2)[codes], strata)
+    leaving, sizes = centred(1.0 * left, strata), np.bincount(strata)
+    spread = np.bincount(strata, leaving**2) / np.maximum(sizes - 1, 1)
+    score, variance = (np.bincount(arms, x * ranks) for x in (leaving, spread[strata] * ranks))
+    if not (varies := variance > 0).any():
+        return 1.0
+    common = chdtrc(1, score.sum() ** 2 / variance.sum())
+    apart = chdtrc(varies.sum(), (score[varies] ** 2 / variance[varies]).sum())
+    return float(min(common, apart))

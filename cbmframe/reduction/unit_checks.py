@@ -1,0 +1,128 @@
+"""Put a clustered sample's rows to the checks on its units: crossing, dropout and shared ids."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.errors import CbmError
+from cbmframe.formula.terms import Term, column_term
+from cbmframe.reduction.dependence import (
+    MOST_CHECKED,
+    UnitRows,
+    crossing_breach,
+    restarted_ids_note,
+    unused_crossing_breach,
+)
+from cbmframe.reduction.drawn import lies_within
+from cbmframe.reduction.dropout import dropout_breach
+from cbmframe.reduction.hints import crossing_ids, is_named_like_a_time
+from cbmframe.reduction.quotients import parts_of
+from cbmframe.reduction.records import GroupRows, Sample
+from cbmframe.reduction.regressors import complete_rows
+from cbmframe.reduction.roles import Roles
+from cbmframe.reduction.rows import rows_of_table
+from cbmframe.reduction.source import Source
+from cbmframe.tables.labels import Coded
+from cbmframe.tables.table import Table
+
+# Beyond this, the checks would outlast the fit, so they run only where the columns call for them.
+_MANY_ROWS = 200_000
+
+
+def with_table_checked(
+    sample: Sample, source: Source, table: Table, roles: Roles, order: Sequence[object] | None
+) -> Sample:
+    """The sample, with what its table in memory shows about its clusters or subjects."""
+    sampling, notes = roles.sampling, list(table.notes)
+    ids = {term.name: table.encode(term).codes for term in sampling.labels}
+    unused = {}
+    for name, is_named in crossing_ids(source, roles).items():
+        try:
+            other = source.load([], [column_term(name)])
+            if isinstance(other, Table) and other.rows == table.rows:
+                ids[name], unused[name] = other.encode(column_term(name)).codes, is_named
+        except CbmError:  # a fault outside the formula's columns must not stop the analysis
+            continue
+    has_time = any(is_named_like_a_time(x.name) for x in (*roles.factors, *roles.covariates))
+    if table.rows > _MANY_ROWS and len(ids) == 1 and not (has_time or roles.crossing):
+        return sample
+    first = replace(roles, outcomes=roles.outcomes[:MOST_CHECKED])
+    terms = [_by_row(table, term) for term in first.outcomes]
+    try:
+        rows = rows_of_table(table, first, order, terms=terms)
+    except CbmError:  # only later outcomes have values
+        return sample
+    finally:
+        table.notes[:] = notes
+    return with_units_checked(sample, rows, roles, ids, unused)
+
+
+def _by_row(table: Table, term: Term) -> Term:
+    """An outcome, or each row's own ratio in place of a ratio of sums."""
+    if term.quotient is None:
+        return term
+    top, bottom = table.values(parts_of(term))
+    return table.with_values(f"{term.name} (by row)", top / np.where(bottom > 0, bottom, np.nan))
+
+
+def with_units_checked(
+    sample: Sample,
+    rows: GroupRows,
+    roles: Roles,
+    ids: Mapping[str, Ints],
+    unused: Mapping[str, bool],
+) -> Sample:
+    """The same from rows, or from an engine's means of each cell in each cluster."""
+    sampling, units = roles.sampling, str(roles.sampling.units)
+    complete = complete_rows(rows)
+    if not complete.any():
+        return sample
+    seen = _unit_rows(rows, complete, ids)
+    are_totals = any(term.quotient for term in roles.outcomes)
+    found = [
+        crossing_breach(seen, sampling.cluster, are_totals=are_totals)
+        or unused_crossing_breach(seen, sampling, unused)
+    ]
+    # Weights that change within a unit may be the very ones that make up for its dropout.
+    if rows.drawn.weights is None or lies_within(seen.units, rows.drawn.weights[complete]):
+        found.append(dropout_breach(seen, units, roles.names))
+    notes = []
+    if len(sampling.labels) == 1 and (known := ~np.isnan(seen.values[0])).any():
+        for each in seen.factors:
+            factor = Coded(each.factor, each.codes[known])
+            values, copies = seen.values[0, known], seen.copies[known]
+            if text := restarted_ids_note(units, seen.units[known], factor, values, copies):
+                instead = " in place of paired" * (sampling.subject is not None)
+                notes.append(f"{text}, or use cluster={[each.factor.name, units]}{instead}.")
+    breaches = (*sample.breaches, *filter(None, found))
+    return replace(sample, notes=(*sample.notes, *notes[:1]), breaches=breaches)
+
+
+def _unit_rows(rows: GroupRows, complete: Bools, ids: Mapping[str, Ints]) -> UnitRows:
+    def kept(column: Floats | Coded) -> Floats | Coded:
+        if isinstance(column, Coded):
+            return Coded(column.factor, column.codes[complete])
+        return column[complete]
+
+    def labelled(codes: Ints) -> Ints:
+        """A row with no id shares it with no other."""
+        return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
+
+    factors, drawn, size = [], rows.drawn, int(complete.sum())
+    if rows.group is not None:
+        factors = [Coded(rows.group.factor, rows.group.codes[complete])]
+        if (cells := rows.cells) is not None:
+            levels = np.unravel_index(factors[0].codes, cells.shape)
+            factors = list(map(Coded, cells.factors, levels))
+    assert drawn.cluster is not None
+    return UnitRows(
+        rows.values[:MOST_CHECKED, complete],
+        np.ones(size) if drawn.copies is None else drawn.copies[complete],
+        np.zeros(size, np.intp) if rows.by is None else rows.by.codes[complete],
+        factors,
+        {name: kept(column) for name, column in rows.covariates},
+        drawn.cluster[complete],
+        {name: labelled(codes[complete]) for name, codes in ids.items()},
+    )
