@@ -230,7 +230,7 @@ def test_few_unequal_clusters_withdraw_the_promise():
     [
         ("weight ~ Diet + Time + C(Chick)", {}, "aliased.*cluster='Chick'"),
         ("weight ~ Diet", {"paired": "Chick"}, "constant within each 'Chick'.*cluster='Chick'"),
-        ("weight ~ C(Time) * Diet", {"paired": "Chick"}, "constant within each 'Chick'"),
+        ("weight ~ C(Time) * C(Diet)", {"paired": "Chick"}, "constant within each 'Chick'"),
         ("weight ~ Diet", {"cluster": "Diet"}, "column of its own"),
         ("weight ~ Diet", {"cluster": "Chik"}, "Chick"),
         ("weight ~ Diet", {"cluster": []}, "must name the column"),
