@@ -96,12 +96,17 @@ def unused_id_note(source: Source, roles: Roles) -> list[str]:
                 f"assigned as a whole, the bounds need cluster={name!r}."
             ]
         if not clusters and is_nested is not None:
-            paired = "" if is_nested else f" or paired={name!r}"
+            paired = "" if is_nested else _or_paired(name, roles)
             return [
                 f"{quoted(name)} is not used, but looks like an id whose values repeat. If rows "
                 f"that share it are related, the bounds need cluster={name!r}{paired}."
             ]
     return []
+
+
+def _or_paired(name: str, roles: Roles) -> str:
+    """Pairing leaves a ratio of sums crude, so it is not offered for one."""
+    return "" if any(term.quotient for term in roles.outcomes) else f" or paired={name!r}"
 
 
 def _unused(source: Source, roles: Roles) -> list[str]:
@@ -192,7 +197,8 @@ def slope_note(name: str, values: Floats, group: Ints | None, roles: Roles) -> l
     ):
         return [
             f"{quoted(name)} looks like an id, but enters as a slope. If rows that share it are "
-            f"related, take it out of the formula and give cluster={name!r} or paired={name!r}."
+            f"related, take it out of the formula and give cluster={name!r}"
+            f"{_or_paired(name, roles)}."
         ]
     if len(distinct) > _FEW_LEVELS:
         return []
