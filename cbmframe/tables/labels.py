@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -13,6 +14,8 @@ import numpy as np
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import OptionError, quoted, suggestion
 from cbmframe.tables.spelling import NUMBER, TRUTH_WORDS, are_versions, tidy, time_in
+
+_DURATION = re.compile(r"(?:(-?\d{1,8}) days?,? \+?)?(\d{1,8}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -177,6 +180,9 @@ def _meaning(text: str, labels: Labels) -> object:
             return dt.datetime.fromisoformat(text).replace(tzinfo=None)
         except ValueError:
             return text
+    if span := _DURATION.fullmatch(text):  # a time of day is the duration since midnight
+        days, hours, minutes, seconds = (float(part or 0) for part in span.groups())
+        return dt.timedelta(days, hours=hours, minutes=minutes, seconds=seconds)
     return time_in(text) or text
 
 
