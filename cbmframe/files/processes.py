@@ -21,7 +21,10 @@ _SERVE = (
 )
 POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 _STARTED = b"\0cbmframe\0"  # what a child prints before this is its start-up's
-_UNSUPPORTED = re.compile("unsupported|not (yet )?(supported|implemented)", re.IGNORECASE)
+_UNSUPPORTED = re.compile(
+    r"unsupported|not (yet )?(supported|implemented)|2[45]\d is not a valid RObjectType",
+    re.IGNORECASE,
+)
 
 
 def require(module: str, extra: str, what: str) -> None:

@@ -120,6 +120,18 @@ def test_times_do_not_wrap_at_a_day(write, kind, shown, unit):
     assert frame["clock"].to_list() == halves(dt.time(2), dt.time(12, 30))
 
 
+def test_times_keep_their_labels_once_they_pass_a_day(write):
+    def batch(hours):
+        return write("sav", {"t": np.array(hours) * 3600.0}, variable_format={"t": "TIME8"})
+
+    for control in ("24:00:00", dt.timedelta(1), "1 days 00:00:00"):
+        assert gaps(batch(halves(2, 24)), "y ~ t", control) == [-GAP]
+    monitor = cbm.Anova("y ~ t", order=["02:00:00", "12:00:00", "24:00:00"]).sequential(100)
+    monitor.update(batch(halves(2, 12)))
+    monitor.update(batch([2, 12, 24, 24] * 2))
+    assert list(map(str, monitor.result.to_pandas().group)) == ["12:00:00", "24:00:00"]
+
+
 @pytest.mark.parametrize("kind", ["sav", "por", "dta", "xport"])
 def test_dates_and_instants(write, kind):
     days = halves(dt.date(1959, 12, 31), dt.date(2024, 2, 29))

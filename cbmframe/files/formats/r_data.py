@@ -5,6 +5,7 @@ storage, and gives up a whole file for one object or column.
 """
 
 import codecs
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -37,6 +38,10 @@ from cbmframe.tables.labels import label_text
 _PLAIN = {"numeric", "double", "integer", "logical", "character", "matrix", "array", "table"}
 _PLAIN |= {"ts", "difftime", "units", "noquote", "labelled", "haven_labelled"}
 _TYPES = {"LGL": pl.Boolean, "INT": pl.Int64, "REAL": pl.Float64, "STR": pl.String}
+# Types of serialize.c that rdata lacks, each with one that is written alike: a raw vector as a
+# string, an unbound value and the base namespace as NULL, and a package as its name.
+_NAMED_ENVIRONMENTS = (248, 249)
+_SAME_LAYOUT = {24: 9, 252: 254, 250: 254} | dict.fromkeys(_NAMED_ENVIRONMENTS, 16)
 
 
 class _Object:
@@ -106,13 +111,7 @@ def open_r_data(content: FileBytes, options: FileOptions) -> FileTable:
 
 
 def _data_frame(content: FileBytes, encoding: str | None) -> _Object:
-    import rdata
-
-    parsed = rdata.parser.parse_data(
-        content.start(-1),
-        extension=".rda" if content.start(2) == b"RD" else ".rds",
-        altrep_constructor_dict=_compact_vectors(),
-    )
+    parsed = _parsed(content.start(-1))
     with suppress(LookupError):
         native = codecs.lookup(parsed.extra.encoding or "ascii").name
         encoding = encoding or (None if native == "ascii" else native)
@@ -125,6 +124,38 @@ def _data_frame(content: FileBytes, encoding: str | None) -> _Object:
             f"The R data file {content.name} holds {held}. Save one data frame with saveRDS."
         )
     return frames[0][1]
+
+
+def _parsed(data: bytes) -> Any:
+    import rdata
+
+    given: Any = {"expand_altrep": True, "altrep_constructor_dict": _compact_vectors()}
+    try:
+        return rdata.parser.parse_data(
+            data, extension=".rda" if data[:2] == b"RD" else ".rds", **given
+        )
+    except (ValueError, NotImplementedError):
+        if not (start := re.match(rb"(RDX.\n)?X\n", data)):
+            raise
+    from rdata.parser._xdr import ParserXDR
+
+    class Parser(ParserXDR):
+        def parse_R_object(
+            self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
+        ) -> Any:
+            if info_int and info_int not in _SAME_LAYOUT:  # bytecode has read the type already
+                return super().parse_R_object(reference_list, bytecode_rep_list, info_int)
+            with self.file.getbuffer() as buffer:
+                kind = buffer[self.file.tell() + 3]
+                if kind in _NAMED_ENVIRONMENTS:
+                    self.parse_int()  # a spare 0 follows, which takes the new type
+                buffer[self.file.tell() + 3] = _SAME_LAYOUT.get(kind, kind)
+            found = super().parse_R_object(reference_list, bytecode_rep_list)
+            if kind in _NAMED_ENVIRONMENTS:
+                reference_list.append(found)
+            return found
+
+    return Parser(memoryview(data)[start.end() :], **given).parse_all()
 
 
 def _compact_vectors() -> dict[bytes, Any]:
@@ -163,7 +194,9 @@ def _table(frame: _Object, options: FileOptions) -> tuple[pl.DataFrame, dict[str
             column = undecodable(rows, frame.encoding)
         if column is None or column.series is None or len(column.series) != rows:
             kinds = vector.attribute("class") or ["matrix"] * ("dim" in vector.attributes)
-            kind = kinds[0] if kinds else "complex" if vector.type == "CPLX" else "list"
+            kind = (
+                kinds[0] if kinds else {"CPLX": "complex", "CHAR": "raw"}.get(vector.type, "list")
+            )
             column = unreadable(
                 rows,
                 f"is of R's class {quoted(kind)}, which is not read. Convert it in R to one "

@@ -44,4 +44,7 @@ saveRDS(classes, "classes.rds")
 double <- function(x) 2 * x
 model <- y ~ g
 pair <- data.frame(y = c(1, 2), row.names = c("first", "second"))
-save(double, model, pair, file = "workspace.RData")
+adder <- (function(by) function(x) x + by)(1)
+bytes <- as.raw(1:3)
+attached <- as.environment("package:stats")
+save(double, model, adder, bytes, attached, pair, file = "workspace.RData")
