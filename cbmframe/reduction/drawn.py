@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cbmframe.arrays import Ints
+from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import column_term
 from cbmframe.reduction.sampling import RowSampling, Sampling
@@ -52,7 +52,7 @@ def combinations(columns: Sequence[Ints]) -> Ints:
     return codes
 
 
-def lies_within(inner: Ints, outer: Ints) -> bool:
+def lies_within(inner: Ints, outer: Ints | Floats) -> bool:
     """Whether all the rows with one `inner` code have one `outer` value."""
     first = np.empty(int(inner.max()) + 1, outer.dtype)
     first[inner] = outer

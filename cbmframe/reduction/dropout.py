@@ -28,6 +28,8 @@ def dropout_breach(rows: UnitRows, units: str, outcomes: tuple[str, ...]) -> str
     if (found := _occasions(columns, subjects, rows.copies)) is None:
         return None
     time, occasions = found
+    if not np.isnan(rows.values).any() and not _is_last(subjects, occasions, rows.by).any():
+        return None
     labels = [each.codes for each in columns.values() if isinstance(each, Coded)]
     numbers = [each for each in columns.values() if not isinstance(each, Coded)]
     strata = renumbered(rows.by, occasions, *labels)
@@ -100,7 +102,7 @@ def _score_test(values: Floats, left: Bools, strata: Ints, arms: Ints) -> float:
 
     _, codes, ties = np.unique(values, return_inverse=True, return_counts=True)
     ranks = centred((ties.cumsum() - ties / 2)[codes], strata)
-    leaving, sizes = centred(1.0 * left, strata), np.bincount(strata)
+    leaving, sizes = centred(left.astype(np.float64), strata), np.bincount(strata)
     spread = np.bincount(strata, leaving**2) / np.maximum(sizes - 1, 1)
     score, variance = (np.bincount(arms, x * ranks) for x in (leaving, spread[strata] * ranks))
     if not (varies := variance > 0).any():

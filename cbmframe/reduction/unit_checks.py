@@ -46,8 +46,12 @@ def with_table_checked(
         except CbmError:  # a fault outside the formula's columns must not stop the analysis
             continue
     has_time = any(is_named_like_a_time(x.name) for x in (*roles.factors, *roles.covariates))
-    if table.rows > _MANY_ROWS and len(ids) == 1 and not (has_time or roles.crossing):
-        return sample
+    if len(ids) == 1 and not (has_time or roles.crossing):
+        if table.rows > _MANY_ROWS:
+            return sample
+        (units,), groups = ids.values(), [table.encode(term).codes for term in roles.factors]
+        if not roles.covariates and all(lies_within(units + 1, each) for each in groups):
+            return sample  # nothing varies within a cluster
     first = replace(roles, outcomes=roles.outcomes[:MOST_CHECKED])
     terms = [_by_row(table, term) for term in first.outcomes]
     try:
@@ -89,7 +93,8 @@ def with_units_checked(
     if rows.drawn.weights is None or lies_within(seen.units, rows.drawn.weights[complete]):
         found.append(dropout_breach(seen, units, roles.names))
     notes = []
-    if len(sampling.labels) == 1 and (known := ~np.isnan(seen.values[0])).any():
+    known = ~np.isnan(seen.values[0])
+    if len(sampling.labels) == 1 and not are_totals and known.any():
         for each in seen.factors:
             factor = Coded(each.factor, each.codes[known])
             values, copies = seen.values[0, known], seen.copies[known]

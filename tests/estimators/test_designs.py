@@ -1,6 +1,7 @@
 """Designs whose rows show that the usual promise cannot hold, and their sound look-alikes."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -263,3 +264,23 @@ def test_a_ratio_in_an_experiment_keeps_its_promise_unless_the_mix_differs(term)
     for tilt in (0.0, 0.6):
         data = sessions(np.random.default_rng(0), 1000, tilt)
         assert cbm.Anova(f"k / n ~ arm + {term}").fit(data).guaranteed is not bool(tilt)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "cluster", "sound", "broken"),
+    [
+        ("y ~ arm * time", "id", partial(visits, pull=0), partial(visits, pull=1)),
+        ("y ~ cond", "subject", partial(items, latin=True), partial(items, latin=True, slope=0.7)),
+        ("k / n ~ arm + x", None, sessions, partial(sessions, tilt=0.3)),
+    ],
+)
+def test_false_claims_under_a_promise_are_rare_and_sound_data_keep_it(
+    formula, cluster, sound, broken
+):
+    rng, test = np.random.default_rng(0), cbm.Anova(formula, cluster=cluster)
+    assert np.mean([test.fit(sound(rng)).guaranteed for _ in range(60)]) > 0.85
+    results = [test.fit(broken(rng)) for _ in range(100)]
+    claims = np.array([x.to_pandas().decision.isin(["lower", "higher"]).any() for x in results])
+    assert claims.mean() > 0.12
+    assert (claims & [each.guaranteed for each in results]).mean() < 0.08
