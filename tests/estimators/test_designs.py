@@ -271,7 +271,7 @@ def test_a_ratio_in_an_experiment_keeps_its_promise_unless_the_mix_differs(term)
     ("formula", "cluster", "sound", "broken"),
     [
         ("y ~ arm * time", "id", partial(visits, pull=0), partial(visits, pull=1)),
-        ("y ~ cond", "subject", partial(items, latin=True), partial(items, latin=True, slope=0.7)),
+        ("y ~ cond", "subject", partial(items, latin=True), partial(items, latin=True, slope=1.0)),
         ("k / n ~ arm + x", None, sessions, partial(sessions, tilt=0.3)),
     ],
 )
