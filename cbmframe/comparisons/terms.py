@@ -69,7 +69,8 @@ def factorial_contrasts(
         for term in compared
     ]
     width = max(widths)
-    check_cells(analyses * size * width // 10, _FEWER)
+    # Every comparison has as many weights as the widest, and a fit holds several such tables.
+    check_cells(max(analyses * size * width // 10, size * width), _FEWER)
     groups, weights = np.empty((size, width), np.intp), np.zeros((size, width))
     breadth, names, terms, start = np.empty(size), [], [], 0
     for term, used in zip(compared, widths, strict=True):
