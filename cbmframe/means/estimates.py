@@ -169,7 +169,7 @@ class Estimates:
     units: their `residuals`, shaped (analysis, group); or, where units cross the groups, their
     `influence` on each estimate, shaped (comparison, 1) and NaN where the residuals serve.
     `sd_errors` holds the variance of a standardized effect's SD, over that in normal data, and the
-    SD's correlation with the estimate.
+    SD's correlation with the estimate. `of_counts` marks those whose true means cannot be negative.
     """
 
     estimate: Floats
@@ -188,6 +188,7 @@ class Estimates:
     influence: Moments | None = None
     sd_errors: Floats | None = None
     clustered: bool = False
+    of_counts: Bools | bool = False
 
     @cached_property
     def usable(self) -> Bools:

@@ -61,6 +61,7 @@ def interval_by_pivot(
         low, high = np.where(excluded, 0.0, to_null), np.where(excluded, to_null, reach)
         steps = crossing(excess, np.ones(len(se)), low, high).clip(low, high)
         end = np.where(steps >= reach - 1e-9, bound, estimate + sign * steps * se)
+        end = np.clip(end, *pivot.bounds())  # an adjusted estimate may itself lie beyond them
         beyond = np.nextafter(null, estimate)
         end = np.where(excluded & (sign * end > sign * beyond), beyond, end)
         ends.append(np.where(~excluded & (to_null > 0) & (steps <= to_null + 1e-9), null, end))

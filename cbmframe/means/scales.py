@@ -15,6 +15,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
 from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.laws.adjusted_counts import wrapped
 from cbmframe.means.laws.base import StudentPivot, every_pivot
 from cbmframe.means.laws.sparse_ratios import SparseRatios, sparse_ratios
 from cbmframe.notes import Note
@@ -25,6 +26,10 @@ _LEAST_TAIL = 1e-12  # scipy's noncentral t has absolute, not relative, accuracy
 UNCLEAR = (
     "The reference's mean is not clearly above 0 in {which}, so the ratio could be anything and "
     'is undecided. scale="difference" needs no such mean.'
+)
+_NEGATIVE_RATE = (
+    "An adjusted rate is clearly below 0 in {which}, so straight lines do not fit these counts. "
+    "Transform the covariates, or compare the groups where their covariates overlap."
 )
 _NO_REFERENCE = (
     "The reference has no events in {which}, so the ratio has no upper limit. Its estimate adds "
@@ -142,6 +147,27 @@ class SilentPivot(Pivot):
         return self.zeros, self.zeros
 
 
+@dataclass(frozen=True, eq=False)
+class NonNegativePivot(Pivot):
+    """A ratio of rates, which is at least 0 whatever Fieller's statistic allows."""
+
+    inner: Pivot
+
+    @property
+    def continuous(self) -> bool:
+        return self.inner.continuous
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        return self.inner.tails(effect)
+
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def grown(self, factor: Floats) -> Self | None:
+        inner = self.inner.grown(factor)
+        return None if inner is None else type(self)(inner)
+
+
 class Quotient(NamedTuple):
     """For each comparison, the fields of `QuotientPivot` that follow its `se`."""
 
@@ -247,8 +273,14 @@ class Rescaling:
                 if (kept := marked[rows]).any():
                     pivots.append((rows[kept], pivot.take(kept)))
         found = replace(differences, estimate=estimate, se=se, pivots=tuple(pivots))
-        return found.noting(
-            Note("caution", UNCLEAR, unclear), Note("caution", _NO_REFERENCE, unbounded)
+        of_rates = self.ratio & differences.of_counts & differences.usable
+        t = np.nan_to_num(top / np.sqrt(top_variance))
+        if (negative := of_rates & (t < 0)).any():
+            negative &= StudentPivot(t, np.ones(len(t)), df).tails(0 * t)[1] < np.log(tail / 2)
+        return wrapped(found, of_rates, lambda _, pivot: NonNegativePivot(pivot)).noting(
+            Note("caution", UNCLEAR, unclear),
+            Note("caution", _NO_REFERENCE, unbounded),
+            Note("breach", _NEGATIVE_RATE, negative),
         )
 
 

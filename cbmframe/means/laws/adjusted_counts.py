@@ -52,7 +52,7 @@ class CheckedByCounts(Pivot):
 
 def never_equal(estimates: Estimates, marked: Bools) -> Estimates:
     """The estimates, with the half-normal "equal" withheld from the marked comparisons."""
-    return _wrapped(estimates, marked, lambda _, pivot: _WithoutDensity(pivot))
+    return wrapped(estimates, marked, lambda _, pivot: _WithoutDensity(pivot))
 
 
 def checked_by_counts(estimates: Estimates, marked: Bools, plain: EventPivot) -> Estimates:
@@ -68,12 +68,11 @@ def checked_by_counts(estimates: Estimates, marked: Bools, plain: EventPivot) ->
         stretch = se / estimates.se[rows]
         return CheckedByCounts(pivot, estimates.estimate[rows], own, estimate, stretch)
 
-    return _wrapped(estimates, marked & few & estimates.usable, checked)
+    return wrapped(estimates, marked & few & estimates.usable, checked)
 
 
-def _wrapped(
-    estimates: Estimates, marked: Bools, wrap: Callable[[Ints, Pivot], Pivot]
-) -> Estimates:
+def wrapped(estimates: Estimates, marked: Bools, wrap: Callable[[Ints, Pivot], Pivot]) -> Estimates:
+    """The estimates, with the marked comparisons' pivots passed through `wrap`."""
     if not marked.any():
         return estimates
     pivots: list[tuple[Ints, Pivot]] = []

@@ -307,6 +307,7 @@ def _as_measurements(
         of_means = np.resize((contrasts.groups < groups).all(axis=1), len(marked))  # not of slopes
         plain = _pivot(replace(question, contrasts=contrasts.of_groups(groups)), law)
         estimates = checked_by_counts(estimates, marked & of_means, plain)
+    estimates = replace(estimates, of_counts=estimates.of_counts | marked)
     return never_equal(estimates, marked & ~question.hypotheses.has_margin)
 
 
