@@ -1,9 +1,9 @@
 """The columns of a linear model, reduced to cross-products.
 
 Centring within *strata* removes their effects from the model (Frisch-Waugh). The strata are the
-groups where each has a mean of its own, the subjects of repeated measures, or else all rows. The
-rest is reduced to a triangular factor a chunk at a time, so memory does not grow with rows times
-columns.
+groups where each has a mean of its own, the subjects of repeated measures, many blocks, or else all
+rows. The rest is reduced to a triangular factor a chunk at a time, so memory does not grow with
+rows times columns.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -92,12 +92,16 @@ class CrossProducts:
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """What the linear model needs of a sample. A column is None where it codes the groups."""
+    """What the linear model needs of a sample. A column is None where it codes the groups.
+
+    The `absorbed` term has no columns: its levels are the rows' blocks.
+    """
 
     columns: Sequence[Regressor | None]
     coding: Coding
     models: Callable[[], Iterator["Model"]]
     sampling: Sampling
+    absorbed: Regressor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +119,14 @@ class ModelRows:
     cluster: Ints | None = None
     subject: Ints | None = None
     unseen: Floats | None = None
+    block: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.group)
+
+    @property
+    def has_blocks(self) -> bool:
+        return self.block is not None
 
     @cached_property
     def mass(self) -> Floats | None:
@@ -151,7 +160,8 @@ class Model:
         self, analyses: Ints, coding: Coding, rows: ModelRows, summed: Summed | None = None
     ) -> None:
         self.analyses, self.coding, self.rows, self.summed = analyses, coding, rows, summed
-        stratum = rows.group if coding.basis is None else rows.subject
+        stratum = rows.subject if rows.block is None else rows.block
+        stratum = rows.group if coding.basis is None else stratum
         self.stratum = np.zeros(len(rows), np.intp) if stratum is None else stratum
         # Measuring from one row keeps the digits of columns that sit far from zero.
         self._base = rows.covariates(slice(1))[0].copy()

@@ -56,7 +56,7 @@ class GroupRows:
 
 @dataclass(frozen=True, eq=False)
 class Sandwiches:
-    """Robust errors, for the analyses where they are `used`.
+    """Robust errors, for the analyses where they are `used`. One `needs_hc3` if HC2 is too small.
 
     `covariance` is that of the quantities, and `contrasts` is shaped (contrast, quantity). Each
     analysis has so many `clusters`, whose largest is `imbalance` times its smallest, and a spread
@@ -68,6 +68,7 @@ class Sandwiches:
 
     contrasts: Floats
     used: Bools
+    needs_hc3: Bools
     covariance: Floats
     clusters: Floats
     imbalance: Floats

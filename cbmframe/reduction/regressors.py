@@ -5,6 +5,7 @@ rather than evaluated.
 """
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -31,6 +32,7 @@ from cbmframe.tables.labels import Coded, Factor, factor_of
 
 _OUTCOME_CELLS = 2_000_000
 _KEPT_CELLS = 8_000_000
+_MANY_LEVELS = 100  # about where columns of labels begin to cost more than the rest of a fit
 
 
 def sample_with_regressors(rows: GroupRows, roles: Roles) -> Sample:
@@ -54,11 +56,13 @@ def complete_rows(rows: GroupRows) -> Bools:
     return complete
 
 
-def coding_of(group: Factor | None, sampling: Sampling) -> tuple[Coding, int]:
+def coding_of(
+    group: Factor | None, sampling: Sampling, *, in_blocks: bool = False
+) -> tuple[Coding, int]:
     """How the groups enter the model, and how many columns that takes."""
     cells, groups = cells_of(group), 1 if group is None else len(group.labels)
     basis, slopes = (None, ()) if cells is None else (cells.basis, cells.slopes)
-    if sampling.subject is not None and basis is None:
+    if (in_blocks or sampling.subject is not None) and basis is None:
         basis = np.eye(groups)
     bases = tuple(np.eye(groups) if each is None else each for _, each in slopes)
     crossed = sum(each.shape[1] for each in (basis, *bases) if each is not None)
@@ -69,14 +73,34 @@ def regressors_of(rows: GroupRows, roles: Roles, complete: Index) -> Regressors:
     """The designs of the `complete` rows."""
     if rows.drawn.subject is not None:
         _check_subjects(rows, roles, complete)
-    coding, crossed = coding_of(factor_of(rows.group), roles.sampling)
+    absorbed, block = _blocks(rows, roles, complete)
+    coding, crossed = coding_of(factor_of(rows.group), roles.sampling, in_blocks=block is not None)
     varying = roles.crossing.slopes if roles.crossing else ()
-    covariates = _Covariates(rows, varying, roles.adjusting, complete)
+    terms = [term for term in roles.adjusting if not absorbed or term.name != absorbed.term]
+    covariates = _Covariates(rows, varying, terms, complete)
     columns = [*[None] * crossed, *covariates.columns]
     analyses = len(rows.outcomes) * (1 if rows.by is None else len(rows.by.factor.labels))
     check_cells(analyses * coding.quantities * len(columns), "Adjust for fewer terms or levels.")
-    models = partial(_models, rows, complete, coding, covariates)
-    return Regressors(columns, coding, models, roles.sampling)
+    models = partial(_models, rows, complete, coding, covariates, block)
+    return Regressors(columns, coding, models, roles.sampling, absorbed)
+
+
+def _blocks(rows: GroupRows, roles: Roles, complete: Index) -> tuple[Regressor | None, Ints | None]:
+    """The term of labels that is quicker to centre on than to code, if any, and its codes."""
+    drawn, columns = rows.drawn, dict(rows.covariates)
+    if rows.group is None or drawn.subject is not None or drawn.weights is not None:
+        return None, None
+    found: tuple[Regressor | None, Ints | None] = None, None
+    most = max(_MANY_LEVELS, len(rows.group.factor.labels))
+    uses = Counter(part.name for term in roles.adjusting for part in term.parts)
+    for term in roles.adjusting:
+        column = columns.get(term.name)
+        if not isinstance(column, Coded) or uses[term.name] > 1:
+            continue
+        codes, levels = compact(column.codes[complete], len(column.factor.labels))
+        if levels > most and (drawn.cluster is None or lies_within(codes, drawn.cluster[complete])):
+            most, found = levels, (Regressor(term.name, True), column.codes)
+    return found
 
 
 def _check_subjects(rows: GroupRows, roles: Roles, complete: Index) -> None:
@@ -104,7 +128,7 @@ def _check_subjects(rows: GroupRows, roles: Roles, complete: Index) -> None:
 
 
 def _models(
-    rows: GroupRows, complete: Index, coding: Coding, covariates: "_Covariates"
+    rows: GroupRows, complete: Index, coding: Coding, covariates: "_Covariates", blocks: Ints | None
 ) -> Iterator[Model]:
     size, drawn = rows.values.shape[1], rows.drawn
     group = np.zeros(size, np.intp) if rows.group is None else rows.group.codes
@@ -113,13 +137,15 @@ def _models(
         weights = None if drawn.weights is None else drawn.weights[members]
         if weights is not None:
             weights = weights / np.average(weights, weights=copies)
-        cluster, subject = (
+        cluster, subject, block = (
             None if codes is None else compact(codes[members], int(codes.max()) + 1)[0]
-            for codes in (drawn.cluster, drawn.subject)
+            for codes in (drawn.cluster, drawn.subject, blocks)
         )
         read = partial(covariates.of_members, members)
         unseen = None if drawn.unseen is None else drawn.unseen[members]
-        found = ModelRows(outcomes, read, group[members], weights, copies, cluster, subject, unseen)
+        found = ModelRows(
+            outcomes, read, group[members], weights, copies, cluster, subject, unseen, block
+        )
         yield Model(analyses, coding, found)
 
 
@@ -150,7 +176,8 @@ class _Covariates:
     def __init__(
         self, rows: GroupRows, slopes: Sequence[Term], terms: Sequence[Term], complete: Index
     ) -> None:
-        data = {name: _cleaned(name, each, complete) for name, each in rows.covariates}
+        used = {part.name for term in (*slopes, *terms) for part in term.parts}
+        data = {name: _cleaned(name, c, complete) for name, c in rows.covariates if name in used}
         levels = {name: len(each.factor.labels) for name, each in data.items() if _has_labels(each)}
         _check_width({t.name: math.prod(levels.get(p.name, 1) for p in t.parts) for t in terms})
         self._data, self._numeric = data, [*slopes, *([] if levels else terms)]

@@ -127,4 +127,4 @@ def test_block_numbers_get_a_note(unbalanced):
 def test_too_many_levels_are_refused():
     data = {"y": np.arange(6000.0) ** 0.5, "g": np.arange(6000) % 2, "id": np.arange(6000) // 2}
     with pytest.raises(cbm.DataError, match=r"3,000 columns.*paired="):
-        cbm.Anova("y ~ g + C(id)").fit(data)
+        cbm.Anova("y ~ g + C(id)", weights="w").fit(data | {"w": 1 + data["y"]})

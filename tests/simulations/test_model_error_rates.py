@@ -5,8 +5,9 @@ that it has in a study of its own. Run with `-s -m ""` to print the rates that t
 """
 
 import numpy as np
+import polars as pl
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import cbmframe as cbm
 
@@ -159,3 +160,72 @@ def test_both_bounds_on_every_scale(scale, design):
     # An SD is given only as many df as there are clusters.
     least = 0.001 if scale == "standardized" and "cluster" in DESIGNS[design][1] else 0.02
     assert least < sum(equals) <= 0.055
+
+
+def slope_studies(sizes, power, draws, studies, effect=0.0):
+    """Studies of y ~ g * x whose SD is a power of a lognormal x, and the usual tests' claims.
+
+    The slopes differ by `effect` true standard errors. Claims are shaped (study, comparison).
+    """
+    rng, g = np.random.default_rng(5), np.repeat([0, 1], sizes)
+    for _ in range(draws):
+        x = rng.lognormal(size=len(g))
+        design = np.column_stack([1 + 0 * g, x, g, g * (x - x.mean())])
+        inverse = np.linalg.pinv(design)
+        y = x**power * rng.normal(size=(studies, len(g)))
+        y += effect * np.linalg.norm(inverse[3] * x**power) * design[:, 3]
+        left, squares = 1 - np.diag(design @ inverse), (y - y @ inverse.T @ design.T) ** 2
+        variances = squares.sum(axis=1, keepdims=True) / left.sum() + 0 * x, squares / left**2
+        t = [y @ inverse[2:].T / np.sqrt(each @ inverse[2:].T ** 2) for each in variances]
+        yield outcomes(y) | {"g": g, "x": x}, np.abs(t) > stats.t.isf(0.0125, len(g) - 4)
+
+
+def slope_claims(data):
+    """Each comparison's claim, at its share in a study of its own; and whether it is promised."""
+    result = cbm.Anova(". ~ g * x", alpha=0.025, beta=0.025, multiplicity="none").fit(data)
+    claimed = np.isin(result.to_polars()["decision"].to_numpy(), ["lower", "higher"])
+    promised = np.ones(len(claimed), bool)
+    for note in result._record.family.estimates.notes:
+        if note.kind == "breach":
+            promised &= ~note.rows
+    return claimed.reshape(-1, 2), promised.reshape(-1, 2).all(axis=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [1, 0.5, 0])
+@pytest.mark.parametrize("sizes", [(200, 200), (300, 100), (30, 30)])
+def test_slopes_where_noise_grows_with_x(sizes, power):
+    def run(*design):
+        found = [
+            (*slope_claims(data), *usual) for data, usual in slope_studies(sizes, power, *design)
+        ]
+        return map(np.concatenate, zip(*found, strict=True))
+
+    ours, promised, *usual = run(80, 100)
+    false = [each.any(axis=1).mean() for each in (ours[promised], *usual)]
+    ours, _, *usual = run(20, 100, 3.5)
+    found = [each[:, 1].mean() for each in (ours, *usual)]
+    print(sizes, power, f"{promised.mean():.2f}; auto, OLS, HC3:", *np.round([*false, *found], 3))
+    assert promised.mean() > 0.7 and 0.02 < false[0] <= 0.055
+    assert found[0] > found[2] * (0.4 if power else 0.75)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sizes", [(200, 200), (300, 100)])
+def test_summed_rows_decide_slopes_as_rows_in_memory_do(sizes):
+    for data, _ in slope_studies(sizes, 1, 3, 10, 2.0):
+        assert np.array_equal(slope_claims(pl.LazyFrame(data))[0], slope_claims(data)[0])
+
+
+@pytest.mark.slow
+def test_equal_arms_that_sites_split_unequally():
+    # The site that is split evenly weighs most, and has the noisiest rate.
+    sizes = [90, 10, 10, 90, 50, 50]
+    g, site = np.repeat([0, 1] * 3, sizes), np.repeat([0, 1, 2], 100)
+    y = np.random.default_rng(0).random((8_000, 300)) < np.take([0.1, 0.1, 0.5], site)
+    data, rates = outcomes(y * 1) | {"g": g, "site": site}, []
+    for variance in ("auto", "pooled"):
+        test = cbm.Anova(". ~ g + C(site)", multiplicity="none", variance=variance)
+        rates.append(test.fit(data).to_polars()["decision"].is_in(["lower", "higher"]).mean())
+    print(f"Sites: auto {rates[0]:.3f}, pooled {rates[1]:.3f}")
+    assert 0.02 < rates[0] <= 0.055 < rates[1]

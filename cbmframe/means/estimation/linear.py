@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats
+from cbmframe.arrays import Bools, Floats, Index
 from cbmframe.kernels.threads import slices
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimation.least_squares import Solution
@@ -113,6 +113,9 @@ def _confounded(solution: Solution, regressors: Regressors) -> Regressor | None:
     for column, part in zip(regressors.columns, (moves @ solution.lost).T, strict=True):
         if column is not None:
             blame[column] = blame.get(column, 0.0) + part @ part
+    if regressors.absorbed is not None:
+        # What the other terms' columns do not account for is the blocks'.
+        blame.setdefault(regressors.absorbed, _UNMOVED**2)
     return max(blame, key=blame.__getitem__, default=None)
 
 
@@ -142,10 +145,10 @@ def is_aliased(adjustment: Adjustment, contrasts: Contrasts) -> Bools:
     return squared_lengths(adjustment.aliased, contrasts) > _UNMOVED**2 * size
 
 
-def pooled_spread(adjustment: Adjustment, contrasts: Contrasts) -> Floats:
-    """Each contrast's variance in each analysis, if every row's were 1."""
-    own = (contrasts.term_weights**2 * contrasts.terms(adjustment.own)).sum(axis=0)
-    return own + squared_lengths(adjustment.leverage, contrasts)
+def pooled_spread(adjustment: Adjustment, contrasts: Contrasts, at: Index = slice(None)) -> Floats:
+    """Each contrast's variance in the analyses `at`, if every row's were 1."""
+    own = (contrasts.term_weights**2 * contrasts.terms(adjustment.own[at])).sum(axis=0)
+    return own + squared_lengths(adjustment.leverage[at], contrasts)
 
 
 def contrast_variances(covariance: Floats, contrasts: Contrasts) -> Floats:

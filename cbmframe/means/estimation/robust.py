@@ -1,6 +1,7 @@
 """Standard errors of the linear model that need neither one variance nor independent rows."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from cbmframe.errors import DataError, quoted
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.estimation import linear
+from cbmframe.means.estimation.balance import noise_grows, sizes_differ, weighs_unevenly
 from cbmframe.means.estimation.base import NORMAL_ROWS, Estimation
 from cbmframe.means.estimation.calibration import TOLERATED, calibrated_df, trust_in_satterthwaite
 from cbmframe.means.estimation.least_squares import Solution
@@ -22,7 +24,6 @@ from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Adjustment, Sample, Sandwiches
 
 _MOST_QUANTITIES = 500
-_LIKE_SIZE = 1.1
 _UNEQUAL_CLUSTERS = 2.0
 _FEW_DF = 4.0
 _ROUNDING = 1e-7  # of the pooled error: where the units agree exactly, and the rows do not
@@ -30,11 +31,16 @@ _ROUNDING = 1e-7  # of the pooled error: where the units agree exactly, and the 
 # their estimated spreads would multiply some comparison's error by more than this.
 _EVIDENCE, _MATTERS = 0.1, 1.08
 _WEAK_EVIDENCE, _SMALL_GROUP_DF = 0.2, 4.5  # small groups hide a larger gap, so less must do
+_HC3_TAKEN = "are of the more cautious kind, HC3."
+_HC3_ADVISED = "are too small. Leave variance out, for the more cautious HC3."
 
 
 @dataclass(frozen=True)
 class Robust(Estimation):
     """CR2 errors, on Bell and McCaffrey's df or as many fewer as the bounds need."""
+
+    #: Whether HC3 may take the place of HC2 where that is too small.
+    takes_hc3: ClassVar[bool] = False
 
     def solve(self, sample: Sample, contrasts: Contrasts, tail: float) -> Sample:
         assert sample.regressors is not None
@@ -48,31 +54,39 @@ class Robust(Estimation):
         found = _unfilled(*shape, contrasts)
 
         def inspect(solution: Solution, adjustment: Adjustment) -> None:
-            if not self._may_need(solution, adjustment):
-                return
             at = solution.model.analyses
+            used, doubtful = self._needs(at, sample, adjustment, contrasts)
+            if not used and not doubtful.any():
+                return
             sandwich = _sandwich_of(solution)
             found.covariance[at] = sandwich.covariance() * ~solution.is_exact[:, None, None]
-            found.used[at] = self._needs(at, adjustment, found.covariance[at], contrasts, tail)
+            found.used[at] = used
+            if len(some := at[doubtful]):
+                found.used[some] = _matters(
+                    some, adjustment, found.covariance[some], contrasts, tail
+                )
             if found.used[at].any():
                 freedom = sandwich.freedom((found.contrasts @ solution.loadings).T)
                 _fill_df(found, at, freedom, sandwich.parts, contrasts)
+                if adjustment.adjusts and adjustment.sampling.units is None:
+                    some, hc3 = _needing_hc3(found, at, sandwich, contrasts, tail)
+                    found.needs_hc3[some] = True
+                    if self.takes_hc3:
+                        found.covariance[some] = hc3
                 found.spread_df[at] = max(sandwich.effective_units - sandwich.parts.max() - 1, 1)
                 sizes = sandwich.cluster_sizes
                 if sizes is not None:
                     found.clusters[at], found.imbalance[at] = len(sizes), sizes.max() / sizes.min()
 
-        sample = linear.adjusted(sample, inspect)
-        assert sample.adjustment is not None
-        return replace(sample, adjustment=replace(sample.adjustment, sandwich=found))
-
-    def _may_need(self, solution: Solution, adjustment: Adjustment) -> bool:
-        return True
+        solved = linear.adjusted(sample, inspect)
+        assert solved.adjustment is not None
+        return replace(solved, adjustment=replace(solved.adjustment, sandwich=found))
 
     def _needs(
-        self, at: Ints, adjustment: Adjustment, covariance: Floats, rows: Contrasts, tail: float
-    ) -> Bools:
-        return np.ones(len(at), np.bool_)
+        self, at: Ints, sample: Sample, adjustment: Adjustment, contrasts: Contrasts
+    ) -> tuple[bool, Bools]:
+        """Whether one design calls for robust errors; and if not, which of its outcomes may."""
+        return True, np.zeros(len(at), np.bool_)
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         pooled, adjustment = Pooled().estimate(sample, contrasts), sample.adjustment
@@ -116,6 +130,8 @@ class Robust(Estimation):
             for each in (found.ceiling, found.satterthwaite, found.least, found.most)
         )
         df[rows] = self._df(ceiling, satterthwaite, least, most, question.tail[rows])
+        alike = self._are_alike(adjustment)[:, None] & (found.ceiling >= _FEW_DF)
+        df = np.where(rows & alike.ravel(), found.ceiling.ravel(), df)
         estimates = replace(
             estimates,
             se=np.where(used & ~(usual > 0), np.nan, estimates.se),
@@ -132,6 +148,12 @@ class Robust(Estimation):
                 f"The clusters of {name} are too few and too unequal for {{which}}: under "
                 f"{_FEW_DF:g} degrees of freedom. Add clusters, or analyse one mean for each.",
                 rows & fragile,
+            ),
+            Note(
+                "correction" if self.takes_hc3 else "breach",
+                "The rows that weigh most are also the noisiest, so the robust errors of {which} "
+                + (_HC3_TAKEN if self.takes_hc3 else _HC3_ADVISED),
+                rows & found.needs_hc3.repeat(size),
             ),
             Note(
                 "background",
@@ -153,6 +175,10 @@ class Robust(Estimation):
         df = ceiling.copy()
         df[risky] = np.fmin(ceiling[risky], calibrated_df(satterthwaite, least, trust))
         return df
+
+    def _are_alike(self, adjustment: Adjustment) -> Bools:
+        """The analyses whose df need not allow for one group being the noisy one."""
+        return np.zeros(len(adjustment.df), np.bool_)
 
     def lacks_variance(self, sample: Sample) -> Bools:
         assert sample.adjustment is not None
@@ -201,6 +227,8 @@ class ConservativeRobust(Robust):
 class RobustWhereNeeded(Robust):
     """One variance where the design protects it, and robust errors elsewhere."""
 
+    takes_hc3: ClassVar[bool] = True
+
     def solve(self, sample: Sample, contrasts: Contrasts, tail: float) -> Sample:
         assert sample.regressors is not None
         shape = len(sample.observed.count), sample.regressors.coding.quantities
@@ -208,32 +236,26 @@ class RobustWhereNeeded(Robust):
             return linear.adjusted(sample)
         return super().solve(sample, contrasts, tail)
 
-    def _may_need(self, solution: Solution, adjustment: Adjustment) -> bool:
-        if _must_be_robust(adjustment):
-            return True
-        at = solution.model.analyses
-        df = adjustment.spread_df[at[0], solution.model.products.totals > 0]
-        # A group that is fitted exactly shows no variance of its own.
-        return bool(df.min() > 1e-6 and _is_suspect(at, adjustment).any())
-
     def _needs(
-        self, at: Ints, adjustment: Adjustment, covariance: Floats, rows: Contrasts, tail: float
-    ) -> Bools:
-        if _must_be_robust(adjustment) or _is_unbalanced(at, adjustment).all():
-            return np.ones(len(at), np.bool_)
-        needs = _is_suspect(at, adjustment)
-        at, own = at[needs], replace(adjustment, own=adjustment.own[at[:1]])
-        spread = linear.pooled_spread(replace(own, leverage=own.leverage[at[:1]]), rows)
-        ratio = linear.contrast_variances(covariance[needs], rows) / spread
-        ratio = np.fmax.reduce(ratio, axis=1) / adjustment.variance[at]
-        spreads, df = (
-            adjustment.spreads[at] / adjustment.variance[at, None],
-            adjustment.spread_df[at],
-        )
-        real_df = adjustment.df[at] ** 2 / np.nansum(df * spreads**2, axis=1)
-        size = real_size(np.full(len(at), tail), adjustment.df[at], real_df, np.nan_to_num(ratio))
-        needs[needs] = size > _MATTERS * tail
-        return needs
+        self, at: Ints, sample: Sample, adjustment: Adjustment, contrasts: Contrasts
+    ) -> tuple[bool, Bools]:
+        none = np.zeros(len(at), np.bool_)
+        if _must_be_robust(adjustment):
+            return True, none
+        if _hides_a_spread(at[:1], adjustment)[0]:
+            return False, none
+        if sizes_differ(at, adjustment).all():
+            return True, none
+        if weighs_unevenly(at[0], sample, adjustment, contrasts).any():
+            return True, none
+        return False, _is_suspect(at, adjustment)
+
+    def _are_alike(self, adjustment: Adjustment) -> Bools:
+        # Groups that could have been pooled but for their rows' weights.
+        every = np.arange(len(adjustment.df))
+        if _must_be_robust(adjustment) or (unlike := sizes_differ(every, adjustment)).all():
+            return super()._are_alike(adjustment)
+        return ~unlike & ~_is_suspect(every, adjustment)
 
     def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
         estimates, adjustment = super().safeguard(estimates, question), question.sample.adjustment
@@ -242,19 +264,57 @@ class RobustWhereNeeded(Robust):
             return estimates
         size, every = len(question.contrasts), np.arange(len(adjustment.df))
         if adjustment.sandwich is None:
-            text = (
-                "One variance was pooled, because the groups are too many for robust errors. Their "
-                "spreads differ in {which}: compare fewer groups at once."
-            )
+            lead = "One variance was pooled, because the groups are too many for robust errors."
+            text = f"{lead} Their spreads differ in {{which}}: compare fewer groups at once."
             differ = _spreads_differ(every, adjustment, FALSE_ALARMS)
-            return estimates.noting(Note("breach", text, differ.repeat(size)))
-        used = adjustment.sandwich.used
-        cause = "sizes" if _is_unbalanced(every[used], adjustment).all() else "sizes or spreads"
+            estimates = estimates.noting(Note("breach", text, differ.repeat(size)))
+            return _noting_uneven(estimates, question, every, lead, "Compare fewer groups at once")
+        lead = "One variance was pooled, because some group has too few rows to show its own."
+        forced = every[_hides_a_spread(every, adjustment)]
+        estimates = _noting_uneven(estimates, question, forced, lead, "Leave that group out")
+        if not (used := adjustment.sandwich.used).any():
+            return estimates
+        cause = "the groups' sizes differ"
+        if not sizes_differ(every[used], adjustment).all():
+            cause = "the groups' sizes or spreads differ"
+            if weighs_unevenly(
+                every[used][0], question.sample, adjustment, question.contrasts
+            ).any():
+                cause = "some rows weigh more than others, as in a slope or with unlike covariates"
         text = (
-            f"Robust standard errors are used for {{which}}, because the groups' {cause} differ. "
+            f"Robust standard errors are used for {{which}}, because {cause}. "
             'If they share one variance, variance="pooled" has more power.'
         )
         return estimates.noting(Note("correction", text, used.repeat(size) & estimates.usable))
+
+
+def _noting_uneven(
+    estimates: Estimates, question: Question, at: Ints, lead: str, way: str
+) -> Estimates:
+    """Withdraw the promise where the analyses `at` had to pool rows of unequal weight."""
+    sample, contrasts = question.sample, question.contrasts
+    assert sample.adjustment is not None
+    uneven = np.zeros((len(sample.adjustment.df), len(contrasts)), np.bool_)
+    for each in at[sample.adjustment.df[at] > 0].tolist():
+        uneven[each] = weighs_unevenly(each, sample, sample.adjustment, contrasts)
+    text = (
+        f"{lead} Some rows weigh more than others in {{which}}, which is safe only if all are as "
+        f'noisy. {way}, or give variance="pooled" if they are.'
+    )
+    return estimates.noting(Note("breach", text, uneven.ravel() & estimates.usable))
+
+
+def _matters(
+    at: Ints, adjustment: Adjustment, covariance: Floats, contrasts: Contrasts, tail: float
+) -> Bools:
+    """The outcomes of one design in which pooling would err too often, at the spreads seen."""
+    spread = linear.pooled_spread(adjustment, contrasts, at[:1])
+    ratio = linear.contrast_variances(covariance, contrasts) / spread
+    ratio = np.fmax.reduce(ratio, axis=1) / adjustment.variance[at]
+    spreads, df = adjustment.spreads[at] / adjustment.variance[at, None], adjustment.spread_df[at]
+    real_df = adjustment.df[at] ** 2 / np.nansum(df * spreads**2, axis=1)
+    size = real_size(np.full(len(at), tail), adjustment.df[at], real_df, np.nan_to_num(ratio))
+    return size > _MATTERS * tail
 
 
 def _sandwich_of(solution: Solution) -> Sandwich | SummedSandwich:
@@ -270,9 +330,9 @@ def _fits(analyses: int, quantities: int, contrasts: int) -> bool:
     return quantities <= _MOST_QUANTITIES and cells <= limits.MAX_CELLS
 
 
-def _is_unbalanced(at: Ints, adjustment: Adjustment) -> Bools:
-    count = adjustment.residuals.count[at]
-    return count.max(axis=1) > _LIKE_SIZE * np.where(count > 0, count, np.inf).min(axis=1)
+def _hides_a_spread(at: Ints, adjustment: Adjustment) -> Bools:
+    """A group that is fitted exactly shows no variance of its own."""
+    return ((adjustment.spread_df[at] <= 1e-6) & (adjustment.residuals.count[at] > 0)).any(axis=1)
 
 
 def _spreads_differ(at: Ints, adjustment: Adjustment, level: Floats | float) -> Bools:
@@ -281,8 +341,7 @@ def _spreads_differ(at: Ints, adjustment: Adjustment, level: Floats | float) -> 
 
 def _is_suspect(at: Ints, adjustment: Adjustment) -> Bools:
     is_small = adjustment.spread_df[at].max(axis=1) < _SMALL_GROUP_DF
-    level = np.where(is_small, _WEAK_EVIDENCE, _EVIDENCE)
-    return _is_unbalanced(at, adjustment) | _spreads_differ(at, adjustment, level)
+    return _spreads_differ(at, adjustment, np.where(is_small, _WEAK_EVIDENCE, _EVIDENCE))
 
 
 def _unfilled(analyses: int, quantities: int, contrasts: Contrasts) -> Sandwiches:
@@ -290,7 +349,33 @@ def _unfilled(analyses: int, quantities: int, contrasts: Contrasts) -> Sandwiche
     by_contrast = np.zeros((6, analyses, len(contrasts)))
     by_contrast[-1] = np.nan
     used, covariance = np.zeros(analyses, np.bool_), np.zeros((analyses, quantities, quantities))
-    return Sandwiches(matrix, used, covariance, *np.zeros((3, analyses)), *by_contrast)
+    return Sandwiches(matrix, used, used.copy(), covariance, *np.zeros((3, analyses)), *by_contrast)
+
+
+def _needing_hc3(
+    found: Sandwiches,
+    at: Ints,
+    sandwich: Sandwich | SummedSandwich,
+    contrasts: Contrasts,
+    tail: float,
+) -> tuple[Ints, Floats]:
+    """Those of the analyses `at` for which HC2 is too small, and their HC3 covariances.
+
+    It is where the rows of high leverage are the noisy ones (Chesher and Jewitt, 1987). The gap to
+    HC3 (MacKinnon and White, 1985) must matter, beyond that of rows of average leverage.
+    """
+    sums = sandwich.leverages()
+    grows = noise_grows(sums) & found.used[at]
+    at, hc2 = at[grows], found.covariance[at[grows]]
+    if not len(at):
+        return at, hc2
+    hc3 = sandwich.covariance(hc3=True)[grows]
+    wide, usual = (linear.contrast_variances(each, contrasts) for each in (hc3, hc2))
+    ratio = np.where(usual > 0, wide / usual, 1.0) * (1 - sums.total.sum() / sums.rows.sum())
+    df = found.ceiling[at].ravel()
+    size = real_size(np.full(len(df), tail), df, df, ratio.ravel()).reshape(ratio.shape)
+    matters = (size > _MATTERS * tail).any(axis=1)
+    return at[matters], hc3[matters]
 
 
 def _fill_df(

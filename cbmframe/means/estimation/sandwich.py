@@ -8,20 +8,24 @@ inverse root of its own block of that (Pustejovsky and Tipton, 2018).
 A variance estimate is then a quadratic form, whose matrix over the units is diag(d) − t·S·t'. Its
 degrees of freedom are its squared trace over its sum of squares. Units also fall into *parts*: sets
 of groups that share no cluster, each of which may have a variance of its own.
+
+Blocks that the model has absorbed are not among z. Within clusters they change nothing. Single rows
+have 1/n of their block as further leverage, and as a further product with each other row of it.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.kernels.threads import slices
 from cbmframe.means.estimation.least_squares import Solution
 from cbmframe.progress import track
+from cbmframe.reduction.model import sums_by
 
 _BLOCK_CELLS = 2**17
 _KEPT_CELLS = 20_000_000
@@ -69,11 +73,24 @@ class Freedom(NamedTuple):
     expected: Floats
 
 
+class Leverages(NamedTuple):
+    """Sums over each group's rows: of 1, of their leverage h, and of h². With u = e²/(1 − h),
+    `noise` sums u and `products` u·h, shaped (outcome, group).
+    """
+
+    rows: Floats
+    total: Floats
+    squares: Floats
+    noise: Floats
+    products: Floats
+
+
 class _Units(NamedTuple):
     """Some units of one part, shaped (unit, row, ...). A long cluster is rotated into few rows.
 
     `features` is F, and `influence` is w·z. `adjusted` is the influence under the inverse root,
     and `seen` its projection on what residuals can show. `scores` is shaped (unit, outcome, z).
+    Single rows have their positions as `members`, and the variance that is `left` in a residual.
     """
 
     part: int
@@ -84,6 +101,8 @@ class _Units(NamedTuple):
     adjusted: Floats
     seen: Floats
     scores: Floats
+    members: Ints | None = None
+    left: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,22 +125,38 @@ class Sandwich:
                 return np.unique(part, return_inverse=True)[1]
             np.minimum.at(part, group, lowest[cluster])
 
-    def covariance(self) -> Floats:
-        """That of the quantities, for each outcome."""
+    def covariance(self, *, hc3: bool = False) -> Floats:
+        """That of the quantities, for each outcome. HC3 is for single rows."""
         loadings = self.solution.loadings
         total = np.zeros((len(self.solution.model.analyses), len(loadings), len(loadings)))
         for units in self._units():
-            scores = (units.scores * np.sqrt(units.copies)[:, None, None]).swapaxes(0, 1)
+            weights = units.copies
+            if hc3 and units.left is not None:
+                weights = weights / np.maximum(units.left, NO_RESIDUAL)
+            scores = (units.scores * np.sqrt(weights)[:, None, None]).swapaxes(0, 1)
             scores = scores @ loadings.T
             total += scores.swapaxes(1, 2) @ scores
         return total
+
+    def leverages(self) -> Leverages:
+        """For single rows. Those that are fitted exactly are left out."""
+        solution, groups = self.solution, len(self.parts)
+        design, noise = np.zeros((3, groups)), np.zeros((2, len(solution.model.analyses), groups))
+        for units in self._units():
+            assert units.members is not None and units.left is not None
+            powers = units.copies * (units.left > NO_RESIDUAL) * (1 - units.left) ** [[0], [1], [2]]
+            design[:, units.part] += powers.sum(axis=1)
+            powers = powers[:2] / np.maximum(units.left, NO_RESIDUAL)
+            noise[..., units.part] += powers @ solution.residuals[units.members] ** 2
+        return Leverages(*design, *noise)
 
     def freedom(self, loadings: Floats) -> Freedom:
         """For contrasts whose loadings are shaped (z, contrast)."""
         model, size = self.solution.model, loadings.shape[1]
         clustered = model.rows.cluster is not None
         units = len(self._cluster_rows) if clustered else len(model.rows)
-        exact = units * size * len(self._bread) ** 2 <= MOST_WORK
+        width = len(self._bread) + (model.products.strata - 1) * model.rows.has_blocks
+        exact = units * size * width**2 <= MOST_WORK
         variances = np.zeros((self.parts.max() + 1, len(model.analyses), size))
         cubes = np.zeros(variances.shape[1:])
         found: list[list[Shares]] = [[], []]
@@ -129,22 +164,34 @@ class Sandwich:
         expected = ((self._spread @ loadings) * loadings).sum(axis=0)
         for some in track(chunks, "Degrees of freedom", len(chunks)):
             chunk = loadings[:, some]
+            reached = self._reached(chunk)
             for each in self._units():
-                terms = each.scores @ chunk
+                if (at := reached[each.part]) is None:
+                    continue
+                terms = _along(each.scores, chunk[:, at])
                 squares = terms * terms
-                variances[each.part, :, some] += np.tensordot(each.copies, squares, 1)
-                cubes[:, some] += np.tensordot(each.copies, squares * terms, 1)
+                variances[each.part, :, some][:, at] += np.tensordot(each.copies, squares, 1)
+                cubes[:, some][:, at] += np.tensordot(each.copies, squares * terms, 1)
             workings = [_Independent(chunk, self._bread)]
             if clustered:
-                workings.append(_ClusterEffects(chunk, expected[some], self))
+                workings.append(self._cluster_effects(chunk, expected[some], exact))
             for results, working in zip(found, workings, strict=False):
-                results.append(_shares(self._units(), working, len(variances), exact))
+                results.append(self._shares(working, reached, exact))
         shares = [
             Shares(*(np.concatenate(field, axis=-1) for field in zip(*results, strict=True)))
             for results in found
             if results
         ]
         return Freedom(variances, cubes, shares[0], shares[-1], expected)
+
+    def _reached(self, loadings: Floats) -> list[Index | None]:
+        """For each part, the contrasts in which it has some weight, or None if there are none."""
+        solution, parts = self.solution, self.parts.max() + 1
+        if not solution.is_free or solution.dimension > len(self.parts):
+            return [slice(None)] * parts
+        # Plain groups are their own coordinates.
+        weighs = sums_by(self.parts, np.abs(loadings), parts) > 0
+        return [slice(None) if r.all() else np.flatnonzero(r) if r.any() else None for r in weighs]
 
     @cached_property
     def _spread(self) -> Floats:
@@ -160,8 +207,10 @@ class Sandwich:
 
     @cached_property
     def _bread(self) -> Floats:
-        weighted = self.solution.model.rows.weights is not None
-        return paired_form(self._spread) if weighted else self._spread
+        rows = self.solution.model.rows
+        if rows.has_blocks and rows.cluster is None:
+            return np.diag(np.arange(len(self._spread)) > 0) * 1.0  # they hold the intercept
+        return self._spread if rows.weights is None else paired_form(self._spread)
 
     @cached_property
     def _cluster_rows(self) -> Ints:
@@ -273,26 +322,89 @@ class Sandwich:
             features, ones = both[..., :-1], both[..., -1:]
             residuals = rotation.swapaxes(1, 2) @ residuals
         influence = features[..., -z.shape[2] :]
-        adjusted, seen = _adjusted(features, self._bread, influence)
+        single = left = None
+        if filled is None:
+            single, model = members[:, 0], solution.model
+            left = 1 - ((features[:, 0] @ self._bread) * features[:, 0]).sum(axis=1)
+            if rows.has_blocks:
+                left -= 1 / model.sizes[model.stratum[single]]
+            adjusted, seen = _divided(influence, left)
+        else:
+            adjusted, seen = _adjusted(features, self._bread, influence)
         scores = residuals.swapaxes(1, 2) @ adjusted
         if level is not None:
             # Subjects' effects cancel from every contrast, but not from the means themselves.
             scores[..., 0] = np.nan_to_num(level, posinf=0.0, neginf=0.0)
-        return _Units(part, copies[:, 0], ones, features, influence, adjusted, seen, scores)
-
-    def cluster_totals(self, pattern: "_ClusterEffects") -> Iterator[Floats]:
-        """What each cluster's effect adds to the coefficients, shaped (contrast, cluster, z)."""
-        return (pattern.totals(units, pattern.effects(units)) for units in self._units())
-
-    def spread_between(self) -> Floats:
-        """The part of `_spread` that lies between the clusters' means."""
-        totals = np.vstack(
-            [
-                (units.ones * units.influence).sum(axis=1) / np.sqrt((units.ones**2).sum(axis=1))
-                for units in self._units()
-            ]
+        return _Units(
+            part, copies[:, 0], ones, features, influence, adjusted, seen, scores, single, left
         )
-        return totals.T @ totals
+
+    @cached_property
+    def _between(self) -> tuple[Floats, Floats]:
+        """The part of `_spread` that lies between the clusters' means; and the covariance of the
+        coefficients if each cluster's rows move as one.
+        """
+        totals = np.vstack([(each.ones * each.influence).sum(axis=1) for each in self._units()])
+        sizes = np.vstack([(each.ones**2).sum(axis=1) for each in self._units()])
+        return totals.T @ (totals / sizes), totals.T @ totals
+
+    def _cluster_effects(
+        self, loadings: Floats, expected: Floats, exact: bool
+    ) -> "_ClusterEffects":
+        of_means, of_levels = self._between
+        # Chance imbalance within clusters must not pass for a contrast between them.
+        between = ((of_means @ loadings) * loadings).sum(axis=0) > expected * (0.5 + 1e-9)
+        working = _ClusterEffects(loadings, of_levels, between)
+        if not exact or between.all():
+            return working
+        totals = (_products(working.effects(each), each.influence) for each in self._units())
+        return replace(working, spread=np.asarray(sum(t.swapaxes(1, 2) @ t for t in totals)))
+
+    def _shares(self, working: "_Independent", reached: list[Index | None], exact: bool) -> Shares:
+        model, size = self.solution.model, working.loadings.shape[1]
+        trace, squares = np.zeros((2, len(reached), size))
+        if not exact:
+            for each in self._units():
+                if (at := reached[each.part]) is not None:
+                    d, diagonal = working.take(at).diagonal(each)
+                    trace[each.part, at] += diagonal @ each.copies
+                    squares[each.part, at] += (d * diagonal) @ each.copies
+            return Shares(trace, squares, squares.sum(axis=0))
+        has_blocks = model.rows.has_blocks and model.rows.cluster is None
+        products, apart = np.zeros((size, *working.bread.shape[-2:])), np.zeros(size)
+        all_blocks = np.zeros((1, 1, 1))
+        for part, batch in groupby(self._units(), lambda each: each.part):
+            if (at := reached[part]) is None:
+                continue
+            own, within, blocks = working.take(at), np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
+            for each in batch:
+                d, t = own.terms(each)
+                turned = t @ own.bread
+                fitted = np.einsum("cuf,cuf->cu", turned, t)
+                if has_blocks:
+                    block = model.stratum[each.members]
+                    fitted += d / model.sizes[block]
+                    blocks = blocks + self._block_sums(each, d, block)
+                trace[part, at] += (d - fitted) @ each.copies
+                squares[part, at] += (d * (d - 2 * fitted)) @ each.copies
+                within = within + turned.swapaxes(1, 2) @ (t * each.copies[:, None])
+            apart += squares[part]
+            squares[part, at] += trace_of_square(within) + (blocks**2).sum(axis=(0, 2))
+            products[at] += within
+            all_blocks = all_blocks + blocks
+        return Shares(
+            trace, squares, apart + trace_of_square(products) + (all_blocks**2).sum(axis=(0, 2))
+        )
+
+    def _block_sums(self, units: _Units, d: Floats, block: Ints) -> Floats:
+        """Shaped (block, contrast, z). Their squares add up to the blocks' part of Σ dᵢ·dⱼ·hᵢⱼ²."""
+        sizes = self.solution.model.sizes
+        features = units.features[:, 0] * np.sqrt(2 / sizes[block, None])
+        features[:, 0] = 1 / sizes[block]
+        terms = (d * units.copies).T[:, :, None] * features[:, None]
+        return sums_by(block, terms.reshape(len(block), -1), len(sizes)).reshape(
+            -1, *terms.shape[1:]
+        )
 
 
 def paired_form(spread: Floats) -> Floats:
@@ -315,73 +427,98 @@ def _rotated(products: Floats) -> tuple[Floats, Floats]:
     return roots * turn * lengths.swapaxes(1, 2), residuals
 
 
+def _divided(influence: Floats, left: Floats) -> tuple[Floats, Floats]:
+    seen = influence * (left > NO_RESIDUAL)[:, None, None]
+    return seen / np.sqrt(np.maximum(left, NO_RESIDUAL))[:, None, None], seen
+
+
 def _adjusted(features: Floats, bread: Floats, influence: Floats) -> tuple[Floats, Floats]:
     if features.shape[1] == 1:
-        left = 1 - ((features[:, 0] @ bread) * features[:, 0]).sum(axis=1)[:, None, None]
-        seen = influence * (left > NO_RESIDUAL)
-        return seen / np.sqrt(np.maximum(left, NO_RESIDUAL)), seen
+        return _divided(influence, 1 - ((features[:, 0] @ bread) * features[:, 0]).sum(axis=1))
     block = np.eye(features.shape[1]) - features @ bread @ features.swapaxes(1, 2)
     values, vectors = np.linalg.eigh(block)
     seen = (vectors.swapaxes(1, 2) @ influence) * (values > NO_RESIDUAL)[..., None]
     return vectors @ (seen / np.sqrt(np.maximum(values, NO_RESIDUAL))[..., None]), vectors @ seen
 
 
+@dataclass(frozen=True, eq=False)
 class _Independent:
     """The working model of independent rows with one variance."""
 
-    def __init__(self, loadings: Floats, bread: Floats) -> None:
-        self.loadings, self.bread = loadings, bread
+    loadings: Floats
+    spread: Floats
 
-    def _along(self, vectors: Floats) -> Floats:
-        """From (unit, row, z) to (unit, row, contrast)."""
-        flat = vectors.reshape(-1, vectors.shape[2]) @ self.loadings
-        return flat.reshape(*vectors.shape[:2], -1)
+    @property
+    def bread(self) -> Floats:
+        return self.spread
+
+    def take(self, contrasts: Index) -> Self:
+        if isinstance(contrasts, slice):
+            return self
+        return replace(self, loadings=self.loadings[:, contrasts])
 
     def terms(self, units: _Units) -> tuple[Floats, Floats]:
         """d, shaped (contrast, unit), and t, shaped (contrast, unit, feature)."""
-        a = self._along(units.adjusted)
-        return (a * a).sum(axis=1).T, _products(a, units.features)
+        a = _along(units.adjusted, self.loadings)
+        return _dots(a, a), _products(a, units.features)
 
     def diagonal(self, units: _Units) -> tuple[Floats, Floats]:
         """d, and the form's diagonal."""
-        d, diagonal = (self._along(each) ** 2 for each in (units.adjusted, units.seen))
-        return d.sum(axis=1).T, diagonal.sum(axis=1).T
+        a, seen = (_along(each, self.loadings) for each in (units.adjusted, units.seen))
+        return _dots(a, a), _dots(seen, seen)
 
 
+@dataclass(frozen=True, eq=False)
 class _ClusterEffects(_Independent):
     """The working model in which each cluster has its own effect on a contrast, and no other noise.
 
-    For a contrast between clusters that is a correlation of 1. Within them it is a random slope.
+    For a contrast `between` clusters that is a correlation of 1. Within them it is a random slope,
+    and the coefficients' `spread` has an axis for the contrasts.
     """
 
-    def __init__(self, loadings: Floats, expected: Floats, sandwich: Sandwich) -> None:
-        self.loadings = loadings
-        between = ((sandwich.spread_between() @ loadings) * loadings).sum(axis=0)
-        # Chance imbalance within clusters must not pass for a contrast between them.
-        self.between = between > expected * (0.5 + 1e-9)
-        spread = sum(each.swapaxes(1, 2) @ each for each in sandwich.cluster_totals(self))
-        self.bread = paired_form(np.asarray(spread))
+    between: Bools
+
+    @cached_property
+    def bread(self) -> Floats:
+        return paired_form(self.spread)
+
+    def take(self, contrasts: Index) -> Self:
+        if isinstance(contrasts, slice):
+            return self
+        spread = self.spread if self.spread.ndim == 2 else self.spread[contrasts]
+        return type(self)(self.loadings[:, contrasts], spread, self.between[contrasts])
 
     def effects(self, units: _Units) -> Floats:
         """The pattern in which each cluster's rows move, with a mean square of 1."""
-        slope = self._along(units.features[..., : len(self.loadings)])
-        squares, size = (slope * slope).sum(axis=1), (units.ones**2).sum(axis=1)
+        if self.between.all():
+            return np.broadcast_to(units.ones, (*units.ones.shape[:2], len(self.between)))
+        slope = _along(units.features[..., : len(self.loadings)], self.loadings)
+        squares, size = _dots(slope, slope).T, (units.ones**2).sum(axis=1)
         slope *= np.sqrt(size / np.maximum(squares, 1e-300))[:, None]
-        return np.where(self.between, units.ones, slope)
-
-    def totals(self, units: _Units, effects: Floats) -> Floats:
-        return _products(effects, units.influence)
+        slope[..., self.between] = units.ones
+        return slope
 
     def terms(self, units: _Units) -> tuple[Floats, Floats]:
-        a, effects = self._along(units.adjusted), self.effects(units)
-        own = (a * effects).sum(axis=1).T
+        a, effects = _along(units.adjusted, self.loadings), self.effects(units)
+        own, totals = _dots(a, effects), _products(effects, units.influence)
         fitted = _products(a, units.features[..., : len(self.loadings)])
-        return own * own, np.concatenate([fitted, own[..., None] * self.totals(units, effects)], 2)
+        return own * own, np.concatenate([fitted, own[..., None] * totals], 2)
 
     def diagonal(self, units: _Units) -> tuple[Floats, Floats]:
         effects = self.effects(units)
-        d, diagonal = (self._along(each) * effects for each in (units.adjusted, units.seen))
-        return d.sum(axis=1).T ** 2, diagonal.sum(axis=1).T ** 2
+        a, seen = (_along(each, self.loadings) for each in (units.adjusted, units.seen))
+        return _dots(a, effects) ** 2, _dots(seen, effects) ** 2
+
+
+def _along(vectors: Floats, loadings: Floats) -> Floats:
+    """From (unit, row, z) to (unit, row, contrast)."""
+    flat = vectors.reshape(-1, vectors.shape[2]) @ loadings
+    return flat.reshape(*vectors.shape[:2], -1)
+
+
+def _dots(first: Floats, second: Floats) -> Floats:
+    """From two of (unit, row, contrast) to their inner products, shaped (contrast, unit)."""
+    return np.einsum("urc,urc->uc", first, second).T
 
 
 def _products(by_contrast: Floats, by_feature: Floats) -> Floats:
@@ -389,31 +526,6 @@ def _products(by_contrast: Floats, by_feature: Floats) -> Floats:
     if by_contrast.shape[1] == 1:
         return by_contrast.T.swapaxes(1, 2) * by_feature[:, 0]
     return (by_contrast.swapaxes(1, 2) @ by_feature).swapaxes(0, 1)
-
-
-def _shares(units: Iterable[_Units], working: _Independent, parts: int, exact: bool) -> Shares:
-    trace, squares = np.zeros((2, parts, working.loadings.shape[1]))
-    if not exact:
-        for each in units:
-            d, diagonal = working.diagonal(each)
-            trace[each.part] += diagonal @ each.copies
-            squares[each.part] += (d * diagonal) @ each.copies
-        return Shares(trace, squares, squares.sum(axis=0))
-    products = np.zeros((1, 1, 1))
-    apart = np.zeros(trace.shape[1])
-    for part, batch in groupby(units, lambda each: each.part):
-        within = np.zeros((1, 1, 1))
-        for each in batch:
-            d, t = working.terms(each)
-            turned = t @ working.bread
-            fitted = np.einsum("cuf,cuf->cu", turned, t)
-            trace[part] += (d - fitted) @ each.copies
-            squares[part] += (d * (d - 2 * fitted)) @ each.copies
-            within = within + turned.swapaxes(1, 2) @ (t * each.copies[:, None])
-        apart += squares[part]
-        squares[part] += trace_of_square(within)
-        products = products + within
-    return Shares(trace, squares, apart + trace_of_square(products))
 
 
 def trace_of_square(matrices: Floats) -> Floats:

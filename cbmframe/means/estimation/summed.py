@@ -19,6 +19,7 @@ from cbmframe.means.estimation.sandwich import (
     MOST_WORK,
     NO_RESIDUAL,
     Freedom,
+    Leverages,
     Shares,
     paired_form,
     trace_of_square,
@@ -134,10 +135,16 @@ def _sandwich_terms(row: Row) -> list[tuple[Any, Any]]:
     if weight is not None:
         fitted = fitted * weight * 2.0 - _polynomial(forms[len(second) :], second)
     left = row.keep(residual * 0.0 + 1.0 - fitted)
-    inflation = row.times(squared, row.keep(row.inverse(left, NO_RESIDUAL)))
+    inverse = row.keep(row.inverse(left, NO_RESIDUAL))
+    inflation = row.times(squared, inverse)
     counted = row.times(row.copies, inflation)
     term = row.keep(counted * residual * residual)
-    pairs = [(each, one) for each in (term, row.keep(counted * left)) for one in second]
+    kept, leverage = row.times(row.copies, inverse), row.keep(left * -1.0 + 1.0)
+    seen, noise = row.keep(kept * left), row.keep(kept * residual * residual)
+    pairs = [(seen, None), (seen, leverage), (seen * leverage, leverage)]
+    pairs += [(noise, None), (noise, leverage)]
+    squares = term, row.keep(term * inverse), row.keep(counted * left)
+    pairs += [(each, one) for each in squares for one in second]
     factors = [row.keep(counted * inflation * (left * 2.0 - 1.0)), counted]
     if weight is not None:
         factors += [row.keep(counted * weight), row.keep(counted * squared)]
@@ -166,16 +173,20 @@ class SummedSandwich:
     def _moments(self) -> list[Floats]:
         """Those of `_sandwich_terms`, each as an outer power of u in every group."""
         summed, size = self.solution.summed, self.solution.basis.shape[1]
-        sums, found = self.solution.passes.sandwich[:, summed.cells].T, []
-        for degree in (2, 2, *[4] * (2 if summed.weight is None else 4), 3):
+        sums, found = self.solution.passes.sandwich[len(Leverages._fields) :, summed.cells].T, []
+        for degree in (2, 2, 2, *[4] * (2 if summed.weight is None else 4), 3):
             at = places(size, degree)
             found.append(sums[:, at])
             sums = sums[:, at.max() + 1 :]
         return found
 
-    def covariance(self) -> Floats:
+    def leverages(self) -> Leverages:
+        sums = self.solution.passes.sandwich[: len(Leverages._fields), self.solution.summed.cells]
+        return Leverages(*sums[:3], *sums[3:, None])
+
+    def covariance(self, *, hc3: bool = False) -> Floats:
         loadings = self.solution.basis @ self.solution.loadings.T
-        total = np.tensordot(loadings, self._moments[0] @ loadings, ([0, 1], [0, 1]))
+        total = np.tensordot(loadings, self._moments[hc3] @ loadings, ([0, 1], [0, 1]))
         return total[None] * self.solution.summed.steps[0] ** 2
 
     def freedom(self, loadings: Floats) -> Freedom:
@@ -190,7 +201,7 @@ class SummedSandwich:
 
     def _of_some(self, loadings: Floats, exact: bool) -> tuple[Floats, ...]:
         basis, bread = self.solution.basis, np.eye(len(loadings))
-        meat, seen, own, *within, cubed = self._moments
+        meat, _, seen, own, *within, cubed = self._moments
         k = (basis @ loadings).transpose(2, 0, 1)
 
         def along(moments: Floats) -> Floats:
