@@ -120,7 +120,7 @@ def test_robust_contrasts_are_clubsandwichs(case, tables, reference):
     # The df are lowered on purpose where a group or a cluster could outweigh the rest.
     ratio = ours["df"].to_numpy() / theirs["df"].to_numpy()
     assert 1 / 3 < ratio.min() <= ratio.max() < 1 + 1e-8
-    assert result.guaranteed or case == "robust slopes"
+    assert result.guaranteed or case in ("robust slopes", "growth")  # light chicks drop out
 
 
 def test_the_table_and_the_verdicts_lead_with_the_term(looms):
