@@ -1,4 +1,4 @@
-"""What a law does, and the normal one."""
+"""The interface of a law, and normal theory: Student's (1908) t as the pivot."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,8 +1,9 @@
-"""The pivot of binomial and Poisson counts.
+"""Exact and likelihood-ratio tests of binomial proportions and Poisson rates, as one pivot.
 
-One rate has exact tails, and so have two Poisson counts or discordant pairs, given their sum, where
-that sum removes the unknown rate. Other pairs of counts go to `kernels.two_rates`. Any other
-contrast takes the signed root of the likelihood ratio, corrected for skewness and continuity.
+One rate has exact tails (Clopper and Pearson, 1934; Garwood, 1936). So have two Poisson counts
+given their sum (Przyborowski and Wilenski, 1940), and discordant pairs (McNemar, 1947). Other pairs
+of counts have the unconditional test in `kernels.two_rates`. Any other contrast takes the signed
+root of the likelihood ratio, corrected for skewness and continuity.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -22,12 +23,13 @@ from cbmframe.means.numerics import crossing
 
 EventLaw: TypeAlias = Literal["binomial", "poisson"]
 
-# Poisson's law is the binomial's with this many trials for each event.
+# Conventional: Poisson's law is the binomial's with this many trials for each event.
 _TRIALS_PER_EVENT = 1e8
-_LARGEST_RATIO = 1e9
-_LOG_IMPOSSIBLE = -1e12
-# A table's work is about its count's SD. Under this much, loading numba would take longer.
-_COMPILE_FROM = 300
+_MOST_SKEWNESS = 3.0  # conventional: keeps the correction, a sixth of it, within half a unit
+_LARGEST_RATIO, _LARGEST_SCORE, _LOG_IMPOSSIBLE = 1e9, 1e50, -1e12  # stand-ins for infinity
+# Fitted to timings. A table's work is about its count's SD, or the first figure in closed form.
+# Under the second in all, loading numba would take longer.
+_CLOSED_FORM, _COMPILE_FROM = 0.2, 300
 _BLOCK = 2048
 
 
@@ -116,18 +118,19 @@ class EventPivot(Pivot):
         return sides / sides.sum(axis=2, keepdims=True)
 
     def point(self) -> tuple[Floats, Floats]:
-        """The estimate and its standard error, which no tail depends on.
+        """The estimate and its Wald standard error, which no tail depends on.
 
-        Where the counts show no spread, or a ratio has no reference, each gains half an event.
+        Where the counts show no spread, or a ratio has no reference, each gains half an event
+        (Haldane's correction).
         """
         rest = 1.0 if self.law == "binomial" else 0.0
-        eased = (self.events + 0.5) * self.sizes / (self.sizes + rest)
+        corrected = (self.events + 0.5) * self.sizes / (self.sizes + rest)
         with np.errstate(all="ignore"):
             estimate, se = self._point(self.events, self.both, self.sizes - rest)
-            eased_estimate, eased_se = self._point(eased, self.both, self.sizes)
+            corrected_estimate, corrected_se = self._point(corrected, self.both, self.sizes)
         return (
-            np.where(np.isfinite(estimate), estimate, eased_estimate),
-            np.where((se > 0) & (se < np.inf), se, eased_se),
+            np.where(np.isfinite(estimate), estimate, corrected_estimate),
+            np.where((se > 0) & (se < np.inf), se, corrected_se),
         )
 
     def _point(self, events: Floats, both: Floats, divisor: Floats) -> tuple[Floats, Floats]:
@@ -165,7 +168,7 @@ class EventPivot(Pivot):
         found = np.full((2, len(effect)), _LOG_IMPOSSIBLE)
         for rows, find in (
             (self.is_plain, EventPivot._exact_tails),
-            (~self.is_plain | np.isfinite(self.df), EventPivot._smooth_tails),
+            (~self.is_plain | np.isfinite(self.df), EventPivot._signed_root_tails),
         ):
             if rows.any():
                 part = self if rows.all() else self.take(rows)
@@ -183,8 +186,9 @@ class EventPivot(Pivot):
     def _exact_tails(self, effect: Floats) -> Floats:
         x, y, unit = self.events[:, -1], self.events[:, 0], self._trials_per_unit(effect)
         m, n = (self.sizes[:, -1] * unit).round(), (self.sizes[:, 0] * unit).round()
+        least_work = np.full(len(x), _CLOSED_FORM)
         if self.events.shape[1] == 1:
-            return _each_distinct(binomial.tails, x * 0 + 0.2, x, m, effect / unit)
+            return _each_distinct(binomial.tails, least_work, x, m, effect / unit)
         slope, shift = (effect, 0 * effect) if self.is_ratio else (1 + 0 * effect, effect / unit)
         given_sum = shift == 0 if self.law == "poisson" else np.zeros(len(x), np.bool_)
         if self._is_paired:
@@ -195,17 +199,17 @@ class EventPivot(Pivot):
             given_sum = shift == 0
         found, rest = np.empty((2, len(x))), ~given_sum
         share = slope * m / (slope * m + n)
-        columns = (x * 0 + 0.2, x, x + y, share)
+        columns = (least_work, x, x + y, share)
         found[:, given_sum] = _each_distinct(binomial.tails, *(c[given_sum] for c in columns))
         spread = np.minimum(x * (1 - x / m), y * (1 - y / n))
-        work = np.where(spread < 2 * two_rates.MANY_EVENTS, 2 + np.sqrt(spread), 0.2)
+        work = np.where(spread < 2 * two_rates.MANY_EVENTS, 2 + np.sqrt(spread), _CLOSED_FORM)
         table = (work, x, m, y, n, slope, shift, x * 0 + self._is_paired)
         found[:, rest] = _each_distinct(two_rates.tails, *(c[rest] for c in table))
         if self._is_paired and self.is_ratio:
             found[:, self.events.sum(axis=1) == 0] = 0.0
         return found
 
-    def _smooth_tails(self, effect: Floats) -> Floats:
+    def _signed_root_tails(self, effect: Floats) -> Floats:
         """Counts that vary φ times too much are worth 1/φ as many (Rao and Scott, 1992)."""
         unit, weights, target = self._trials_per_unit(effect), self.weights, 0 * effect
         if self.is_ratio:
@@ -214,24 +218,24 @@ class EventPivot(Pivot):
             target = effect / unit
         events, trials = self.events / self.dispersion, self.sizes * unit[:, None] / self.dispersion
         gap = (weights * events / trials).sum(axis=1) - target
-        rates = _fitted_rates(events, trials, weights, target)
+        rates = _restricted_rates(events, trials, weights, target)
         half = apply(binomial.half_deviances, 1, events.ravel(), trials.ravel(), rates.ravel())
         root = np.sign(gap) * np.sqrt(2 * np.maximum(half.reshape(rates.shape).sum(axis=1), 0.0))
         parts = weights**2 * rates * (1 - rates) / trials
         variance = np.maximum(parts.sum(axis=1), 1e-200)
         skewness = (parts * weights * (1 - 2 * rates) / trials).sum(axis=1) / variance**1.5
         step = (np.abs(weights) / (trials * self.dispersion)).max(axis=1) / np.sqrt(variance)
-        score = root + np.clip(skewness, -3.0, 3.0) / 6
+        score = root + np.clip(skewness, -_MOST_SKEWNESS, _MOST_SKEWNESS) / 6
         # The skewness of what the rows add is unknown, so the plain score must agree.
-        plain = np.where(np.isinf(self.df), score, gap / np.sqrt(variance)).clip(-1e50, 1e50)
+        plain = np.where(np.isinf(self.df), score, gap / np.sqrt(variance))
+        plain = plain.clip(-_LARGEST_SCORE, _LARGEST_SCORE)
         ends = np.minimum(score, plain) - step / 2, -np.maximum(score, plain) - step / 2
-        return np.array(
-            [apply(student.both_tails, 2, end.clip(-1e50, 1e50), self.df)[0] for end in ends]
-        )
+        clipped = np.clip(ends, -_LARGEST_SCORE, _LARGEST_SCORE)
+        return np.array([apply(student.both_tails, 2, end, self.df)[0] for end in clipped])
 
 
-def _fitted_rates(events: Floats, trials: Floats, weights: Floats, target: Floats) -> Floats:
-    """The likeliest rates whose contrast is `target`, by way of its Lagrange multiplier."""
+def _restricted_rates(events: Floats, trials: Floats, weights: Floats, target: Floats) -> Floats:
+    """The restricted maximum-likelihood rates whose contrast is `target`, by Lagrange's method."""
     reach = 1 / (np.abs(weights) / trials).max(axis=1, keepdims=True)
 
     def rates(multiplier: Floats) -> Floats:
@@ -242,7 +246,7 @@ def _fitted_rates(events: Floats, trials: Floats, weights: Floats, target: Float
 
     with np.errstate(all="ignore"):
         solved = crossing(lambda s: target - (weights * rates(s)).sum(axis=1), 0 * target)
-        return rates(solved.clip(-1e50, 1e50)).clip(0.0, 1.0)
+        return rates(solved.clip(-_LARGEST_SCORE, _LARGEST_SCORE)).clip(0.0, 1.0)
 
 
 def _each_distinct(kernel: Kernel[..., Any], work: Floats, *columns: Floats) -> Floats:

@@ -1,7 +1,8 @@
-"""How finely the rows can place an estimate, which limits "equal" with no minimum effect.
+"""The continuity correction of means of lattice data, such as ratings: half a step (Yates, 1934).
 
-That "equal" rests on how seldom a real effect gives an estimate so near the null. Under a density
-a tie has no chance at all, but the means of ratings move in steps, and often tie.
+"Equal" with no minimum effect rests on how seldom a real effect gives an estimate so near the null.
+Under a density a tie has no chance, but lattice means often tie. Finding the lattice's span from
+the moments is this package's own method.
 """
 
 from dataclasses import dataclass
@@ -20,9 +21,9 @@ from cbmframe.reduction.records import Sample
 _COARSE, _FINE = 20, 1000
 # Derived: normal noise with an SD of half a step leaves a ripple of 2·exp(−π²/2), or 1.4%.
 _BLURRED = 2.0
-# The relative error of a sum in any engine, with a margin (see `CANCELLATION`).
+# Conventional: the relative error of a sum in any engine, with a margin (see `CANCELLATION`).
 _ROUNDING = 1e-12
-_BLOCK = 2**18
+_BLOCK = 2**18  # elements at a time; no result depends on it
 
 
 @dataclass(frozen=True, eq=False)

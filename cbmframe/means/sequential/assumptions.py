@@ -23,7 +23,7 @@ from cbmframe.means.estimation.pooled import GIVEN_SD, WIDER
 from cbmframe.means.estimation.spreads import belies_sigma
 from cbmframe.means.laws.discrete import INDEPENDENT, NEVER_EQUAL, WIDE_MARGIN, dispersion_notes
 from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
-from cbmframe.means.laws.skewness import Loadings, Shapes, skews_of_estimates
+from cbmframe.means.laws.skewness import SampleSkewness, SkewnessBounds, WeightSums
 from cbmframe.means.policy import EQUAL, UNDECIDED
 from cbmframe.means.scales import UNCLEAR
 from cbmframe.means.sequential.design import LAW_CODES
@@ -136,7 +136,7 @@ def _skew_of_steps(study: RunningStudy, measured: Bools) -> Floats:
         count *= measured.reshape(series, -1).any(axis=1, keepdims=True)
     with np.errstate(all="ignore"):
         unseen, skewness = np.full(count.shape, np.nan), cubes / squares * np.sqrt(count / squares)
-        shapes = Shapes(count, squares / (count - 1), skewness, unseen, unseen)
-        loadings = Loadings.of_means(contrasts.groups, contrasts.weights, block + 0 * count)
-        least, greatest = skews_of_estimates(shapes, loadings, 0.0).own
-    return np.nan_to_num(np.maximum(-least, greatest)).ravel() * measured
+        cells = SampleSkewness(count, squares / (count - 1), skewness, unseen, unseen)
+        sums = WeightSums.of_means(contrasts.groups, contrasts.weights, block + 0 * count)
+        found = SkewnessBounds(cells, sums, 0.0).at(sums.terms(cells.variance))
+    return measured * (0.0 if found is None else np.nan_to_num(found.separate.max(axis=0)).ravel())
