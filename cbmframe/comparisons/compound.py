@@ -19,7 +19,8 @@ from cbmframe.formula.parser import Formula
 from cbmframe.reduction import shares
 from cbmframe.reduction.counts import CountTable, blank_breach, check_limit, is_wide, read_cells
 from cbmframe.reduction.shares import ObservedCells
-from cbmframe.reduction.source import Source, open_source
+from cbmframe.sources.opening import open_source
+from cbmframe.sources.source import Source
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ from cbmframe.means.planning import (
 )
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
-from cbmframe.tables.by_group import by_group
+from cbmframe.tables.factors import by_group
 from cbmframe.tables.labels import Factor, label_text, objects
 
 EachGroup: TypeAlias = ByGroup | Sequence[float] | Floats

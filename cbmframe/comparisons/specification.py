@@ -13,6 +13,7 @@ from cbmframe.comparisons.outcomes import OutcomeOptions, each_outcome
 from cbmframe.comparisons.terms import factorial_contrasts
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.formula.parser import Formula
+from cbmframe.formula.roles import PLAIN, Sampling
 from cbmframe.formula.terms import Term
 from cbmframe.limits import check_cells, check_comparisons
 from cbmframe.means import contrasts as make
@@ -26,8 +27,7 @@ from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.cells import cells_of
 from cbmframe.reduction.records import Request
-from cbmframe.reduction.sampling import PLAIN, Sampling
-from cbmframe.tables.by_group import by_group, positions
+from cbmframe.tables.factors import by_group, positions
 from cbmframe.tables.labels import Factor, find_labels, label_text, match_label, objects
 
 ContrastName: TypeAlias = Literal["auto", "successive", "all", "control", "trend", "monotone"]

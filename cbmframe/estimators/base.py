@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cbmframe.comparisons.fit import fit_sample
 from cbmframe.errors import OptionError
 from cbmframe.estimators.settings import Settings
-from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.pipeline import read_sample
 from cbmframe.reduction.summaries import read_summary
 from cbmframe.results.comparisons import ComparisonResult
 

@@ -14,6 +14,7 @@ from cbmframe.errors import FormulaError, OptionError, quoted
 from cbmframe.estimators import plain_options as plain
 from cbmframe.formula.crossing import column_named, comparing
 from cbmframe.formula.parser import Formula, parse_formula
+from cbmframe.formula.roles import Sampling
 from cbmframe.formula.wide import lengthened
 from cbmframe.means.estimates import ScaleName
 from cbmframe.means.estimation.base import Estimation
@@ -37,7 +38,6 @@ from cbmframe.means.multiplicity.shares import (
 from cbmframe.means.multiplicity.stepdown import StepDown
 from cbmframe.means.policy import REGIONS, Policy, RuleName, Side
 from cbmframe.means.procedure import Procedure
-from cbmframe.reduction.sampling import Sampling
 from cbmframe.tables.labels import label_text
 
 VarianceName: TypeAlias = Literal[

@@ -12,12 +12,11 @@ from cbmframe.errors import EmptyFileError, FileError, quoted
 from cbmframe.files.cells import LINE, RAGGED, Blocks, TextCells, add_note, trimmed
 from cbmframe.files.header import HeaderRow, column_keys
 from cbmframe.files.numbers import parse_numbers
-from cbmframe.tables.extra_rows import END_ROWS, extra_rows, rare_statistics, skipped_note
+from cbmframe.guesses.extra_rows import END_ROWS, extra_rows, rare_statistics, skipped_note
+from cbmframe.guesses.summary_statistics import statistic_named
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.missing import MissingRule, option_for
-from cbmframe.tables.number_text import looks_numeric
-from cbmframe.tables.spelling import SPACE, TOTAL
-from cbmframe.tables.summary_statistics import statistic_named
+from cbmframe.tables.spelling import SPACE, TOTAL, looks_numeric
 from cbmframe.tables.table import Table
 
 # A footer goes even where its figures are stale, so these are fewer words than `statistic_named`

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from cbmframe.errors import FileError, quoted
 from cbmframe.files.cells import trimmed
 from cbmframe.files.options import FileOptions, spelt
-from cbmframe.tables.header import Header
-from cbmframe.tables.number_text import looks_numeric
+from cbmframe.tables.frames import Header
+from cbmframe.tables.spelling import looks_numeric
 
 HEAD_ROWS = 300  # the header is sought among this many
 _HEAD_COLUMNS = 200

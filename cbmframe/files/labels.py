@@ -20,8 +20,8 @@ from cbmframe.files.numbers import (
 )
 from cbmframe.kernels import hashing
 from cbmframe.tables import long_text
-from cbmframe.tables.label_counts import MANY_LABELS
 from cbmframe.tables.missing import option_for, taken_as
+from cbmframe.tables.polars_guards import MANY_LABELS
 from cbmframe.tables.spelling import (
     CLOCK,
     DAY,

@@ -6,8 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from cbmframe.errors import OptionError, quoted
-from cbmframe.tables.missing import MissingRule
-from cbmframe.tables.read_options import split_options
+from cbmframe.tables.missing import MissingRule, split_options
 
 SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 OTHER_MARK = {".": ",", ",": "."}

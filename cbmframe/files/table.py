@@ -36,12 +36,13 @@ from cbmframe.files.numbers import (
 from cbmframe.files.options import FileOptions, spelt
 from cbmframe.files.processes import damaged
 from cbmframe.files.scratch import SpooledBlocks, kept
+from cbmframe.guesses.many_labels import LabelCheck
 from cbmframe.progress import track
 from cbmframe.tables.columns import PolarsColumn, polars_kind
-from cbmframe.tables.header import Header
-from cbmframe.tables.label_counts import MANY_LABELS, PROBED_ROWS, LabelCheck, count_distinct
+from cbmframe.tables.frames import Header
 from cbmframe.tables.labels import DeclaredLevels
 from cbmframe.tables.missing import MissingRule
+from cbmframe.tables.polars_guards import MANY_LABELS, PROBED_ROWS, count_distinct
 from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE, TOTAL_LABEL, are_versions
 
 _BATCH_CELLS = 500_000

@@ -1,7 +1,7 @@
 """The terms of a formula, as expression trees that any engine can evaluate."""
 
 import gc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import repeat
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
@@ -118,3 +118,8 @@ def rounding_scale(node: Node) -> Node:
     if operation == "/":
         return ("/", rounding_scale(operands[0]), ("abs", operands[1]))
     return ("+", ("abs", node), 1.0) if operation in LOGARITHMS else ("abs", node)
+
+
+def columns_of(terms: Iterable[Term]) -> list[str]:
+    """The columns that some terms read, each once."""
+    return list(dict.fromkeys(name for term in terms for name in columns_in(term.node)))

@@ -9,15 +9,15 @@ import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
+from cbmframe.guesses.answers import with_answers
+from cbmframe.guesses.sentinels import sentinel_notes
 from cbmframe.means.laws.discrete import Counted, not_events
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
-from cbmframe.reduction.answers import with_answers
 from cbmframe.reduction.quotients import check_exposures, parts_of
 from cbmframe.reduction.records import GroupRows
-from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table
-from cbmframe.reduction.sentinels import sentinel_notes
-from cbmframe.reduction.source import Source
+from cbmframe.sources.roles import assign_roles
+from cbmframe.sources.source import Source
 from cbmframe.tables.spelling import YES_NO
 
 if TYPE_CHECKING:

@@ -9,7 +9,9 @@ from cbmframe.errors import EmptyFileError
 from cbmframe.monitoring.batch import fingerprint_of, read_batch, refuse_repeat, row_hashes
 from cbmframe.monitoring.sampling import SamplingPlan
 from cbmframe.monitoring.state import MonitorState, absorb, with_notes
-from cbmframe.reduction.source import FileSource, WideSource, names_in, open_source
+from cbmframe.sources.opening import names_in, open_source
+from cbmframe.sources.source import FileSource
+from cbmframe.sources.wide import WideSource
 from cbmframe.tables.missing import MissingRule
 
 

@@ -28,7 +28,7 @@ from cbmframe.means.multiplicity.shares import WeightedShares, Weights
 from cbmframe.means.sequential.design import LAW_CODES, StudyDesign
 from cbmframe.means.sequential.walk import LookTiming
 from cbmframe.notes import Note
-from cbmframe.tables.by_group import by_group
+from cbmframe.tables.factors import by_group
 from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text, objects
 
 StopName: TypeAlias = Literal["each", "all"]

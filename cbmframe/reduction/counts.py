@@ -9,8 +9,9 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.parser import OTHER_COLUMNS, Formula, column_term
 from cbmframe.reduction import shares
+from cbmframe.reduction.pipeline import read_totals
 from cbmframe.reduction.shares import GivenShares, ObservedCells, cell_name, class_name
-from cbmframe.reduction.source import Source
+from cbmframe.sources.source import Source
 from cbmframe.tables.labels import Encoded, Factor, align_labels, label_text, objects
 
 LARGEST_CLASS = 10**15
@@ -125,7 +126,7 @@ def read_cells(
     formula = source.expand(formula, margins=False)
     keys = [*filter(None, [formula.by]), *formula.right]
     constants = [] if column is None else [column_term(column)]
-    totals = source.totals(keys, formula.left, constants, amounts=amounts)
+    totals = read_totals(source, keys, formula.left, constants, amounts=amounts)
     entries, width = totals.sums.shape[1], len(formula.left) if wide else 1
     by = totals.keys[0] if len(keys) == (1 if wide else 2) else None
     owner = np.repeat(by.codes if by else np.zeros(entries, int), width).astype(np.int64)

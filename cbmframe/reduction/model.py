@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmframe.arrays import Floats, Index, Ints
+from cbmframe.formula.roles import Sampling
 from cbmframe.kernels.threads import slices
 from cbmframe.progress import track
 from cbmframe.reduction.cell_rows import CellRows
 from cbmframe.reduction.moments import EPSILON
-from cbmframe.reduction.sampling import Sampling
 
 OWN_PART = 1e-10  # the least part of a column, by length, that other columns must leave over
 _CHUNK_CELLS = 500_000

@@ -10,14 +10,14 @@ import numpy as np
 
 from cbmframe import limits
 from cbmframe.arrays import Floats, Index, Ints, Labels
-from cbmframe.errors import DataError, quoted
+from cbmframe.errors import quoted
+from cbmframe.formula.terms import LOGARITHMS, Node, Term, computed, rounding_scale
 from cbmframe.kernels import moments as slot
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.tables.labels import Factor
+from cbmframe.tables.table import LARGEST, SMALLEST, BaseTable, scale_error
 
 EPSILON = float(np.finfo(float).eps)
-# Beyond these, sums of squares overflow or lose their digits to underflow.
-LARGEST, SMALLEST = 1e140, 1e-140
 # The most that squared deviations from a centre may exceed those from the mean: three digits.
 CANCELLATION = 1e3
 # Beyond this, or below its inverse, sums of cubes overflow or underflow.
@@ -26,6 +26,8 @@ _LARGEST_CUBED = 1e90
 _COMPILE_FROM = 200_000
 _LOAD_COMPILER_FROM = 1_000_000
 _BLOCK = 2**19
+_DOUBLE = 2 * EPSILON  # room for a few operations before the data reached us
+_SINGLE = float(np.finfo(np.float32).eps) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -289,15 +291,6 @@ def pool(parts: Moments, targets: Ints, cells: int) -> Moments:
     return Moments(*(field.reshape(outcomes, cells) for field in merged))
 
 
-def scale_error(name: str, *, large: bool) -> DataError:
-    """The refusal of values whose squares floating point cannot hold."""
-    fault = f"has values beyond {LARGEST:g}" if large else f"varies by less than {SMALLEST:g}"
-    return DataError(
-        f"{quoted(name)} {fault}, too {'large' if large else 'little'} for a variance to be "
-        "computed. Rescale it to other units; that changes no decision."
-    )
-
-
 def check_scale(outcomes: Sequence[str], cells: Moments) -> None:
     """Refuse data on a scale that would silently spoil the variances."""
     sound = np.abs(cells.centre) + cells.spread <= LARGEST
@@ -331,4 +324,42 @@ def by_analysis(
             np.ascontiguousarray(field.reshape(shape).transpose(2, 1, 0)).reshape(groups, -1).T
         ),
         cells,
+    )
+
+
+class Rounding:
+    """How much of an outcome's spread the rounding of its inputs could explain.
+
+    A difference of nearly equal numbers carries the rounding error of the numbers themselves. So
+    `terms` are the outcomes, followed by the sizes of those numbers, which are averaged too.
+    """
+
+    def __init__(self, table: BaseTable, outcomes: Sequence[Term], paired: bool) -> None:
+        risky = ("+", "-", *LOGARITHMS) if paired else ("+", "-")
+        self._table, self._outcomes, self._paired = table, outcomes, paired
+        self._scaled = [
+            position
+            for position, term in enumerate(outcomes if computed(outcomes) else ())
+            if _uses(term.node, risky)
+        ]
+        scales = [Term(outcomes[at].name, rounding_scale(outcomes[at].node)) for at in self._scaled]
+        self.terms = [*outcomes, *scales]
+
+    def split(self, cells: Moments) -> tuple[Moments, Floats | None]:
+        """The outcomes' own cells, and the standard deviation that rounding alone could give."""
+        if not self._scaled and not self._paired:
+            return cells, None
+        count = len(self._outcomes)
+        magnitude = cells.magnitude()
+        scale = magnitude[:count] if self._paired else np.zeros_like(magnitude[:count])
+        scale[self._scaled] = magnitude[count:]
+        precision = np.full((count, 1), _DOUBLE)
+        if single := self._table.single_precision:
+            precision[[not single.isdisjoint(term.columns) for term in self._outcomes]] = _SINGLE
+        return cells.pick(outcomes=slice(count)), scale * precision
+
+
+def _uses(node: Node, operations: tuple[str, ...]) -> bool:
+    return isinstance(node, tuple) and (
+        node[0] in operations or any(_uses(operand, operations) for operand in node[1:])
     )

@@ -8,10 +8,10 @@ import numpy as np
 
 from cbmframe.arrays import Ints
 from cbmframe.errors import DataError, listed, quoted
-from cbmframe.reduction.moments import Moments, by_analysis, check_table, reduce_rows
+from cbmframe.formula.roles import Roles
+from cbmframe.reduction.moments import Moments, Rounding, by_analysis, check_table, reduce_rows
 from cbmframe.reduction.records import GroupRows, Sample
-from cbmframe.reduction.roles import Roles, Rounding
-from cbmframe.reduction.totals import compact
+from cbmframe.tables.codes import compact
 from cbmframe.tables.labels import Coded, Factor, factor_of, label_text
 from cbmframe.tables.table import Table
 

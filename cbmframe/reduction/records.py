@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from cbmframe.arrays import Bools, ByGroup, Floats, Ints
 from cbmframe.formula.parser import Formula
+from cbmframe.formula.roles import PLAIN, Sampling
 from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.reduction.model import Regressor, Regressors
 from cbmframe.reduction.moments import Moments, by_analysis
-from cbmframe.reduction.sampling import PLAIN, PLAIN_ROWS, RowSampling, Sampling
 from cbmframe.tables.labels import Coded, Encoded, Factor, factor_of
 
 
@@ -30,6 +32,33 @@ class Request:
     success: object = None
     law: str | None = None
     totals: tuple[str, ...] = ()
+
+
+class RowSampling(NamedTuple):
+    """Each row's cluster and subject, or -1; and its weight and its count, or NaN.
+
+    A row that stands for several unlike ones has their `unseen` variance.
+    """
+
+    cluster: Ints | None = None
+    subject: Ints | None = None
+    weights: Floats | None = None
+    copies: Floats | None = None
+    unseen: Floats | None = None
+
+    def is_known(self, rows: int) -> Bools:
+        """The rows that have all of these, and that count for something."""
+        known = np.ones(rows, np.bool_)
+        for codes in (self.cluster, self.subject):
+            if codes is not None:
+                known &= codes >= 0
+        for amounts in (self.weights, self.copies):
+            if amounts is not None:
+                known &= amounts > 0
+        return known
+
+
+PLAIN_ROWS = RowSampling()
 
 
 @dataclass(frozen=True)

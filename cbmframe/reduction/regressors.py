@@ -15,19 +15,17 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.errors import DataError, quoted
+from cbmframe.formula.roles import Roles, Sampling
 from cbmframe.formula.terms import Term
+from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.kernels.threads import slices
 from cbmframe.limits import MAX_DESIGN_COLUMNS, check_cells
 from cbmframe.reduction.cells import cells_of
-from cbmframe.reduction.drawn import combinations, lies_within
-from cbmframe.reduction.hints import covariate_notes
 from cbmframe.reduction.model import Coding, Model, ModelRows, Regressor, Regressors
+from cbmframe.reduction.pseudo_observations import shortened
 from cbmframe.reduction.records import GroupRows, Sample
-from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import sample_of_rows
-from cbmframe.reduction.sampling import Sampling
-from cbmframe.reduction.stand_ins import shortened
-from cbmframe.reduction.totals import compact
+from cbmframe.tables.codes import combinations, compact, lies_within
 from cbmframe.tables.labels import Coded, Factor, factor_of
 
 _OUTCOME_CELLS = 2_000_000
@@ -41,7 +39,7 @@ def sample_with_regressors(rows: GroupRows, roles: Roles) -> Sample:
         raise DataError("No row has a value for every term of the formula. Drop the emptiest term.")
     sample = sample_of_rows(rows, is_complete)
     complete = slice(None) if is_complete.all() else np.flatnonzero(is_complete)
-    notes = (*sample.notes, *covariate_notes(rows, roles, complete))
+    notes = (*sample.notes, *_covariate_notes(rows, roles, complete))
     if (few := shortened(rows, roles, complete)) is not None:
         rows, complete = few, slice(None)
     return replace(sample, notes=notes, regressors=regressors_of(rows, roles, complete))
@@ -271,3 +269,15 @@ def _check_width(widths: dict[str, int]) -> None:
             f"{quoted(max(widths, key=widths.__getitem__))}, and the limit is "
             f"{MAX_DESIGN_COLUMNS:,}. Merge its levels, or, for subjects, use paired=."
         )
+
+
+def _covariate_notes(rows: GroupRows, roles: Roles, complete: Index) -> list[str]:
+    """Notes on the numeric covariates that look like labels."""
+    notes = []
+    for name, column in rows.covariates:
+        if isinstance(column, np.ndarray):
+            values = column[complete]
+            some = slice(None, None, len(values) // SEEN_ROWS + 1)
+            group = None if rows.group is None else rows.group.codes[complete][some]
+            notes += slope_note(name, values[some], group, roles)
+    return notes

@@ -7,21 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints, Labels
-from cbmframe.formula.terms import Term
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.roles import Roles, Sampling, no_usable_rows
+from cbmframe.formula.terms import Term, column_term
 from cbmframe.reduction.cells import coded_groups
-from cbmframe.reduction.drawn import sampling_of_table
-from cbmframe.reduction.moments import Moments, check_table, reduce_counted, reduce_rows
+from cbmframe.reduction.moments import Moments, Rounding, check_table, reduce_counted, reduce_rows
 from cbmframe.reduction.pairs import check_two_groups, paired_rows, sample_of_pairs
-from cbmframe.reduction.records import GroupRows, Request, Sample
-from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
-from cbmframe.tables.by_group import by_group
-from cbmframe.tables.factors import batch_groups, coded, compared_factor
-from cbmframe.tables.labels import Coded, Encoded, factor_of
+from cbmframe.reduction.records import GroupRows, Request, RowSampling, Sample
+from cbmframe.reduction.totals import bad_count
+from cbmframe.tables.codes import cell_codes, combinations
+from cbmframe.tables.factors import batch_groups, by_group, coded, compared_factor
+from cbmframe.tables.labels import Encoded, factor_of, label_text
 from cbmframe.tables.table import Table
 
 _SAMPLE = 2_000
 _GUESS_FROM_ROWS = 100_000
 _WIDEST_GUESS = 10_000
+LARGEST_COUNT = 2.0**53
+WEIGHT_RANGE = 1e-30, 1e30
 
 
 def rows_of_table(
@@ -95,18 +98,6 @@ def sample_of_rows(
         notes=rows.notes,
         noise=noise,
     )
-
-
-def cell_codes(by: Coded | None, group: Coded | None, rows: int) -> Ints:
-    """Each row's cell, running through the groups within each `by`; negative where it has none."""
-    if by is None or group is None:
-        only = by or group
-        return np.zeros(rows, dtype=np.int64) if only is None else only.codes
-    codes = np.multiply(by.codes, len(group.factor.labels), dtype=np.int64)
-    codes += group.codes
-    if group.codes.min(initial=0) < 0:
-        codes[group.codes < 0] = -1
-    return codes
 
 
 def _rows_used(cells: Moments, values: Labels, labelled: Callable[[], Bools]) -> int:
@@ -221,3 +212,29 @@ def split_sample(table: Table, roles: Roles, request: Request) -> Sample:
     )
     compared, pilot = sample_of_rows(late).observed, sample_of_rows(early).observed
     return replace(sample_of_rows(members), compared=compared, pilot=pilot)
+
+
+def sampling_of_table(table: Table, sampling: Sampling) -> RowSampling:
+    """Read and check the columns."""
+    encoded = [table.encode(term) for term in sampling.labels]
+    for each in encoded:
+        table.notes += [note for note in each.notes if note not in table.notes]
+    subject = None if sampling.subject is None else encoded.pop().codes
+    weights = copies = None
+    if sampling.weights is not None:
+        weights = table.floats(column_term(sampling.weights))
+        faulty = (weights != 0) & ((weights < WEIGHT_RANGE[0]) | (weights > WEIGHT_RANGE[1]))
+        if faulty.any():
+            row = int(faulty.argmax())
+            raise DataError(
+                f"{quoted(sampling.weights)} is {label_text(weights[row])} in "
+                f"{table.row_name(row)}, but a weight must be 0, or lie between "
+                f"{WEIGHT_RANGE[0]:g} and {WEIGHT_RANGE[1]:g}."
+            )
+    if sampling.counts is not None:
+        copies = table.floats(column_term(sampling.counts))
+        if (faulty := (copies < 0) | (copies % 1 > 0) | (copies > LARGEST_COUNT)).any():
+            row = int(faulty.argmax())
+            raise bad_count(sampling.counts, copies[row], table.row_name(row))
+    cluster = combinations([each.codes for each in encoded]) if encoded else subject
+    return RowSampling(cluster, subject, weights, copies)

@@ -15,8 +15,9 @@ from cbmframe.limits import check_comparisons
 from cbmframe.reduction.cells import coded_groups
 from cbmframe.reduction.moments import Moments, check_table
 from cbmframe.reduction.records import Request, Sample
-from cbmframe.reduction.rows import cell_codes
-from cbmframe.reduction.source import Source, open_source
+from cbmframe.sources.opening import open_source
+from cbmframe.sources.source import Source
+from cbmframe.tables.codes import cell_codes
 from cbmframe.tables.factors import coded
 from cbmframe.tables.labels import factor_of, label_text
 from cbmframe.tables.table import Table

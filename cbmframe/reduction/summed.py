@@ -6,24 +6,21 @@ ones can stand for all of its rows.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cbmframe.arrays import Floats
+from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import Term
+from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.reduction.cell_rows import CellRows, Row, RowsInMemory, places
-from cbmframe.reduction.hints import SEEN_ROWS, slope_note
 from cbmframe.reduction.model import Coding, Model, ModelRows, Regressor, Regressors, Summed
+from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, directions, points_along
 from cbmframe.reduction.records import Sample
 from cbmframe.reduction.regressors import coding_of
-from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import reduced_in_one_pass
-from cbmframe.reduction.stand_ins import MOST_COVARIATES, directions, points_along
-from cbmframe.tables.table import Table
-
-if TYPE_CHECKING:
-    from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.tables.table import BaseTable, Table
 
 _MANY_ROWS, _FEW_CELLS = 200_000, 24
 
@@ -40,7 +37,7 @@ def numeric_covariates(roles: Roles) -> list[Term]:
     return [*(roles.crossing.slopes if roles.crossing else ()), *map(as_product, roles.adjusting)]
 
 
-def adjusts_for_labels(table: "Table | LazyTable", roles: Roles) -> bool:
+def adjusts_for_labels(table: BaseTable, roles: Roles) -> bool:
     """Whether some covariate is not a number, so that sums by cell cannot serve."""
     return any(term.categorical or table.kind(term) != "number" for term in roles.covariates)
 

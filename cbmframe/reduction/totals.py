@@ -11,6 +11,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, counted, quoted
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.records import Totals
+from cbmframe.tables.codes import compact
 from cbmframe.tables.factors import coded
 from cbmframe.tables.labels import Coded, Encoded, label_text
 from cbmframe.tables.table import Table
@@ -34,7 +35,7 @@ def gaps_note(gaps: int) -> list[str]:
 def totals_of_table(
     table: Table, keys: Sequence[Term], counts: Sequence[Term], constants: Sequence[Term]
 ) -> Totals:
-    """`Source.totals` for rows in memory."""
+    """`read_totals` for rows in memory."""
     labels = {term: table.encode(term) for term in keys}
     given: Any = np.ones(table.rows, dtype=bool)
     values = np.broadcast_to(1.0, (1, table.rows))
@@ -109,18 +110,6 @@ def _coded(name: str, key: Encoded, notes: list[str]) -> Coded:
         name, replace(key, codes=np.append(every, key.codes)) if len(every) else key, notes
     )
     return Coded(column.factor, column.codes[len(every) :])
-
-
-def compact(codes: Ints, size: int) -> tuple[Ints, int]:
-    """Renumber the codes that occur, out of `size`, from 0 and in the same order."""
-    if size > 8 * len(codes):
-        distinct, codes = np.unique(codes, return_inverse=True)
-        return codes, len(distinct)
-    present = np.zeros(size, dtype=bool)
-    present[codes] = True
-    if present.all():
-        return codes, size
-    return (present.cumsum() - 1)[codes], int(present.sum())
 
 
 def _extremes(choose: np.ufunc, values: Floats, entry: Ints, size: int) -> Floats:

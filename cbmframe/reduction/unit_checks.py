@@ -7,23 +7,23 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import CbmError
+from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import Term, column_term
-from cbmframe.reduction.dependence import (
+from cbmframe.guesses.dependence import (
     MOST_CHECKED,
     UnitRows,
     crossing_breach,
     restarted_ids_note,
     unused_crossing_breach,
 )
-from cbmframe.reduction.drawn import lies_within
-from cbmframe.reduction.dropout import dropout_breach
-from cbmframe.reduction.hints import crossing_ids, is_named_like_a_time
+from cbmframe.guesses.dropout import dropout_breach
+from cbmframe.guesses.ids import crossing_ids, is_named_like_a_time
 from cbmframe.reduction.quotients import parts_of
 from cbmframe.reduction.records import GroupRows, Sample
 from cbmframe.reduction.regressors import complete_rows
-from cbmframe.reduction.roles import Roles
 from cbmframe.reduction.rows import rows_of_table
-from cbmframe.reduction.source import Source
+from cbmframe.sources.source import Source
+from cbmframe.tables.codes import lies_within
 from cbmframe.tables.labels import Coded
 from cbmframe.tables.table import Table
 
@@ -38,7 +38,7 @@ def with_table_checked(
     sampling, notes = roles.sampling, list(table.notes)
     ids = {term.name: table.encode(term).codes for term in sampling.labels}
     unused = {}
-    for name, is_named in crossing_ids(source, roles).items():
+    for name, is_named in crossing_ids(source.columns, source.glimpse, roles).items():
         try:
             other = source.load([], [column_term(name)])
             if isinstance(other, Table) and other.rows == table.rows:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cbmframe.arrays import CodedColumn, Column, Ints, Labels
 from cbmframe.kernels.threads import map_blocks
-from cbmframe.tables.forks import check_threads
+from cbmframe.tables.polars_guards import check_threads
 
 if TYPE_CHECKING:
     import pandas as pd

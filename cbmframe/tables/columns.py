@@ -15,8 +15,8 @@ import numpy as np
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
 from cbmframe.tables import long_text
-from cbmframe.tables.forks import check_threads
 from cbmframe.tables.labels import DeclaredLevels, Encoded, is_missing, objects, recoded
+from cbmframe.tables.polars_guards import check_threads
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "category", "time", "other"]
 NUMERIC = ("number", "boolean")

@@ -1,12 +1,12 @@
-"""Choose which labels an analysis uses, and put them in order."""
+"""Choose which labels an analysis uses, put them in order, and match options with them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints, Labels
+from cbmframe.arrays import Bools, ByGroup, Floats, Ints, Labels
 from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
 from cbmframe.tables.labels import (
@@ -221,3 +221,26 @@ def _check_case(factor: Factor, notes: list[str]) -> None:
             )
     if twins:
         notes += case_note(factor)
+
+
+def by_group(name: str, value: ByGroup, group: Factor | None) -> Floats:
+    """A number for each group, from one number or a mapping that covers them all."""
+    if not isinstance(value, Mapping) or group is None:
+        return np.full(1 if group is None else len(group.labels), value, np.float64)
+    values = np.full(len(group.labels), np.nan)
+    values[positions(name, value, group)] = list(value.values())
+    if np.isnan(values).any():
+        missing = map(label_text, group.labels[np.isnan(values)])
+        raise OptionError(f"{name} needs a value for every group. Add {listed(missing)}.")
+    return values
+
+
+def positions(name: str, labels: Mapping[Any, Any], group: Factor) -> list[int]:
+    """The group that each key of an option names."""
+    found = find_labels(group.labels, list(labels))
+    for position, label in zip(found, labels, strict=True):
+        if position < 0:
+            match_label(group, label, name)
+    if len(set(found)) < len(found):
+        raise OptionError(f"{name} names one group twice, in {listed(labels)}. Keep one of them.")
+    return found

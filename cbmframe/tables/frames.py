@@ -1,6 +1,8 @@
-"""Reach the columns of each library's table in memory, without copying the table."""
+"""Reach the columns of each library's table in memory, by position and by name, with no copy."""
 
 import json
+import unicodedata
+from collections import Counter
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cbmframe.arrays import Ints, Labels
-from cbmframe.errors import DataError, listed, quoted
+from cbmframe.errors import DataError, FormulaError, listed, quoted, suggestion
 from cbmframe.tables.columns import Column, Kind, PickedColumn, column_of, not_a_column
 from cbmframe.tables.labels import objects
 
@@ -230,3 +232,58 @@ def _padded(column: Any, size: int) -> Any:
         return np.append(values.numbers(), np.full(size - len(column), np.nan, np.float32))
     found = values.encode()
     return [*objects([*found.labels, None])[found.codes], *[None] * (size - len(column))]
+
+
+class Header:
+    """A table's column names as text. A name that two columns share cannot be used.
+
+    With `forgiving`, as for files, case and spacing may differ from the table's own.
+    """
+
+    def __init__(self, names: Sequence[object], *, forgiving: bool = False) -> None:
+        self.names: tuple[str, ...] = tuple(map(str, names))
+        self._folded = _folded if forgiving else _normal
+        self._positions = dict(zip(self.names, range(len(names)), strict=True))
+        if len(self._positions) < len(names):
+            for name, count in Counter(self.names).items():
+                if count > 1:
+                    del self._positions[name]
+
+    def position(self, name: str) -> int:
+        """Where a column stands."""
+        if name in self._positions:
+            return self._positions[name]
+        if name in self.names:
+            raise DataError(f"More than one column is named {quoted(name)}. Rename all but one.")
+        if (position := self._alike.get(self._folded(name))) is None:
+            hint = suggestion(name, self.names) if self.names else "The table has no columns."
+            raise FormulaError(f"There is no column {quoted(name)}. {hint}")
+        return position
+
+    def has(self, name: str) -> bool:
+        """Whether one column answers to a name."""
+        return name in self._positions or self._alike.get(self._folded(name)) is not None
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        """Where several columns stand."""
+        try:
+            return list(map(self._positions.__getitem__, names))
+        except KeyError:
+            return list(map(self.position, names))
+
+    @cached_property
+    def _alike(self) -> dict[str, int | None]:
+        alike: dict[str, int | None] = {}
+        for position, folded in enumerate(map(self._folded, self.names)):
+            alike[folded] = None if folded in alike else position
+        return alike
+
+
+def _normal(name: str) -> str:
+    """An accent may be part of its letter or follow it, and the two look the same."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def _folded(name: str) -> str:
+    """NumPy's savetxt starts its header with "# "."""
+    return " ".join(_normal(name).casefold().removeprefix("#").replace("_", " ").split())

@@ -10,9 +10,9 @@ from typing import Literal, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Labels
-from cbmframe.errors import FormulaError, OptionError, counted, listed, quoted
+from cbmframe.errors import FormulaError, OptionError, counted, listed, quoted, suggestion
 from cbmframe.tables.factors import labels_present
-from cbmframe.tables.header import Header
+from cbmframe.tables.frames import Header
 from cbmframe.tables.labels import Encoded, is_missing, label_text
 from cbmframe.tables.spelling import MISSING_LABELS, NUMBER, QUOTED, meanings, tidy
 
@@ -42,6 +42,12 @@ _DOUBLE = np.array([*_CODES, *(-code for code in _CODES), -9, -8, -7, -1], float
 SENTINELS = np.union1d(_DOUBLE, _DOUBLE.astype(np.float32))
 _SENTINEL_SET = frozenset(SENTINELS.tolist())
 _DOUBTFUL_LABELS = ("?", "??", "-", "--", "---", "–", "—", "missing", "Missing", "MISSING")
+_FOR_FILES = ("encoding", "separator", "decimal", "thousands", "header_row", "sheet")
+_ALL = (*_FOR_FILES, "missing", "keep")
+# What pandas, polars and R call them.
+_ELSEWHERE = dict.fromkeys(("sep", "delimiter", "delim"), "separator") | {"dec": "decimal"}
+_ELSEWHERE |= dict.fromkeys(("skip", "skiprows", "skip_rows"), "header_row")
+_ELSEWHERE |= dict.fromkeys(("na", "na_values", "null_values", "na_strings"), "missing")
 
 
 def are_sentinels(values: Floats) -> Bools:
@@ -248,3 +254,18 @@ def _texts(option: str, given: object) -> tuple[str, ...]:
                 f"{quoted(value)}."
             )
     return tuple([tidy(label_text(value)) for value in values if not is_missing(value)])
+
+
+def split_options(
+    given: Mapping[str, object], known: Iterable[object]
+) -> tuple[MissingRule, dict[str, object]]:
+    """The rule for missing values, and those options given that only a file can have."""
+    for name in given:
+        if name not in _ALL:
+            meant = suggestion(_ELSEWHERE.get(name, name), _ALL)
+            raise OptionError(
+                f"There is no option {quoted(name)} for reading data. {meant} Options of the "
+                "analysis go to the estimator."
+            )
+    rule = MissingRule.of(given.get("missing"), given.get("keep"), known)
+    return rule, {name: given[name] for name in _FOR_FILES if given.get(name) is not None}

@@ -8,7 +8,11 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints, Labels
 
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 # A number whose spelling may be what matters: 007, 1E3, or more digits than a float holds.
@@ -44,6 +48,9 @@ TOTAL_LABEL = rf"(?i)^\s*({TOTAL}):?\s*$| total\s*$"
 
 _VERSION = re.compile(r"(0|[1-9][0-9]{0,2})(\.(0|[1-9][0-9]{0,2})){0,3}")
 _TIME = re.compile(rf"({DAY})({CLOCK}.*)?")
+# Meant as a number, though it may not read as one: 1,5 or <0.5 or $12 or 40%.
+_NUMBER_LIKE = re.compile(r"[<>≤≥=~$€£+\-−\s]*[0-9][0-9.,'\s]*[%$€£]?")
+_ANY_STYLE = re.compile(r"[-+−]?[$€£¥]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?[%$€£¥]?")
 
 
 def tidy(text: str) -> str:
@@ -112,3 +119,43 @@ def are_versions(texts: Sequence[str]) -> bool:
 
 def _version(text: str) -> tuple[int, ...]:
     return tuple(map(int, re.sub(r"(\.0)+$", "", text).split(".")))
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether a cell is a number in any style. Enough to tell a header from data."""
+    return _ANY_STYLE.fullmatch(text) is not None
+
+
+def number_in(label: Any) -> float | None:
+    """The number that a label spells: NaN for a word that means missing, and None for any other."""
+    text = str(label).strip(SPACE).lower().replace("−", "-")
+    if NUMBER.fullmatch(text):
+        return float(text)
+    return np.nan if text in MISSING_WORDS else TRUTH_WORDS.get(text)
+
+
+def read_numbers(labels: Labels) -> tuple[Floats, Ints]:
+    """The number for each label, and the positions of the labels that are none."""
+    numbers = [number_in(label) for label in labels]
+    words = np.array([at for at, number in enumerate(numbers) if number is None], dtype=np.intp)
+    return np.array(numbers, dtype=float), words
+
+
+def content_of(
+    labels: Labels, rows: Ints
+) -> Literal["numbers", "mostly numbers", "truths", "words"]:
+    """What a column holds, from its distinct labels and the rows that have each."""
+    numbers = near = truths = words = 0
+    for label, count in zip(labels.tolist(), rows.tolist(), strict=True):
+        text = str(label).strip(SPACE).lower()
+        if NUMBER.fullmatch(text):
+            numbers += count
+        elif _NUMBER_LIKE.fullmatch(text):
+            near += count
+        elif text in TRUTH_WORDS:
+            truths += count
+        elif text not in MISSING_WORDS:
+            words += count
+    if near + words == 0 and bool(numbers) != bool(truths):
+        return "numbers" if numbers else "truths"
+    return "mostly numbers" if numbers + near > words + truths else "words"

@@ -1,5 +1,6 @@
 """Evaluate a formula's terms on a table in memory."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,18 +10,18 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints, Labels
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import FUNCTIONS, Term, evaluate
-from cbmframe.tables import number_text
 from cbmframe.tables.cleaning import cleaned
 from cbmframe.tables.columns import NUMERIC, ArrayColumn, Column, Kind, LevelledColumn
 from cbmframe.tables.factors import coded, nearly_all_distinct, rows_by_label
-from cbmframe.tables.frames import Frame
-from cbmframe.tables.header import Header
+from cbmframe.tables.frames import Frame, Header
 from cbmframe.tables.labels import Coded, DeclaredLevels, Encoded, label_text
 from cbmframe.tables.missing import MissingRule
-from cbmframe.tables.spelling import tidy, time_in
+from cbmframe.tables.spelling import content_of, read_numbers, tidy, time_in
 
 HEAD_ROWS = 10_000
 _BLOCK_FROM_COLUMNS = 8
+# Beyond these, sums of squares overflow or lose their digits to underflow.
+LARGEST, SMALLEST = 1e140, 1e-140
 
 
 def _strict(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,7 +49,44 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-class Table:
+class BaseTable(ABC):
+    """What can be asked of a table, whether it is in memory or in a lazy engine."""
+
+    header: Header
+    rule: MissingRule
+    notes: list[str]
+    row_name: Callable[[int], str]
+    #: For columns of two labels, the number that each stands for.
+    answers: dict[str, dict[str, float]]
+
+    @abstractmethod
+    def kind(self, term: Term) -> Kind:
+        """What type a term's values have."""
+
+    @property
+    @abstractmethod
+    def kinds(self) -> list[Kind]:
+        """The kind of every column but an index."""
+
+    @property
+    @abstractmethod
+    def single_precision(self) -> set[str]:
+        """The columns stored as 32-bit floats."""
+
+    @abstractmethod
+    def label_counts(self, term: Term, *, whole: bool = False) -> tuple[Labels, Ints]:
+        """The labels that occur and their rows. Unless `whole`, an engine reads only the first."""
+
+    @abstractmethod
+    def head(self) -> "Table":
+        """The rows that are few enough to look at in passing."""
+
+    @abstractmethod
+    def in_memory(self, need: str) -> "Table":
+        """The rows themselves. A user's lazy frame refuses, saying that `need` takes them."""
+
+
+class Table(BaseTable):
     """A frame whose columns are converted, and checked, as terms ask for them."""
 
     def __init__(
@@ -68,8 +106,7 @@ class Table:
         self._distinct: dict[int, Encoded | None] = {}
         self._encoded: dict[Term, Encoded] = {}
         self._computed: dict[str, Floats] = {}
-        #: For columns of two labels, the number that each stands for.
-        self.answers: dict[str, dict[str, float]] = {}
+        self.answers = {}
 
     def with_values(self, name: str, values: Floats) -> Term:
         """A term that stands for the given number in each row."""
@@ -91,11 +128,9 @@ class Table:
         return table
 
     def head(self) -> "Table":
-        """The rows that are few enough to look at in passing."""
         return self if self.rows <= 10 * HEAD_ROWS else self.of_rows(slice(HEAD_ROWS))
 
     def in_memory(self, need: str) -> "Table":
-        """This table. A lazy one would refuse, saying that `need` takes single rows."""
         return self
 
     def column(self, name: str) -> Column:
@@ -139,12 +174,11 @@ class Table:
         return self._distinct[position]
 
     def kind(self, term: Term) -> Kind:
-        """What type a term's values have."""
         return "number" if term.column is None else self.column(term.column).kind
 
     @cached_property
     def kinds(self) -> list[Kind]:
-        """The kind of every column but an index, from a look at one column of each type."""
+        """From a look at one column of each type."""
         types = self.frame.types()
         examples = dict(zip(types, range(len(types)), strict=True))
         known = {
@@ -164,7 +198,6 @@ class Table:
 
     @cached_property
     def single_precision(self) -> set[str]:
-        """The columns stored as 32-bit floats."""
         types = self.frame.types()
         names = ("float32", "float", "float[pyarrow]")
         single = {dtype for dtype in set(types) if str(dtype).lower() in names}
@@ -178,7 +211,7 @@ class Table:
             if term.column is None:
                 encoded = cleaned(term.name, ArrayColumn(self.floats(term)).encode(), MissingRule())
             elif (found := self.distinct(self.header.position(term.column))) is None:
-                raise number_text.not_labels(term.name)
+                raise not_labels(term.name)
             else:
                 rule = self.rule.of_column(term.column)
                 encoded = cleaned(term.name, found, rule, self.kind(term) == "category")
@@ -188,8 +221,7 @@ class Table:
             self._encoded[term] = encoded
         return self._encoded[term]
 
-    def label_counts(self, term: Term) -> tuple[Labels, Ints]:
-        """The labels that occur, and how many rows have each."""
+    def label_counts(self, term: Term, *, whole: bool = False) -> tuple[Labels, Ints]:
         encoded = self.encode(term)
         rows = rows_by_label(encoded)
         return encoded.labels[rows > 0], rows[rows > 0]
@@ -229,7 +261,7 @@ class Table:
             return self.floats(term)
         if kind == "text" and not term.categorical:
             labels, rows = self.label_counts(term)
-            content = number_text.content_of(labels, rows)
+            content = content_of(labels, rows)
             if content == "mostly numbers":
                 self.floats(term)  # raises, naming the row
             if content == "numbers" and nearly_all_distinct(len(labels), rows.sum()):
@@ -264,7 +296,7 @@ class Table:
         if faulty.any():
             row = int(faulty.argmax())
             values = {column: values[row] for column, values in inputs.items()}
-            raise number_text.not_finite(name, values, self.row_name(row))
+            raise not_finite(name, values, self.row_name(row))
 
     def _column_numbers(self, name: str) -> Labels:
         if name in self._computed:
@@ -280,15 +312,62 @@ class Table:
                 return np.where(self.rule.matches(name, values), np.float32("nan"), values)
             return values
         if column.kind in ("time", "other"):
-            raise number_text.not_numbers(name, column.kind)
+            raise not_numbers(name, column.kind)
         if (encoded := self.distinct(self.header.position(name))) is None:
-            raise number_text.not_labels(name)
-        numbers, words = number_text.read_numbers(encoded.labels)
+            raise not_labels(name)
+        numbers, words = read_numbers(encoded.labels)
         if self.rule.texts(name):
             given = self.rule.matches(name, encoded.labels)
             numbers[given], words = np.nan, words[~given[words]]
         if len(words) and (stray := np.isin(encoded.codes, words)).any():
             row = int(stray.argmax())
             word = tidy(str(encoded.labels[encoded.codes[row]]))
-            raise number_text.stray_word(name, word, self.row_name(row))
+            raise stray_word(name, word, self.row_name(row))
         return np.append(numbers, np.nan)[encoded.codes]
+
+
+def scale_error(name: str, *, large: bool) -> DataError:
+    """The refusal of values whose squares floating point cannot hold."""
+    fault = f"has values beyond {LARGEST:g}" if large else f"varies by less than {SMALLEST:g}"
+    return DataError(
+        f"{quoted(name)} {fault}, too {'large' if large else 'little'} for a variance to be "
+        "computed. Rescale it to other units; that changes no decision."
+    )
+
+
+def stray_word(column: str, word: Any, where: str) -> DataError:
+    """The refusal of a word where a number should be."""
+    return DataError(
+        f"{quoted(column)} must hold numbers, but has {quoted(word)} in {where}. Correct that "
+        "value or list it in missing=, and code yes and no as 1 and 0. A column of labels belongs "
+        "on the right of '~', inside C()."
+    )
+
+
+def not_numbers(column: str, kind: str) -> DataError:
+    """The refusal of a column whose type has no numeric meaning."""
+    held = "dates or durations" if kind == "time" else "nested or unusual values"
+    return DataError(f"{quoted(column)} must hold numbers, but holds {held}. Convert it first.")
+
+
+def not_labels(column: str) -> DataError:
+    """The refusal of a column whose values cannot name groups."""
+    return DataError(
+        f"{quoted(column)} holds nested or unusual values, which cannot be labels. "
+        "Convert it to text or numbers first."
+    )
+
+
+def not_finite(name: str, inputs: dict[str, Any], where: str) -> DataError:
+    """The refusal of an infinite value, or of a term that is undefined for a row's `inputs`."""
+    if list(inputs) == [name]:
+        return DataError(
+            f"{quoted(name)} is infinite in {where}. Correct that value or make it missing."
+        )
+    values = " and ".join(
+        f"{quoted(column)} is {value:g}" for column, value in list(inputs.items())[:4]
+    )
+    return DataError(
+        f"{quoted(name)} is infinite or undefined in {where}, where {values}. Correct or remove "
+        "such rows, or choose another transform."
+    )

@@ -10,7 +10,7 @@ from scipy import stats
 
 import cbmframe as cbm
 from cbmframe.means.estimation import sandwich
-from cbmframe.reduction import model, stand_ins, summed
+from cbmframe.reduction import model, pseudo_observations, summed
 
 NUMBERS = ["estimate", "se", "df"]
 
@@ -85,10 +85,10 @@ def test_chunks_and_the_order_of_rows_change_nothing(tables, monkeypatch, case):
 @pytest.mark.parametrize(
     ("formula", "options", "way"),
     [
-        ("y ~ g", {"cluster": "id"}, stand_ins),
-        ("y ~ g + x + own | h", {"cluster": ["id", "g"], "counts": "k"}, stand_ins),
-        ("y ~ g * x + z", {"paired": "id", "scale": "standardized"}, stand_ins),
-        ("exact ~ g + x", {"cluster": "id"}, stand_ins),
+        ("y ~ g", {"cluster": "id"}, pseudo_observations),
+        ("y ~ g + x + own | h", {"cluster": ["id", "g"], "counts": "k"}, pseudo_observations),
+        ("y ~ g * x + z", {"paired": "id", "scale": "standardized"}, pseudo_observations),
+        ("exact ~ g + x", {"cluster": "id"}, pseudo_observations),
         ("y ~ g + x + z", {}, summed),
         ("y + z ~ g + x", {"variance": "pooled"}, summed),
     ],

@@ -10,7 +10,7 @@ from scipy import stats
 
 import cbmframe as cbm
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.pipeline import read_sample
 from cbmframe.reduction.records import Request
 
 D = cbm.DirectionalTest

@@ -205,7 +205,7 @@ def test_numbered_ids_split_no_table(test):
 
 
 def test_benfords_law_takes_more_amounts_than_there_may_be_categories(tmp_path, monkeypatch):
-    monkeypatch.setattr("cbmframe.reduction.many_labels.MAX_CATEGORIES", 1000)
+    monkeypatch.setattr("cbmframe.guesses.many_labels.MAX_CATEGORIES", 1000)
     pl.DataFrame({"amount": range(1, 5001)}).write_csv(path := tmp_path / "t")
     assert cbm.CompoundTest("~ amount", expected="benford").fit(path).n_obs == 5000
     with pytest.raises(cbm.DataError, match="5,000 distinct values"):

@@ -5,7 +5,7 @@ import pytest
 from cbmframe import FileError, read
 from cbmframe.errors import FormulaError
 from cbmframe.files import open_file
-from cbmframe.tables.header import Header
+from cbmframe.tables.frames import Header
 
 pytestmark = pytest.mark.usefixtures("either_size")
 

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 
 from cbmframe import CbmError, DirectionalTest, FormulaError, limits
 from cbmframe.formula.parser import Formula, parse_formula
-from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table
-from cbmframe.reduction.source import open_source
+from cbmframe.sources.opening import open_source
+from cbmframe.sources.roles import assign_roles
 
 
 def read_rows(data, formula):
@@ -197,7 +197,7 @@ def test_a_small_file_loads_no_heavy_library(example_data):
 import sys
 sys.modules["pyarrow"] = None
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.pipeline import read_sample
 from cbmframe.reduction.records import Request
 path = {str(example_data / "toothgrowth.csv")!r}
 assert read_sample(path, Request(parse_formula("log(len) ~ supp | dose")), {{}}).n_obs == 60

@@ -9,7 +9,7 @@ from scipy import stats
 from cbmframe import DataError
 from cbmframe.formula.parser import parse_formula
 from cbmframe.kernels import moments
-from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.pipeline import read_sample
 from cbmframe.reduction.records import Request
 
 ROWS = 1_200_000  # several blocks

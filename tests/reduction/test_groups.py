@@ -15,11 +15,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cbmframe import CbmError, DataError, FormulaError, OptionError, limits
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.pipeline import read_sample
 from cbmframe.reduction.records import Request
-from cbmframe.reduction.roles import assign_roles
 from cbmframe.reduction.rows import rows_of_table, sample_of_rows
-from cbmframe.reduction.source import open_source
+from cbmframe.sources.opening import open_source
+from cbmframe.sources.roles import assign_roles
 from cbmframe.tables.labels import Coded, label_text, match_label
 
 LIBRARIES = {

@@ -12,11 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cbmframe import Anova, CompoundTest, DataError, DirectionalTest, FormulaError, limits
 from cbmframe.formula.parser import column_term, parse_formula
-from cbmframe.reduction.groups import read_sample
-from cbmframe.reduction.lazy import engines, reduce
+from cbmframe.reduction.lazy import reduce
+from cbmframe.reduction.pipeline import read_sample, read_totals
 from cbmframe.reduction.records import Request
-from cbmframe.reduction.source import open_source
+from cbmframe.sources.opening import open_source
 from cbmframe.tables.labels import label_text
+from cbmframe.tables.lazy import engines
 
 # narwhals asks for narwhals-dask where that is not installed, but still works without it.
 pytestmark = pytest.mark.filterwarnings("ignore:Dask support is moving:FutureWarning")
@@ -256,8 +257,8 @@ def test_only_summaries_come_back(lazy, monkeypatch):
 def test_totals_agree_with_pandas(lazy, counts):
     frame = messy()
     terms = [list(map(column_term, names)) for names in (["site", "arm"], counts, ["dose.mg"])]
-    ours = open_source(lazy(frame), {}).totals(*terms)
-    expected = open_source(frame.to_pandas(), {}).totals(*terms)
+    ours = read_totals(open_source(lazy(frame), {}), *terms)
+    expected = read_totals(open_source(frame.to_pandas(), {}), *terms)
     for key, other in zip(ours.keys, expected.keys, strict=True):
         assert texts(key.factor) == texts(other.factor)
         assert_array_equal(key.codes, other.codes)
@@ -269,7 +270,7 @@ def test_totals_agree_with_pandas(lazy, counts):
 def test_bad_counts(lazy, count):
     source = open_source(lazy(pl.DataFrame({"n": [3.0, count], "k": ["a", "b"]})), {})
     with pytest.raises(DataError, match=rf"'n' is {count:g} in (row 1|a row with 'k' = 'b')"):
-        source.totals([column_term("k")], [column_term("n")])
+        read_totals(source, [column_term("k")], [column_term("n")])
 
 
 def test_declared_levels():

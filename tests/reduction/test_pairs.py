@@ -6,7 +6,7 @@ from scipy import stats
 
 from cbmframe import CbmError
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.pipeline import read_sample
 from cbmframe.reduction.records import Request
 
 PAIRS = {"y": [1, 5, 9, 12, 2, 7], "g": [1, 1, 1, 2, 2, 2], "id": list("abccab")}

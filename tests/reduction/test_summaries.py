@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from cbmframe import DataError
 from cbmframe.formula.parser import parse_formula
-from cbmframe.reduction.groups import read_sample
+from cbmframe.reduction.pipeline import read_sample
 from cbmframe.reduction.records import Request
 from cbmframe.reduction.summaries import read_summary
 

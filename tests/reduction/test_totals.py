@@ -5,11 +5,14 @@ from numpy.testing import assert_array_equal
 
 from cbmframe import DataError
 from cbmframe.formula.parser import column_term
-from cbmframe.reduction.source import open_source
+from cbmframe.reduction.pipeline import read_totals
+from cbmframe.sources.opening import open_source
 
 
 def totals(data, *roles):
-    return open_source(data, {}).totals(*([column_term(name) for name in role] for role in roles))
+    return read_totals(
+        open_source(data, {}), *([column_term(name) for name in role] for role in roles)
+    )
 
 
 @pytest.mark.parametrize("classes", [3, 5000])

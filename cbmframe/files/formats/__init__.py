@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from cbmframe.files.content import FileBytes, bytes_of, folder_of, not_a_table
+from cbmframe.files.formats.arrow import open_feather
 from cbmframe.files.formats.delimited import open_delimited
-from cbmframe.files.formats.feather import open_feather
 from cbmframe.files.formats.json_lines import COMMENT, OTHER_JSON, open_json_lines
 from cbmframe.files.formats.parquet import open_folder, open_parquet
 from cbmframe.files.formats.r_data import open_r_data
@@ -14,7 +14,7 @@ from cbmframe.files.formats.readstat import open_readstat
 from cbmframe.files.formats.workbook import open_workbook
 from cbmframe.files.options import FileOptions, ReadingHints, checked_options
 from cbmframe.files.table import FileTable
-from cbmframe.tables.forks import check_threads
+from cbmframe.tables.polars_guards import check_threads
 
 _READERS: dict[bytes, Callable[[FileBytes, FileOptions], FileTable]] = {
     rb"PAR1[\0\x15]": open_parquet,

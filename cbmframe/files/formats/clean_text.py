@@ -18,8 +18,8 @@ from cbmframe.files.cells import LINE, PlainNumbers, UncleanError
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.encoding import text_chunks
 from cbmframe.files.formats.splitting import RowSplitter, RowWidths, without_quoted
+from cbmframe.guesses.extra_rows import END_ROWS
 from cbmframe.kernels.threads import map_ahead
-from cbmframe.tables.extra_rows import END_ROWS
 from cbmframe.tables.spelling import MISSING_WORDS, SPACE
 
 CHUNK_BYTES = 12 << 20

@@ -21,9 +21,8 @@ from cbmframe.files.formats.splitting import RowSplitter, RowWidths
 from cbmframe.files.header import HEAD_ROWS, HeaderRow, NumberedRow, find_header, has_names
 from cbmframe.files.options import SEPARATOR_NAMES, FileOptions
 from cbmframe.files.table import FileTable, TextTable
-from cbmframe.tables.extra_rows import END_ROWS
-from cbmframe.tables.number_text import looks_numeric
-from cbmframe.tables.spelling import SPACE
+from cbmframe.guesses.extra_rows import END_ROWS
+from cbmframe.tables.spelling import SPACE, looks_numeric
 
 CHUNK_CHARACTERS = 8 << 20
 CLEAN_FROM_BYTES = 2 << 20  # a smaller file is read as quickly with every care

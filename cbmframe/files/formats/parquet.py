@@ -12,12 +12,12 @@ from urllib.parse import unquote
 import polars as pl
 
 from cbmframe.errors import FileError, quoted
-from cbmframe.files.arrow_types import ODD_OFFSET, ArrowTable, polars_frame
 from cbmframe.files.content import FileBytes
-from cbmframe.files.declarations import Declaration
+from cbmframe.files.formats.arrow import ODD_OFFSET, ArrowTable, polars_frame
 from cbmframe.files.options import FileOptions
 from cbmframe.files.processes import POLARS_ERRORS, damaged, is_installed, require
 from cbmframe.files.table import FileTable
+from cbmframe.files.typed import Declaration
 
 _Parts = Sequence[tuple[dict[str, str], FileBytes]]  # each with the keys of its folders
 _CHECKED_FOOTER = 1 << 20  # a longer one would take seconds to walk through

@@ -17,9 +17,13 @@ import polars as pl
 
 from cbmframe.errors import CbmError, FileError, listed, quoted
 from cbmframe.files.content import FileBytes
-from cbmframe.files.declarations import (
+from cbmframe.files.options import FileOptions
+from cbmframe.files.processes import damaged, require
+from cbmframe.files.table import FileTable
+from cbmframe.files.typed import (
     DAY,
     Declaration,
+    TypedTable,
     assembled,
     declaration_of,
     times_of,
@@ -27,10 +31,6 @@ from cbmframe.files.declarations import (
     unreadable,
     value_labels,
 )
-from cbmframe.files.options import FileOptions
-from cbmframe.files.processes import damaged, require
-from cbmframe.files.table import FileTable
-from cbmframe.files.typed import TypedTable
 from cbmframe.tables.columns import column_of
 from cbmframe.tables.labels import label_text
 

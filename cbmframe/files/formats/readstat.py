@@ -10,18 +10,18 @@ from typing import Any, Literal, NamedTuple
 import polars as pl
 
 from cbmframe.files.content import FileBytes
-from cbmframe.files.declarations import (
+from cbmframe.files.options import FileOptions
+from cbmframe.files.processes import isolated, require
+from cbmframe.files.table import FileTable
+from cbmframe.files.typed import (
     DAY,
     Declaration,
+    TypedTable,
     assembled,
     times_of,
     undecodable,
     value_labels,
 )
-from cbmframe.files.options import FileOptions
-from cbmframe.files.processes import isolated, require
-from cbmframe.files.table import FileTable
-from cbmframe.files.typed import TypedTable
 
 ReadstatFormat = Literal["sav", "por", "dta", "sas7bdat", "xport"]
 _PROGRAMS = {"sav": "SPSS", "por": "SPSS", "dta": "Stata", "sas7bdat": "SAS", "xport": "SAS"}

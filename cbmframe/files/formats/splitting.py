@@ -15,8 +15,7 @@ import polars as pl
 from cbmframe.errors import FileError
 from cbmframe.files.cells import LINE, RAGGED, add_note, trimmed
 from cbmframe.files.header import NumberedRow
-from cbmframe.tables.number_text import looks_numeric
-from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE
+from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE, looks_numeric
 
 _QUOTED_WORDS = [f'"{word}"' for word in sorted(MISSING_LABELS)]
 

@@ -19,7 +19,7 @@ from cbmframe.files.header import HEAD_ROWS, find_header, has_names
 from cbmframe.files.options import FileOptions, spelt
 from cbmframe.files.processes import isolated, require
 from cbmframe.files.table import FileTable, TextTable
-from cbmframe.tables.number_text import looks_numeric
+from cbmframe.tables.spelling import looks_numeric
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader

@@ -8,7 +8,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.reduction.model import OWN_PART, Model, sums_by
 from cbmframe.reduction.moments import Moments, reduce_counted
-from cbmframe.reduction.totals import compact
+from cbmframe.tables.codes import compact
 
 
 class Residuals(NamedTuple):

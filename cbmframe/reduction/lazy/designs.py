@@ -11,26 +11,25 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError
+from cbmframe.formula.roles import Roles, no_usable_rows
+from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.reduction.cell_rows import CellRows, Row, Terms
-from cbmframe.reduction.drawn import LARGEST_COUNT, WEIGHT_RANGE, combinations, sampling_of_table
-from cbmframe.reduction.hints import SEEN_ROWS, slope_note
-from cbmframe.reduction.lazy import engines
 from cbmframe.reduction.lazy.groups import check_size, labels_of, probe_groups
-from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
-from cbmframe.reduction.lazy.reduce import grouped, numbers, reduce_in_engine, tally
-from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.reduction.lazy.reduce import reduce_in_engine
 from cbmframe.reduction.model import Model, Regressors
-from cbmframe.reduction.moments import Moments, check_table, pool
+from cbmframe.reduction.moments import Moments, Rounding, check_table, pool
+from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, of_moments
 from cbmframe.reduction.quotients import Lines, parts_of
-from cbmframe.reduction.records import GroupRows, Sample
+from cbmframe.reduction.records import GroupRows, RowSampling, Sample
 from cbmframe.reduction.regressors import check_covariate, regressors_of
-from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
-from cbmframe.reduction.rows import cell_codes
-from cbmframe.reduction.sampling import RowSampling
-from cbmframe.reduction.stand_ins import MOST_COVARIATES, of_moments
+from cbmframe.reduction.rows import LARGEST_COUNT, WEIGHT_RANGE, sampling_of_table
 from cbmframe.reduction.summed import adjusts_for_labels, numeric_covariates, summed_regressors
 from cbmframe.reduction.unit_checks import with_units_checked
+from cbmframe.tables.codes import cell_codes, combinations
 from cbmframe.tables.labels import Coded, Encoded, factor_of
+from cbmframe.tables.lazy import engines
+from cbmframe.tables.lazy.query import Query, any_of, count_of, grouped, numbers, present, tally
+from cbmframe.tables.lazy.table import LazyTable
 from cbmframe.tables.table import Table
 
 _FEW_OUTCOMES = 20

@@ -11,20 +11,28 @@ import numpy as np
 from cbmframe import limits
 from cbmframe.arrays import Bools
 from cbmframe.errors import quoted
+from cbmframe.formula.roles import Roles, no_usable_rows
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.cells import coded_groups, order_of
-from cbmframe.reduction.lazy.engines import as_text, settled
-from cbmframe.reduction.lazy.ids import with_clean_ids
-from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
-from cbmframe.reduction.lazy.reduce import fetch_cells, grouped, numbers, reduce_in_engine, tally
-from cbmframe.reduction.lazy.table import LazyTable
-from cbmframe.reduction.moments import Moments, check_table, pool
+from cbmframe.reduction.lazy.reduce import fetch_cells, reduce_in_engine
+from cbmframe.reduction.moments import Moments, Rounding, check_table, pool
 from cbmframe.reduction.pairs import check_two_groups, paired_sample, repeated_id
 from cbmframe.reduction.records import Sample
-from cbmframe.reduction.roles import Roles, Rounding, no_usable_rows
-from cbmframe.reduction.rows import cell_codes
+from cbmframe.tables.codes import cell_codes
 from cbmframe.tables.factors import check_not_distinct, coded
 from cbmframe.tables.labels import Coded, factor_of, label_text
+from cbmframe.tables.lazy.engines import as_text, settled
+from cbmframe.tables.lazy.query import (
+    Query,
+    any_of,
+    count_of,
+    grouped,
+    numbers,
+    present,
+    tally,
+    with_clean_ids,
+)
+from cbmframe.tables.lazy.table import LazyTable
 from cbmframe.tables.table import Table
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from cbmframe.arrays import Floats, Index
-from cbmframe.formula.terms import column_term
-from cbmframe.reduction.lazy.engines import settled
-from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.arrays import Floats
 from cbmframe.reduction.moments import CANCELLATION, Moments
+from cbmframe.tables.lazy.engines import settled
+from cbmframe.tables.lazy.query import grouped, numbers, tally
+from cbmframe.tables.lazy.table import LazyTable
 from cbmframe.tables.table import Table
 
 _FEW_CELLS = 100_000
@@ -21,24 +21,6 @@ _SAMPLE_ROWS = 1_000
 SizeCheck = Callable[[Any, int], None]
 # Each column to be summed, with the column of its masses if it has one.
 _Values = Mapping[str, str | None]
-
-
-def numbers(summary: Table, *names: str) -> Floats:
-    """Columns of a summary, shaped (name, row)."""
-    values = summary.values([column_term(name) for name in names])
-    return np.asarray(values, dtype=float)
-
-
-def tally(summary: Table, name: str, rows: Index = slice(None)) -> int:
-    """The total of a column of counts."""
-    return int(np.nansum(numbers(summary, name)[0][rows]))
-
-
-def grouped(frame: Any, keys: Sequence[str], aggregates: Mapping[str, Any]) -> Any:
-    """Aggregate by the keys, or over the whole frame where there are none."""
-    if not keys:
-        frame, keys = frame.with_columns(whole=nw.lit(0)), ["whole"]
-    return frame.group_by(*keys).agg(**aggregates)
 
 
 def fetch_cells(table: LazyTable, cells: Any, check_size: SizeCheck) -> Table:

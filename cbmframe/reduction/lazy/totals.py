@@ -9,9 +9,7 @@ import numpy as np
 
 from cbmframe import limits
 from cbmframe.formula.terms import Term
-from cbmframe.reduction.lazy.query import Query, any_of, count_of, present
-from cbmframe.reduction.lazy.reduce import fetch_cells, grouped, numbers, tally
-from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.reduction.lazy.reduce import fetch_cells
 from cbmframe.reduction.records import Totals
 from cbmframe.reduction.totals import (
     FEWER_COMBINATIONS,
@@ -20,12 +18,14 @@ from cbmframe.reduction.totals import (
     labelled,
     totals_of_table,
 )
+from cbmframe.tables.lazy.query import Query, any_of, count_of, grouped, numbers, present, tally
+from cbmframe.tables.lazy.table import LazyTable
 
 
 def totals_in_engine(
     table: LazyTable, keys: Sequence[Term], counts: Sequence[Term], constants: Sequence[Term]
 ) -> Totals:
-    """`Source.totals` for a lazy table."""
+    """`read_totals` for a lazy table."""
     query = Query(table, [*counts, *constants], keys)
     summed, fixed = query.values[: len(counts)], query.values[len(counts) :]
     query.faults += [(nw.col(name) < 0) | (nw.col(name) % 1 > 0) for name in summed]

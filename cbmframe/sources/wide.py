@@ -1,24 +1,81 @@
-"""Stack a column for each group into one of values and one of groups, without the empty cells."""
+"""A table with a column for each group, stacked into one of values and one of groups."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cbmframe.arrays import Labels
-from cbmframe.errors import quoted
-from cbmframe.formula.terms import Term
+from cbmframe.errors import FormulaError, quoted
+from cbmframe.formula.parser import Formula
+from cbmframe.formula.terms import Term, column_term, columns_of
+from cbmframe.guesses.extra_columns import left_out_note, names_rows
+from cbmframe.sources.source import Source
 from cbmframe.tables.columns import NUMERIC, ArrayColumn, Column, EncodedColumn, PickedColumn
 from cbmframe.tables.frames import WrappedFrame
 from cbmframe.tables.labels import DeclaredLevels, Encoded, label_text, objects
-from cbmframe.tables.number_text import content_of
+from cbmframe.tables.spelling import content_of
 from cbmframe.tables.table import Table
 
 if TYPE_CHECKING:
-    from cbmframe.reduction.lazy.table import LazyTable
+    from cbmframe.tables.lazy.table import LazyTable
 
 
-def stacked(
+class WideSource(Source):
+    """A table with a column for each group, seen as the long table that its formula describes."""
+
+    def __init__(self, wide: Source, formula: Formula) -> None:
+        self._wide = wide
+        self._value, self._group = formula.left[0].columns[0], formula.right[0].columns[0]
+        self._stacked = formula.stacked
+        self.columns, self.notes = (self._value, self._group, *wide.columns), wide.notes
+
+    def glimpse(self, names: Sequence[str], rows: int) -> Table | None:
+        return None
+
+    def _is_own(self, term: Term) -> bool:
+        return term.columns in ((self._value,), (self._group,))
+
+    def resolve(self, terms: Sequence[Term]) -> Sequence[Term]:
+        return [term if self._is_own(term) else self._wide.resolve([term])[0] for term in terms]
+
+    def is_numeric(self, term: Term) -> bool:
+        return self._value in term.columns if self._is_own(term) else self._wide.is_numeric(term)
+
+    def expand(
+        self, formula: Formula, reserved: Sequence[Term] = (), *, margins: bool = True
+    ) -> Formula:
+        listed = replace(formula, left=formula.stacked, right=())
+        terms = self._wide.expand(listed, reserved, margins=False).left
+        if terms != listed.left and terms[0].column == self._wide.columns[0]:
+            first = self._wide.load([], terms[:1])
+            if names_rows(terms[0].name, *first.label_counts(terms[0])):
+                self.notes.append(left_out_note(terms[0].name, "the rows' name"))
+                terms = terms[1:]
+        if not terms:
+            raise FormulaError("With wide=True, '.' needs a numeric column for each group.")
+        self._stacked = terms
+        return formula
+
+    def load(
+        self, numbers: Sequence[Term], labels: Sequence[Term], unsure: Sequence[Term] = ()
+    ) -> "Table | LazyTable":
+        columns = [column_term(term.column) for term in self._wide.resolve(self._stacked)]
+        numbers, labels, unsure = (
+            [term for term in terms if not self._is_own(term)]
+            for terms in (numbers, labels, unsure)
+        )
+        others = columns_of([*numbers, *labels, *unsure])
+        for at, name in enumerate(names := [term.name for term in columns]):
+            if name in others or name in names[:at]:
+                raise FormulaError(f"{quoted(name)} is used twice. Give each column one role.")
+        table = self._wide.load([*columns, *numbers], labels, unsure)
+        groups = [term.name for term in self._stacked]  # as the formula spells them
+        return _stacked(table, columns, groups, [self._value, self._group, *others])
+
+
+def _stacked(
     table: "Table | LazyTable", terms: Sequence[Term], groups: Sequence[str], names: Sequence[str]
 ) -> "Table | LazyTable":
     """`names` are those of the values, the groups, and the columns to repeat beside them."""
@@ -67,7 +124,7 @@ def _in_engine(
 ) -> "LazyTable":
     import narwhals.stable.v2 as nw
 
-    from cbmframe.reduction.lazy.engines import select_by_position, settled
+    from cbmframe.tables.lazy.engines import select_by_position, settled
 
     for term in terms:
         if table.kind(term) in ("time", "other"):

@@ -2,22 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from cbmframe.formula.roles import PLAIN, Roles, Sampling
 from cbmframe.formula.terms import Term, computed
-from cbmframe.reduction.answers import with_answers
-from cbmframe.reduction.hints import unused_id_note
-from cbmframe.reduction.records import Request, Sample
-from cbmframe.reduction.roles import Roles, assign_roles
+from cbmframe.guesses.answers import with_answers
+from cbmframe.guesses.ids import unused_id_note
+from cbmframe.guesses.many_labels import check_for_counts
+from cbmframe.guesses.sentinels import sentinel_notes
+from cbmframe.guesses.sides import first_term_note
+from cbmframe.reduction.records import Request, Sample, Totals
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
-from cbmframe.reduction.sampling import PLAIN, Sampling
-from cbmframe.reduction.sentinels import sentinel_notes
-from cbmframe.reduction.sides import first_term_note
-from cbmframe.reduction.source import open_source
+from cbmframe.reduction.totals import totals_of_table
+from cbmframe.sources.opening import open_source
+from cbmframe.sources.roles import assign_roles
+from cbmframe.sources.source import Source
 from cbmframe.tables.table import Table
 
 if TYPE_CHECKING:
-    from cbmframe.reduction.lazy.table import LazyTable
+    from cbmframe.tables.lazy.table import LazyTable
 
 
 def read_sample(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
@@ -30,13 +34,16 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     if roles.group is not None and len(request.formula.right) > 1 and request.order is None:
         others = [*roles.factors[1:], *roles.covariates]
         table.notes += first_term_note(table, request.formula, roles.group, others)
-    table.notes += unused_id_note(source, roles)
+    table.notes += unused_id_note(source.columns, source.glimpse, roles)
     outcomes = with_answers(table, roles.outcomes, request.success, whole=True)
     roles = roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes)
     table = _where_it_can_run(table, roles)
     if not any(term.quotient for term in computed(roles.outcomes)):
         sample = _reduced(table, roles, request)
-        codes = sentinel_notes(table, roles.outcomes, roles.covariates, sample.observed)
+        seen = sample.observed
+        codes = sentinel_notes(
+            table, roles.outcomes, roles.covariates, (seen.count, seen.least, seen.greatest)
+        )
         sample = replace(sample, notes=(*sample.notes, *codes)) if codes else sample
     else:
         sample = _of_quotients(table, roles, request)
@@ -105,3 +112,35 @@ def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Samp
     from cbmframe.reduction.lazy.groups import sample_in_engine
 
     return sample_in_engine(table, roles, request.order)
+
+
+def read_totals(
+    source: Source,
+    keys: Sequence[Term],
+    counts: Sequence[Term] = (),
+    constants: Sequence[Term] = (),
+    *,
+    amounts: bool = False,
+) -> Totals:
+    """Sum `counts`, or count rows, for each combination of the labels in `keys`.
+
+    A row is dropped where a key is missing, or every count is. With `amounts`, the last key may
+    have any number of values.
+    """
+    keys, counts, constants = map(source.resolve, (keys, counts, constants))
+    source.check = partial(check_for_counts, keys, not (counts or constants), amounts)
+    source.splits = keys
+    return _totals(source.load([*counts, *constants], keys), keys, counts, constants)
+
+
+def _totals(
+    table: "Table | LazyTable",
+    keys: Sequence[Term],
+    counts: Sequence[Term],
+    constants: Sequence[Term] = (),
+) -> Totals:
+    if isinstance(table, Table):
+        return totals_of_table(table, keys, counts, constants)
+    from cbmframe.reduction.lazy.totals import totals_in_engine
+
+    return totals_in_engine(table, keys, counts, constants)

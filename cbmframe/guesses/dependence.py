@@ -7,14 +7,9 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import quoted
-from cbmframe.reduction.drawn import combinations, lies_within
-from cbmframe.reduction.hints import (
-    is_named_like_a_time,
-    is_named_like_an_arm,
-    is_named_like_an_item,
-)
-from cbmframe.reduction.sampling import Sampling
-from cbmframe.reduction.totals import compact
+from cbmframe.formula.roles import Sampling
+from cbmframe.guesses.ids import is_named_like_a_time, is_named_like_an_arm, is_named_like_an_item
+from cbmframe.tables.codes import centred, combinations, lies_within, means_by, renumbered
 from cbmframe.tables.labels import Coded
 
 # Conventional levels: of a test that withdraws the promise; of one that would excuse a design
@@ -41,27 +36,6 @@ class UnitRows(NamedTuple):
     @property
     def cells(self) -> Ints:
         return combinations([self.by, *(each.codes for each in self.factors)])
-
-
-def renumbered(*columns: Ints) -> Ints:
-    """A code for each combination that occurs, with no gaps."""
-    codes = combinations(columns)
-    return compact(codes, int(codes.max()) + 1)[0]
-
-
-def means_by(codes: Ints, values: Floats, mass: Floats | None = None) -> Floats:
-    """Each code's mean; 0 where it has no rows."""
-    total = np.bincount(codes, mass)
-    sums = np.bincount(codes, values if mass is None else values * mass)
-    return sums / np.where(total > 0, total, 1)
-
-
-def centred(values: Floats, codes: Ints, mass: Floats | None = None) -> Floats:
-    """The values less their code's mean, and 0 where they are missing or that is only rounding."""
-    known = ~np.isnan(values)
-    values = np.where(known, values, 0.0)
-    apart = values - means_by(codes, values, 1.0 * known if mass is None else known * mass)[codes]
-    return np.where(known & (np.abs(apart) > 1e-13 * np.abs(values)), apart, 0.0)
 
 
 def score_variance_test(scores: Floats, fine: Ints, coarse: Ints) -> float:

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,12 +12,8 @@ from cbmframe.formula.terms import Term
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.factors import TWO_COLUMNS, nearly_all_distinct
 from cbmframe.tables.labels import label_text
-from cbmframe.tables.number_text import content_of
-from cbmframe.tables.spelling import MISSING_WORDS, YES_NO
-from cbmframe.tables.table import Table
-
-if TYPE_CHECKING:
-    from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.tables.spelling import MISSING_WORDS, YES_NO, content_of
+from cbmframe.tables.table import BaseTable, Table
 
 _FEW_ARMS, _FEW_SCORES, _FEW_COLUMNS, _FEW_ROWS = 8, 12, 6, 1000
 _CONDITION = re.compile(
@@ -26,7 +21,7 @@ _CONDITION = re.compile(
 )
 
 
-def are_swapped(table: "Table | LazyTable", left: Term, right: Term) -> bool:
+def are_swapped(table: BaseTable, left: Term, right: Term) -> bool:
     """Whether the left side holds the groups. The table gets a note on any guess."""
     if not _seem_swapped(table, left, right):
         return False
@@ -54,7 +49,7 @@ def are_swapped(table: "Table | LazyTable", left: Term, right: Term) -> bool:
     return True
 
 
-def _seem_swapped(table: "Table | LazyTable", left: Term, right: Term) -> bool:
+def _seem_swapped(table: BaseTable, left: Term, right: Term) -> bool:
     """Numbers held as text are no reason to think so."""
     if right.categorical or not _holds_numbers(table, right):
         return False
@@ -71,13 +66,13 @@ def _seem_swapped(table: "Table | LazyTable", left: Term, right: Term) -> bool:
     return table.kind(left) == "category" or nearly_all_distinct(len(values), repeats.sum())
 
 
-def _holds_numbers(table: "Table | LazyTable", term: Term) -> bool:
+def _holds_numbers(table: BaseTable, term: Term) -> bool:
     if table.kind(term) == "text":
         return content_of(*table.label_counts(term)) != "words"
     return table.kind(term) in NUMERIC
 
 
-def check_not_slope(table: "Table | LazyTable", left: Term, right: Term) -> None:
+def check_not_slope(table: BaseTable, left: Term, right: Term) -> None:
     """Refuse `y ~ 1 + x` where it asks for a regression on x."""
     if right.categorical or table.kind(right) != "number" or left.quotient:
         return
@@ -92,7 +87,7 @@ def check_not_slope(table: "Table | LazyTable", left: Term, right: Term) -> None
         )
 
 
-def two_columns_note(table: "Table | LazyTable", left: Term, right: Term, width: int) -> list[str]:
+def two_columns_note(table: BaseTable, left: Term, right: Term, width: int) -> list[str]:
     """The note on `Control ~ Drug`, whose "groups" are scores like the outcome's own.
 
     `width` is the number of columns in the user's table.
@@ -133,7 +128,7 @@ def two_columns_note(table: "Table | LazyTable", left: Term, right: Term, width:
 
 
 def first_term_note(
-    table: "Table | LazyTable", formula: Formula, first: Term, others: Sequence[Term]
+    table: BaseTable, formula: Formula, first: Term, others: Sequence[Term]
 ) -> list[str]:
     """The note or refusal for `after ~ before + arm`, whose first term was meant as a slope."""
     chosen = formula.compared or first.name in formula.levels or first.categorical

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -12,55 +12,45 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints, Labels
 from cbmframe.errors import CbmError, DataError
 from cbmframe.formula.terms import Term, column_term
-from cbmframe.reduction.lazy import engines
-from cbmframe.tables.columns import (
-    ArrayColumn,
-    Kind,
-    LevelledColumn,
-    polars_kind,
-)
-from cbmframe.tables.forks import check_threads
-from cbmframe.tables.frames import Frame, PolarsFrame, WrappedFrame, row_by_position
-from cbmframe.tables.header import Header
-from cbmframe.tables.label_counts import count_labels
+from cbmframe.tables.columns import ArrayColumn, Kind, LevelledColumn, polars_kind
+from cbmframe.tables.frames import Frame, Header, PolarsFrame, WrappedFrame, row_by_position
 from cbmframe.tables.labels import DeclaredLevels, objects
+from cbmframe.tables.lazy import engines
 from cbmframe.tables.missing import MissingRule
-from cbmframe.tables.number_text import not_labels
-from cbmframe.tables.table import HEAD_ROWS, Table
-
-if TYPE_CHECKING:
-    from cbmframe.files import FileTable
+from cbmframe.tables.polars_guards import check_threads, count_labels
+from cbmframe.tables.table import HEAD_ROWS, BaseTable, Table, not_labels
 
 HEAD_COLUMNS = 50
 
 
-class LazyTable:
-    """A user's lazy frame, or the scan of a large file."""
+class LazyTable(BaseTable):
+    """A user's lazy frame, or the scan of a large file, which can `explain` its failures."""
 
     def __init__(
-        self, native: Any, file: "FileTable | None" = None, rule: MissingRule | None = None
+        self,
+        native: Any,
+        notes: Sequence[str] = (),
+        row_name: Callable[[int], str] = row_by_position,
+        rule: MissingRule | None = None,
+        levels: Mapping[str, DeclaredLevels] | None = None,
+        explain: Callable[[Exception], Exception] | None = None,
     ) -> None:
-        self.native, self._file = native, file
+        self.native, self.notes, self.row_name = native, list(notes), row_name
+        self.rule, self.levels, self._explain = rule or MissingRule(), levels or {}, explain
         self.library = engines.library_of(native)
         if self.library == "polars":
             check_threads()
         schema = self._guarded(nw.from_native(native).collect_schema)
-        self.header = Header(schema.names())
-        self.types = schema.dtypes()
-        self.rule = (rule or MissingRule()).for_header(self.header) if file is None else file.rule
-        self.levels = file.levels if file else {}
-        self.answers: dict[str, dict[str, float]] = {}  # as in `Table`
+        self.header, self.types = Header(schema.names()), schema.dtypes()
+        self.answers = {}
         self._head: Table | None = None
-        self.notes = list(file.notes) if file else []
-        self.row_name: Callable[[int], str] = file.row_name if file else row_by_position
-        self.single_precision = {
-            name
-            for name, dtype in zip(self.header.names, self.types, strict=True)
-            if dtype == nw.Float32
-        }
+
+    @cached_property
+    def single_precision(self) -> set[str]:
+        types = zip(self.header.names, self.types, strict=True)
+        return {name for name, dtype in types if dtype == nw.Float32}
 
     def kind(self, term: Term) -> Kind:
-        """What type a term's values have."""
         if term.column is None:
             return "number"
         kind = _kind(self.types[self.header.position(term.column)])
@@ -68,17 +58,15 @@ class LazyTable:
 
     @property
     def kinds(self) -> list[Kind]:
-        """The kind of every column."""
         return list(map(_kind, self.types))
 
-    def label_counts(self, term: Term, rows: int = HEAD_ROWS) -> tuple[Labels, Ints]:
-        """The labels of the first rows, and how many of those rows have each."""
+    def label_counts(self, term: Term, *, whole: bool = False) -> tuple[Labels, Ints]:
         sources = {self.header.position(name): name for name in term.columns}
         plain = {position: f"c{position}" for position in sources}
         frame = engines.select_by_position(self.native, plain)
         for position, name in sources.items():
             frame = self.groupable(frame, column_term(name), plain[position])
-        frame = frame.head(rows) if rows < 2**31 else frame  # older polars can count no further
+        frame = frame if whole else frame.head(HEAD_ROWS)
         summary = self.fetch_frame(frame.group_by(*plain.values()).agg(rows=nw.len()))
         encoded = self.renamed(summary, list(sources.values())).encode(term)
         known = encoded.codes >= 0
@@ -161,14 +149,15 @@ class LazyTable:
 
     def rearranged(self, native: Any, levels: Mapping[str, DeclaredLevels]) -> "LazyTable":
         """Another arrangement of the same cells, in which some columns have these levels."""
-        table = LazyTable(native, self._file)
-        table.rule, table.notes, table.levels = self.rule, self.notes, {**self.levels, **levels}
-        table.row_name = lambda _: "some row"
+        table = LazyTable(
+            native, (), lambda _: "some row", self.rule, {**self.levels, **levels}, self._explain
+        )
+        table.notes = self.notes
         return table
 
     def in_memory(self, need: str) -> Table:
         """Load a file's columns. A user's own lazy frame is never collected for them."""
-        if self._file is None:
+        if self._explain is None:
             raise DataError(
                 f"{need} needs single rows, and so cannot run inside a lazy engine. Select the "
                 f"columns and rows that you need, load them with "
@@ -193,8 +182,8 @@ class LazyTable:
         except (CbmError, MemoryError):
             raise
         except Exception as error:
-            if self._file is not None:
-                raise self._file.explain(error) from None
+            if self._explain is not None:
+                raise self._explain(error) from None
             raise engines.failure(error) from error
 
 

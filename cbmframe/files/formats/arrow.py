@@ -1,4 +1,7 @@
-"""Recover what polars drops from Parquet and Feather: the order of categories, and periods."""
+"""Open Feather files and Arrow streams, and recover what polars drops from them and from Parquet.
+
+That is the order of categories, and periods.
+"""
 
 import json
 import re
@@ -12,10 +15,11 @@ from typing import Any
 import polars as pl
 
 from cbmframe.errors import CbmError, quoted
-from cbmframe.files.declarations import Declaration, assembled, declaration_of, unreadable
+from cbmframe.files.content import FileBytes
 from cbmframe.files.options import FileOptions
 from cbmframe.files.processes import damaged, is_installed
-from cbmframe.files.typed import TypedTable
+from cbmframe.files.table import FileTable
+from cbmframe.files.typed import Declaration, TypedTable, assembled, declaration_of, unreadable
 from cbmframe.tables.columns import arrow_levels, column_of
 from cbmframe.tables.frames import index_columns
 from cbmframe.tables.labels import DeclaredLevels, label_text
@@ -168,3 +172,45 @@ class ArrowTable(TypedTable):
             note=f"Any order that {self.name} gives the categories of {quoted(column)} was not "
             "read. Install pyarrow for that, or give order=."
         )
+
+
+def open_feather(content: FileBytes, options: FileOptions) -> FileTable:
+    """Open a Feather file of version 2."""
+    options.refuse_layout("a Feather file")
+    is_stream = not content.start().startswith(b"ARROW1")
+
+    def batches() -> Iterator[Any]:
+        import pyarrow as pa
+
+        with content.opened() as stream:
+            reader = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(stream)
+            found = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+            for batch in found:
+                batch.validate(full=True)
+                yield pa.Table.from_batches([batch])
+
+    declared: dict[str, Declaration] = {}
+    try:
+        first = next(batches(), None) if is_installed("pyarrow") else None
+        if first is not None and (isinstance(content.data, bytes) or _needs_pyarrow(first)):
+            frames, faults = zip(*map(polars_frame, batches()), strict=True)
+            scan, declared = pl.concat(frames).lazy(), faults[0]
+        elif is_stream:
+            scan = pl.read_ipc_stream(content.source).lazy()
+        else:
+            scan = pl.scan_ipc(content.source, glob=False)
+    except (Exception, pl.exceptions.PanicException) as error:
+        raise damaged(content.name, error) from None
+    metadata = None if first is None else (first.schema.metadata or {}).get(b"pandas")
+
+    def column_parts(name: str) -> Iterator[Any]:
+        return (each[name] for each in batches())
+
+    return ArrowTable(content.name, scan, options, column_parts, metadata, declared)
+
+
+def _needs_pyarrow(table: Any) -> bool:
+    """Whether there are categories, or columns that polars would refuse the file for."""
+    if any(hasattr(each, "ordered") for each in table.schema.types):
+        return True
+    return has_odd_types(table.schema) or bool(polars_frame(table.slice(0, 1))[1])

@@ -10,12 +10,7 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints, Labels
 from cbmframe.errors import quoted
-from cbmframe.tables.columns import NUMERIC
-from cbmframe.tables.labels import Encoded, label_text
-from cbmframe.tables.missing import option_for
-from cbmframe.tables.number_text import looks_numeric
-from cbmframe.tables.spelling import MISSING_WORDS, tidy
-from cbmframe.tables.summary_statistics import (
+from cbmframe.guesses.summary_statistics import (
     CAUSE,
     LEADING,
     NO_IDS,
@@ -23,6 +18,10 @@ from cbmframe.tables.summary_statistics import (
     is_statistic,
     statistic_named,
 )
+from cbmframe.tables.columns import NUMERIC
+from cbmframe.tables.labels import Encoded, label_text
+from cbmframe.tables.missing import option_for
+from cbmframe.tables.spelling import MISSING_WORDS, looks_numeric, tidy
 from cbmframe.tables.table import Table
 
 SEARCHED_ROWS = 5_000  # a longer table is searched only if its first or last rows give cause

@@ -1,6 +1,6 @@
 """Refuse ids and measurements in place of labels, before any work that grows with their number."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.parser import Formula
@@ -8,11 +8,13 @@ from cbmframe.formula.terms import Term
 from cbmframe.limits import MAX_CATEGORIES, MAX_GROUPS
 from cbmframe.tables.columns import PolarsColumn
 from cbmframe.tables.factors import check_not_distinct, labels_present, nearly_all_distinct
-from cbmframe.tables.label_counts import count_distinct
+from cbmframe.tables.polars_guards import count_distinct
 from cbmframe.tables.table import Table
 
 EARLY_FROM = 200_000  # fewer labels are quick to reach the checks that know more
 _MANY_IN_HEAD = 5_000
+#: Is shown the number of labels in each column that has very many, and of rows. It may refuse them.
+LabelCheck = Callable[[Mapping[str, int], int], None]
 
 
 def labels_in_memory(table: Table, texts: Sequence[str], others: Sequence[str]) -> dict[str, int]:

@@ -10,14 +10,9 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import quoted
-from cbmframe.reduction.dependence import (
-    CHECK_LEVEL,
-    UnitRows,
-    centred,
-    means_by,
-    renumbered,
-)
-from cbmframe.reduction.hints import is_named_like_a_time
+from cbmframe.guesses.dependence import CHECK_LEVEL, UnitRows
+from cbmframe.guesses.ids import is_named_like_a_time
+from cbmframe.tables.codes import centred, means_by, renumbered
 from cbmframe.tables.labels import Coded
 
 

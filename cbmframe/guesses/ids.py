@@ -1,16 +1,21 @@
 """Notes on columns that may belong in another role: labels as slopes, and ids left unused."""
 
 import re
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Index, Ints
+from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import CbmError, quoted
-from cbmframe.reduction.drawn import combinations, lies_within
-from cbmframe.reduction.records import GroupRows
-from cbmframe.reduction.roles import Roles
-from cbmframe.reduction.source import Source
+from cbmframe.formula.roles import Roles
+from cbmframe.formula.terms import columns_of
+from cbmframe.tables.codes import combinations, lies_within
 from cbmframe.tables.labels import Encoded
+from cbmframe.tables.table import Table
+
+#: Gives the top of some columns, unchecked, unless they are in an engine.
+Glimpse: TypeAlias = Callable[[Sequence[str], int], Table | None]
 
 _FEW_LEVELS = 12
 SEEN_ROWS = 5_000
@@ -60,7 +65,7 @@ def _is_unit(name: str) -> bool:
     return is_named_like_an_id(name) or is_named_like_an_item(name)
 
 
-def unused_id_note(source: Source, roles: Roles) -> list[str]:
+def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> list[str]:
     """A note on a column with no role that may tie rows together, or the clusters that are named.
 
     Its values repeat within an analysis, and it is named like an id or lies within the groups.
@@ -70,15 +75,11 @@ def unused_id_note(source: Source, roles: Roles) -> list[str]:
         return []
     if sampling.units and roles.group is None:
         return []
-    names = _unused(source, roles)
+    names = _unused(columns, roles)
     named = list(filter(is_named_like_an_id, names))
     keys = [name for term in roles.keys for name in term.columns]
     clusters = list(sampling.cluster or filter(None, [sampling.subject]))
-    try:
-        found = _first_labels(source, [*dict.fromkeys(keys + clusters + names)]) if names else {}
-    except CbmError:  # a fault outside the formula's columns must not stop the analysis
-        return []
-    if not found.keys() >= {*keys, *clusters}:
+    if not (found := _first_labels(glimpse, keys + clusters, names)):
         return []
     fewest = 1 if roles.by else _REPEATED
     names = [name for name in names if name in found and len(found[name].labels) >= fewest]
@@ -109,27 +110,23 @@ def _or_paired(name: str, roles: Roles) -> str:
     return "" if any(term.quotient for term in roles.outcomes) else f" or paired={name!r}"
 
 
-def _unused(source: Source, roles: Roles) -> list[str]:
+def _unused(columns: Sequence[str], roles: Roles) -> list[str]:
     """Some columns with no role, led by those that are named like ids."""
     sampling = roles.sampling
     terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers, *sampling.labels]
-    used = {name for term in terms for name in term.columns}
-    unused = [name for name in source.columns[: 10 * _SEEN_COLUMNS] if name not in used]
+    used = set(columns_of(terms))
+    unused = [name for name in columns[: 10 * _SEEN_COLUMNS] if name not in used]
     return sorted(unused, key=lambda x: not _is_unit(x))[:_SEEN_COLUMNS]
 
 
-def crossing_ids(source: Source, roles: Roles) -> dict[str, bool]:
+def crossing_ids(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> dict[str, bool]:
     """The unused columns that may be ids across the clusters, and whether each is named like one.
 
     Without such a name, it must be an index: no value twice in one cluster and group.
     """
     keys = [name for term in (*roles.sampling.labels, *roles.keys) for name in term.columns]
-    names = _unused(source, roles)
-    try:
-        found = _first_labels(source, [*dict.fromkeys(keys + names)]) if names else {}
-    except CbmError:
-        return {}
-    if not found.keys() >= set(keys):
+    names = _unused(columns, roles)
+    if not (found := _first_labels(glimpse, keys, names)):
         return {}
     cells, crossing = combinations([found[key].codes for key in keys]), {}
     for name in names:
@@ -160,25 +157,18 @@ def _ties(ids: Ints, keys: list[Ints], split: list[Ints], is_named: bool) -> boo
     return is_nested if is_telling else None
 
 
-def _first_labels(source: Source, names: list[str]) -> dict[str, Encoded]:
-    """The first rows of those of the columns that could be labels."""
-    if (table := source.glimpse(names, SEEN_ROWS)) is None or table.rows < 2 * _REPEATED:
+def _first_labels(glimpse: Glimpse, keys: list[str], others: list[str]) -> dict[str, Encoded]:
+    """The first rows of the columns that could be labels; nothing unless all the `keys` could."""
+    names = [*dict.fromkeys(keys + others)]
+    try:
+        table = glimpse(names, SEEN_ROWS) if others else None
+        if table is None or table.rows < 2 * _REPEATED:
+            return {}
+        names = [name for name in names if name in table.header.names]
+        found = {name: x for name in names if (x := table.distinct(table.header.position(name)))}
+    except CbmError:  # a fault outside the formula's columns must not stop the analysis
         return {}
-    names = [name for name in names if name in table.header.names]
-    found = {name: table.distinct(table.header.position(name)) for name in names}
-    return {name: each for name, each in found.items() if each is not None}
-
-
-def covariate_notes(rows: GroupRows, roles: Roles, complete: Index) -> list[str]:
-    """Notes on the numeric covariates that look like labels."""
-    notes = []
-    for name, column in rows.covariates:
-        if isinstance(column, np.ndarray):
-            values = column[complete]
-            some = slice(None, None, len(values) // SEEN_ROWS + 1)
-            group = None if rows.group is None else rows.group.codes[complete][some]
-            notes += slope_note(name, values[some], group, roles)
-    return notes
+    return found if found.keys() >= set(keys) else {}
 
 
 def slope_note(name: str, values: Floats, group: Ints | None, roles: Roles) -> list[str]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from itertools import compress
 from operator import attrgetter
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,20 +11,16 @@ from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.labels import find_labels, label_text, objects
-from cbmframe.tables.number_text import content_of, number_in
-from cbmframe.tables.spelling import YES_NO
-from cbmframe.tables.table import Table
-
-if TYPE_CHECKING:
-    from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.tables.spelling import YES_NO, content_of, number_in
+from cbmframe.tables.table import BaseTable
 
 _NODE = attrgetter("node")
-_EVERY_ROW, _FEW_ANSWERS = 2**62, 12
+_FEW_ANSWERS = 12
 _MANY_OUTCOMES = 64  # from here, one look at each type of column beats a look at each column
 
 
 def with_answers(
-    table: "Table | LazyTable", outcomes: Sequence[Term], success: object, *, whole: bool
+    table: BaseTable, outcomes: Sequence[Term], success: object, *, whole: bool
 ) -> Sequence[Term]:
     """The outcomes, once the table knows which of their labels count as 1 and as 0.
 
@@ -99,15 +94,11 @@ def _named(outcomes: Sequence[Term], success: object) -> dict[int, object]:
     return dict(zip(places, success.values(), strict=True))
 
 
-def _labels(table: "Table | LazyTable", term: Term) -> Labels:
+def _labels(table: BaseTable, term: Term) -> Labels:
     """Those of all the rows, but for any that mean missing."""
     if term.quotient is not None:
         raise OptionError(f"{quoted(term.name)} holds totals, which have no label for success.")
-    labels, _ = (
-        table.label_counts(term)
-        if isinstance(table, Table)
-        else table.label_counts(term, _EVERY_ROW)
-    )
+    labels, _ = table.label_counts(term, whole=True)
     known = [(number := number_in(each)) is None or number == number for each in labels]
     # "None" is an answer where it is one of only two.
     return (

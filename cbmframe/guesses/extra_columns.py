@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints, Labels
+from cbmframe.errors import quoted
 from cbmframe.formula.terms import Term
+from cbmframe.guesses.summary_statistics import LEADING, decimals_of, is_statistic, statistic_named
 from cbmframe.tables.labels import label_text
-from cbmframe.tables.summary_statistics import LEADING, decimals_of, is_statistic, statistic_named
 from cbmframe.tables.table import Table
 
 _SHARE = re.compile(r"(?i)%|(\b|_)(pct|percent(age)?|prop(ortion)?|rate|share|fraction)(\b|_)")
@@ -96,3 +97,8 @@ def _is_margin(column: Floats, others: Floats, kind: str) -> bool:
     ]
     with np.errstate(all="ignore"):
         return bool(rows) and all(is_statistic(value, row, kind) for value, row in rows)
+
+
+def left_out_note(name: str, what: str) -> str:
+    """The note on a column that a dot does not stand for."""
+    return f"{quoted(name)} is {what}, and was left out of '.'. To use it, name the columns."

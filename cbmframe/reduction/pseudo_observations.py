@@ -11,13 +11,11 @@ from typing import Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Index, Ints
+from cbmframe.formula.roles import Roles
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.reduction.moments import Moments
-from cbmframe.reduction.records import GroupRows
-from cbmframe.reduction.roles import Roles
-from cbmframe.reduction.rows import cell_codes
-from cbmframe.reduction.sampling import RowSampling
-from cbmframe.reduction.totals import compact
+from cbmframe.reduction.records import GroupRows, RowSampling
+from cbmframe.tables.codes import cell_codes, compact
 from cbmframe.tables.labels import Coded
 
 MOST_COVARIATES = 4

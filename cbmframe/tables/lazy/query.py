@@ -3,24 +3,31 @@
 import math
 import operator
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from cbmframe.arrays import Floats, Index
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import Term, column_term, evaluate
 from cbmframe.kernels.threads import slices
-from cbmframe.reduction.lazy import engines
-from cbmframe.reduction.lazy.table import LazyTable
-from cbmframe.reduction.moments import LARGEST, scale_error
-from cbmframe.tables import number_text
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.labels import Encoded, label_text
-from cbmframe.tables.spelling import MISSING_WORDS, NUMBER, SPACE, TRUTH_WORDS
-from cbmframe.tables.table import OPERATIONS, Table
+from cbmframe.tables.lazy import engines
+from cbmframe.tables.lazy.table import LazyTable
+from cbmframe.tables.spelling import (
+    MISSING_LABELS,
+    MISSING_WORDS,
+    NO_BREAK,
+    NUMBER,
+    SPACE,
+    TRUTH_WORDS,
+    tidy,
+)
+from cbmframe.tables.table import LARGEST, OPERATIONS, Table, not_numbers, scale_error
 
 _ANY = sys.float_info.max
 _CHAIN = 32
@@ -39,6 +46,9 @@ _FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "sqrt": (lambda x: x >= 0, lambda x: x.sqrt()),
     "exp": (lambda x: x < math.log(_ANY), lambda x: x.exp()),
 }
+_MOST_RESPELT = 100
+# Accents, Hangul letters, kana marks and signs for units, which Unicode also writes in another way.
+_UNTIDY = "[\u0300-\u036f\u1100-\u11ff\u3099\u309a\u2126\u212a\u212b]"
 
 
 def any_of(conditions: Sequence[Any]) -> Any:
@@ -84,7 +94,7 @@ class Query:
         for name in names:
             kind, source = self.table.kind(column_term(name)), self._sources[name]
             if kind in ("time", "other"):
-                raise number_text.not_numbers(name, kind)
+                raise not_numbers(name, kind)
             copies[f"n{source}"] = nw.col(source) if kind in NUMERIC else self._digits(source, name)
         if copies:
             self.frame = engines.as_floats(self.frame.with_columns(**copies), list(copies))
@@ -224,3 +234,60 @@ def _described(row: Table, labels: Sequence[Term]) -> str:
             label = label_text(encoded.labels[encoded.codes[0]])
             clauses.append(f"{quoted(term.columns[0])} = {quoted(label)}")
     return f"a row with {' and '.join(clauses)}" if clauses else "a row"
+
+
+def with_clean_ids(table: LazyTable, frame: Any, key: str, term: Term) -> Any:
+    """The rows that have a label in `key`, in the spelling that it would have in memory.
+
+    These are the rules of `cleaning`, for ids that are too many to bring back.
+    """
+    name, value = term.column or "", nw.col(key)
+    frame, dtype = frame.filter(~value.is_null()), frame.collect_schema()[key]
+    if dtype.is_numeric():
+        frame = frame.filter(~value.is_nan()) if dtype.is_float() else frame
+        given = table.rule.numbers(name) if name else []
+        return frame.filter(~value.cast(nw.Float64).is_in(given)) if given else frame
+    if not name or dtype not in (nw.String, nw.Categorical, nw.Enum):
+        return frame
+    stripped = value.cast(nw.String).str.strip_chars(SPACE)
+    frame = frame.with_columns(stripped.str.replace_all(f"[{NO_BREAK}]", " "))
+    words = value.is_in(sorted(MISSING_LABELS))
+    odd = frame.filter(words | value.str.contains(_UNTIDY)).select(key).unique()
+    odd = odd.with_columns(later=~words).sort("later")  # Dask fails if that column is then dropped
+    found = table.fetch(odd.head(_MOST_RESPELT)).column(key).encode().labels
+    gone: set[str] = set()
+    if not MISSING_LABELS.isdisjoint(found):
+        company = [*map(label_text, table.label_counts(term)[0]), *found]
+        gone, *notes = table.rule.markers(name, company, table.kind(term) == "category")
+        table.notes += [note for note in (*notes[0], *notes[1]) if note not in table.notes]
+    frame = frame.filter(~value.is_in(["", *gone, *table.rule.texts(name)]))
+    untidy = [text for text in found if tidy(text) != text]
+    if untidy and table.library == "polars":
+        import polars as pl
+
+        return nw.from_native(frame.to_native().with_columns(pl.col(key).str.normalize("NFC")))
+    if len(found) == _MOST_RESPELT:  # so many are spelt in one way throughout
+        return frame
+    for text in untidy:
+        frame = frame.with_columns(
+            nw.when(value == text).then(nw.lit(tidy(text))).otherwise(value).alias(key)
+        )
+    return frame
+
+
+def numbers(summary: Table, *names: str) -> Floats:
+    """Columns of a summary, shaped (name, row)."""
+    values = summary.values([column_term(name) for name in names])
+    return np.asarray(values, dtype=float)
+
+
+def tally(summary: Table, name: str, rows: Index = slice(None)) -> int:
+    """The total of a column of counts."""
+    return int(np.nansum(numbers(summary, name)[0][rows]))
+
+
+def grouped(frame: Any, keys: Sequence[str], aggregates: Mapping[str, Any]) -> Any:
+    """Aggregate by the keys, or over the whole frame where there are none."""
+    if not keys:
+        frame, keys = frame.with_columns(whole=nw.lit(0)), ["whole"]
+    return frame.group_by(*keys).agg(**aggregates)

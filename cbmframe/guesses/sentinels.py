@@ -2,33 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from cbmframe.formula.terms import Term, column_term
-from cbmframe.reduction.moments import Moments
+from cbmframe.arrays import Floats
+from cbmframe.formula.terms import Term, column_term, columns_of
 from cbmframe.tables.missing import SENTINELS, are_sentinels, has_sentinel
-from cbmframe.tables.table import Table
-
-if TYPE_CHECKING:
-    from cbmframe.reduction.lazy.table import LazyTable
+from cbmframe.tables.table import BaseTable, Table
 
 _MOST_COLUMNS, _MOST_NOTES, _FEW_CELLS = 50, 3, 50
 
 
 def sentinel_notes(
-    table: "Table | LazyTable",
+    table: BaseTable,
     outcomes: Sequence[Term],
     covariates: Sequence[Term] = (),
-    observed: Moments | None = None,
+    ranges: tuple[Floats, Floats, Floats] | None = None,
 ) -> list[str]:
-    """The outcomes' `observed` ranges usually rule such codes out, and spare a pass over them."""
-    terms = [outcomes[at] for at in _suspects(len(outcomes), observed)[:_MOST_COLUMNS]]
+    """`ranges` has each cell's count, least and greatest value, shaped (analysis, group).
+
+    They usually rule such codes out, and spare a pass over the outcomes.
+    """
+    terms = [outcomes[at] for at in _suspects(len(outcomes), ranges)[:_MOST_COLUMNS]]
     terms += [term for term in outcomes[:_MOST_COLUMNS] if term.column is None]
     terms += [x for x in covariates if not x.categorical and table.kind(x) == "number"]
     notes: list[str] = []
-    for name in dict.fromkeys(name for term in terms for name in term.columns):
+    for name in columns_of(terms):
         if isinstance(table, Table):
             notes += table.rule.sentinel_note(name, table.values([column_term(name)])[0])
         else:
@@ -36,28 +36,28 @@ def sentinel_notes(
     return notes[:_MOST_NOTES]
 
 
-def _suspects(outcomes: int, observed: Moments | None) -> Sequence[int]:
+def _suspects(outcomes: int, ranges: tuple[Floats, Floats, Floats] | None) -> Sequence[int]:
     """The outcomes whose least or greatest value is a code, or is not known."""
-    if observed is None or len(observed.count) % outcomes:
+    if ranges is None or len(ranges[0]) % outcomes:
         return range(outcomes)
-    if observed.count.size <= _FEW_CELLS:
-        ends = observed.least.ravel().tolist() + observed.greatest.ravel().tolist()
+    count, least, greatest = ranges
+    if count.size <= _FEW_CELLS:
+        ends = least.ravel().tolist() + greatest.ravel().tolist()
         if math.isfinite(sum(ends)) and not has_sentinel(ends):
             return ()
-    if (np.isnan(observed.least) & (observed.count > 0)).any():
+    if (np.isnan(least) & (count > 0)).any():
         return range(outcomes)
     # NumPy is slow to reduce a short last axis.
-    least, greatest = (each.T.reshape(-1, outcomes) for each in (observed.least, observed.greatest))
+    least, greatest = (each.T.reshape(-1, outcomes) for each in (least, greatest))
     suspect = are_sentinels(np.fmin.reduce(least)) | are_sentinels(np.fmax.reduce(greatest))
     return suspect.nonzero()[0].tolist()
 
 
-def _in_engine(table: "LazyTable", name: str) -> list[str]:
+def _in_engine(table: Any, name: str) -> list[str]:
     """Each code's rows, and the range of the other values, are all that the rule needs."""
     import narwhals.stable.v2 as nw
 
-    from cbmframe.reduction.lazy.query import Query, present
-    from cbmframe.reduction.lazy.reduce import grouped, numbers
+    from cbmframe.tables.lazy.query import Query, grouped, numbers, present
 
     query = Query(table, [column_term(name)], [])
     value = nw.col(query.values[0])

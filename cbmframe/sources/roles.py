@@ -1,68 +1,21 @@
 """Which terms are read from a table, as outcomes, groups and so on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from cbmframe.arrays import Floats
-from cbmframe.errors import DataError, FormulaError, OptionError, quoted
-from cbmframe.formula.crossing import Crossing, crossing_of
+from cbmframe.errors import FormulaError, OptionError, quoted
+from cbmframe.formula.crossing import crossing_of
 from cbmframe.formula.parser import Formula
-from cbmframe.formula.terms import LOGARITHMS, Node, Term, column_term, computed, rounding_scale
-from cbmframe.reduction.moments import EPSILON, Moments
-from cbmframe.reduction.sampling import PLAIN, Sampling
-from cbmframe.reduction.sides import are_swapped, check_not_slope, two_columns_note
-from cbmframe.reduction.source import Source
+from cbmframe.formula.roles import PLAIN, Roles, Sampling
+from cbmframe.formula.terms import Term, column_term
+from cbmframe.guesses.sides import are_swapped, check_not_slope, two_columns_note
+from cbmframe.sources.source import Source
 from cbmframe.tables.table import Table
 
 if TYPE_CHECKING:
-    from cbmframe.reduction.lazy.table import LazyTable
-
-_DOUBLE = 2 * EPSILON  # room for a few operations before the data reached us
-_SINGLE = float(np.finfo(np.float32).eps) / 2
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The part that each term plays.
-
-    A factorial has a `crossing`, whose first factor is `group`. `covariates` holds its numeric
-    parts, and the parts of the `adjusting` terms, each once. `summed` rows hold totals of events.
-    """
-
-    outcomes: Sequence[Term]
-    group: Term | None
-    by: Term | None
-    pair: Term | None
-    covariates: Sequence[Term]
-    adjusting: Sequence[Term] = ()
-    crossing: Crossing | None = None
-    sampling: Sampling = PLAIN
-    summed: bool = False
-
-    @property
-    def factors(self) -> Sequence[Term]:
-        """The terms whose combinations are the groups."""
-        return self.crossing.factors if self.crossing else [*filter(None, [self.group])]
-
-    @property
-    def needs_model(self) -> bool:
-        """Whether the groups' own moments are not enough."""
-        is_additive = self.crossing is not None and not self.crossing.is_saturated
-        return bool(self.covariates) or is_additive or self.sampling.needs_model
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The outcomes' names."""
-        return tuple([term.name for term in self.outcomes])
-
-    @property
-    def keys(self) -> list[Term]:
-        """The terms that label a cell."""
-        return [*filter(None, [self.by]), *self.factors]
+    from cbmframe.tables.lazy.table import LazyTable
 
 
 def assign_roles(
@@ -161,51 +114,3 @@ def _check_one_role_each(outcomes: Sequence[Term], others: Sequence[Term]) -> No
                 "groups, an adjusting term, the column after '|' and the id of pairs."
             )
         taken.add(term.node)
-
-
-def no_usable_rows(roles: Roles, rows: int) -> DataError:
-    """The refusal of a table that leaves nothing to analyse."""
-    if rows == 0:
-        return DataError("The table has no rows.")
-    terms = [*roles.outcomes[:3], *roles.keys, *roles.sampling.labels, *roles.sampling.numbers]
-    needed = " or ".join(quoted(term.name) for term in terms)
-    zero = ", or counts for 0" * bool(roles.sampling.numbers)
-    return DataError(f"None of the {rows:,} rows can be used: each is missing {needed}{zero}.")
-
-
-class Rounding:
-    """How much of an outcome's spread the rounding of its inputs could explain.
-
-    A difference of nearly equal numbers carries the rounding error of the numbers themselves. So
-    `terms` are the outcomes, followed by the sizes of those numbers, which are averaged too.
-    """
-
-    def __init__(self, table: "Table | LazyTable", outcomes: Sequence[Term], paired: bool) -> None:
-        risky = ("+", "-", *LOGARITHMS) if paired else ("+", "-")
-        self._table, self._outcomes, self._paired = table, outcomes, paired
-        self._scaled = [
-            position
-            for position, term in enumerate(outcomes if computed(outcomes) else ())
-            if _uses(term.node, risky)
-        ]
-        scales = [Term(outcomes[at].name, rounding_scale(outcomes[at].node)) for at in self._scaled]
-        self.terms = [*outcomes, *scales]
-
-    def split(self, cells: Moments) -> tuple[Moments, Floats | None]:
-        """The outcomes' own cells, and the standard deviation that rounding alone could give."""
-        if not self._scaled and not self._paired:
-            return cells, None
-        count = len(self._outcomes)
-        magnitude = cells.magnitude()
-        scale = magnitude[:count] if self._paired else np.zeros_like(magnitude[:count])
-        scale[self._scaled] = magnitude[count:]
-        precision = np.full((count, 1), _DOUBLE)
-        if single := self._table.single_precision:
-            precision[[not single.isdisjoint(term.columns) for term in self._outcomes]] = _SINGLE
-        return cells.pick(outcomes=slice(count)), scale * precision
-
-
-def _uses(node: Node, operations: tuple[str, ...]) -> bool:
-    return isinstance(node, tuple) and (
-        node[0] in operations or any(_uses(operand, operations) for operand in node[1:])
-    )

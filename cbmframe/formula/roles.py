@@ -1,0 +1,109 @@
+"""The part that each term plays, and the columns that say how the rows were drawn."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.crossing import Crossing
+from cbmframe.formula.terms import Term, column_term
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The names of the columns. A `subject` has an effect, and by default is a cluster."""
+
+    cluster: tuple[str, ...] = ()
+    subject: str | None = None
+    weights: str | None = None
+    counts: str | None = None
+
+    @property
+    def options(self) -> list[str]:
+        """The options that were given."""
+        given = (self.cluster or None, self.subject, self.weights, self.counts)
+        names = ("cluster", "paired", "weights", "counts")
+        return [name for name, value in zip(names, given, strict=True) if value is not None]
+
+    @property
+    def labels(self) -> list[Term]:
+        return [column_term(name) for name in (*self.cluster, self.subject) if name is not None]
+
+    @property
+    def numbers(self) -> list[Term]:
+        return [column_term(name) for name in (self.weights, self.counts) if name is not None]
+
+    @property
+    def units(self) -> str | None:
+        """What the clusters are called."""
+        return ":".join(self.cluster) or self.subject
+
+    @property
+    def needs_model(self) -> bool:
+        return self.units is not None or self.weights is not None
+
+    @property
+    def allows_pooling(self) -> bool:
+        """Whether the rows could be independent with one variance, given the model's effects."""
+        return not self.cluster and self.weights is None
+
+    def respelt(self, resolve: Callable[[Sequence[Term]], Sequence[Term]]) -> "Sampling":
+        """With each name as a source spells it."""
+
+        def spelling(name: str | None) -> str | None:
+            return None if name is None else resolve([column_term(name)])[0].column
+
+        cluster = tuple(str(spelling(name)) for name in self.cluster)
+        return Sampling(cluster, *map(spelling, (self.subject, self.weights, self.counts)))
+
+
+PLAIN = Sampling()
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The part that each term plays.
+
+    A factorial has a `crossing`, whose first factor is `group`. `covariates` holds its numeric
+    parts, and the parts of the `adjusting` terms, each once. `summed` rows hold totals of events.
+    """
+
+    outcomes: Sequence[Term]
+    group: Term | None
+    by: Term | None
+    pair: Term | None
+    covariates: Sequence[Term]
+    adjusting: Sequence[Term] = ()
+    crossing: Crossing | None = None
+    sampling: Sampling = PLAIN
+    summed: bool = False
+
+    @property
+    def factors(self) -> Sequence[Term]:
+        """The terms whose combinations are the groups."""
+        return self.crossing.factors if self.crossing else [*filter(None, [self.group])]
+
+    @property
+    def needs_model(self) -> bool:
+        """Whether the groups' own moments are not enough."""
+        is_additive = self.crossing is not None and not self.crossing.is_saturated
+        return bool(self.covariates) or is_additive or self.sampling.needs_model
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The outcomes' names."""
+        return tuple([term.name for term in self.outcomes])
+
+    @property
+    def keys(self) -> list[Term]:
+        """The terms that label a cell."""
+        return [*filter(None, [self.by]), *self.factors]
+
+
+def no_usable_rows(roles: Roles, rows: int) -> DataError:
+    """The refusal of a table that leaves nothing to analyse."""
+    if rows == 0:
+        return DataError("The table has no rows.")
+    terms = [*roles.outcomes[:3], *roles.keys, *roles.sampling.labels, *roles.sampling.numbers]
+    needed = " or ".join(quoted(term.name) for term in terms)
+    zero = ", or counts for 0" * bool(roles.sampling.numbers)
+    return DataError(f"None of the {rows:,} rows can be used: each is missing {needed}{zero}.")

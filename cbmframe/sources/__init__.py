@@ -1,0 +1,1 @@
+"""A user's data, opened, tidied and given their roles. Nothing is summed here."""

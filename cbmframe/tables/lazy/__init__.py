@@ -1,0 +1,1 @@
+"""Lazy and distributed tables, whose terms are evaluated inside their own engine."""
