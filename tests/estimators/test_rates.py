@@ -193,7 +193,7 @@ def test_overdispersed_rows_lose_the_promise():
         data = {"k": k, "n": np.full(200, 50), "g": g}
         result, measured = D(formula, distribution=law).fit(data), D(formula).fit(data)
         assert not result.guaranteed
-        assert "Leave distribution out" in " ".join(str(result).split())
+        assert "leave distribution out" in " ".join(str(result).split())
         assert first(result).se == pytest.approx(first(measured).se, 0.15)
     assert D("k ~ g", distribution="poisson").fit({"k": rng.poisson(2, 200), "g": g}).guaranteed
 

@@ -42,8 +42,9 @@ _OVERDISPERSED = (
 )
 _NOT_THE_LAW = (
     "Rows vary more than {law} counts can in {{which}}, up to {most:.2g} times in variance. The "
-    "errors were widened, but that law does not hold. Leave distribution out, and give a row for "
-    "each independent unit."
+    "errors were widened, but that law does not hold. If blocks explain it, keep distribution and "
+    "add them to a fixed test's formula. Otherwise leave distribution out, and give a row for each "
+    "independent unit."
 )
 _LOOKS_BINARY = (
     'These means and SDs could be those of a 0/1 outcome. If they are, add distribution="binomial".'
