@@ -15,9 +15,8 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
 from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.laws.adjusted_counts import wrapped
-from cbmframe.means.laws.base import StudentPivot, every_pivot
-from cbmframe.means.laws.sparse_ratios import SparseRatios, sparse_ratios
+from cbmframe.means.laws.base import StudentPivot, every_pivot, wrapped
+from cbmframe.means.laws.rare_events import SparseRatios, sparse_ratios
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 

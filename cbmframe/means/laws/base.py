@@ -1,7 +1,7 @@
 """The interface of a law, and normal theory: Student's (1908) t as the pivot."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -78,3 +78,33 @@ def every_pivot(estimates: Estimates, needed: Bools) -> list[tuple[Ints, Pivot]]
     plain = needed & estimates.usable & estimates.is_student
     student = StudentPivot(estimates.estimate, estimates.se, estimates.df)
     return [*estimates.pivots, (np.flatnonzero(plain), student.take(plain))]
+
+
+def wrapped(estimates: Estimates, marked: Bools, wrap: Callable[[Ints, Pivot], Pivot]) -> Estimates:
+    """The estimates, with the marked comparisons' pivots passed through `wrap`."""
+    if not marked.any():
+        return estimates
+    pivots: list[tuple[Ints, Pivot]] = []
+    for rows, pivot in every_pivot(estimates, marked):
+        if not (own := marked[rows]).all():
+            pivots.append((rows[~own], pivot.take(~own)))
+        if own.any():
+            pivots.append((rows[own], wrap(rows[own], pivot.take(own))))
+    return replace(estimates, pivots=tuple(pivots))
+
+
+@dataclass(frozen=True, eq=False)
+class _WithoutDensity(Pivot):
+    inner: Pivot
+
+    @property
+    def continuous(self) -> bool:
+        return False
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        return self.inner.tails(effect)
+
+
+def never_equal(estimates: Estimates, marked: Bools) -> Estimates:
+    """The estimates, with the half-normal "equal" withheld from the marked comparisons."""
+    return wrapped(estimates, marked, lambda _, pivot: _WithoutDensity(pivot))

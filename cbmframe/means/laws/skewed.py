@@ -383,39 +383,39 @@ class Skewed(GuardedNormal):
         return super().apply(estimates, question, analyses)
 
 
-def _tested(question: Question, rows: Ints, pivot: SkewedPivot) -> Iterator[Floats]:
-    """The null and the two margins. The estimate stands in for a margin that is not set."""
-    hypotheses = question.hypotheses.take(rows)
-    for effect in (hypotheses.null, hypotheses.low, hypotheses.high):
-        yield np.where(np.isnan(effect), pivot.plain.estimate, effect)
+_Pivots = list[tuple[Ints, SkewedPivot]]
 
 
-def _could_be_decided(question: Question, pivots: list[tuple[Ints, SkewedPivot]]) -> Bools:
+def _tested(question: Question, pivots: _Pivots) -> Iterator[tuple[Ints, SkewedPivot, Floats]]:
+    """Each pivot at the null and both margins. The estimate stands in for a margin not set."""
+    for rows, pivot in pivots:
+        hypotheses = question.hypotheses.take(rows)
+        for effect in (hypotheses.null, hypotheses.low, hypotheses.high):
+            yield rows, pivot, np.where(np.isnan(effect), pivot.plain.estimate, effect)
+
+
+def _could_be_decided(question: Question, pivots: _Pivots) -> Bools:
     """Where the null or a margin would be rejected on a side that skew lengthens."""
     found = np.zeros(len(question.tail), np.bool_)
-    for rows, pivot in pivots:
-        for effect in _tested(question, rows, pivot):
-            above, below = pivot.tails(effect)
-            tail = np.minimum(above * (pivot.upward > 0), below * (pivot.downward > 0))
-            found[rows] |= tail < np.log(question.tail[rows])
+    for rows, pivot, effect in _tested(question, pivots):
+        above, below = pivot.tails(effect)
+        tail = np.minimum(above * (pivot.upward > 0), below * (pivot.downward > 0))
+        found[rows] |= tail < np.log(question.tail[rows])
     return found
 
 
-def _could_be_undone(
-    question: Question, pivots: list[tuple[Ints, SkewedPivot]], reach: Floats
-) -> Bools:
+def _could_be_undone(question: Question, pivots: _Pivots, reach: Floats) -> Bools:
     """Where a rejection would not survive some unseen values, each with this `reach`.
 
     If k of them are due, none is seen with a chance of exp(−k), as in the rule of three.
     """
     found = np.zeros(len(question.tail), np.bool_)
-    for rows, pivot in pivots:
+    for rows, pivot, effect in _tested(question, pivots):
         limit = np.log(question.tail[rows] / 2)
         most = -limit * reach[rows]
-        for effect in _tested(question, rows, pivot):
-            closer = effect + (pivot.plain.estimate - effect).clip(-most, most)
-            now, then = (np.minimum(*pivot.tails(each)) < limit for each in (effect, closer))
-            found[rows] |= now & ~then
+        closer = effect + (pivot.plain.estimate - effect).clip(-most, most)
+        now, then = (np.minimum(*pivot.tails(each)) < limit for each in (effect, closer))
+        found[rows] |= now & ~then
     return found
 
 

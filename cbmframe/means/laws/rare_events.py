@@ -1,9 +1,12 @@
-"""Ratios of outcomes that are mostly 0, such as revenue, or 0/1 rows in a linear model.
+"""Rare events in linear models and in ratios: a t-test that an exact test of counts must confirm.
 
-A group with hardly any other values looks steady, and Fieller's statistic then rules out every
-ratio but its own. So the ratio must also pass as one of Poisson counts of a typical amount.
+A group with few events, or few amounts other than 0, understates its variance. So each tail is the
+larger of the model's and that of the unadjusted counts. Amounts become a scaled Poisson count with
+their mean and variance, as in Fay and Feuer (1997), "Confidence intervals for directly standardized
+rates". Requiring both tests is this package's own rule.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +14,51 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.events import is_sparse
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Pivot
-from cbmframe.means.laws.adjusted_counts import CheckedByCounts
+from cbmframe.means.estimates import Estimates, Pivot
+from cbmframe.means.laws.base import wrapped
 from cbmframe.means.laws.events import EventPivot, reference_first
 from cbmframe.reduction.records import Sample
+
+_FEW_EVENTS = 50  # conventional: from this many in every group, the normal approximation serves
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedByCounts(Pivot):
+    """Tails no smaller than the `plain` counts have at the like effect.
+
+    That lies `stretch` times as far from `plain_origin` as the tested effect does from `origin`.
+    """
+
+    inner: Pivot
+    origin: Floats
+    plain: EventPivot
+    plain_origin: Floats
+    stretch: Floats
+
+    @property
+    def continuous(self) -> bool:
+        return self.inner.continuous
+
+    def tails(self, effect: Floats) -> tuple[Floats, Floats]:
+        like = self.plain_origin + (effect - self.origin) * self.stretch
+        above, below = np.maximum(self.inner.tails(effect), self.plain.tails(like))
+        return above, below
+
+
+def checked_by_counts(estimates: Estimates, marked: Bools, plain: EventPivot) -> Estimates:
+    """The estimates, where any marked one with few events must also pass as `plain` counts."""
+    rarer = plain.events
+    if plain.law == "binomial":
+        rarer = np.minimum(rarer, plain.sizes - rarer)
+    few = ((rarer < _FEW_EVENTS) & (plain.weights != 0)).any(axis=1) & (plain.sizes > 0).all(axis=1)
+
+    def checked(rows: Ints, pivot: Pivot) -> Pivot:
+        own = plain.take(rows)
+        estimate, se = own.point()
+        stretch = se / estimates.se[rows]
+        return CheckedByCounts(pivot, estimates.estimate[rows], own, estimate, stretch)
+
+    return wrapped(estimates, marked & few & estimates.usable, checked)
 
 
 class SparseRatios(NamedTuple):
