@@ -332,7 +332,8 @@ def _fits(analyses: int, quantities: int, contrasts: int) -> bool:
 
 def _hides_a_spread(at: Ints, adjustment: Adjustment) -> Bools:
     """A group that is fitted exactly shows no variance of its own."""
-    return ((adjustment.spread_df[at] <= 1e-6) & (adjustment.residuals.count[at] > 0)).any(axis=1)
+    exact = (adjustment.spread_df[at] <= 1e-6) & (adjustment.residuals.count[at] > 0)
+    return np.asarray(exact.any(axis=1))
 
 
 def _spreads_differ(at: Ints, adjustment: Adjustment, level: Floats | float) -> Bools:

@@ -175,8 +175,11 @@ class Sandwich:
             workings = [_Independent(chunk, self._bread)]
             if clustered:
                 workings.append(self._cluster_effects(chunk, expected[some], exact))
-            for results, working in zip(found, workings, strict=False):
-                results.append(self._shares(working, reached, exact))
+            some_shares = [self._shares(each, reached) for each in workings if exact]
+            for results, own in zip(
+                found, some_shares or self._bounds(workings, reached), strict=False
+            ):
+                results.append(own)
         shares = [
             Shares(*(np.concatenate(field, axis=-1) for field in zip(*results, strict=True)))
             for results in found
@@ -209,7 +212,9 @@ class Sandwich:
     def _bread(self) -> Floats:
         rows = self.solution.model.rows
         if rows.has_blocks and rows.cluster is None:
-            return np.diag(np.arange(len(self._spread)) > 0) * 1.0  # they hold the intercept
+            return np.diag(
+                np.append(0.0, np.ones(len(self._spread) - 1))
+            )  # they hold the intercept
         return self._spread if rows.weights is None else paired_form(self._spread)
 
     @cached_property
@@ -360,16 +365,23 @@ class Sandwich:
         totals = (_products(working.effects(each), each.influence) for each in self._units())
         return replace(working, spread=np.asarray(sum(t.swapaxes(1, 2) @ t for t in totals)))
 
-    def _shares(self, working: "_Independent", reached: list[Index | None], exact: bool) -> Shares:
+    def _bounds(self, workings: list["_Independent"], reached: list[Index | None]) -> list[Shares]:
+        """Shares that give a lower bound on the df, under each working model."""
+        loadings = workings[0].loadings
+        sums = np.zeros((len(workings), 2, len(reached), loadings.shape[1]))
+        for each in self._units():
+            if (at := reached[each.part]) is None:
+                continue
+            a, seen = (_along(rows, loadings[:, at]) for rows in (each.adjusted, each.seen))
+            for working, (trace, squares) in zip(workings, sums, strict=True):
+                d, diagonal = working.take(at).diagonal(each, a, seen)
+                trace[each.part, at] += diagonal @ each.copies
+                squares[each.part, at] += (d * diagonal) @ each.copies
+        return [Shares(trace, squares, squares.sum(axis=0)) for trace, squares in sums]
+
+    def _shares(self, working: "_Independent", reached: list[Index | None]) -> Shares:
         model, size = self.solution.model, working.loadings.shape[1]
         trace, squares = np.zeros((2, len(reached), size))
-        if not exact:
-            for each in self._units():
-                if (at := reached[each.part]) is not None:
-                    d, diagonal = working.take(at).diagonal(each)
-                    trace[each.part, at] += diagonal @ each.copies
-                    squares[each.part, at] += (d * diagonal) @ each.copies
-            return Shares(trace, squares, squares.sum(axis=0))
         has_blocks = model.rows.has_blocks and model.rows.cluster is None
         products, apart = np.zeros((size, *working.bread.shape[-2:])), np.zeros(size)
         all_blocks = np.zeros((1, 1, 1))
@@ -462,9 +474,8 @@ class _Independent:
         a = _along(units.adjusted, self.loadings)
         return _dots(a, a), _products(a, units.features)
 
-    def diagonal(self, units: _Units) -> tuple[Floats, Floats]:
-        """d, and the form's diagonal."""
-        a, seen = (_along(each, self.loadings) for each in (units.adjusted, units.seen))
+    def diagonal(self, units: _Units, a: Floats, seen: Floats) -> tuple[Floats, Floats]:
+        """d, and the form's diagonal, from the units' `adjusted` and `seen` along the contrasts."""
         return _dots(a, a), _dots(seen, seen)
 
 
@@ -504,9 +515,8 @@ class _ClusterEffects(_Independent):
         fitted = _products(a, units.features[..., : len(self.loadings)])
         return own * own, np.concatenate([fitted, own[..., None] * totals], 2)
 
-    def diagonal(self, units: _Units) -> tuple[Floats, Floats]:
+    def diagonal(self, units: _Units, a: Floats, seen: Floats) -> tuple[Floats, Floats]:
         effects = self.effects(units)
-        a, seen = (_along(each, self.loadings) for each in (units.adjusted, units.seen))
         return _dots(a, effects) ** 2, _dots(seen, effects) ** 2
 
 
