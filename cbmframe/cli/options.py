@@ -109,7 +109,7 @@ COMPOUND = (
            "the alternatives that it tries them on (default 100)"),
 )
 SAMPLING = (
-    Option("max_n", "N", values.number, "the most observations to take from each group"),
+    Option("max_n", "N", values.number, "the observations in each group at the last look"),
     Option("min_n", "N", values.number, "the observations in each group at the first look"),
     Option("every", "N", values.number_or_mapping,
            "observations in each group between looks: 1 (default), or by group: old=9,new=1"),
@@ -117,6 +117,7 @@ SAMPLING = (
            "each (default): comparisons stop one by one; all: when one look decides them all"),
     Option("streams", "A,B,C", values.streams,
            "the labels after |, or how many there may be, if the first file may lack some"),
+    Option("early_claims", None, None, "with --min-effect, stop at once on an effect far above it"),
 )
 FILE = (
     Option("encoding", "NAME", str, "such as utf-8, utf-16 or cp1252"),

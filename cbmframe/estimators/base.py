@@ -143,13 +143,14 @@ class Estimator(Settings, Generic[R]):
         *,
         streams: int | Iterable[object] | None = None,
         min_n: int | None = None,
+        early_claims: bool = False,
     ) -> "Monitor":
         """Start a monitor, whose error bounds hold however often it is looked at.
 
         Parameters
         ----------
         max_n : int, optional
-            The most observations to take from each group.
+            The last look comes once each group has this many observations.
         every : int or mapping, default 1
             The observations that each group adds between looks.
         stop : {"each", "all"}
@@ -158,11 +159,19 @@ class Estimator(Settings, Generic[R]):
             The labels after ``|``, or how many there may be, where the first batch lacks some.
         min_n : int, optional
             The observations in each group at the first look. By default, `every`.
+        early_claims : bool, default False
+            With `min_effect`, let an effect far above it stop the study at once.
         """
         from cbmframe.estimators.monitor import start_monitor
 
         return start_monitor(
-            self._specification, max_n=max_n, every=every, stop=stop, streams=streams, min_n=min_n
+            self._specification,
+            max_n=max_n,
+            every=every,
+            stop=stop,
+            streams=streams,
+            min_n=min_n,
+            early_claims=early_claims,
         )
 
     def operating_characteristics(

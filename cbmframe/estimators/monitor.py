@@ -46,9 +46,9 @@ class Monitor:
     ) -> MonitorResult:
         """Add new rows, in the order in which they arrived, and return the result so far.
 
-        How rows are split into batches changes no decision, but a batch that is sorted by its
-        outcome is judged only as a whole. A batch that is refused or interrupted leaves the
-        monitor as it was.
+        How rows are split into batches changes no decision, except that a batch which is sorted by
+        outcome or by group gives no order of arrival. A batch that is refused or interrupted
+        leaves the monitor as it was.
 
         Parameters
         ----------

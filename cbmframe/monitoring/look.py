@@ -10,10 +10,11 @@ from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import DECISION_LABELS, Boundaries, Decided
 from cbmframe.errors import CbmError, counted, quoted
-from cbmframe.kernels.sequential.columns import NEVER, SKEWED
+from cbmframe.kernels.sequential.columns import NEVER, RUNNING, SKEWED
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.guarantee import Guarantee, promise_holds, typical_differences
-from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy
+from cbmframe.means.policy import EQUAL, HIGHER, UNDECIDED, Policy
+from cbmframe.means.sequential.allocation import notes_on_allocation
 from cbmframe.means.sequential.assumptions import assumption_of, notes_on_laws
 from cbmframe.means.sequential.characteristics import error_rates
 from cbmframe.means.sequential.design import Obstacle
@@ -37,7 +38,6 @@ _OBSTACLES: dict[Obstacle, str] = {
     "designs": "too many comparisons differ in their weight or SD",
     "restrictions": "the error rates are too small to compute exactly",
 }
-_SLOW_FROM = 5  # times min_effect
 _CLEAR = 5  # standard errors
 
 
@@ -151,6 +151,7 @@ class Look(Decided):
             for make in (_about_design, _about_variance, _about_delays):
                 notes += make(self, self.study)
             notes += notes_on_laws(self.study, self.latest)
+            notes += notes_on_allocation(self.study)
         return (
             *self.intake.notes,
             *(note for note in notes if note.rows is None or note.rows.any()),
@@ -161,8 +162,9 @@ def look_at(plan: SamplingPlan, state: MonitorState) -> Look:
     """Where a monitor stands."""
     by, slots = state.streams.arranged() if state.streams is not None else (None, np.zeros(1, int))
     arrangement, study, outcomes = state.arrangement, state.study, objects(state.outcomes)
+    extra = 0 if study is None else min(_beyond_max_n(study, len(outcomes)), state.n_ignored)
     intake = Intake(
-        n_ignored=state.n_ignored,
+        n_ignored=state.n_ignored - extra,
         n_unmatched=len(state.pairing.halves),
         min_n=plan.min_n,
         max_n=plan.max_n,
@@ -189,13 +191,19 @@ def look_at(plan: SamplingPlan, state: MonitorState) -> Look:
         layout,
         specification.procedure.hypotheses if shown is None else shown.design.hypotheses,
         latest.made,
-        state.n_obs,
+        state.n_obs + extra,
         state.n_dropped,
         specification.procedure,
         intake,
         shown,
         latest,
     )
+
+
+def _beyond_max_n(study: RunningStudy, outcomes: int) -> int:
+    """The rows that running means took from groups that had reached max_n before the others."""
+    beyond = np.maximum(study.counts - study.design.limits, 0)
+    return int(beyond.reshape(-1, outcomes, beyond.shape[1]).max(axis=1).sum())
 
 
 def _about_rows(look: Look) -> Iterator[str]:
@@ -242,7 +250,7 @@ def _about_design(look: Look, study: RunningStudy) -> Iterator[Note]:
 
 
 def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:
-    latest, hypotheses = look.latest, study.design.hypotheses
+    latest = look.latest
     yield Note(
         "advice",
         "The pilot had no variation in {which}, so no test can follow. Start again with a larger "
@@ -271,18 +279,12 @@ def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:
             "is likely. Stopping now does no harm to the bounds.",
             ~study.stopped & (latest.statistic * (1 if barred == HIGHER else -1) > _CLEAR),
         )
-    if hypotheses.min_effect is not None:
-        going = (look.decision == UNDECIDED) & np.isfinite(latest.df)
-        size = np.abs(latest.estimate - hypotheses.null)
+    if study.design.policy.in_alpha_and_beta and not study.design.early_claims:
         yield Note(
             "advice",
-            "The estimate is far above min_effect in {which}. With an unknown variance the test "
-            "is slow on such effects, but it will get there. In another study, a larger "
-            "min_effect or a known sigma would stop sooner.",
-            going
-            & (size > _SLOW_FROM * np.maximum(hypotheses.below, hypotheses.above))
-            & (abs(latest.statistic) > _CLEAR)
-            & (np.where(latest.statistic > 0, HIGHER, LOWER) != barred),
+            "The effect is already clear in {which}, but a test with min_effect is slow on effects "
+            "far above it. A monitor that is started with early_claims=True stops on them at once.",
+            latest.early & (look.decision == UNDECIDED),
         )
 
 
@@ -296,9 +298,9 @@ def _about_delays(look: Look, study: RunningStudy) -> Iterator[Note]:
             "for {which}.",
             on_hand == on_hand.min(),
         )
+    going &= study.pace != RUNNING
     if group is None or not going.any():
         return
-    # A group that runs far ahead of another suggests an allocation that `every` should describe.
     supply = (np.maximum(study.counts - design.pilot, 0) / design.block)[:, design.contrasts.groups]
     ahead = supply.max(axis=2).ravel()
     if (lagging := going & (ahead > 1.25 * on_hand + 30)).any():
@@ -308,7 +310,7 @@ def _about_delays(look: Look, study: RunningStudy) -> Iterator[Note]:
         yield Note(
             "advice",
             f"Rows are waiting for partners from {group.name} "
-            f"{quoted(label_text(group.labels[slowest]))}, in {{which}}. If "
-            "the groups are meant to be unequal, start a monitor with every= given by group.",
+            f"{quoted(label_text(group.labels[slowest]))}, in {{which}}. "
+            "Unequal groups are used in full when their rows come in order of arrival.",
             lagging,
         )

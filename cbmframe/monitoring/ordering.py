@@ -1,7 +1,7 @@
-"""Batches that were sorted by their outcome, and so do not give the order of arrival.
+"""Batches that were sorted by outcome or by group, and so do not give the order of arrival.
 
-Independent rows are as likely in one order as in another, so a shuffle restores what the looks
-assume. It is seeded by the rows, so it is repeatable, and the same for either direction of sort.
+Independent rows are as likely in one order as in another, so a shuffle undoes a sort by outcome.
+It is seeded by the rows, so it is repeatable, and the same for either direction of sort.
 """
 
 import hashlib
@@ -75,6 +75,30 @@ def _turns(values: Floats, cells: Ints, size: int) -> tuple[Floats, Floats]:
         orders = totals(np.log(ties / (places - bounds[cells]))) + math.log(2)
         chance = np.where(turns == 0, np.minimum(orders, 0.0), chance)
     return turns, chance
+
+
+def arrivals(rows: Rows, clock: int, unordered: Ints) -> Ints:
+    """Each row's time, from `clock` on. A stream's rows share one if they were sorted."""
+    times = clock + np.arange(len(rows))
+    if len(rows) >= _FEWEST_ROWS:
+        tied = _sorted_by_group(rows.stream, rows.group)
+        tied[unordered] = True
+        times[tied[rows.stream]] = clock
+    return times
+
+
+def _sorted_by_group(stream: Ints, group: Ints) -> Bools:
+    """For each stream, whether it has one run of each group, as chance would hardly give."""
+    streams, groups = int(stream.max()) + 1, int(group.max()) + 1
+    cells = stream.astype(np.int64) * groups + group
+    cells = cells[by_cell(stream, streams)] if streams > 1 else cells
+    sizes = np.bincount(cells, minlength=streams * groups).reshape(streams, groups)
+    runs = np.bincount(cells[np.diff(cells, prepend=-1) != 0] // groups, minlength=streams)
+    found = (runs > 1) & (runs == np.count_nonzero(sizes, axis=1))
+    log_factorial = np.vectorize(lambda n: math.lgamma(n + 1), otypes=[float])
+    orders = log_factorial(sizes[found].sum(axis=1)) - log_factorial(sizes[found]).sum(axis=1)
+    found[found] = log_factorial(runs[found]) - orders < _LOG_FALSE_ALARMS
+    return found
 
 
 def shuffled(

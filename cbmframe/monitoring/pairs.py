@@ -18,15 +18,19 @@ _WHOLE = re.compile(r"([+-]?[0-9]{1,18})(?:\.0*)?")
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`values` is shaped (outcome, row). Streams and groups are codes in their rosters."""
+    """`values` is shaped (outcome, row). Streams and groups are codes in their rosters.
+
+    `arrival` ranks the rows of independent groups in time, and is 0 for other rows.
+    """
 
     values: Floats
     stream: Ints
     group: Ints
+    arrival: Ints
 
     @classmethod
     def none(cls, outcomes: int) -> "Rows":
-        return cls(np.empty((outcomes, 0)), np.empty(0, np.int64), np.empty(0, np.int64))
+        return cls(np.empty((outcomes, 0)), *np.empty((3, 0), np.int64))
 
     def __len__(self) -> int:
         return len(self.group)
@@ -34,8 +38,10 @@ class Rows:
     def take(self, picks: Ints | Bools) -> "Rows":
         """A copy, so that no array of the user's is kept."""
         if picks.dtype == bool and picks.all():
-            return Rows(self.values.copy(), self.stream, self.group)
-        return Rows(self.values[:, picks], self.stream[picks], self.group[picks])
+            return Rows(self.values.copy(), self.stream, self.group, self.arrival)
+        return Rows(
+            self.values[:, picks], self.stream[picks], self.group[picks], self.arrival[picks]
+        )
 
     def then(self, later: "Rows") -> "Rows":
         if not len(self):
@@ -44,6 +50,7 @@ class Rows:
             np.concatenate([self.values, later.values], axis=1),
             np.concatenate([self.stream, later.stream]),
             np.concatenate([self.group, later.group]),
+            np.concatenate([self.arrival, later.arrival]),
         )
 
 

@@ -52,7 +52,10 @@ _INSTEAD = {
 
 @dataclass(frozen=True, eq=False)
 class SamplingPlan:
-    """Checked options. `streams` holds the labels after "|", or how many there may be."""
+    """Checked options. `streams` holds the labels after "|", or how many there may be.
+
+    `always_matched` is the rule of a monitor that was begun in format 1 or 2.
+    """
 
     specification: Specification
     max_n: int | None
@@ -60,6 +63,8 @@ class SamplingPlan:
     stop: StopName
     streams: int | tuple[object, ...] | None
     min_n: int | None
+    early_claims: bool
+    always_matched: bool
 
     @property
     def paired(self) -> str | None:
@@ -108,6 +113,8 @@ class SamplingPlan:
             idle.pop("split", None)
         elif not isinstance(self.estimation, GuardedWelch | KnownSd):
             idle[self.variance_option] = _OWN_VARIANCE
+        if self.early_claims and self.specification.options["min_effect"] is None:
+            idle["early_claims"] = "without min_effect, a large effect already stops the study"
         return idle_notes(idle)
 
     @property
@@ -192,6 +199,8 @@ class SamplingPlan:
             stein=procedure.estimation if isinstance(procedure.estimation, Stein) else None,
             laws=laws,
             totals=self.totals,
+            early_claims=self.early_claims,
+            always_matched=self.always_matched,
         )
 
     @property
@@ -263,6 +272,8 @@ def checked_plan(
     stop: object,
     streams: object,
     min_n: object,
+    early_claims: object,
+    always_matched: object = False,
 ) -> SamplingPlan:
     """Refuse what no monitor can do, before any data arrive."""
     plan = SamplingPlan(
@@ -274,6 +285,8 @@ def checked_plan(
         checks.choice("stop", stop, get_args(StopName)),
         checks.optional(_streams, "streams", streams),
         checks.optional(_count, "min_n", min_n),
+        checks.flag("early_claims", early_claims),
+        checks.flag("always_matched", always_matched),
     )
     _check_specification(plan)
     _check_sampling(plan)
@@ -386,6 +399,11 @@ def _check_sampling(plan: SamplingPlan) -> None:
     if plan.streams is not None and formula.by is None:
         raise OptionError(
             f"streams lists the labels after '|', but {quoted(formula.text)} has no '|'."
+        )
+    if plan.early_claims and not plan.specification.procedure.policy.in_alpha_and_beta:
+        raise OptionError(
+            "early_claims spends a tenth of alpha, so it needs alpha and beta in place of "
+            "restrictions, risk or multipliers."
         )
     if plan.reserved and plan.weights is not None:
         raise OptionError(

@@ -16,6 +16,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints, Labels, ranges
 from cbmframe.comparisons.specification import Specification
 from cbmframe.kernels.sequential.columns import (
+    ARRIVED,
     CHANGES,
     EVENTS,
     M2,
@@ -27,15 +28,8 @@ from cbmframe.kernels.sequential.columns import (
 )
 from cbmframe.means.policy import DECISIONS
 from cbmframe.means.sequential.design import MultiplierKind, Multipliers, Obstacle, StudyDesign
-from cbmframe.means.sequential.study import (
-    AMOUNT,
-    COUNT,
-    CUBES,
-    SQUARES,
-    RunningStudy,
-    steps_on_hand,
-    still_needed,
-)
+from cbmframe.means.sequential.study import RunningStudy, steps_on_hand, still_needed
+from cbmframe.means.sequential.tallies import AMOUNT, COUNT, CUBES, SHORT_TALLY, SQUARES
 from cbmframe.monitoring.batch import Fingerprint
 from cbmframe.monitoring.habits import ReadingHabits
 from cbmframe.monitoring.pairs import Pairing, Rows
@@ -45,7 +39,7 @@ from cbmframe.monitoring.state import Arrangement, MonitorState, arrangement_of
 from cbmframe.tables.labels import label_text, objects
 from cbmframe.version import __version__
 
-FORMAT, VERSION = "cbmframe.monitor", 2
+FORMAT, VERSION = "cbmframe.monitor", 3
 
 _ESTIMATORS = ("Anova", "DirectionalTest")
 _COUNTS = ("n_obs", "n_dropped", "n_ignored")
@@ -53,14 +47,26 @@ _COUNTS = ("n_obs", "n_dropped", "n_ignored")
 # Checks a named estimator's options, as its constructor does.
 Specify = Callable[[str, dict[str, Any]], Specification]
 
-_TALLIES = ("count", "first", "amount", "sum", "squares", "cubes")
+_TALLIES = (
+    "count",
+    "first",
+    "amount",
+    "sum",
+    "squares",
+    "cubes",
+    "fourths",
+    "jumps",
+    "nonbinary",
+    "last",
+)
+_PACE = ("pace", "cancels", "borrowed_second", "borrowed_third", "borrowed_fourth")
 _MOMENTS = ("steps", "mean", "m2", "m3", "m4", "changes", "latest", "noise", "measured", "origin")
 _PRODUCTS = ("m11", "m21", "m12", "m31", "m22", "m13")
 _SUMS = ("events", "trials", "inverses", "weight")
 _PILOT = ("variance", "least_ratio", "most_ratio")
 _PATH = ("statistic", "min_effect_over_se")
 _PATH_DECIMALS = 4
-_LARGEST_COUNT = 2**53
+_LARGEST_COUNT, _LATEST_TIME = 2**53, 2**40
 T = TypeVar("T")
 
 _LABEL_TYPES = re.compile(r"bool|u?int(8|16|32|64)|float64|(datetime|timedelta)64\[[A-Za-z]{1,2}\]")
@@ -121,6 +127,8 @@ def _encode_sampling(plan: SamplingPlan) -> dict[str, Any]:
         "max_n": plan.max_n,
         "every": {label_text(k): v for k, v in every.items()} if isinstance(every, dict) else every,
         "stop": plan.stop,
+        "early_claims": plan.early_claims,
+        "always_matched": plan.always_matched,
         "streams": "declared" if isinstance(streams, tuple) else streams,
     }
 
@@ -132,7 +140,9 @@ def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, Mo
     parts = {key: _canonical(part) for key, part in document.items()}
     _require(checksum == _checksum(parts), "its checksum does not match")
     if version == 1:
-        _upgrade(document)
+        _upgrade_to_2(document)
+    if version <= 2:
+        _upgrade_to_3(document)
     _require(document["estimator"] in _ESTIMATORS, "its estimator is unknown")
     options, sampling = dict(document["options"]), dict(document["sampling"])
     groups = _decode_roster(document["groups"], options["order"] is not None)
@@ -144,6 +154,8 @@ def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, Mo
         sampling["streams"] = list(streams.labels)
     plan = checked_plan(specify(document["estimator"], options), **sampling)
     formula = plan.specification.formula
+    if groups is not None:  # a wide formula declares its groups too
+        groups = replace(groups, declared=plan.specification.order is not None)
     _require(
         (groups is None, streams is None) == (not formula.right, not formula.by),
         "its labels do not fit",
@@ -173,11 +185,14 @@ def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, Mo
         _require(document["study"] is None and state.early is not None, "its labels are incomplete")
         return plan, replace(state, awaited=arrangement)
     _require(document["order"] == _encode_order(arrangement), "its labels are out of order")
-    study = _decode_study(document["study"], plan.design(arrangement.layout))
+    design = plan.design(arrangement.layout)
+    if version <= 2:
+        _add_pace(document["study"], design)
+    study = _decode_study(document["study"], design)
     return plan, replace(state, arrangement=arrangement, study=study)
 
 
-def _upgrade(document: dict[str, Any]) -> None:
+def _upgrade_to_2(document: dict[str, Any]) -> None:
     """Give a document of version 1 what version 2 added. Its rule had no guard on skew."""
     document["options"]["distribution"] = "normal"
     document["sampling"]["min_n"] = None
@@ -193,6 +208,32 @@ def _upgrade(document: dict[str, Any]) -> None:
         for moments in study["running"]:
             moments["mean"] = [0.0] * len(moments["mean"])
         study["amounts"] = []
+
+
+def _upgrade_to_3(document: dict[str, Any]) -> None:
+    """Version 2 kept no order of arrival across groups, and always matched their rows by rank."""
+    document["sampling"] |= {"early_claims": False, "always_matched": True}
+    for rows in filter(None, (document["early_rows"], document["pairs"]["halves"])):
+        rows["arrival"] = [0] * len(rows["group"])
+
+
+def _add_pace(part: Any, design: StudyDesign) -> None:
+    """The rest of that upgrade. All the rows so far count as one batch that came in no order."""
+    if not design.has_pace:
+        return
+    columns, size = design.columns, len(design.share)
+    counts = _floats(part["cells"]["count"], (design.series, len(design.block)))
+    arrived = counts[:, design.contrasts.groups].reshape(size, -1)
+    for sets in (part["running"], part["at_latest_look"]):
+        begun = _floats(sets[0]["steps"], (size, 1)) > 0
+        pace = np.hstack([np.zeros((size, ARRIVED)), arrived * begun])
+        sets.insert(len(sets) - columns.count_sets, _by_column(pace, _pace_names(design)))
+    # That rule never takes running means, so the settled rows need only their number.
+    held = _integers(part["held"], counts.size, below=_LARGEST_COUNT)
+    part["settled"] = {name: [0] * counts.size for name in _TALLIES}
+    part["settled"]["count"] = _encode_floats(counts.ravel() - held)
+    part["times"] = [0] * len(part["waiting"])
+    part["allocation"] = [0] * len(part["path"]["statistic"]) * columns.paced_groups
 
 
 def _encode_order(arrangement: Arrangement | None) -> dict[str, Any] | None:
@@ -235,8 +276,8 @@ def _decode_roster(part: Any, declared: bool) -> Roster | None:
 def _encode_rows(rows: Rows | None) -> dict[str, Any] | None:
     if rows is None:
         return None
-    values = _encode_floats(rows.values)
-    return {"stream": rows.stream.tolist(), "group": rows.group.tolist(), "values": values}
+    codes = {name: getattr(rows, name).tolist() for name in ("stream", "group", "arrival")}
+    return codes | {"values": _encode_floats(rows.values)}
 
 
 def _decode_rows(part: Any, outcomes: int, streams: int, groups: int) -> Rows:
@@ -245,6 +286,7 @@ def _decode_rows(part: Any, outcomes: int, streams: int, groups: int) -> Rows:
         _floats(part["values"], (outcomes, size), gaps=True),
         _integers(part["stream"], size, below=streams),
         _integers(part["group"], size, below=groups),
+        _integers(part["arrival"], size, below=_LATEST_TIME),
     )
 
 
@@ -280,8 +322,8 @@ def _decode_pairing(part: Any, sizes: tuple[int, int, int]) -> Pairing:
 def _encode_study(study: RunningStudy) -> dict[str, Any]:
     multipliers = study.multipliers
     distinct, position = np.unique(multipliers.odds, axis=0, return_inverse=True)
-    path = np.clip(study.path, -1e9, 1e9).round(_PATH_DECIMALS) + 0.0  # it is only for plots
-    return {
+    path = np.clip(study.path[..., :2], -1e9, 1e9).round(_PATH_DECIMALS) + 0.0  # only for plots
+    part = {
         "multipliers": {
             "kind": multipliers.kind,
             "obstacle": multipliers.obstacle,
@@ -292,12 +334,16 @@ def _encode_study(study: RunningStudy) -> dict[str, Any]:
         "at_latest_look": _encode_moments(study.looked, study.design),
         "running": _encode_moments(study.running, study.design),
         "pilot": _by_column(study.piloted, _PILOT) if study.design.has_pilot else None,
-        "cells": _by_column(study.tallies, _TALLIES),
+        "cells": _by_column(study.tallies, _TALLIES[:SHORT_TALLY]),
         "held": study.held.tolist(),
         "waiting": _encode_floats(study.waiting),
         "amounts": _encode_floats(study.amounts),
         "path": _by_column(path.reshape(-1, 2), _PATH),
     }
+    if study.design.has_pace:
+        part["settled"], part["times"] = _by_column(study.settled, _TALLIES), study.times.tolist()
+        part["allocation"] = _encode_floats(study.path[..., 2:])
+    return part
 
 
 def _by_column(table: Floats, names: tuple[str, ...]) -> dict[str, Any]:
@@ -312,7 +358,12 @@ def _sets_of_sums(design: StudyDesign) -> list[tuple[str, ...]]:
     """The names of a comparison's running sums, in their order."""
     columns = design.columns
     bottom = [_MOMENTS, _PRODUCTS] * columns.has_bottom
-    return [*[_MOMENTS] * (1 + columns.group_sets), *bottom, *[_SUMS] * columns.count_sets]
+    pace = [_pace_names(design)] * design.has_pace
+    return [*[_MOMENTS] * (1 + columns.group_sets), *bottom, *pace, *[_SUMS] * columns.count_sets]
+
+
+def _pace_names(design: StudyDesign) -> tuple[str, ...]:
+    return *_PACE, *(f"arrived_{term}" for term in range(design.columns.paced_groups))
 
 
 def _encode_moments(moments: Floats, design: StudyDesign) -> list[dict[str, Any]]:
@@ -335,10 +386,27 @@ def _decode_study(part: Any, design: StudyDesign) -> RunningStudy:
     _require(points >= 2 and points % 2 == 0, "its path has the wrong length")
     path = _table(part["path"], _PATH, size * points, gaps=True)
     piloted = np.full((size, 3), np.nan)
+    tallies = _table(part["cells"], _TALLIES[:SHORT_TALLY], cells, gaps=True)
+    times, settled, received = (
+        np.empty(0, np.int64),
+        np.zeros((cells, len(_TALLIES))),
+        tallies[:, COUNT],
+    )
+    if design.has_pace:
+        times = _integers(part["times"], int(held.sum()), below=_LATEST_TIME)
+        settled = _table(part["settled"], _TALLIES, cells)
+        received = settled[:, COUNT] + held
+        path = np.hstack(
+            [path, _floats(part["allocation"], (len(path), design.columns.paced_groups))]
+        )
+    _require(_are_counts(received), "a count is invalid")
     study = RunningStudy(
         design,
         _decode_multipliers(part["multipliers"], design),
-        tallies=_table(part["cells"], _TALLIES, cells, gaps=True),
+        tallies=tallies,
+        received=received.astype(np.int64).reshape(design.series, -1),
+        times=times,
+        settled=settled,
         held=held,
         waiting=_floats(part["waiting"], (int(held.sum()),)),
         amounts=_floats(part["amounts"], (int(held.sum()) * design.totals,)),
@@ -346,7 +414,7 @@ def _decode_study(part: Any, design: StudyDesign) -> RunningStudy:
         running=_moments(part["running"], design),
         looked=_moments(part["at_latest_look"], design),
         decisions=_integers(list(map(DECISIONS.index, part["decisions"])), size, below=4),
-        path=path.reshape(size, points, 2),
+        path=path.reshape(size, points, -1),
     )
     _check(study)
     return study
@@ -364,17 +432,27 @@ def _decode_multipliers(part: Any, design: StudyDesign) -> Multipliers:
     return Multipliers(part["kind"], distinct[rows], part["obstacle"])
 
 
+def _are_counts(values: Floats) -> bool:
+    return bool(((values >= 0) & (values < _LARGEST_COUNT) & (values % 1 == 0)).all())
+
+
 def _check(study: RunningStudy) -> None:
     running, looked, tallies = study.running, study.looked, study.tallies
-    counts = np.concatenate([tallies[:, COUNT], running[:, STEPS], looked[:, STEPS]])
-    squares = [tallies[:, SQUARES], running[:, [M2, M4]], looked[:, [M2, M4]], study.piloted]
-    _require(
-        ((counts >= 0) & (counts < _LARGEST_COUNT) & (counts % 1 == 0)).all(), "a count is invalid"
+    design, steps = (
+        study.design,
+        [STEPS, *range(study.design.columns.counts_at)[study.design.columns.arrived]],
     )
+    squares = [tallies[:, SQUARES], running[:, [M2, M4]], looked[:, [M2, M4]], study.piloted]
+    counts = tallies[:, COUNT], running[:, steps], looked[:, steps]
+    _require(all(map(_are_counts, counts)), "a count is invalid")
     _require(not np.isnan(tallies[:, :CUBES]).any(), "a number is missing")
     _require(not any((each < 0).any() for each in squares), "a variance is negative")
     consistent = (
-        (study.counts <= study.design.limits).all()
+        (np.minimum(study.received, design.limits) <= study.counts).all()
+        and (study.counts <= study.received).all()
+        and (design.has_pace or (study.counts <= design.limits).all())
+        and (study.held <= study.received.ravel()).all()
+        and (study.path[..., 2:] >= 0).all()
         and (looked[:, STEPS] <= running[:, STEPS]).all()
         and (running[:, STEPS] <= steps_on_hand(study)).all()
         and all(
@@ -383,7 +461,6 @@ def _check(study: RunningStudy) -> None:
         and np.array_equal(study.held, still_needed(study))
     )
     consistent = consistent and (study.amounts > 0).all() and (tallies[:, AMOUNT] >= 0).all()
-    design = study.design
     for each in (running, looked) if design.columns.count_sets else ():
         rows = design.counted & (each[:, STEPS] > 0)
         begun, unbounded = each[rows, design.columns.counts_at :], design.law[rows] == POISSON

@@ -49,7 +49,8 @@ class Arrangement:
 class MonitorState:
     """There is no `study` while something is `awaited`, and no `early` once the labels are final.
 
-    Of the rows given, `n_dropped` lacked a value or a label and `n_ignored` came after max_n.
+    Of the rows given, `n_dropped` lacked a value or a label and `n_ignored` came after max_n,
+    though running means may have taken some of those.
     """
 
     outcomes: tuple[str, ...]
@@ -131,6 +132,9 @@ def absorb(plan: SamplingPlan, state: MonitorState, batch: Batch) -> MonitorStat
     if len(unordered):
         rows = ordering.shuffled(rows, unordered, new.streams, new.groups, paired)
         new = with_notes(new, [ordering.NOTE])
+    if new.groups is not None and not paired:
+        clock = state.n_obs + state.n_ignored
+        rows = replace(rows, arrival=ordering.arrivals(rows, clock, unordered))
     habits = state.habits.with_failures(batch.failures)
     new = replace(new, n_dropped=state.n_dropped + int((~usable).sum()), habits=habits)
     if new.early is not None:
@@ -200,7 +204,7 @@ def _labelled(
         if len(streams) > len(known):
             _check_new_streams(plan, state, streams, notes)
     new = replace(state, outcomes=found.outcomes, groups=groups, streams=streams, has_rows=True)
-    return with_notes(new, notes), Rows(found.values, stream, group).take(usable)
+    return with_notes(new, notes), Rows(found.values, stream, group, 0 * group).take(usable)
 
 
 def with_notes(state: MonitorState, notes: list[str]) -> MonitorState:
@@ -311,7 +315,7 @@ def _advanced(state: MonitorState, rows: Rows, unordered: Ints) -> MonitorState:
     each = arrangement.layout.size // arrangement.layout.shape[0]
     shuffled = (arrangement.stream_slots[unordered, None] * each + np.arange(each)).ravel()
     with np.errstate(all="ignore"):
-        study, used = advance(study, rows.values, *slots, shuffled)
+        study, used = advance(study, rows.values, *slots, rows.arrival, shuffled)
     _check_scale(study, arrangement.layout)
     ignored = state.n_ignored + len(rows) - used
     return replace(state, study=study, n_obs=state.n_obs + used, n_ignored=ignored)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
+from cbmframe.kernels.sequential.columns import RUNNING
 from cbmframe.means.policy import DECISIONS, UNDECIDED
 from cbmframe.means.sequential.design import StudyDesign
 from cbmframe.means.sequential.study import RunningStudy
@@ -74,6 +75,8 @@ def _facts(look: Look, study: RunningStudy, detail: bool) -> list[str]:
     design, group = study.design, look.layout.group
     facts = ["; ".join([_intake(look, detail), design.basis, *tested_against(look)]) + "."]
     facts.append(_timing(look, design))
+    if (study.pace == RUNNING).any():
+        facts.append("Groups that run ahead count in full, with more rows than n used.")
     if detail:
         facts.append(
             f"{study.multipliers.kind.capitalize()} multipliers; {rule_name(design.policy)}."
@@ -93,7 +96,10 @@ def _timing(look: Look, design: StudyDesign) -> str:
         every = f"{', '.join(most)} and {last}"
     start = f"from {min_n:,}, " if (min_n := look.intake.min_n) else ""
     end = f"up to {max_n:,}" if max_n else "with no limit"
-    return f"A look after every {every}, {start}{end}."
+    early = ", with early claims" * (
+        design.early_claims and bool(np.any(design.hypotheses.has_margin))
+    )
+    return f"A look after every {every}, {start}{end}{early}."
 
 
 def _shown_rows(look: Look) -> Ints:

@@ -152,7 +152,7 @@ def test_recursion_follows_overlapping_regions():
 
 def rule_of(min_effect, variance=1.0, pairwise=0.0):
     odds = np.log([40, 40, 20, 20, 30, 30]).tolist()
-    blank = StoppingRule(*[0.0] * 20, -1.2, -1.0, -1.1, *odds)
+    blank = StoppingRule(*[0.0] * 21, np.inf, 0.0, -1.2, -1.0, -1.1, *odds)
     ones = dict.fromkeys(["reach_below", "information", "least_ratio", "most_ratio"], 1.0)
     return blank._replace(pairwise=pairwise, min_effect=min_effect, variance=variance, **ones)
 

@@ -112,7 +112,7 @@ def test_groups_may_come_in_separate_batches(name):
     apart = test.sequential(**sampling)
     for arm in "cab":
         apart.update(rows[rows["arm"] == arm])
-    whole = test.sequential(**sampling).update(rows)
+    whole = test.sequential(**sampling).update(rows.sort_values("arm", kind="stable"))
     pd.testing.assert_frame_equal(apart.result.to_pandas(), whole.to_pandas(), check_exact=True)
 
 

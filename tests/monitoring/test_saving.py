@@ -47,7 +47,7 @@ def test_the_file_is_strict_json_and_keeps_solved_multipliers(tmp_path, monkeypa
     monitor = cbm.DirectionalTest("y ~ 1", sigma=1, min_effect=0.5).sequential(max_n=40)
     monitor.save(tmp_path / "m.json")
     document = json.loads((tmp_path / "m.json").read_text(), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("cbmframe.monitor", 2)
+    assert (document["format"], document["version"]) == ("cbmframe.monitor", 3)
     (tmp_path / "m.json").write_text(json.dumps(document, indent=4))  # only laid out anew
     monkeypatch.setattr("cbmframe.monitoring.state.multipliers_of", pytest.fail)
     result = cbm.load(tmp_path / "m.json").update({"y": [0.3]})
@@ -62,7 +62,7 @@ def test_the_file_is_strict_json_and_keeps_solved_multipliers(tmp_path, monkeypa
         (lambda text: text.replace('"alpha":0.05', '"alpha":0.5'), "checksum"),
         (lambda text: text.replace('"undecided"', '"higher"'), "checksum"),
         (lambda text: text.replace('"alpha":0.05', '"alpha":NaN'), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer cbmframe"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "newer cbmframe"),
         (lambda text: "[1, 2]", "not a saved monitor"),
         (lambda text: "[" * 100_000, "not a saved monitor"),
         (lambda text: "y,arm\n1,a\n", "not a saved monitor"),
@@ -97,8 +97,10 @@ def places_in(part, prefix=()):
         yield from places_in(part[key], (*prefix, key))
 
 
-@pytest.mark.parametrize("name", ["1_anova", "1_pairs", "2_ratio", "2_totals"])
-@settings(max_examples=125)
+@pytest.mark.parametrize(
+    "name", ["1_anova", "1_pairs", "2_ratio", "2_totals", "3_ratio", "3_totals"]
+)
+@settings(max_examples=80)
 @given(data=st.data())
 def test_content_is_checked_even_where_the_checksum_fits(name, tmp_path_factory, data):
     document = json.loads((SAMPLES / f"version{name}.json").read_text())
@@ -206,6 +208,11 @@ def sample_rows(days):
     )
 
 
+def matched(rows):
+    """Rows that a new monitor matches by rank, as formats 1 and 2 always did."""
+    return rows.sort_values("arm", kind="stable")
+
+
 DESIGNS = {
     "unequal": lambda: cbm.Anova(
         "y ~ arm | site", min_effect=0.6, rule="pairwise", distribution="normal"
@@ -225,7 +232,7 @@ def test_version_1_goes_on_as_if_never_saved(name, tmp_path):
     for again in ("day.csv", "day.parquet"):
         with pytest.raises(cbm.DataError, match="already counted"):
             monitor.update(tmp_path / again)
-    expected = DESIGNS[name]().update(rows)
+    expected = DESIGNS[name]().update(matched(rows))
     assert expected.done
     pd.testing.assert_frame_equal(monitor.update(rows[24:]).to_pandas(), expected.to_pandas())
 
@@ -246,28 +253,29 @@ def later_rows(days):
 
 
 def first_day_saved(name, folder):
-    """How each sample of version 2 was made."""
+    """How each sample of versions 2 and 3 was made."""
     later_rows(1).to_csv(folder / "day.csv", index=False)
     monitor = LATER_DESIGNS[name]()
     monitor.update(folder / "day.csv", missing=[-999])
-    monitor.save(folder / f"version2_{name}.json")
-    return folder / f"version2_{name}.json"
+    monitor.save(folder / f"version3_{name}.json")
+    return folder / f"version3_{name}.json"
 
 
 @pytest.mark.parametrize("name", LATER_DESIGNS)
-def test_version_2_goes_on_as_if_never_saved(name):
-    monitor, rows = cbm.load(SAMPLES / f"version2_{name}.json"), later_rows(20)
-    expected = LATER_DESIGNS[name]().update(rows)
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_versions_go_on_as_if_never_saved(version, name):
+    monitor, rows = cbm.load(SAMPLES / f"version{version}_{name}.json"), later_rows(20)
+    expected = LATER_DESIGNS[name]().update(matched(rows) if version == 2 else rows)
     assert (expected.to_pandas()["decision"] != "undecided").any()
     pd.testing.assert_frame_equal(monitor.update(rows[24:]).to_pandas(), expected.to_pandas())
 
 
 @pytest.mark.parametrize("name", LATER_DESIGNS)
-def test_what_is_written_is_still_version_2(name, tmp_path):
+def test_what_is_written_is_still_version_3(name, tmp_path):
     """Older releases could not read a new key or option, so one needs a new version."""
     old, new = (
         set(places_in(json.loads(path.read_text())))
-        for path in (SAMPLES / f"version2_{name}.json", first_day_saved(name, tmp_path))
+        for path in (SAMPLES / f"version3_{name}.json", first_day_saved(name, tmp_path))
     )
     assert new == old
 

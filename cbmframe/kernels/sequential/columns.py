@@ -21,6 +21,14 @@ N_MOMENTS = 10
 # to the power i and the bottom's to the power j.
 M11, M21, M12, M31, M22, M13 = range(N_MOMENTS, N_MOMENTS + 6)
 
+# Independent groups follow with the PACE at which their rows came, and each one's count of rows
+# that had ARRIVED by the latest step. For running means, CANCELS and the three BORROWED cumulants
+# stand in for what the rule and the groups' columns give for matched rows.
+PACE, CANCELS, BORROWED, ARRIVED = 0, 1, 2, 5
+# Rows are matched while they come IN_STEP, or are INTERLEAVED only between looks. After that, looks
+# take RUNNING means; or under the rule of formats 1 and 2, rows that have WAITED are still matched.
+IN_STEP, INTERLEAVED, RUNNING, WAITED = range(4)
+
 # Counts end the row with these for each group of the contrast. TRIALS is the exposure for Poisson
 # counts, and INVERSES sums its inverse over the steps.
 EVENTS, TRIALS, INVERSES, WEIGHT = range(4)
@@ -44,7 +52,8 @@ class StoppingRule(NamedTuple):
     law: float
     totals: float  # 1 where each count comes with its trials or exposure
     balanced: float  # 1 where the skews of like groups cancel
-    bottom_at: float  # the columns at which a ratio's bottom and the sums of counts begin
+    bottom_at: float  # the columns at which a ratio's bottom, the pace and the sums of counts begin
+    pace_at: float
     counts_at: float
     information: float  # what a step adds to τ²
     least_spread: float  # "equal" is not offered while 1 + τ² is below this
@@ -56,6 +65,8 @@ class StoppingRule(NamedTuple):
     second_gain: float  # a step's cumulant over that of one observation, in like groups
     third_gain: float
     fourth_gain: float
+    early_from: float  # the step from which the mixture martingale may also make a claim
+    early_odds: float  # the log of what it must pass
     prior_lower: float  # this and all below are logarithms
     prior_equal: float
     prior_higher: float
@@ -73,7 +84,7 @@ def rule_at(rules: Floats, index: int) -> StoppingRule:
     return StoppingRule(
         r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10], r[11], r[12], r[13],
         r[14], r[15], r[16], r[17], r[18], r[19], r[20], r[21], r[22], r[23], r[24], r[25], r[26],
-        r[27], r[28],
+        r[27], r[28], r[29], r[30], r[31],
     )  # fmt: skip
 
 

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cbmframe.kernels.compiler import subroutine
-from cbmframe.kernels.sequential.columns import BINOMIAL, StoppingRule
+from cbmframe.kernels.sequential.columns import BINOMIAL, NEVER, StoppingRule
 from cbmframe.kernels.special import LOG_2, log_add, log_decay, log_t_sf
 
 Triple: TypeAlias = tuple[float, float, float]
@@ -90,14 +90,27 @@ def margins_at(rule: StoppingRule, steps: float, t: float, d: float) -> Triple:
 
 
 @subroutine
+def log_mixture(rule: StoppingRule, size: float, t: float) -> float:
+    """The normal or t mixture martingale against the null (Robbins, 1970; Lai, 1976)."""
+    df, spread = degrees_of_freedom(rule, size), 1.0 + size * rule.information
+    return log_decay(t * t / spread, df, 1.0) - log_decay(t * t, df, 1.0) - 0.5 * math.log(spread)
+
+
+@subroutine
+def early_margin(rule: StoppingRule, steps: float, size: float, t: float) -> float:
+    """The margin of a claim on t's side through the mixture martingale, where that is offered."""
+    if steps < rule.early_from or (rule.higher_equal if t > 0.0 else rule.lower_equal) >= NEVER:
+        return -math.inf
+    return log_mixture(rule, size, t) - rule.early_odds
+
+
+@subroutine
 def could_stop(rule: StoppingRule, steps: float, t: float) -> bool:
     """False where no region can hold t. It spares most half-normal looks their tail integral."""
     if rule.min_effect > 0.0 or rule.most_ratio > rule.least_ratio:
         return True
-    df, spread = degrees_of_freedom(rule, steps), 1.0 + steps * rule.information
     # (f₋ + f₊)/f₀ has no such integral. The likelier side's ratio lies between half of it and all.
-    both = LOG_2 - 0.5 * math.log(spread) - rule.prior_equal
-    both += log_decay(t * t / spread, df, 1.0) - log_decay(t * t, df, 1.0)
+    both = LOG_2 + log_mixture(rule, steps, t) - rule.prior_equal
     claim = min(rule.lower_equal - rule.prior_lower, rule.higher_equal - rule.prior_higher)
     level = min(rule.equal_lower + rule.prior_lower, rule.equal_higher + rule.prior_higher)
     return both > claim - 1e-9 or LOG_2 * rule.pairwise - both > level - 1e-9
@@ -110,3 +123,8 @@ def sole_region(margins: Triple) -> int:
     if int(lower) + int(equal) + int(higher) != 1:
         return NO_DECISION
     return 0 if lower else 1 if equal else 2
+
+
+@subroutine
+def claim_towards(t: float) -> int:
+    return 2 if t > 0.0 else 0

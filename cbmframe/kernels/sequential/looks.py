@@ -11,6 +11,8 @@ from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.events import FEW_EVENTS, is_sparse
 from cbmframe.kernels.sequential.columns import (
     BINOMIAL,
+    BORROWED,
+    CANCELS,
     CHANGES,
     M2,
     M3,
@@ -25,6 +27,8 @@ from cbmframe.kernels.sequential.columns import (
     MEASURED,
     N_MOMENTS,
     NORMAL,
+    PACE,
+    RUNNING,
     SKEWED,
     SKEWED_IF_SEEN,
     STEPS,
@@ -41,8 +45,10 @@ from cbmframe.kernels.sequential.counts import (
 from cbmframe.kernels.sequential.evidence import (
     NO_DECISION,
     Triple,
+    claim_towards,
     could_stop,
     densities_of,
+    early_margin,
     log_densities,
     margins_of,
     sole_region,
@@ -64,8 +70,8 @@ _SKEW_FACTOR, _SKEW_DOUBT = 1.5, 1.25
 _AT_MARGINS = 1.4
 
 # The rows of the table that `weigh` fills.
-OFFSET, SE, STATISTIC, SIZE, GUARDED, UNCLEAR, DISPERSION, REACH = range(8)
-MARGINS, POSTERIORS, N_FINDINGS = 8, 11, 14
+OFFSET, SE, STATISTIC, SIZE, GUARDED, UNCLEAR, DISPERSION, REACH, EARLY = range(9)
+MARGINS, POSTERIORS, N_FINDINGS = 9, 12, 15
 
 
 @subroutine
@@ -140,8 +146,16 @@ def _cumulants(count: float, m2: float, m3: float, m4: float) -> Triple:
 
 
 @subroutine
+def _is_running(rule: StoppingRule, moments: Floats) -> bool:
+    return rule.pace_at < rule.counts_at and moments[int(rule.pace_at) + PACE] == RUNNING
+
+
+@subroutine
 def _borrowed_cumulants(rule: StoppingRule, moments: Floats) -> Triple:
     """A step's cumulants if its groups were alike, while one of them has hardly varied; else 0s."""
+    if _is_running(rule, moments):
+        at = int(rule.pace_at) + BORROWED
+        return moments[at], moments[at + 1], moments[at + 2]
     count, m2, m3, m4, starved = 0.0, 0.0, 0.0, 0.0, False
     for first in range(N_MOMENTS, int(rule.bottom_at), N_MOMENTS):
         size, changes = moments[first + STEPS], moments[first + CHANGES]
@@ -190,7 +204,8 @@ def _sees_skew(rule: StoppingRule, moments: Floats) -> bool:
     if skew < _LEAST_SKEW or skew * math.sqrt(n) < _SEEN_AT * _skewness_error(n):
         return False
     # Like groups give symmetric steps, whose heavy tails alone can look like skew.
-    return not rule.balanced or skew > 2.0 * moments[M4] / m2 / m2
+    cancels = moments[int(rule.pace_at) + CANCELS] if _is_running(rule, moments) else rule.balanced
+    return not cancels or skew > 2.0 * moments[M4] / m2 / m2
 
 
 @subroutine
@@ -298,15 +313,30 @@ def _with_caution(rule: StoppingRule, moments: Floats, t: float, d: float, plain
 
 
 @subroutine
+def _cautious_early(rule: StoppingRule, moments: Floats, t: float, steps: float) -> float:
+    """`early_margin`, which must also hold with the statistic that intervals use."""
+    size = _size(rule, moments)
+    margin = early_margin(rule, steps, size, t)
+    if margin <= 0.0:
+        return margin
+    if _is_unclear(rule, moments):
+        return -math.inf
+    return min(margin, early_margin(rule, steps, size, _deviate(rule, moments, 0.0)))
+
+
+@subroutine
 def decision_of(rule: StoppingRule, moments: Floats, t: float, d: float) -> int:
     """The decision at a look whose `statistic_of` is t and d."""
     size = _size(rule, moments)
     if math.isnan(t) or not could_stop(rule, size, t):
         return NO_DECISION
     plain = margins_of(rule, size, _plain_densities(rule, moments, t, d))
-    if max(plain[0], plain[1], plain[2]) <= 0.0:
-        return NO_DECISION
-    return sole_region(_with_caution(rule, moments, t, d, plain))
+    decision = NO_DECISION
+    if max(plain[0], plain[1], plain[2]) > 0.0:
+        decision = sole_region(_with_caution(rule, moments, t, d, plain))
+    if decision == NO_DECISION and _cautious_early(rule, moments, t, moments[STEPS]) > 0.0:
+        return claim_towards(t)
+    return decision
 
 
 @kernel
@@ -360,7 +390,7 @@ def weigh(rules: Floats, moments: Floats, findings: Floats) -> None:
         if math.isnan(t):
             continue
         findings[STATISTIC, index], findings[UNCLEAR, index] = t, _is_unclear(rule, row)
-        findings[REACH, index] = d
+        findings[REACH, index], findings[EARLY, index] = d, _cautious_early(rule, row, t, math.inf)
         if rule.law >= BINOMIAL:
             findings[DISPERSION, index] = dispersion_of(rule, row)
         else:

@@ -23,7 +23,9 @@ from cbmframe.kernels.sequential.columns import (
 )
 from cbmframe.kernels.sequential.evidence import (
     NO_DECISION,
+    claim_towards,
     could_stop,
+    early_margin,
     margins_at,
     sole_region,
 )
@@ -40,7 +42,10 @@ def _decide(rule: StoppingRule, steps: float, t: float, d: float, nudge: float) 
     margins = margins_at(rule, steps, outer, d)
     if nudge > 0.0:
         margins = (margins[0], margins_at(rule, steps, inner, d)[1], margins[2])
-    return sole_region(margins)
+    decision = sole_region(margins)
+    if decision == NO_DECISION and early_margin(rule, steps, steps, outer) > 0.0:
+        return claim_towards(t)
+    return decision
 
 
 @kernel

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.sequential.columns import (
+    CANCELS,
     CHANGES,
     M2,
     M3,
     MEASURED,
     NORMAL,
     POISSON,
+    RUNNING,
     SKEWED,
     SKEWED_IF_SEEN,
     STEPS,
@@ -52,6 +54,11 @@ _WAITING = (
 
 def assumption_of(study: RunningStudy) -> str:
     """What the bounds rest on, to follow "This assumes"."""
+    steady = ", assigned at random in a steady split" * bool((study.pace == RUNNING).any())
+    return _law_assumed(study) + steady
+
+
+def _law_assumed(study: RunningStudy) -> str:
     design = study.design
     if design.sigma is not None:
         return GIVEN_SD
@@ -96,8 +103,13 @@ def _about_skew(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]
     design, steps, law = study.design, study.looked[:, STEPS], study.design.law
     # The rule on ties already gives 0/1 data the variance that each hypothesis implies.
     measured = ~design.counted & (study.looked[:, MEASURED] > 0)
-    skew = _skew_of_steps(study, measured)
-    seen, cancels = skew > 0, design.each(design.balanced)
+    skew, cancels = _skew_of_steps(study, measured, design.block), design.each(design.balanced)
+    if (running := study.pace == RUNNING).any():
+        rounds = (study.counts / design.block)[:, design.contrasts.groups].min(axis=2).ravel()
+        of_means = _skew_of_steps(study, measured, np.maximum(study.counts, 1))
+        skew = np.where(running, of_means * np.sqrt(rounds), skew)
+        cancels = np.where(running, study.looked[:, design.columns.pace_at + CANCELS] > 0, cancels)
+    seen = skew > 0
     first = np.full(len(steps), max(design.timing.first_step, _FIRST_TELLING), float)
     # Like groups leave no skew to cause a false claim, so there only the latest look is in doubt.
     unguarded = np.where(cancels, np.where(latest.guarded, np.inf, np.maximum(steps, first)), first)
@@ -118,16 +130,16 @@ def _about_skew(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]
     yield Note("advice", _WAITING, (law == SKEWED) & (steps > 0) & np.isnan(latest.statistic))
 
 
-def _skew_of_steps(study: RunningStudy, measured: Bools) -> Floats:
-    """The size of one step's skewness, by the fixed samples' rule; 0 where none is seen.
+def _skew_of_steps(study: RunningStudy, measured: Bools, block: Ints) -> Floats:
+    """The size of the skewness of a contrast of blocks, by the fixed samples' rule.
 
-    It is judged from every row received, even after a decision.
+    It is 0 where none is seen, and is judged from every row received, even after a decision.
     """
     design, series = study.design, study.design.series
     if not measured.any():
         return np.zeros(len(measured))
     _, squares, cubes = (each.reshape(series, -1) for each in study.cell_moments())
-    count, contrasts, block = study.counts.astype(float), design.contrasts, design.block
+    count, contrasts = study.counts.astype(float), design.contrasts
     # Files of version 1 kept no group's cubes.
     if design.paired or np.isnan(cubes[count > 0]).any():
         count, squares, cubes = (study.moments[:, [column]] for column in (STEPS, M2, M3))

@@ -74,7 +74,8 @@ class MonitoredComparison:
     @property
     def is_exact(self) -> bool:
         """Whether the rule's variance is the true one, so that the recursion applies."""
-        return bool(np.all(self.design.sigma_of(self.row) == self.sd))
+        known = bool(np.all(self.design.sigma_of(self.row) == self.sd))
+        return known and StoppingRule(*self.rule).early_from == math.inf
 
     def walk(self) -> RandomWalk:
         return RandomWalk(

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.sequential.columns import (
+    ARRIVED,
     BINOMIAL,
     M13,
     N_MOMENTS,
@@ -27,7 +28,7 @@ from cbmframe.means.estimates import Hypotheses, Values
 from cbmframe.means.estimation.published import Stein
 from cbmframe.means.laws.discrete import TITLES
 from cbmframe.means.laws.events import EventLaw
-from cbmframe.means.policy import Policy
+from cbmframe.means.policy import EQUAL, Policy, accepts
 from cbmframe.means.sequential import multipliers
 from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS, LookTiming
 from cbmframe.progress import track
@@ -65,6 +66,7 @@ class SumColumns:
 
     group_sets: int
     has_bottom: bool
+    paced_groups: int
     count_sets: int
 
     @property
@@ -72,8 +74,16 @@ class SumColumns:
         return N_MOMENTS * (1 + self.group_sets)
 
     @property
-    def counts_at(self) -> int:
+    def pace_at(self) -> int:
         return self.bottom_at + (M13 + 1) * self.has_bottom
+
+    @property
+    def arrived(self) -> slice:
+        return slice(self.counts_at - self.paced_groups, self.counts_at)
+
+    @property
+    def counts_at(self) -> int:
+        return self.pace_at + (ARRIVED + self.paced_groups if self.paced_groups else 0)
 
     @property
     def width(self) -> int:
@@ -88,6 +98,7 @@ class StudyDesign:
     and `pilot` count each group's observations in a step and before the first step. `sigma` holds
     each group's known SD; with pairs, its first column is that of the differences. It and `laws`
     have a row for each series, or one for all. With `totals`, counts come with their trials.
+    A study that is `always_matched` began in format 1 or 2, and keeps the rule that it had there.
     """
 
     hypotheses: Hypotheses
@@ -103,6 +114,8 @@ class StudyDesign:
     stein: Stein | None
     laws: Ints
     totals: bool
+    early_claims: bool
+    always_matched: bool
 
     @property
     def series(self) -> int:
@@ -148,6 +161,16 @@ class StudyDesign:
     def estimates_variance(self) -> Bools:
         """Where the variance is estimated afresh at each look."""
         return ~self.counted & (self.sigma is None and not self.has_pilot)
+
+    @cached_property
+    def profiled(self) -> Bools:
+        """Where the likelihood has a nuisance parameter. One rate has none."""
+        return self.estimates_variance | (self.counted & (len(self.block) > 1))
+
+    @property
+    def has_pace(self) -> bool:
+        """Whether one group's rows can run ahead of another's."""
+        return len(self.block) > 1 and not self.paired
 
     def offsets(self, effects: Values, rows: Ints | int | slice = slice(None)) -> Floats:
         """How far effects lie above the null, on the scale of the steps."""
@@ -220,6 +243,7 @@ class StudyDesign:
         return SumColumns(
             group_sets=terms * bool(lopsided and measured.any()),
             has_bottom=bool((self.is_quotient & measured).any()),
+            paced_groups=terms * self.has_pace,
             count_sets=terms * bool(self.counted.any()),
         )
 
@@ -248,6 +272,18 @@ class StudyDesign:
             "binary_caution": _BINARY_CAUTION * suits,
         }
 
+    def _for_early_claims(self) -> dict[str, Floats | float]:
+        """Without `early_claims`, only the last look is offered what the multipliers leave over."""
+        policy, has_margin = self.policy, self.each(self._table(self.hypotheses.has_margin))
+        first = 0.0 if self.early_claims else self.timing.last_step or np.inf
+        plain = policy.in_alpha_and_beta and not (policy.as_published or self.always_matched)
+        offered = has_margin & (self.early_claims | (self.profiled & plain))
+        spare = multipliers.SPARE_ALPHA * policy.claim_tails() * self.share
+        return {
+            "early_from": self._table(np.where(offered, first, np.inf)),
+            "early_odds": self._table(-np.log(spare)),
+        }
+
     def observations(self, steps: Floats, contrast: Ints | int) -> Ints:
         """The observations behind some steps, in the largest group of their contrast."""
         groups = self.contrasts.groups[contrast]
@@ -272,6 +308,7 @@ class StudyDesign:
             "totals": self.totals,
             "balanced": self.balanced,
             "bottom_at": self.columns.bottom_at,
+            "pace_at": self.columns.pace_at,
             "counts_at": self.columns.counts_at,
             # With a minimum effect, only the intervals use a prior.
             "information": (1.0 if self.totals else self.step_size)
@@ -284,6 +321,7 @@ class StudyDesign:
             "most_ratio": 1.0,
             **self._for_binary_data(),
             **self._gains(),
+            **self._for_early_claims(),
         }
         return [*(named[name] for name in StoppingRule._fields[:-9]), *np.log(policy.priors)]
 
@@ -317,9 +355,13 @@ def multipliers_of(design: StudyDesign) -> Multipliers:
     if policy.multipliers is not None:
         return Multipliers("given", multipliers.given_odds(policy, len(design.share)))
     odds = multipliers.anytime_odds(policy, design.share)
-    # One rate has no nuisance parameter, so its likelihood ratios are exact.
-    profiled = design.estimates_variance | (design.counted & (len(design.block) > 1))
-    odds[profiled & design.hypotheses.has_margin] += math.log(multipliers.MARGIN_FOR_PROFILES)
+    odds[design.profiled & design.hypotheses.has_margin] += math.log(
+        multipliers.MARGIN_FOR_PROFILES
+    )
+    if design.early_claims:  # exact likelihood ratios leave nothing over by themselves
+        claims = [accepts(name) != EQUAL for name in policy.regions]
+        exact = ~design.profiled & design.hypotheses.has_margin
+        odds[np.ix_(exact, claims)] -= math.log1p(-multipliers.SPARE_ALPHA)
     if design.sigma is None or looks is None:
         return Multipliers("anytime", odds)
     if design.together:

@@ -7,10 +7,12 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.sequential import looks
 from cbmframe.kernels.sequential.columns import (
+    BINOMIAL,
+    NEVER,
     STEPS,
     StoppingRule,
 )
-from cbmframe.means.policy import LOWER, UNDECIDED
+from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
 from cbmframe.means.rule import Decisions, leaning_of
 from cbmframe.means.sequential.scan import path_gap
 from cbmframe.means.sequential.study import RunningStudy
@@ -23,7 +25,8 @@ class LatestStatistics:
 
     `skipped` marks a latest look that had none, `guarded` one that saw skew, and `unclear` a ratio
     whose reference's mean is not clearly above 0. `dispersion` is the factor on counts' variance,
-    and `reach` the distance from the null to H₊ in standard errors.
+    and `reach` the distance from the null to H₊ in standard errors. `early` marks where the mixture
+    martingale alone makes a claim, or would with `early_claims`.
     """
 
     estimate: Floats
@@ -38,6 +41,7 @@ class LatestStatistics:
     unclear: Bools
     dispersion: Floats
     reach: Floats
+    early: Bools
 
 
 def latest_statistics(study: RunningStudy) -> LatestStatistics:
@@ -48,6 +52,12 @@ def latest_statistics(study: RunningStudy) -> LatestStatistics:
     looks.weigh.for_work(work, compile_from=2_000)(study.rules, study.looked, found)
     margins, posteriors = found[looks.MARGINS : looks.POSTERIORS], found[looks.POSTERIORS :]
     statistic, unclear = found[looks.STATISTIC], found[looks.UNCLEAR] == 1
+
+    early = (found[looks.EARLY] > 0) & design.hypotheses.has_margin & (study.decisions != EQUAL)
+    side = np.where(statistic > 0, HIGHER, LOWER)
+    early &= margins[side, np.arange(size)] <= 0
+    claimed = np.flatnonzero(early & (study.decisions == side))
+    margins[side[claimed], claimed] = found[looks.EARLY, claimed]
 
     alpha, beta = design.policy.bounds()
     levels = np.exp(np.minimum(np.log([[alpha], [beta], [alpha]]) - margins, 0.0))
@@ -77,6 +87,7 @@ def latest_statistics(study: RunningStudy) -> LatestStatistics:
         unclear=unclear,
         dispersion=found[looks.DISPERSION],
         reach=found[looks.REACH],
+        early=early,
     )
 
 
@@ -92,11 +103,8 @@ def intervals_of(
     design, rules, df = study.design, study.rules[rows], latest.df[rows]
     size = latest.n[rows] / design.each(1.0 if design.totals else design.step_size)[rows]
     spread = 1 + size * rules[:, StoppingRule._fields.index("information")]
+    thresholds = _mixture_threshold(spread, df, -np.log(miss * design.share[rows]))
     with np.errstate(all="ignore"):
-        needed = np.log(spread) - 2 * np.log(miss * design.share[rows])
-        growth = np.expm1(needed / (df + 1))
-        room = np.maximum(1 - (1 + growth) / spread, 0.0)
-        thresholds = np.sqrt(np.where(np.isinf(df), needed, df * growth) / room)
         ends = np.empty((2, len(rows)))
         find = looks.find_intervals.for_work(len(rows) * design.cost_of_a_look, compile_from=600)
         find(rules, study.looked[rows], thresholds, ends)
@@ -106,6 +114,27 @@ def intervals_of(
     least, greatest = (end[rows] for end in possible_effects(study))
     low, high = (design.effects(end, rows).clip(least, greatest) for end in ends)
     return low, high
+
+
+def _mixture_threshold(spread: Floats, df: Floats, log_odds: Floats | float) -> Floats:
+    """The statistic at which `evidence.log_mixture` reaches these odds; infinite if none does."""
+    with np.errstate(all="ignore"):
+        needed = np.log(spread) + 2 * log_odds
+        growth = np.expm1(needed / (df + 1))
+        room = np.maximum(1 - (1 + growth) / spread, 0.0)
+        return np.sqrt(np.where(np.isinf(df), needed, df * growth) / room)
+
+
+def _with_early_claims(rules: Floats, steps: Floats, size: Floats, edges: Floats) -> Floats:
+    """The edges of the regions, with those of claims moved in where the martingale is sooner."""
+    rule = StoppingRule._make(rules.T)
+    df = np.where((rule.variance > 0) | (rule.law >= BINOMIAL), np.inf, size - 1)
+    reach = _mixture_threshold(1 + size * rule.information, df, rule.early_odds)
+    for end, sign, odds in ((0, -1, rule.lower_equal), (3, 1, rule.higher_equal)):
+        early = np.fmax(reach, sign * edges[:, end - sign])  # "equal" comes first
+        sooner = (steps >= rule.early_from) & (odds < NEVER) & (early < sign * edges[:, end])
+        edges[:, end] = np.where(sooner, sign * early, edges[:, end])
+    return edges
 
 
 def possible_effects(study: RunningStudy) -> tuple[Floats, Floats]:
@@ -124,7 +153,7 @@ def before_any_look(size: int) -> LatestStatistics:
     table = np.full((3, size), np.nan)
     made = Decisions(np.full(size, UNDECIDED), np.full(size, -1), never, table, table)
     first = blank, blank, blank, np.zeros(size), blank, never.astype(int)
-    return LatestStatistics(*first, made, never, never, never, blank, blank)
+    return LatestStatistics(*first, made, never, never, never, blank, blank, never)
 
 
 def _rules_in_force(study: RunningStudy) -> Floats:
@@ -138,12 +167,13 @@ def thresholds_of(study: RunningStudy, latest: LatestStatistics) -> dict[str, Fl
     rules, d = _rules_in_force(study), latest.reach
     known = ~np.isnan(latest.statistic + d)
     steps, d = study.looked[known, STEPS], d[known]
-    if study.design.totals:
-        steps = latest.n[known]
+    size = latest.n[known] if study.design.totals else steps
 
     def edges(table: Floats) -> Floats:
         found = np.full((len(rules), 4), np.nan)
-        found[known] = edges_of(table[known], steps, d)
+        found[known] = _with_early_claims(
+            table[known], steps, size, edges_of(table[known], size, d)
+        )
         return np.where(np.isfinite(found), found, np.nan).T
 
     if study.design.policy.rule == "joint":
@@ -173,7 +203,7 @@ def _recorded(study: RunningStudy, index: int) -> tuple[Floats, Floats, Floats]:
     timing = study.design.timing
     made = timing.looks_by(int(study.looked[index, STEPS]))
     gap = path_gap(made, study.path.shape[1])
-    t, d = study.path[index, : max(int(made) - 1, 0) // int(gap)].T
+    t, d = study.path[index, : max(int(made) - 1, 0) // int(gap), :2].T
     return timing.steps_at(np.arange(1.0, len(t) + 1) * gap), t, d
 
 
@@ -217,5 +247,6 @@ def boundaries_of(
         per_step = 0.0
     size = steps * (latest.n[index] / reached if design.totals and reached else 1.0)
     edges = edges_of(rules[index, None], size, per_step * np.sqrt(steps))
+    edges = _with_early_claims(rules[index, None], steps, size, edges)
     same = (rules[rows] == rules[index]).all() and (variance or not min_effect or len(rows) == 1)
     return steps, edges, bool(same)

@@ -20,6 +20,8 @@ from cbmframe.progress import track
 # The likelihood ratio for a minimum effect with an unknown variance or base rate is not quite a
 # martingale: in simulation its errors reach 1.05 of their bounds, at a min_effect near 0.6 SD.
 MARGIN_FOR_PROFILES = 1.25
+# Derived: that margin leaves 1 − 1.05/1.25 of alpha unspent. Early claims take this much of it.
+SPARE_ALPHA = 0.1
 
 _TOLERANCES = (3e-2, 1e-3, *[2e-6] * 12)
 

@@ -15,16 +15,21 @@ from cbmframe.kernels.sequential.columns import (
     M11,
     MEAN,
     MEASURED,
+    N_SUMS,
+    PACE,
+    RUNNING,
     SKEWED,
     SKEWED_IF_SEEN,
     STEPS,
+    TRIALS,
     StoppingRule,
 )
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW, decide
 from cbmframe.kernels.special import LOG_2
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import StudyDesign
-from cbmframe.means.sequential.sums import Feed, centred, mean_and_squares, sums_after
+from cbmframe.means.sequential.running_means import Arrivals, sums_as_arrived
+from cbmframe.means.sequential.sums import centred, mean_and_squares, sums_after
 from cbmframe.progress import track
 
 _VALUES_AT_ONCE = 2**15  # so that their table stays in the cache
@@ -44,13 +49,15 @@ class Progress(NamedTuple):
     path: Floats
 
 
-def scan(feed: Feed, rules: Floats, available: Ints, quiet: Ints, progress: Progress) -> None:
+def scan(
+    arrivals: Arrivals, rules: Floats, available: Ints, quiet: Ints, progress: Progress
+) -> None:
     """Advance each comparison to `available` steps, or to the look that stops it.
 
     No look before a comparison's `quiet` step decides. Comparisons that stop together must have
     the same steps available, and their decisions are provisional until one look decides them all.
     """
-    design, taken = feed.design, progress.running[:, STEPS]
+    design, taken = arrivals.feed.design, progress.running[:, STEPS]
     budget = _VALUES_AT_ONCE // int(design.block.max()) + 1
     for _ in track(iter(lambda: bool((taken < available).any()), False), "Looking"):
         rows = np.flatnonzero(taken < available)
@@ -63,7 +70,12 @@ def scan(feed: Feed, rules: Floats, available: Ints, quiet: Ints, progress: Prog
         for first in range(0, len(rows), size):
             part = rows[first : first + size]
             ahead = np.minimum(available[part] - taken[part], length).astype(np.int64)
-            table = sums_after(feed, rules[part], part, progress.running[part], length)
+            run = rules[part], part, progress.running[part], length
+            table = (
+                sums_as_arrived(arrivals, *run)
+                if design.has_pace
+                else sums_after(arrivals.feed, *run)
+            )
             _look(design, rules, part, table, ahead, quiet[part], progress, len(rows))
         decided = progress.decisions[rows] != UNDECIDED
         available[rows[decided.all() & decided if design.together else decided]] = 0
@@ -89,6 +101,8 @@ def _look(
         is_look &= timing.latest_look(steps) == steps
     t, d, wanted = _screen(design, rules[rows], table)
     allowed = is_look & (steps >= quiet[:, None])
+    if design.has_pace and not design.together:
+        allowed &= ~_superseded(design, rows, table)
     wanted &= allowed
     latest = (timing.latest_look(before + ahead) - before).clip(0)
     if design.together:
@@ -113,10 +127,29 @@ def _look(
     looks = path_gap(now, capacity)[:, None] * np.arange(1, capacity + 1)
     slots = np.minimum(looks // path_gap(made, capacity)[:, None], capacity) - 1
     places = (timing.steps_at(looks) - before[moved, None]).astype(np.int64).clip(0, t.shape[1] - 1)
-    new = np.stack([t[moved[:, None], places], d[moved[:, None], places]], axis=2)
+    traced = t, d, *allocation_of(design, table)
+    new = np.stack([each[moved[:, None], places] for each in traced], axis=2)
     path = np.where((looks <= made[:, None])[..., None], progress.path[rows[:, None], slots], new)
     path[looks > now[:, None]] = 0.0
     progress.path[rows] = path
+
+
+def _superseded(design: StudyDesign, rows: Ints, table: Floats) -> Bools:
+    """Where running means already hold the rows of a later look, which alone may then decide."""
+    running = table[design.columns.pace_at + PACE] == RUNNING
+    if not running.any():
+        return running
+    groups = design.contrasts.groups[rows % len(design.contrasts)].T[..., None]
+    counts = np.minimum(table[design.columns.arrived].astype(np.int64), design.limits[groups])
+    on_hand = ((counts - design.pilot[groups]) // design.block[groups]).min(axis=0)
+    return running & (design.timing.latest_look(on_hand) > table[STEPS])
+
+
+def allocation_of(design: StudyDesign, sums: Floats) -> Floats:
+    """From sums along the first axis, each group's rows so far, or its trials for totals."""
+    if design.has_pace and design.totals:
+        return sums[design.columns.counts_at + TRIALS :: N_SUMS]
+    return sums[design.columns.arrived]
 
 
 def path_gap(looks: Ints, capacity: int) -> Ints:
@@ -199,9 +232,11 @@ def _screen(design: StudyDesign, rules: Floats, sums: Floats) -> tuple[Floats, F
         claim = (lower > claims[0] - _SLACK) | (higher > claims[1] - _SLACK)
         level = (lower < _SLACK - levels[0]) & (higher < _SLACK - levels[1])
         could |= has_margin & (claim | level)
-    if not np.all(has_margin):  # as in `evidence.could_stop`
+    early = n >= rule.early_from
+    if early.any() or not np.all(has_margin):  # as in `evidence.could_stop`
         spread = 1 + n * rule.information
         both = decay(t * t / spread, 1.0) - decay(t * t, 1.0) - np.log(spread) / 2
+        could |= early & (both > rule.early_odds - _SLACK)
         both += LOG_2 - rule.prior_equal
         level = LOG_2 * rule.pairwise - both > np.minimum(*levels) - _SLACK
         level &= (rule.law != SKEWED_IF_SEEN) | (sums[MEASURED] > 0)

@@ -5,17 +5,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints, ranges
-from cbmframe.kernels.sequential.columns import BINOMIAL, MEASURED, SKEWED_IF_SEEN, STEPS
+from cbmframe.kernels.sequential.columns import (
+    BINOMIAL,
+    IN_STEP,
+    MEASURED,
+    PACE,
+    RUNNING,
+    SKEWED_IF_SEEN,
+    STEPS,
+)
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import VARIANCE, Multipliers, StudyDesign
+from cbmframe.means.sequential.running_means import Arrivals
 from cbmframe.means.sequential.scan import Progress, scan
 from cbmframe.means.sequential.sums import ROUNDING, Feed, centred
+from cbmframe.means.sequential.tallies import (
+    COUNT,
+    FIRST,
+    FULL_TALLY,
+    SHORT_TALLY,
+    central_sums,
+    tallied,
+)
 
-# Columns of a cell's tally: sums of powers of its values less the FIRST. Rows of totals count as
-# their rates, weighted by their trials or exposures, whose sum is the AMOUNT.
-COUNT, FIRST, AMOUNT, SUM, SQUARES, CUBES = range(6)
-N_TALLIES = 6
-
+_QUEUES = ("waiting", "amounts", "times")
 _PATH_POINTS = 2**16  # for the whole family
 _FEWEST_POINTS, _MOST_POINTS = 8, 128
 
@@ -24,21 +37,25 @@ _FEWEST_POINTS, _MOST_POINTS = 8, 128
 class RunningStudy:
     """What has been seen, reduced to what later looks need.
 
-    Cells are numbered by series and then by group. Each has a row of `tallies`, and its last `held`
-    observations, which some comparison has yet to take, are in `waiting`. For totals, `amounts`
-    holds their trials or exposures.
+    Cells are numbered by series and then by group. Each has a row of `tallies`, for the
+    observations that count. Of those `received`, the last `held` are in `waiting`, since some
+    comparison has yet to take them. For totals, `amounts` holds their trials or exposures.
+    Independent groups also keep their `times` of arrival, and a tally of the `settled` ones before.
 
     Each comparison has its `running` sums, the moments at its latest look, and a `path` of the
-    statistic and min_effect/se at evenly spaced looks. `piloted` holds a pilot's variance of one
-    step with Stein's interval over it, and is NaN until that pilot is complete.
+    statistic, min_effect/se and the groups' sizes at evenly spaced looks. `piloted` holds a pilot's
+    variance of one step with Stein's interval over it, and is NaN until that pilot is complete.
     """
 
     design: StudyDesign
     multipliers: Multipliers
     tallies: Floats
+    received: Ints
     held: Ints
     waiting: Floats
     amounts: Floats
+    times: Ints
+    settled: Floats
     piloted: Floats
     running: Floats
     looked: Floats
@@ -47,15 +64,13 @@ class RunningStudy:
 
     @property
     def counts(self) -> Ints:
-        """The observations received, shaped (series, group)."""
+        """The observations that count, shaped (series, group)."""
         return self.tallies[:, COUNT].astype(np.int64).reshape(self.design.series, -1)
 
     def cell_moments(self) -> tuple[Floats, Floats, Floats]:
         """Each cell's mean, and its sums of squares and cubes about that."""
-        _, first, amount, total, squares, cubes = self.tallies.T
-        shift = total / np.where(amount > 0, amount, np.nan)
-        cubes = cubes - shift * (3 * squares - 2 * shift * total)
-        return first + shift, np.maximum(squares - shift * total, 0.0), cubes
+        shift, squares, cubes = central_sums(self.tallies.T)
+        return self.tallies[:, FIRST] + shift, squares, cubes
 
     def group_statistics(self) -> tuple[Ints, Floats, Floats]:
         """Each cell's size, mean and SD; NaN where it has too few rows."""
@@ -66,6 +81,13 @@ class RunningStudy:
     def moments(self) -> Floats:
         """Those of all the steps taken, whether or not a look has followed."""
         return centred(self.running, self.design.columns)
+
+    @property
+    def pace(self) -> Floats:
+        """How each comparison's rows had come by its latest look."""
+        if not self.design.has_pace:
+            return np.full(len(self.looked), float(IN_STEP))
+        return self.looked[:, self.design.columns.pace_at + PACE]
 
     @property
     def rules(self) -> Floats:
@@ -108,27 +130,30 @@ def begin(design: StudyDesign, multipliers: Multipliers) -> RunningStudy:
     return RunningStudy(
         design,
         multipliers,
-        tallies=np.zeros((cells, N_TALLIES)),
+        tallies=np.zeros((cells, SHORT_TALLY)),
+        received=np.zeros((design.series, len(design.block)), np.int64),
         held=np.zeros(cells, np.int64),
         waiting=np.empty(0),
         amounts=np.empty(0),
+        times=np.empty(0, np.int64),
+        settled=np.zeros((cells, FULL_TALLY)),
         piloted=np.full((size, 3), np.nan),
         running=np.zeros((size, design.columns.width)),
         looked=np.zeros((size, design.columns.width)),
         decisions=np.full(size, UNDECIDED, np.int64),
-        path=np.zeros((size, points, 2)),
+        path=np.zeros((size, points, 2 + design.columns.paced_groups)),
     )
 
 
 def advance(
-    study: RunningStudy, values: Floats, stream: Ints, group: Ints, unordered: Ints
+    study: RunningStudy, values: Floats, stream: Ints, group: Ints, arrival: Ints, unordered: Ints
 ) -> tuple[RunningStudy, int]:
-    """Take rows, and count those that were usable.
+    """Take rows, and count those that came within their group's limit.
 
     `values` has a row for each outcome, and for totals then one for each outcome's amounts. The
     rows of the `unordered` comparisons were shuffled, so only their last look decides.
     """
-    study, used = _enqueue(study, values, stream, group)
+    study, used = _enqueue(study, values, stream, group, arrival)
     if study.design.has_pilot:
         study = replace(study, piloted=_piloted(study))
     return _release(_scan(study, unordered)), used
@@ -136,7 +161,7 @@ def advance(
 
 def _base(study: RunningStudy) -> Ints:
     """Where in `waiting` each cell's first observation would be, had all been kept."""
-    return np.cumsum(study.held) - study.counts.ravel()
+    return np.cumsum(study.held) - study.received.ravel()
 
 
 def by_cell(cells: Ints, size: int) -> Ints:
@@ -147,46 +172,73 @@ def by_cell(cells: Ints, size: int) -> Ints:
 
 
 def _enqueue(
-    study: RunningStudy, values: Floats, stream: Ints, group: Ints
+    study: RunningStudy, values: Floats, stream: Ints, group: Ints, arrival: Ints
 ) -> tuple[RunningStudy, int]:
-    """File the rows under their cells, up to each group's limit."""
-    design, counts = study.design, study.counts
+    """File the rows under their cells, and tally them up to each group's limit.
+
+    Later rows are held as well, where running means may come to need them.
+    """
+    design = study.design
     groups, outcomes = len(design.block), len(values) // (1 + design.totals)
     cells = stream.astype(np.int64) * (outcomes * groups) + group
     cells = (cells + groups * np.arange(outcomes)[:, None]).ravel()
     places = np.flatnonzero(~np.isnan(values[:outcomes]))
     cells = cells if len(places) == len(cells) else cells[places]
-    offered = np.bincount(cells, minlength=counts.size)
-    taken = np.minimum(offered, (design.limits - counts).ravel())
-    if counts.size > 1:
-        places = places[by_cell(cells, counts.size)]
-    if (taken < offered).any():
-        places = places[ranges(offered.cumsum() - offered, taken)]
-    new = values.reshape(1 + design.totals, -1).take(places, axis=1)
-    used = len(places) if outcomes == 1 else np.count_nonzero(np.bincount(places % len(group)))
-    ends = study.held.cumsum().repeat(taken)
-    waiting = np.insert(study.waiting, ends, new[0]) if len(study.waiting) else new[0]
-    amounts = np.insert(study.amounts, ends, new[1]) if design.totals else study.amounts
-    tallies, held = _tallied(study.tallies, taken, new), study.held + taken
-    return replace(study, tallies=tallies, held=held, waiting=waiting, amounts=amounts), int(used)
+    offered = np.bincount(cells, minlength=len(study.held))
+    within = np.clip((design.limits - study.received).ravel(), 0, offered)
+    if len(offered) > 1:
+        places = places[by_cell(cells, len(offered))]
+    inside = (
+        places[ranges(offered.cumsum() - offered, within)] if (within < offered).any() else places
+    )
+    used = len(inside) if outcomes == 1 else np.count_nonzero(np.bincount(inside % len(group)))
+    taken, places = (offered, places) if design.has_pace else (within, inside)
+    new, ends = values.reshape(1 + design.totals, -1).take(places, axis=1), study.held.cumsum()
+
+    def joined(old: np.ndarray, later: np.ndarray) -> np.ndarray:
+        return np.insert(old, ends.repeat(taken), later) if len(old) else later
+
+    study = replace(
+        study,
+        received=study.received + taken.reshape(-1, groups),
+        held=study.held + taken,
+        waiting=joined(study.waiting, new[0]),
+        amounts=joined(study.amounts, new[1]) if design.totals else study.amounts,
+        times=joined(study.times, arrival.take(places, mode="wrap"))
+        if design.has_pace
+        else study.times,
+    )
+    return _tallied_up_to(study, np.minimum(study.received, design.limits)), int(used)
 
 
-def _tallied(tallies: Floats, taken: Ints, new: Floats) -> Floats:
-    """The tallies after `taken` more rows of each cell, added one by one whatever the batches."""
-    tallies, cells = tallies.copy(), np.arange(len(taken)).repeat(taken)
-    values, power = (new[0] / new[1], new[1].copy()) if len(new) > 1 else (new[0], None)
-    fresh = (tallies[:, COUNT] == 0) & (taken > 0)
-    tallies[fresh, FIRST] = values[(taken.cumsum() - taken)[fresh]]
-    tallies[:, COUNT] += taken
-    values = values - tallies[:, FIRST].repeat(taken)
-    if power is None:
-        tallies[:, AMOUNT], power = tallies[:, COUNT], np.ones(len(values))
-    else:
-        np.add.at(tallies[:, AMOUNT], cells, power)
-    for column in (SUM, SQUARES, CUBES):
-        power *= values
-        np.add.at(tallies[:, column], cells, power)
-    return tallies
+def _held_rows(study: RunningStudy, first: Ints, taken: Ints) -> tuple[Ints, Floats, Floats]:
+    """Each cell's `taken` observations from its `first`, as `tallied` takes them."""
+    rows = slice(None) if taken.sum() == len(study.waiting) else ranges(_base(study) + first, taken)
+    return taken, study.waiting[rows], study.amounts[rows] if study.design.totals else study.amounts
+
+
+def _tallied_up_to(study: RunningStudy, counts: Ints) -> RunningStudy:
+    if not (more := np.maximum(counts - study.counts, 0).ravel()).any():
+        return study
+    rows = _held_rows(study, study.counts.ravel(), more)
+    return replace(study, tallies=tallied(study.tallies, *rows))
+
+
+def _in_running_means(study: RunningStudy) -> Ints:
+    """Each cell's observations that running means have taken, or are sure to take."""
+    design, counts = study.design, np.zeros_like(study.received)
+    rows = np.flatnonzero(study.running[:, design.columns.pace_at + PACE] == RUNNING)
+    cells = _cells_of(design, rows)
+    sure = ~study.stopped[rows, None] & (not design.together)
+    arrived = study.running[rows, design.columns.arrived].astype(np.int64)
+    np.maximum.at(counts, cells, np.where(sure, study.received[cells], arrived))
+    return counts
+
+
+def _cells_of(design: StudyDesign, rows: Ints) -> tuple[Ints, Ints]:
+    """Some comparisons' places in a table of series by group."""
+    series, contrast = np.divmod(rows, len(design.contrasts))
+    return series[:, None], design.contrasts.groups[contrast]
 
 
 def _piloted(study: RunningStudy) -> Floats:
@@ -224,7 +276,7 @@ def pilot_estimates(design: StudyDesign, variance: Floats) -> Floats:
 def steps_on_hand(study: RunningStudy) -> Ints:
     """The steps that each comparison's own groups can supply."""
     design = study.design
-    steps = np.maximum(study.counts - design.pilot, 0) // design.block
+    steps = np.maximum(np.minimum(study.counts, design.limits) - design.pilot, 0) // design.block
     return steps[:, design.contrasts.groups].min(axis=2).ravel()
 
 
@@ -247,31 +299,36 @@ def _scan(study: RunningStudy, unordered: Ints) -> RunningStudy:
         return study
     progress = Progress(*(getattr(study, name).copy() for name in Progress._fields))
     feed = Feed(design, study.waiting, study.amounts, _base(study))
-    scan(feed, study.rules, available, _quiet_until(study, available, unordered), progress)
+    arrivals = Arrivals(feed, study.times, study.held, study.settled)
+    scan(arrivals, study.rules, available, _quiet_until(study, available, unordered), progress)
     return replace(study, **progress._asdict())
 
 
 def still_needed(study: RunningStudy) -> Ints:
     """How many of each cell's latest observations a comparison has yet to take."""
-    design, counts = study.design, study.counts
-    series, contrast = np.divmod(
-        np.flatnonzero(~(study.stopped | study.failed)), len(design.contrasts)
-    )
-    comparison = series * len(design.contrasts) + contrast
-    groups = design.contrasts.groups[contrast]
-    steps = study.running[comparison, STEPS, None].astype(np.int64)
+    design, rows = study.design, np.flatnonzero(~(study.stopped | study.failed))
+    series, groups = _cells_of(design, rows)
+    steps = study.running[rows, STEPS, None].astype(np.int64)
     taken = design.pilot[groups] + steps * design.block[groups]
-    taken[np.isnan(study.piloted[comparison, 0])] *= not design.has_pilot
-    first = counts.copy()
-    np.minimum.at(first, (series[:, None], groups), taken)
-    return (counts - first).ravel()
+    taken[np.isnan(study.piloted[rows, 0])] *= not design.has_pilot
+    if design.has_pace:
+        running = study.running[rows, design.columns.pace_at + PACE] == RUNNING
+        taken[running] = study.running[rows[running], design.columns.arrived]
+    first = study.received.copy()
+    np.minimum.at(first, (series, groups), taken)
+    return (study.received - first).ravel()
 
 
 def _release(study: RunningStudy) -> RunningStudy:
-    held = still_needed(study)
+    held, design = still_needed(study), study.design
+    if design.has_pace:
+        if design.timing.last_step is not None:
+            study = _tallied_up_to(study, _in_running_means(study))
+        done = _held_rows(study, study.received.ravel() - study.held, study.held - held)
+        study = replace(study, settled=tallied(study.settled, *done))
     kept = ranges(study.held.cumsum() - held, held)
-    amounts = study.amounts[kept] if study.design.totals else study.amounts
-    return replace(study, held=held, waiting=study.waiting[kept], amounts=amounts)
+    queues = {name: queue[kept] for name in _QUEUES if len(queue := getattr(study, name))}
+    return replace(study, held=held, **queues)
 
 
 def snapshot(study: RunningStudy, series: Ints) -> RunningStudy:
@@ -282,13 +339,23 @@ def snapshot(study: RunningStudy, series: Ints) -> RunningStudy:
             -1, *values.shape[1:]
         )
 
+    queues = {name: getattr(study, name)[:0].copy() for name in _QUEUES}
     if np.array_equal(series, np.arange(study.design.series)):
-        return replace(study, waiting=np.empty(0), amounts=np.empty(0))
-    names = ("tallies", "held", "piloted", "running", "looked", "decisions", "path")
+        return replace(study, **queues)
+    names = (
+        "tallies",
+        "received",
+        "held",
+        "settled",
+        "piloted",
+        "running",
+        "looked",
+        "decisions",
+        "path",
+    )
     return RunningStudy(
         study.design.of_series(series),
         replace(study.multipliers, odds=of(study.multipliers.odds)),
-        waiting=np.empty(0),
-        amounts=np.empty(0),
+        **queues,
         **{name: of(getattr(study, name)) for name in names},
     )

@@ -38,7 +38,7 @@ from cbmframe.means.sequential.design import StudyDesign, SumColumns
 # Two steps are tied when they differ by no more than this, relative to the values behind them.
 ROUNDING = 8 * 2.0**-52
 
-_POWERS = {M11: (1, 1), M21: (2, 1), M12: (1, 2), M31: (3, 1), M22: (2, 2), M13: (1, 3)}
+POWERS = {M11: (1, 1), M21: (2, 1), M12: (1, 2), M31: (3, 1), M22: (2, 2), M13: (1, 3)}
 _NULL, _IS_RATIO, _LAW = map(StoppingRule._fields.index, ("null", "is_ratio", "law"))
 
 
@@ -162,7 +162,7 @@ def _add_counts(table: Floats, term: _Term, scale: Floats) -> None:
 def _add_bottom(table: Floats, y: Floats, bottom: Floats) -> None:
     z = _add(table, bottom, ROUNDING * np.abs(bottom))
     ys, zs = ([x, x, x * x, x * x * x] for x in (y, z))
-    for column, (i, j) in _POWERS.items():
+    for column, (i, j) in POWERS.items():
         table[column, :, 1:] = ys[i] * zs[j]
     np.cumsum(table[M11 : M13 + 1], axis=2, out=table[M11 : M13 + 1])
 

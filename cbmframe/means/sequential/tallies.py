@@ -1,0 +1,78 @@
+"""Each cell's power sums, added one observation at a time so that no batching can change them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints, bounds_of, ranges
+
+# Sums of powers of a cell's values less the FIRST. Rows of totals count as their rates, weighted by
+# their trials or exposures, whose sum is the AMOUNT. A short tally ends with the CUBES. A full one
+# also counts the values that differ from the LAST before them, and those that are neither 0 nor 1.
+COUNT, FIRST, AMOUNT, SUM, SQUARES, CUBES, FOURTHS, JUMPS, NONBINARY, LAST = range(10)
+SHORT_TALLY, FULL_TALLY = CUBES + 1, LAST + 1
+
+_SHORT_RUN = 64  # runs up to this long are accumulated side by side
+
+
+def tallied(tallies: Floats, taken: Ints, values: Floats, amounts: Floats) -> Floats:
+    """The tallies after `taken` more rows of each cell. `amounts` is empty except for totals."""
+    tallies, cells = tallies.copy(), np.arange(len(taken)).repeat(taken)
+    for column, increments in _increments(tallies, taken, values, amounts):
+        np.add.at(tallies[:, column], cells, increments)
+    tallies[:, COUNT] += taken
+    return tallies
+
+
+def after_each_row(tallies: Floats, taken: Ints, values: Floats, amounts: Floats) -> Floats:
+    """What `tallied` gives before a cell's first row and after each, shaped (column, place)."""
+    tallies, starts = tallies.copy(), bounds_of(taken + 1)[:-1]
+    table, places = np.zeros((LAST, len(values) + len(taken))), ranges(starts + 1, taken)
+    for column, increments in _increments(tallies, taken, values, amounts):
+        table[column, places] = increments
+    table[COUNT, places], table[:, starts] = 1.0, tallies.T[:LAST]
+    for cell in np.flatnonzero(taken > _SHORT_RUN):
+        run = table[:, starts[cell] : starts[cell] + taken[cell] + 1]
+        np.cumsum(run, axis=1, out=run)
+    lengths = np.where(taken > _SHORT_RUN, 0, taken)
+    for row in range(lengths.max()):
+        before = starts[lengths > row] + row
+        table[:, before + 1] += table[:, before]
+    return table
+
+
+def _increments(
+    tallies: Floats, taken: Ints, values: Floats, amounts: Floats
+) -> Iterator[tuple[int, Floats]]:
+    """What each row adds to each sum. It sets the FIRST and the LAST in place."""
+    power = amounts.copy() if len(amounts) else np.ones(len(values))
+    values = values / amounts if len(amounts) else values
+    given, is_full = np.flatnonzero(taken), tallies.shape[1] == FULL_TALLY
+    starts, fresh = (taken.cumsum() - taken)[given], tallies[given, COUNT] == 0
+    tallies[given[fresh], FIRST] = values[starts[fresh]]
+    deviations = values - tallies[:, FIRST].repeat(taken)
+    yield AMOUNT, power
+    for column in range(SUM, FOURTHS + is_full):
+        power *= deviations
+        yield column, power
+    if is_full:
+        before = np.roll(values, 1)
+        before[starts] = np.where(fresh, values[starts], tallies[given, LAST])
+        tallies[given, LAST] = values[starts + taken[given] - 1]
+        yield JUMPS, 1.0 * (values != before)
+        yield NONBINARY, 1.0 * ((values != 0) & (values != 1))
+
+
+def central_sums(tallies: Floats) -> list[Floats]:
+    """From tallies along the first axis: the mean less the FIRST, and the sums of powers about it.
+
+    They are NaN for an empty cell.
+    """
+    total, squares, cubes = tallies[SUM : CUBES + 1]
+    shift = total / np.where(tallies[AMOUNT] > 0, tallies[AMOUNT], np.nan)
+    sums = [shift, np.maximum(squares - shift * total, 0.0)]
+    sums.append(cubes - shift * (3 * squares - 2 * shift * total))
+    if len(tallies) > FOURTHS:
+        lower = 4 * cubes - shift * (6 * squares - 3 * shift * total)
+        sums.append(np.maximum(tallies[FOURTHS] - shift * lower, 0.0))
+    return sums
