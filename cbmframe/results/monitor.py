@@ -27,7 +27,8 @@ class MonitorResult(FamilyResult[Look]):
     """A decision, or none yet, for each comparison. Print it to see which may stop.
 
     Its table has the columns of a fixed-sample result, at each comparison's latest look, and
-    `n_used`: the observations that the look took from each group, or from the largest.
+    `n_used`: the observations that the look took from each group, or from the largest that
+    `every` plans. Rows of a group that ran ahead are used too, but not counted there.
     """
 
     @property
@@ -87,6 +88,7 @@ class MonitorResult(FamilyResult[Look]):
         """For all pairs: each `group` with its `mean` and `letters`, from the lowest mean up.
 
         Groups that share a letter have not been found to differ so far, which is not "equal".
+        A column `not_compared` names the groups with which a comparison has had no look yet.
         """
         study = self._record.begun("Letters")
         means = study.group_statistics()[1].reshape(study.counts.shape)

@@ -93,3 +93,9 @@ def is_symmetric(rule: StoppingRule) -> bool:
     """Whether the region of "equal" is its own mirror image."""
     alike = rule.prior_lower == rule.prior_higher and rule.equal_lower == rule.equal_higher
     return alike and rule.reach_below == 1.0
+
+
+@subroutine
+def is_running(rule: StoppingRule, sums: Floats) -> bool:
+    """Whether a row of sums is that of running means."""
+    return rule.pace_at < rule.counts_at and sums[int(rule.pace_at) + PACE] == RUNNING

@@ -8,8 +8,9 @@ import math
 
 from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import subroutine
-from cbmframe.kernels.events import LOOK_GATE, excess_score
+from cbmframe.kernels.events import LOOK_GATE, POOLED_GATE, excess_score
 from cbmframe.kernels.sequential.columns import (
+    ARRIVED,
     BINOMIAL,
     EVENTS,
     INVERSES,
@@ -19,6 +20,7 @@ from cbmframe.kernels.sequential.columns import (
     TRIALS,
     WEIGHT,
     StoppingRule,
+    is_running,
 )
 
 # The deviate of an effect that the data rule out, such as a rate below 0.
@@ -127,13 +129,26 @@ def dispersion_of(rule: StoppingRule, sums: Floats) -> float:
         variance = rate * (1.0 - rate) if rule.law == BINOMIAL else rate
         due += sums[at + WEIGHT] ** 2 * variance * sums[at + INVERSES] / sums[STEPS]
     ratio = sums[M2] / df / due if due > 0.0 else 0.0
-    return ratio if excess_score(ratio, df) > LOOK_GATE else 1.0
+    # A drift adds to the variance of running means, so they take the fixed samples' lower gate.
+    gate = POOLED_GATE if is_running(rule, sums) else LOOK_GATE
+    return ratio if excess_score(ratio, _dispersion_df(rule, sums)) > gate else 1.0
+
+
+@subroutine
+def _dispersion_df(rule: StoppingRule, sums: Floats) -> float:
+    if not is_running(rule, sums):
+        return sums[STEPS] - 1.0
+    df, first = 0.0, int(rule.counts_at)
+    for term in range((len(sums) - first) // N_SUMS):
+        if sums[first + term * N_SUMS + WEIGHT] != 0.0:
+            df += sums[int(rule.pace_at) + ARRIVED + term] - 1.0
+    return df
 
 
 @subroutine
 def widened_deviate(rule: StoppingRule, sums: Floats, offset: float, dispersion: float) -> float:
     """The deviate of counts whose variance had to be estimated, as `dispersion` times the law's."""
-    root, df = count_deviate(rule, sums, offset), sums[STEPS] - 1.0
+    root, df = count_deviate(rule, sums, offset), _dispersion_df(rule, sums)
     if dispersion == 1.0 or abs(root) == _IMPOSSIBLE:
         return root
     return math.copysign(math.sqrt(df * math.log1p(root * root / dispersion / df)), root)

@@ -27,12 +27,11 @@ from cbmframe.kernels.sequential.columns import (
     MEASURED,
     N_MOMENTS,
     NORMAL,
-    PACE,
-    RUNNING,
     SKEWED,
     SKEWED_IF_SEEN,
     STEPS,
     StoppingRule,
+    is_running,
     rule_at,
 )
 from cbmframe.kernels.sequential.counts import (
@@ -146,14 +145,9 @@ def _cumulants(count: float, m2: float, m3: float, m4: float) -> Triple:
 
 
 @subroutine
-def _is_running(rule: StoppingRule, moments: Floats) -> bool:
-    return rule.pace_at < rule.counts_at and moments[int(rule.pace_at) + PACE] == RUNNING
-
-
-@subroutine
 def _borrowed_cumulants(rule: StoppingRule, moments: Floats) -> Triple:
     """A step's cumulants if its groups were alike, while one of them has hardly varied; else 0s."""
-    if _is_running(rule, moments):
+    if is_running(rule, moments):
         at = int(rule.pace_at) + BORROWED
         return moments[at], moments[at + 1], moments[at + 2]
     count, m2, m3, m4, starved = 0.0, 0.0, 0.0, 0.0, False
@@ -204,7 +198,7 @@ def _sees_skew(rule: StoppingRule, moments: Floats) -> bool:
     if skew < _LEAST_SKEW or skew * math.sqrt(n) < _SEEN_AT * _skewness_error(n):
         return False
     # Like groups give symmetric steps, whose heavy tails alone can look like skew.
-    cancels = moments[int(rule.pace_at) + CANCELS] if _is_running(rule, moments) else rule.balanced
+    cancels = moments[int(rule.pace_at) + CANCELS] if is_running(rule, moments) else rule.balanced
     return not cancels or skew > 2.0 * moments[M4] / m2 / m2
 
 

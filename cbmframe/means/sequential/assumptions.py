@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.kernels.events import LOOK_GATE, excess_score
 from cbmframe.kernels.sequential.columns import (
     CANCELS,
     CHANGES,
@@ -95,7 +96,9 @@ def _about_rates(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note
     yield Note("caution", WIDE_MARGIN, wide)
     for law, code in LAW_CODES.items():
         if (rows := (design.law == code) & (latest.dispersion > 1)).any():
-            refuted = latest.dispersion > _MOST_DISPERSION
+            with np.errstate(all="ignore"):
+                is_clear = excess_score(latest.dispersion, study.looked[:, STEPS] - 1) > LOOK_GATE
+            refuted = (latest.dispersion > _MOST_DISPERSION) & is_clear
             yield from dispersion_notes(law, latest.dispersion[rows].max(), rows, refuted)
 
 

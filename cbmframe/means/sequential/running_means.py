@@ -184,8 +184,15 @@ def _pseudo_steps(
     n, amount = np.maximum(tallies[COUNT], 1.0), tallies[AMOUNT]
     shift, *sums = map(np.nan_to_num, central_sums(tallies))
     share, df = k / np.where(amount > 0, amount, 1.0), np.maximum(n - 1, 1.0)
+    spread, law = sums[0] / df, StoppingRule._make(rules.T).law[:, None]
+    if columns.count_sets:  # Pearson's dispersion, pooled over the groups
+        rate = tallies[FIRST] + shift
+        due = real * rate * np.where(law == BINOMIAL, 1 - rate, 1.0)
+        pearson = np.where(due > 0, sums[0] / due, 0.0).sum(axis=0)
+        pearson /= np.maximum(((due > 0) * (n - 1)).sum(axis=0), 1.0)
+        spread = np.where(law >= BINOMIAL, pearson * due.clip(0), spread)
     # The r-th cumulant of k times a mean of n rows, over k, is κᵣ (k/n)^(r−1).
-    variance = sums[0] / df * share * (k - 1) / np.maximum(k, 1.0)
+    variance = spread * share * (k - 1) / np.maximum(k, 1.0)
     third = sums[1] / n * share * share
     fourth = (sums[2] / n - 3 * (sums[0] / n) ** 2) * share * share * share
 
