@@ -670,7 +670,6 @@ def monitor_members():
 
 add("saved by 0.2.0", saved_wide, {name: name for name in WIDE_STUDIES})
 add("live monitor", lambda trial: unsaved(trial.begin(), trial.rest), WIDE_STUDIES)
-UNLOADABLE = [f"saved by 0.2.0: {name}" for name in WIDE_STUDIES]
 CASES["saved by 0.2.0: files"] = more_files
 CASES["every member: monitor of rates"] = monitor_members
 

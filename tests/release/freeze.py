@@ -74,12 +74,10 @@ def freeze_release():
 
 def freeze_wording(patterns):
     cases = load_cases().items()
-    from cases_0_2 import UNLOADABLE
-
     wording = frozen("wording")
     with among_files():
         for name, case in cases:
-            if name not in UNLOADABLE and any(fnmatchcase(name, each) for each in patterns):
+            if any(fnmatchcase(name, each) for each in patterns):
                 wording[name] = record(case())[1]
     text = json.dumps({name: wording[name] for name, _ in cases if wording.get(name)}, indent=0)
     (FROZEN / "wording.json").write_text(text + "\n")

@@ -18,7 +18,24 @@ from releases import RELEASES, before, facts_of, load_cases
 # Results that were wrong in the latest release, as case: (why, the columns or members that may
 # differ). A name stands for that column in each of the case's tables; "confint/*" is all of one
 # table. On a release, move these to CORRECTED_BY, and its own numbers then hold them in place.
-CORRECTED: dict[str, tuple[str, list[str]]] = {}
+CORRECTED: dict[str, tuple[str, list[str]]] = {
+    **dict.fromkeys(
+        ("live monitor: interleaved 70/30", "live monitor: interleaved 70/30, rates"),
+        (
+            "Rows were matched across time.",
+            ["before/table/*", "confint/*", "multipliers/threshold", "to_pandas/*"],
+        ),
+    ),
+    "command: monitor directional": ("Rows were matched across time.", ["2/*"]),
+    **dict.fromkeys(
+        ("saved monitor: unequal", "saved by 0.2.0: interleaved_long_waiting"),
+        ("Its rows have waited across time.", ["guaranteed"]),
+    ),
+    "simulated: planning a monitor": (
+        "A clear effect could end undecided.",
+        ["frame/higher", "frame/undecided"],
+    ),
+}
 
 CORRECTED_BY = {
     "0.2.0": {
@@ -42,7 +59,6 @@ CORRECTED_BY = {
 }
 
 CASES, FACTS, WORDING = load_cases(), facts_of(RELEASES), frozen("wording")
-UNLOADABLE = import_module("cases_0_2").UNLOADABLE
 each_release = pytest.mark.parametrize("version", RELEASES)
 
 
@@ -53,13 +69,7 @@ def folder(tmp_path_factory):
     return path
 
 
-NOT_YET = pytest.mark.xfail(reason="A saved wide monitor cannot be loaded.", strict=False)
-
-
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param(each, marks=[NOT_YET] * (each in UNLOADABLE)) for each in CASES],
-)
+@pytest.fixture(scope="module", params=CASES)
 def case(request, folder):
     with contextlib.chdir(folder):
         return request.param, *record(CASES[request.param]())

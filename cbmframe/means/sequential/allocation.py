@@ -48,8 +48,11 @@ def notes_on_allocation(study: RunningStudy) -> Iterator[Note]:
     design = study.design
     if not design.has_pace:
         return
-    groups = design.contrasts.groups[np.arange(len(study.looked)) % len(design.contrasts)].T
-    uneven = ahead(study.looked.T[design.columns.arrived], design.block[groups]).any(axis=0)
+    series, contrast = np.divmod(np.arange(len(study.looked)), len(design.contrasts))
+    groups = design.contrasts.groups[contrast].T
+    # Rows that waited at the look only for the rest of a sorted round have since been matched.
+    then, now = study.looked.T[design.columns.arrived], study.received[series, groups]
+    uneven = (ahead(then, design.block[groups]) & ahead(now, design.block[groups])).any(axis=0)
     running, changed = study.pace == RUNNING, np.zeros(len(uneven), np.bool_)
     rows = np.flatnonzero((running | design.totals) & (study.looked[:, STEPS] > 1))
     for part in np.array_split(rows, len(rows) * study.path.shape[1] // _POINTS_AT_ONCE + 1):
