@@ -21,15 +21,15 @@ from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.moderated import Moderated
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.laws.discrete import NEVER_EQUAL
-from cbmframe.means.planned_counts import PlannedCounts
 from cbmframe.means.planning import (
     LARGEST_SAMPLE,
     PlannedComparison,
+    PlannedCounts,
     characteristics,
     smallest_count_sample,
     smallest_sample,
 )
-from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER
+from cbmframe.means.policy import DECISIONS, EQUAL, EQUAL_NEEDS_MARGIN, HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
 from cbmframe.tables.factors import by_group
 from cbmframe.tables.labels import Factor, label_text, objects
@@ -170,6 +170,8 @@ def sample_size(
     margin = hypotheses.above if difference > 0 else hypotheses.below
     if difference == 0 or abs(difference) < margin * (1 - 1e-12):
         right = EQUAL
+    if right == EQUAL and hypotheses.min_effect is None and plan.procedure.policy.is_worst_case:
+        raise OptionError(EQUAL_NEEDS_MARGIN)
     if not isinstance(plan, PlannedCounts):
         size, chance = smallest_sample(plan, effect, right, target)
     elif right == EQUAL and hypotheses.min_effect is None:

@@ -7,7 +7,7 @@ from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import OptionError
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.laws.discrete import Counted, Detected
-from cbmframe.means.planned_counts import PlannedCounts
+from cbmframe.means.planning import PlannedCounts
 from cbmframe.means.procedure import Procedure
 
 

@@ -21,7 +21,16 @@ from cbmframe.means.laws.event_chances import with_event_zones
 from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.partition import Partition, partition
-from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER, UNDECIDED, Side, accepts
+from cbmframe.means.policy import (
+    DECISIONS,
+    EQUAL,
+    EQUAL_NEEDS_MARGIN,
+    HIGHER,
+    LOWER,
+    UNDECIDED,
+    Side,
+    accepts,
+)
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.rule import Decisions
 from cbmframe.notes import Note
@@ -282,7 +291,7 @@ class Fit(Decided):
             f"{8 * self.hypotheses.omega0:.3g}, no data could favour it even 3 to 1.",
             self.family.spread(withheld, False)
             & (self.decisions.leaning == EQUAL)
-            & ~self.family.counted,
+            & ~self.family.never_equal,
         )
 
     def _too_coarse(self) -> Note | None:
@@ -298,6 +307,8 @@ class Fit(Decided):
 
     def _never_equal(self) -> Note | None:
         rows = self.family.never_equal & (self.decision == UNDECIDED)
+        if self.procedure.policy.is_worst_case:
+            return Note("advice", EQUAL_NEEDS_MARGIN) if rows.any() else None
         return Note("caution", NEVER_EQUAL) if rows.any() else None
 
     def _gradual(self) -> Note | None:

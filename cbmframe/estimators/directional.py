@@ -74,7 +74,8 @@ class DirectionalTest(Estimator[DirectionalResult]):
         estimate, se : array_like
             The estimates and their standard errors.
         n : array_like, optional
-            The effective sample size of each. It is needed unless `min_effect` is set.
+            The effective sample size of each. It is needed unless `min_effect` is set, or the
+            rule is ``"worst-case"``.
         df : array_like, optional
             The degrees of freedom of each standard error. By default they are infinite.
         labels : array_like, optional
@@ -93,10 +94,11 @@ class DirectionalTest(Estimator[DirectionalResult]):
                 "fit_estimates takes the estimates on their own scale, so leave scale out, and "
                 "give min_effect in their units. For ratios, pass their logarithms."
             )
-        if n is None and self.min_effect is None:
+        if n is None and self.min_effect is None and self.rule != "worst-case":
             raise OptionError(
                 "fit_estimates needs to know what a real difference looks like. Set min_effect to "
-                "the smallest one that matters, or pass n, the sample size behind each estimate."
+                "the smallest one that matters, or pass n, the sample size behind each estimate. "
+                'rule="worst-case" needs neither.'
             )
         names, columns = read_estimates(estimate, se, n=n, df=df, labels=labels)
         estimates = Estimates(

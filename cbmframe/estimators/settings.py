@@ -27,7 +27,6 @@ from cbmframe.means.estimation.welch import CalibratedWelch, ConservativeWelch, 
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Binomial, Detected, Poisson
 from cbmframe.means.laws.skewed import CheckedNormal, GuardedNormal, Skewed
-from cbmframe.means.multiplicity.fdr import FalseDiscoveryRate
 from cbmframe.means.multiplicity.shares import (
     Multiplicity,
     SharesByDivergence,
@@ -35,7 +34,7 @@ from cbmframe.means.multiplicity.shares import (
     WeightedShares,
     Weights,
 )
-from cbmframe.means.multiplicity.stepdown import StepDown
+from cbmframe.means.multiplicity.stepwise import FalseDiscoveryRate, StepDown
 from cbmframe.means.policy import REGIONS, Policy, RuleName, Side
 from cbmframe.means.procedure import Procedure
 from cbmframe.tables.labels import label_text
@@ -79,6 +78,10 @@ _MULTIPLICITIES: dict[MultiplicityName, Multiplicity] = {
     "divergence": SharesByDivergence(),
     "none": Unshared(),
 }
+_OF_THE_PAPERS = (
+    *("priors", "omega0", "as_published", "restrictions", "risk", "losses", "multipliers"),
+    *("split", "stein_tail"),
+)
 _SIDES = {side: side for side in get_args(Side)} | {"greater": "higher", "less": "lower"}
 
 
@@ -163,6 +166,14 @@ class Settings(checks.NamedOptions):
         }
 
     def _check_combination(self) -> None:
+        if self.rule == "worst-case":
+            given = [name for name in self._changed_options() if name in _OF_THE_PAPERS]
+            given += [f'variance="{self.variance}"'] * (self.variance not in _IN_MODELS)
+            if given:
+                raise OptionError(
+                    f'{given[0]} belongs to the papers\' rules, and rule="worst-case" has no use '
+                    "for it. Leave one of them out."
+                )
         if len(self._replacements) > 1 + isinstance(self.multipliers, str):
             raise OptionError(
                 f"{' and '.join(self._replacements)} each set the regions. Give only one of them."
@@ -345,8 +356,9 @@ class Settings(checks.NamedOptions):
             if isinstance(given, Mapping)
             else self._law(given)
         )
+        omega0 = 0.0 if self.rule == "worst-case" else self.omega0  # 0 is no half-normal effect
         outcomes = OutcomeOptions(
-            self.null, self.min_effect, self.scale, self.omega0, laws, self._law("auto")
+            self.null, self.min_effect, self.scale, omega0, laws, self._law("auto")
         )
         hypotheses, law = outcomes.common(self._parsed)
         procedure = Procedure(
@@ -383,6 +395,9 @@ class Settings(checks.NamedOptions):
             "omega0": self.min_effect is not None
             and not isinstance(self.min_effect, dict)
             and "min_effect replaces the half-normal effect",
+            "multiplicity": (self.rule, self.multiplicity) == ("worst-case", "divergence")
+            and self.min_effect is None
+            and "this rule has no divergences without min_effect",
             "split": self.variance != "split" and 'it needs variance="split"',
             "variance": self.distribution in ("binomial", "poisson")
             and self._parsed is not None

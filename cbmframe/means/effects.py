@@ -1,4 +1,8 @@
-"""What a real difference looks like, as the law of the statistic T under each hypothesis."""
+"""The sampling distribution of the t statistic under H₋, H₀ and H₊.
+
+Under H₀ it is Student's. The papers' half-normal prior on the effect makes it a skew-t (Azzalini
+and Capitanio, 2003). A minimum effect, or equivalence margin, makes it a shifted Student's t.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
@@ -14,12 +18,24 @@ from cbmframe.means.numerics import crossing, log_complement
 
 
 class Tails(NamedTuple):
-    """Log probabilities at a = |t|. H₋ mirrors H₊, so these four give every other."""
+    """Log probabilities at a = |t|. H₋ mirrors H₊, so these four give every other.
+
+    They are also the `Evidence` of a t that lies in the direction asked about.
+    """
 
     null_beyond: Floats  # P(T > a | H₀)
     far_beyond: Floats  # P(T > a | H₋)
     far_short: Floats  # P(T < a | H₊)
-    within: Floats  # P(|T| < a | H±), or a bound on it
+    inside: Floats  # P(|T| < a | H±), or a bound on it
+
+    def under_null(self, direction: float) -> Floats:
+        return self.null_beyond
+
+    def under_far(self, direction: float) -> Floats:
+        return self.far_beyond
+
+    def within(self) -> Floats:
+        return self.inside
 
     def null_above(self, t: Floats) -> Floats:
         """log P(T > t | H₀)."""
@@ -31,7 +47,7 @@ class Tails(NamedTuple):
 
 
 class Evidence(Protocol):
-    """The log chances of a result as extreme as that seen. `direction` is 1 for high, or −1."""
+    """One-sided log p-values, under each hypothesis. `direction` is 1 for high, or −1."""
 
     def under_null(self, direction: float) -> Floats: ...
 
@@ -55,22 +71,7 @@ class StatisticEvidence(NamedTuple):
         return self.tails.far_above(direction * self.t)
 
     def within(self) -> Floats:
-        return self.tails.within
-
-
-class OutwardEvidence(NamedTuple):
-    """The same for a t that lies in the direction asked about, which needs no complements."""
-
-    tails: Tails
-
-    def under_null(self, direction: float) -> Floats:
-        return self.tails.null_beyond
-
-    def under_far(self, direction: float) -> Floats:
-        return self.tails.far_beyond
-
-    def within(self) -> Floats:
-        return self.tails.within
+        return self.tails.inside
 
 
 class MarginEvidence(NamedTuple):
@@ -123,7 +124,7 @@ class EffectModel(ABC):
 
     @abstractmethod
     def log_ratios(self, t: Floats) -> tuple[Floats, Floats]:
-        """The logarithms of f₋(t)/f₀(t) and f₊(t)/f₀(t)."""
+        """The log Bayes factors f₋(t)/f₀(t) and f₊(t)/f₀(t)."""
 
     @abstractmethod
     def log_null_density(self, t: Floats) -> Floats:
@@ -186,12 +187,25 @@ class EffectModel(ABC):
         return -(terms.reshape(size, -1) * (step * np.cosh(s))).sum(axis=1)
 
 
-# The odds for H₀ never pass √(1 + τ²), and must be able to reach 3. Groups of 8 sit exactly on 9.
+class _StudentNull(EffectModel):
+    """A model whose statistic follows Student's law under H₀."""
+
+    df: Floats
+
+    def log_null_density(self, t: Floats) -> Floats:
+        return apply(student.log_densities, 1, t, self.df)[0]
+
+    def null_quantile(self, log_p: Floats) -> Floats:
+        return student_quantile(log_p, self.df)
+
+
+# Conventional: the Bayes factor for H₀, at most √(1 + τ²), must be able to reach 3, which is Kass
+# and Raftery's (1995) "positive" evidence. Groups of 8 sit exactly on 9.
 LEAST_SPREAD_FOR_EQUAL = 9 - 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class HalfNormal(EffectModel):
+class HalfNormal(_StudentNull):
     """The papers' model: under H±, |θ| is half-normal with variance ϑ²/ω₀.
 
     `tau` is √(n/ω₀), the prior's scale in standard errors. "Equal" uses `equal_df`.
@@ -208,9 +222,6 @@ class HalfNormal(EffectModel):
         lower, higher = apply(half_normal.density_ratios, 2, t, self.tau, self.df)
         return lower, higher
 
-    def log_null_density(self, t: Floats) -> Floats:
-        return apply(student.log_densities, 1, t, self.df)[0]
-
     def grown(self, factor: Floats) -> Self:
         return type(self)(self.tau * np.sqrt(factor), self.df * factor, self.equal_df * factor)
 
@@ -225,9 +236,6 @@ class HalfNormal(EffectModel):
 
     def too_weak_for_equal(self) -> Bools:
         return 1 + self.tau * self.tau < LEAST_SPREAD_FOR_EQUAL
-
-    def null_quantile(self, log_p: Floats) -> Floats:
-        return student_quantile(log_p, self.df)
 
     def far_quantile(self, log_p: Floats) -> Floats:
         return _quantile(log_p, self.tau, self.df)
@@ -244,7 +252,7 @@ def _quantile(log_p: Floats, tau: Floats, df: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class MinimumEffect(EffectModel):
+class MinimumEffect(_StudentNull):
     """H± sit at θ = ±δ. That is the least favourable case, so the bounds hold for every |θ| ≥ δ.
 
     `margin` is δ/se. Under H±, T ∓ margin follows Student's law.
@@ -257,7 +265,7 @@ class MinimumEffect(EffectModel):
 
     def tails(self, size: Floats) -> Tails:
         null, far, short = apply(student.shifted_tails, 3, size, self.margin, self.df)
-        return Tails(null, far, short, within=short)  # as in two one-sided tests
+        return Tails(null, far, short, inside=short)  # as in Schuirmann's two one-sided tests
 
     def log_ratios(self, t: Floats) -> tuple[Floats, Floats]:
         return self._log_ratio(-t), self._log_ratio(t)
@@ -269,9 +277,6 @@ class MinimumEffect(EffectModel):
         smaller = np.minimum(np.abs(t), np.abs(t - self.margin))
         heavy = np.sign(gain) * (df + 1) * np.log1p(np.abs(gain) / (df + smaller * smaller))
         return np.where(known, gain, heavy) / 2
-
-    def log_null_density(self, t: Floats) -> Floats:
-        return apply(student.log_densities, 1, t, self.df)[0]
 
     def grown(self, factor: Floats) -> Self:
         return type(self)(self.margin * np.sqrt(factor), self.df * factor)
@@ -287,11 +292,19 @@ class MinimumEffect(EffectModel):
         reach = np.sqrt(half_gap * half_gap + self.df)
         return middle - reach, middle + reach
 
-    def null_quantile(self, log_p: Floats) -> Floats:
-        return student_quantile(log_p, self.df)
-
     def far_quantile(self, log_p: Floats) -> Floats:
         return student_quantile(log_p, self.df) - self.margin
+
+
+@dataclass(frozen=True, eq=False)
+class AnyEffect(MinimumEffect):
+    """A `margin` of 0: the least favourable case where a real difference may be of any size."""
+
+    def log_ratios(self, t: Floats) -> tuple[Floats, Floats]:
+        return np.full(len(t), np.nan), np.full(len(t), np.nan)
+
+    def too_weak_for_equal(self) -> Bools:
+        return np.ones(len(self.df), np.bool_)
 
 
 @dataclass(frozen=True, eq=False)
@@ -340,7 +353,7 @@ class LopsidedMargins(_TwoModels):
 
 @dataclass(frozen=True, eq=False)
 class SomeMargins(_TwoModels):
-    """The `first` model where an outcome `has_margin`, and elsewhere the half-normal `second`."""
+    """The `first` model where an outcome `has_margin`, and elsewhere the `second`."""
 
     has_margin: Bools
 
@@ -368,7 +381,7 @@ class SomeMargins(_TwoModels):
 
 
 @cache
-def _quadrature() -> tuple[Floats, Floats]:
+def _gauss_legendre() -> tuple[Floats, Floats]:
     return np.polynomial.legendre.leggauss(48)
 
 
@@ -394,7 +407,7 @@ class SteinHalfNormal(EffectModel):
 
     def _mixture(self) -> tuple[EffectModel, Floats, Floats]:
         """A model at every node; and the nodes' SDs and log weights, shaped (statistic, node)."""
-        nodes, weights = _quadrature()
+        nodes, weights = _gauss_legendre()
         low, high = np.log(self.least)[:, None], np.log(self.greatest)[:, None]
         variance = np.exp(low + (high - low) * (nodes + 1) / 2)
         weight = weights * variance

@@ -10,6 +10,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.means.effects import (
+    AnyEffect,
     EffectModel,
     HalfNormal,
     LopsidedMargins,
@@ -49,7 +50,8 @@ class Family:
 
     @cached_property
     def computable(self) -> Bools:
-        return self.estimates.usable & (self.hypotheses.has_margin | (self.estimates.n > 0))
+        needs_no_size = self.hypotheses.has_margin | self.policy.is_worst_case
+        return self.estimates.usable & (needs_no_size | (self.estimates.n > 0))
 
     @cached_property
     def _is_whole(self) -> bool:
@@ -63,21 +65,23 @@ class Family:
     def _model(self) -> EffectModel:
         hypotheses = self.hypotheses.take(self.computable)
         if not hypotheses.has_margin.any():
-            return self._half_normal()
+            return self._without_margin()
         model = self._minimum_effect(hypotheses.above)
         if hypotheses.is_lopsided:
             model = LopsidedMargins(self._minimum_effect(hypotheses.below), model)
         if hypotheses.has_margin.all():
             return model
-        return SomeMargins(model, self._half_normal(), hypotheses.has_margin)
+        return SomeMargins(model, self._without_margin(), hypotheses.has_margin)
 
-    def _half_normal(self) -> EffectModel:
+    def _without_margin(self) -> EffectModel:
         estimates, kept = self.estimates, self.among_computable
+        df = kept(estimates.df)
+        if self.policy.is_worst_case:
+            return AnyEffect(np.zeros(len(df)), df)
         with np.errstate(over="ignore"):
             tau = _within_range(np.sqrt(kept(estimates.n) / self.hypotheses.omega0))
         if estimates.interval is not None:
             return SteinHalfNormal(tau, *map(kept, estimates.interval))
-        df = kept(estimates.df)
         return HalfNormal(tau, df, df if estimates.equal_df is None else kept(estimates.equal_df))
 
     def _minimum_effect(self, distance: Values) -> EffectModel:
@@ -145,9 +149,14 @@ class Family:
         return counted & self.computable
 
     @property
+    def claims_only(self) -> Bools:
+        """Where the worst-case rule has no minimum effect, and so is the plain t-test."""
+        return self.computable & ~self.hypotheses.has_margin & self.policy.is_worst_case
+
+    @property
     def never_equal(self) -> Bools:
-        """The comparisons of counts that have no minimum effect."""
-        return self.counted & ~self.hypotheses.has_margin
+        """Those, and the comparisons of counts that have no minimum effect."""
+        return (self.counted & ~self.hypotheses.has_margin) | self.claims_only
 
     @cached_property
     def score(self) -> Floats:

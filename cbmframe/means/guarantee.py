@@ -1,4 +1,4 @@
-"""What a result promises. Fixed tests and monitors fill the same record."""
+"""What a result promises: familywise, per-comparison or false discovery rates, and when."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,7 +18,8 @@ from cbmframe.notes import Note
 # expected share of errors among the decisions of one kind.
 Scope: TypeAlias = Literal["family", "comparison", "discoveries"]
 
-_MOST_AVERAGED = 128
+_MOST_AVERAGED = 128  # conventional, for speed
+_TOLERANCE, _STANDARD_ERRORS = 1.001, 2  # conventional allowances for rounding and simulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,8 @@ class ErrorRates:
         """Those of alpha and beta that the rates clearly exceed."""
         alpha, beta = policy.bounds()
         limits = ("alpha", self.false_claims, alpha), ("beta", self.false_equals, beta)
-        return {name: most for name, real, most in limits if real > most * 1.001 + 2 * self.error}
+        slack = _STANDARD_ERRORS * self.error
+        return {name: most for name, real, most in limits if real > most * _TOLERANCE + slack}
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +91,7 @@ def typical_differences(
     se: Floats, n: Floats, hypotheses: Hypotheses
 ) -> tuple[float, float, float] | None:
     """The least, median and greatest scale of the half-normal effect, where one is known."""
-    with np.errstate(invalid="ignore"):  # an empty group has an infinite error
+    with np.errstate(all="ignore"):  # an empty group, or an omega0 of 0, has an infinite scale
         scales = se * np.sqrt(n / hypotheses.omega0)
     scales = np.sort(scales[(scales > 0) & (scales < np.inf) & ~hypotheses.has_margin])
     if not len(scales):
@@ -115,15 +117,15 @@ def guarantee_of(family: Family, scope: Scope) -> Guarantee:
 
 
 def _total_rates(family: Family) -> ErrorRates:
-    rule, noise_df = family.rule, family.noise_df()
-    if noise_df is None or len(noise_df) <= _MOST_AVERAGED:
+    rule, variance_df = family.rule, family.noise_df()
+    if variance_df is None or len(variance_df) <= _MOST_AVERAGED:
         rates = family_rates(family).sum(axis=2)
     else:
         # Averaging over each variance is slow, so a spread of standard errors stands for them all.
         order = np.lexsort((family.among_computable(family.estimates.se), rule.share))
         rows = order[((np.arange(_MOST_AVERAGED) + 0.5) * len(order) / _MOST_AVERAGED).astype(int)]
-        rates = decision_rates(rule.take(rows), noise_df[rows]).mean(axis=2) * len(order)
+        rates = decision_rates(rule.take(rows), variance_df[rows]).mean(axis=2) * len(order)
     table = rates[:, :3] * (1 - np.eye(3))
     if family.estimates.interval is not None:
         return ErrorRates(table, "interval")
-    return ErrorRates(table, None if noise_df is None else "estimate")
+    return ErrorRates(table, None if variance_df is None else "estimate")

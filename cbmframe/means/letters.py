@@ -1,4 +1,7 @@
-"""A compact letter display: groups share a letter exactly where they were not found to differ."""
+"""A compact letter display (Piepho, 2004): a shared letter means no difference was found.
+
+The letters are a greedy clique cover of the graph of such pairs, swept of redundant cliques.
+"""
 
 import string
 
@@ -15,22 +18,22 @@ def letters_of(differ: Bools) -> list[str]:
     After "Z" come "a1", "b1" and so on.
     """
     alike = ~differ
-    unlettered, sets = alike.copy(), []
+    unlettered, cliques = alike.copy(), []
     for first in range(len(alike)):
         # A group that differs from all the others is left with only itself to cover.
         while unlettered[first].any():
-            members = _largest_set(alike, first, int(np.flatnonzero(unlettered[first])[-1]))
+            members = _maximal_clique(alike, first, int(np.flatnonzero(unlettered[first])[-1]))
             unlettered[np.ix_(members, members)] = False
-            sets.append(members)
+            cliques.append(members)
     texts = [""] * len(alike)
-    for number, members in enumerate(sorted(_needed(sets, len(alike)))):
+    for number, members in enumerate(sorted(_swept(cliques, len(alike)))):
         cycle, place = divmod(number, len(_ALPHABET))
         for group in members:
             texts[group] += f"{_ALPHABET[place]}{cycle or ''}"
     return texts
 
 
-def _largest_set(alike: Bools, one: int, other: int) -> list[int]:
+def _maximal_clique(alike: Bools, one: int, other: int) -> list[int]:
     """Two alike groups, with as many more as are all alike, tried onwards from the first."""
     members = alike[one] & alike[other]
     for group in np.roll(np.arange(len(alike)), -one):
@@ -39,12 +42,12 @@ def _largest_set(alike: Bools, one: int, other: int) -> list[int]:
     return np.flatnonzero(members).tolist()
 
 
-def _needed(sets: list[list[int]], groups: int) -> list[list[int]]:
-    """The sets, less any whose pairs the others all cover."""
+def _swept(cliques: list[list[int]], groups: int) -> list[list[int]]:
+    """The cliques, less any whose pairs the others all cover."""
     covered, kept = np.zeros((groups, groups), np.intp), []
-    for members in sets:
+    for members in cliques:
         covered[np.ix_(members, members)] += 1
-    for members in sets:
+    for members in cliques:
         if (covered[np.ix_(members, members)] > 1).all():
             covered[np.ix_(members, members)] -= 1
         else:

@@ -1,4 +1,4 @@
-"""Sums of logarithms, and many one-dimensional roots at once.
+"""Log-sum-exp, and many roots at once by Chandrupatla's (1997) bracketing method.
 
 scipy has both, but costs more to import and to call than a whole small analysis.
 """

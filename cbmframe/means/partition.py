@@ -1,4 +1,4 @@
-"""The line of the statistic cut into pieces, each with one decision, and their probabilities."""
+"""A rule's operating characteristics: the line of t cut by decision, and each piece's chance."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER
 from cbmframe.means.rule import Rule
 
 _FAR = LARGEST_STATISTIC
-_SCORES = np.linspace(-5.5, 5.5, 221)
+_SCORES = np.linspace(-5.5, 5.5, 221)  # normal scores, at which a standard error's law is summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,29 +59,29 @@ def _handover(rule: Rule, left: int, right: int, low: Floats, high: Floats) -> F
     return cut
 
 
-def decision_rates(rule: Rule, noise_df: Floats | None = None) -> Floats:
+def decision_rates(rule: Rule, variance_df: Floats | None = None) -> Floats:
     """P(decision | hypothesis), shaped (hypothesis, decision, comparison).
 
-    With `noise_df`, they are averaged over a standard error that varies around its present value.
+    With `variance_df`, they are averaged over the chi-square law of the estimated variance.
     """
 
     def exact(part: Rule, _: slice) -> Floats:
         return _rates(partition(part), part.model, 1.0)
 
-    if noise_df is None:
+    if variance_df is None:
         return np.concatenate(rule.in_blocks(exact, "Error rates"), axis=2)
 
     from scipy.special import chdtri, ndtr
 
     def averaged(rows: slice) -> Floats:
-        df = np.minimum(noise_df[rows, None], 1e12)
+        df = np.minimum(variance_df[rows, None], 1e12)
         factor = np.sqrt(chdtri(df, ndtr(_SCORES)) / df).ravel().clip(min=1e-30)
         nodes = rule.take(np.arange(rows.start, rows.stop).repeat(len(_SCORES)))
         model, truth = nodes.model.misjudged(factor)
         rates = _rates(partition(replace(nodes, model=model)), truth, factor)
         return np.average(rates.reshape(3, 4, len(df), -1), 3, np.exp(-(_SCORES**2) / 2))
 
-    return np.concatenate(map_blocks(averaged, slices(len(noise_df), 32), "Error rates"), axis=2)
+    return np.concatenate(map_blocks(averaged, slices(len(variance_df), 32), "Error rates"), axis=2)
 
 
 def _rates(pieces: Partition, truth: EffectModel, scale: Floats | float) -> Floats:

@@ -1,7 +1,8 @@
-"""The probability of each decision in a fixed sample, and the sample size that a study needs.
+"""Exact power and sample size in a fixed sample: the probability of each decision.
 
-Given the estimated variances, the estimate is normal and the decision regions are intervals, so
-their probabilities are exact. What remains is an average over the variances, by quadrature.
+Given the estimated variances, the estimate is normal and the regions are intervals. Their
+probabilities are averaged over the variances' chi-square laws by quadrature, as in Owen's (1965)
+power of two one-sided tests, or on scrambled Sobol' points. Counts are enumerated.
 """
 
 from collections.abc import Callable
@@ -11,21 +12,23 @@ from functools import cache, partial
 import numpy as np
 from scipy import special
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.estimation.published import SplitSample
+from cbmframe.means.laws.event_chances import Tables
+from cbmframe.means.laws.events import EventLaw, EventPivot
 from cbmframe.means.partition import partition
-from cbmframe.means.planned_counts import PlannedCounts
 from cbmframe.means.policy import DECISIONS, EQUAL
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.scales import of_logarithms
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 
-LARGEST_SAMPLE = 10**12
-
-_SOBOL_POINTS = 2048
+LARGEST_SAMPLE = 10**12  # conventional: where the search gives up
+_SOBOL_POINTS = 2048  # numerical resolution; a plan reports the error that it leaves
+_FEW_DF = 10  # conventional: below it, the grid is finer in the ratio of two variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,58 @@ class PlannedComparison:
         return Sample.unlabelled(compared, pilot)
 
 
+@dataclass(frozen=True, eq=False)
+class PlannedCounts:
+    """One rate, or two, in a future study. `base` is the reference's true rate.
+
+    `groups` are the positions of the reference and of the other group, among all that have a size.
+    Binomial pairs have the `sd` of their differences instead, which fixes how many disagree.
+    """
+
+    law: EventLaw
+    procedure: Procedure
+    share: float
+    groups: Ints
+    base: float
+    sd: float | None = None
+
+    @property
+    def hypotheses(self) -> Hypotheses:
+        return self.procedure.hypotheses
+
+    @property
+    def is_ratio(self) -> bool:
+        return bool(self.hypotheses.scale == "ratio")
+
+    def rates(self, effects: Floats) -> tuple[Floats, Floats]:
+        """The reference's rate and the group's at each effect; for pairs, those of each alone."""
+        if self.sd is not None:
+            discordant = self.sd**2 + effects**2
+            return (discordant - effects) / 2, (discordant + effects) / 2
+        rates = self.base * effects if self.is_ratio else self.base + effects
+        return self.base + 0 * effects, rates
+
+    def is_possible(self, effects: Floats) -> Bools:
+        reference, rate = self.rates(effects)
+        total = rate + reference * (self.sd is not None)
+        return (np.minimum(reference, rate) >= 0) & ((total <= 1) | (self.law == "poisson"))
+
+    def characteristics(self, n: Floats, effects: Floats) -> tuple[Floats, float]:
+        """P(decision) shaped (effect, decision), and an estimate of its numerical error."""
+        pivot = EventPivot.of(np.zeros((1, len(self.groups))), n[None, self.groups], self.law)
+        pivot = replace(pivot, is_ratio=self.is_ratio)
+        if self.sd is not None:
+            pivot = replace(pivot, both=np.zeros(1))
+        tables = Tables(pivot, self.hypotheses, self.procedure.policy, np.array([self.share]))
+        references, rates = self.rates(effects)
+        chances, error = np.empty((len(effects), len(DECISIONS))), 0.0
+        for reference in np.unique(references):
+            rows = references == reference
+            chances[rows], each = tables.chances(reference, rates[rows])
+            error = max(error, each)
+        return chances, error
+
+
 def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[Floats, float]:
     """P(decision) shaped (effect, decision), and an estimate of its numerical error."""
     hypotheses = plan.procedure.hypotheses
@@ -90,9 +145,9 @@ def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[
 
 
 def _over_whole_samples(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[Floats, float]:
-    """A quotient's regions move with its bottom, so the means are drawn as well as the SDs."""
-    points = _scrambled_sobol(2 * len(n)).clip(1e-12, 1 - 1e-12)
-    noise, df = special.ndtri(points[:, : len(n)]) * plan.sd / np.sqrt(n), np.maximum(n - 1, 1)
+    """A quotient's regions move with its denominator, so the means are drawn as well as the SDs."""
+    points = _scrambled_sobol(2 * len(n))
+    errors, df = special.ndtri(points[:, : len(n)]) * plan.sd / np.sqrt(n), np.maximum(n - 1, 1)
     ratios = special.chdtri(df, points[:, len(n) :]) / df
     sd = plan.sd * (np.sqrt(ratios) if plan.variances_vary else np.ones(ratios.shape))
     weights = np.bincount(plan.contrast.groups[0], plan.contrast.weights[0], len(n))
@@ -102,25 +157,21 @@ def _over_whole_samples(plan: PlannedComparison, n: Ints, effects: Floats) -> tu
             mean = plan.base * np.where(weights > 0, effect, 1.0)
         else:
             mean = effect * np.sqrt(np.mean(plan.sd**2)) * weights / (weights @ weights)
-        sample, share = plan.sample(n, sd, mean + noise), np.full(len(points), plan.share)
-        halves = (
-            plan.procedure.family_of(sample, plan.contrast, share).decide().decision.reshape(2, -1)
-        )
-        chances[:, row] = [
-            np.bincount(half, minlength=len(DECISIONS)) / len(half) for half in halves
-        ]
+        sample, share = plan.sample(n, sd, mean + errors), np.full(len(points), plan.share)
+        made = plan.procedure.family_of(sample, plan.contrast, share).decide().decision
+        chances[:, row] = (made.reshape(2, -1, 1) == np.arange(len(DECISIONS))).mean(axis=1)
     return chances.mean(axis=0), float(np.abs(chances[0] - chances[1]).max() / 2)
 
 
 def _variance_ratios(df: Floats) -> tuple[Floats, Floats]:
     """Nodes for each group's s²/σ², with their weights and those of a rule half as fine."""
     if len(df) > 2:
-        points = _scrambled_sobol(len(df)).clip(1e-12, 1 - 1e-12)
+        points = _scrambled_sobol(len(df))
         weights = np.ones((2, _SOBOL_POINTS))
         weights[1, _SOBOL_POINTS // 2 :] = 0.0
         return special.chdtri(df, points) / df, weights / weights.sum(axis=1, keepdims=True)
     # Nodes are normal scores. In tiny groups, most hangs on how the two variances compare.
-    tiny = len(df) == 2 and df.min() < 10
+    tiny = len(df) == 2 and df.min() < _FEW_DF
     total, split = np.linspace(-6, 6, 81 if tiny else 161), np.linspace(-5, 5, 81 if tiny else 17)
     squares = special.chdtri(df.sum(), special.ndtr(total))[:, None]
     weights = _score_weights(total)
@@ -149,7 +200,7 @@ def _scrambled_sobol(dimensions: int) -> Floats:
         % 2
     )
     mixed = digits @ (mixing + np.eye(bits)).transpose(0, 2, 1) + shift[:, None, :]
-    return (mixed % 2 / places).sum(axis=2).T
+    return (mixed % 2 / places).sum(axis=2).T.clip(1e-12, 1 - 1e-12)
 
 
 def _score_weights(scores: Floats) -> Floats:
@@ -201,9 +252,8 @@ def smallest_count_sample(
     if decision == EQUAL:
         gap = (hypotheses.min_effect or 0.0) - gap
     gap *= plan.base if plan.is_ratio else 1.0
-    z = special.ndtri(target) - special.ndtri(
-        plan.share * min(plan.procedure.policy.bounds()[0], 1.0) / 2
-    )
+    alpha = min(plan.procedure.policy.bounds()[0], 1.0)
+    z = special.ndtri(target) - special.ndtri(plan.share * alpha / 2)
     guess = int(np.clip(variance * z * z / max(gap * gap, 1e-200), 1, LARGEST_SAMPLE))
     return _first_to_reach(cache(chance), target, guess, step=guess // 16 + 1)
 
@@ -211,7 +261,7 @@ def smallest_count_sample(
 def _first_to_reach(
     chance: Callable[[int], float], target: float, guess: int, step: int = 1
 ) -> tuple[int, float]:
-    """Gallop from a guess, and then bisect. The chance rises with the size, up to one peak."""
+    """Exponential search from a guess, then bisection. The chance rises up to one peak."""
     tried = [max(guess - step, 0), guess]
     while chance(tried[-1]) < target and tried[-1] < LARGEST_SAMPLE:
         tried.append(min(tried[-1] + step, LARGEST_SAMPLE))
@@ -219,10 +269,8 @@ def _first_to_reach(
     low, high = tried[-2:]
     if chance(high) < target:
         best = max(range(1, len(tried)), key=lambda i: chance(tried[i]))
-        low, high = (
-            tried[best - 1],
-            _likeliest_size(chance, tried[best - 1] + 1, tried[: best + 2][-1]),
-        )
+        low = tried[best - 1]
+        high = _likeliest_size(chance, low + 1, tried[: best + 2][-1])
         if chance(high) < target:
             return high, chance(high)
     while high <= guess and low > 0 and chance(low) >= target:

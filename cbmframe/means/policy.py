@@ -1,10 +1,14 @@
-"""The error rates that a user allows, as the papers' restrictions on each region."""
+"""Alpha and beta, as the constrained Bayesian method's restrictions on each region.
+
+The papers' rules bound the mixed directional false discovery rate (mdFDR) and the false acceptance
+rate (FAR), which are sums over the hypotheses. The worst-case rule bounds each test's size.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal, TypeAlias
 
-RuleName: TypeAlias = Literal["joint", "pairwise"]
+RuleName: TypeAlias = Literal["joint", "pairwise", "worst-case"]
 Side: TypeAlias = Literal["two-sided", "higher", "lower"]
 
 LOWER, EQUAL, HIGHER, UNDECIDED = range(4)
@@ -15,7 +19,12 @@ HYPOTHESES = DECISIONS[:UNDECIDED]
 REGIONS = {
     "joint": HYPOTHESES,
     "pairwise": tuple(f"{a}/{b}" for a in HYPOTHESES for b in HYPOTHESES if a != b),
+    "worst-case": HYPOTHESES,
 }
+EQUAL_NEEDS_MARGIN = (
+    'Under the worst-case rule, nothing is "equal" without min_effect. Set it to the smallest '
+    "difference that matters."
+)
 
 
 @cache
@@ -73,6 +82,11 @@ class Policy:
         return 2 if self.barred is None else 1
 
     @property
+    def is_worst_case(self) -> bool:
+        """Whether each bound holds at every true effect by itself, and no errors are added up."""
+        return self.rule == "worst-case"
+
+    @property
     def regions(self) -> tuple[str, ...]:
         return REGIONS[self.rule]
 
@@ -88,6 +102,8 @@ class Policy:
 
     def unit_restriction(self, region: str) -> float:
         """The region's restriction for each unit of alpha, or of beta where it accepts equal."""
+        if self.is_worst_case:
+            return 1.0 if region == "equal" else 1 / self.sides
         if self.rule == "pairwise":  # pairs paper, Theorem 3.1
             parts = 2 if accepts(region) == EQUAL else 2 * self.sides
             return self.priors[rivals(region)[0]] / parts
@@ -111,6 +127,10 @@ class Policy:
         """The mass of both tails beyond a claim's threshold, had it a mirror image."""
         alpha = self.bounds()[0]
         return alpha if self.barred is None else min(2 * alpha, 1.0)
+
+    def equal_tails(self) -> float:
+        """Twice the tail at which each margin is tested."""
+        return min(2 * self.beta, 1.0) if self.is_worst_case else self.bounds()[1]
 
     def bounds(self) -> tuple[float, float]:
         """The bounds on the total mdFDR and FAR that the restrictions imply."""

@@ -13,8 +13,7 @@ from cbmframe.means.estimation.correlations import loadings_of
 from cbmframe.means.family import Family
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.lattice import Resolution
-from cbmframe.means.multiplicity.least_divergent import with_shared_multipliers
-from cbmframe.means.multiplicity.shares import Multiplicity
+from cbmframe.means.multiplicity.shares import Multiplicity, with_shared_multipliers
 from cbmframe.means.policy import Policy
 from cbmframe.means.scales import rescaling_of
 from cbmframe.reduction.records import Sample
@@ -62,10 +61,11 @@ class Procedure:
                 weighed = self.law.for_shares(estimates, untailed, every, self._estimate)
             family = replace(self, hypotheses=asked)._shared(weighed, share)
             # With a minimum effect, a false "equal" is a tail event too.
-            alpha, beta = self.policy.claim_tails(), self.policy.bounds()[1]
+            alpha, beta = self.policy.claim_tails(), self.policy.equal_tails()
             tail = family.share * np.where(self.hypotheses.has_margin, min(alpha, beta), alpha)
             together = 1 if self.multiplicity.scope == "comparison" else None
-            one_sided = self.policy.sides == 1
+            each_margin = self.policy.is_worst_case and bool(self.hypotheses.has_margin.any())
+            one_sided = self.policy.sides == 1 or each_margin
             question = Question(sample, contrasts, asked, tail, together, one_sided=one_sided)
             if rescaling is not None:
                 ratios = rescaling.tested_ratios()

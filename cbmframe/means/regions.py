@@ -1,8 +1,8 @@
-"""The acceptance regions of both rules. Each is a half-line or an interval of the statistic.
+"""The constrained Bayesian method's acceptance regions: half-lines and intervals of t.
 
 A region's *error* is the left side of its restriction, Σ p(H)·P(region | H) over its rivals H
-(ANOVA paper, eq. 9; pairs paper, eq. 2.7). Its *odds* are the prior-weighted density of the
-hypothesis it accepts over its rivals' (eq. 11; eq. 3.1). Both are kept as logarithms.
+(ANOVA paper, eq. 9; pairs paper, eq. 2.7). Its *odds* are the posterior odds of the hypothesis
+that it accepts against its rivals (eq. 11; eq. 3.1). Both are kept as logarithms.
 """
 
 import functools
@@ -20,8 +20,7 @@ from cbmframe.means.policy import EQUAL, HIGHER, LOWER, REGIONS, accepts, rivals
 
 Span = tuple[Floats, Floats]
 
-# Further out, odds are too flat for their peak to be placed.
-_FARTHEST_PEAK = 1e4
+_FARTHEST_PEAK = 1e4  # a numerical limit: further out, odds are too flat to have a clear peak
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ class HalfLine(Region):
 
 @dataclass(frozen=True)
 class Interval(Region):
-    """The joint rule's region for "equal"."""
+    """The equivalence region, where one region accepts "equal" against both directions."""
 
     def ends(self, span: Span) -> tuple[Floats, ...]:
         return span
@@ -190,7 +189,15 @@ class Interval(Region):
 
 @functools.lru_cache(maxsize=32)
 def regions_of(rule: str, priors: tuple[float, float, float]) -> tuple[Region, ...]:
-    """The three regions of the joint rule, or the six of the pairwise rule."""
+    """The six regions of the pairwise rule, or the three of the others."""
+    if rule == "worst-case":
+        # Least favourable priors: all on the null for a claim, and on the margins for "equal".
+        weights = (0.5, 1.0, 0.5)
+        return (
+            HalfLine("lower", LOWER, (EQUAL,), weights),
+            Interval("equal", EQUAL, (LOWER, HIGHER), weights),
+            HalfLine("higher", HIGHER, (EQUAL,), weights),
+        )
     return tuple(
         (Interval if name == "equal" else HalfLine)(name, accepts(name), rivals(name), priors)
         for name in REGIONS[rule]

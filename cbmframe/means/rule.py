@@ -1,4 +1,17 @@
-"""The decision engine: from statistics to levels, posteriors, decisions and thresholds."""
+"""The constrained Bayesian method: from t to levels, posteriors, decisions and thresholds.
+
+It maximises the chance of a right decision, subject to a restriction on each region's errors. A
+level is the least alpha or beta at which a region holds t. Under the worst-case rule those are the
+p-values of Student's t-test and of two one-sided tests (TOST).
+
+References
+----------
+Kachiashvili, Kachiashvili and SenGupta (2025), "Solving ANOVA problem with restricted Type I and
+Type II error rates": the ANOVA paper. The same (2024), "Consideration of directional hypotheses in
+pairs for making a decision with given reliability": the pairs paper.
+Schuirmann (1987), "A comparison of the two one-sided tests procedure and the power approach for
+assessing the equivalence of average bioavailability".
+"""
 
 import math
 from collections.abc import Callable
@@ -10,13 +23,15 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.means.effects import EffectModel, Evidence, OutwardEvidence
+from cbmframe.means.effects import EffectModel, Evidence
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy, mirror
 from cbmframe.means.regions import Region, Span, regions_of
 
 R = TypeVar("R")
+Attained = tuple[Floats, Floats]
 
 _OUT_OF_REACH = 1e300  # finite, so that two ratios can still be subtracted
+_JUST_OUTSIDE = 1e-12  # a log ratio above 0, which is not accepted
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +105,7 @@ class Rule:
 
     def withheld(self) -> Bools | None:
         """Where "equal" is not on offer, because it could be reached only by luck."""
-        if self.policy.rule != "joint" or self.policy.as_published:
+        if self.policy.rule == "pairwise" or self.policy.as_published:
             return None
         return self.model.too_weak_for_equal()
 
@@ -147,14 +162,14 @@ class Rule:
 
     def multiplier(self, region: Region, threshold: Floats) -> Floats:
         """The Lagrange multiplier at a region's boundary; NaN where it has none."""
-        finite = np.isfinite(threshold)
+        finite = np.isfinite(threshold) & (not self.policy.is_worst_case)
         odds = region.odds(region.laws(self.model), np.where(finite, threshold, 0.0))
         odds[~finite] = np.nan
         with np.errstate(over="ignore"):
             return self.policy.loss_ratio * np.exp(odds)
 
-    def attained(self, t: Floats, evidence: Evidence | None = None) -> tuple[Floats, Floats]:
-        """Each hypothesis's log level, and the log of that level's ratio to its limit."""
+    def attained(self, t: Floats, evidence: Evidence | None = None) -> Attained:
+        """Each hypothesis's log attained level, or p-value, and the log ratio to its limit."""
         log_share, equal_model = np.log(self.share), self.model.for_equal()
         tails = evidence or self.model.evidence(t)
         equal_tails = tails if evidence or equal_model is self.model else equal_model.evidence(t)
@@ -174,16 +189,13 @@ class Rule:
             np.maximum(ratios[region.accepts], ratio, out=ratios[region.accepts])
         if (barred := self.policy.barred) is not None:
             levels[barred], ratios[barred] = 0.0, _OUT_OF_REACH
-        withheld = self.withheld()
-        if withheld is not None and withheld.any():
-            self.withhold_equal(levels, ratios, withheld)
-        return levels, ratios
+        return self.withhold_equal(levels, ratios, self.withheld())
 
-    def _attained_by_symmetry(self, t: Floats) -> tuple[Floats, Floats]:
-        """`attained` for the joint rule, in half the steps. The far direction's level is 1."""
+    def _attained_by_symmetry(self, t: Floats) -> Attained:
+        """`attained` for three regions, in half the steps. The far direction's level is 1."""
         policy, size, log_share = self.policy, np.abs(t), np.log(self.share)
         _, equal, higher = self.regions
-        evidence = OutwardEvidence(self.model.tails(size))
+        evidence = self.model.tails(size)
         levels, ratios = np.empty((2, 3, len(t)))
         for region in (equal, higher):
             scaled = region.error(self.model, size, evidence) - log_share
@@ -192,17 +204,23 @@ class Rule:
         for table in (levels, ratios):
             table[LOWER] = table[HIGHER] + _OUT_OF_REACH * (t > 0)
             table[HIGHER] += _OUT_OF_REACH * (t < 0)
-        if (withheld := self.withheld()) is not None and withheld.any():
-            self.withhold_equal(levels, ratios, withheld)
+        return self.withhold_equal(levels, ratios, self.withheld())
+
+    def withhold_equal(self, levels: Floats, ratios: Floats, rows: Bools | None) -> Attained:
+        """Raise the log levels of "equal", in place, to where no beta below 1 would accept it."""
+        if rows is None or not rows.any():
+            return levels, ratios
+        policy = self.policy
+        for table, least in ((levels, 0.0), (ratios, -math.log(policy.beta))):
+            np.maximum(table[EQUAL], least, out=table[EQUAL], where=rows)
+        if policy.is_worst_case:
+            # As far off as a claim is at t = 0, so that the leaning follows the estimate's sign.
+            at_null = np.log(policy.sides / (2 * policy.alpha * self.share))
+            np.copyto(ratios[EQUAL], np.maximum(at_null, _JUST_OUTSIDE), where=rows)
         return levels, ratios
 
-    def withhold_equal(self, levels: Floats, ratios: Floats, rows: Bools) -> None:
-        """Raise the log levels of "equal" to where no beta below 1 would accept it."""
-        for table, least in ((levels, 0.0), (ratios, -math.log(self.policy.beta))):
-            np.maximum(table[EQUAL], least, out=table[EQUAL], where=rows)
-
     def blur_equal(self, levels: Floats, ratios: Floats, t: Floats, half: Floats) -> None:
-        """Raise the log levels of "equal" to those of the worst statistic within `half` of t."""
+        """A continuity correction: "equal" gets the level of the worst statistic in t ± `half`."""
         for end in (t - half, t + half) if half.any() else ():
             for table, found in zip((levels, ratios), self.attained(end), strict=True):
                 np.maximum(table[EQUAL], found[EQUAL], out=table[EQUAL], where=half > 0)
@@ -220,7 +238,7 @@ class Rule:
             usual = error - np.log(self.share * self.policy.restriction(region.name))
             ratio = np.where(low < high, error - limit, np.logaddexp(usual, 0.0))
         # Errors near 1 round to the same number, so membership comes from the thresholds.
-        return np.where((low < t) & (t < high), np.fmin(ratio, 0.0), np.fmax(ratio, 1e-12))
+        return np.where((low < t) & (t < high), np.fmin(ratio, 0.0), np.fmax(ratio, _JUST_OUTSIDE))
 
     def choose(self, ratios: Floats) -> tuple[Ints, Ints, Bools]:
         """The decision, the leaning, and whether regions overlap."""
@@ -233,7 +251,9 @@ class Rule:
         return np.where(accepted, leaning, UNDECIDED), leaning, overlap
 
     def posteriors(self, t: Floats) -> Floats:
-        """The posterior probability of each hypothesis."""
+        """The posterior probability of each hypothesis. The worst-case rule has no priors."""
+        if self.policy.is_worst_case:
+            return np.full((3, len(t)), np.nan)
         lower, higher = self.model.log_ratios(t)
         top = np.maximum(np.maximum(lower, higher), 0.0)
         weights = np.exp([lower - top, -top, higher - top])
@@ -243,7 +263,7 @@ class Rule:
     def decide(self, t: Floats) -> Decisions:
         """Decide every comparison from its statistic."""
         size, policy = len(t), self.policy
-        is_symmetric = self.mirrored and policy.rule == "joint" and policy.in_alpha_and_beta
+        is_symmetric = self.mirrored and policy.rule != "pairwise" and policy.in_alpha_and_beta
         decision, leaning = np.empty((2, size), np.int8)
         overlap = np.empty(size, np.bool_)
         levels, posteriors = np.empty((2, 3, size))

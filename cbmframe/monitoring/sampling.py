@@ -327,6 +327,8 @@ def _check_specification(plan: SamplingPlan) -> None:
     specification = plan.specification
     formula = specification.formula
     specification.procedure.multiplicity.check_sequential()
+    if specification.procedure.policy.is_worst_case:
+        raise OptionError('A monitor cannot use rule="worst-case". Leave rule out.')
     if formula.is_factorial or any(term.interaction_of for term in formula.right):
         raise FormulaError(
             "A monitor compares the groups of one column. Put the other factor after '|', as in "

@@ -290,7 +290,8 @@ def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[Summa
         "Leans": [(*DECISIONS, numbers.MISSING)[each] for each in decisions.leaning[rows]],
     }
     # With a minimum effect, Student's density ratios turn back far out, and would mislead.
-    if not (fit.hypotheses.has_margin & np.isfinite(family.estimates.df)).any():
+    misleads = (fit.hypotheses.has_margin & np.isfinite(family.estimates.df)).any()
+    if not (misleads or family.policy.is_worst_case):
         posteriors = decisions.leading(decisions.posteriors)[rows]
         columns["Posterior"] = list(map(numbers.probability, posteriors))
     return [*tables, replace(comparison_table(layout, rows, columns, ""), caption="")]

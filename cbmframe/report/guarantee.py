@@ -61,6 +61,7 @@ def _bounds(guarantee: Guarantee, equal_matters: bool) -> str:
         equal = 'of those called "equal"'
         assumes += ", and comparisons that are unrelated or tend to move together"
     text += f" is held to {alpha}"
+    equal_matters &= not guarantee.policy.is_worst_case
     if equal_matters or guarantee.hypotheses.has_margin.any():
         text += f", and {equal} to {beta} ({_reach(guarantee)})"
     if barred is not None:
@@ -79,7 +80,7 @@ def _reach(guarantee: Guarantee) -> str:
     hypotheses, reaches = guarantee.hypotheses, []
     if hypotheses.has_margin.any():
         reaches.append(f"for every {beyond_margins(hypotheses)}")
-    if not hypotheses.has_margin.all():
+    if not (hypotheses.has_margin.all() or guarantee.policy.is_worst_case):
         size = "about as large as the data's spread"
         if guarantee.typical is not None:
             least, median, most = (numbers.number(each, 2) for each in guarantee.typical)

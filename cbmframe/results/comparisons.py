@@ -161,7 +161,8 @@ class ComparisonResult(FamilyResult[Fit]):
         """The `threshold` on the statistic and the Lagrange `multiplier` at each boundary.
 
         The joint rule's "equal" has two boundaries. Both values are missing where a region is
-        empty, and the threshold is infinite where a region has no end.
+        empty, and the threshold is infinite where a region has no end. The worst-case rule has
+        thresholds alone.
         """
         return boundary_frame(self._record.layout, self._record.boundaries())
 

@@ -9,8 +9,7 @@ from scipy import stats
 
 import cbmframe as cbm
 
-# With so wide a margin, a claim's unadjusted level is the t-test's p-value.
-AS_P_VALUES = {"min_effect": 1e9, "distribution": "normal"}
+AS_P_VALUES = {"rule": "worst-case", "distribution": "normal"}
 LEVELS = ["level_lower", "level_equal", "level_higher"]
 CLAIMS = ["lower", "higher"]
 
@@ -249,6 +248,15 @@ def test_moderated_variances_agree_with_limma(case, formula, options, genes, ref
     theirs = pd.read_csv(reference / "moderated.csv").query("case == @case")
     np.testing.assert_allclose(result.to_pandas()[["se", "df"]], theirs[["se", "df"]], rtol=1e-6)
     np.testing.assert_allclose(claim_levels(result), theirs.level, rtol=1e-6)
+
+
+def test_moderated_variances_with_fdr_find_limmas_genes(genes, reference):
+    options = {"variance": "moderated", "multiplicity": "fdr", "rule": "worst-case"}
+    result = cbm.DirectionalTest("y ~ arm | gene", **options).fit(genes)
+    theirs = pd.read_csv(reference / "moderated.csv").query("case == 'groups'").adjusted.to_numpy()
+    assert (theirs <= 0.05).sum() > 5
+    np.testing.assert_array_equal(result.to_pandas().decision.isin(CLAIMS), theirs <= 0.05)
+    np.testing.assert_allclose(claim_levels(result), theirs, rtol=1e-6)
 
 
 def test_variances_that_are_all_alike_are_pooled_outright():

@@ -29,7 +29,8 @@ colnames(y) <- paste0("s", 1:8); keep(y, "genes.csv")
 moderated <- function(case, fit, column) {
   fit <- suppressWarnings(eBayes(fit))
   se <- sqrt(fit$s2.post) * fit$stdev.unscaled[, column]
-  data.frame(case, se = signif(se, 9), df = signif(fit$df.total, 9), level = signif(fit$p.value[, column], 9))
+  data.frame(case, se = signif(se, 9), df = signif(fit$df.total, 9), level = signif(fit$p.value[, column], 9),
+             adjusted = signif(topTable(fit, column, Inf, sort.by = "none")$adj.P.Val, 9))
 }
 keep(rbind(
   moderated("groups", lmFit(y, model.matrix(~ arm)), 2),

@@ -13,7 +13,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.means.effects import student_quantile
-from cbmframe.means.spherical import SMALLEST_TAIL, length_law
+from cbmframe.means.max_t import SMALLEST_TAIL, length_law
 
 # Real size over nominal: what is left alone, and what the rest is brought down to.
 TOLERATED, _AIM = 1.05, 1.02

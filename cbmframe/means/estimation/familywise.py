@@ -16,8 +16,7 @@ from cbmframe.means.effects import HalfNormal
 from cbmframe.means.estimates import Question
 from cbmframe.means.estimation.calibration import TOLERATED, log_thresholds
 from cbmframe.means.estimation.welch import CalibratedWelch, DfRange
-from cbmframe.means.largest import LargestDeviate, level_for
-from cbmframe.means.spherical import directions, length_law
+from cbmframe.means.max_t import MaxT, directions, length_law, level_for
 
 _POINTS = 8192
 _TRUSTS = np.linspace(1, 0, 11)
@@ -104,7 +103,7 @@ class _FirstStep:
     ) -> None:
         loadings, df = weights * sd / np.sqrt(sizes), sizes - 1
         loadings /= np.sqrt((loadings * loadings).sum(axis=1, keepdims=True))
-        law = LargestDeviate(loadings, np.inf, sides)
+        law = MaxT(loadings, np.inf, sides)
         tail = level_for(alpha, [law], len(weights)) / sides
         if omega0:
             tail *= _null_part(tail, np.sqrt(sizes.max(keepdims=True) / omega0), df.sum()[None])

@@ -142,7 +142,9 @@ class Tables:
         null = hypotheses.first_null
         effects = np.ravel([hypotheses.low, hypotheses.null, hypotheses.high])
         weights = np.eye(3)
-        if not hypotheses.has_margin.all():
+        if self.policy.is_worst_case:
+            effects = np.nan_to_num(effects, nan=null)
+        elif not hypotheses.has_margin.all():
             tau = np.sqrt(pivot.effective_size()[0] / hypotheses.omega0)
             gaps = np.sinh(_STEPS) * min(tau, 1.0)
             density = np.cosh(_STEPS) * np.exp(-((gaps / tau) ** 2) / 2)

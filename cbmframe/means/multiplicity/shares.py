@@ -1,7 +1,7 @@
-"""Each comparison gets a share of alpha and beta, as in Bonferroni's method."""
+"""Bonferroni's method, plain and weighted: each comparison gets a share of alpha and beta."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -18,6 +18,7 @@ _UNEQUAL_IN_A_PLAN = (
     'A plan shares alpha and beta equally. Use multiplicity="equal", and for a comparison with a '
     "share w, pass comparisons=1/w."
 )
+_NEVER = 1e300  # the multiplier of an empty region, whose inverse is that of a full one
 
 
 @dataclass(frozen=True)
@@ -92,15 +93,15 @@ class WeightedShares(Multiplicity):
 
 @dataclass(frozen=True)
 class SharesByDivergence(Multiplicity):
-    """Shares inversely proportional to the divergence, so hard comparisons get more."""
+    """Shares inversely proportional to the Kullback-Leibler divergence of H₀ from H₊."""
 
     uses_estimates: ClassVar[bool] = True
 
     def shares_given(self, family: Family) -> Floats:
-        if not family.computable.any():
+        weights = family.spread(1 / np.maximum(family.divergences(), 1e-12))
+        if (unknown := np.isnan(weights)).all():
             return family.share
-        inverse = 1 / np.maximum(family.divergences(), 1e-12)
-        weights = family.spread(inverse, inverse.mean())
+        weights[unknown] = weights[~unknown].mean()
         return weights / weights.sum()
 
     def planned_share(self, comparisons: float) -> float:
@@ -111,3 +112,23 @@ class SharesByDivergence(Multiplicity):
             'A monitor cannot use multiplicity="divergence", because the divergences change at '
             "each look. Share alpha and beta equally, or give fixed weights."
         )
+
+
+def with_shared_multipliers(family: Family) -> Family:
+    """Solve the least divergent comparison at its share, and give its multipliers to all.
+
+    This is the pairs paper's Theorem 4.1. The others can exceed their restrictions under it.
+    """
+    own = replace(family, policy=family.policy.solved_by_row())
+    multipliers = dict.fromkeys(own.policy.regions, 1.0)
+    if own.computable.any():
+        rule = own.rule.take(np.lexsort([own.rule.share, own.divergences()])[:1])
+        names, _, values = rule.boundaries()
+        for region in rule.regions:
+            # With lopsided priors the two ends of "equal" can differ, and the stricter serves.
+            ends = values[np.array(names) == region.name, 0]
+            low, high = rule.span(region)
+            unbounded = 1 / _NEVER if low[0] < high[0] else _NEVER
+            found = np.fmax.reduce(ends.clip(1 / _NEVER, _NEVER))
+            multipliers[region.name] = unbounded if np.isnan(found) else float(found)
+    return replace(family, policy=replace(family.policy, multipliers=multipliers))

@@ -1,38 +1,80 @@
-"""The law of the largest of several correlated deviates, as a sum over directions.
+"""The max-t distribution of Tukey's and Dunnett's tests, by spherical-radial integration.
 
-Along each direction the largest deviate is the vector's length times the largest of some cosines.
-So a histogram of that cosine gives the chance at every threshold.
+A multivariate t vector is a length R times a uniform direction u, so with loadings L,
+P(max T > c) = E P(R · max(Lu) > c). R's law is tabulated, and a histogram of max(Lu) over
+quasi-random directions then serves every c. Nothing here is random, and nothing needs scipy.
+
+References
+----------
+Genz and Bretz (2002), "Comparison of methods for the computation of multivariate t probabilities".
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.means.effects import student_quantile
-from cbmframe.means.spherical import SMALLEST_TAIL, directions, length_law
 
-_BINS = 1024
+SMALLEST_TAIL = 1e-14  # derived: the table of R is good to a part in a thousand down to here
+_BINS = 1024  # numerical resolution of the cosines
 _COSINES = (np.arange(_BINS) + 0.5) * 2 / _BINS - 1
+# Conventional. Far out, few directions count, and past this Bonferroni's sum takes over.
+_MOST_RELATIVE_ERROR = 0.03
 
-# Far out, few directions count. Past this relative error, Bonferroni's sum takes over.
-_MOST_NOISE = 0.03
+
+class Length(NamedTuple):
+    """log P(R > r), on a grid of log r."""
+
+    grid: Floats
+    log_tail: Floats
+
+    def beyond(self, log_length: Floats) -> Floats:
+        """P(R > r)."""
+        return np.exp(np.interp(log_length, self.grid, self.log_tail))
+
+
+@functools.lru_cache(maxsize=64)
+def length_law(rank: int, df: float) -> Length:
+    """The length of `rank` standard normals, over an SD on `df`. At rank 1 that is |T|."""
+    reach = 120.0 + 4 * rank
+    farthest = reach if df == math.inf else df * math.expm1(min(reach / df, 600.0))
+    grid = np.linspace(-10.0, math.log(farthest) / 2, 2048)
+    square = np.exp(2 * grid)
+    density = rank * grid - (square if df == math.inf else (rank + df) * np.log1p(square / df)) / 2
+    # Exact where the log density is straight between two points.
+    fall = np.maximum(np.abs(np.diff(density)), 1e-9)
+    pieces = np.exp(np.maximum(density[1:], density[:-1]) - density.max()) * np.expm1(-fall) / -fall
+    tail = np.cumsum(pieces[::-1])[::-1]
+    return Length(grid[:-1], np.log(np.maximum(tail / tail[0], 1e-300)))
+
+
+@functools.lru_cache(maxsize=4)
+def directions(rank: int, count: int) -> Floats:
+    """Unit vectors, in columns, spread evenly: Richtmyer's points through Box and Muller's map."""
+    primes = [p for p in range(2, 8 * rank + 4) if all(p % q for q in range(2, math.isqrt(p) + 1))]
+    points = (np.arange(count) + 0.5) * np.sqrt(primes[: rank + rank % 2])[:, None] % 1
+    size, angle = np.sqrt(-2 * np.log(points[::2])), 2 * np.pi * points[1::2]
+    normals = np.stack([size * np.cos(angle), size * np.sin(angle)], 1).reshape(-1, count)[:rank]
+    return normals / np.sqrt((normals * normals).sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
-class LargestDeviate:
+class MaxT:
     """Deviate j is `loadings[j]`, a unit vector, times standard normals, over one SD on `df`.
 
     A *level* is the chance that one deviate passes a threshold, on one or two `sides`. Chances are
-    moved the part `doubt` of the way to Bonferroni's sum, on the log scale.
+    moved the part `shrinkage` of the way to Bonferroni's sum, on the log scale.
     """
 
     loadings: Floats
     df: float
     sides: int
-    doubt: float = 0.0
+    shrinkage: float = 0.0
 
     @property
     def points(self) -> int:
@@ -45,7 +87,7 @@ class LargestDeviate:
         cosine = np.abs(cosine) if self.sides == 2 else cosine
         return ((cosine + 1) * (_BINS / 2 - 1e-6)).astype(np.int16)
 
-    @cached_property
+    @functools.cached_property
     def _directions(self) -> Floats:
         return directions(self.loadings.shape[1], self.points)
 
@@ -64,10 +106,10 @@ class LargestDeviate:
         passes = length_law(self.loadings.shape[1], self.df).beyond(length)
         passes = np.where(_COSINES > 0, passes, 1 - passes)
         chance = (histograms * passes).sum(axis=1)
-        noise = ((histograms * passes * passes).sum(axis=1) - chance * chance) / self.points
-        is_sound = (noise < (_MOST_NOISE * chance) ** 2) & (tail > SMALLEST_TAIL)
+        variance = ((histograms * passes * passes).sum(axis=1) - chance * chance) / self.points
+        is_sound = (variance < (_MOST_RELATIVE_ERROR * chance) ** 2) & (tail > SMALLEST_TAIL)
         chance = np.where(is_sound, np.maximum(chance, levels), np.inf).clip(max=sizes * levels)
-        return chance ** (1 - self.doubt) * (sizes * levels) ** self.doubt
+        return chance ** (1 - self.shrinkage) * (sizes * levels) ** self.shrinkage
 
     def stepping(self, order: Ints, passed: Ints, levels: Floats) -> Floats:
         """The chance that some deviate reaches each level, once `passed` of `order` are gone."""
@@ -78,7 +120,7 @@ class LargestDeviate:
         return self.stepping(np.arange(len(self.loadings)), np.zeros(len(levels), np.intp), levels)
 
 
-def level_for(alpha: float, laws: Sequence[LargestDeviate], size: int) -> float:
+def level_for(alpha: float, laws: Sequence[MaxT], size: int) -> float:
     """The level that some one of `size` deviates reaches with a chance of at most `alpha`.
 
     Those that no law covers may depend on the rest in any way.
