@@ -135,7 +135,8 @@ def _encode_sampling(plan: SamplingPlan) -> dict[str, Any]:
 
 def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, MonitorState]:
     """The plan and state in a parsed file, whose every part is checked."""
-    version, checksum = document.get("version"), document.pop("checksum", None)
+    version: Any = document.get("version")
+    checksum = document.pop("checksum", None)
     _require(type(version) is int and 1 <= version <= VERSION, "its version is unknown")
     parts = {key: _canonical(part) for key, part in document.items()}
     _require(checksum == _checksum(parts), "its checksum does not match")
@@ -387,11 +388,8 @@ def _decode_study(part: Any, design: StudyDesign) -> RunningStudy:
     path = _table(part["path"], _PATH, size * points, gaps=True)
     piloted = np.full((size, 3), np.nan)
     tallies = _table(part["cells"], _TALLIES[:SHORT_TALLY], cells, gaps=True)
-    times, settled, received = (
-        np.empty(0, np.int64),
-        np.zeros((cells, len(_TALLIES))),
-        tallies[:, COUNT],
-    )
+    times: Ints = np.empty(0, np.int64)
+    settled, received = np.zeros((cells, len(_TALLIES))), tallies[:, COUNT]
     if design.has_pace:
         times = _integers(part["times"], int(held.sum()), below=_LATEST_TIME)
         settled = _table(part["settled"], _TALLIES, cells)

@@ -53,7 +53,7 @@ def notes_on_allocation(study: RunningStudy) -> Iterator[Note]:
     # Rows that waited at the look only for the rest of a sorted round have since been matched.
     then, now = study.looked.T[design.columns.arrived], study.received[series, groups]
     uneven = (ahead(then, design.block[groups]) & ahead(now, design.block[groups])).any(axis=0)
-    running, changed = study.pace == RUNNING, np.zeros(len(uneven), np.bool_)
+    running, changed = study.pace == RUNNING, np.zeros(len(series), np.bool_)
     rows = np.flatnonzero((running | design.totals) & (study.looked[:, STEPS] > 1))
     for part in np.array_split(rows, len(rows) * study.path.shape[1] // _POINTS_AT_ONCE + 1):
         if len(part):

@@ -359,7 +359,7 @@ def multipliers_of(design: StudyDesign) -> Multipliers:
         multipliers.MARGIN_FOR_PROFILES
     )
     if design.early_claims:  # exact likelihood ratios leave nothing over by themselves
-        claims = [accepts(name) != EQUAL for name in policy.regions]
+        claims = np.array([accepts(name) != EQUAL for name in policy.regions])
         exact = ~design.profiled & design.hypotheses.has_margin
         odds[np.ix_(exact, claims)] -= math.log1p(-multipliers.SPARE_ALPHA)
     if design.sigma is None or looks is None:

@@ -133,7 +133,7 @@ def sums_as_arrived(
     if block.max() > 1:
         begun = np.maximum(counts_once((steps - 1) * block + 1), earlier)
         mixes |= (waits & (counts > begun)).any(axis=0)
-    pace = _paces(design, start[:, at + PACE], steps, mixes, waits.any(axis=0))
+    pace = _paces(design, start[:, at + PACE], steps, mixes, np.asarray(waits.any(axis=0)))
     table[at : at + ARRIVED] = 0.0
     if len(own := np.flatnonzero(pace[:, -1] == RUNNING)):
         tallies = arrivals.tallies_at(cells[:, own], counts[:, own])
@@ -184,7 +184,7 @@ def _pseudo_steps(
     n, amount = np.maximum(tallies[COUNT], 1.0), tallies[AMOUNT]
     shift, *sums = map(np.nan_to_num, central_sums(tallies))
     share, df = k / np.where(amount > 0, amount, 1.0), np.maximum(n - 1, 1.0)
-    spread, law = sums[0] / df, StoppingRule._make(rules.T).law[:, None]
+    spread, law = sums[0] / df, StoppingRule._make(rules.T[..., None]).law
     if columns.count_sets:  # Pearson's dispersion, pooled over the groups
         rate = tallies[FIRST] + shift
         due = real * rate * np.where(law == BINOMIAL, 1 - rate, 1.0)
