@@ -3,20 +3,21 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product, takewhile
 
 import polars as pl
 
 from cbmframe.errors import EmptyFileError, FileError, quoted
 from cbmframe.files.cells import LINE, RAGGED, Blocks, TextCells, add_note, trimmed
 from cbmframe.files.header import HeaderRow, column_keys
-from cbmframe.files.numbers import parse_numbers
+from cbmframe.files.numbers import ColumnChecker, SeenCell, parse_numbers
 from cbmframe.guesses.extra_rows import END_ROWS, extra_rows, rare_statistics, skipped_note
 from cbmframe.guesses.summary_statistics import statistic_named
 from cbmframe.tables.frames import Frame
 from cbmframe.tables.missing import MissingRule, option_for
-from cbmframe.tables.spelling import SPACE, TOTAL, looks_numeric
+from cbmframe.tables.spelling import SPACE, TOTAL, TOTAL_LABEL, looks_numeric
 from cbmframe.tables.table import Table
 
 # A footer goes even where its figures are stale, so these are fewer words than `statistic_named`
@@ -30,7 +31,11 @@ _REMARK = re.compile(
     r"# |```|\*|©|\(\d+ rows?|(sources?|notes?|quelle)\s*:|(exported|generated|end of)\b",
     re.IGNORECASE,
 )
-_MOST_ROWS = 12
+_MOST_ROWS, _MOST_COLUMNS = 12, 20  # conventional: how far a footer is looked for
+# Conventional. A footer's figures may be rounded, but a refusal takes more than that.
+_FOOTER_TOLERANCE, _SUBTOTAL_TOLERANCE = 1e-4, 1e-6
+_SHORTER = 0.8  # conventional: a table at the side has under this share of the rows
+_NUMBERED, _MANY_IDS = 0.9, 100  # conventional: ids mostly hold digits, and are many
 
 
 @dataclass(frozen=True)
@@ -96,7 +101,10 @@ class TableBody:
         gone: dict[int, str] = {}
         for at, word in self.suspects(last.tail(END_ROWS)):
             cells = _column(last, str(at)).drop_nulls()
-            if cells.str.contains(r"\d").sum() < 0.9 * len(cells) or cells.n_unique() < 100:
+            if (
+                cells.str.contains(r"\d").sum() < _NUMBERED * len(cells)
+                or cells.n_unique() < _MANY_IDS
+            ):
                 continue
             keep = option_for("keep", [word])
             for block in self._rows():
@@ -121,7 +129,7 @@ class TableBody:
         names = self.header.names
         for gap in (at for at in range(1, len(names) - 1) if not names[at] and names[at - 1]):
             rest = (_filled(block, at) for at in range(gap + 1, min(len(names), gap + 20)))
-            if not _filled(block, gap) and max(rest) < _filled(block, gap - 1) * 0.8:
+            if not _filled(block, gap) and max(rest) < _filled(block, gap - 1) * _SHORTER:
                 return gap
         return len(names)
 
@@ -242,11 +250,13 @@ def _footer_start(
             found = (apart or bool(plain)) and lone and _occurs_once(block, first, words[first])
         elif not words and at > 2 and _lacks_label(block, at, cells):
             # Columns of numbers may just end early, and a few small ones add up by chance.
-            empty = [key for key, cell in cells.items() if not cell][:20]
+            empty = [key for key, cell in cells.items() if not cell][:_MOST_COLUMNS]
             marked = any(_holds_numbers(block, at, key) is False for key in empty)
             marked = marked or lines[at] - lines[at - 1] > 1
             least = 0 if marked else 3 if len(filled) == 1 else 1.5
-            found = all(_is_sum(whole, key, cell, lines[at], least) for key, cell in filled.items())
+            found = all(
+                _is_sum(whole(), block[at], product([key], ".,"), least=least) for key in filled
+            )
         else:
             break
         if found:
@@ -273,7 +283,7 @@ def _holds_numbers(block: pl.DataFrame, at: int, key: str) -> bool | None:
 
 def _lacks_label(block: pl.DataFrame, at: int, cells: dict[str, str]) -> bool:
     """Whether a row leaves empty a column that the rows above it fill."""
-    empty = [key for key, cell in cells.items() if not cell][:20]
+    empty = [key for key, cell in cells.items() if not cell][:_MOST_COLUMNS]
     return any(_holds_numbers(block, at, key) is not None for key in empty)
 
 
@@ -283,8 +293,8 @@ def _is_summary(
     """A category may really be called "total" or "all", so the word alone is not enough."""
     if _holds_numbers(block, at, key):
         return True
-    numbers = [(other, cell) for other, cell in cells.items() if looks_numeric(cell)][:20]
-    if any(_is_sum(whole, other, cell, block.get_column(LINE)[at]) for other, cell in numbers):
+    numbers = [other for other, cell in cells.items() if looks_numeric(cell)][:_MOST_COLUMNS]
+    if _is_sum(whole(), block[at], product(numbers, ".,")):
         return True
     if len(cells[key]) <= 3 and cells[key].lower() != "sum":  # SD and SE are also places
         return False
@@ -292,19 +302,53 @@ def _is_summary(
     return others_repeat or _lacks_label(block, at, cells)
 
 
-def _is_sum(whole: Blocks, key: str, cell: str, line: int, least: float = 0) -> bool:
-    """Whether a cell is the sum of those above it, and `least` times the largest of them."""
-    sums, largest, rows = {".": 0.0, ",": 0.0}, {".": 0.0, ",": 0.0}, 0
-    for block in whole():
-        above = block.get_column(key).filter(block.get_column(LINE) < line)
-        rows += len(above)
-        for mark in sums:
-            values = parse_numbers(above, mark).drop_nulls().to_numpy()
-            sums[mark] += float(pl.Series(values).sum())
-            largest[mark] = max(largest[mark], float(abs(values).max(initial=0)))
+def _is_sum(
+    blocks: Iterable[pl.DataFrame],
+    row: pl.DataFrame,
+    marks: Iterable[tuple[str, str]],
+    tolerance: float = _FOOTER_TOLERANCE,
+    least: float = 0,
+) -> bool:
+    """Whether some cell of a row is the sum of those above it, and `least` times the largest.
+
+    `marks` pairs the key of each cell to try with a decimal mark to try it under.
+    """
+    sums = dict.fromkeys(marks, 0.0)
+    largest, rows = dict(sums), 0
+    for block in blocks if sums else ():
+        above = block.get_column(LINE) < row.item(0, LINE)
+        rows += int(above.sum())
+        for key, mark in sums:
+            values = parse_numbers(block.get_column(key).filter(above), mark).drop_nulls()
+            sums[key, mark] += float(values.sum())
+            largest[key, mark] = abs(values.to_numpy()).max(initial=largest[key, mark])
     return rows > 1 and any(
         total != 0
-        and abs(total) >= least * largest[mark]
-        and math.isclose(total, parse_numbers(pl.Series([cell]), mark).sum(), rel_tol=1e-4)
-        for mark, total in sums.items()
+        and abs(total) >= least * largest[key, mark]
+        and math.isclose(total, parse_numbers(row.get_column(key), mark).sum(), rel_tol=tolerance)
+        for (key, mark), total in sums.items()
     )
+
+
+def check_subtotals(
+    blocks: Iterable[pl.DataFrame],
+    column: str,
+    key: str,
+    marks: dict[str, str],
+    checker: ColumnChecker,
+) -> None:
+    """Refuse if the first row labelled as a total is the sum of the rows above it.
+
+    `marks` gives the decimal mark of each column of numbers, by key.
+    """
+    labelled = (block.filter(pl.col(key).str.contains(TOTAL_LABEL)) for block in blocks)
+    row = next(each for each in labelled if each.height).head(1)
+    seen = SeenCell(row.item(0, LINE), row.item(0, key), 1)
+    above = takewhile(lambda block: not (block.get_column(LINE).head(1) > seen.line).any(), blocks)
+    label, tried = seen.text.strip(SPACE), list(marks.items())[:_MOST_COLUMNS]
+    if not checker.options.rule.is_data(label) and _is_sum(above, row, tried, _SUBTOTAL_TOLERANCE):
+        problem = (
+            "in a row that is the sum of those above it. Delete the rows of totals, or if they "
+            f"are data, give {option_for('keep', [label])}."
+        )
+        raise checker.refusal(column, seen, problem)

@@ -13,7 +13,7 @@ LINE = "line"
 # A further column has the number of cells in a row that has too few or too many, and else null.
 # It is negative where the spare cells are words that were joined to the last.
 RAGGED = "ragged"
-SAMPLE_ROWS = 1000
+SAMPLE_ROWS = 1000  # conventional: the rows that suggest a column's type
 
 LonePoint = Literal["decimal", "likely decimal", "ambiguous"]
 Blocks = Callable[[], Iterator[pl.DataFrame]]

@@ -30,8 +30,8 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml", "xl/workbook.xml", "xl/
 _PACKING = re.compile(
     r"(^|/)(\.[^/.]|__MACOSX/|(read.?me|licen[cs]e)[^/]*$|Thumbs\.db$)", re.IGNORECASE
 )
-_MOST_LAYERS = 4
-_PIECE = 1 << 22
+_MOST_LAYERS = 4  # conventional: archives within archives
+_PIECE = 1 << 22  # for speed: bytes read at once
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from cbmframe.tables.frames import Header
 from cbmframe.tables.spelling import looks_numeric
 
 HEAD_ROWS = 300  # the header is sought among this many
-_HEAD_COLUMNS = 200
+_HEAD_COLUMNS = 200  # and judged by this many; both conventional
 
 NumberedRow = tuple[int, list[str]]  # a line number, and the cells that start on that line
 

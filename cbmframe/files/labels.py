@@ -26,9 +26,9 @@ from cbmframe.tables.spelling import (
     CLOCK,
     DAY,
     MISSING_WORDS,
+    NO_BREAK,
     QUOTED,
     SPACE,
-    TOTAL_LABEL,
     are_versions,
     time_in,
 )
@@ -128,7 +128,7 @@ class _DistinctLabels:
         self.column, self.distinct, self.tally, self.checker = column, distinct, tally, checker
         self.raw = distinct.get_column("text")
         self.trimmed = self.raw.str.strip_chars(SPACE)
-        self.text = self.trimmed.str.replace_all("[\xa0\u202f]", " ").str.normalize("NFC")
+        self.text = self.trimmed.str.replace_all(f"[{NO_BREAK}]", " ").str.normalize("NFC")
         self.missing = self.text.str.to_lowercase().is_in(MISSING_WORDS[:-1])
 
     def need_their_spelling(self) -> bool:
@@ -277,35 +277,3 @@ class _DistinctLabels:
         self.checker.notes.setdefault(
             f"{topic} {self.column}", f"Column {quoted(self.column)} {text}"
         )
-
-
-def check_subtotals(
-    blocks: Iterable[pl.DataFrame],
-    column: str,
-    key: str,
-    marks: dict[str, str],
-    checker: ColumnChecker,
-) -> None:
-    """Refuse if the first row labelled as a total is the sum of the rows above it.
-
-    `marks` gives the decimal mark of each column of numbers, by key.
-    """
-    sums, rows = dict.fromkeys(list(marks)[:20], 0.0), 0
-    for block in blocks:
-        found = block.get_column(key).str.contains(TOTAL_LABEL).arg_true()
-        at = found[0] if len(found) else block.height
-        rows += at
-        for other in sums:
-            values = parse_numbers(block.get_column(other).head(at + 1), marks[other])
-            sums[other] += float(values.head(at).sum())
-            if len(found) and rows > 1 and values[at] and abs(sums[other] / values[at] - 1) < 1e-6:
-                seen = SeenCell(block.item(at, LINE), block.item(at, key), 1)
-                if checker.options.rule.is_data(seen.text.strip(SPACE)):
-                    return
-                problem = (
-                    "in a row that is the sum of those above it. Delete the rows of totals, or if "
-                    f"they are data, give {option_for('keep', [seen.text.strip(SPACE)])}."
-                )
-                raise checker.refusal(column, seen, problem)
-        if len(found):
-            return

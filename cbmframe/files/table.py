@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from cbmframe.errors import FileError, counted
+from cbmframe.files.body import check_subtotals
 from cbmframe.files.cells import (
     LINE,
     RAGGED,
@@ -24,7 +25,7 @@ from cbmframe.files.cells import (
     narrowed,
     stacked,
 )
-from cbmframe.files.labels import LabelRecoding, check_subtotals, distinct_cells, recoding
+from cbmframe.files.labels import LabelRecoding, distinct_cells, recoding
 from cbmframe.files.numbers import (
     CellKind,
     ColumnChecker,
@@ -45,7 +46,7 @@ from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.polars_guards import MANY_LABELS, PROBED_ROWS, count_distinct
 from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE, TOTAL_LABEL, are_versions
 
-_BATCH_CELLS = 500_000
+_BATCH_CELLS = 500_000  # for speed: cells surveyed in one query
 _MARKER = rf"^[\s{QUOTED}]*({'|'.join(map(pl.escape_regex, MISSING_LABELS))})\s*$"
 _VERSION = r"^[0-9]+\.[1-4]0$"
 _NOT_PLAIN_NUMBERS = {CellKind.NONE, CellKind.WORD, CellKind.BOUND, CellKind.TRUTH, CellKind.CODE}

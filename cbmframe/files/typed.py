@@ -28,8 +28,8 @@ from cbmframe.tables.polars_guards import MANY_LABELS, count_labels
 from cbmframe.tables.spelling import tidy
 from cbmframe.tables.table import Table
 
-LARGE_ROWS = 2_000_000
-_LARGE_CELLS = 20_000_000
+LARGE_ROWS = 2_000_000  # for memory: a longer table is scanned, and not loaded
+_LARGE_CELLS = 20_000_000  # and so is one of more cells
 DAY = 86_400
 CALENDAR = (-719_162 * DAY, 2_932_897 * DAY)  # Python's years 1 to 9999, in seconds from 1970
 BEYOND_CALENDAR = "has a date or time outside the years 1 to 9999. Correct it, or make it missing."

@@ -65,6 +65,7 @@ class Roles:
 
     A factorial has a `crossing`, whose first factor is `group`. `covariates` holds its numeric
     parts, and the parts of the `adjusting` terms, each once. `summed` rows hold totals of events.
+    `order` lists the first factor's labels. The `grouping` columns may have another role too.
     """
 
     outcomes: Sequence[Term]
@@ -76,6 +77,8 @@ class Roles:
     crossing: Crossing | None = None
     sampling: Sampling = PLAIN
     summed: bool = False
+    order: Sequence[object] | None = None
+    grouping: Sequence[Term] = ()
 
     @property
     def factors(self) -> Sequence[Term]:
@@ -97,6 +100,11 @@ class Roles:
     def keys(self) -> list[Term]:
         """The terms that label a cell."""
         return [*filter(None, [self.by]), *self.factors]
+
+    def order_of(self, place: int) -> Sequence[object] | None:
+        """The levels that were listed for one of the factors."""
+        listed = self.crossing and self.crossing.orders.get(self.factors[place].name)
+        return listed or (None if place else self.order)
 
 
 def no_usable_rows(roles: Roles, rows: int) -> DataError:

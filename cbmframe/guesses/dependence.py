@@ -9,7 +9,14 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import quoted
 from cbmframe.formula.roles import Sampling
 from cbmframe.guesses.ids import is_named_like_a_time, is_named_like_an_arm, is_named_like_an_item
-from cbmframe.tables.codes import centred, combinations, lies_within, means_by, renumbered
+from cbmframe.tables.codes import (
+    centred,
+    combinations,
+    lies_within,
+    means_by,
+    renumbered,
+    representatives,
+)
 from cbmframe.tables.labels import Coded
 
 # Conventional levels: of a test that withdraws the promise; of one that would excuse a design
@@ -191,8 +198,7 @@ def restarted_ids_note(
     is_arm = is_named_like_an_arm(group)
     if not is_arm and (n_cells >= copies.sum() or is_named_like_a_time(group)):
         return None
-    one = np.empty(n_cells, np.intp)
-    one[cells] = np.arange(len(cells))
+    one = representatives(cells)
     ids, levels, df = ids[one], levels[one], n_cells - n_ids - n_levels + 1
     if df < 1 or np.bincount(levels).max() < n_ids:  # the largest level would hold every id
         return None

@@ -12,7 +12,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import quoted
 from cbmframe.guesses.dependence import CHECK_LEVEL, UnitRows
 from cbmframe.guesses.ids import is_named_like_a_time
-from cbmframe.tables.codes import centred, means_by, renumbered
+from cbmframe.tables.codes import centred, means_by, renumbered, representatives
 from cbmframe.tables.labels import Coded
 
 
@@ -41,8 +41,7 @@ def dropout_breach(rows: UnitRows, units: str, outcomes: tuple[str, ...]) -> str
             x = np.column_stack([centred(each[known], strata[known]) for each in numbers])
             residuals -= x @ np.linalg.lstsq(x, residuals, rcond=None)[0]
         visits = renumbered(subjects[known], occasions[known])
-        one = np.empty(int(visits.max()) + 1, np.intp)
-        one[visits] = np.arange(len(visits))
+        one = representatives(visits)
         residuals = means_by(visits, residuals)
         p = _score_test(residuals, left[one], strata[known][one], arms[known][one])
         if p < CHECK_LEVEL / len(rows.values):
@@ -72,8 +71,7 @@ def _occasions(
         if is_unordered(column):  # dropout leaves the later occasions with fewer rows
             codes = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))[codes]
         visits = renumbered(subjects, codes)
-        each = np.zeros(int(visits.max()) + 1, np.intp)
-        each[visits] = subjects
+        each = subjects[representatives(visits)]
         most = int(np.bincount(each).max())
         is_regular = isinstance(column, Coded) or codes.max() < 2 * most
         if most > 1 and is_named_like_a_time(name) and not is_regular:

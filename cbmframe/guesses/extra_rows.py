@@ -25,9 +25,11 @@ from cbmframe.tables.spelling import MISSING_WORDS, looks_numeric, tidy
 from cbmframe.tables.table import Table
 
 SEARCHED_ROWS = 5_000  # a longer table is searched only if its first or last rows give cause
-END_ROWS, _COLUMNS, _CHECKED_ROWS, _FOOT_ROWS = 30, 12, 20, 12
+END_ROWS, _COLUMNS, _CHECKED_ROWS, _FOOT_ROWS = 30, 12, 20, 12  # conventional: how far to look
 
 
+# Conventional shares: of ids that count up by one, and of the rows under a heading that sum up.
+_IN_SEQUENCE, _SUMMARIES = 0.7, 0.6
 _SURVEY_HEADINGS = ("Response", "Open-Ended Response", "ResponseID")  # SurveyMonkey, Qualtrics
 _UNIT = re.compile(
     r"\(.*\)|\[.*\]|[°º].|deg ?[CF]|%|‰|[$€£]|\w{1,6} ?/ ?\w[\w^/²³]{0,8}|"
@@ -389,7 +391,9 @@ def _lacks_id(rows: _Rows, at: int, below: range, above: Bools) -> bool:
     """Whether a column has ids such as 7 or M7 in the rows above, and in none of those below."""
     if at in rows.numbers:
         values = rows.numbers[at]
-        return bool(np.isnan(values[below]).all() and (np.diff(values[above]) == 1).mean() > 0.7)
+        return bool(
+            np.isnan(values[below]).all() and (np.diff(values[above]) == 1).mean() > _IN_SEQUENCE
+        )
     ids = rows.labels[at].codes[above]
     if ids.min() < 0 or len(set(ids.tolist())) < len(ids):
         return False
@@ -518,7 +522,7 @@ def _heads_summaries(rows: _Rows, suspect: _Suspect, start: int) -> bool:
         )
     if suspect.kind != "total" and not any((x[below] % 1 > 0).any() for x in rows.numbers.values()):
         return False  # most ratings are some statistic of the others, to the nearest whole number
-    return sum(_sums_up(rows, at, above) for at in below) >= 0.6 * len(below)
+    return sum(_sums_up(rows, at, above) for at in below) >= _SUMMARIES * len(below)
 
 
 def _sums_up(rows: _Rows, row: int, above: Bools) -> bool:

@@ -17,8 +17,8 @@ from cbmframe.tables.table import Table
 #: Gives the top of some columns, unchecked, unless they are in an engine.
 Glimpse: TypeAlias = Callable[[Sequence[str], int], Table | None]
 
-_FEW_LEVELS = 12
-SEEN_ROWS = 5_000
+_FEW_LEVELS = 12  # conventional: a covariate with no more values may be labels
+SEEN_ROWS = 5_000  # conventional: the rows that a hint rests on
 # Unused columns that are looked at, and how many of one's values must repeat.
 _SEEN_COLUMNS, _REPEATED = 12, 6
 _UNITS = (
@@ -114,7 +114,7 @@ def _unused(columns: Sequence[str], roles: Roles) -> list[str]:
     """Some columns with no role, led by those that are named like ids."""
     sampling = roles.sampling
     terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers, *sampling.labels]
-    used = set(columns_of(terms))
+    used = set(columns_of([*terms, *roles.grouping]))
     unused = [name for name in columns[: 10 * _SEEN_COLUMNS] if name not in used]
     return sorted(unused, key=lambda x: not _is_unit(x))[:_SEEN_COLUMNS]
 

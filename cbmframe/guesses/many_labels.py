@@ -12,7 +12,7 @@ from cbmframe.tables.polars_guards import count_distinct
 from cbmframe.tables.table import Table
 
 EARLY_FROM = 200_000  # fewer labels are quick to reach the checks that know more
-_MANY_IN_HEAD = 5_000
+_MANY_IN_HEAD = 5_000  # conventional: half the rows of a look in passing
 #: Is shown the number of labels in each column that has very many, and of rows. It may refuse them.
 LabelCheck = Callable[[Mapping[str, int], int], None]
 

@@ -11,7 +11,7 @@ from cbmframe.formula.terms import Term, column_term, columns_of
 from cbmframe.tables.missing import SENTINELS, are_sentinels, has_sentinel
 from cbmframe.tables.table import BaseTable, Table
 
-_MOST_COLUMNS, _MOST_NOTES, _FEW_CELLS = 50, 3, 50
+_MOST_COLUMNS, _MOST_NOTES, _FEW_CELLS = 50, 3, 50  # conventional: caps on the work and the notes
 
 
 def sentinel_notes(

@@ -9,7 +9,7 @@ import numpy as np
 
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
-from cbmframe.guesses.answers import with_answers
+from cbmframe.guesses.outcomes import with_answers
 from cbmframe.guesses.sentinels import sentinel_notes
 from cbmframe.means.laws.discrete import Counted, not_events
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
@@ -61,14 +61,16 @@ class Batch:
 def read_batch(plan: SamplingPlan, source: Source) -> Batch:
     if not source.columns:  # as a frame made from no records is
         return Batch(GroupRows((), np.empty((0, 0)), None, None, None, (), ()), None, str)
-    roles, loaded = assign_roles(source, plan.specification.formula, plan.paired)
+    roles, loaded = assign_roles(
+        source, plan.specification.formula, plan.paired, plan.specification.order
+    )
     table = loaded.in_memory("A monitor")
     roles = replace(roles, outcomes=with_answers(table, roles.outcomes, plan.success, whole=False))
     table.notes += sentinel_notes(table, roles.outcomes)
     terms = None
     if plan.totals:
         terms = [parts_of(term)[side] for side in (0, 1) for term in roles.outcomes]
-    rows = rows_of_table(table, roles, plan.specification.order, batch=True, terms=terms)
+    rows = rows_of_table(table, roles, batch=True, terms=terms)
     if plan.totals:
         laws = zip(roles.outcomes, plan.laws_of(rows.outcomes), strict=True)
         check_exposures(table, roles, [term for term, law in laws if isinstance(law, Counted)])

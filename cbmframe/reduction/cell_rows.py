@@ -15,7 +15,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.threads import map_blocks, slices
 
-_BLOCK = 2**17
+_BLOCK = 2**17  # for speed: rows that stay in the processor's cache
 
 
 class Row(NamedTuple):

@@ -12,11 +12,11 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import Crossing
-from cbmframe.formula.terms import Term
-from cbmframe.tables.factors import compared_factor, labels_present, rows_by_label
-from cbmframe.tables.labels import Coded, Encoded, Factor, label_text, objects, recoded
+from cbmframe.formula.roles import Roles, no_usable_rows
+from cbmframe.tables.factors import coded, compared_factor, labels_present, rows_by_label
+from cbmframe.tables.labels import Coded, Encoded, Factor, label_text, labelled, objects, recoded
 
-MOST_CELLS = 10_000
+MOST_CELLS = 10_000  # a conventional limit
 
 
 @dataclass(frozen=True)
@@ -60,36 +60,43 @@ def cells_of(group: Factor | None) -> Cells | None:
     return group if isinstance(group, Cells) else None
 
 
-def order_of(
-    terms: Sequence[Term], crossing: Crossing | None, place: int, order: Sequence[object] | None
-) -> Sequence[object] | None:
-    """The levels that were listed for one of the factors. A plain `order` is the first one's."""
-    listed = None if crossing is None else crossing.orders.get(terms[place].name)
-    return listed or (None if place else order)
+def coded_keys(
+    roles: Roles,
+    keys: Sequence[Encoded],
+    usable: Bools,
+    notes: list[str],
+    n_rows: int,
+    sizes: Floats | None,
+) -> tuple[Coded | None, Coded | None]:
+    """Each entry's `by` and group, from its labels in `roles.keys`."""
+    if not (usable := labelled(keys, usable)).any():
+        raise no_usable_rows(roles, n_rows)
+    by = roles.by and coded(roles.by.name, keys[0], notes)
+    return by, roles.group and coded_groups(roles, keys[by is not None :], usable, notes, sizes)
 
 
 def coded_groups(
-    terms: Sequence[Term],
-    crossing: Crossing | None,
-    columns: Sequence[Encoded],
-    usable: Bools,
-    order: Sequence[object] | None,
-    notes: list[str],
-    sizes: Floats | None = None,
-    *,
-    summed: bool = False,
+    roles: Roles, columns: Sequence[Encoded], usable: Bools, notes: list[str], sizes: Floats | None
 ) -> Coded:
     """Each entry's group. `sizes` says how many rows an entry stands for, where that is not one."""
     factors = []
-    for place, (term, encoded) in enumerate(zip(terms, columns, strict=True)):
+    for place, (term, encoded) in enumerate(zip(roles.factors, columns, strict=True)):
         size, rows = len(encoded.labels), rows_by_label(encoded, sizes)
         filled = rows > 0 if usable.all() else labels_present(encoded.of_rows(usable))
-        listed = order_of(terms, crossing, place, order)
+        listed, summed = roles.order_of(place), roles.summed
         factor, picks = compared_factor(term, encoded, rows, filled, listed, notes, summed=summed)
         factors.append(Coded(factor, recoded(encoded.codes, picks, size)))
-    if crossing is None:
+    if roles.crossing is None:
         return factors[0]
-    return Coded(_cells(tuple(each.factor for each in factors), crossing), _cell_codes(factors))
+    cells = _cells(tuple(each.factor for each in factors), roles.crossing)
+    return Coded(cells, _cell_codes(factors))
+
+
+def levels_of(group: Coded) -> list[Coded]:
+    """Each factor's level in rows that all have a group."""
+    if (cells := cells_of(group.factor)) is None:
+        return [group]
+    return list(map(Coded, cells.factors, np.unravel_index(group.codes, cells.shape)))
 
 
 def _cells(factors: tuple[Factor, ...], crossing: Crossing) -> Cells:

@@ -21,8 +21,8 @@ from cbmframe.reduction.cell_rows import CellRows
 from cbmframe.reduction.moments import EPSILON
 
 OWN_PART = 1e-10  # the least part of a column, by length, that other columns must leave over
-_CHUNK_CELLS = 500_000
-_KEPT_CELLS = 8_000_000
+_CHUNK_CELLS = 500_000  # for memory
+_KEPT_CELLS = 8_000_000  # for memory: a larger design is built afresh for each chunk
 
 
 class Regressor(NamedTuple):
@@ -137,7 +137,7 @@ class ModelRows:
 
 
 class Summed(NamedTuple):
-    """The real `rows` behind a model's made-up ones, and which of their `cells` are its groups.
+    """The real `rows` behind a model's pseudo-observations, and the `cells` that are its groups.
 
     A group's first probe is a row of no weight at its centre, and each later one is a step away in
     one covariate. `steps` has the outcome's too. `weight` is the mean of any weights, and `squared`

@@ -23,9 +23,9 @@ CANCELLATION = 1e3
 # Beyond this, or below its inverse, sums of cubes overflow or underflow.
 _LARGEST_CUBED = 1e90
 
-_COMPILE_FROM = 200_000
-_LOAD_COMPILER_FROM = 1_000_000
-_BLOCK = 2**19
+_COMPILE_FROM = 200_000  # for speed: values that repay a compiled loop,
+_LOAD_COMPILER_FROM = 1_000_000  # and that repay loading numba
+_BLOCK = 2**19  # for speed: values that a thread takes at once
 _DOUBLE = 2 * EPSILON  # room for a few operations before the data reached us
 _SINGLE = float(np.finfo(np.float32).eps) / 2
 

@@ -1,20 +1,20 @@
-"""From a user's data and a request to a sample of moments."""
+"""From a user's data to a sample: opened and tidied, given its roles, reduced, and checked."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from cbmframe.errors import OptionError
 from cbmframe.formula.roles import PLAIN, Roles, Sampling
 from cbmframe.formula.terms import Term, computed
-from cbmframe.guesses.answers import with_answers
 from cbmframe.guesses.ids import unused_id_note
 from cbmframe.guesses.many_labels import check_for_counts
+from cbmframe.guesses.outcomes import first_term_note, with_answers
 from cbmframe.guesses.sentinels import sentinel_notes
-from cbmframe.guesses.sides import first_term_note
 from cbmframe.reduction.records import Request, Sample, Totals
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
-from cbmframe.reduction.totals import totals_of_table
+from cbmframe.reduction.totals import totals_of_table, value_counts
 from cbmframe.sources.opening import open_source
 from cbmframe.sources.roles import assign_roles
 from cbmframe.sources.source import Source
@@ -25,33 +25,71 @@ if TYPE_CHECKING:
 
 
 def read_sample(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
-    """The moments of every cell, computed where the data are.
+    """What a request needs, computed where the data are.
 
     A formula with groups yields at least two, each with some value; `paired` yields exactly two.
     """
     source = open_source(data, file_options, request.formula)
-    roles, table = assign_roles(source, request.formula, request.paired, request.sampling)
-    if roles.group is not None and len(request.formula.right) > 1 and request.order is None:
-        others = [*roles.factors[1:], *roles.covariates]
-        table.notes += first_term_note(table, request.formula, roles.group, others)
-    table.notes += unused_id_note(source.columns, source.glimpse, roles)
-    outcomes = with_answers(table, roles.outcomes, request.success, whole=True)
-    roles = roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes)
-    table = _where_it_can_run(table, roles)
-    if not any(term.quotient for term in computed(roles.outcomes)):
-        sample = _reduced(table, roles, request)
-        seen = sample.observed
-        codes = sentinel_notes(
-            table, roles.outcomes, roles.covariates, (seen.count, seen.least, seen.greatest)
-        )
-        sample = replace(sample, notes=(*sample.notes, *codes)) if codes else sample
-    else:
-        sample = _of_quotients(table, roles, request)
+    roles, table = _with_roles(source, request)
+    table = _where_it_can_run(table, roles, request)
+    sample = _reduced(table, roles, request)
     if roles.sampling.units is None or not isinstance(table, Table):
         return sample
     from cbmframe.reduction.unit_checks import with_table_checked
 
-    return with_table_checked(sample, source, table, roles, request.order)
+    return with_table_checked(sample, source, table, roles)
+
+
+def _with_roles(source: Source, request: Request) -> tuple[Roles, "Table | LazyTable"]:
+    """The roles and their columns, with outcomes as numbers and a note on each doubtful role."""
+    formula, paired, grouping = request.formula, request.paired, request.grouping
+    if request.needs == "rows" and paired is not None:
+        grouping, paired = (*grouping, paired), None
+    roles, table = assign_roles(source, formula, paired, request.order, request.sampling, grouping)
+    table.notes += first_term_note(table, formula, roles)
+    table.notes += unused_id_note(source.columns, source.glimpse, roles)
+    outcomes = with_answers(table, roles.outcomes, request.success, whole=True)
+    return roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes), table
+
+
+def _where_it_can_run(
+    table: "Table | LazyTable", roles: Roles, request: Request
+) -> "Table | LazyTable":
+    if request.needs == "rows":
+        return table.in_memory("This model")
+    if isinstance(table, Table) or not roles.needs_model:
+        return table
+    from cbmframe.reduction.lazy.designs import needs_rows
+
+    need = needs_rows(table, roles)
+    return table if need is None else table.in_memory(need)
+
+
+def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
+    if request.needs == "value counts":
+        sample = _with_value_counts(table, roles, request)
+    elif request.needs == "rows":
+        from cbmframe.reduction.regressors import sample_with_rows
+
+        assert isinstance(table, Table)
+        sample = sample_with_rows(rows_of_table(table, roles), roles)
+    elif any(term.quotient for term in computed(roles.outcomes)):
+        return _of_quotients(table, roles, request)
+    else:
+        sample = _moments(table, roles, request)
+    ranges = sample.observed.count, sample.observed.least, sample.observed.greatest
+    codes = sentinel_notes(table, roles.outcomes, roles.covariates, ranges)
+    return replace(sample, notes=(*sample.notes, *codes)) if codes else sample
+
+
+def _with_value_counts(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
+    if roles.needs_model or roles.pair or request.split is not None:
+        raise OptionError("Values are counted only in independent groups, with no other terms.")
+    sample = _moments(table, roles, request)
+    # A computed term is read as numbers, whatever the type of its column.
+    values = [Term(term.name, ("*", term.node, 1.0)) for term in roles.outcomes]
+    totals = [_totals(table, [*roles.keys, each], roles.sampling.numbers) for each in values]
+    return replace(sample, value_counts=value_counts(sample, totals))
 
 
 def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
@@ -68,7 +106,7 @@ def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) ->
 
     def reduce(outcomes: Sequence[Term], sampling: Sampling = roles.sampling) -> Sample:
         table.notes[:] = notes  # each pass would repeat them
-        return _reduced(table, replace(roles, outcomes=outcomes, sampling=sampling), request)
+        return _moments(table, replace(roles, outcomes=outcomes, sampling=sampling), request)
 
     if not (roles.needs_model or by_row):
         return quotients.sample_of_quotients(roles.outcomes, reduce)
@@ -77,41 +115,30 @@ def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) ->
 
         def linearised(lines: quotients.Lines) -> Sample:
             table.notes[:] = notes
-            return sample_of_design(table, roles, request.order, lines)
+            return sample_of_design(table, roles, lines)
 
         return quotients.sample_of_linearised_design(roles.outcomes, reduce, linearised)
     if are_rates:
         return quotients.sample_of_weighted_rates(table, roles, reduce)
-    return quotients.sample_of_linearised_rows(table, roles, request.order, reduce)
+    return quotients.sample_of_linearised_rows(table, roles, reduce)
 
 
-def _where_it_can_run(table: "Table | LazyTable", roles: Roles) -> "Table | LazyTable":
-    if isinstance(table, Table) or not roles.needs_model:
-        return table
-    from cbmframe.reduction.lazy.designs import needs_rows
-
-    need = needs_rows(table, roles)
-    return table if need is None else table.in_memory(need)
-
-
-def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
+def _moments(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
+    """With the cross-products of a linear model, if the roles call for one."""
     if request.split is not None:
-        return split_sample(table.in_memory("Splitting the groups"), roles, request)
-    if not isinstance(table, Table) and (roles.needs_model or roles.sampling.counts is not None):
-        from cbmframe.reduction.lazy.designs import sample_of_design
+        return split_sample(table.in_memory("Splitting the groups"), roles, request.split)
+    if not isinstance(table, Table):
+        from cbmframe.reduction.lazy import designs, groups
 
-        return sample_of_design(table, roles, request.order)
-    if isinstance(table, Table) and roles.needs_model:
-        from cbmframe.reduction.regressors import sample_with_regressors
-        from cbmframe.reduction.summed import sample_by_sums
+        is_plain = not roles.needs_model and roles.sampling.counts is None
+        return (groups.sample_in_engine if is_plain else designs.sample_of_design)(table, roles)
+    if not roles.needs_model:
+        return sample_of_table(table, roles)
+    from cbmframe.reduction.regressors import sample_with_regressors
+    from cbmframe.reduction.summed import sample_by_sums
 
-        quick = sample_by_sums(table, roles, request.order)
-        return quick or sample_with_regressors(rows_of_table(table, roles, request.order), roles)
-    if isinstance(table, Table):
-        return sample_of_table(table, roles, request.order)
-    from cbmframe.reduction.lazy.groups import sample_in_engine
-
-    return sample_in_engine(table, roles, request.order)
+    quick = sample_by_sums(table, roles)
+    return quick or sample_with_regressors(rows_of_table(table, roles), roles)
 
 
 def read_totals(

@@ -1,12 +1,12 @@
-"""A few rows in place of all those that one cluster has in one cell.
+"""Pseudo-observations: a few weighted rows that match the sufficient statistics of many.
 
-Least squares and the cluster sandwich see only those rows' count, means and covariances.
+Least squares and the cluster sandwich see only the count, means and covariances of the rows that
+one cluster has in one cell. The symmetric sigma points of the unscented transform have the same.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
@@ -14,17 +14,16 @@ from cbmframe.arrays import Floats, Index, Ints
 from cbmframe.formula.roles import Roles
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.reduction.moments import Moments
-from cbmframe.reduction.records import GroupRows, RowSampling
-from cbmframe.tables.codes import cell_codes, compact
-from cbmframe.tables.labels import Coded
+from cbmframe.reduction.records import GroupRows
+from cbmframe.tables.codes import cell_codes, compact, representatives
 
-MOST_COVARIATES = 4
-_MANY_ROWS, _BLOCK = 10_000, 2**16
+MOST_COVARIATES = 4  # for speed: the sums grow as a power of their number
+_MANY_ROWS, _BLOCK = 10_000, 2**16  # for speed: fewer rows are used as they are
 _FLAT = 1e-13  # the part of a variance that is no more than its rounding
 
 
-def shortened(rows: GroupRows, roles: Roles, complete: Index) -> GroupRows | None:
-    """Stand-ins for the complete rows, or None where they cannot serve or would save little."""
+def from_rows(rows: GroupRows, roles: Roles, complete: Index) -> GroupRows | None:
+    """Those of the complete rows, or None where they cannot serve or would save little."""
     drawn, size = rows.drawn, rows.values.shape[1]
     covariates = [each for _, each in rows.covariates if isinstance(each, np.ndarray)]
     if drawn.cluster is None or drawn.weights is not None or size < _MANY_ROWS:
@@ -42,8 +41,7 @@ def shortened(rows: GroupRows, roles: Roles, complete: Index) -> GroupRows | Non
     codes, count = compact(codes, (int(units.max()) + 1) * width)
     if 4 * count * max(2 * len(covariates), 1) > len(codes):
         return None
-    one = np.empty(count, np.intp)
-    one[codes] = np.arange(size)[complete]
+    one = np.arange(size)[complete][representatives(codes)]
     columns = [*covariates, rows.values[0]]
     with np.errstate(all="ignore"):
         copies, means, covariance = _moments(
@@ -54,18 +52,18 @@ def shortened(rows: GroupRows, roles: Roles, complete: Index) -> GroupRows | Non
         )
     if not np.isfinite(covariance).all():
         return None
-    reach = directions(covariance)  # the outcome's own part needs no rows, only its size
-    points, unseen = np.hstack([*points_along(means, reach[:-1])]), reach[-1, -1] ** 2
-    times = points.shape[1] // count
-    few = _picked(rows, np.tile(one, times))
-    return replace(
-        few,
-        values=points[-1:],
-        covariates=tuple(zip(dict(rows.covariates), points[:-1], strict=True)),
-        drawn=few.drawn._replace(
-            copies=np.tile(copies / times, times), unseen=np.tile(unseen, times)
-        ),
-    )
+    return _matching(rows.of_rows(one), copies, means, covariance)
+
+
+def _matching(labelled: GroupRows, copies: Floats, means: Floats, covariance: Floats) -> GroupRows:
+    """Rows in place of each labelled one. The variables are its covariates, then its outcome."""
+    reach = cholesky_columns(covariance)  # the outcome's own part needs no rows, only its size
+    points, unseen = np.hstack([*sigma_points(means, reach[:-1])]), reach[-1, -1] ** 2
+    times = points.shape[1] // len(copies)
+    few = labelled.of_rows(np.tile(np.arange(len(copies)), times))
+    drawn = few.drawn._replace(copies=np.tile(copies / times, times), unseen=np.tile(unseen, times))
+    covariates = tuple(zip(dict(few.covariates), points[:-1], strict=True))
+    return replace(few, values=points[-1:], covariates=covariates, drawn=drawn)
 
 
 def _moments(
@@ -90,7 +88,7 @@ def _moments(
     return total, centres + shift, covariance
 
 
-def directions(covariance: Floats) -> Floats:
+def cholesky_columns(covariance: Floats) -> Floats:
     """Cholesky's columns, shaped (direction, variable, cell). One that is only rounding is 0."""
     left, found = covariance.copy(), np.zeros(covariance.shape)
     for at, column in enumerate(found):
@@ -100,34 +98,21 @@ def directions(covariance: Floats) -> Floats:
     return found
 
 
-def points_along(means: Floats, reach: Floats) -> Floats:
+def sigma_points(means: Floats, reach: Floats) -> Floats:
     """Points of equal weight that have these means, and the covariances of these directions."""
     reach = reach * np.sqrt(len(reach))
     return np.concatenate([means + reach, means - reach]) if len(reach) else means[None]
 
 
-def _picked(rows: GroupRows, some: Ints) -> GroupRows:
-    """With the labels and ids of some of the rows."""
-
-    def pick(column: Any) -> Any:
-        if isinstance(column, Coded):
-            return Coded(column.factor, column.codes[some])
-        return None if column is None else column[some]
-
-    drawn = RowSampling(*map(pick, rows.drawn[:2]))
-    return replace(rows, group=pick(rows.group), by=pick(rows.by), drawn=drawn)
-
-
-def of_moments(labelled: GroupRows, moments: Sequence[Moments]) -> GroupRows:
-    """Rows with the same count and the same sums of y, of w, of w² and of w·y.
+def from_moments(labelled: GroupRows, moments: Sequence[Moments]) -> GroupRows:
+    """Those with the same count and the same sums of y, of w, of w² and of w·y.
 
     The `moments` are the outcome's; and with weights, its unweighted ones and the weights' own.
     """
     means = [(each.centre + each.shift)[0] for each in moments]
     spread = (moments[0].squares / np.where(moments[0].count > 0, moments[0].count, 1.0))[0]
     if len(moments) == 1:
-        drawn = labelled.drawn._replace(copies=moments[0].count[0], unseen=spread)
-        return replace(labelled, values=means[0][None], drawn=drawn)
+        return _matching(labelled, moments[0].count[0], means[0][None], spread[None, None])
     weighted, plain, weight = means
     count, least = moments[2].count[0], moments[2].least[0]
     with np.errstate(all="ignore"):
@@ -141,7 +126,7 @@ def of_moments(labelled: GroupRows, moments: Sequence[Moments]) -> GroupRows:
         values = plain + rise * np.array([-share, 1 - share])
         shown = (shares * weights * (values - weighted) ** 2).sum(axis=0) / weight
 
-    both = _picked(labelled, np.tile(np.arange(len(count)), 2))
+    both = labelled.of_rows(np.tile(np.arange(len(count)), 2))
     drawn = both.drawn._replace(
         weights=weights.ravel(), copies=(shares * count).ravel(), unseen=np.tile(spread - shown, 2)
     )

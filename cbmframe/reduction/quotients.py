@@ -203,13 +203,11 @@ def sample_of_quotients(outcomes: Sequence[Term], reduce: Reduce) -> Sample:
     return first.with_sums(replace(first.sample, outcomes=names, observed=cells, compared=cells))
 
 
-def sample_of_linearised_rows(
-    table: Table, roles: Roles, order: Sequence[object] | None, reduce: Reduce
-) -> Sample:
+def sample_of_linearised_rows(table: Table, roles: Roles, reduce: Reduce) -> Sample:
     """The sample where single rows matter, as they do to pairs, covariates and clusters."""
     first = _FirstPass(roles.outcomes, reduce)
     parts = [part for term in first.quotients for part in parts_of(term)]
-    rows = rows_of_table(table, replace(roles, outcomes=parts), order, terms=parts)
+    rows = rows_of_table(table, replace(roles, outcomes=parts), terms=parts)
     cells = np.maximum(cell_codes(rows.by, rows.group, table.rows), 0)
     terms, placebos = list(roles.outcomes), list(roles.outcomes)
     adjusts = roles.group is not None and (roles.covariates or roles.pair or roles.sampling.subject)

@@ -1,12 +1,12 @@
 """What is asked of a table, and the rows, moments or counts that come back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, ByGroup, Floats, Ints
+from cbmframe.arrays import Bools, ByGroup, Floats, Index, Ints
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.roles import PLAIN, Sampling
 from cbmframe.reduction.cells import Cells, cells_of
@@ -22,6 +22,10 @@ class Request:
     `split` sets aside each group's first rows as a pilot: a fraction, a count, or counts by group.
     `success` is the label that counts as 1, or a mapping of them by outcome. `law` is named
     where some outcome is declared to count events, and `totals` names those written `a / b`.
+
+    It always gets moments, with cross-products where its design has covariates or clusters. If it
+    `needs` value counts or rows, it gets those in place of the cross-products. Rows have the
+    labels of the `grouping` columns, such as subjects or blocks.
     """
 
     formula: Formula
@@ -32,6 +36,8 @@ class Request:
     success: object = None
     law: str | None = None
     totals: tuple[str, ...] = ()
+    needs: Literal["moments", "value counts", "rows"] = "moments"
+    grouping: tuple[str, ...] = ()
 
 
 class RowSampling(NamedTuple):
@@ -77,10 +83,50 @@ class GroupRows:
     covariates: tuple[tuple[str, Floats | Coded], ...]
     notes: tuple[str, ...]
     drawn: RowSampling = PLAIN_ROWS
+    grouping: tuple[Coded, ...] = ()
 
     @property
     def cells(self) -> Cells | None:
         return cells_of(factor_of(self.group))
+
+    def of_rows(self, rows: Index) -> "GroupRows":
+        """Some of the rows."""
+
+        def pick(column: Any) -> Any:
+            if isinstance(column, Coded):
+                return column.of_rows(rows)
+            return None if column is None else column[..., rows]
+
+        values, group, by, pair = map(pick, (self.values, self.group, self.by, self.pair))
+        covariates = tuple((name, pick(column)) for name, column in self.covariates)
+        drawn, ids = RowSampling(*map(pick, self.drawn)), tuple(map(pick, self.grouping))
+        return GroupRows(self.outcomes, values, group, by, pair, covariates, self.notes, drawn, ids)
+
+
+class AnalysisRows(NamedTuple):
+    """The complete rows of one analysis, in the table's order.
+
+    `cell` is each row's group. `regressors` is shaped (row, column), with each column's term in
+    `terms`: first any that have a slope in each group, and then the adjusting ones, whose labels
+    have treatment contrasts. `grouping` has only the labels that these rows have.
+    """
+
+    outcome: Floats
+    cell: Ints
+    regressors: Floats
+    terms: tuple[str, ...]
+    grouping: tuple[Coded, ...]
+    weights: Floats | None
+    copies: Floats | None
+
+
+class ValueCounts(NamedTuple):
+    """An entry for each value that a group has, sorted by analysis, by value and by group."""
+
+    analysis: Ints
+    value: Floats
+    group: Ints
+    rows: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +222,8 @@ class Sample:
     of pairs as a single group, or the adjusted means, or the rows that follow the `pilot`.
     `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest. Least squares turns
     `regressors` into an `adjustment`. The mean of an outcome `a / b` is the ratio of its `sums`.
-    `breaches` say why the design's rows can carry no promise.
+    `breaches` say why the design's rows can carry no promise. `rows` is by analysis, and lacks
+    any that has none.
     """
 
     outcomes: tuple[str, ...]
@@ -193,6 +240,8 @@ class Sample:
     sums: RatioSums | None = None
     breaches: tuple[str, ...] = ()
     placebo: Placebo | None = None
+    value_counts: ValueCounts | None = None
+    rows: Mapping[int, AnalysisRows] | None = None
 
     @classmethod
     def of_cells(

@@ -20,35 +20,65 @@ from cbmframe.formula.terms import Term
 from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.kernels.threads import slices
 from cbmframe.limits import MAX_DESIGN_COLUMNS, check_cells
-from cbmframe.reduction.cells import cells_of
+from cbmframe.reduction.cells import cells_of, levels_of
 from cbmframe.reduction.model import Coding, Model, ModelRows, Regressor, Regressors
-from cbmframe.reduction.pseudo_observations import shortened
-from cbmframe.reduction.records import GroupRows, Sample
+from cbmframe.reduction.pseudo_observations import from_rows
+from cbmframe.reduction.records import AnalysisRows, GroupRows, Sample
 from cbmframe.reduction.rows import sample_of_rows
-from cbmframe.tables.codes import combinations, compact, lies_within
+from cbmframe.tables.codes import cell_codes, combinations, compact, lies_within
 from cbmframe.tables.labels import Coded, Factor, factor_of
 
-_OUTCOME_CELLS = 2_000_000
-_KEPT_CELLS = 8_000_000
+_OUTCOME_CELLS = 2_000_000  # for memory: outcomes that share a design, times its rows
+_KEPT_CELLS = 8_000_000  # for memory: a larger design is coded a chunk at a time
 _MANY_LEVELS = 100  # about where columns of labels begin to cost more than the rest of a fit
 
 
 def sample_with_regressors(rows: GroupRows, roles: Roles) -> Sample:
     """The moments of the complete rows, and what the linear model needs beyond them."""
+    sample, complete = _of_complete_rows(rows, roles)
+    if (few := from_rows(rows, roles, complete)) is not None:
+        rows, complete = few, slice(None)
+    return replace(sample, regressors=regressors_of(rows, roles, complete))
+
+
+def sample_with_rows(rows: GroupRows, roles: Roles) -> Sample:
+    """The same moments, and each analysis's own rows."""
+    sample, complete = _of_complete_rows(rows, roles)
+    slopes = roles.crossing.slopes if roles.crossing else ()
+    covariates = _Covariates(rows, slopes, roles.adjusting, complete)
+    terms = (*(term.name for term in slopes), *(each.term for each in covariates.columns))
+    cells, found = cell_codes(None, rows.group, rows.values.shape[1]), {}
+    for analyses, members, outcomes in _alike(rows, complete):
+        columns = covariates.of_members(members, slice(None))
+        ids = tuple(_in_use(each.of_rows(members)) for each in rows.grouping)
+        weights, copies = (
+            x if x is None else x[members] for x in (rows.drawn.weights, rows.drawn.copies)
+        )
+        for analysis, outcome in zip(analyses.tolist(), outcomes.T, strict=True):
+            found[analysis] = AnalysisRows(
+                outcome, cells[members], columns, terms, ids, weights, copies
+            )
+    return replace(sample, rows=dict(sorted(found.items())))
+
+
+def _in_use(column: Coded) -> Coded:
+    used, codes = np.unique(column.codes, return_inverse=True)
+    return Coded(replace(column.factor, labels=column.factor.labels[used]), codes)
+
+
+def _of_complete_rows(rows: GroupRows, roles: Roles) -> tuple[Sample, Index]:
     if not (is_complete := complete_rows(rows)).any():
         raise DataError("No row has a value for every term of the formula. Drop the emptiest term.")
     sample = sample_of_rows(rows, is_complete)
     complete = slice(None) if is_complete.all() else np.flatnonzero(is_complete)
     notes = (*sample.notes, *_covariate_notes(rows, roles, complete))
-    if (few := shortened(rows, roles, complete)) is not None:
-        rows, complete = few, slice(None)
-    return replace(sample, notes=notes, regressors=regressors_of(rows, roles, complete))
+    return replace(sample, notes=notes), complete
 
 
 def complete_rows(rows: GroupRows) -> Bools:
     """Those that have some outcome, and every other term."""
     complete = ~np.isnan(rows.values).all(axis=0) & rows.drawn.is_known(rows.values.shape[1])
-    for column in (rows.group, rows.by, *dict(rows.covariates).values()):
+    for column in (rows.group, rows.by, *dict(rows.covariates).values(), *rows.grouping):
         if column is not None:
             complete &= column.codes >= 0 if isinstance(column, Coded) else ~np.isnan(column)
     return complete
@@ -105,17 +135,14 @@ def _check_subjects(rows: GroupRows, roles: Roles, complete: Index) -> None:
     """Refuse a compared factor that the subjects' own effects would swallow."""
     assert rows.drawn.subject is not None and rows.group is not None
     subject, name = rows.drawn.subject[complete], roles.sampling.subject
-    factors = {rows.group.factor.name: rows.group.codes[complete]}
-    if (cells := rows.cells) is not None:
-        levels = np.unravel_index(rows.group.codes[complete], cells.shape)
-        factors = {factor.name: codes for factor, codes in zip(cells.factors, levels, strict=True)}
     if rows.by is not None:
         subject = combinations([subject, rows.by.codes[complete]])
-    for factor, codes in factors.items():
-        if lies_within(subject, codes):
+    for each in levels_of(rows.group.of_rows(complete)):
+        if lies_within(subject, each.codes):
             raise DataError(
-                f"{quoted(factor)} is constant within each {quoted(name)}, so paired, which gives "
-                f"each its own effect, leaves nothing of it. Use cluster={name!r} instead."
+                f"{quoted(each.factor.name)} is constant within each {quoted(name)}, so paired, "
+                "which gives each its own effect, leaves nothing of it. Use "
+                f"cluster={name!r} instead."
             )
     assert rows.drawn.cluster is not None
     if not lies_within(subject, rows.drawn.cluster[complete]):

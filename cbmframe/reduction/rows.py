@@ -6,69 +6,49 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints, Labels
+from cbmframe.arrays import Bools, ByGroup, Floats, Ints, Labels
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.roles import Roles, Sampling, no_usable_rows
 from cbmframe.formula.terms import Term, column_term
-from cbmframe.reduction.cells import coded_groups
+from cbmframe.reduction.cells import coded_keys
 from cbmframe.reduction.moments import Moments, Rounding, check_table, reduce_counted, reduce_rows
 from cbmframe.reduction.pairs import check_two_groups, paired_rows, sample_of_pairs
-from cbmframe.reduction.records import GroupRows, Request, RowSampling, Sample
+from cbmframe.reduction.records import GroupRows, RowSampling, Sample
 from cbmframe.reduction.totals import bad_count
 from cbmframe.tables.codes import cell_codes, combinations
 from cbmframe.tables.factors import batch_groups, by_group, coded, compared_factor
 from cbmframe.tables.labels import Encoded, factor_of, label_text
 from cbmframe.tables.table import Table
 
-_SAMPLE = 2_000
-_GUESS_FROM_ROWS = 100_000
-_WIDEST_GUESS = 10_000
-LARGEST_COUNT = 2.0**53
-WEIGHT_RANGE = 1e-30, 1e30
+_SAMPLE = 2_000  # for speed: the rows that suggest the range of a column of integers,
+_GUESS_FROM_ROWS = 100_000  # in a table this long,
+_WIDEST_GUESS = 10_000  # and the widest range that serves as codes
+LARGEST_COUNT = 2.0**53  # derived: doubles hold every whole number up to this
+WEIGHT_RANGE = 1e-30, 1e30  # conventional: powers of these stay within doubles
 
 
 def rows_of_table(
-    table: Table,
-    roles: Roles,
-    order: Sequence[object] | None,
-    *,
-    batch: bool = False,
-    terms: Sequence[Term] | None = None,
+    table: Table, roles: Roles, *, batch: bool = False, terms: Sequence[Term] | None = None
 ) -> GroupRows:
     """Every row's values and labels. `terms` stands in for the outcomes, and leaves out pairs."""
     values = table.finite_values(terms or roles.outcomes)
     notes, drawn = table.notes, sampling_of_table(table, roles.sampling)
-    by = roles.by and coded(roles.by.name, table.encode(roles.by), notes)
-    group = None
-    if not batch:
-        usable = ~np.asarray(np.isnan(values).all(axis=0))
-        usable &= drawn.is_known(table.rows)
-        for term in roles.keys:
-            usable &= table.encode(term).codes >= 0
-        if not usable.any():
-            raise no_usable_rows(roles, table.rows)
-        if roles.group is not None:
-            columns = list(map(table.encode, roles.factors))
-            sizes = None if drawn.copies is None else np.nan_to_num(drawn.copies)
-            group = coded_groups(
-                roles.factors,
-                roles.crossing,
-                columns,
-                usable,
-                order,
-                notes,
-                sizes,
-                summed=roles.summed,
-            )
-    elif roles.group is not None:
-        group = batch_groups(roles.group, table.encode(roles.group), order, notes)
+    keys = list(map(table.encode, roles.keys))
+    if batch:
+        by = roles.by and coded(roles.by.name, keys[0], notes)
+        group = roles.group and batch_groups(roles.group, keys[by is not None], roles.order, notes)
+    else:
+        usable = ~np.isnan(values).all(axis=0) & drawn.is_known(table.rows)
+        sizes = None if drawn.copies is None else np.nan_to_num(drawn.copies)
+        by, group = coded_keys(roles, keys, usable, notes, table.rows, sizes)
     pair = None
     if roles.pair is not None and group is not None:
         check_two_groups(group.factor)
         if terms is None:
             pair = coded(roles.pair.name, table.encode(roles.pair), notes)
     covariates = tuple((term.name, table.covariate(term)) for term in roles.covariates)
-    return GroupRows(roles.names, values, group, by, pair, covariates, tuple(notes), drawn)
+    ids = tuple(coded(term.name, table.encode(term), notes) for term in roles.grouping)
+    return GroupRows(roles.names, values, group, by, pair, covariates, tuple(notes), drawn, ids)
 
 
 def sample_of_rows(
@@ -108,15 +88,15 @@ def _rows_used(cells: Moments, values: Labels, labelled: Callable[[], Bools]) ->
     return int((labelled() & ~np.isnan(values).all(axis=0)).sum())
 
 
-def sample_of_table(table: Table, roles: Roles, order: Sequence[object] | None) -> Sample:
+def sample_of_table(table: Table, roles: Roles) -> Sample:
     """The moments of a table in memory."""
     is_plain = roles.pair is None and roles.sampling.counts is None
     if roles.group is not None and len(roles.keys) == 1 and is_plain:
-        found = reduced_in_one_pass(table, roles, order)
+        found = reduced_in_one_pass(table, roles)
         if found is not None:
             return found.sample
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
-    rows = rows_of_table(table, roles, order, terms=rounding.terms)
+    rows = rows_of_table(table, roles, terms=rounding.terms)
     if roles.pair is not None:
         return sample_of_pairs(table, roles, rows, rounding)
     return sample_of_rows(rows, rounding=rounding)
@@ -131,9 +111,7 @@ class OnePass(NamedTuple):
     codes: list[int]
 
 
-def reduced_in_one_pass(
-    table: Table, roles: Roles, order: Sequence[object] | None, dropped: Bools | None = None
-) -> OnePass | None:
+def reduced_in_one_pass(table: Table, roles: Roles, dropped: Bools | None = None) -> OnePass | None:
     """Reduce on the column's own codes and order the groups afterwards, so that no row is copied.
 
     None where the labels are too many to be groups, and are better refused first.
@@ -157,7 +135,7 @@ def reduced_in_one_pass(
     if not usable.any():
         raise no_usable_rows(roles, table.rows)
     rows = cells.rows[0, :-1].astype(np.int64)
-    group, picks = compared_factor(term, encoded, rows, usable, order, table.notes)
+    group, picks = compared_factor(term, encoded, rows, usable, roles.order, table.notes)
     cells, noise = rounding.split(cells.pick(cells=picks))
     n_obs = _rows_used(cells, values, lambda: encoded.codes >= base)
     sample = Sample.of_cells(
@@ -192,13 +170,12 @@ def first_part(split: Floats, size: Ints) -> Floats:
     return np.where(split < 1, np.floor(split * size + 1e-9), split)
 
 
-def split_sample(table: Table, roles: Roles, request: Request) -> Sample:
+def split_sample(table: Table, roles: Roles, given: ByGroup) -> Sample:
     """The sample whose pilot is the given fraction or number of each group's first rows."""
-    assert request.split is not None
-    members = rows = rows_of_table(table, roles, request.order)
+    members = rows = rows_of_table(table, roles)
     if rows.pair is not None:
         members, rows = paired_rows(table, roles, rows)
-    split = by_group("split", request.split, factor_of(rows.group))
+    split = by_group("split", given, factor_of(rows.group))
     cells = cell_codes(rows.by, rows.group, rows.values.shape[1])
     order = np.argsort(cells, kind="stable")
     cells = cells[order]

@@ -21,7 +21,7 @@ _FEWER_CELLS = (
     f"{FEWER_COMBINATIONS} If classes have different categories, give their shares in a column, "
     "with expected=."
 )
-_EXACT, _LOOSEST = 1e-6, 0.03
+_EXACT, _LOOSEST = 1e-6, 0.03  # conventional: the least and the most that rounding may explain
 
 
 def class_name(classes: Factor | None, owner: int) -> str:

@@ -10,6 +10,7 @@ from cbmframe.arrays import Bools, Floats, Labels
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.formula.crossing import Crossing, crossing_of
 from cbmframe.formula.parser import Formula
+from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import column_term
 from cbmframe.limits import check_comparisons
 from cbmframe.reduction.cells import coded_groups
@@ -25,7 +26,7 @@ from cbmframe.tables.table import Table
 
 def read_summary(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
     """A row for each cell. The left side of the formula only names the outcome."""
-    formula, order = request.formula, request.order
+    formula = request.formula
     if formula.stacked:
         raise OptionError("A summary table has a row for each group, so leave wide out.")
     source = open_source(data, file_options, replace(formula, left=()))
@@ -60,8 +61,9 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
     by = coded(split[0].name, table.encode(split[0]), table.notes) if split else None
     group = None
     if right:
-        columns = list(map(table.encode, right))
-        group = coded_groups(right, crossing, columns, n > 0, order, table.notes, summed=True)
+        roles = Roles(terms, right[0], None, None, (), crossing=crossing)
+        roles = replace(roles, summed=True, order=request.order)
+        group = coded_groups(roles, [*map(table.encode, right)], n > 0, table.notes, None)
     factors = (factor_of(group), factor_of(by))
     size = check_table(1, *factors)
     codes = cell_codes(by, group, len(n))

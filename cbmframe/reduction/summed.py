@@ -1,7 +1,7 @@
 """Linear models with a few numeric covariates, from sums by cell.
 
-Least squares sees only each cell's means and covariances, so a few made-up rows that have the same
-ones can stand for all of its rows.
+Least squares sees only each cell's means and covariances, so a few pseudo-observations with the
+same ones can stand for all of its rows.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,13 +16,13 @@ from cbmframe.formula.terms import Term
 from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.reduction.cell_rows import CellRows, Row, RowsInMemory, places
 from cbmframe.reduction.model import Coding, Model, ModelRows, Regressor, Regressors, Summed
-from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, directions, points_along
+from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, cholesky_columns, sigma_points
 from cbmframe.reduction.records import Sample
 from cbmframe.reduction.regressors import coding_of
 from cbmframe.reduction.rows import reduced_in_one_pass
 from cbmframe.tables.table import BaseTable, Table
 
-_MANY_ROWS, _FEW_CELLS = 200_000, 24
+_MANY_ROWS, _FEW_CELLS = 200_000, 24  # for speed: where sums by cell beat the rows themselves
 
 
 def numeric_covariates(roles: Roles) -> list[Term]:
@@ -84,8 +84,8 @@ def _model(analysis: int, coding: Coding, rows: CellRows, cells: slice, sums: Fl
     means = scaled[:, 0, 1:]
     covariance = scaled[:, 1:, 1:] - means[:, :, None] * means[:, None, :]
     sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0))
-    reach = directions(covariance.T[::-1, ::-1])[:, ::-1]  # with the outcome last
-    around = points_along(means.T, reach).transpose(2, 0, 1)
+    reach = cholesky_columns(covariance.T[::-1, ::-1])[:, ::-1]  # with the outcome last
+    around = sigma_points(means.T, reach).transpose(2, 0, 1)
 
     # Measuring from one cell keeps the digits of columns that sit far from zero.
     apart = np.where(mass[:, None] > 0, centres - centres[mass.argmax()], 0.0)
@@ -106,11 +106,11 @@ def _model(analysis: int, coding: Coding, rows: CellRows, cells: slice, sums: Fl
         weight if is_weighted else None,
         twice[:, kept][:, :, kept] / np.outer(units, units),
     )
-    made = ModelRows(points[:, :1], lambda some: points[some, 1:], group, copies=copies)
-    return Model(np.array([analysis]), coding, made, summed)
+    pseudo = ModelRows(points[:, :1], lambda some: points[some, 1:], group, copies=copies)
+    return Model(np.array([analysis]), coding, pseudo, summed)
 
 
-def sample_by_sums(table: Table, roles: Roles, order: Sequence[object] | None) -> Sample | None:
+def sample_by_sums(table: Table, roles: Roles) -> Sample | None:
     """The quick way for a long table in memory, of one factor and numbers alone; or None."""
     terms = numeric_covariates(roles)
     is_plain = roles.group and len(roles.keys) == 1 and not roles.sampling.options
@@ -128,7 +128,7 @@ def sample_by_sums(table: Table, roles: Roles, order: Sequence[object] | None) -
     if not all(1e-150 < size < 1e150 for size in sizes):
         return None  # the way by rows says what is wrong
     notes = list(table.notes)
-    found = reduced_in_one_pass(table, roles, order, missing)
+    found = reduced_in_one_pass(table, roles, missing)
     # A group whose rows all lack a covariate would be left out here, where it should be undecided.
     groups = 0 if missing is None else len(table.label_counts(roles.keys[0])[0])
     if found is None or not groups <= len(found.codes) <= _FEW_CELLS:

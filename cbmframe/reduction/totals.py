@@ -10,10 +10,10 @@ from cbmframe import limits
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, counted, quoted
 from cbmframe.formula.terms import Term
-from cbmframe.reduction.records import Totals
+from cbmframe.reduction.records import Sample, Totals, ValueCounts
 from cbmframe.tables.codes import compact
 from cbmframe.tables.factors import coded
-from cbmframe.tables.labels import Coded, Encoded, label_text
+from cbmframe.tables.labels import Coded, Encoded, align_labels, label_text, labelled
 from cbmframe.tables.table import Table
 
 FEWER_COMBINATIONS = "Check that the categories and classes are not ids or measurements."
@@ -58,13 +58,6 @@ def totals_of_table(
     return add_up(keyed, keep, values, blank, fixed, fixed, dropped, table.notes)
 
 
-def labelled(keys: Sequence[Encoded], given: Bools) -> Bools:
-    """The rows that are `given` and have every label."""
-    for key in keys:
-        given = given & (key.codes >= 0)
-    return given
-
-
 def add_up(
     keys: Sequence[tuple[str, Encoded]],
     keep: Bools,
@@ -91,7 +84,7 @@ def add_up(
     firsts = np.zeros(size, dtype=np.intp)
     firsts[entry[::-1]] = np.arange(len(entry))[::-1]
     return Totals(
-        keys=tuple(Coded(column.factor, column.codes[firsts]) for column in columns),
+        keys=tuple(column.of_rows(firsts) for column in columns),
         sums=np.array([np.bincount(entry, each[rows], size) for each in sums], dtype=float),
         least=_extremes(np.fmin, least[:, rows], entry, size),
         greatest=_extremes(np.fmax, greatest[:, rows], entry, size),
@@ -109,7 +102,7 @@ def _coded(name: str, key: Encoded, notes: list[str]) -> Coded:
     column = coded(
         name, replace(key, codes=np.append(every, key.codes)) if len(every) else key, notes
     )
-    return Coded(column.factor, column.codes[len(every) :])
+    return column.of_rows(slice(len(every), None))
 
 
 def _extremes(choose: np.ufunc, values: Floats, entry: Ints, size: int) -> Floats:
@@ -117,3 +110,21 @@ def _extremes(choose: np.ufunc, values: Floats, entry: Ints, size: int) -> Float
     for result, each in zip(extremes, values, strict=True):
         choose.at(result, entry, each)
     return extremes
+
+
+def value_counts(sample: Sample, outcomes: Sequence[Totals]) -> ValueCounts:
+    """From each outcome's totals by the labels of a sample's cells, and lastly by its values."""
+    factors = sample.cells.factors if sample.cells else [*filter(None, [sample.group])]
+    parts = []
+    for place, totals in enumerate(outcomes):
+        *keys, values = totals.keys
+        known, cell = totals.sums[0] > 0, np.zeros(len(values.codes), np.intp)
+        for factor, key in zip([*filter(None, [sample.by]), *factors], keys, strict=True):
+            codes = align_labels(factor.labels, key.factor.labels, loosely=False)[key.codes]
+            known, cell = known & (codes >= 0), cell * len(factor.labels) + codes
+        by, group = np.divmod(cell[known], sample.observed.count.shape[1])
+        value = values.factor.labels[values.codes[known]].astype(float)
+        parts.append((by * len(outcomes) + place, value, group, totals.sums[0, known]))
+    columns = [np.concatenate(each) for each in zip(*parts, strict=True)]
+    ranking = np.lexsort(columns[2::-1])
+    return ValueCounts(*(each[ranking] for each in columns))

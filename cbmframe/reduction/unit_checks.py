@@ -1,11 +1,11 @@
 """Put a clustered sample's rows to the checks on its units: crossing, dropout and shared ids."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Ints
 from cbmframe.errors import CbmError
 from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import Term, column_term
@@ -18,22 +18,20 @@ from cbmframe.guesses.dependence import (
 )
 from cbmframe.guesses.dropout import dropout_breach
 from cbmframe.guesses.ids import crossing_ids, is_named_like_a_time
+from cbmframe.reduction.cells import levels_of
 from cbmframe.reduction.quotients import parts_of
 from cbmframe.reduction.records import GroupRows, Sample
 from cbmframe.reduction.regressors import complete_rows
 from cbmframe.reduction.rows import rows_of_table
 from cbmframe.sources.source import Source
-from cbmframe.tables.codes import lies_within
-from cbmframe.tables.labels import Coded
+from cbmframe.tables.codes import cell_codes, lies_within
 from cbmframe.tables.table import Table
 
 # Beyond this, the checks would outlast the fit, so they run only where the columns call for them.
 _MANY_ROWS = 200_000
 
 
-def with_table_checked(
-    sample: Sample, source: Source, table: Table, roles: Roles, order: Sequence[object] | None
-) -> Sample:
+def with_table_checked(sample: Sample, source: Source, table: Table, roles: Roles) -> Sample:
     """The sample, with what its table in memory shows about its clusters or subjects."""
     sampling, notes = roles.sampling, list(table.notes)
     ids = {term.name: table.encode(term).codes for term in sampling.labels}
@@ -55,7 +53,7 @@ def with_table_checked(
     first = replace(roles, outcomes=roles.outcomes[:MOST_CHECKED])
     terms = [_by_row(table, term) for term in first.outcomes]
     try:
-        rows = rows_of_table(table, first, order, terms=terms)
+        rows = rows_of_table(table, first, terms=terms)
     except CbmError:  # only later outcomes have values
         return sample
     finally:
@@ -96,9 +94,10 @@ def with_units_checked(
     known = ~np.isnan(seen.values[0])
     if len(sampling.labels) == 1 and not are_totals and known.any():
         for each in seen.factors:
-            factor = Coded(each.factor, each.codes[known])
             values, copies = seen.values[0, known], seen.copies[known]
-            if text := restarted_ids_note(units, seen.units[known], factor, values, copies):
+            if text := restarted_ids_note(
+                units, seen.units[known], each.of_rows(known), values, copies
+            ):
                 instead = " in place of paired" * (sampling.subject is not None)
                 notes.append(f"{text}, or use cluster={[each.factor.name, units]}{instead}.")
     breaches = (*sample.breaches, *filter(None, found))
@@ -106,28 +105,19 @@ def with_units_checked(
 
 
 def _unit_rows(rows: GroupRows, complete: Bools, ids: Mapping[str, Ints]) -> UnitRows:
-    def kept(column: Floats | Coded) -> Floats | Coded:
-        if isinstance(column, Coded):
-            return Coded(column.factor, column.codes[complete])
-        return column[complete]
-
     def labelled(codes: Ints) -> Ints:
         """A row with no id shares it with no other."""
         return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
 
-    factors, drawn, size = [], rows.drawn, int(complete.sum())
-    if rows.group is not None:
-        factors = [Coded(rows.group.factor, rows.group.codes[complete])]
-        if (cells := rows.cells) is not None:
-            levels = np.unravel_index(factors[0].codes, cells.shape)
-            factors = list(map(Coded, cells.factors, levels))
+    rows = replace(rows, values=rows.values[:MOST_CHECKED]).of_rows(complete)
+    drawn, size = rows.drawn, rows.values.shape[1]
     assert drawn.cluster is not None
     return UnitRows(
-        rows.values[:MOST_CHECKED, complete],
-        np.ones(size) if drawn.copies is None else drawn.copies[complete],
-        np.zeros(size, np.intp) if rows.by is None else rows.by.codes[complete],
-        factors,
-        {name: kept(column) for name, column in rows.covariates},
-        drawn.cluster[complete],
+        rows.values,
+        np.ones(size) if drawn.copies is None else drawn.copies,
+        cell_codes(rows.by, None, size),
+        [] if rows.group is None else levels_of(rows.group),
+        dict(rows.covariates),
+        drawn.cluster,
         {name: labelled(codes[complete]) for name, codes in ids.items()},
     )

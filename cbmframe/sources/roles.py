@@ -1,4 +1,4 @@
-"""Which terms are read from a table, as outcomes, groups and so on."""
+"""Give a formula's terms their roles in an open table, and load their columns."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,8 +9,8 @@ from cbmframe.errors import FormulaError, OptionError, quoted
 from cbmframe.formula.crossing import crossing_of
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.roles import PLAIN, Roles, Sampling
-from cbmframe.formula.terms import Term, column_term
-from cbmframe.guesses.sides import are_swapped, check_not_slope, two_columns_note
+from cbmframe.formula.terms import Term, column_term, column_terms
+from cbmframe.guesses.outcomes import are_swapped, check_not_slope, two_columns_note
 from cbmframe.sources.source import Source
 from cbmframe.tables.table import Table
 
@@ -19,12 +19,18 @@ if TYPE_CHECKING:
 
 
 def assign_roles(
-    source: Source, formula: Formula, paired: object, sampling: Sampling = PLAIN
+    source: Source,
+    formula: Formula,
+    paired: object = None,
+    order: Sequence[object] | None = None,
+    sampling: Sampling = PLAIN,
+    grouping: Sequence[str] = (),
 ) -> tuple[Roles, "Table | LazyTable"]:
     """The roles, after any swap of `group ~ y`, and the table that holds their columns."""
-    roles = _as_written(source, formula, paired, sampling.respelt(source.resolve))
+    ids = source.resolve(column_terms(grouping))
+    roles = _as_written(source, formula, paired, order, sampling.respelt(source.resolve), ids)
     amounts = roles.sampling.numbers
-    labels = [*roles.keys, *filter(None, [roles.pair]), *roles.sampling.labels]
+    labels = [*roles.keys, *filter(None, [roles.pair]), *roles.sampling.labels, *ids]
     labels += [term for term in roles.covariates if term.categorical]
     unsure = [term for term in roles.covariates if not term.categorical]
     left, right = roles.outcomes[0], roles.group
@@ -50,12 +56,19 @@ def assign_roles(
     return roles, table
 
 
-def _as_written(source: Source, formula: Formula, paired: object, sampling: Sampling) -> Roles:
+def _as_written(
+    source: Source,
+    formula: Formula,
+    paired: object,
+    order: Sequence[object] | None,
+    sampling: Sampling,
+    ids: Sequence[Term],
+) -> Roles:
     pair = source.resolve([] if paired is None else [column_term(paired)])
     by = source.resolve([] if formula.by is None else [formula.by])
     right = source.resolve(formula.right)
     outcomes = source.resolve(
-        source.expand(formula, [*pair, *sampling.labels, *sampling.numbers]).left
+        source.expand(formula, [*pair, *sampling.labels, *sampling.numbers, *ids]).left
     )
     factors, crossing = right, None
     slopes: Sequence[Term] = ()
@@ -72,10 +85,8 @@ def _as_written(source: Source, formula: Formula, paired: object, sampling: Samp
     )
     _check_one_role_each(outcomes, [*factors, *by, *pair, *covariates])
     _check_sampling(sampling, outcomes, factors, by)
-    group = _first(factors)
-    return Roles(
-        outcomes, group, _first(by), _first(pair), covariates, adjusting, crossing, sampling
-    )
+    named = _first(factors), _first(by), _first(pair), covariates, adjusting
+    return Roles(outcomes, *named, crossing, sampling, order=order, grouping=ids)
 
 
 def _check_sampling(

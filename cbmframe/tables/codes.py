@@ -30,6 +30,13 @@ def combinations(columns: Sequence[Ints]) -> Ints:
     return codes
 
 
+def representatives(codes: Ints) -> Ints:
+    """The last row with each code, where the codes have no gaps."""
+    rows = np.empty(int(codes.max()) + 1, np.intp)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
 def lies_within(inner: Ints, outer: Ints | Floats) -> bool:
     """Whether all the rows with one `inner` code have one `outer` value."""
     first = np.empty(int(inner.max()) + 1, outer.dtype)

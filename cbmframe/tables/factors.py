@@ -24,7 +24,9 @@ from cbmframe.tables.spelling import meanings
 # Case carries the meaning in alleles and genotypes: A and a, Aa, AaBb.
 _GENOTYPE = re.compile(r"[a-z]|(?:([a-z])/?\1)+")
 
-_FEW_LABELS, _MANY_ITEMS = 6, 100
+_FEW_LABELS, _MANY_ITEMS = 6, 100  # for speed; and conventional, for a hint on genes
+# Conventional: so many labels, in such a share of the rows, are no groups.
+_SOME_LABELS, _NEARLY_ALL, _MANY_LABELS, _MOST = 5, 0.8, 10, 0.6
 TWO_COLUMNS = (
     "If each group has a column of its own, write 'a + b ~ 1' with wide=True; if each row is a "
     "pair, write 'I(after - before) ~ 1'."
@@ -162,7 +164,8 @@ def _check_order_covers(factor: Factor, order: Sequence[Any], places: list[int])
 
 def nearly_all_distinct(labels: int, rows: int) -> bool:
     """Whether a column looks like a measurement or an id, and not like groups."""
-    return (labels >= 5 and labels >= 0.8 * rows) or (labels >= 10 and labels > 0.6 * rows)
+    is_nearly_all = labels >= _SOME_LABELS and labels >= _NEARLY_ALL * rows
+    return is_nearly_all or (labels >= _MANY_LABELS and labels > _MOST * rows)
 
 
 def check_not_distinct(name: str, labels: int, rows: int) -> None:

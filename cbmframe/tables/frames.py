@@ -14,7 +14,7 @@ from cbmframe.errors import DataError, FormulaError, listed, quoted, suggestion
 from cbmframe.tables.columns import Column, Kind, PickedColumn, column_of, not_a_column
 from cbmframe.tables.labels import objects
 
-_FEW_COLUMNS = 20
+_FEW_COLUMNS = 20  # for speed: beyond these, all types are asked for at once
 
 
 class Frame:

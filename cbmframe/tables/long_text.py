@@ -15,7 +15,7 @@ from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.tables.labels import Encoded, is_missing, objects
 
 FROM_ROWS = 1_000_000  # fewer do not repay loading the compiler
-_BLOCK = 2**18
+_BLOCK = 2**18  # for speed: rows that a thread takes at once
 _NULL_KEY = 1
 
 

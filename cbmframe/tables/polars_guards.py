@@ -14,7 +14,7 @@ from cbmframe.errors import FileError
 _PROBE_SECONDS = 5  # conventional: the query takes a millisecond
 _IMPORTED_IN = os.getpid()
 _owner: int | None = None  # the process in which polars was seen to work
-PROBED_ROWS, MANY_LABELS = 20_000, 2_000
+PROBED_ROWS, MANY_LABELS = 20_000, 2_000  # conventional: more labels in so many rows may be ids
 
 
 def check_threads() -> None:

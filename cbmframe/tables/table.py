@@ -18,8 +18,8 @@ from cbmframe.tables.labels import Coded, DeclaredLevels, Encoded, label_text
 from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.spelling import content_of, read_numbers, tidy, time_in
 
-HEAD_ROWS = 10_000
-_BLOCK_FROM_COLUMNS = 8
+HEAD_ROWS = 10_000  # conventional: the rows of a look in passing
+_BLOCK_FROM_COLUMNS = 8  # for speed: so many are fetched at once
 # Beyond these, sums of squares overflow or lose their digits to underflow.
 LARGEST, SMALLEST = 1e140, 1e-140
 

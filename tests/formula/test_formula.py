@@ -18,7 +18,7 @@ from cbmframe.sources.roles import assign_roles
 
 def read_rows(data, formula):
     roles, table = assign_roles(open_source(data, {}), formula, None)
-    return rows_of_table(table, roles, None)
+    return rows_of_table(table, roles)
 
 
 def names(terms):

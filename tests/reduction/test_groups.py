@@ -47,8 +47,8 @@ def moments(data, formula="y ~ g", **options):
 
 
 def rows(data, formula="y ~ g", order=None, batch=False):
-    roles, table = assign_roles(open_source(data, {}), parse_formula(formula), None)
-    return rows_of_table(table, roles, order, batch=batch)
+    roles, table = assign_roles(open_source(data, {}), parse_formula(formula), order=order)
+    return rows_of_table(table, roles, batch=batch)
 
 
 def labels(factor):

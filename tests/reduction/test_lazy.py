@@ -10,8 +10,17 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cbmframe import Anova, CompoundTest, DataError, DirectionalTest, FormulaError, limits
+from cbmframe import (
+    Anova,
+    CompoundTest,
+    DataError,
+    DirectionalTest,
+    FormulaError,
+    OptionError,
+    limits,
+)
 from cbmframe.formula.parser import column_term, parse_formula
+from cbmframe.formula.roles import Sampling
 from cbmframe.reduction.lazy import reduce
 from cbmframe.reduction.pipeline import read_sample, read_totals
 from cbmframe.reduction.records import Request
@@ -483,3 +492,71 @@ def test_a_blank_count_withdraws_the_promise_in_an_engine(lazy):
         test = CompoundTest(formula)
         assert not test.fit(lazy(frame)).guaranteed
         assert test.fit(lazy(whole)).guaranteed
+
+
+@pytest.fixture
+def ratings():
+    rng = np.random.default_rng(5)
+    labels = {"a": ["x", "y", None], "b": [2, 10], "site": ["p", "q"], "id": [*"stuvw", None]}
+    numbers = {"y": [1, 2, 3.5, -0.0, 0, None], "z": [1, 7], "k": [0, 1, 3], "x": [0.5, 2.5, None]}
+    columns = (labels | numbers).items()
+    return pl.DataFrame(
+        {x: rng.choice(np.array(v, object), 300).tolist() for x, v in columns}, strict=False
+    )
+
+
+@pytest.mark.parametrize("counts", [None, "k"])
+@pytest.mark.parametrize("right", ["a", "a * C(b)"])
+def test_value_counts_are_those_of_pandas(lazy, ratings, right, counts):
+    options = {"needs": "value counts", "order": ["y", "x"], "sampling": Sampling(counts=counts)}
+    long = ratings.to_pandas().melt(["a", "b", "site", "k"], ["y", "z"]).dropna()
+    long["analysis"] = 2 * (long.site == "q") + (long.variable == "z")
+    long["group"] = (long.a == "x") * 1 if right == "a" else 2 * (long.a == "x") + (long.b == 10)
+    groups = long.groupby(["analysis", "value", "group"]).k
+    expected = (groups.sum() if counts else groups.size()).loc[lambda rows: rows > 0].reset_index()
+    for data in (lazy(ratings), ratings.to_pandas()):
+        found = moments(data, f"y + z ~ {right} | site", **options).value_counts
+        assert_array_equal(np.transpose(found), expected.to_numpy(float))
+
+
+def test_answers_are_counted_as_ones_and_zeros(lazy):
+    frame = pl.DataFrame({"won": ["yes", "no", "no", None, "yes", "yes"], "g": list("aaabbb")})
+    found = moments(lazy(frame), "won ~ g", needs="value counts").value_counts
+    assert np.transpose(found).tolist() == [[0, 0, 0, 2], [0, 1, 0, 1], [0, 1, 1, 2]]
+
+
+def test_values_are_not_counted_beside_covariates(ratings):
+    with pytest.raises(OptionError, match="independent groups"):
+        moments(ratings, "y ~ a + x", needs="value counts")
+
+
+def test_an_engine_gives_no_rows(lazy, ratings):
+    with pytest.raises(DataError, match="needs single rows"):
+        moments(lazy(ratings), "y ~ a", needs="rows")
+
+
+@pytest.mark.parametrize("route", ["frame", "csv", "scanned file"])
+def test_rows_are_the_complete_ones_of_pandas(ratings, route, tmp_path, monkeypatch):
+    data = frame = ratings.to_pandas()
+    if route == "csv":
+        ratings.write_csv(data := tmp_path / "rows.csv")
+    elif route == "scanned file":
+        monkeypatch.setattr("cbmframe.files.typed.LARGE_ROWS", 10)
+        ratings.write_parquet(data := tmp_path / "rows.parquet")
+    options = {"needs": "rows", "grouping": ("a",), "paired": "id"}
+    sample = moments(data, "y + z ~ a + x + C(b) | site", **options)
+    assert list(sample.rows) == [0, 1, 2, 3]
+    for at, (site, outcome) in enumerate([("p", "y"), ("p", "z"), ("q", "y"), ("q", "z")]):
+        rows, own = (
+            sample.rows[at],
+            frame[frame.site == site].dropna(subset=[outcome, "a", "x", "id"]),
+        )
+        assert_array_equal(rows.outcome, own[outcome])
+        assert_array_equal(sample.group.labels[rows.cell], own.a)
+        assert dict(zip(rows.terms, rows.regressors.T.tolist(), strict=True)) == {
+            "x": own.x.tolist(),
+            "b": (1.0 * (own.b == 10)).tolist(),
+        }
+        for column, name in zip(rows.grouping, ["a", "id"], strict=True):
+            assert_array_equal(column.factor.labels[column.codes], own[name])
+        assert sample.observed.count[at].sum() == len(own)

@@ -22,7 +22,7 @@ from cbmframe.guesses.extra_rows import END_ROWS
 from cbmframe.kernels.threads import map_ahead
 from cbmframe.tables.spelling import MISSING_WORDS, SPACE
 
-CHUNK_BYTES = 12 << 20
+CHUNK_BYTES = 12 << 20  # for memory
 TAIL_ROWS = 2_000  # that the careful reader searches for a footer
 _COUNTED = 1 << 18  # bytes that stay in the processor's cache
 

@@ -24,10 +24,10 @@ from cbmframe.files.table import FileTable, TextTable
 from cbmframe.guesses.extra_rows import END_ROWS
 from cbmframe.tables.spelling import SPACE, looks_numeric
 
-CHUNK_CHARACTERS = 8 << 20
+CHUNK_CHARACTERS = 8 << 20  # for memory
 CLEAN_FROM_BYTES = 2 << 20  # a smaller file is read as quickly with every care
-_HEAD_CHARACTERS = 1 << 20
-_FIRST_ROWS = 10_000
+_HEAD_CHARACTERS = 1 << 20  # conventional: how far the header is sought
+_FIRST_ROWS = 10_000  # for speed: about so many are in each of the first blocks
 _CANDIDATES = "\t;,|"  # on a tie the first wins: commas also occur in numbers and in prose
 _LOOKALIKES = {"cp1252": "cp1250 for Central Europe", "cp949": "gbk for Chinese"}
 # Spreadsheets write semicolons where the decimal mark is a comma, and tabs anywhere.

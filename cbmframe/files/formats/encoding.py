@@ -10,8 +10,8 @@ from cbmframe.errors import FileError, quoted
 from cbmframe.files.content import FileBytes, not_a_table
 from cbmframe.files.options import spelt
 
-_PIECE = 1 << 20
-_MOST_STRETCHES = 2000
+_PIECE = 1 << 20  # for speed: bytes read at once
+_MOST_STRETCHES = 2000  # conventional: the sample that the detector sees
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

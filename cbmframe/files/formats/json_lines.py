@@ -22,7 +22,7 @@ from cbmframe.files.typed import TypedTable
 
 COMMENT = rb"(?://|#|```)[^\n]*"
 OTHER_JSON = "JSON, but not JSON Lines with an object on each line"
-_CHUNK_CHARACTERS = 1 << 22
+_CHUNK_CHARACTERS = 1 << 22  # for memory
 _WORDS = {b"NaN": b"null", b"Infinity": b'"inf"', b"-Infinity": b'"-inf"'}
 _TYPES: dict[frozenset[type], Any] = {
     frozenset(): pl.Null,

@@ -21,7 +21,7 @@ from cbmframe.files.typed import Declaration
 
 _Parts = Sequence[tuple[dict[str, str], FileBytes]]  # each with the keys of its folders
 _CHECKED_FOOTER = 1 << 20  # a longer one would take seconds to walk through
-_CHECKED_PARTS = 200
+_CHECKED_PARTS = 200  # for speed: later parts are trusted
 
 
 def open_parquet(content: FileBytes, options: FileOptions) -> FileTable:

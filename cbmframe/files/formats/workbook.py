@@ -33,7 +33,7 @@ _FORMULA = re.compile(
     rb"(?:<(?P=x)v\s*/>|<(?P=x)v>(?P<value>[^<]*)</(?P=x)v>)?\s*</(?P=x)c>"
 )
 _REFERENCE = re.compile(rb"""\sr=["']([A-Z]*)\d*["']""")
-_SAFE_CELLS = 50_000_000
+_SAFE_CELLS = 50_000_000  # for memory: a larger sheet is read in a process of its own
 
 
 def open_workbook(content: FileBytes, options: FileOptions) -> FileTable:

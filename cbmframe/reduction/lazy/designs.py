@@ -18,7 +18,7 @@ from cbmframe.reduction.lazy.groups import check_size, labels_of, probe_groups
 from cbmframe.reduction.lazy.reduce import reduce_in_engine
 from cbmframe.reduction.model import Model, Regressors
 from cbmframe.reduction.moments import Moments, Rounding, check_table, pool
-from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, of_moments
+from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, from_moments
 from cbmframe.reduction.quotients import Lines, parts_of
 from cbmframe.reduction.records import GroupRows, RowSampling, Sample
 from cbmframe.reduction.regressors import check_covariate, regressors_of
@@ -32,7 +32,7 @@ from cbmframe.tables.lazy.query import Query, any_of, count_of, grouped, numbers
 from cbmframe.tables.lazy.table import LazyTable
 from cbmframe.tables.table import Table
 
-_FEW_OUTCOMES = 20
+_FEW_OUTCOMES = 20  # conventional: each costs several queries
 
 
 def needs_rows(table: LazyTable, roles: Roles) -> str | None:
@@ -108,7 +108,7 @@ class _Design:
         used = count_of(any_of([*map(present, self.outcomes)]))
         self.frame = engines.settled(frame.with_columns(used=used))
 
-    def reduced(self, roles: Roles, order: Sequence[object] | None) -> tuple[Table, list[Moments]]:
+    def reduced(self, roles: Roles) -> tuple[Table, list[Moments]]:
         """The moments of the outcomes, weighted and not; of their weights; and of covariates."""
         frame, names = self.frame, [self.outcomes, [], [], self.covariates]
         masses = dict.fromkeys(self.outcomes, self.copies)
@@ -129,7 +129,7 @@ class _Design:
             self.keys,
             [name for some in names for name in some],
             counters,
-            partial(check_size, self.query, roles, order),
+            partial(check_size, self.query, roles),
             {name: mass for name, mass in masses.items() if mass is not None},
         )
         if tally(summary, "faults"):
@@ -140,14 +140,14 @@ class _Design:
         return summary, found if self.weight else [found[0], found[0], *found[2:]]
 
     def labels(
-        self, roles: Roles, order: Sequence[object] | None, summary: Table
+        self, roles: Roles, summary: Table
     ) -> tuple[Coded | None, Coded | None, list[Encoded], Bools]:
         """The `by`, group and ids of each row of a summary, and whether it has all its ids."""
         query = self.query
         ids = [query.labels(summary, at) for at in range(len(roles.keys), len(query.keys))]
         query.table.notes += [note for each in ids for note in each.notes]
         known = np.logical_and.reduce([np.ones(summary.rows, bool), *(e.codes >= 0 for e in ids)])
-        return *labels_of(query, roles, order, summary, known=known, sizes="size"), ids, known
+        return *labels_of(query, roles, summary, known=known, sizes="size"), ids, known
 
     def slope_notes(self, roles: Roles) -> list[str]:
         """Notes on the covariates whose first values look like labels."""
@@ -173,24 +173,22 @@ def _sides(summary: Table, codes: Ints) -> tuple[list[str], Ints]:
     return sides.labels[pairs[0]].tolist(), pairs[1]
 
 
-def sample_of_design(
-    table: LazyTable, roles: Roles, order: Sequence[object] | None, lines: Lines | None = None
-) -> Sample:
+def sample_of_design(table: LazyTable, roles: Roles, lines: Lines | None = None) -> Sample:
     """The sample of a lazy table, with whatever a linear model needs of it."""
     tops = [parts_of(term)[0] if term.quotient else term for term in roles.outcomes]
     rounding = Rounding(table, tops, paired=False)
     design, sampling = _Design(table, roles, rounding), roles.sampling
-    probe_groups(design.query, roles, order)
-    summary, moments = design.reduced(roles, order)
+    probe_groups(design.query, roles)
+    summary, moments = design.reduced(roles)
     n_rows = tally(summary, "given")
     if lines:
         earlier = list(table.notes)
-        by, group = design.labels(roles, order, summary)[:2]
+        by, group = design.labels(roles, summary)[:2]
         design.linearise(lines, *_sides(summary, cell_codes(by, group, summary.rows)))
-        summary, moments = design.reduced(roles, order)
+        summary, moments = design.reduced(roles)
         table.notes[:] = earlier
     weighted, plain, _, covariates = moments
-    by, group, ids, known = design.labels(roles, order, summary)
+    by, group, ids, known = design.labels(roles, summary)
     size = check_table(len(roles.outcomes), factor_of(group), factor_of(by))
     codes = np.where(known, cell_codes(by, group, summary.rows), -1)
     if not (n_obs := tally(summary, "observed", codes >= 0)):
@@ -214,7 +212,7 @@ def sample_of_design(
         subject = None if sampling.subject is None else ids.pop().codes
         cluster = combinations([each.codes for each in ids]) if ids else subject
         labelled = GroupRows(
-            ("",), cells.count, group, by, None, (), (), RowSampling(cluster, subject)
+            ("",), plain.count, group, by, None, (), (), RowSampling(cluster, subject)
         )
         sample = with_units_checked(sample, _means(labelled, roles, moments), roles, named, {})
         moments = moments[: 3 if design.weight else 1]
@@ -249,7 +247,7 @@ def _of_clusters(
     """The rows of one cell in one cluster have one design, so a row or two can stand for them."""
     parts = []
     for outcome in range(len(roles.outcomes)):
-        rows = of_moments(
+        rows = from_moments(
             labelled, [each.pick(outcomes=slice(outcome, outcome + 1)) for each in moments]
         )
         complete = np.resize(known, rows.values.shape[1]) & rows.drawn.is_known(

@@ -1,6 +1,5 @@
 """Group moments and paired differences, computed inside an engine."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,9 +10,9 @@ import numpy as np
 from cbmframe import limits
 from cbmframe.arrays import Bools
 from cbmframe.errors import quoted
-from cbmframe.formula.roles import Roles, no_usable_rows
+from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import Term
-from cbmframe.reduction.cells import coded_groups, order_of
+from cbmframe.reduction.cells import coded_keys
 from cbmframe.reduction.lazy.reduce import fetch_cells, reduce_in_engine
 from cbmframe.reduction.moments import Moments, Rounding, check_table, pool
 from cbmframe.reduction.pairs import check_two_groups, paired_sample, repeated_id
@@ -36,26 +35,26 @@ from cbmframe.tables.lazy.table import LazyTable
 from cbmframe.tables.table import Table
 
 
-def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[object] | None) -> Sample:
+def sample_in_engine(table: LazyTable, roles: Roles) -> Sample:
     """The moments of a lazy table."""
     rounding = Rounding(table, roles.outcomes, paired=roles.pair is not None)
     query = Query(table, rounding.terms, [*roles.keys, *filter(None, [roles.pair])])
-    probe_groups(query, roles, order)
+    probe_groups(query, roles)
     counters = {
         "faults": count_of(query.faulty()),
         "used": count_of(any_of([present(name) for name in query.values])),
     }
     if roles.pair is not None:
-        return _Pairs(query, roles, order, counters).moments(rounding)
+        return _Pairs(query, roles, counters).moments(rounding)
     summary, cells = reduce_in_engine(
         table,
         query.frame,
         query.keys,
         query.values,
         counters,
-        partial(check_size, query, roles, order),
+        partial(check_size, query, roles),
     )
-    by, group = labels_of(query, roles, order, summary)
+    by, group = labels_of(query, roles, summary)
     cells, noise = rounding.split(_arranged(cells, by, group, len(roles.outcomes)))
     return Sample.of_cells(
         cells,
@@ -69,29 +68,27 @@ def sample_in_engine(table: LazyTable, roles: Roles, order: Sequence[object] | N
     )
 
 
-def _unlisted(query: Query, roles: Roles, order: Sequence[object] | None) -> list[tuple[str, str]]:
+def _unlisted(query: Query, roles: Roles) -> list[tuple[str, str]]:
     """The name and key of each factor that may prove to be a measurement."""
     keys = query.keys[roles.by is not None :]
     return [
         (term.name, keys[place])
         for place, term in enumerate(roles.factors)
         if not (term.categorical or roles.summed)
-        if order_of(roles.factors, roles.crossing, place, order) is None
+        if roles.order_of(place) is None
     ]
 
 
-def probe_groups(query: Query, roles: Roles, order: Sequence[object] | None) -> None:
+def probe_groups(query: Query, roles: Roles) -> None:
     """polars groups in this process's memory, so look at some rows before grouping by an id."""
-    for name, key in _unlisted(query, roles, order) if query.table.library == "polars" else ():
+    for name, key in _unlisted(query, roles) if query.table.library == "polars" else ():
         check_not_distinct(name, *query.table.count_labels(key, query.frame))
 
 
-def check_size(
-    query: Query, roles: Roles, order: Sequence[object] | None, cells: Any, size: int
-) -> None:
+def check_size(query: Query, roles: Roles, cells: Any, size: int) -> None:
     """Refuse a grouped frame that is too long to fetch."""
     names = " and ".join(quoted(term.name) for term in [*roles.keys, *roles.sampling.labels])
-    for name, key in _unlisted(query, roles, order) if roles.pair is None else ():
+    for name, key in _unlisted(query, roles) if roles.pair is None else ():
         groups = grouped(cells, [key], {"rows": nw.col("rows").sum()})
         found = query.table.fetch(groups.select(labels=nw.len(), rows=nw.col("rows").sum()))
         check_not_distinct(name, tally(found, "labels"), tally(found, "rows"))
@@ -103,7 +100,6 @@ def check_size(
 def labels_of(
     query: Query,
     roles: Roles,
-    order: Sequence[object] | None,
     summary: Table,
     skip: int = 0,
     *,
@@ -116,18 +112,10 @@ def labels_of(
     """
     if tally(summary, "faults"):
         query.refuse_fault()
-    notes = query.table.notes
     keys = [query.labels(summary, skip + at) for at in range(len(roles.keys))]
     rows, used = np.nan_to_num(numbers(summary, sizes, "used"))
-    usable = np.logical_and.reduce([(used > 0) & known, *(key.codes >= 0 for key in keys)])
-    if not usable.any():
-        raise no_usable_rows(roles, tally(summary, "rows"))
-    by = roles.by and coded(roles.by.name, keys[0], notes)
-    if roles.group is None:
-        return by, None
-    columns = keys[roles.by is not None :]
-    return by, coded_groups(
-        roles.factors, roles.crossing, columns, usable, order, notes, rows, summed=roles.summed
+    return coded_keys(
+        roles, keys, (used > 0) & known, query.table.notes, tally(summary, "rows"), rows
     )
 
 
@@ -139,17 +127,15 @@ def _arranged(cells: Moments, by: Coded | None, group: Coded | None, outcomes: i
 class _Pairs:
     """One pass finds the two groups. Then each id's rows become one row, and those are reduced."""
 
-    def __init__(
-        self, query: Query, roles: Roles, order: Sequence[object] | None, counters: dict[str, Any]
-    ) -> None:
+    def __init__(self, query: Query, roles: Roles, counters: dict[str, Any]) -> None:
         self.query, self.roles, self.table = query, roles, query.table
-        self.check_size = partial(check_size, query, roles, order)
+        self.check_size = partial(check_size, query, roles)
         *self.by, key, self.id = query.keys
         self.frame = query.frame.with_columns(side=as_text(query.frame, key), **counters)
         sums = {"rows": nw.len(), **{name: nw.col(name).sum() for name in counters}}
         census = fetch_cells(self.table, grouped(self.frame, [key, "side"], sums), self.check_size)
         self.n_rows = tally(census, "rows")
-        _, group = labels_of(query, replace(roles, by=None), order, census, len(self.by))
+        _, group = labels_of(query, replace(roles, by=None), census, len(self.by))
         assert group is not None
         self.group = group
         check_two_groups(self.group.factor)

@@ -14,8 +14,8 @@ from cbmframe.tables.lazy.query import grouped, numbers, tally
 from cbmframe.tables.lazy.table import LazyTable
 from cbmframe.tables.table import Table
 
-_FEW_CELLS = 100_000
-_SAMPLE_ROWS = 1_000
+_FEW_CELLS = 100_000  # for memory: more are counted before they are fetched
+_SAMPLE_ROWS = 1_000  # conventional: the rows that give a first centre
 
 # Is shown the grouped frame and its length, when that is great, and may refuse it.
 SizeCheck = Callable[[Any, int], None]

@@ -30,7 +30,7 @@ from cbmframe.tables.spelling import (
 from cbmframe.tables.table import LARGEST, OPERATIONS, Table, not_numbers, scale_error
 
 _ANY = sys.float_info.max
-_CHAIN = 32
+_CHAIN = 32  # conventional: well within every engine's limit on nesting
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -46,7 +46,7 @@ _FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "sqrt": (lambda x: x >= 0, lambda x: x.sqrt()),
     "exp": (lambda x: x < math.log(_ANY), lambda x: x.exp()),
 }
-_MOST_RESPELT = 100
+_MOST_RESPELT = 100  # conventional: each costs a step of the query
 # Accents, Hangul letters, kana marks and signs for units, which Unicode also writes in another way.
 _UNTIDY = "[\u0300-\u036f\u1100-\u11ff\u3099\u309a\u2126\u212a\u212b]"
 

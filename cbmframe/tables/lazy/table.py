@@ -20,7 +20,7 @@ from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.polars_guards import check_threads, count_labels
 from cbmframe.tables.table import HEAD_ROWS, BaseTable, Table, not_labels
 
-HEAD_COLUMNS = 50
+HEAD_COLUMNS = 50  # conventional: those fetched for a look at the first rows
 
 
 class LazyTable(BaseTable):
