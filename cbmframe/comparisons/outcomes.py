@@ -17,6 +17,7 @@ from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import Term
 from cbmframe.means.estimates import Hypotheses, ScaleName
 from cbmframe.means.laws.base import Law, SeveralLaws
+from cbmframe.support import EVERYWHERE, Declared, Support
 from cbmframe.tables.labels import find_labels, label_text
 
 T = TypeVar("T")
@@ -25,6 +26,16 @@ Margin: TypeAlias = float | str | tuple[float, float]
 
 _PERCENTAGE = re.compile(r"\s*±?([0-9]*\.?[0-9]+)\s*%\s*")
 _LOG_UNITS = {"log": 1.0, "log2": math.log(2), "log10": math.log(10)}
+_SCALES = {
+    "difference": EVERYWHERE,
+    "ratio": EVERYWHERE,
+    "standardized": Support(
+        plan=True,
+        monitor='A monitor cannot use scale="standardized", because the SD changes at each look. '
+        "Give min_effect in the outcome's units, or as a percentage.",
+        engine=True,
+    ),
+}
 
 
 def by_outcome(check: Callable[[str, Any], T], name: str, value: Any) -> T | dict[Any, T]:
@@ -79,6 +90,10 @@ class OutcomeOptions:
     def differ(self) -> bool:
         """Whether some option is given by outcome."""
         return any(isinstance(given, Mapping) for _, given, _ in self._each())
+
+    @property
+    def supports(self) -> Declared:
+        return [(f'scale="{name}"', _SCALES.get(name, Support())) for name in _all(self.scale)]
 
     def _each(self) -> list[tuple[str, Any, Any]]:
         return [
@@ -135,6 +150,10 @@ class OutcomeOptions:
                 'range that counts as no difference, as in min_effect=(0.8, 1.25) or "10%".'
             )
         return Hypotheses(null, below, above, self.omega0, scale, log_unit)
+
+
+def _all(given: ByOutcome[T]) -> list[T]:
+    return [*given.values()] if isinstance(given, Mapping) else [given]
 
 
 def _distances(null: float, min_effect: Margin | None) -> tuple[float, float]:

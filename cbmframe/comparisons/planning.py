@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -18,9 +18,9 @@ from cbmframe.errors import OptionError, quoted
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
-from cbmframe.means.estimation.moderated import Moderated
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.laws.discrete import NEVER_EQUAL
+from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.planning import (
     LARGEST_SAMPLE,
     PlannedComparison,
@@ -31,20 +31,13 @@ from cbmframe.means.planning import (
 )
 from cbmframe.means.policy import DECISIONS, EQUAL, EQUAL_NEEDS_MARGIN, HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
+from cbmframe.support import require
 from cbmframe.tables.factors import by_group
 from cbmframe.tables.labels import Factor, label_text, objects
 
 EachGroup: TypeAlias = ByGroup | Sequence[float] | Floats
 
 _CHANGE = re.compile(r"\s*([-+]?[0-9]*\.?[0-9]+)\s*%\s*")
-_PLANS_INSTEAD = {
-    "cluster": "Plan for the clusters' means: leave it out, give their SD as sd, and read each "
-    "size as a number of clusters. For m rows with correlation r, that SD is √(r + (1 − r)/m) "
-    "times the rows'.",
-    "paired": "Plan one difference with DirectionalTest('y ~ group', paired=...), and pass the "
-    "size of the family as comparisons.",
-    "weights": "Leave it out, and multiply the size by the design effect, mean(w²) / mean(w)².",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +224,12 @@ def _plan(
     specification: Specification, sd: object, base: float | None, comparisons: float, n: object
 ) -> tuple[PlannedComparison | PlannedCounts, Factor | None, int]:
     """The plan of the first contrast, its groups, and how many contrasts a fit would have."""
-    specification.refuse_sampling("A plan", _PLANS_INSTEAD)
+    if checks.number("comparisons", comparisons) < 1:
+        raise OptionError(f"comparisons must be at least 1, not {quoted(comparisons)}.")
+    lone = specification.procedure
+    if comparisons == 1 and lone.multiplicity.adjusts:  # there are no others to depend on
+        lone = replace(lone, multiplicity=Multiplicity())
+    require("plan", replace(specification, procedure=lone).supports)
     if specification.formula.is_factorial:
         raise OptionError(
             "A plan covers one contrast among known groups, not a factorial. Plan 'y ~ cell' with "
@@ -243,15 +241,8 @@ def _plan(
             "A plan cannot foresee what covariates will explain. Leave them out of the formula, "
             'set variance="pooled", and give the residual SD as sd.'
         )
-    if checks.number("comparisons", comparisons) < 1:
-        raise OptionError(f"comparisons must be at least 1, not {quoted(comparisons)}.")
     share = specification.procedure.multiplicity.planned_share(comparisons)
     estimation = specification.procedure.estimation
-    if isinstance(estimation, Moderated):
-        raise OptionError(
-            'A plan cannot foresee what variance="moderated" will borrow. Plan with '
-            'variance="pooled" for the least that it gains, and with sigma= for the most.'
-        )
     sigma = estimation.sigma if isinstance(estimation, KnownSd) else None
     group, every = _contrasts(specification, (n, sd, sigma))
     contrast = Contrasts(every.kind, every.groups[:1], every.weights[:1], every.names[:1])

@@ -27,6 +27,7 @@ from cbmframe.means.procedure import Procedure
 from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.cells import cells_of
 from cbmframe.reduction.records import Request
+from cbmframe.support import Declared, needs_rows
 from cbmframe.tables.factors import by_group, positions
 from cbmframe.tables.labels import Factor, find_labels, label_text, match_label, objects
 
@@ -181,6 +182,7 @@ class Specification:
         laws = given.values() if isinstance(given, Mapping) else [given]
         law = next((each.name for each in laws if isinstance(each, Counted)), None)
         request = replace(request, success=self.options["success"], law=law)
+        request = replace(request, in_memory=needs_rows(self.supports))
         if law and any(term.quotient for term in self.formula.left):
             left = self.formula.left
             own = self.outcomes.laws_of(objects([term.name for term in left]), self.formula)
@@ -188,14 +190,22 @@ class Specification:
             request = replace(request, totals=tuple(t.name for t in counted if t.quotient))
         return self.procedure.estimation.extend(request)
 
-    def refuse_sampling(self, what: str, advice: str | Mapping[str, str]) -> None:
-        """Refuse clusters, subjects, weights and counts, for something that needs plain rows.
+    @property
+    def supports(self) -> Declared:
+        """Where each chosen method works."""
+        procedure, options = self.procedure, self.options
+        return [
+            *self.sampling.supports,
+            ("this multiplicity", procedure.multiplicity.support),
+            (f'rule="{procedure.policy.rule}"', procedure.policy.support),
+            (f'variance="{options.get("variance")}"', procedure.estimation.support),
+            *self.outcomes.supports,
+        ]
 
-        Advice by option refuses only those that it names.
-        """
-        for name in self.sampling.options:
-            if instead := advice if isinstance(advice, str) else advice.get(name):
-                raise OptionError(f"{what} cannot take {name}= here. {instead}")
+    def refuse_sampling(self, what: str, advice: str) -> None:
+        """Refuse clusters, subjects, weights and counts, for something that has no rows."""
+        if given := self.sampling.options:
+            raise OptionError(f"{what} cannot take {given[0]}= here. {advice}")
 
     def layout(
         self,

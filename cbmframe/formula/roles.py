@@ -6,6 +6,37 @@ from dataclasses import dataclass
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.terms import Term, column_term
+from cbmframe.support import Declared, Support
+
+_SAMPLING = {
+    "cluster": Support(
+        plan="A plan cannot take cluster= here. Plan for the clusters' means: leave it out, give "
+        "their SD as sd, and read each size as a number of clusters. For m rows with correlation "
+        "r, that SD is √(r + (1 − r)/m) times the rows'.",
+        monitor="A monitor cannot take cluster= here. Give it one row for each cluster, with its "
+        "mean, or use fit once the data are in.",
+        engine=True,
+    ),
+    "paired": Support(
+        plan="A plan cannot take paired= here. Plan one difference with DirectionalTest('y ~ "
+        "group', paired=...), and pass the size of the family as comparisons.",
+        monitor="A monitor cannot take paired= here. Monitor two conditions with DirectionalTest, "
+        "or use fit once the data are in.",
+        engine=True,
+    ),
+    "weights": Support(
+        plan="A plan cannot take weights= here. Leave it out, and multiply the size by the design "
+        "effect, mean(w²) / mean(w)².",
+        monitor="A monitor cannot take weights= here. Use fit once the data are in.",
+        engine=True,
+    ),
+    "counts": Support(
+        plan=True,
+        monitor="A monitor cannot take counts= here. Give it the rows in order of arrival, or "
+        'totals as \'events / trials ~ group\' with distribution="binomial" or "poisson".',
+        engine=True,
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -21,8 +52,11 @@ class Sampling:
     def options(self) -> list[str]:
         """The options that were given."""
         given = (self.cluster or None, self.subject, self.weights, self.counts)
-        names = ("cluster", "paired", "weights", "counts")
-        return [name for name, value in zip(names, given, strict=True) if value is not None]
+        return [name for name, value in zip(_SAMPLING, given, strict=True) if value is not None]
+
+    @property
+    def supports(self) -> Declared:
+        return [(f"{name}=", _SAMPLING[name]) for name in self.options]
 
     @property
     def labels(self) -> list[Term]:

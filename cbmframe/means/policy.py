@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal, TypeAlias
 
+from cbmframe.support import EVERYWHERE, Support
+
 RuleName: TypeAlias = Literal["joint", "pairwise", "worst-case"]
 Side: TypeAlias = Literal["two-sided", "higher", "lower"]
 
@@ -21,6 +23,12 @@ REGIONS = {
     "pairwise": tuple(f"{a}/{b}" for a in HYPOTHESES for b in HYPOTHESES if a != b),
     "worst-case": HYPOTHESES,
 }
+_WORST_CASE = replace(EVERYWHERE, monitor='A monitor cannot use rule="worst-case". Leave rule out.')
+_LEAST_DIVERGENT = replace(
+    EVERYWHERE,
+    plan='multipliers="least-divergent" needs the whole family, and a plan is for one comparison. '
+    "Plan without it, which is right for the least divergent comparison.",
+)
 EQUAL_NEEDS_MARGIN = (
     'Under the worst-case rule, nothing is "equal" without min_effect. Set it to the smallest '
     "difference that matters."
@@ -70,6 +78,12 @@ class Policy:
     def solved_by_row(self) -> "Policy":
         """The policy under which each comparison has multipliers of its own."""
         return replace(self, multipliers=None, least_divergent=False)
+
+    @property
+    def support(self) -> Support:
+        if self.is_worst_case:
+            return _WORST_CASE
+        return _LEAST_DIVERGENT if self.least_divergent else EVERYWHERE
 
     @property
     def barred(self) -> int | None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.errors import OptionError
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Question
 from cbmframe.means.estimation.base import Estimation
@@ -35,11 +34,6 @@ class Procedure:
 
     def _shared(self, estimates: Estimates, share: Floats | None) -> Family:
         """Give each estimate its share of the error rates, unless a plan has fixed that."""
-        if share is not None and self.policy.least_divergent:
-            raise OptionError(
-                'multipliers="least-divergent" needs the whole family, and a plan is for one '
-                "comparison. Plan without it, which is right for the least divergent comparison."
-            )
         shares = self.multiplicity.shares(len(estimates.se)) if share is None else share
         family = Family(estimates, self.hypotheses, self.policy, shares)
         given = self.multiplicity.shares_given(family)

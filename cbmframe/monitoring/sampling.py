@@ -16,11 +16,10 @@ from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, SKEWED, SKEWED
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.limits import check_cells
 from cbmframe.means.estimates import Hypotheses
-from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.estimation.moderated import Moderated
+from cbmframe.means.estimation.base import OWN_VARIANCE, Estimation
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.estimation.published import SplitSample, Stein
-from cbmframe.means.estimation.welch import CalibratedWelch, GuardedWelch
+from cbmframe.means.estimation.welch import GuardedWelch
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Counted, Detected
 from cbmframe.means.laws.skewed import GuardedNormal, Skewed
@@ -28,6 +27,7 @@ from cbmframe.means.multiplicity.shares import WeightedShares, Weights
 from cbmframe.means.sequential.design import LAW_CODES, StudyDesign
 from cbmframe.means.sequential.walk import LookTiming
 from cbmframe.notes import Note
+from cbmframe.support import require
 from cbmframe.tables.factors import by_group
 from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text, objects
 
@@ -37,17 +37,6 @@ MOST_COMPARISONS = 2_000_000
 # Fourth powers of the data must neither overflow nor vanish.
 LARGEST_VALUE = 1e60
 _LARGEST_COUNT = 10**15
-
-_OWN_VARIANCE = (
-    "a monitor uses the variance of the differences themselves, which suits any group variances"
-)
-_INSTEAD = {
-    "cluster": "Give it one row for each cluster, with its mean, or use fit once the data are in.",
-    "paired": "Monitor two conditions with DirectionalTest, or use fit once the data are in.",
-    "weights": "Use fit once the data are in.",
-    "counts": "Give it the rows in order of arrival, or totals as 'events / trials ~ group' with "
-    'distribution="binomial" or "poisson".',
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +101,7 @@ class SamplingPlan:
         if self.has_pilot:
             idle.pop("split", None)
         elif not isinstance(self.estimation, GuardedWelch | KnownSd):
-            idle[self.variance_option] = _OWN_VARIANCE
+            idle[self.variance_option] = OWN_VARIANCE
         if self.early_claims and self.specification.options["min_effect"] is None:
             idle["early_claims"] = "without min_effect, a large effect already stops the study"
         return idle_notes(idle)
@@ -326,9 +315,6 @@ def _check_size(comparisons: int) -> None:
 def _check_specification(plan: SamplingPlan) -> None:
     specification = plan.specification
     formula = specification.formula
-    specification.procedure.multiplicity.check_sequential()
-    if specification.procedure.policy.is_worst_case:
-        raise OptionError('A monitor cannot use rule="worst-case". Leave rule out.')
     if formula.is_factorial or any(term.interaction_of for term in formula.right):
         raise FormulaError(
             "A monitor compares the groups of one column. Put the other factor after '|', as in "
@@ -340,11 +326,7 @@ def _check_specification(plan: SamplingPlan) -> None:
             "each look would void the bounds. Drop the extra terms, or monitor an outcome that is "
             "already adjusted, as in 'I(after - before) ~ group'."
         )
-    specification.refuse_sampling("A monitor", _INSTEAD)
-    if isinstance(plan.estimation, CalibratedWelch | Moderated):
-        raise OptionError(
-            f"A monitor cannot use {plan.variance_option}. Leave variance out: {_OWN_VARIANCE}."
-        )
+    require("monitor", specification.supports)
     if plan.totals and (plan.paired or not all(t.quotient for t in specification.formula.left)):
         raise _no_ratio_of_sums()
 
@@ -358,11 +340,6 @@ def _no_ratio_of_sums() -> OptionError:
 
 
 def _check_hypotheses(plan: SamplingPlan, hypotheses: Hypotheses, laws: Ints) -> None:
-    if np.any(hypotheses.scale == "standardized"):
-        raise OptionError(
-            'A monitor cannot use scale="standardized", because the SD changes at each look. Give '
-            "min_effect in the outcome's units, or as a percentage."
-        )
     is_quotient = hypotheses.is_ratio_of_means.any()
     if is_quotient and plan.sigma is not None:
         raise OptionError(

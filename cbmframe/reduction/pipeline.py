@@ -55,8 +55,8 @@ def _with_roles(source: Source, request: Request) -> tuple[Roles, "Table | LazyT
 def _where_it_can_run(
     table: "Table | LazyTable", roles: Roles, request: Request
 ) -> "Table | LazyTable":
-    if request.needs == "rows":
-        return table.in_memory("This model")
+    if request.in_memory is not None or request.needs == "rows":
+        return table.in_memory(request.in_memory or "This model")
     if isinstance(table, Table) or not roles.needs_model:
         return table
     from cbmframe.reduction.lazy.designs import needs_rows
@@ -126,7 +126,8 @@ def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) ->
 def _moments(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
     """With the cross-products of a linear model, if the roles call for one."""
     if request.split is not None:
-        return split_sample(table.in_memory("Splitting the groups"), roles, request.split)
+        assert isinstance(table, Table)
+        return split_sample(table, roles, request.split)
     if not isinstance(table, Table):
         from cbmframe.reduction.lazy import designs, groups
 

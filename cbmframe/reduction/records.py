@@ -36,6 +36,8 @@ class Request:
     success: object = None
     law: str | None = None
     totals: tuple[str, ...] = ()
+    #: Names a step that cannot run inside a lazy engine.
+    in_memory: str | None = None
     needs: Literal["moments", "value counts", "rows"] = "moments"
     grouping: tuple[str, ...] = ()
 

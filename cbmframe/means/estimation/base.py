@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -12,8 +12,12 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.estimation import linear
 from cbmframe.reduction.records import Request, Sample
+from cbmframe.support import Support
 
 NORMAL_ROWS = "independent, roughly normal observations"
+OWN_VARIANCE = (
+    "a monitor uses the variance of the differences themselves, which suits any group variances"
+)
 
 # Turns a named option into a number for each group.
 GroupValues = Callable[[str, ByGroup], Floats]
@@ -22,6 +26,8 @@ GroupValues = Callable[[str, ByGroup], Floats]
 @dataclass(frozen=True)
 class Estimation(ABC):
     """A way to find each comparison's standard error and degrees of freedom."""
+
+    support: ClassVar[Support] = Support()
 
     def extend(self, request: Request) -> Request:
         """The request, with whatever this method needs beyond each group's moments."""

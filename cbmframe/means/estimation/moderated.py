@@ -10,10 +10,11 @@ from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates
-from cbmframe.means.estimation.base import NORMAL_ROWS
+from cbmframe.means.estimation.base import NORMAL_ROWS, OWN_VARIANCE
 from cbmframe.means.estimation.pooled import Pooled, pooled_variance, with_one_variance
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
+from cbmframe.support import Support
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,12 @@ def _moderated(sample: Sample) -> tuple[Floats, Floats, VariancePrior]:
 class Moderated(Pooled):
     """One variance in each analysis, pulled towards those of the others."""
 
+    support: ClassVar[Support] = Support(
+        plan='A plan cannot foresee what variance="moderated" will borrow. Plan with '
+        'variance="pooled" for the least that it gains, and with sigma= for the most.',
+        monitor=f'A monitor cannot use variance="moderated". Leave variance out: {OWN_VARIANCE}.',
+        engine=True,
+    )
     borrows: ClassVar[bool] = True
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:

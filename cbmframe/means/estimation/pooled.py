@@ -12,6 +12,7 @@ from cbmframe.means.estimation import spreads
 from cbmframe.means.estimation.base import NORMAL_ROWS, Estimation, GroupValues, at_variances
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
+from cbmframe.support import EVERYWHERE, Support
 
 # Outcomes of the same rows tend to be noisy together, so a few of those show little.
 _MANY_UNRELATED, _MANY_OUTCOMES = 4, 10
@@ -48,6 +49,7 @@ def with_one_variance(
 class Pooled(Estimation):
     """One variance for all groups, as in the linear model."""
 
+    support: ClassVar[Support] = EVERYWHERE
     #: Whether the method already takes the analyses' variances as independent draws.
     borrows: ClassVar[bool] = False
 
@@ -92,6 +94,7 @@ def _is_understated_throughout(ratio: Floats) -> Bools:
 class KnownSd(Estimation):
     """The SD of each group, or of the differences of pairs, is given."""
 
+    support: ClassVar[Support] = EVERYWHERE
     sigma: ByGroup | Floats
 
     def for_groups(self, values: GroupValues) -> Self:

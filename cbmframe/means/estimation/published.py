@@ -1,7 +1,7 @@
 """The papers' own ways with an unknown variance. Their bounds are nominal."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cbmframe.means.estimation.base import Estimation, GroupValues, at_variances
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.rows import first_part
+from cbmframe.support import EVERYWHERE, Support
 
 _SPLIT = Note(
     "breach",
@@ -29,6 +30,7 @@ _STEIN = Note(
 class SplitSample(Estimation):
     """Each group's first rows give a variance, which is then treated as exact."""
 
+    support: ClassVar[Support] = Support(plan=True, monitor=True, engine="Splitting the groups")
     split: ByGroup | Floats
 
     def extend(self, request: Request) -> Request:
@@ -70,6 +72,7 @@ class SplitSample(Estimation):
 class Stein(Estimation):
     """The sample variances, with the ANOVA paper's interval for them (eq. 22-23)."""
 
+    support: ClassVar[Support] = EVERYWHERE
     tail: float
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:

@@ -22,6 +22,7 @@ from cbmframe.means.estimation.summed import SummedSandwich, SummedSolution
 from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Adjustment, Sample, Sandwiches
+from cbmframe.support import Support
 
 _MOST_QUANTITIES = 500
 _UNEQUAL_CLUSTERS = 2.0
@@ -39,6 +40,7 @@ _HC3_ADVISED = "are too small. Leave variance out, for the more cautious HC3."
 class Robust(Estimation):
     """CR2 errors, on Bell and McCaffrey's df or as many fewer as the bounds need."""
 
+    support: ClassVar[Support] = Support(engine=True)
     #: Whether HC3 may take the place of HC2 where that is too small.
     takes_hc3: ClassVar[bool] = False
 

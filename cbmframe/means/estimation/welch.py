@@ -5,16 +5,18 @@ The statistic's true law lies between Student's on the smallest group's df and o
 """
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Question
-from cbmframe.means.estimation.base import Estimation, at_variances, satterthwaite
+from cbmframe.means.estimation.base import OWN_VARIANCE, Estimation, at_variances, satterthwaite
 from cbmframe.means.estimation.calibration import calibrated_df, trust_in_satterthwaite
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
+from cbmframe.support import EVERYWHERE, Support
 
 # Below this share of a bound, or in groups this tiny and unbalanced, "auto" takes the least df.
 _FAR_TAIL = 0.005 * (1 - 1e-9)
@@ -41,6 +43,8 @@ class DfRange:
 @dataclass(frozen=True)
 class Welch(Estimation):
     """Satterthwaite's df throughout."""
+
+    support: ClassVar[Support] = EVERYWHERE
 
     def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
         count, variance = sample.compared.count, sample.compared.variance
@@ -77,6 +81,12 @@ class Welch(Estimation):
 @dataclass(frozen=True)
 class CalibratedWelch(Welch):
     """The most df that keep the bounds, whatever the variances."""
+
+    support: ClassVar[Support] = Support(
+        plan=True,
+        monitor=f'A monitor cannot use variance="calibrated". Leave variance out: {OWN_VARIANCE}.',
+        engine=True,
+    )
 
     def _choose_df(self, estimates: Estimates, question: Question, df: DfRange) -> Estimates:
         return _calibrated(estimates, df, self._trust(question, df))

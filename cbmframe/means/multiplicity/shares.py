@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 
 from cbmframe.arrays import Floats
-from cbmframe.errors import OptionError
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Scope
 from cbmframe.means.rule import Decisions
+from cbmframe.support import EVERYWHERE, Support
 
 Weights: TypeAlias = Sequence[float] | Mapping[Any, float]
 
@@ -25,6 +25,7 @@ _NEVER = 1e300  # the multiplier of an empty region, whose inverse is that of a 
 class Multiplicity:
     """Equal shares. Other ways derive from this one."""
 
+    support: ClassVar[Support] = EVERYWHERE
     scope: ClassVar[Scope] = "family"
     #: Whether a comparison's thresholds depend on how the others came out.
     adjusts: ClassVar[bool] = False
@@ -52,11 +53,8 @@ class Multiplicity:
         return family.share
 
     def planned_share(self, comparisons: float) -> float:
-        """The share of one among so many comparisons, or a refusal to plan."""
+        """The share of one among so many comparisons."""
         return 1 / comparisons
-
-    def check_sequential(self) -> None:
-        """Refuse to be monitored, if the bounds would not hold over many looks."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +74,7 @@ class Unshared(Multiplicity):
 class WeightedShares(Multiplicity):
     """Shares in proportion to the user's weights."""
 
+    support: ClassVar[Support] = Support(plan=_UNEQUAL_IN_A_PLAN, monitor=True, engine=True)
     weights: Weights | Floats
 
     def for_rows(self, weights_by_row: Callable[[Weights], Floats]) -> Self:
@@ -87,14 +86,17 @@ class WeightedShares(Multiplicity):
         weights = np.asarray(self.weights) / np.max(np.asarray(self.weights))
         return np.maximum(weights / weights.sum(), 1e-290)
 
-    def planned_share(self, comparisons: float) -> float:
-        raise OptionError(_UNEQUAL_IN_A_PLAN)
-
 
 @dataclass(frozen=True)
 class SharesByDivergence(Multiplicity):
     """Shares inversely proportional to the Kullback-Leibler divergence of H₀ from H₊."""
 
+    support: ClassVar[Support] = Support(
+        plan=_UNEQUAL_IN_A_PLAN,
+        monitor='A monitor cannot use multiplicity="divergence", because the divergences change at '
+        "each look. Share alpha and beta equally, or give fixed weights.",
+        engine=True,
+    )
     uses_estimates: ClassVar[bool] = True
 
     def shares_given(self, family: Family) -> Floats:
@@ -103,15 +105,6 @@ class SharesByDivergence(Multiplicity):
             return family.share
         weights[unknown] = weights[~unknown].mean()
         return weights / weights.sum()
-
-    def planned_share(self, comparisons: float) -> float:
-        raise OptionError(_UNEQUAL_IN_A_PLAN)
-
-    def check_sequential(self) -> None:
-        raise OptionError(
-            'A monitor cannot use multiplicity="divergence", because the divergences change at '
-            "each look. Share alpha and beta equally, or give fixed weights."
-        )
 
 
 def with_shared_multipliers(family: Family) -> Family:

@@ -16,17 +16,27 @@ from typing import ClassVar
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.errors import OptionError
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Scope
 from cbmframe.means.max_t import MaxT, level_for
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED
 from cbmframe.means.rule import Decisions
+from cbmframe.support import Support
 
 # The df, beyond their rank, at which estimated correlations start to count. Fitted to the
 # familywise error among few clusters, in tests/simulations/test_family_error_rates.py.
 _DF_FOR_CORRELATIONS = 5
+
+
+def _only_in_fits(name: str) -> Support:
+    return Support(
+        plan=f'A plan cannot foresee multiplicity="{name}", where each decision depends on the '
+        'others. Plan with multiplicity="equal": its sample size is enough for this too.',
+        monitor=f'A monitor cannot use multiplicity="{name}", whose thresholds would move at each '
+        'look. Use multiplicity="equal", or fixed weights.',
+        engine=True,
+    )
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class Stepwise(Multiplicity, ABC):
     """
 
     adjusts: ClassVar[bool] = True
-    name: ClassVar[str]
+    support: ClassVar[Support] = Support(engine=True)
 
     @abstractmethod
     def _adjust(self, family: Family, claim: Floats, equal: Floats, alone: Decisions) -> Floats:
@@ -64,26 +74,12 @@ class Stepwise(Multiplicity, ABC):
         overlap = claimed & equated
         return Decisions(decision, leaning, overlap, levels, alone.posteriors, alone.too_coarse)
 
-    def planned_share(self, comparisons: float) -> float:
-        if comparisons == 1:
-            return 1.0
-        raise OptionError(
-            f'A plan cannot foresee multiplicity="{self.name}", where each decision depends on the '
-            'others. Plan with multiplicity="equal": its sample size is enough for this too.'
-        )
-
-    def check_sequential(self) -> None:
-        raise OptionError(
-            f'A monitor cannot use multiplicity="{self.name}", whose thresholds would move at each '
-            'look. Use multiplicity="equal", or fixed weights.'
-        )
-
 
 @dataclass(frozen=True)
 class StepDown(Stepwise):
     """Max-t for claims within an analysis; Holm's between analyses, and for "equal"."""
 
-    name: ClassVar[str] = "stepdown"
+    support: ClassVar[Support] = _only_in_fits("stepdown")
     uses_correlations: ClassVar[bool] = True
 
     def _adjust(self, family: Family, claim: Floats, equal: Floats, alone: Decisions) -> Floats:
@@ -133,7 +129,7 @@ def _step_down(levels: Floats, correlated: list[tuple[Ints, MaxT]]) -> Floats:
 class FalseDiscoveryRate(Stepwise):
     """Alpha and beta bound the expected shares of claims and of "equal" that are false."""
 
-    name: ClassVar[str] = "fdr"
+    support: ClassVar[Support] = _only_in_fits("fdr")
     scope: ClassVar[Scope] = "discoveries"
 
     def _adjust(self, family: Family, claim: Floats, equal: Floats, alone: Decisions) -> Floats:
