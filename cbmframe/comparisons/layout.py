@@ -86,8 +86,14 @@ class Layout:
         if not self.terms:
             return self.by_analysis(columns, 1 if terms is None else len(terms))
         terms = np.arange(len(self.terms)) if terms is None else terms
-        names = objects([term.name for term in self.terms])
-        first = {"term": CodedColumn(names, _tiled(terms, self.analyses))}
+        rows = _tiled(terms, self.analyses)
+        names = list(dict.fromkeys(each.term.name for each in self.terms))
+        codes = np.array([names.index(each.term.name) for each in self.terms])
+        first = {"term": CodedColumn(objects(names), codes[rows])}
+        for name, factor in {f.name: f for each in self.terms for f, _ in each.at}.items():
+            levels = [{f.name: level for f, level in each.at}.get(name, -1) for each in self.terms]
+            name = _free(name, {"outcome", *first, *columns})
+            first[name] = CodedColumn(factor.labels, np.array(levels)[rows])
         return first | self.by_analysis({**first, **columns}, len(terms))
 
     def by_group(self, columns: Mapping[str, Column]) -> dict[str, Column]:

@@ -49,8 +49,7 @@ def rankings(fit: Decided, cells: Floats) -> list[Ranking]:
     for term, factor, pairs, rows in _all_pairs(fit):
         means = cells
         if layout.terms:
-            levels = next(own for each, own in layout.factors if each.name == factor.name)
-            means = np.transpose([cells[:, levels == at].mean(axis=1) for at in np.unique(levels)])
+            means = layout.terms[term].marginal_means(layout.factors, cells)
         letters = _letters(means, pairs.groups, differ[:, rows])
         others = _not_compared(factor, means, pairs.groups, lost[:, rows])
         found.append(Ranking(term, factor, means, letters, others))

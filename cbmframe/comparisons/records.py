@@ -332,14 +332,15 @@ class Fit(Decided):
                 continue
             share = f" in {where.sum():,} of {len(where):,} analyses" * (len(where) > 1)
             why = "average effects that differ, and may hold at no single level"
-            apart = f", or put {outer.factors[-1].name} after '|' to test at each of its levels"
+            *others, last = (factor.name for factor in outer.factors)
+            apart = f', or give compare="{":".join(others)} | {last}" to test at each {last}'
             if outer.slope is not None:
                 why, apart = f"hold only at the mean of {outer.slope}", ""
             yield Note(
                 "caution",
                 f"The interaction {outer.name} is decided{share}, so the rows of "
                 f'{listed(inner, 4)} {why}. See plot(kind="interaction")'
-                f"{apart * (self.layout.by is None)}.",
+                f"{apart}.",
             )
 
     def _per_unit(self) -> Note | None:

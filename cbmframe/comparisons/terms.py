@@ -21,7 +21,8 @@ _FEWER = "Name fewer terms in compare=, or a reference level of each factor in c
 class ComparedTerm:
     """One term's place in each analysis. `own` holds each factor's contrasts among its levels.
 
-    `sides` holds each comparison's group and reference. `slope` names any numeric part.
+    `sides` holds each comparison's group and reference. `slope` names any numeric part. A simple
+    effect is one such term for each level that it is taken `at`, as a position in that factor.
     """
 
     term: CrossedTerm
@@ -30,14 +31,33 @@ class ComparedTerm:
     slope: str | None
     rows: slice
     sides: tuple[tuple[str, str | None], ...]
+    at: tuple[tuple[Factor, int], ...] = ()
 
     @property
     def name(self) -> str:
-        return self.term.name
+        """Such as "wool", or "wool at tension L"."""
+        return f"{self.term.name.partition(' | ')[0]} {self.where}" if self.at else self.term.name
+
+    @property
+    def levels(self) -> dict[str, str]:
+        """Where a simple effect is taken."""
+        return {factor.name: label_text(factor.labels[level]) for factor, level in self.at}
+
+    @property
+    def where(self) -> str:
+        return "at " * bool(self.at) + " and ".join(map(" ".join, self.levels.items()))
 
     @property
     def is_interaction(self) -> bool:
         return len(self.factors) > 1 or self.slope is not None
+
+    def marginal_means(self, factors: Sequence[tuple[Factor, Ints]], cells: Floats) -> Floats:
+        """Those of its first factor's levels, from the cells' along the last axis."""
+        levels, inside = {factor.name: own for factor, own in factors}, np.bool_(True)
+        for factor, level in self.at:
+            inside = inside & (levels[factor.name] == level)
+        own = levels[self.factors[0].name]
+        return np.transpose([cells[:, inside & (own == at)].mean(axis=1) for at in np.unique(own)])
 
     def parts(self, row: int) -> dict[str, str]:
         """For one of its comparisons, each factor's own contrast, such as "B vs A"."""
@@ -59,9 +79,14 @@ def factorial_contrasts(
     """Every compared term's contrasts in one table, from those of each factor.
 
     A term's are the products of its factors' contrasts, averaged with equal weights over the
-    levels of the other factors.
+    levels of the other factors: they are contrasts of estimated marginal means (Searle, Speed and
+    Milliken, 1980). A simple effect takes one level of some of those factors instead.
     """
-    compared = cells.crossing.compared
+    compared = [
+        term._replace(at=levels)
+        for term in cells.crossing.compared
+        for levels in np.ndindex(*(cells.shape[place] for place in term.within))
+    ]
     size = sum(math.prod(len(own[place]) for place in term.factors) for term in compared)
     check_comparisons(analyses * size, _FEWER)
     widths = [
@@ -83,9 +108,11 @@ def factorial_contrasts(
         groups[rows, :used] = members + (0 if term.slope is None else 1 + term.slope) * len(
             cells.labels
         )
-        breadth[rows] = len(cells.labels) / math.prod(len(factor.labels) for factor in factors)
+        fixed = math.prod(cells.shape[place] for place in (*term.factors, *term.within))
+        breadth[rows] = len(cells.labels) / fixed
         names += [("slope, " if slope else "") + _name(sides) for sides in each]
-        terms.append(ComparedTerm(term, factors, parts, slope, rows, tuple(map(_nested, each))))
+        at = tuple(zip((cells.factors[place] for place in term.within), term.at, strict=True))
+        terms.append(ComparedTerm(term, factors, parts, slope, rows, tuple(map(_nested, each)), at))
     # A cell with no weight must not spoil a contrast by being empty.
     groups = np.where(weights != 0, groups, groups[:, :1])
     return Contrasts("custom", groups, weights, tuple(names), breadth=breadth), tuple(terms)
@@ -94,9 +121,11 @@ def factorial_contrasts(
 def _part(
     cells: Cells, own: dict[int, Contrasts], term: CrossedTerm, place: int
 ) -> tuple[Ints, Floats]:
-    """One factor's levels and weights in a term: its contrasts, or else the mean of its levels."""
+    """One factor's levels and weights in a term: its contrasts, one level, or their mean."""
     if place in term.factors:
         return own[place].groups, own[place].weights
+    if place in term.within:
+        return np.array([[term.at[term.within.index(place)]]]), np.ones((1, 1))
     k = cells.shape[place]
     return np.arange(k)[None], np.full((1, k), 1 / k)
 

@@ -11,16 +11,22 @@ from cbmframe.formula.terms import Term
 
 
 class CrossedTerm(NamedTuple):
-    """A term, by the positions of its factors and of any numeric part in a `Crossing`."""
+    """A term, by the positions of its factors and of any numeric part in a `Crossing`.
+
+    A simple effect is taken `within` each level of other factors, or `at` one level of each.
+    """
 
     name: str
     factors: tuple[int, ...]
     slope: int | None = None
+    within: tuple[int, ...] = ()
+    at: tuple[int, ...] = ()
 
     def lies_within(self, other: "CrossedTerm") -> bool:
         """Whether this term is an average over something that `other` lets it vary with."""
         inside = set(self.factors) <= set(other.factors) and self.slope in (None, other.slope)
-        return inside and self != other
+        further = set(other.factors) - {*self.factors, *self.within}
+        return inside and (bool(further) or self.slope != other.slope)
 
 
 @dataclass(frozen=True)
@@ -64,10 +70,33 @@ def comparing(
     formula: Formula, compare: Sequence[str], levels: Mapping[str, Sequence[object] | None]
 ) -> Formula:
     """The formula with its `compared` terms and its `levels`, led by the first compared column."""
-    compared = list(dict.fromkeys(term for name in compare for term in _named(formula, name)))
-    lead = [term for term in compared if not term.interaction_of][:1]
-    right = dict.fromkeys([*lead, *formula.right])
-    return replace(formula, right=tuple(right), compared=tuple(compared), levels=levels)
+    asked = list(dict.fromkeys(each for name in compare for each in _asked(formula, name)))
+    lead = [term for term, _ in asked if not term.interaction_of][:1]
+    right = tuple(dict.fromkeys([*lead, *formula.right]))
+    compared = tuple(term for term, _ in asked)
+    within = tuple(tuple(map(right.index, others)) for _, others in asked)
+    return replace(formula, right=right, compared=compared, within=within, levels=levels)
+
+
+def _asked(formula: Formula, name: str) -> list[tuple[Term, tuple[Term, ...]]]:
+    """The terms of an item of `compare`, each with the factors that follow its "|"."""
+    first, bar, rest = name.partition("|")
+    if not bar or "(" in first.rpartition(")")[2] or name in (each.name for each in formula.right):
+        return [(term, ()) for term in _named(formula, name)]
+    parts = dict.fromkeys(part for term in _named(formula, rest.strip()) for part in term.parts)
+    terms, known = _named(formula, first.strip()), {_key(term.parts) for term in formula.right}
+    for term in terms:
+        whole = _key([*term.parts, *parts])
+        if len(whole) < len(term.parts) + len(parts):
+            raise OptionError(f"compare has one column on both sides of {quoted(name)}.")
+        if not known >= {whole, *(_key([part]) for part in parts)}:
+            crossed = " * ".join(part.name for part in (*term.parts, *parts))
+            raise OptionError(
+                f"compare={name!r} asks how an effect differs by level, but {quoted(formula.text)} "
+                f"gives it one size at all of them. Write {quoted(crossed)} in the formula."
+            )
+    within = tuple(term for part in parts for term in _named(formula, part.name))
+    return [(term, within) for term in terms]
 
 
 def _named(formula: Formula, name: str) -> list[Term]:
@@ -76,12 +105,6 @@ def _named(formula: Formula, name: str) -> list[Term]:
         return exact
     known = {_key(term.parts): term for term in formula.right}
     wanted = [_key(term.parts) for term in _written(name)]
-    if not wanted and "|" in name:
-        raise OptionError(
-            f"compare names terms, and takes no '|' as in {quoted(name)}. To compare the groups "
-            "within each level of another column, put that in the formula, as in 'y ~ group | "
-            "sex'. For clusters, give cluster=."
-        )
     if not wanted or not known.keys() >= set(wanted):
         raise _unknown(formula, "compare", name, [term.name for term in formula.right])
     return [known[key] for key in wanted]
@@ -111,7 +134,8 @@ def _unknown(formula: Formula, option: str, name: object, names: list[str]) -> O
 def crossing_of(formula: Formula, is_numeric: Callable[[Term], bool]) -> Crossing:
     """Sort the right side's terms, once the data can say which columns hold numbers."""
     right, asked = formula.right, formula.compared or formula.right[:1]
-    named = {*formula.levels, *(term.name for term in asked)}
+    sliced = [right[place] for places in formula.within for place in places]
+    named = {*formula.levels, *(term.name for term in (*asked, *sliced))}
 
     def factors_in(terms: Iterable[Term]) -> list[Term]:
         parts = dict.fromkeys(part for term in terms for part in term.parts)
@@ -135,12 +159,18 @@ def crossing_of(formula: Formula, is_numeric: Callable[[Term], bool]) -> Crossin
     terms = {term: _crossed(term, factors, slopes) for term in inside}
     _check_margins(inside, factors)
     others = [term for term in right if term not in terms]
+    compared = [terms[term] for term in formula.compared or inside]
+    for place, places in enumerate(formula.within):
+        if places:
+            name = f"{compared[place].name} | {' + '.join(right[each].name for each in places)}"
+            within = tuple(factors.index(right[each]) for each in places)
+            compared[place] = compared[place]._replace(name=name, within=within)
     shared = {part for term in others for part in term.interaction_of}
     return Crossing(
         tuple(factors),
         tuple(slopes),
         tuple(terms.values()),
-        tuple(terms[term] for term in formula.compared or inside),
+        tuple(compared),
         tuple(_as_levels(term, named) for term in others if term not in slopes or term in shared),
         formula.levels,
     )

@@ -23,7 +23,7 @@ def term_tests(sample: Sample, cells: Cells, terms: Sequence[CrossedTerm]) -> Fl
         count if sample.adjustment is None else count > 0, axis=0, return_inverse=True
     )
     for place, term in enumerate(terms):
-        effects = cells.effects(term.factors).T
+        effects = cells.effects(term.factors, zip(term.within, term.at, strict=True)).T
         basis = cells.basis if term.slope is None else cells.slopes[term.slope][1]
         for design, sizes in enumerate(designs):
             # Where the formula leaves out some interaction, the other cells fill an empty one.

@@ -1,7 +1,7 @@
 """The groups of a table: the labels of one factor, or every combination of several."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
@@ -46,12 +46,17 @@ class Cells(Factor):
             return None
         return np.hstack([self.effects(factors) for factors in terms])
 
-    def effects(self, factors: Sequence[int]) -> Floats:
-        """Independent contrasts, shaped (cell, df), for the interaction of some of the factors."""
+    def effects(self, factors: Sequence[int], at: Iterable[tuple[int, int]] = ()) -> Floats:
+        """Independent contrasts, shaped (cell, df), for the interaction of some of the factors.
+
+        They are taken `at` one level of any others that are given, as pairs of positions.
+        """
         parts: list[Any] = [
             np.eye(k)[:, 1:] - 1 / k if place in factors else np.ones((k, 1))
             for place, k in enumerate(self.shape)
         ]
+        for place, level in at:
+            parts[place] = np.eye(self.shape[place])[:, [level]]
         return reduce(np.kron, parts)
 
 

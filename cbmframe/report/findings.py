@@ -96,7 +96,7 @@ def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
     outcome, names = label_text(decided.layout.outcomes[0]), [each.name for each in term.factors]
     if not is_default_null(decided.hypotheses):
         return f'{term.name} is "{verdict}" against the null'
-    lead = _averaged_over(decided, term)
+    lead = f"{term.where}, " * bool(term.at) + _averaged_over(decided, term)
     if verdict in ("equal", "undecided"):
         what = (
             f"the interaction {term.name}" if term.is_interaction else f"the effect of {names[0]}"
@@ -111,7 +111,7 @@ def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
         return f"{lead}{what} is negligible{' at each step' * steps}, {near}"
     if term.is_interaction:
         what = f"slope on {term.slope}" if term.slope else f"effect of {names.pop(0)}"
-        return f"the {what} depends on {numbers.joined(names)}{' jointly' * (len(names) > 1)}"
+        return f"{lead * bool(term.at)}the {what} depends on {numbers.joined(names)}{' jointly' * (len(names) > 1)}"
     if len(term.sides) == 1 and term.own[0].in_pairs:
         (group, reference), decision = term.sides[0], decided.decision[term.rows][0]
         return (
