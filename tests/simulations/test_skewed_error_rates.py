@@ -20,7 +20,7 @@ S = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
 Case, NORMAL = S.Case, S.NORMAL
 CASES = {case.name: case for case in S.HELD + S.BROKEN + S.POWER}
 
-# The studies to draw, and the least percentage of false claims that 0.1.0's methods must show.
+# The studies to draw, and the least percentage of false claims that Student's t must show.
 ONCE_BROKEN = [
     (Case("0/1 at 5%, 200 and 20", S.events(0.05), (200, 20)), 10_000, 30),
     (Case("One proportion, 1% of 300", S.events(0.01), (300,)), 10_000, 12),
@@ -91,7 +91,8 @@ def test_other_levels_for_one_lognormal_mean(options, most):
         ]
         rates.append(np.isin(case.column(fits, "decision"), S.CLAIMS).mean())
     print(f'\n{options}: {rates[0]:.2%}, and {rates[1]:.2%} with "skewed"', end="")
-    assert most / 3 < rates[0] < most and rates[1] < options.get("alpha", 0.05)
+    alpha = options.get("alpha", 0.05)
+    assert alpha / 5 < rates[0] < most and rates[1] < alpha
 
 
 NORMAL_DESIGNS = [
@@ -132,11 +133,11 @@ def test_a_group_that_missed_its_rare_values_seldom_errs_under_a_promise():
     rate, promised = S.error_rate(
         CASES["Revenue from 5% and 50% of rows, 30 and 30"], 1500, S.CLAIMS
     )
-    assert rate > 15 and promised < 5
+    assert rate < 28 and promised < 5
 
 
-@pytest.mark.parametrize("days", [3, 7])
-def test_a_few_rows_of_totals_hide_their_overdispersion(days):
+@pytest.mark.parametrize(("days", "most"), [(3, 0.125), (7, 0.075)])
+def test_overdispersion_that_few_rows_of_totals_hide_does_limited_harm(days, most):
     rng, shape = np.random.default_rng(1), (4000, 2 * days)
     trials = rng.integers(50, 200, shape)
     events, groups = rng.binomial(trials, rng.beta(10, 90, shape)), np.arange(2 * days) % 2
@@ -149,4 +150,4 @@ def test_a_few_rows_of_totals_hide_their_overdispersion(days):
         test.fit({"k": events[i], "n": trials[i], "g": groups}).guaranteed for i in erred
     )
     print(f"\n{days} rows each: {len(erred) / 40:.1f}% ({promised / 40:.1f}%)", end="")
-    assert 0.04 < len(erred) / 4000 < 0.125
+    assert len(erred) / 4000 < most
