@@ -1,4 +1,4 @@
-"""One compound test, from counts to findings."""
+"""One compound φ-disparity test: its statistic, p-values, residuals and equivalence test."""
 
 import contextlib
 import math
@@ -17,6 +17,9 @@ from cbmframe.counts.laws import NullLaw, SimulatedLaw
 from cbmframe.counts.methods import MOMENTS, NullLaws, NullMethod, SizeCheck
 from cbmframe.counts.models import NullModel
 from cbmframe.errors import DataError
+
+# Conventional: a size is wrong if it is off by this share of alpha, and this many standard errors.
+_SIZE_TOLERANCE, _SIZE_ERRORS = 0.2, 3
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,7 @@ class CompoundFindings:
 
     @cached_property
     def standardized(self) -> Floats:
-        """Residuals with a variance of 1; 0 in a cell that cannot vary."""
+        """Haberman's (1973) adjusted residuals; 0 in a cell that cannot vary."""
         ratios = self.model.variance_ratios()
         return self.residuals / np.sqrt(np.where(ratios > 0, ratios, np.inf))
 
@@ -259,7 +262,7 @@ def _is_unsuited(check: SizeCheck | None, alpha: float, constant: bool) -> bool:
         return True
     if constant:
         return check.size > alpha
-    return abs(check.size - alpha) > max(0.2 * alpha, 3 * check.error)
+    return abs(check.size - alpha) > max(_SIZE_TOLERANCE * alpha, _SIZE_ERRORS * check.error)
 
 
 def _adjusted(laws: NullLaws, law: NullLaw, spec: CompoundSpec) -> Floats:

@@ -1,4 +1,4 @@
-"""A Chernoff bound on a multinomial class's p-value, for tails beyond the reach of simulation."""
+"""Chernoff's (1952) bound on a multinomial class's p-value, for tails beyond simulation."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from cbmframe.kernels.threads import map_blocks
 
 _STEPS = 40
 _POINTS_IN_BLOCK, _MOST_POINTS = 50_000, 1_000_000
-_BETWEEN_POINTS = 1.05  # the largest mass may lie between the points of a thinned window
+_BETWEEN_POINTS = 1.05  # conventional margin: the largest mass may lie between a window's points
 
 
 def tail_bounds(design: CountDesign, disparity: Disparity, marks: Floats) -> Floats:

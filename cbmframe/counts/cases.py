@@ -1,4 +1,7 @@
-"""The report's unwritten subprograms: E names the case, and F says which statistics suit."""
+"""Which asymptotic regime a table is in, and which statistics suit it.
+
+These are the report's unwritten subprograms E and F, so the rules are this package's own.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,9 +13,11 @@ from cbmframe.counts.design import CountDesign
 from cbmframe.counts.disparities import NAMES
 
 WELL_FILLED = 5
-"""The usual expected count from which a cell is not sparse."""
+"""Conventional: the expected count from which a cell is not sparse (Cochran, 1954)."""
 
-_SEVERAL, _MANY = 10, 30
+# Conventional. They choose words and advice, and no p-value.
+_SEVERAL, _MANY, _MOST_CELLS_PER_COUNT = 10, 30, 10
+_EMPTY_DIVISOR, _SWAYING_SDS, _SATURATED_BELOW = 10, 3, 0.5
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ def name_case(design: CountDesign) -> TableCase:
     if k >= _SEVERAL and k > (r if sparse else max(r, n)):
         letter, clear = "D", k >= _MANY and k > max(r, n)
     elif sparse and r >= _SEVERAL:
-        letter, clear = "C", r >= _MANY and n >= r / 10
+        letter, clear = "C", r >= _MANY and n >= r / _MOST_CELLS_PER_COUNT
     elif r >= _MANY and r > k:
         letter, clear = "B", bool(filled.all())
     else:
@@ -57,12 +62,12 @@ class Suitability:
 def suitability(design: CountDesign, counts: Floats, alpha: float) -> Suitability:
     """Judge the named statistics. Every fault but an empty cell costs power, not size."""
     expected = design.expected
-    empties = (counts == 0).any() or design.chance_of_empty.sum() > alpha / 10
+    empties = (counts == 0).any() or design.chance_of_empty.sum() > alpha / _EMPTY_DIVISOR
     # Pearson's term for one observation is near 1 / expected, less its class's usual r / n.
     df = (design.widths - 1).sum()
-    outweighs = 3 * math.sqrt(2 * df) + design.spread(design.widths / design.sizes)
+    outweighs = _SWAYING_SDS * math.sqrt(2 * df) + design.spread(design.widths / design.sizes)
     swayed = (expected * outweighs < 1).any()
-    saturated = expected[expected < 0.5].sum() > expected.sum() / 2
+    saturated = expected[expected < _SATURATED_BELOW].sum() > expected.sum() / 2
     faults = (
         ("reverse-likelihood", "neyman") if empties else (),
         ("pearson", "cressie-read") if swayed else (),

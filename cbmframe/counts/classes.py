@@ -1,4 +1,4 @@
-"""Each class's own p-value, adjusted for the number of classes by Holm's method.
+"""Each class's own p-value, adjusted for the number of classes by Holm's (1979) method.
 
 Among k classes, a p-value matters near alpha / k, where no curve can be trusted on a sparse class.
 So each class gets the first of these that can serve: a moment fit, its exact law, or simulation in
@@ -20,7 +20,10 @@ from cbmframe.counts.models import NullModel
 from cbmframe.counts.simulation import Seed
 
 _FIRST_ROUND, _GROWTH = 64, 8
-_PRECISE_HITS, _ROUGH_HITS = 200, 8
+# Conventional. A class is settled at the first number of hits, for a relative error of 7%, or at
+# the second if its p-value is plainly large: over a multiple of 1/k, simulated or by a curve.
+_PRECISE_HITS, _ROUGH_HITS, _LARGE_SIMULATED, _LARGE_FITTED = 200, 8, 3, 5
+_HITS_AT_LEVEL, _UNREACHABLE = 10, 0.01  # conventional: expected hits at alpha/k, and beyond reach
 _ROUND_BUDGET, _EXACT_BUDGET = 4e8, 400_000
 _MOST_EXACT_KINDS = 40
 _WITHOUT_BOUNDS = 25  # how much more simulation a model gets that has no bound to fall back on
@@ -49,7 +52,7 @@ class ClassTests:
         self._pvalues = np.ones(len(design))
         self._enumerator = exact.Enumerator(disparity, _EXACT_BUDGET)
         self._budget = _ROUND_BUDGET
-        self._level = max(min(alpha, 0.05) / self._family, SMALLEST)
+        self._level = max(min(alpha, laws.USUAL_LEVEL) / self._family, SMALLEST)
         self._tried = np.zeros(len(design), dtype=bool)
 
     def adjusted(self) -> Floats:
@@ -80,11 +83,12 @@ class ClassTests:
         error = laws.fit_error(own, self._level)
         fits = error <= laws.TOLERANCE
         self._pvalues[classes[fits]] = np.minimum(tails[fits] * (1 + error[fits]), 1.0)
-        self._open[classes[fits | (tails > max(0.05, 5 / self._family))]] = False
+        large = max(laws.USUAL_LEVEL, _LARGE_FITTED / self._family)
+        self._open[classes[fits | (tails > large)]] = False
 
     def use_simulation(self, draws: int, seed: Seed, earlier: SimulatedLaw | None) -> None:
         """Settle the rest, with at least `draws` draws where they matter and can be afforded."""
-        most = max(draws, math.ceil(min(10 * self._family / self._alpha, 1e9)))
+        most = max(draws, math.ceil(min(_HITS_AT_LEVEL * self._family / self._alpha, 1e9)))
         hits = earlier.class_hits.copy() if earlier else np.zeros(len(self._marks), int)
         done = len(earlier.draws) if earlier else 0
         bounds = np.full(len(hits), np.nan)
@@ -109,7 +113,8 @@ class ClassTests:
     def _record(self, hits: Ints, draws: int, bounds: Floats, most: int) -> None:
         """Close the classes whose p-value is precise, or plainly too large to matter."""
         self._pvalues[self._open] = (1 + hits[self._open]) / (1 + draws)
-        self._open &= hits < min(_PRECISE_HITS, max(3 * draws / self._family, _ROUGH_HITS))
+        enough = max(_LARGE_SIMULATED * draws / self._family, _ROUGH_HITS)
+        self._open &= hits < min(_PRECISE_HITS, enough)
         self._use_exact_laws()
         if draws < min(_GROWTH * _FIRST_ROUND, most):
             return
@@ -119,7 +124,7 @@ class ClassTests:
             if found is None:
                 self._budget = _WITHOUT_BOUNDS * _ROUND_BUDGET
             bounds[fresh] = 1.0 if found is None else found
-            beyond = fresh[bounds[fresh] < 0.01 / most]  # No further draw would reach these.
+            beyond = fresh[bounds[fresh] < _UNREACHABLE / most]
             self._pvalues[beyond], self._open[beyond] = bounds[beyond], False
 
     def _use_exact_laws(self) -> None:

@@ -1,4 +1,4 @@
-"""What the models with fitted shares have in common.
+"""Exact conditional tests (Fisher, 1935), for the models with fitted shares.
 
 Each conditions on what was fitted, so its null law has no unknown in it, whatever the disparity.
 A table's chance is then that of independent Poisson cells, among the tables with the same fit.
@@ -20,7 +20,7 @@ from cbmframe.counts.simulation import Sampler, Seed, SimulatedTotals
 from cbmframe.kernels.threads import slices
 
 TILT_STEPS = 8
-"""Metropolis steps for each class. A local alternative is so near that about half succeed."""
+"""Conventional: Metropolis steps for each class, of which about half are accepted."""
 
 _CELLS_AT_ONCE, _MOST_LOOKUP = 60_000, 20_000_000
 

@@ -1,4 +1,4 @@
-"""Each class's null cumulants: exact multinomial ones, and the Poisson ones of case C."""
+"""Each class's null cumulants: exact by Poissonization (Holst, 1979), and case C's Poisson ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints, bounds_of
-from cbmframe.counts.design import CountDesign, batches, log_poisson, quadrature
+from cbmframe.counts.design import MOST_STEEPNESS, CountDesign, batches, log_poisson, quadrature
 from cbmframe.counts.disparities import Disparity
 from cbmframe.kernels.cumulants import ORDERS, class_spectra, multiply
 from cbmframe.kernels.threads import map_blocks
 
 RARELY_EMPTY = 1e-6
-"""A statistic that is infinite at an empty cell has moments if one is less likely than this."""
+"""Conventional: a statistic that is infinite at an empty cell has moments if one is rarer."""
 
 LISTED_ROWS = 7
 """The rows of `listed_sums`."""
@@ -196,8 +196,9 @@ def _frequencies(design: CountDesign, disparity: Disparity) -> tuple[Ints, Ints]
     """For each class, a period that the Poisson total cannot stray by, and the frequencies needed.
 
     The total's transform falls as exp(n (cos θ - 1)), so a large class needs only the lowest.
+    The margins are derived to leave out no more than rounding does.
     """
-    sizes, steepness = design.sizes.astype(float), min(disparity.steepness, 50)
+    sizes, steepness = design.sizes.astype(float), min(disparity.steepness, MOST_STEEPNESS)
     stray = (10 + steepness) * np.sqrt(sizes) + 16 + 4 * steepness
     exhaustive = np.where(sizes < 64, np.maximum(design.widths - 1, 1) * sizes + 1, np.inf)
     periods = np.minimum(stray, exhaustive).astype(np.int64) | 1

@@ -11,7 +11,11 @@ from cbmframe.counts.disparities import Disparity, Power
 from cbmframe.kernels.sampler import scramble
 
 OUTSIDE = 1e-19
-"""A bound on the chance that a count falls outside its usual window."""
+"""Derived: a bound on the chance that a count falls outside its usual window."""
+
+# Derived: the SDs and the margin of a window that leaves out `OUTSIDE`, or only what underflows.
+USUAL_REACH, FULL_REACH = (9.5, 12), (38.5, 500)
+MOST_STEEPNESS = 50  # conventional: steeper terms widen a window no further
 
 _SMALL = 40
 _LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(_SMALL)])
@@ -127,9 +131,9 @@ class CountWindows:
         return np.repeat(by_cell, self.lengths)
 
 
-def windows(design: CountDesign, deviations: float = 9.5, margin: float = 12.0) -> CountWindows:
+def windows(design: CountDesign, reach: tuple[float, float] = USUAL_REACH) -> CountWindows:
     """Every count within some SDs of its expectation, with a margin above for the skew."""
-    lows, highs = plausible_counts(design.expected, deviations, margin)
+    lows, highs = plausible_counts(design.expected, reach)
     highs = np.minimum(highs, design.spread(design.sizes))
     return CountWindows(lows, highs - lows + 1, np.ones_like(lows))
 
@@ -140,8 +144,8 @@ def quadrature(design: CountDesign, disparity: Disparity, *, capped: bool = True
     `capped` stops them at the size of a small class. In a large one, the cut would not be smooth.
     """
     expected, sizes = design.expected, design.spread(design.sizes)
-    steepness = min(disparity.steepness, 50)
-    lows, highs = plausible_counts(expected, 9.5 + steepness / 2, 12 + 4 * steepness)
+    steepness, (sds, margin) = min(disparity.steepness, MOST_STEEPNESS), USUAL_REACH
+    lows, highs = plausible_counts(expected, (sds + steepness / 2, margin + 4 * steepness))
     thinned = disparity.is_smooth(expected / (1 + steepness)) & (lows > 0)
     strides = np.where(thinned, np.sqrt(expected) / 4, 1).astype(np.int64)
     if capped:
@@ -150,12 +154,12 @@ def quadrature(design: CountDesign, disparity: Disparity, *, capped: bool = True
 
 
 def plausible_counts(
-    expected: Floats, deviations: float = 9.5, margin: float = 12.0
+    expected: Floats, reach: tuple[float, float] = USUAL_REACH
 ) -> tuple[Ints, Ints]:
     """The least and the greatest count of each cell's window."""
-    reach = deviations * np.sqrt(expected)
-    lows = np.maximum(expected - reach, 0).astype(np.int64)
-    return lows, (expected + reach + margin).astype(np.int64)
+    span = reach[0] * np.sqrt(expected)
+    lows = np.maximum(expected - span, 0).astype(np.int64)
+    return lows, (expected + span + reach[1]).astype(np.int64)
 
 
 def log_poisson(counts: Floats, means: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The report's disparities, each as the term that a cell adds to the statistic G.
+"""φ-disparities (Lindsay, 1994), each as the term that a cell adds to the statistic G.
 
 A cell with count y and expectation e adds 2 e φ(y / e) / φ''(1), where φ has no slope at 1. Terms
 are never negative, and keep their digits where y and e agree to many places.
@@ -27,6 +27,7 @@ RatioFunction = Callable[[Any], Any]
 
 Statistic = StatisticName | float | RatioFunction
 
+_SMOOTH_FROM = 64  # derived: the least count at which a quarter of an SD is a stride of 2
 _EXAMPLE = "An example that works is lambda t: (t - 1) ** 2."
 
 
@@ -49,7 +50,7 @@ class Disparity(ABC):
 
     def is_smooth(self, counts: Floats | Ints) -> Bools:
         """Whether counts are so large that the terms vary smoothly from one to the next."""
-        return counts >= 64 * self.roughness
+        return counts >= _SMOOTH_FROM * self.roughness
 
     @abstractmethod
     def _terms(self, counts: Floats, expected: Floats) -> Floats: ...
@@ -68,7 +69,7 @@ def _log_ratio(counts: Floats, expected: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Power(Disparity):
-    """The power family, eq. 1.8-1.9."""
+    """Cressie and Read's (1984) power divergences, with λ = power − 1; eq. 1.8-1.9."""
 
     power: float
 

@@ -19,7 +19,8 @@ from cbmframe.progress import track
 
 _BUDGET = 1e9
 _MOST_EFFORT = 10
-_TAIL_DRAWS = 100
+_TAIL_DRAWS = 100  # conventional: draws beyond the critical value, for a 10% error in the size
+_NEAREST, _CLOSE_ERRORS = 0.25, 2  # conventional: a share of the mean distance; standard errors
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def select(
         totals = model.simulate(candidates, each, (*seed, 3, index), truth=shares).totals
         rates.append(tests.rates(totals))
     # An alternative that moves only a rare share would otherwise magnify its simulation error.
-    weights = 1 / np.maximum(distances, max(distances.mean() / 4, 1e-100))
+    weights = 1 / np.maximum(distances, max(distances.mean() * _NEAREST, 1e-100))
     powers, even_powers, real_powers = np.swapaxes(rates, 0, 1)
     gains = (even_powers - alpha) * weights[:, None]
     power, gain = powers.mean(axis=0), gains.mean(axis=0)
@@ -89,7 +90,7 @@ def select(
     chosen = int(np.argmax(np.where(eligible, gain, -np.inf)))
     shortfalls = gains[:, [chosen]] - gains
     noise = np.sqrt(shortfalls.var(axis=0) / alternatives + weights.mean() ** 2 * alpha / draws)
-    close = eligible & (gain[chosen] - gain <= 2 * noise)
+    close = eligible & (gain[chosen] - gain <= _CLOSE_ERRORS * noise)
     names = tuple(candidate.name for candidate in candidates)
     described = tests.used, size, real_powers.mean(axis=0)
     return StatisticSelection(names, *described, gain, close, chosen, alternatives)

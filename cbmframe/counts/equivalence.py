@@ -1,4 +1,7 @@
-"""Whether every share is near its expected value: two exact one-sided tests of each cell."""
+"""Equivalence of every share to its expected value, by two exact one-sided binomial tests.
+
+The cells form an intersection-union test (Berger, 1982), and classes take Hochberg's steps.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,4 +1,4 @@
-"""The exact null law: enumeration within classes, convolved across them.
+"""The exact null law, by a network algorithm (Mehta and Patel, 1983) and convolution of classes.
 
 Equal values are joined at every step, so the cost follows the number of distinct values. That
 cannot be known beforehand, so each step projects the cost of the rest, and gives up early.
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints, bounds_of, ranges
-from cbmframe.counts.design import CountDesign, log_poisson, plausible_counts, windows
+from cbmframe.counts.design import FULL_REACH, CountDesign, log_poisson, plausible_counts, windows
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.laws import NullLaw, tie_mark
 from cbmframe.kernels.convolution import merge_runs
@@ -114,16 +114,13 @@ class Enumerator:
         return ExactLaw(*sorted(halves, key=lambda half: -len(half.values)))
 
     def conditional_law(self, sums: Ints, steps: Iterable[CellStep], cells: int) -> Atoms:
-        """The law of independent Poisson cells given some of their sums, built for each state.
-
-        This is the network algorithm of Mehta and Patel (1983), for any disparity.
-        """
+        """The law of independent Poisson cells given some of their sums, built for each state."""
         self._afford(_STEP_OVERHEAD, cells)
         states, law, bounds = sums[None], CERTAIN, np.array([0, 1])
         mixers = scramble(np.arange(1, len(sums) + 1, dtype=np.uint64)).view(np.int64) | 1
         for done, step in enumerate(steps):
             lows, highs = step.limits(states)
-            least, most = plausible_counts(np.array([step.expected]), 38.5, 500)
+            least, most = plausible_counts(np.array([step.expected]), FULL_REACH)
             lows = np.maximum(lows, least)
             lengths = np.maximum(np.minimum(highs, most) - lows + 1, 0)
             # A move costs more than a sum, since it carries a state and has to be sorted.
@@ -166,7 +163,7 @@ class Enumerator:
         """
         size = int(one.sizes[0])
         one = CountDesign(one.sizes, one.starts, np.sort(one.shares))
-        grid = windows(one, deviations=38.5, margin=500)  # beyond these, masses underflow
+        grid = windows(one, FULL_REACH)
         highs = grid.lows + grid.lengths - 1
         least_after, most_after = (each.sum() - np.cumsum(each) for each in (grid.lows, highs))
         self._afford(int(grid.lengths.sum()))

@@ -1,4 +1,4 @@
-"""Poisson and binomial laws with a fitted mean. Each class's total of values is held fixed.
+"""Goodness of fit to Poisson and binomial laws, conditional on each class's total (Fisher, 1950).
 
 Poisson's cells run from 0 to the largest value seen, which takes the whole tail. The data thus
 choose the cells, so every table of the null law chooses its own in the same way.
@@ -21,6 +21,7 @@ from cbmframe.kernels.sampler import scramble
 
 _LEAST_SHARE = 1e-250  # Any count in such a cell gives a huge statistic, but a finite one.
 _NEVER = 1e-15  # No table is drawn with a value that is expected less often than this.
+_REACH = 12, 40  # conventional: SDs and a margin, generous enough to hold every other value
 _VALUE, _SCORE = 12.0, 3.0  # the costs of a draw
 
 
@@ -93,7 +94,7 @@ class FittedLaw(ConditionalModel):
     def _plausible(self) -> tuple[CountDesign, Ints]:
         """The cells of the values that could be drawn, and each class's first."""
         sizes, means = self.design.sizes, self.means
-        lows, highs = plausible_counts(means, 12, 40)
+        lows, highs = plausible_counts(means, _REACH)
         widths = (np.minimum(highs, self.trials) if self.trials else highs) - lows + 1
         values, firsts = ranges(lows, widths), bounds_of(widths)[:-1]
         shares = _masses(values, np.repeat(means, widths), self.trials)

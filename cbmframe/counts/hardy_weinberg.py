@@ -1,4 +1,4 @@
-"""Hardy-Weinberg proportions: in each class, the alleles that were seen are paired at random."""
+"""The exact conditional test of Hardy-Weinberg proportions (Levene, 1949; Haldane, 1954)."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,14 +11,13 @@ from cbmframe.arrays import Bools, Floats, Ints, bounds_of, ranges
 from cbmframe.counts import exact
 from cbmframe.counts.conditional import TILT_STEPS, ConditionalModel, log_factorials, stream
 from cbmframe.counts.cumulants import LISTED_ROWS, listed_sums
-from cbmframe.counts.design import OUTSIDE, CountDesign, batches, kinds_of
+from cbmframe.counts.design import FULL_REACH, OUTSIDE, USUAL_REACH, CountDesign, batches, kinds_of
 from cbmframe.counts.disparities import Disparity
 from cbmframe.counts.simulation import Sampler
 from cbmframe.kernels.conditional import draw_genotypes
 from cbmframe.kernels.sampler import WIDEST, scramble, simulate_listed
 from cbmframe.kernels.threads import map_blocks
 
-_NEAR, _FAR = (9.5, 12), (38.5, 500)  # SDs and a margin: to a mass of 1e-19, and to underflow
 _MOST_LISTED, _POINTS_IN_BLOCK = 50_000, 100_000
 _PAIR, _LISTED = 12.0, 1.0  # the costs of a draw
 
@@ -120,11 +119,14 @@ class HardyWeinberg(ConditionalModel):
             np.full(len(self.design), _MOST_LISTED + 1),
             np.flatnonzero(self._widths == 2),
         )
-        lengths[pairs] = self._windows(pairs, _NEAR)[1]
+        lengths[pairs] = self._windows(pairs, USUAL_REACH)[1]
         return lengths
 
     def _listing(
-        self, disparities: Sequence[Disparity], classes: Ints, reach: tuple[float, int] = _NEAR
+        self,
+        disparities: Sequence[Disparity],
+        classes: Ints,
+        reach: tuple[float, int] = USUAL_REACH,
     ) -> tuple[Floats, Floats, Ints]:
         """Statistics shaped (statistic, kind, outcome), their chances, and the classes' kinds."""
         firsts, kind = kinds_of(self._digests[classes])
@@ -178,7 +180,7 @@ class HardyWeinberg(ConditionalModel):
             return (masses[kind] * (values[0, kind] >= marks[classes, None])).sum(axis=1)
 
         tails, wanted = np.full(len(marks), np.nan), self._lengths <= _MOST_LISTED
-        for reach in (_NEAR, _FAR):
+        for reach in (USUAL_REACH, FULL_REACH):
             if len(classes := np.flatnonzero(wanted)):
                 lengths = self._windows(classes, reach)[1]
                 tails[classes] = self._by_batch(partial(tails_of, reach), classes, lengths)

@@ -1,4 +1,4 @@
-"""Independence: all classes share one unknown set of shares. Both margins are held fixed."""
+"""The exact test of independence, given both margins (Fisher; Freeman and Halton, 1951)."""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""Null laws of the statistic G, and how far a fitted curve may be from the true law."""
+"""Null laws of the statistic G: chi-square, a three-moment gamma (Pearson, 1959), and Monte Carlo.
+
+The estimates of a curve's error, from the next Edgeworth term and the lattice, are this package's.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,10 +19,16 @@ SMALLEST = 1e-300
 
 _Value = TypeVar("_Value", float, Floats)
 TOLERANCE = 0.05
-"""The relative error in a test's size that is accepted. 9,999 draws leave as much at 5%."""
+"""Conventional: the relative error in size that is accepted. 9,999 draws leave as much at 5%."""
 
 MOST_SKEW = 3.0
-"""A little more than the skewness of a chi-square on one degree of freedom."""
+"""Conventional: a little more than the skewness of a chi-square on one degree of freedom."""
+
+# Conventional: a curve is checked at this level or below, and again that many times further out.
+USUAL_LEVEL, _FURTHER = 0.05, 5
+_LEAST_ROOT = 0.5  # conventional: Wilson and Hilferty's root is not trusted nearer to 0
+_GAP_WEIGHT = 0.7  # fitted to exact laws: ½, with a margin because the gap is only estimated
+_MEAN_WEIGHT, _LEAST_SHAPE_WEIGHT = 1.3, 0.4  # fitted to simulated tables with fitted shares
 
 
 def tie_mark(statistic: _Value) -> _Value:
@@ -129,7 +138,7 @@ def fitted(cumulants: Cumulants, *, skewed: bool = True) -> GammaCurve:
 
 @dataclass(frozen=True)
 class SimulatedLaw(NullLaw):
-    """Sorted draws of G. The observed table counts as one more, which keeps the test valid.
+    """Sorted draws of G. The observed table counts as one more (Barnard, 1963).
 
     `class_hits` counts the draws in which each class reached its own statistic.
     """
@@ -147,7 +156,6 @@ def fit_error(cumulants: Cumulants, level: float) -> Floats:
 
     With h the curve's hazard in SD units, a tail that falls as exp(-h x) is changed by a factor
     h⁴ κ / 24 by an unmatched fourth cumulant κ, and by h d / 2 where values lie d apart.
-    The gap d is only estimated, so it is given a margin.
     """
     skew, variance = cumulants.skewness, cumulants.variance
     second, fourth, sparse = cumulants.jumps
@@ -158,8 +166,8 @@ def fit_error(cumulants: Cumulants, level: float) -> Floats:
         df = np.clip(variance / 2, 1, cumulants.df)
         interleaving = (sparse / fourth) ** ((df - 1) / (df + 1))
         gap = np.sqrt(fourth / second * interleaving / variance)
-        error = hazard**4 * unmatched / 24 + 0.7 * hazard * gap + cumulants.infinite / level
-    return np.where((stretch > 0.5) & (skew <= MOST_SKEW) & (error >= 0), error, np.inf)
+        error = hazard**4 * unmatched / 24 + _GAP_WEIGHT * hazard * gap + cumulants.infinite / level
+    return np.where((stretch > _LEAST_ROOT) & (skew <= MOST_SKEW) & (error >= 0), error, np.inf)
 
 
 def chi_square_error(multinomial: Cumulants, df: Ints, level: float) -> Floats:
@@ -187,7 +195,9 @@ def chi_square_error(multinomial: Cumulants, df: Ints, level: float) -> Floats:
             + rate**3 * np.abs(third) / 6
             + fit_error(chi_square, level)
         )
-        error = 1.3 * rate * np.abs(mean) + np.maximum(1 / unit, 0.4) * shape
+        error = (
+            _MEAN_WEIGHT * rate * np.abs(mean) + np.maximum(1 / unit, _LEAST_SHAPE_WEIGHT) * shape
+        )
     return np.where(error >= 0, error, np.inf)
 
 
@@ -201,7 +211,7 @@ def _hazard(skew: Floats, level: float) -> tuple[Floats, Floats]:
 
 def trusted_levels(alpha: float) -> tuple[float, float]:
     """Where a curve is checked: at alpha, and at a fifth of it."""
-    return min(alpha, 0.05), max(min(alpha, 0.05) / 5, SMALLEST)
+    return min(alpha, USUAL_LEVEL), max(min(alpha, USUAL_LEVEL) / _FURTHER, SMALLEST)
 
 
 def is_accurate(errors: Floats) -> bool:

@@ -21,7 +21,10 @@ MethodName = Literal["auto", "A", "B", "C", "D", "moments", "exact", "simulate"]
 
 MOST_DRAWS = 100_000_000
 
-_DRAWS_IN_TAIL = 499.95  # what the default 9,999 draws leave beyond a 5% critical value
+_DRAWS_IN_TAIL = 499.95  # derived: what the default 9,999 draws leave beyond a 5% critical value
+# Conventional: the fewest draws in the tail for a test, and for a check of a curve's size; and the
+# relative error from which a p-value is called rough.
+_LEAST_TO_TEST, _LEAST_TO_CHECK, _ROUGH = 20, 5, 0.5
 _EXTRA_BUDGET, _MOST_EXTRA_DRAWS = 4e9, 10_000_000
 _CHECK_BUDGET = 4e8
 
@@ -70,9 +73,10 @@ class NullLaws:
         if sound := self._cheap_and_sound():
             return sound
         wanted = math.ceil(min(_DRAWS_IN_TAIL / self.alpha - 1e-6, _MOST_EXTRA_DRAWS))
-        more = self._affordable(wanted, _EXTRA_BUDGET) if self.alpha < 0.05 else 0
+        more = self._affordable(wanted, _EXTRA_BUDGET) if self.alpha < laws.USUAL_LEVEL else 0
         draws = max(self.resamples, more if more * self.alpha >= 1 else 0)
-        if draws * self.alpha < 20 and (law := self.model.exact_law(self.disparity, exact.MOST)):
+        is_thin = draws * self.alpha < _LEAST_TO_TEST
+        if is_thin and (law := self.model.exact_law(self.disparity, exact.MOST)):
             return EXACT, law
         return SIMULATE, self.simulated(draws)
 
@@ -88,7 +92,7 @@ class NullLaws:
                 return SizeCheck(float(truth.mean > critical), 0.0)
             return SizeCheck(min(truth.tail(max(beyond, 0.0)), 1.0), 0.0)
         draws = self._affordable(self.resamples, _CHECK_BUDGET)
-        if draws * self.alpha < 5:
+        if draws * self.alpha < _LEAST_TO_CHECK:
             return None
         totals = self.model.simulate([self.disparity], draws, (*self.seed, 1)).totals
         error = math.sqrt(self.alpha * (1 - self.alpha) / draws)
@@ -99,9 +103,10 @@ class NullLaws:
         if pvalue >= laws.trusted_levels(self.alpha)[1]:
             return False
         if method == MOMENTS and self.cumulants:
-            return bool(laws.fit_error(self.cumulants.total(), pvalue)[0] > 0.5)
+            return bool(laws.fit_error(self.cumulants.total(), pvalue)[0] > _ROUGH)
         return (
-            method == CHI_SQUARE and self.model.chi_square_error(self.disparity, [pvalue])[0] > 0.5
+            method == CHI_SQUARE
+            and self.model.chi_square_error(self.disparity, [pvalue])[0] > _ROUGH
         )
 
     def exact(self) -> NullLaw:
@@ -137,7 +142,7 @@ class NullLaws:
         return GammaCurve(cells, math.sqrt(2 * cells))
 
     def case_c(self) -> NullLaw:
-        """The normal with the moments of Poisson cells."""
+        """The normal with the moments of Poisson cells (Morris, 1975)."""
         self._needed_cumulants("C")
         mean, variance = (each.sum() for each in poisson_moments(self.model.design, self.disparity))
         if not math.isfinite(variance):  # Poisson counts can pass the class's size, and overflow.

@@ -1,4 +1,4 @@
-"""Simulated multinomial statistics, in blocks whose seeds and order follow from the work.
+"""Monte Carlo draws of multinomial statistics, in blocks whose seeds follow from the work.
 
 Costs are in units of one cell of one draw from the kernel's tables: a few nanoseconds.
 """

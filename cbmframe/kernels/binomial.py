@@ -1,4 +1,4 @@
-"""The binomial distribution, for any number of trials.
+"""Binomial masses (Loader, 2000) and tails: summed, or by the saddlepoint (Daniels, 1987).
 
 Nothing here loses digits when the rate is tiny and the trials are many, so Poisson's law is the
 case of very many trials.
@@ -11,7 +11,7 @@ from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.special import log_normal_sf
 
 _LOG_2PI = math.log(2 * math.pi)
-# From this variance on, the saddlepoint tail is good to six digits, and a sum would be long.
+# Derived: from this variance on, the saddlepoint tail is good to six digits.
 _SMOOTH_VARIANCE = 1e4
 
 

@@ -1,5 +1,6 @@
-"""Tables drawn given what was fitted to them: both margins, the alleles, or a total.
+"""Samplers for exact conditional tests, given both margins, the alleles, or a total.
 
+They are Patefield's (1981), Guo and Thompson's (1992) random pairing, and this package's own.
 Every kernel adds to `counts`, which starts as zeros shaped (draw, cell). `logs` holds the
 logarithms of at least 1,024 factorials. `counter` is the state of a SplitMix64 stream.
 """
@@ -13,7 +14,11 @@ from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.sampler import STEP, scramble
 
 _SPARE_BITS = np.uint64(11)
+# Set for speed. They choose among exact samplers, so they change the draws but not their law.
 _LANES, _WIDEST_TOGETHER = 64, 1500
+_MOST_SEARCHED_MEAN, _MOST_SEARCHED_VARIANCE = 20, 150
+# Derived: the width of Stadlober's (1990) hat is 2√(2/e)·√(variance + ½) + 3 − 2√(3/e).
+_HAT_SLOPE, _HAT_BASE = 1.7155277699214135, 0.8989161620588988
 
 
 @subroutine
@@ -47,7 +52,7 @@ def _by_ratio(
         low, high = max(trials - bad, 0), min(trials, good)
     mode = min(max(mode, low), high)
     centre = trials * chance + 0.5 - mode
-    width = 1.7155277699214135 * math.sqrt(variance + 0.5) + 0.8989161620588988
+    width = _HAT_SLOPE * math.sqrt(variance + 0.5) + _HAT_BASE
     while True:
         u, counter = _uniform(counter)
         v, counter = _uniform(counter)
@@ -71,7 +76,7 @@ def _binomial(
     trials: int, chance: float, logs: Floats, counter: np.uint64
 ) -> tuple[int, np.uint64]:
     rarer = min(chance, 1 - chance)
-    if trials * rarer > 20:
+    if trials * rarer > _MOST_SEARCHED_MEAN:
         none = trials - trials  # A literal 0 would have numba compile `_by_ratio` a second time.
         return _by_ratio(trials, chance, none, none, logs, counter)
     u, counter = _uniform(counter)
@@ -105,7 +110,8 @@ def _hypergeometric(
     if low == high:
         return low, counter
     chance = good / total
-    if total >= len(logs) or taken * chance * (1 - chance) * (total - taken) > 150 * total:
+    spread = taken * chance * (1 - chance) * (total - taken)
+    if total >= len(logs) or spread > _MOST_SEARCHED_VARIANCE * total:
         return _by_ratio(taken, chance, good, bad, logs, counter)
     start, log = _start(good, total, taken, logs)
     spare = bad - taken

@@ -1,8 +1,8 @@
 """Exact moments of a sum of cell terms under a multinomial law.
 
-Independent Poisson counts, given their total, are multinomial. The cells' moments are convolved
-over the running total as a product of Fourier transforms, and the inverse transform is taken at
-the one total that matters. A few dozen frequencies do that for a class of any size.
+Independent Poisson counts, given their total, are multinomial. So the conditional moments are a
+Fourier integral of a product over the cells (Bartlett, 1938; Holst, 1979), taken here as a discrete
+transform. A few dozen frequencies serve a class of any size.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The statistic's laws under the half-normal effect: skew-normal, or skew-t.
+"""The statistic's laws under the half-normal effect: skew-t (Azzalini and Capitanio, 2003).
 
 Under H±, T = (Z ± τ|W|)/s, with Z and W standard normal and s² a mean square on df degrees of
 freedom. Throughout, x = t/√(1 + τ²).
@@ -23,6 +23,7 @@ from cbmframe.kernels.special import (
     within_series,
 )
 
+# Takahasi and Mori's (1974) double-exponential rule. These set its accuracy, and nothing else.
 _STEP = 0.18
 _FIRST_NODE = -3.24
 _PULLS = np.exp(-_FIRST_NODE - _STEP * np.arange(200))

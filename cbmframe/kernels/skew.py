@@ -1,7 +1,8 @@
-"""Tails of a standardised estimate whose skewness g ≥ 0 makes a large t ≥ 0 too likely.
+"""Tails of t for an estimate with skewness g ≥ 0, by the modified signed likelihood root r*.
 
-The estimate is modelled as the mean of a gamma sample with that skewness, and t is replaced with
-the signed root of its likelihood ratio, corrected by g/6 (Barndorff-Nielsen's r*).
+The estimate is modelled as the mean of a gamma sample with that skewness. With u = gt/2, t becomes
+r = √(8(log(1 + u) − u/(1 + u)))/g, less g/6: the leading term of r* (Barndorff-Nielsen, 1986).
+Referring that to Student's law is this package's own choice.
 """
 
 import math
@@ -10,7 +11,7 @@ from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.special import log_t_sf
 
-_SERIES_BELOW = 1e-3  # the roots' differences lose their digits there
+_SERIES_BELOW = 1e-3  # derived: the roots' differences lose their digits there
 
 
 @subroutine
@@ -47,7 +48,7 @@ def log_skewed_sf(t: float, df: float, g: float, fixed_sd: bool) -> float:
 def skewed_tails(
     t: Floats, df: Floats, upward: Floats, downward: Floats, fixed_sd: Floats, out: Floats
 ) -> None:
-    """The upper and lower log tails at t, each with the skewness that threatens it."""
+    """The upper and lower log tails at t, each with the skewness that lengthens it."""
     for i in range(len(t)):
         out[0, i] = log_skewed_sf(t[i], df[i], upward[i], fixed_sd[i] > 0)
         out[1, i] = log_skewed_sf(-t[i], df[i], downward[i], fixed_sd[i] > 0)

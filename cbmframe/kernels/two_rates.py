@@ -1,10 +1,9 @@
-"""Tail probabilities of two counts, if the first one's rate is `slope` × the second's + `shift`.
+"""An approximate unconditional test that one rate is `slope` × another + `shift`.
 
 The counts are independent binomials, or two cells of one multinomial, as discordant pairs are.
-Tables are ordered by the signed root of the likelihood ratio, and the tail is summed exactly. It
-depends on the second rate, which is unknown. At that rate's restricted estimate (Lloyd, 2008) a
-test can pass its level by a quarter, so the tail is the largest of those at the estimate and one
-standard error to either side.
+Tables are ordered by the signed root of the likelihood ratio, and the tail is summed exactly. With
+the nuisance rate at its restricted estimate (Storer and Kim, 1990; Lloyd, 2008) a test can pass its
+level by a quarter. So this package takes the largest tail there and one standard error either side.
 """
 
 import math
@@ -15,11 +14,11 @@ from cbmframe.kernels.binomial import cell_deviance, half_deviance, log_mass, lo
 from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.special import log_normal_sf
 
-#: Where both counts have this variance, the skew-corrected root replaces the sum.
+#: Conventional: where both counts have this variance, the skew-corrected root replaces the sum.
 MANY_EVENTS = 100.0
 # Fewer are enough for a root that no level could turn on: a tail over 0.2, or under 1e-18.
 _SOME_EVENTS, _NEAR_ROOT, _FAR_ROOT = 10.0, 0.8, 9.0
-# Beyond this root, the sum would underflow.
+# Derived: beyond this root, the sum would underflow.
 _FARTHEST_ROOT = 30.0
 _TIE = 1e-7
 _LOG_NEGLIGIBLE = math.log(1e-6)

@@ -1,4 +1,8 @@
-"""The binomial and Poisson laws: which outcomes follow them, and their counts in each group."""
+"""Binomial and Poisson outcomes: their detection, their totals, and their overdispersion.
+
+The tests are in `events`. Where a chi-square test of Fisher's index of dispersion rejects the law,
+variances are multiplied by that index, as in quasi-likelihood (Wedderburn, 1974).
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
@@ -50,20 +54,22 @@ _LOOKS_BINARY = (
     'These means and SDs could be those of a 0/1 outcome. If they are, add distribution="binomial".'
 )
 
-# How often counts that follow their law may be said not to, and the least excess worth saying.
-_FALSE_ALARMS, _LEAST_EXCESS = 0.005, 1.1
+# Conventional: the level of the test that withdraws the promise, and the least index that does.
+_LEVEL, _LEAST_DISPERSION = 0.005, 1.1
+# Conventional: what rounding in a summary may do to the events, and relatively to the variance.
+_ROUNDED_EVENTS, _ROUNDED_VARIANCE = 0.05, 0.25
 
 
 class _Counts(NamedTuple):
-    """Shaped (analysis, group). `variation` is the rows' variance over the law's, on `df`.
+    """Shaped (analysis, group). `index` is the rows' variance over the law's, on `df`.
 
-    `spread` is the law's variance of the events.
+    `variance` is that of the events under the law.
     """
 
     events: Floats
     sizes: Floats
-    spread: Floats
-    variation: Floats
+    variance: Floats
+    index: Floats
     df: Floats
 
 
@@ -167,7 +173,7 @@ class Poisson(Counted):
         fits &= ~(cells.least % 1 > 0) & ~(cells.greatest % 1 > 0)
         if sample.adjustment is None:
             events, summary = cells.count * cells.mean, np.isnan(cells.least)
-            fits &= _is_whole(events, np.where(summary, 0.05, 0.0))
+            fits &= _is_whole(events, np.where(summary, _ROUNDED_EVENTS, 0.0))
             fits &= summary | _is_whole(cells.squares + events * cells.mean)
         return np.asarray((fits | (cells.count == 0)).all(axis=1))
 
@@ -254,8 +260,9 @@ def _is_binary(sample: Sample, *, reported: bool) -> Bools:
         if sample.adjustment is None and (fits | (cells.count == 0)).all(axis=1).any():
             events, rounded = cells.count * cells.mean, summary & reported
             most = events * (1 - cells.mean)
-            fits &= np.abs(cells.squares - most) <= 1e-9 + np.where(rounded, 0.25, 1e-7) * most
-            fits &= _is_whole(events, np.where(rounded, 0.05, 0.0))
+            slack = np.where(rounded, _ROUNDED_VARIANCE, 1e-7) * most
+            fits &= np.abs(cells.squares - most) <= 1e-9 + slack
+            fits &= _is_whole(events, np.where(rounded, _ROUNDED_EVENTS, 0.0))
     return np.asarray((fits | (cells.count == 0)).all(axis=1))
 
 
@@ -329,41 +336,39 @@ def _counts(sample: Sample, law: EventLaw) -> _Counts:
     unit = events / sizes
     if law == "binomial":
         unit *= (sizes - events) / (sizes - 1)
-    variation = squares / (unit * (sizes - size_squares / sizes))
+    index = squares / (unit * (sizes - size_squares / sizes))
     df = sizes**2 / size_squares - 1
     if sample.is_paired and law == "poisson":  # given a pair's sum, its gap has that variance
-        variation = np.tile(sample.compared.variance / unit.sum(axis=1, keepdims=True), 2)
+        index = np.tile(sample.compared.variance / unit.sum(axis=1, keepdims=True), 2)
         df = df / 2
-    known = np.isfinite(variation) & (cells.count > 1) & (is_quotient | (law == "poisson"))
-    return _Counts(events, sizes, *np.where(known, [unit * sizes, variation, df], 0.0))
+    known = np.isfinite(index) & (cells.count > 1) & (is_quotient | (law == "poisson"))
+    return _Counts(events, sizes, *np.where(known, [unit * sizes, index, df], 0.0))
 
 
 def _dispersion(counts: _Counts) -> tuple[Floats, Floats]:
     """The factor on each group's variance, and its df: 1 and ∞ where the law is not in doubt."""
     total = counts.df.sum(axis=1, keepdims=True)
-    pooled = (counts.variation * counts.df).sum(axis=1, keepdims=True) / total
-    stands_out = (excess_score(counts.variation, counts.df) > OWN_GATE) & (
-        counts.variation > pooled
-    )
-    doubted = (excess_score(pooled, total) > POOLED_GATE) | stands_out.any(axis=1, keepdims=True)
+    pooled = (counts.index * counts.df).sum(axis=1, keepdims=True) / total
+    alone = (excess_score(counts.index, counts.df) > OWN_GATE) & (counts.index > pooled)
+    doubted = (excess_score(pooled, total) > POOLED_GATE) | alone.any(axis=1, keepdims=True)
     # A group that happens to look quiet is no safer for it.
-    factor = np.maximum(np.maximum(counts.variation, pooled), 1.0)
+    factor = np.maximum(np.maximum(counts.index, pooled), 1.0)
     return np.where(doubted, factor, 1.0), np.where(doubted, np.maximum(total, 1.0), np.inf)
 
 
-def _refutes_law(counts: _Counts, analyses: Bools) -> Bools:
-    """The analyses whose rows vary too much, beyond chance among so many."""
-    variation, df, rows, spread = (
+def _rejects_law(counts: _Counts, analyses: Bools) -> Bools:
+    """The dispersion test by group and overall, with Bonferroni's correction."""
+    chi_square, df, rows, variance = (
         np.hstack([each, each.sum(axis=1, keepdims=True)])
-        for each in (counts.variation * counts.df, counts.df, counts.df + 1, counts.spread)
+        for each in (counts.index * counts.df, counts.df, counts.df + 1, counts.variance)
     )
-    # Sparse counts skew the statistic as fewer df would.
-    stretch = 1 + rows / (2 * spread)
-    score = excess_score(1 + (variation / df - 1) * stretch, df / stretch**2)
-    alarms = _FALSE_ALARMS / analyses.sum()
-    limits = np.full(df.shape[1], normal_quantile(alarms / 2 / df.shape[1]))
-    limits[-1] = normal_quantile(alarms)
-    return np.asarray(((score > limits) & (variation > _LEAST_EXCESS * df)).any(axis=1))
+    # Sparse counts skew the chi-square as fewer df would.
+    stretch = 1 + rows / (2 * variance)
+    score = excess_score(1 + (chi_square / df - 1) * stretch, df / stretch**2)
+    level = _LEVEL / analyses.sum()
+    limits = np.full(df.shape[1], normal_quantile(level / 2 / df.shape[1]))
+    limits[-1] = normal_quantile(level)
+    return np.asarray(((score > limits) & (chi_square > _LEAST_DISPERSION * df)).any(axis=1))
 
 
 def event_totals(sample: Sample, estimates: Estimates) -> tuple[EventLaw, Floats, Floats] | None:
@@ -414,16 +419,16 @@ def _with_pivot(
         estimates = replace(estimates, basis=f"{TITLES[law]} tails", assumes=assumes)
     if not widened.any():
         return estimates
-    refuted = _refutes_law(_counts(question.sample, law), analyses).repeat(len(question.contrasts))
-    return estimates.noting(*dispersion_notes(law, pivot.dispersion.max(), widened, refuted))
+    rejected = _rejects_law(_counts(question.sample, law), analyses).repeat(len(question.contrasts))
+    return estimates.noting(*dispersion_notes(law, pivot.dispersion.max(), widened, rejected))
 
 
-def dispersion_notes(law: EventLaw, most: float, widened: Bools, refuted: Bools) -> list[Note]:
+def dispersion_notes(law: EventLaw, most: float, widened: Bools, rejected: Bools) -> list[Note]:
     """What is said of comparisons whose variances were multiplied, by up to `most`."""
     words = {"law": TITLES[law], "most": most}
     return [
-        Note("correction", _OVERDISPERSED.format(**words), widened & ~refuted),
-        Note("breach", _NOT_THE_LAW.format(**words), widened & refuted),
+        Note("correction", _OVERDISPERSED.format(**words), widened & ~rejected),
+        Note("breach", _NOT_THE_LAW.format(**words), widened & rejected),
     ]
 
 
