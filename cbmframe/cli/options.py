@@ -64,7 +64,8 @@ DECISION = (
     Option("multiplicity", "HOW", values.weights,
            "how comparisons share alpha and beta: equal (default), stepdown, fdr, "
            "divergence, none, or weights: 2,1,1 or a=2,b=1"),
-    Option("rule", "RULE", str, "joint (default) or pairwise"),
+    Option("rule", "RULE", str,
+           "joint (default), pairwise, or worst-case: the t-test and two one-sided tests"),
     Option("priors", "L,E,H", values.numbers,
            "prior probabilities of lower, equal and higher (default 1/3,1/3,1/3)"),
     Option("omega0", "X", values.number,

@@ -19,6 +19,7 @@ from cbmframe.means.estimation.linear import is_aliased
 from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.family import Family
 from cbmframe.means.procedure import Procedure
+from cbmframe.means.scales import has_zero_reference
 from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.model import Regressor
 from cbmframe.reduction.records import Sample
@@ -121,11 +122,12 @@ def _obstacles(
     estimation: Estimation, sample: Sample | None, layout: Layout, family: Family
 ) -> list[Note]:
     """A note on the comparisons that lack usable data, or an error if they all do."""
-    if family.computable.all():
+    lost = ~(family.computable | has_zero_reference(family.estimates))
+    if not lost.any():
         return []
     reason = partial(_obstacle, estimation, sample, layout, family)
-    rows = np.flatnonzero(~family.computable)
-    if sample is not None and (cause := _sparse_cells(sample, layout, ~family.computable)):
+    rows = np.flatnonzero(lost)
+    if sample is not None and (cause := _sparse_cells(sample, layout, lost)):
         if len(rows) == layout.size:
             raise DataError(f"No comparison can be computed. {cause}")
         lead = f"{len(rows):,} of {layout.size:,} comparisons cannot be computed."

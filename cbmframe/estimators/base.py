@@ -69,8 +69,10 @@ _OPTIONS = """alpha, beta : float, default 0.05
     alternative : {"two-sided", "higher", "lower"}
         One direction gets all of alpha, and the other is never claimed. scipy's ``"greater"`` and
         ``"less"`` mean the same.
-    rule : {"joint", "pairwise"}
-        The ANOVA paper's three regions, or the pairs paper's six.
+    rule : {"joint", "pairwise", "worst-case"}
+        The ANOVA paper's three regions, or the pairs paper's six. Under ``"worst-case"`` each bound
+        holds at every true effect by itself: levels are the p-values of the t-test and of two
+        one-sided tests, "equal" needs `min_effect`, and the papers' options below are refused.
     priors : sequence, default (1/3, 1/3, 1/3)
         The prior probabilities of lower, equal and higher.
     omega0 : float, default 1

@@ -1,4 +1,7 @@
-"""A family of comparisons under one rule, from its estimates to its decisions and intervals."""
+"""Simultaneous tests and confidence intervals: a family's estimates, under one rule.
+
+Each comparison is tested at its Bonferroni share, by its t statistic or else by its own pivot.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -28,9 +31,8 @@ from cbmframe.means.policy import EQUAL, HIGHER, LOWER, UNDECIDED, Policy
 from cbmframe.means.rule import Decisions, Rule
 from cbmframe.means.scales import SilentPivot
 
-LARGEST_GROWTH = 1000.0
-_GROWTHS = np.geomspace(1.1, LARGEST_GROWTH, 72)
-_STRIDE = 6
+LARGEST_GROWTH = 1000.0  # conventional: where the search for a larger sample gives up
+_GROWTHS, _STRIDE = np.geomspace(1.1, LARGEST_GROWTH, 72), 6  # steps of 10%, tried six at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +116,13 @@ class Family:
         whole[..., self.computable] = values
         return whole
 
-    def noise_df(self) -> Floats | None:
+    def variance_df(self) -> Floats | None:
         """The df of each standard error in `rule`, where its model leaves out how that varies."""
         estimates = self.estimates
         if self.hypotheses.min_effect is None and np.isfinite(estimates.df).any():
             return None
-        df = self.among_computable(
-            estimates.df if estimates.variance_df is None else estimates.variance_df
-        )
+        df = estimates.df if estimates.variance_df is None else estimates.variance_df
+        df = self.among_computable(df)
         return None if np.isinf(df).all() else df
 
     def _pivots(self) -> Iterator[tuple[Ints, Pivot]]:
@@ -230,9 +231,8 @@ class Family:
         ends, known = np.full((2, len(rows)), np.nan), self.computable[rows]
         if not (rows := rows[known]).size:
             return ends
-        estimate, se, df = (
-            each[rows] for each in (self.estimates.estimate, self.estimates.se, self.estimates.df)
-        )
+        every = self.estimates
+        estimate, se, df = every.estimate[rows], every.se[rows], every.df[rows]
         if tail is None:
             below, above = self.rule_of(rows).claim_thresholds()
         else:
@@ -246,9 +246,8 @@ class Family:
                 tails = student.tails(found[0, ours])[0], student.tails(found[1, ours])[1]
                 part, chosen, claimed = pivot.take(theirs), rows[ours], None
                 if tail is None and len(chosen):
-                    claimed = (
-                        self._attained(chosen, part, self.rule_of(chosen))[1][[HIGHER, LOWER]] <= 0
-                    )
+                    ratios = self._attained(chosen, part, self.rule_of(chosen))[1]
+                    claimed = ratios[[HIGHER, LOWER]] <= 0
                 null = self.hypotheses.take(chosen).null + np.zeros(len(chosen))
                 inverted = interval_by_pivot(part, tails, estimate[ours], se[ours], null, claimed)
                 least, most = (bound + np.zeros(len(ours)) for bound in part.bounds())
@@ -257,7 +256,7 @@ class Family:
         return ends
 
     def divergences(self) -> Floats:
-        """The divergence of H₀ from H₊, for each comparison of `rule`."""
+        """The Kullback-Leibler divergence of H₀ from H₊, for each comparison of `rule`."""
         model = self.rule.model
         parts = map_blocks(
             lambda rows: model.take(rows).divergence(rows.stop - rows.start),
@@ -271,7 +270,6 @@ class Family:
 
         It comes with the decision then, and is infinite where `LARGEST_GROWTH` is not enough.
         """
-
         one, half, extent = np.array([row]), np.zeros(1), np.full(1, np.nan)
         if self.resolution is not None and not self.hypotheses.take(row).has_margin:
             with np.errstate(all="ignore"):

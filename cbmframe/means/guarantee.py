@@ -117,7 +117,7 @@ def guarantee_of(family: Family, scope: Scope) -> Guarantee:
 
 
 def _total_rates(family: Family) -> ErrorRates:
-    rule, variance_df = family.rule, family.noise_df()
+    rule, variance_df = family.rule, family.variance_df()
     if variance_df is None or len(variance_df) <= _MOST_AVERAGED:
         rates = family_rates(family).sum(axis=2)
     else:

@@ -1,4 +1,4 @@
-"""Levels and intervals from a pivot, for comparisons whose tails are not Student's."""
+"""P-values from any pivot's tails, and confidence intervals by test inversion (Neyman, 1937)."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from cbmframe.means.estimates import Hypotheses, Pivot
 from cbmframe.means.numerics import crossing
 from cbmframe.means.policy import EQUAL
 from cbmframe.means.rule import Rule
+
+_SAME_TAIL, _SAME_STEP = 1e-11, 1e-9  # numerical tolerances: in a log tail, and in standard errors
 
 
 def attained_by_pivot(
@@ -60,11 +62,12 @@ def interval_by_pivot(
         excluded = excluded & (to_null > 0)
         low, high = np.where(excluded, 0.0, to_null), np.where(excluded, to_null, reach)
         steps = crossing(excess, np.ones(len(se)), low, high).clip(low, high)
-        end = np.where(steps >= reach - 1e-9, bound, estimate + sign * steps * se)
+        end = np.where(steps >= reach - _SAME_STEP, bound, estimate + sign * steps * se)
         end = np.clip(end, *pivot.bounds())  # an adjusted estimate may itself lie beyond them
         beyond = np.nextafter(null, estimate)
         end = np.where(excluded & (sign * end > sign * beyond), beyond, end)
-        ends.append(np.where(~excluded & (to_null > 0) & (steps <= to_null + 1e-9), null, end))
+        at_null = ~excluded & (to_null > 0) & (steps <= to_null + _SAME_STEP)
+        ends.append(np.where(at_null, null, end))
     return ends[0], ends[1]
 
 
@@ -85,8 +88,6 @@ class _Excess:
         if (new := steps != self._steps).any():
             effect = (self._origin + steps * self._step)[new]
             excess = self._target[new] - self._pivot.take(new).tails(effect)[self._side]
-            self._steps[new], self._values[new] = (
-                steps[new],
-                np.where(np.abs(excess) < 1e-11, 0.0, excess),
-            )
+            self._steps[new] = steps[new]
+            self._values[new] = np.where(np.abs(excess) < _SAME_TAIL, 0.0, excess)
         return self._values.copy()

@@ -162,7 +162,9 @@ class Rule:
 
     def multiplier(self, region: Region, threshold: Floats) -> Floats:
         """The Lagrange multiplier at a region's boundary; NaN where it has none."""
-        finite = np.isfinite(threshold) & (not self.policy.is_worst_case)
+        if self.policy.is_worst_case:
+            return np.full(len(threshold), np.nan)
+        finite = np.isfinite(threshold)
         odds = region.odds(region.laws(self.model), np.where(finite, threshold, 0.0))
         odds[~finite] = np.nan
         with np.errstate(over="ignore"):

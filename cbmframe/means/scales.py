@@ -1,8 +1,8 @@
-"""Effects as ratios or in standard deviations, from the estimates of differences.
+"""Ratios by Fieller's theorem, and standardized mean differences by the noncentral t.
 
-Each is a quotient top/bottom. At a true quotient θ, top − θ·bottom has mean 0, which is Fieller's
-(1954) pivot. For a standardized effect the bottom is the SD, whose variance is Bonett's (2008),
-and whose skew calls for the noncentral t.
+Each is a quotient of a numerator and a denominator. At a true quotient θ, num − θ·den has mean 0
+and variance Var(num) − 2θ Cov(num, den) + θ² Var(den), which is Fieller's (1954) pivot. For a
+standardized effect the denominator is the SD, whose variance is Bonett's (2008).
 """
 
 import warnings
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
 from cbmframe.means.estimation.base import Estimation
@@ -20,11 +21,18 @@ from cbmframe.means.laws.rare_events import SparseRatios, sparse_ratios
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
-_MOST_SD_DF = 20_000  # beyond it the SD is as good as normal
-_LEAST_TAIL = 1e-12  # scipy's noncentral t has absolute, not relative, accuracy
+_MOST_SD_DF = 20_000  # conventional: beyond it the SD is as good as normal
+# Numerical limits of scipy's noncentral t, whose accuracy is absolute and not relative.
+_LEAST_TAIL, _MOST_NCP = 1e-12, 1e4
+_LEAST_SD = 0.5  # conventional: an error that is `apart` from the SD is at most doubled
+_ROUNDING = 2.0**-26  # conventional, √ε: a mean within so many standard errors of 0 is 0
 UNCLEAR = (
     "The reference's mean is not clearly above 0 in {which}, so the ratio could be anything and "
     'is undecided. scale="difference" needs no such mean.'
+)
+_ZERO_REFERENCE = (
+    'The reference\'s mean is 0 in {which}, which leaves no ratio. Use scale="difference", with '
+    "any min_effect in the outcome's units."
 )
 _NEGATIVE_RATE = (
     "An adjusted rate is clearly below 0 in {which}, so straight lines do not fit these counts. "
@@ -37,20 +45,17 @@ _NO_REFERENCE = (
 
 
 @dataclass(frozen=True, eq=False)
-class QuotientPivot(Pivot):
-    """Fieller's statistic, judged by the pivot of the `difference` with its `se`.
-
-    `slope` is the covariance of top and bottom, and `noise` the bottom's variance.
-    """
+class FiellerPivot(Pivot):
+    """Fieller's statistic, judged by the pivot of the `difference` with its `se`."""
 
     inner: Pivot
     difference: Floats
     se: Floats
-    top: Floats
-    bottom: Floats
-    top_variance: Floats
-    slope: Floats
-    noise: Floats
+    num: Floats
+    den: Floats
+    num_var: Floats
+    covariance: Floats
+    den_var: Floats
 
     @property
     def continuous(self) -> bool:
@@ -64,60 +69,59 @@ class QuotientPivot(Pivot):
     def grown(self, factor: Floats) -> Self | None:
         if (inner := self.inner.grown(factor)) is None or not inner.continuous:
             return None
-        variances = {
-            name: getattr(self, name) / factor for name in ("top_variance", "slope", "noise")
-        }
+        variances = {name: getattr(self, name) / factor for name in Quotient._fields[2:]}
         return replace(self, inner=inner, se=self.se / np.sqrt(factor), **variances)
 
     def statistic(self, effect: Floats) -> Floats:
         """The t that the difference would need, to be as surprising as the data at this effect."""
         size = np.maximum(np.abs(effect), 1.0)  # so that a huge effect's square cannot overflow
         a, b = 1 / size, effect / size
-        variance = a * a * self.top_variance - 2 * a * b * self.slope + b * b * self.noise
-        t = (a * self.top - b * self.bottom) / np.sqrt(np.maximum(variance, 1e-300))
-        return t.clip(-1e100, 1e100)
+        variance = a * a * self.num_var - 2 * a * b * self.covariance + b * b * self.den_var
+        t = (a * self.num - b * self.den) / np.sqrt(np.maximum(variance, 1e-300))
+        return t.clip(-LARGEST_STATISTIC, LARGEST_STATISTIC)
 
 
 @dataclass(frozen=True, eq=False)
-class StandardizedPivot(QuotientPivot):
+class NoncentralTPivot(FiellerPivot):
     """The noncentral t's tail, as a t on the difference's `df`. Exact for one sample.
 
     Fieller's statistic alone misses the skew of the SD, which doubles one tail in small groups.
     Where the difference's error is `apart` from the SD, as in pairs, it must not shrink with it.
-    In other data than normal, `noise` has had a `growth`, and the two errors have a `correlation`.
+    Kurtosis gives the SD's variance an `inflation`, and skewness a `correlation` with the mean.
     """
 
     df: Floats
     apart: Bools
-    growth: Floats
+    inflation: Floats
     correlation: Floats
 
     def statistic(self, effect: Floats) -> Floats:
-        own = effect.clip(-1e4, 1e4) * np.sqrt(self.noise / self.top_variance)
-        # A rough correlation may undo the growth, but must not narrow what normal theory gives.
-        real = np.maximum(1 - 2 * own * self.correlation + own**2, 1 + own**2 / self.growth)
+        own = effect.clip(-_MOST_NCP, _MOST_NCP) * np.sqrt(self.den_var / self.num_var)
+        # A rough correlation may undo the inflation, but must not narrow what normal theory gives.
+        real = np.maximum(1 - 2 * own * self.correlation + own**2, 1 + own**2 / self.inflation)
         return self._if_independent(effect) * np.sqrt((1 + own**2) / real)
 
     def _if_independent(self, effect: Floats) -> Floats:
         t = super().statistic(effect)
-        rows = np.flatnonzero((effect != 0) & (2 * _MOST_SD_DF * self.noise > self.bottom**2))
+        rows = np.flatnonzero((effect != 0) & (2 * _MOST_SD_DF * self.den_var > self.den**2))
         if not len(rows):
             return t
         from scipy import stats
 
-        effect, own = np.broadcast_to(effect, t.shape)[rows].clip(-1e4, 1e4), self.take(rows)
-        sd_df = own.bottom**2 / (2 * own.noise)
-        from_sd = 1 / (1 + own.top_variance / (effect**2 * own.noise))
-        implied_sd = 1 + from_sd * (own.top / (effect * own.bottom) - 1)  # over the SD seen
-        error = np.sqrt(own.top_variance) / np.where(own.apart, implied_sd.clip(0.5, 1), 1)
-        seen, centre = own.top / error, effect * own.bottom / error
+        effect = np.broadcast_to(effect, t.shape)[rows].clip(-_MOST_NCP, _MOST_NCP)
+        own = self.take(rows)
+        sd_df = own.den**2 / (2 * own.den_var)
+        from_sd = 1 / (1 + own.num_var / (effect**2 * own.den_var))
+        implied_sd = 1 + from_sd * (own.num / (effect * own.den) - 1)  # over the SD seen
+        error = np.sqrt(own.num_var) / np.where(own.apart, implied_sd.clip(_LEAST_SD, 1), 1)
+        seen, ncp = own.num / error, effect * own.den / error
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            below = stats.nct.cdf(seen, sd_df, centre.clip(-1e4, 1e4))
+            below = stats.nct.cdf(seen, sd_df, ncp.clip(-_MOST_NCP, _MOST_NCP))
         # At an effect of 0 the SD cancels, and this gives back the difference's own t.
         df = 1 / ((1 - from_sd) / sd_df + from_sd / own.df)
         exact = stats.t.ppf(below.clip(_LEAST_TAIL, 1 - _LEAST_TAIL), df)
         far = (np.minimum(below, 1 - below) < _LEAST_TAIL) & (np.abs(t[rows]) > np.abs(exact))
-        t[rows] = np.where(far | np.isnan(exact) | (np.abs(centre) > 1e4), t[rows], exact)
+        t[rows] = np.where(far | np.isnan(exact) | (np.abs(ncp) > _MOST_NCP), t[rows], exact)
         return t
 
 
@@ -168,13 +172,13 @@ class NonNegativePivot(Pivot):
 
 
 class Quotient(NamedTuple):
-    """For each comparison, the fields of `QuotientPivot` that follow its `se`."""
+    """For each comparison, the fields of `FiellerPivot` that follow its `se`."""
 
-    top: Floats
-    bottom: Floats
-    top_variance: Floats
-    slope: Floats
-    noise: Floats
+    num: Floats
+    den: Floats
+    num_var: Floats
+    covariance: Floats
+    den_var: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,12 +198,12 @@ class Rescaling:
     sparse: SparseRatios | None
 
     def as_differences(self) -> Hypotheses:
-        """The hypotheses about differences that these are, if the bottom is as estimated."""
-        given, bottom = self.hypotheses, np.abs(self.quotient.bottom)
+        """The hypotheses about differences that these are, if the denominator is as estimated."""
+        given, den = self.hypotheses, np.abs(self.quotient.den)
         null, low, high = (
             np.select(
                 [self.geometric, self.ratio, self.standardized],
-                [np.log(value) / np.asarray(given.log_unit), (value - 1) * bottom, value * bottom],
+                [np.log(value) / np.asarray(given.log_unit), (value - 1) * den, value * den],
                 value,
             )
             for value in (given.null, given.low, given.high)
@@ -211,7 +215,7 @@ class Rescaling:
         if not self.ratio.any():
             return None
         given = self.hypotheses
-        ratios = [self.quotient.top / self.quotient.bottom, given.null]
+        ratios = [self.quotient.num / self.quotient.den, given.null]
         ratios += [given.low, given.high] if given.has_margin.any() else []
         table = np.array(np.broadcast_arrays(*ratios))
         return np.where(self.ratio & (table > 1e-6) & (table < 1e6), table, 1.0)
@@ -224,22 +228,22 @@ class Rescaling:
         # Groups of all 0 or all 1 have no spread, and only their law gives them an error.
         gap = np.where(self.se > 0, self.se, differences.se)
         quotient = self.quotient._replace(
-            top_variance=np.where(self.standardized, gap**2, self.quotient.top_variance),
-            noise=self.quotient.noise * sd_errors[0],
+            num_var=np.where(self.standardized, gap**2, self.quotient.num_var),
+            den_var=self.quotient.den_var * sd_errors[0],
         )
-        top, bottom, top_variance, slope, noise = quotient
-        unit = np.broadcast_to(self.hypotheses.log_unit, top.shape)
+        num, den, num_var, covariance, den_var = quotient
+        unit = np.broadcast_to(self.hypotheses.log_unit, num.shape)
         is_quotient = self.ratio | self.standardized
-        value = top / bottom
-        spread = np.sqrt(np.maximum(top_variance - 2 * value * slope + value**2 * noise, 0.0))
-        growth = np.exp(differences.estimate * unit)
+        value = num / den
+        spread = np.sqrt(np.maximum(num_var - 2 * value * covariance + value**2 * den_var, 0.0))
+        geometric = np.exp(differences.estimate * unit)
         choices = [self.geometric, is_quotient]
-        estimate = np.select(choices, [growth, value], differences.estimate)
+        estimate = np.select(choices, [geometric, value], differences.estimate)
         # A group of zeros gives a ratio no spread of its own, but its law may still decide it.
-        spread = np.where(spread > 0, spread, differences.se) / np.abs(bottom)
-        se = np.select(choices, [growth * unit * differences.se, spread], differences.se)
+        spread = np.where(spread > 0, spread, differences.se) / np.abs(den)
+        se = np.select(choices, [geometric * unit * differences.se, spread], differences.se)
         df = np.where(differences.usable, differences.df, np.inf)
-        t = np.nan_to_num(bottom / np.sqrt(noise))
+        t = np.nan_to_num(den / np.sqrt(den_var))
         positive = StudentPivot(t, np.ones(len(t)), df).tails(0 * t)[0]
         unclear = self.ratio & ~(positive < np.log(tail / 2)) & differences.usable
 
@@ -253,19 +257,18 @@ class Rescaling:
             fields = [each[rows] for each in (differences.estimate, gap, *quotient)]
             apart = np.full(len(rows), self.error_apart)
             more: list[Any] = [*fields, differences.df[rows], apart, *sd_errors[:, rows]]
-            fieller = QuotientPivot(inner, *fields)
+            fieller = FiellerPivot(inner, *fields)
             ratio = self.ratio & ~unclear
             if own is None and self.sparse is not None:
                 if (kept := (ratio & self.sparse.marked)[rows]).any():
                     few = rows[kept]
-                    pivots.append(
-                        (few, self.sparse.checked(few, fieller.take(kept), estimate[few]))
-                    )
+                    checked = self.sparse.checked(few, fieller.take(kept), estimate[few])
+                    pivots.append((few, checked))
                 ratio &= ~self.sparse.marked
             for marked, pivot in (
                 (~(is_quotient | self.geometric), inner),
                 (self.geometric, GeometricPivot(inner, unit[rows])),
-                (self.standardized, StandardizedPivot(inner, *more)),
+                (self.standardized, NoncentralTPivot(inner, *more)),
                 (ratio, fieller if own is None else own.pivot),
                 (unclear, SilentPivot(np.zeros(len(rows)))),
             ):
@@ -273,14 +276,22 @@ class Rescaling:
                     pivots.append((rows[kept], pivot.take(kept)))
         found = replace(differences, estimate=estimate, se=se, pivots=tuple(pivots))
         of_rates = self.ratio & differences.of_counts & differences.usable
-        t = np.nan_to_num(top / np.sqrt(top_variance))
+        t = np.nan_to_num(num / np.sqrt(num_var))
         if (negative := of_rates & (t < 0)).any():
             negative &= StudentPivot(t, np.ones(len(t)), df).tails(0 * t)[1] < np.log(tail / 2)
+        zero = unclear & (den == 0) & (den_var > 0)
         return wrapped(found, of_rates, lambda _, pivot: NonNegativePivot(pivot)).noting(
-            Note("caution", UNCLEAR, unclear),
+            Note("caution", UNCLEAR, unclear & ~zero),
+            Note("caution", _ZERO_REFERENCE, zero),
             Note("caution", _NO_REFERENCE, unbounded),
             Note("breach", _NEGATIVE_RATE, negative),
         )
+
+
+def has_zero_reference(estimates: Estimates) -> Bools:
+    """The ratios whose reference's values vary but cancel. A note already says so."""
+    rows = (note.rows for note in estimates.notes if note.text == _ZERO_REFERENCE)
+    return np.asarray(next(rows, False))
 
 
 def of_logarithms(hypotheses: Hypotheses) -> Hypotheses:
@@ -320,8 +331,8 @@ def _ratio(
 ) -> Quotient:
     """The mean of the groups with positive weights, over that of the others."""
     if sample.is_paired:
-        (bottom, top), gap = sample.observed.mean.T, differences.se
-        noise, top_variance = (sample.observed.variance / sample.observed.count).T
+        (den, num), gap = sample.observed.mean.T, differences.se
+        den_var, num_var = (sample.observed.variance / sample.observed.count).T
     else:
         sides = np.maximum([contrasts.weights, -contrasts.weights], 0.0)
         totals = sides.sum(axis=2, keepdims=True)
@@ -329,17 +340,24 @@ def _ratio(
             estimation.estimate(sample, Contrasts("mean", contrasts.groups, weights))
             for weights in sides / totals
         )
-        top, bottom, top_variance, noise = upper.estimate, lower.estimate, upper.se**2, lower.se**2
+        num, den, num_var, den_var = (
+            upper.estimate,
+            lower.estimate,
+            upper.se**2,
+            lower.se**2,
+        )
         gap = differences.se / np.tile(totals[0, :, 0], len(sample.compared.count))
-    return Quotient(top, bottom, top_variance, (top_variance + noise - gap**2) / 2, noise)
+    # Whether values that cancel sum to exactly 0 depends on their order.
+    if (zero := np.abs(den) < _ROUNDING * np.sqrt(den_var)).any():
+        num = np.where(zero & (np.abs(num) < _ROUNDING * np.sqrt(num_var)), 0.0, num)
+        den = np.where(zero, 0.0, den)
+    return Quotient(num, den, num_var, (num_var + den_var - gap**2) / 2, den_var)
 
 
 def _standardized(
     estimation: Estimation, sample: Sample, contrasts: Contrasts, differences: Estimates
 ) -> Quotient:
     """The difference over the root of the groups' mean variance."""
-    variance, noise = (np.repeat(each, len(contrasts)) for each in estimation.mean_variance(sample))
-    zeros = np.zeros(len(variance))
-    return Quotient(
-        differences.estimate, np.sqrt(variance), differences.se**2, zeros, noise / (4 * variance)
-    )
+    variance, its_var = (np.repeat(x, len(contrasts)) for x in estimation.mean_variance(sample))
+    sd, sd_var = np.sqrt(variance), its_var / (4 * variance)  # the delta method
+    return Quotient(differences.estimate, sd, differences.se**2, np.zeros(len(sd)), sd_var)

@@ -27,8 +27,7 @@ _COLUMNS_OF_WORDS = ("Decision", "Leans", "Next", "Letters", "Not compared with"
 _MOST_GROUP_ROWS = 24
 _SHARED_LETTER = "Groups that share a letter were not found to differ"
 _REFITTING = (
-    " Refitting as more data arrive voids the bounds: plan a new study with sample_size(), or "
-    "monitor one with .sequential()."
+    " Refitting as more data arrive voids the bounds: plan a new study with sample_size(){}."
 )
 
 
@@ -44,7 +43,8 @@ def summarise(fit: Fit, detail: bool) -> Summary:
         tables.append(_outlook(fit, open_rows))
     paragraphs = [*promise(fit, fit.guarantee, fit.notes, detail), *_loosely_equal(fit)]
     if ((decision == UNDECIDED) & family.computable).any():
-        paragraphs[0] += f" {NOT_EQUAL}.{_REFITTING * detail}"
+        monitor = ", or monitor one with .sequential()" * (not family.policy.is_worst_case)
+        paragraphs[0] += f" {NOT_EQUAL}.{_REFITTING.format(monitor) * detail}"
     size = ""
     if fit.layout.size == 1:
         estimate, se = family.estimates.estimate[0], family.estimates.se[0]
@@ -194,7 +194,8 @@ def _groups(fit: Fit) -> list[SummaryTable]:
             "Trials" if law == "binomial" else "Exposure": list(map(_total, sizes.ravel()[cells])),
             "Rate": columns["Mean"],
         }
-    if sample.adjustment is not None and not np.allclose(means, observed.mean, 1e-9, 0, True):
+    unmoved = np.allclose(means, observed.mean, 1e-9, 1e-9 * errors[errors < np.inf].sum(), True)
+    if sample.adjustment is not None and not unmoved:
         columns["Adjusted mean"] = numbers.column(means.ravel()[cells], errors)
     caption = ""
     if (ranking := group_ranking(fit)) is not None:

@@ -193,6 +193,19 @@ def test_a_group_of_mostly_zeros_does_not_fix_a_ratio(formula, options, null, le
     assert least <= test.fit(data).to_pandas().decision.isin(["lower", "higher"]).mean() <= most
 
 
+@pytest.mark.parametrize("other", [[1, 2, 3, 5], [0.7, -0.1, -0.6, 0]])
+@pytest.mark.parametrize("options", [{}, {"paired": "id"}, {"weights": "w"}, {"sigma": 1}])
+def test_a_reference_that_cancels_has_one_answer_in_any_order(other, options):
+    data = pd.DataFrame({"y": [0.1, 0.2, -0.3, 0, *other], "g": np.repeat([0, 1], 4), "w": 1.0})
+    data["id"], test = np.tile(np.arange(4), 2), cbm.Anova("y ~ g", scale="ratio", **options)
+    first, *rest = (test.fit(data.sample(frac=1, random_state=seed)) for seed in range(8))
+    assert first.verdict == "undecided"
+    assert any("leaves no ratio" in note for note in first.notes)
+    for result in rest:
+        assert str(result) == str(first)
+        pd.testing.assert_frame_equal(result.to_pandas(), first.to_pandas())
+
+
 def test_a_reference_of_zeros_has_no_ratio():
     data = {"g": np.repeat(["a", "b", "c"], 20), "z": [0] * 20 + [0, 1] * 20}
     data["w"] = np.random.default_rng(0).uniform(0.2, 3, 60)

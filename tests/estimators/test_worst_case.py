@@ -7,6 +7,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.stats.weightstats import ttost_ind
 
 import cbmframe as cbm
+from cbmframe.cli import main
 
 RULE = {"rule": "worst-case"}
 CLAIMS = ["lower", "higher"]
@@ -126,6 +127,7 @@ def test_summaries_of_groups_give_the_t_test():
         ("hit ~ g + x", {"min_effect": 0.3}),
         ("events ~ g", {"distribution": "poisson", "scale": "ratio"}),
         ("y + x ~ g", {"min_effect": {"y": 2}}),
+        ("y + hit ~ g", {"min_effect": {"y": 2}}),
     ],
 )
 def test_every_law_and_scale_decides_as_its_intervals_say(formula, options, multiplicity):
@@ -145,6 +147,9 @@ def test_every_law_and_scale_decides_as_its_intervals_say(formula, options, mult
     assert ("for every" in text) == ("min_effect" in options)
     assert "averaged over" not in text
     assert "Posterior" not in text
+    if multiplicity == "equal":
+        assert result.multipliers().threshold.notna().any()
+        assert (result.error_rates().query("truth != 'equal'").equal < 0.06).all()
 
 
 def test_a_rate_is_judged_by_the_exact_binomial_tail():
@@ -214,6 +219,12 @@ def test_both_bounds_hold_and_are_reached(effect, n, wrong):
 def test_the_papers_options_are_refused(option):
     with pytest.raises(cbm.OptionError, match=f"{next(iter(option))}.*worst-case"):
         cbm.Anova("y ~ g", **RULE, **option)
+
+
+def test_the_command_line_takes_it(example_data, capsys):
+    file = example_data / "chickwts.csv"
+    assert main(["anova", str(file), "weight ~ feed", "--rule", "worst-case", "--detail"]) == 0
+    assert "worst-case rule" in " ".join(capsys.readouterr().out.split())
 
 
 def test_monitors_refuse_it():

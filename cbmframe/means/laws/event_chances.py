@@ -140,7 +140,7 @@ class Tables:
         """P(decision | hypothesis) for one line, if the reference's rate is as observed."""
         pivot, hypotheses = self.pivot, self.hypotheses
         null = hypotheses.first_null
-        effects = np.ravel([hypotheses.low, hypotheses.null, hypotheses.high])
+        effects = np.hstack([hypotheses.low, hypotheses.null, hypotheses.high])
         weights = np.eye(3)
         if self.policy.is_worst_case:
             effects = np.nan_to_num(effects, nan=null)
@@ -221,7 +221,7 @@ def family_rates(family: Family) -> Floats:
 
     Large families, general contrasts and overdispersed counts keep the normal approximation.
     """
-    rates = decision_rates(family.rule, family.noise_df())
+    rates = decision_rates(family.rule, family.variance_df())
     never = family.never_equal[family.computable]
     rates[:, UNDECIDED, never] += rates[:, EQUAL, never]
     rates[:, EQUAL, never] = 0.0
