@@ -21,7 +21,7 @@ from cbmframe.means.sequential.design import Obstacle
 from cbmframe.means.sequential.latest import (
     LatestStatistics,
     before_any_look,
-    intervals_of,
+    confidence_sequence,
     latest_statistics,
     thresholds_of,
 )
@@ -38,7 +38,10 @@ _OBSTACLES: dict[Obstacle, str] = {
     "designs": "too many comparisons differ in their weight or SD",
     "restrictions": "the error rates are too small to compute exactly",
 }
-_CLEAR = 5  # standard errors
+# Conventional, and for advice alone: the standard errors at which an effect is clear, and how far
+# one group's steps may run ahead of another's, as a factor and then as a number.
+_CLEAR = 5
+_LEAD_FACTOR, _LEAD_STEPS = 1.25, 30
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ class Look(Decided):
             return np.full((2, len(rows)), np.nan)
         miss = 1 - level if level else min(self.policy.bounds()[0], 1.0)
         barred = None if level else self.policy.barred
-        return np.array(intervals_of(self.study, self.latest, miss, rows, barred))
+        return np.array(confidence_sequence(self.study, self.latest, miss, rows, barred))
 
     def covers_the_rejected(self, rows: Ints, ends: Floats) -> Bools:
         """Where an interval holds an effect that its comparison's decision rules out."""
@@ -303,7 +306,7 @@ def _about_delays(look: Look, study: RunningStudy) -> Iterator[Note]:
         return
     supply = (np.maximum(study.counts - design.pilot, 0) / design.block)[:, design.contrasts.groups]
     ahead = supply.max(axis=2).ravel()
-    if (lagging := going & (ahead > 1.25 * on_hand + 30)).any():
+    if (lagging := going & (ahead > _LEAD_FACTOR * on_hand + _LEAD_STEPS)).any():
         row = int(lagging.argmax())
         contrast = row % len(design.contrasts)
         slowest = design.contrasts.groups[contrast, supply.reshape(len(going), -1)[row].argmin()]

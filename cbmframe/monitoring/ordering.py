@@ -20,8 +20,8 @@ NOTE = (
     "as a whole. Give rows in order of arrival, and the study can stop within a batch."
 )
 
-_LOG_FALSE_ALARMS = math.log(1e-5)
-_FEWEST_ROWS = 9  # that can be so unlikely
+_LOG_FALSE_ALARMS = math.log(1e-5)  # conventional: how often a random order may pass for sorted
+_FEWEST_ROWS = 9  # derived: the fewest whose sorted orders are so unlikely, as 2/9! is
 
 
 def sorted_streams(values: Floats, stream: Ints, group: Ints) -> Ints:

@@ -33,8 +33,8 @@ from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text, 
 
 StopName: TypeAlias = Literal["each", "all"]
 
-MOST_COMPARISONS = 2_000_000
-# Fourth powers of the data must neither overflow nor vanish.
+MOST_COMPARISONS = 2_000_000  # conventional, for memory
+# Derived: fourth powers of the data must neither overflow nor vanish.
 LARGEST_VALUE = 1e60
 _LARGEST_COUNT = 10**15
 

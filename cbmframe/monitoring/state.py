@@ -28,8 +28,8 @@ from cbmframe.reduction.pairs import check_two_groups, repeated_id
 from cbmframe.tables.factors import batch_groups, coded
 from cbmframe.tables.labels import Coded, Encoded, Factor, label_array, label_text
 
-# Labels may join until this many values have come. Unless they are coming one to a batch, they
-# must also come before any comparison is decided or has taken this many steps.
+# Conventional: labels may join until this many values have come. Unless they are coming one to a
+# batch, they must also come before any comparison is decided or has taken this many steps.
 _OPEN_STEPS = 100
 _OPEN_VALUES = 100_000
 _MOST_NOTES = 12

@@ -1,1 +1,1 @@
-"""Loops behind the sequential tests: evidence, scanning, boundaries and operating figures."""
+"""The compiled loops of the sequential probability ratio tests in `means.sequential`."""

@@ -1,4 +1,10 @@
-"""Where the regions begin and end on the scale of the statistic."""
+"""The stopping boundaries on the scale of the statistic, by root finding and golden-section search.
+
+References
+----------
+Anderson and Björck (1973), "A new high order method of regula falsi type for computing a root of an
+equation".
+"""
 
 import math
 
@@ -7,7 +13,7 @@ from cbmframe.kernels.compiler import kernel, subroutine
 from cbmframe.kernels.sequential.columns import StoppingRule, is_symmetric, rule_at
 from cbmframe.kernels.sequential.evidence import degrees_of_freedom, margins_at
 
-_FAR = 1e6
+_FAR = 1e6  # conventional: a boundary beyond this statistic counts as infinite
 _GOLDEN = (math.sqrt(5.0) - 1) / 2
 
 

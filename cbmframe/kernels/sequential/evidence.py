@@ -1,7 +1,15 @@
-"""How far the differences seen so far lie inside each hypothesis's region.
+"""Likelihood ratios and posterior odds of the three hypotheses, against their thresholds.
 
-A *margin* is the log of posterior odds over the multiplier, so it is positive
-exactly inside the region. Triples are in the order (lower, equal, higher).
+With a minimum effect they are those of a sequential probability ratio test, with any unknown
+variance profiled out. Without, they are Bayes factors under a half-normal prior, which are normal
+or t mixture martingales. A *margin* is the log of posterior odds over the multiplier, so it is
+positive exactly inside the region. Triples are in the order (lower, equal, higher).
+
+References
+----------
+Wald (1947), "Sequential Analysis".
+Robbins (1970), "Statistical methods related to the law of the iterated logarithm".
+Lai (1976), "On confidence sequences".
 """
 
 import math
@@ -17,7 +25,7 @@ Triple: TypeAlias = tuple[float, float, float]
 
 NO_DECISION = 3
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)  # conventional
 
 
 @subroutine

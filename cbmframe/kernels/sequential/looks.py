@@ -1,7 +1,15 @@
-"""What a look makes of the running sums: a deviate at any effect, margins, and an interval.
+"""The test statistic at a look, at any effect; and from it the decision and a confidence sequence.
 
-A decision needs the plain statistics to agree with cautious ones, which allow for ties, for skew
-and for overdispersed counts.
+It is Student's t for a difference, Fieller's for a ratio, and the signed likelihood root for
+counts. A decision must also hold with a conservative statistic: for ties, a score-type one with
+the variance at the hypothesis; for skew, a gamma law's likelihood root; and for overdispersed
+counts, a quasi-likelihood one. The allowances for ties and skew are this package's own.
+
+References
+----------
+Fieller (1954), "Some problems in interval estimation".
+Wedderburn (1974), "Quasi-likelihood functions, generalized linear models, and the Gauss-Newton
+method".
 """
 
 import math
@@ -55,14 +63,16 @@ from cbmframe.kernels.sequential.evidence import (
 from cbmframe.kernels.skew import gamma_root
 from cbmframe.kernels.special import log_add, log_decay
 
-_RARE_SKEW = 0.7  # that of an event with a chance of a third
+_RARE_SKEW = 0.7  # conventional: the skewness of an event with a chance of a third
 
-# Skew cannot be measured from fewer distinct steps than this.
-STEPS_TO_SEE_SKEW = 20
-_SEEN_AT = 2.5  # standard errors
-# Below this skewness of the mean, no boundary moves by a tenth of a standard error.
+STEPS_TO_SEE_SKEW = 20  # conventional: skewness is not estimated from fewer distinct steps
+_STEPS_TO_TEST_SKEW = 8.0  # conventional: the least sample of D'Agostino's test of skewness
+_SEEN_AT = 2.5  # conventional: the standard errors from 0 at which skewness counts as seen
+# Derived: below this skewness of the mean, no boundary moves by a tenth of a standard error.
 _LEAST_SKEW = 0.03
-# A false decision comes with a sample that looks less skewed than its law is.
+# The next three are fitted to the error rates of simulated studies on skewed laws: see
+# tests/simulations/test_sequential_outcomes.py. A false decision comes with a sample that looks
+# less skewed than its law is, so its skewness is multiplied, and gains some standard errors.
 _SKEW_FACTOR, _SKEW_DOUBT = 1.5, 1.25
 # More so a false "equal", which a small SD brings on soon. Where the guard is always on, it is this
 # much stronger at the margins.
@@ -112,7 +122,7 @@ def _fieller(rule: StoppingRule, moments: Floats, offset: float) -> float:
 
 
 @subroutine
-def _bottom_statistic(rule: StoppingRule, moments: Floats) -> float:
+def _denominator_t(rule: StoppingRule, moments: Floats) -> float:
     """How clearly a ratio's bottom is above 0."""
     mean, steps = _unit(rule, moments), moments[STEPS]
     se = math.sqrt(moments[int(rule.bottom_at) + M2] / (steps - 1.0) / steps)
@@ -123,12 +133,12 @@ def _bottom_statistic(rule: StoppingRule, moments: Floats) -> float:
 def _is_unclear(rule: StoppingRule, moments: Floats) -> bool:
     if not rule.is_ratio or rule.law >= BINOMIAL:
         return False
-    t = _bottom_statistic(rule, moments)
+    t = _denominator_t(rule, moments)
     return -log_decay(t * t, moments[STEPS] - 1.0, 0.0) <= min(rule.lower_equal, rule.higher_equal)
 
 
 @subroutine
-def _tilted(variance: float, third: float, fourth: float, shift: float) -> float:
+def _tilted_variance(variance: float, third: float, fourth: float, shift: float) -> float:
     """The variance of data with these cumulants, once their mean is moved by `shift`.
 
     √(κ₂² + 2κ₃u + κ₄u²/κ₂) is exact for normal data, for rare events, and for differences of rare
@@ -163,7 +173,7 @@ def _borrowed_cumulants(rule: StoppingRule, moments: Floats) -> Triple:
 
 
 @subroutine
-def _has_sparse_top(rule: StoppingRule, moments: Floats) -> bool:
+def _has_sparse_numerator(rule: StoppingRule, moments: Floats) -> bool:
     """Whether a ratio's top is mostly 0, with too few other values to show its variance."""
     if not rule.is_ratio:
         return False
@@ -192,7 +202,7 @@ def _skewness_error(n: float) -> float:
 def _sees_skew(rule: StoppingRule, moments: Floats) -> bool:
     """Whether the steps are clearly skewed, by enough to matter. Ties alone cover 0/1 data."""
     n, m2 = moments[STEPS], moments[M2]
-    if rule.law == NORMAL or moments[MEASURED] == 0.0 or n < 8.0:
+    if rule.law == NORMAL or moments[MEASURED] == 0.0 or n < _STEPS_TO_TEST_SKEW:
         return False
     skew = abs(moments[M3]) / m2 / math.sqrt(m2)  # of the mean
     if skew < _LEAST_SKEW or skew * math.sqrt(n) < _SEEN_AT * _skewness_error(n):
@@ -213,7 +223,7 @@ def _on_short_side(t: float, skew: float) -> float:
 
 
 @subroutine
-def _cautious(
+def _conservative_statistic(
     rule: StoppingRule, moments: Floats, offset: float, borrowed: Triple, guard: float
 ) -> float:
     """The statistic against an effect, with the spread that the data would have at that effect.
@@ -228,11 +238,11 @@ def _cautious(
     variance = second
     if moments[CHANGES] < steps - 1.0 or borrowed[0] > 0.0:
         # A deviance weighs the way to the mean by its distance, so two thirds stand for the whole.
-        variance = _tilted(second, third, fourth, -mean * (2 / 3))
+        variance = _tilted_variance(second, third, fourth, -mean * (2 / 3))
     if borrowed[0] > 0.0:
         shift = offset * _unit(rule, moments)
-        variance = max(variance, _tilted(borrowed[0], borrowed[1], borrowed[2], shift))
-    if mean < 0.0 and _has_sparse_top(rule, moments):
+        variance = max(variance, _tilted_variance(borrowed[0], borrowed[1], borrowed[2], shift))
+    if mean < 0.0 and _has_sparse_numerator(rule, moments):
         variance = max(variance, _thinned_variance(rule, moments, offset))
     size = abs(mean) / math.sqrt(variance / (steps - 1.0))
     if guard > 0.0:
@@ -273,7 +283,9 @@ def _plain_densities(rule: StoppingRule, moments: Floats, t: float, d: float) ->
 
 
 @subroutine
-def _with_caution(rule: StoppingRule, moments: Floats, t: float, d: float, plain: Triple) -> Triple:
+def _conservative_margins(
+    rule: StoppingRule, moments: Floats, t: float, d: float, plain: Triple
+) -> Triple:
     """The plain margins, or the cautious ones where those are less."""
     steps, low = _size(rule, moments), -rule.min_effect * rule.reach_below
     if _is_unclear(rule, moments):
@@ -295,19 +307,21 @@ def _with_caution(rule: StoppingRule, moments: Floats, t: float, d: float, plain
     else:
         borrowed = _borrowed_cumulants(rule, moments)
         guard = _guard(rule, moments)
-        untied = moments[CHANGES] >= steps - 1.0 and not _has_sparse_top(rule, moments)
+        untied = moments[CHANGES] >= steps - 1.0 and not _has_sparse_numerator(rule, moments)
         if untied and borrowed[0] == 0.0 and guard == 0.0:
             return plain
         at_margins = _AT_MARGINS if rule.law == SKEWED else guard
-        below = _cautious(rule, moments, low, borrowed, at_margins)
-        above = _cautious(rule, moments, rule.min_effect, borrowed, at_margins)
-        t = _cautious(rule, moments, 0.0, borrowed, guard)
+        below = _conservative_statistic(rule, moments, low, borrowed, at_margins)
+        above = _conservative_statistic(rule, moments, rule.min_effect, borrowed, at_margins)
+        t = _conservative_statistic(rule, moments, 0.0, borrowed, guard)
     cautious = margins_of(rule, steps, densities_of(rule, steps, below, t, above))
     return min(plain[0], cautious[0]), min(plain[1], cautious[1]), min(plain[2], cautious[2])
 
 
 @subroutine
-def _cautious_early(rule: StoppingRule, moments: Floats, t: float, steps: float) -> float:
+def _conservative_early_margin(
+    rule: StoppingRule, moments: Floats, t: float, steps: float
+) -> float:
     """`early_margin`, which must also hold with the statistic that intervals use."""
     size = _size(rule, moments)
     margin = early_margin(rule, steps, size, t)
@@ -327,8 +341,11 @@ def decision_of(rule: StoppingRule, moments: Floats, t: float, d: float) -> int:
     plain = margins_of(rule, size, _plain_densities(rule, moments, t, d))
     decision = NO_DECISION
     if max(plain[0], plain[1], plain[2]) > 0.0:
-        decision = sole_region(_with_caution(rule, moments, t, d, plain))
-    if decision == NO_DECISION and _cautious_early(rule, moments, t, moments[STEPS]) > 0.0:
+        decision = sole_region(_conservative_margins(rule, moments, t, d, plain))
+    if (
+        decision == NO_DECISION
+        and _conservative_early_margin(rule, moments, t, moments[STEPS]) > 0.0
+    ):
         return claim_towards(t)
     return decision
 
@@ -384,13 +401,16 @@ def weigh(rules: Floats, moments: Floats, findings: Floats) -> None:
         if math.isnan(t):
             continue
         findings[STATISTIC, index], findings[UNCLEAR, index] = t, _is_unclear(rule, row)
-        findings[REACH, index], findings[EARLY, index] = d, _cautious_early(rule, row, t, math.inf)
+        findings[REACH, index], findings[EARLY, index] = (
+            d,
+            _conservative_early_margin(rule, row, t, math.inf),
+        )
         if rule.law >= BINOMIAL:
             findings[DISPERSION, index] = dispersion_of(rule, row)
         else:
             findings[GUARDED, index] = _sees_skew(rule, row)
         densities = _plain_densities(rule, row, t, d)
-        margins = _with_caution(rule, row, t, d, margins_of(rule, size, densities))
+        margins = _conservative_margins(rule, row, t, d, margins_of(rule, size, densities))
         weights = (
             rule.prior_lower + densities[0],
             rule.prior_equal + densities[1],
@@ -412,7 +432,7 @@ def _deviate(rule: StoppingRule, moments: Floats, offset: float) -> float:
         se = _standard_error(rule, moments) * math.sqrt(rule.most_ratio) * (1.0 + caution)
         return (moments[MEAN] - offset) / se
     borrowed = _borrowed_cumulants(rule, moments)
-    return _cautious(rule, moments, offset, borrowed, _guard(rule, moments))
+    return _conservative_statistic(rule, moments, offset, borrowed, _guard(rule, moments))
 
 
 @subroutine
@@ -448,7 +468,7 @@ def find_intervals(rules: Floats, moments: Floats, thresholds: Floats, ends: Flo
             continue
         offset, se = _estimate(rule, row)
         measured_ratio = rule.is_ratio and rule.law < BINOMIAL
-        if math.isnan(se) or (measured_ratio and _bottom_statistic(rule, row) <= threshold):
+        if math.isnan(se) or (measured_ratio and _denominator_t(rule, row) <= threshold):
             continue
         start = offset if abs(offset) < math.inf else 0.0
         ends[0, index] = _offset_at(rule, row, threshold, start, se)

@@ -1,9 +1,13 @@
-"""The recursion of Armitage, McPherson and Rowe (1969), on a uniform grid.
+"""Recursive numerical integration of a stopped random walk's density, on a uniform grid.
 
 The running sum, less its drift, is a Gaussian random walk. Its density after each step is smooth,
 even across a boundary, so the mass between two boundaries is the integral of a high-order
 interpolant through the grid. Away from the boundaries that is the trapezoid rule, which is exact
 to rounding for such densities.
+
+References
+----------
+Armitage, McPherson and Rowe (1969), "Repeated significance tests on accumulating data".
 """
 
 import functools
@@ -15,6 +19,7 @@ from cbmframe.arrays import Floats
 from cbmframe.kernels.compiler import subroutine, vector_kernel
 from cbmframe.kernels.sequential.evidence import NO_DECISION, sole_region
 
+# Conventional, for accuracy.
 _STENCIL = 6  # grid points on each side that the interpolant uses
 _REACH = 8.0  # standard deviations of one step that are carried
 _NEGLIGIBLE = 1e-22

@@ -1,4 +1,8 @@
-"""Simulate whole sequential studies on normal data or on counts, from look to look."""
+"""Monte Carlo trials of whole sequential tests, on normal data or on counts.
+
+Only the sufficient statistics are drawn, from look to look: normal means, and chi-square or Wishart
+sums of squares.
+"""
 
 import math
 

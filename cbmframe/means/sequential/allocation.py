@@ -1,4 +1,14 @@
-"""Whether the way that rows came lets a drifting outcome pass for an effect."""
+"""Tests of a constant allocation ratio, without which a time trend can pass for an effect.
+
+A likelihood ratio scan statistic looks for a change point in the groups' shares, and Hausman's
+specification test compares the matched rows' estimate with that of all the rows.
+
+References
+----------
+Hausman (1978), "Specification tests in econometrics".
+Wedderburn (1974), "Quasi-likelihood functions, generalized linear models, and the Gauss-Newton
+method".
+"""
 
 from collections.abc import Iterator
 
@@ -25,7 +35,7 @@ from cbmframe.means.sequential.tallies import COUNT, FIRST, central_sums
 from cbmframe.notes import Note
 
 _FEWEST_DF = 3  # conventional: from fewer, no dispersion is estimated
-_POINTS_AT_ONCE = 2**18
+_POINTS_AT_ONCE = 2**18  # conventional, for memory
 
 _CHANGED = (
     "The split between the groups changed during the study in {which}, so a drift over time could "
@@ -37,7 +47,7 @@ _WAITED = (
     "Some have waited for partners in {which}, so a drift over time could pass for an effect. "
     "Start a new monitor, and give it the same rows in order of arrival."
 )
-_BELIED = (
+_DISAGREE = (
     "Unequal groups came sorted by group, so their rows were matched by rank, and the later rows "
     "disagree with those that decided {which}. Start a new monitor, and give it the same rows in "
     "order of arrival."
@@ -57,15 +67,15 @@ def notes_on_allocation(study: RunningStudy) -> Iterator[Note]:
     rows = np.flatnonzero((running | design.totals) & (study.looked[:, STEPS] > 1))
     for part in np.array_split(rows, len(rows) * study.path.shape[1] // _POINTS_AT_ONCE + 1):
         if len(part):
-            changed[part] = _split_level(study, part) < FALSE_ALARMS * design.share[part]
+            changed[part] = _change_point_pvalue(study, part) < FALSE_ALARMS * design.share[part]
     yield Note("breach", _CHANGED, changed)
     if design.always_matched:
         yield Note("breach", _WAITED, uneven | (study.pace == WAITED))
     elif (doubted := uneven & ~running & (study.decisions != UNDECIDED)).any():
-        yield Note("breach", _BELIED, doubted & _belied(study, groups))
+        yield Note("breach", _DISAGREE, doubted & _hausman_rejects(study, groups))
 
 
-def _split_level(study: RunningStudy, rows: Ints) -> Floats:
+def _change_point_pvalue(study: RunningStudy, rows: Ints) -> Floats:
     """The p-value of a scan for a change in the groups' shares, up to the latest look.
 
     Each stretch from the start, and each dyadic window, has a likelihood ratio test against the
@@ -111,8 +121,8 @@ def _deviance(part: Floats, whole: Floats) -> Floats:
         return 2 * np.where(part > 0, part * np.log(part / due), 0.0).sum(axis=-1)
 
 
-def _belied(study: RunningStudy, groups: Ints) -> Bools:
-    """Hausman's (1978) test of the matched rows' estimate against that of all the rows."""
+def _hausman_rejects(study: RunningStudy, groups: Ints) -> Bools:
+    """Where the matched rows' estimate is at odds with that of all the rows."""
     from scipy.special import fdtrc
 
     design = study.design

@@ -1,4 +1,8 @@
-"""What a monitor assumes of its outcomes, and what their rows say about that."""
+"""Diagnostics of a monitor's model, and the notes that withdraw its promise.
+
+They are the sample skewness of each estimate, overdispersion of counts, and a chi-square test of a
+known variance.
+"""
 
 from collections.abc import Iterator
 
@@ -34,13 +38,13 @@ from cbmframe.means.sequential.latest import LatestStatistics, possible_effects
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.notes import Note
 
-# The skewness of an estimate from which looks exceed their bounds, by simulation: without a guard,
-# and with one that can see skew from the first look.
+# Fitted to simulated studies: the skewness of an estimate from which looks exceed their bounds,
+# without a guard, and with one that can see skew from the first look.
 _BREAKS, _BREAKS_GUARDED = 0.3, 0.5
-# The first looks have too few degrees of freedom to decide much, so they count as this many steps.
+# Fitted with those: the first looks have too few df to decide much, and count as this many steps.
 _FIRST_TELLING = 8
-_MOST_DISPERSION = 1.5
-_SD_ALARMS = 0.0005  # at any one look, since there are many
+_MOST_DISPERSION = 1.5  # conventional: counts that vary more than this lose the promise
+_SD_ALARMS = 0.0005  # conventional: the variance test's level at one look, since there are many
 
 _WAY_OUT = 'Start a monitor with distribution="skewed", and give it the same rows.'
 _UNGUARDED = "The data are too skewed in {which} for looks that did not allow for it. "
@@ -75,10 +79,10 @@ def notes_on_laws(study: RunningStudy, latest: LatestStatistics) -> Iterator[Not
     yield from _about_rates(study, latest)
     yield Note("advice", UNCLEAR, latest.unclear)
     if study.design.sigma is not None:
-        yield Note("breach", WIDER, _belies_sigma(study, study.design.sigma))
+        yield Note("breach", WIDER, _variance_test_rejects(study, study.design.sigma))
 
 
-def _belies_sigma(study: RunningStudy, sigma: Floats) -> Bools:
+def _variance_test_rejects(study: RunningStudy, sigma: Floats) -> Bools:
     design, contrasts = study.design, study.design.contrasts
     count = study.counts.astype(float)
     squares = study.cell_moments()[1].reshape(count.shape)

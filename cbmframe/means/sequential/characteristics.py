@@ -1,4 +1,11 @@
-"""What a design decides, and how soon, at true effects or under the three hypotheses."""
+"""Wald's operating characteristic (OC) and average sample number (ASN), and real error rates.
+
+They come from numerical integration where the SD is known, and otherwise by Monte Carlo.
+
+References
+----------
+Wald (1947), "Sequential Analysis".
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,11 +29,13 @@ from cbmframe.means.sequential.walk import (
 )
 from cbmframe.progress import track
 
+# Conventional limits on time.
 _LOOKS_SIMULATED_IN_FULL = 256
 _TRIALS_IN_A_BLOCK = 500
 _TRIALS_FOR_RATES = 9_000
 _MOST_TYPICAL = 6
 _LOOKS_FOR_CEILINGS = 200
+# Conventional: the accuracy that is stated, with every look followed and with only some.
 _RECURSION_ERROR, _THINNED_ERROR = 1e-6, 1e-4
 
 

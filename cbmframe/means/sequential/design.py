@@ -1,4 +1,8 @@
-"""Everything about a sequential study that is fixed before its first decision."""
+"""The design of a sequential test: all that is fixed before its first look.
+
+That is its stopping rule's constants, and whether its thresholds are Wald's conservative ones,
+which hold at any stopping time, or exact ones for a known SD and a last look.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -33,17 +37,17 @@ from cbmframe.means.sequential import multipliers
 from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS, LookTiming
 from cbmframe.progress import track
 
-# Comparisons that differ in their share or SD each need multipliers of their own.
+# Conventional limits on time: comparisons that differ in their share or SD are each solved.
 _MOST_EXACT_DESIGNS = 200
 _MOST_LOOKS_SOLVED = 200_000
-_LEAST_EXACT_RESTRICTION = 1e-11
+_LEAST_EXACT_RESTRICTION = 1e-11  # conventional: smaller errors are lost in the recursion's own
 
-_RARE_VARIANCE = 0.2  # that of 0/1 data with a rate of 28%
-_EVENTS_FOR_NORMAL = 10
+_RARE_VARIANCE = 0.2  # conventional: that of 0/1 data with a rate of 28%
+_EVENTS_FOR_NORMAL = 10  # conventional: the textbook rule for a binomial's normal approximation
 
-# Multipliers that are exact for normal data let errors on 0/1 data reach about 1.2 of their bounds.
+# Fitted to simulated 0/1 data, on which exact normal thresholds let errors reach 1.2 of the bounds.
 _BINARY_CAUTION = 0.04
-_BINARY_VARIANCE = 0.26  # at most a quarter, with room for a rounded SD
+_BINARY_VARIANCE = 0.26  # derived: at most a quarter, with room for a rounded SD
 
 LAW_CODES: dict[EventLaw, int] = {"binomial": BINOMIAL, "poisson": POISSON}
 _BASES = {

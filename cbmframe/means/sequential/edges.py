@@ -1,4 +1,4 @@
-"""The regions of a walk with steps of unit variance, at all its looks at once.
+"""The stopping boundaries of a Gaussian random walk, at all its looks at once, by Newton's method.
 
 It is the NumPy twin of `kernels.sequential.boundaries` for a known SD, which spares an exact design
 from compiling the general densities.
@@ -14,7 +14,7 @@ from cbmframe.kernels.sequential.columns import NEVER, StoppingRule
 # A function's values and slopes.
 _Curve = tuple[Floats, Floats]
 
-# No walk that is followed strays this many standard errors from the null without a decision.
+# Conventional: no undecided walk is followed this many standard errors from the null.
 _FARTHEST = 30.0
 
 

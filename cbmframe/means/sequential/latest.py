@@ -1,4 +1,12 @@
-"""Where each comparison stands at its latest look."""
+"""Estimates, levels and confidence sequences at the latest look, and the boundaries for plots.
+
+A confidence sequence inverts the normal or t mixture martingale, so it holds at every look at once.
+
+References
+----------
+Robbins (1970), "Statistical methods related to the law of the iterated logarithm".
+Lai (1976), "On confidence sequences".
+"""
 
 from dataclasses import dataclass
 
@@ -91,7 +99,7 @@ def latest_statistics(study: RunningStudy) -> LatestStatistics:
     )
 
 
-def intervals_of(
+def confidence_sequence(
     study: RunningStudy, latest: LatestStatistics, miss: float, rows: Ints, barred: int | None
 ) -> tuple[Floats, Floats]:
     """Intervals for some comparisons, which all hold at every look but for a chance of `miss`.

@@ -1,7 +1,13 @@
-"""Constant multipliers that meet the restrictions over all looks together.
+"""Stopping thresholds: constant Lagrange multipliers that meet the restrictions over all looks.
 
-They are handled as log posterior odds, in the order of `Policy.regions`. The losses only rescale
-them.
+Anytime ones are Wald's likelihood ratio bound, which is Ville's inequality. Exact ones are solved
+from the boundary-crossing probabilities. All are handled as log posterior odds, in the order of
+`Policy.regions`. The losses only rescale them.
+
+References
+----------
+Wald (1947), "Sequential Analysis".
+Ville (1939), "Étude critique de la notion de collectif".
 """
 
 import functools
@@ -17,13 +23,13 @@ from cbmframe.means.policy import EQUAL, REGIONS, Policy, accepts, mirror, rival
 from cbmframe.means.sequential.walk import LookTiming, RandomWalk, schedule_of
 from cbmframe.progress import track
 
-# The likelihood ratio for a minimum effect with an unknown variance or base rate is not quite a
+# Fitted. The profile likelihood ratio, with an unknown variance or base rate, is not quite a
 # martingale: in simulation its errors reach 1.05 of their bounds, at a min_effect near 0.6 SD.
 MARGIN_FOR_PROFILES = 1.25
 # Derived: that margin leaves 1 − 1.05/1.25 of alpha unspent. Early claims take this much of it.
 SPARE_ALPHA = 0.1
 
-_TOLERANCES = (3e-2, 1e-3, *[2e-6] * 12)
+_TOLERANCES = (3e-2, 1e-3, *[2e-6] * 12)  # conventional: of each sweep, on the log of an error
 
 
 def anytime_odds(policy: Policy, share: Floats) -> Floats:

@@ -1,9 +1,16 @@
-"""Looks at the running means of all the rows so far, for groups that do not arrive in step.
+"""Welch's statistic on all the rows so far, for groups that do not arrive in step.
 
 The k-th rows of two groups are from different times once one runs ahead, so their difference takes
 in any drift of the outcome. Under random assignment the running means share that drift. A look
-still follows each step, but its row holds pseudo-steps: the mean and cumulants that give Welch's
-statistic, on the smallest group's degrees of freedom (Hsu, 1938). So every rule applies unchanged.
+still follows each step, but its row holds pseudo-observations: the mean and cumulants that give
+Welch's statistic, on Hsu's conservative degrees of freedom. So every rule applies unchanged.
+
+References
+----------
+Welch (1947), "The generalization of 'Student's' problem when several different population variances
+are involved".
+Hsu (1938), "Contribution to the theory of 'Student's' t-test as applied to the problem of two
+samples".
 """
 
 from dataclasses import dataclass

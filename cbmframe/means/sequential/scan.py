@@ -1,4 +1,4 @@
-"""Take comparisons through their new looks, to the first that decides.
+"""The stopping time: take comparisons through their new looks, to the first that decides.
 
 Whole runs of looks are screened in NumPy, and only those that may decide are judged in full. So a
 long batch of measurements needs no compiled code.
@@ -32,12 +32,13 @@ from cbmframe.means.sequential.running_means import Arrivals, sums_as_arrived
 from cbmframe.means.sequential.sums import centred, mean_and_squares, sums_after
 from cbmframe.progress import track
 
+# Conventional, for speed. None of these changes a decision.
 _VALUES_AT_ONCE = 2**15  # so that their table stays in the cache
 _SHORTEST_RUN = 24
 _FIRST_JUDGED = 8
 # The interpreter judges about this many looks in the time that numba takes to load.
 _COMPILE_FROM, _LOOKS_EACH = 20_000, 10
-_SLACK = 1e-7
+_SLACK = 1e-7  # the screen's allowance for rounding, in log odds
 
 
 class Progress(NamedTuple):

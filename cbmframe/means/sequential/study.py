@@ -1,4 +1,12 @@
-"""A sequential study's state, and how new rows advance it. No state is ever changed in place."""
+"""The sufficient statistics of a running sequential test, and how new rows advance them.
+
+A pilot's variance is the first stage of Stein's two-stage procedure. No state is changed in place.
+
+References
+----------
+Stein (1945), "A two-sample test for a linear hypothesis whose power is independent of the
+variance".
+"""
 
 from dataclasses import dataclass, replace
 
@@ -29,7 +37,7 @@ from cbmframe.means.sequential.tallies import (
 )
 
 _QUEUES = ("waiting", "amounts", "times")
-_PATH_POINTS = 2**16  # for the whole family
+_PATH_POINTS = 2**16  # conventional, for the size of a saved file: in the whole family
 _FEWEST_POINTS, _MOST_POINTS = 8, 128
 
 

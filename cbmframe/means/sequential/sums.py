@@ -1,8 +1,13 @@
-"""Running sums after each new step, added in an order that no batching can change.
+"""Running moments by the shifted-data algorithm, added in an order that no batching can change.
 
 They are kept as sums of powers about the first value, which accumulate in one pass. That value is
 among the data, so it is never far enough from the mean to cost more digits than the count has.
 Tables here are shaped (column, comparison, step), with the columns of `kernels.sequential.columns`.
+
+References
+----------
+Chan, Golub and LeVeque (1983), "Algorithms for computing the sample variance: analysis and
+recommendations".
 """
 
 from typing import NamedTuple
@@ -35,7 +40,7 @@ from cbmframe.kernels.sequential.columns import (
 )
 from cbmframe.means.sequential.design import StudyDesign, SumColumns
 
-# Two steps are tied when they differ by no more than this, relative to the values behind them.
+# Conventional: two steps are tied within this much of each other, relative to their values.
 ROUNDING = 8 * 2.0**-52
 
 POWERS = {M11: (1, 1), M21: (2, 1), M12: (1, 2), M31: (3, 1), M22: (2, 2), M13: (1, 3)}

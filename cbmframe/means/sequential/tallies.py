@@ -1,4 +1,4 @@
-"""Each cell's power sums, added one observation at a time so that no batching can change them."""
+"""Each cell's shifted power sums, added one observation at a time whatever the batching."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ from cbmframe.arrays import Floats, Ints, bounds_of, ranges
 COUNT, FIRST, AMOUNT, SUM, SQUARES, CUBES, FOURTHS, JUMPS, NONBINARY, LAST = range(10)
 SHORT_TALLY, FULL_TALLY = CUBES + 1, LAST + 1
 
-_SHORT_RUN = 64  # runs up to this long are accumulated side by side
+_SHORT_RUN = 64  # conventional, for speed: runs up to this long are accumulated side by side
 
 
 def tallied(tallies: Floats, taken: Ints, values: Floats, amounts: Floats) -> Floats:

@@ -1,4 +1,12 @@
-"""Exact decision probabilities and sample sizes of one comparison with a known variance."""
+"""Boundary-crossing probabilities of a Gaussian random walk, by recursive numerical integration.
+
+Looks that are left out of a long study are made up for by Siegmund's correction for overshoot.
+
+References
+----------
+Armitage, McPherson and Rowe (1969), "Repeated significance tests on accumulating data".
+Siegmund (1985), "Sequential Analysis: Tests and Confidence Intervals".
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,17 +20,15 @@ from cbmframe.kernels.sequential.recursion import carry, share_polynomials
 from cbmframe.means.policy import EQUAL, UNDECIDED
 from cbmframe.means.sequential.edges import sum_edges
 
-MOST_EXACT_LOOKS = 10_000
+MOST_EXACT_LOOKS = 10_000  # conventional, for time
+FARTHEST_LOOK = 10**12  # conventional: a study without max_n is followed this far
 
-# A study without max_n is followed this far.
-FARTHEST_LOOK = 10**12
-
-# A random walk watched at steps of unit SD crosses a boundary as Brownian motion crosses one this
-# much further out (Siegmund, 1985).
+# Derived, as −ζ(1/2)/√(2π): a random walk watched at steps of unit SD crosses a boundary as
+# Brownian motion crosses one this much further out.
 _OVERSHOOT = 0.5825971579
 
-# The grid's spacing, in SDs of one look's increment, halves before each of these looks. Early
-# boundaries sit on steep tails.
+# Conventional: the grid's spacing, in SDs of one look's increment, halves before each of these
+# looks. Early boundaries sit on steep tails.
 _FINER_BEFORE = (4, 32, 256)
 
 
