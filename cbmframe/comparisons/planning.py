@@ -12,14 +12,13 @@ import numpy as np
 from cbmframe import checks
 from cbmframe.arrays import ByGroup, Floats
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.rate_plans import planned_counts
 from cbmframe.comparisons.specification import AnovaContrasts, Specification
 from cbmframe.errors import OptionError, quoted
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.estimation.pooled import KnownSd
-from cbmframe.means.laws.discrete import NEVER_EQUAL
+from cbmframe.means.laws.discrete import NEVER_EQUAL, Counted, Detected
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.planning import (
     LARGEST_SAMPLE,
@@ -38,6 +37,14 @@ from cbmframe.tables.labels import Factor, label_text, objects
 EachGroup: TypeAlias = ByGroup | Sequence[float] | Floats
 
 _CHANGE = re.compile(r"\s*([-+]?[0-9]*\.?[0-9]+)\s*%\s*")
+_RATE_NOT_SD = (
+    "The spread of counts follows from the rate. Give base, the reference group's rate, instead "
+    "of sd."
+)
+IDLE_BASE = (
+    "base has no part in this plan. With sd, it is the reference's mean, for a ratio of means. For "
+    "a 0/1 outcome, give base alone."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +91,26 @@ def _effect(hypotheses: Hypotheses, name: str, value: object) -> float:
             "in percent. For a difference, give a number in the outcome's units."
         )
     return (100 + float(change[1])) / 100
+
+
+def check_ratios(effects: Floats) -> None:
+    """Refuse true ratios that cannot be."""
+    if effects.min() <= 0:
+        raise OptionError(
+            f"effect is a ratio here, so it must be above 0, not {effects.min():g}. No difference "
+            "is 1, and a rise of 10% is 1.1."
+        )
+
+
+def check_rate_guesses(sd: object, base: object, lone_null: float | None) -> None:
+    """Refuse guesses that a plan for events cannot use. One rate is tested against `lone_null`."""
+    if sd is not None:
+        raise OptionError(_RATE_NOT_SD)
+    if lone_null is not None and base is not None and base != lone_null:
+        raise OptionError(
+            "One rate has no reference group. Set null to the base rate, and give the true rate "
+            "as effect."
+        )
 
 
 def each_group(
@@ -255,7 +282,7 @@ def _plan(
     layout = Layout(None, objects([specification.formula.left[0].name]), compared, contrast)
     procedure = specification.procedure_for(layout)
     hypotheses = procedure.hypotheses
-    if counts := planned_counts(specification, procedure, contrast, share, sd, base):
+    if counts := _planned_counts(specification, procedure, contrast, share, sd, base):
         return counts, group, len(every)
     if sd is None and sigma is None:
         if hypotheses.scale != "standardized":
@@ -277,8 +304,7 @@ def _plan(
         raise OptionError(
             "A plan for a ratio needs base, the mean that you expect in the reference group."
             if base is None
-            else "base has no part in this plan. With sd, it is the reference's mean, for a ratio "
-            "of means. For a 0/1 outcome, give base alone."
+            else IDLE_BASE
         )
     base = checks.optional(checks.scale, "base", base)
     true_sd = each_group(checks.scale, "sd", sigma if sd is None else sd, group)
@@ -286,12 +312,56 @@ def _plan(
     return plan, group, len(every)
 
 
-def _check_effects(effects: Floats, plan: PlannedComparison | PlannedCounts) -> None:
-    if plan.procedure.hypotheses.scale == "ratio" and effects.min() <= 0:
+def _planned_counts(
+    specification: Specification,
+    procedure: Procedure,
+    contrast: Contrasts,
+    share: float,
+    sd: object,
+    base: object,
+) -> PlannedCounts | None:
+    """The plan for a binomial or Poisson outcome, which `base` without `sd` implies."""
+    law, hypotheses = procedure.law, procedure.hypotheses
+    implied = isinstance(law, Detected) and sd is None and base is not None
+    if not (implied or isinstance(law, Counted)):
+        return None
+    name = law.name if isinstance(law, Counted) else "binomial"
+    if (
+        contrast.kind in ("trend", "custom")
+        or hypotheses.log_unit
+        or (hypotheses.scale == "standardized")
+    ):
         raise OptionError(
-            f"effect is a ratio here, so it must be above 0, not {effects.min():g}. No difference "
-            "is 1, and a rise of 10% is 1.1."
+            "A plan from a base rate is for the difference or the ratio of two rates. For anything "
+            'else, set distribution="normal" and give sd, which is √(p(1 − p)) for a rate p.'
         )
+    if implied and specification.formula.left[0].quotient:
+        raise OptionError(
+            'For totals of events, add distribution="binomial" or distribution="poisson". For a '
+            "ratio of sums, give sd: that of (a − ratio × b) over the mean of b."
+        )
+    if specification.paired is not None and name == "binomial":
+        if sd is None or base is not None or hypotheses.scale == "ratio":
+            raise OptionError(
+                'A plan for 0/1 pairs needs distribution="binomial", a difference and, in place of '
+                "base, the sd of the differences: about the root of the share that disagree."
+            )
+        return PlannedCounts(name, procedure, share, np.zeros(2, int), 0.0, checks.scale("sd", sd))
+    grouped = bool(specification.formula.right)
+    check_rate_guesses(sd, base, None if grouped else hypotheses.first_null)
+    if grouped and base is None:
+        raise OptionError(_RATE_NOT_SD)
+    check = checks.probability if name == "binomial" else checks.scale
+    if not grouped:
+        check("null", hypotheses.first_null)
+        return PlannedCounts(name, procedure, share, np.zeros(1, int), 0.0)
+    groups = contrast.groups[0][contrast.weights[0].argsort()]
+    return PlannedCounts(name, procedure, share, np.resize(groups, 2), check("base", base))
+
+
+def _check_effects(effects: Floats, plan: PlannedComparison | PlannedCounts) -> None:
+    if plan.procedure.hypotheses.scale == "ratio":
+        check_ratios(effects)
     if isinstance(plan, PlannedCounts) and (wrong := ~plan.is_possible(effects)).any():
         raise OptionError(
             f"An effect of {effects[wrong.argmax()]:g} is impossible here: it needs a rate under 0"

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from cbmframe.reduction.records import GroupRows
 from cbmframe.reduction.rows import rows_of_table
 from cbmframe.sources.roles import assign_roles
 from cbmframe.sources.source import Source
+from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.spelling import YES_NO
 
 if TYPE_CHECKING:
@@ -56,6 +57,40 @@ class Batch:
         values = self.rows.values.reshape(-1, len(names), len(self))[:, picks]
         rows = replace(self.rows, outcomes=outcomes, values=values.reshape(-1, len(self)))
         return replace(self, rows=rows)
+
+
+@dataclass(frozen=True)
+class ReadingHabits:
+    """How earlier batches were read, so that all of them are read as one table would be.
+
+    `options` holds the latest `missing` and `keep` that were given. By column, `styles` says how
+    files wrote its numbers, and `failures` which label counted as 0.
+    """
+
+    options: Mapping[str, Any] = field(default_factory=dict)
+    styles: Mapping[str, str] = field(default_factory=dict)
+    failures: Mapping[str, str] = field(default_factory=dict)
+
+    def with_options(self, given: Mapping[str, Any]) -> Self:
+        options = dict(self.options)
+        rule = MissingRule.of(given.get("missing"), given.get("keep"))
+        if given.get("missing") is not None:
+            by_column = {column: list(texts) for column, texts in rule.by_column.items()}
+            options["missing"] = by_column or list(rule.everywhere)
+        if given.get("keep") is not None:
+            options["keep"] = sorted(rule.kept)
+        return replace(self, options=options)
+
+    def with_failures(self, failures: Mapping[str, str]) -> Self:
+        """Refuse a third label, which a batch that lacks the other two cannot show."""
+        for column, label in failures.items():
+            if (earlier := self.failures.get(column, label)) != label:
+                raise DataError(
+                    f"success needs an outcome with two values, but {quoted(column)} has had both "
+                    f"{listed([earlier, label])}, and neither is the success. Check the spelling, "
+                    "merge them, or make one missing."
+                )
+        return replace(self, failures={**self.failures, **failures})
 
 
 def read_batch(plan: SamplingPlan, source: Source) -> Batch:

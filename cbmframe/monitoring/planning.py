@@ -8,7 +8,14 @@ import numpy as np
 from cbmframe import checks
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.planning import Prospects, checked_effects, each_group
+from cbmframe.comparisons.planning import (
+    IDLE_BASE,
+    Prospects,
+    check_rate_guesses,
+    check_ratios,
+    checked_effects,
+    each_group,
+)
 from cbmframe.errors import OptionError, quoted
 from cbmframe.kernels.sequential.columns import BINOMIAL, SKEWED_IF_SEEN, StoppingRule
 from cbmframe.means.multiplicity.shares import Multiplicity
@@ -68,7 +75,10 @@ def sequential_prospects(
         raise OptionError(f"effect holds {quoted(np.abs(effects).max())}, which is too extreme.")
     monitored = _monitored(plan, sd, base, layout, study, row)
     offsets = design.offsets(effects, row)
-    _check_effects(monitored, offsets)
+    if not np.isfinite(offsets).all():
+        check_ratios(effects)
+        raise OptionError("effect is too far from the null. Bring it nearer.")
+    _check_rates(monitored, offsets)
     found = characteristics(monitored, offsets, trials, seed)
     unit = "pairs" if design.paired else "sample size" if layout.group is None else "group size"
     method = "from the recursion" if monitored.is_exact else f"from {trials:,} simulated studies"
@@ -96,7 +106,7 @@ def _monitored(
     implied &= base is not None or bool(study.binary[row] and not grouped)
     if not (counted or implied or rule.is_ratio):
         if base is not None:
-            raise OptionError("base is for a ratio or a 0/1 outcome, and only sd matters here.")
+            raise OptionError(IDLE_BASE)
         true_sd = _true_sd(plan, sd, layout, study, row)
         return MonitoredComparison(design, np.array(rule), row, true_sd)
     weights = design.contrasts.weights[row % len(design.contrasts)]
@@ -109,10 +119,8 @@ def _monitored(
             "A monitor of rates or ratios is planned for independent groups, with one row for each "
             "unit and no trend. Plan that, or plan a difference with sd."
         )
-    if counted and sd is not None:
-        raise OptionError("The spread of counts follows from their rate. Give base instead of sd.")
-    if not grouped and base is not None and base != rule.null:
-        raise OptionError("One rate has no reference group. Set null to the base rate.")
+    if rates := counted or implied:
+        check_rate_guesses(sd, base, None if grouped else rule.null)
     if base is None and grouped:
         series, contrast = divmod(row, len(design.contrasts))
         reference = design.contrasts.groups[contrast, weights.argmin()]
@@ -120,7 +128,6 @@ def _monitored(
             raise OptionError("Give base=, the reference group's mean or rate that you expect.")
     if implied and not rule.min_effect:
         rule = rule._replace(least_spread=np.inf)
-    rates = counted or implied
     return MonitoredComparison(
         design,
         np.array(rule),
@@ -131,9 +138,7 @@ def _monitored(
     )
 
 
-def _check_effects(monitored: MonitoredComparison, offsets: Floats) -> None:
-    if not np.isfinite(offsets).all():
-        raise OptionError("A ratio is above 0, and so must each effect be.")
+def _check_rates(monitored: MonitoredComparison, offsets: Floats) -> None:
     if monitored.of_rates or monitored.design.counted[monitored.row]:
         rates = np.array([monitored.means_at(each) for each in offsets])
         if rates.min() <= 0 or rates.max() >= (1 if monitored.of_rates else 1e6):

@@ -18,8 +18,7 @@ from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import Multipliers, multipliers_of
 from cbmframe.means.sequential.study import RunningStudy, advance, begin
 from cbmframe.monitoring import ordering, pairs
-from cbmframe.monitoring.batch import Batch, Fingerprint
-from cbmframe.monitoring.habits import ReadingHabits
+from cbmframe.monitoring.batch import Batch, Fingerprint, ReadingHabits
 from cbmframe.monitoring.pairs import Pairing, Rows
 from cbmframe.monitoring.roster import Roster
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan

@@ -15,7 +15,8 @@ from typing import Any, BinaryIO, TypeVar
 
 from cbmframe.errors import FileError, OptionError, quoted
 from cbmframe.monitoring.sampling import SamplingPlan
-from cbmframe.monitoring.saved_format import FORMAT, VERSION, DamagedError, Specify, decode
+from cbmframe.monitoring.saved_format import FORMAT, VERSION, Specify, decode
+from cbmframe.monitoring.saved_values import DamagedError
 from cbmframe.monitoring.state import MonitorState
 
 if sys.platform != "win32":
