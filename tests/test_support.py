@@ -25,7 +25,7 @@ class NewLaw(Law):
     pass
 
 
-@pytest.mark.parametrize("option", ["variance"])
+@pytest.mark.parametrize("option", ["variance", "distribution"])
 def test_a_new_method_fits_rows_and_is_refused_elsewhere(option, monkeypatch):
     monkeypatch.setitem(settings._ESTIMATIONS, "new", lambda _: NewEstimation())
     monkeypatch.setitem(settings._LAWS, "new", NewLaw())

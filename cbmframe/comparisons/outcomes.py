@@ -93,7 +93,8 @@ class OutcomeOptions:
 
     @property
     def supports(self) -> Declared:
-        return [(f'scale="{name}"', _SCALES.get(name, Support())) for name in _all(self.scale)]
+        scales = [(f'scale="{name}"', _SCALES.get(name, Support())) for name in _all(self.scale)]
+        return scales + [("this distribution", law.support) for law in _all(self.law)]
 
     def _each(self) -> list[tuple[str, Any, Any]]:
         return [

@@ -145,7 +145,7 @@ def test_totals_agree_with_their_rows():
 )
 def test_values_that_the_law_cannot_give_are_refused(formula, law, rows):
     monitor = cbm.DirectionalTest(formula, distribution=law).sequential()
-    with pytest.raises(cbm.DataError, match=f'With distribution="{law}"'):
+    with pytest.raises(cbm.DataError, match=f'distribution="{law}"|without trials'):
         monitor.update({"arm": ["a", "b"], **rows})
 
 

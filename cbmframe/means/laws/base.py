@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Pivot, Question
 from cbmframe.reduction.records import Sample
+from cbmframe.support import Support
 
 Estimate: TypeAlias = Callable[[Sample, Contrasts], Estimates]
 
@@ -19,6 +20,8 @@ Estimate: TypeAlias = Callable[[Sample, Contrasts], Estimates]
 @dataclass(frozen=True)
 class Law:
     """Normal outcomes, whose tails are Student's. Other laws derive from this one."""
+
+    support: ClassVar[Support] = Support()
 
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
         """The estimates, with the pivots and notes that this law gives the marked analyses."""

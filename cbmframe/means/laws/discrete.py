@@ -20,6 +20,7 @@ from cbmframe.means.laws.skewness import normal_quantile
 from cbmframe.notes import Note, NoteKind
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
+from cbmframe.support import EVERYWHERE, Support
 
 TITLES = {"binomial": "binomial", "poisson": "Poisson"}
 INDEPENDENT = {
@@ -77,6 +78,7 @@ class _Counts(NamedTuple):
 class Counted(Law):
     """Counts of events. Where least squares adjusts the means, the law is `otherwise`."""
 
+    support: ClassVar[Support] = EVERYWHERE
     otherwise: Law
 
     name: ClassVar[EventLaw]
@@ -182,6 +184,7 @@ class Poisson(Counted):
 class Detected(Law):
     """Binomial for outcomes of 0 and 1, and `otherwise` for the rest."""
 
+    support: ClassVar[Support] = EVERYWHERE
     otherwise: Law
 
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:

@@ -30,6 +30,7 @@ from cbmframe.means.laws.skewness import (
 )
 from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments
+from cbmframe.support import EVERYWHERE, Support
 
 # Fitted by simulation, on the laws of `HELD`, `BROKEN` and `POWER` in examples/skewed_outcomes.py.
 MOST_SKEW = 1.25  # an estimate more skewed rests on one or two values, which fit no law
@@ -300,6 +301,8 @@ def _diagnostics(
 class CheckedNormal(Law):
     """Student's tails whatever the data, with no promise where skew visibly breaks them."""
 
+    support: ClassVar[Support] = EVERYWHERE
+
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
         broken = np.zeros(len(estimates.se), np.bool_)
         # One chance finding among many separate analyses must not withdraw all their promises.
@@ -314,6 +317,7 @@ class CheckedNormal(Law):
 class GuardedNormal(Law):
     """Student's tails, with the guard where skew is seen and matters."""
 
+    support: ClassVar[Support] = EVERYWHERE
     always: ClassVar[bool] = False
 
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
