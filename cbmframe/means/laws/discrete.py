@@ -62,7 +62,7 @@ _ROUNDED_EVENTS, _ROUNDED_VARIANCE = 0.05, 0.25
 
 
 class _Counts(NamedTuple):
-    """Shaped (analysis, group). `index` is the rows' variance over the law's, on `df`.
+    """Shaped (analysis, group). `dispersion` is the rows' variance over the law's, on `df`.
 
     `variance` is that of the events under the law.
     """
@@ -70,7 +70,7 @@ class _Counts(NamedTuple):
     events: Floats
     sizes: Floats
     variance: Floats
-    index: Floats
+    dispersion: Floats
     df: Floats
 
 
@@ -351,11 +351,11 @@ def _counts(sample: Sample, law: EventLaw) -> _Counts:
 def _dispersion(counts: _Counts) -> tuple[Floats, Floats]:
     """The factor on each group's variance, and its df: 1 and ∞ where the law is not in doubt."""
     total = counts.df.sum(axis=1, keepdims=True)
-    pooled = (counts.index * counts.df).sum(axis=1, keepdims=True) / total
-    alone = (excess_score(counts.index, counts.df) > OWN_GATE) & (counts.index > pooled)
+    pooled = (counts.dispersion * counts.df).sum(axis=1, keepdims=True) / total
+    alone = (excess_score(counts.dispersion, counts.df) > OWN_GATE) & (counts.dispersion > pooled)
     doubted = (excess_score(pooled, total) > POOLED_GATE) | alone.any(axis=1, keepdims=True)
     # A group that happens to look quiet is no safer for it.
-    factor = np.maximum(np.maximum(counts.index, pooled), 1.0)
+    factor = np.maximum(np.maximum(counts.dispersion, pooled), 1.0)
     return np.where(doubted, factor, 1.0), np.where(doubted, np.maximum(total, 1.0), np.inf)
 
 
@@ -363,7 +363,7 @@ def _rejects_law(counts: _Counts, analyses: Bools) -> Bools:
     """The dispersion test by group and overall, with Bonferroni's correction."""
     chi_square, df, rows, variance = (
         np.hstack([each, each.sum(axis=1, keepdims=True)])
-        for each in (counts.index * counts.df, counts.df, counts.df + 1, counts.variance)
+        for each in (counts.dispersion * counts.df, counts.df, counts.df + 1, counts.variance)
     )
     # Sparse counts skew the chi-square as fewer df would.
     stretch = 1 + rows / (2 * variance)

@@ -1,4 +1,8 @@
-"""The decision at every count that a group might have had, and so the chance of each decision."""
+"""Operating characteristics of the tests of counts, by enumeration of the sample space.
+
+Bisection finds the critical counts at each count of the reference, and binomial tails then give the
+exact chance of each decision.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -14,9 +18,11 @@ from cbmframe.means.laws.events import EventPivot
 from cbmframe.means.partition import Partition, decision_rates
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 
-_MOST_NODES = 81
+# Conventional: these trade the accuracy of reported error rates for speed, and change no test.
+_MOST_NODES, _REACH_SDS, _REACH_MARGIN = 81, 5, 4  # the reference's counts that are summed over
 _MOST_SUMMED = 100  # comparisons whose error rates are summed over tables
-_STEPS = np.arange(0.025, 14.0, 0.05)
+_STEPS = np.arange(0.025, 14.0, 0.05)  # the midpoint rule for half-normal effects, on asinh's scale
+_SEED_SDS = (-np.inf, -5, -2, 2, 5, np.inf)  # where bisection starts
 
 
 class _Runs(NamedTuple):
@@ -73,7 +79,7 @@ class Tables:
         most = np.where(np.isnan(pivot.both), size, size - pivot.events[:, 0] + both)
         if pivot.law == "poisson":
             most = 1e4 * (np.abs(centres).max(axis=1) + sd[:, 0] ** 2)
-        seeds = np.hstack([centres, centres[:, :1] + sd * [-np.inf, -5, -2, 2, 5, np.inf]])
+        seeds = np.hstack([centres, centres[:, :1] + sd * _SEED_SDS])
         return np.sort(seeds.clip(both[:, None], most[:, None]).round(), axis=1)
 
     def _runs(self) -> _Runs:
@@ -165,7 +171,7 @@ class Tables:
 
 def _likely_counts(trials: float, rate: float) -> tuple[Floats, Floats]:
     """Counts, with their chances and those of a rule half as fine."""
-    mean, reach = trials * rate, 5 * np.sqrt(trials * rate * (1 - rate)) + 4
+    mean, reach = trials * rate, _REACH_SDS * np.sqrt(trials * rate * (1 - rate)) + _REACH_MARGIN
     least, most = max(np.floor(mean - reach), 0.0), min(np.ceil(mean + reach), trials)
     step = np.ceil((most - least + 1) / _MOST_NODES)
     counts = np.arange(least, most + 1, step)

@@ -310,7 +310,8 @@ class SkewnessBounds:
         found = [own, np.where(typical > _FAMILY_DIFFERS, shrunk, own)]
         # Amounts grow by stretching from their floor, so a group with a few large ones is the noisy
         # one under the null, however quiet it looks.
-        relative = sums.terms(np.where(self._pooled > 0, *self.cells.squared_cv))
+        from_least, from_greatest = self.cells.squared_cv
+        relative = sums.terms(np.where(self._pooled > 0, from_least, from_greatest))
         apart = np.abs(_contrast_z(slopes, np.log(relative), noise)) > _CVS_DIFFER
         found.append(np.where(apart | self.always, sums.coefficients(relative).sum(axis=0), 0.0))
         # A mean's height over its floor shows the wider group better than an erratic variance does.
