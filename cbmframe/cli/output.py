@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, cast
 
 from cbmframe.errors import FileError, quoted
 from cbmframe.report.characters import visible
-from cbmframe.report.render import FORMATS, render
+from cbmframe.report.summary import FORMATS, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

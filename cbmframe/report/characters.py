@@ -1,4 +1,4 @@
-"""Making any text safe to show, and fitting it into a given width."""
+"""Making any text safe to show, and fitting text and tables into a given width."""
 
 import re
 import unicodedata
@@ -9,6 +9,12 @@ from itertools import zip_longest
 # Scripts and emoji need these to be spelt properly, and they cannot move other text.
 _JOINERS = "\u200c\u200d"
 _UNSEEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+
+Panel = dict[int, int]
+"""The columns that are shown together, each with its width."""
+
+_NARROWEST = 13
+_MOST_KEYS = 3
 
 
 def spelt(character: str) -> str:
@@ -100,3 +106,33 @@ def _cut(label: str, limit: int, focus: int) -> str:
 def _opening(text: str, limit: int) -> str:
     space = text.rfind(" ", 0, limit + 1)
     return text[: space if space > limit // 2 else limit]
+
+
+def panels(widths: Sequence[int], align: str, room: int, gap: float) -> list[Panel]:
+    """As few panels as will hold the columns, and then as little wrapping as will do.
+
+    Each panel repeats the labels that lead the table.
+    """
+    n_keys = max(1, min(len(align) - len(align.lstrip("l")), _MOST_KEYS))
+    best = _pack(widths, _NARROWEST, n_keys, room, gap)
+    for cap in range(_NARROWEST + 1, min(max(widths), room) + 1):
+        wider = _pack(widths, cap, n_keys, room, gap)
+        if len(wider) > len(best) or any(span(panel, gap) > room for panel in wider):
+            break
+        best = wider
+    return best
+
+
+def span(panel: Panel, gap: float) -> float:
+    """The width of a panel with `gap` between its columns."""
+    return sum(panel.values()) + gap * (len(panel) - 1)
+
+
+def _pack(widths: Sequence[int], cap: int, n_keys: int, room: int, gap: float) -> list[Panel]:
+    capped = [(column, min(width, cap)) for column, width in enumerate(widths)]
+    packed = [dict(capped[:n_keys])]
+    for column, width in capped[n_keys:]:
+        if len(packed[-1]) > n_keys and span(packed[-1], gap) + gap + width > room:
+            packed.append(dict(capped[:n_keys]))
+        packed[-1][column] = width
+    return packed

@@ -1,6 +1,6 @@
 """The summary of a fixed-sample fit."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +9,14 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.ranking import group_ranking
 from cbmframe.comparisons.records import Decided, Fit
+from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.means.rule import Decisions
-from cbmframe.report import effects, factorial, numbers
-from cbmframe.report.findings import verdict_sentence
+from cbmframe.reduction.cells import cells_of
+from cbmframe.report import findings, numbers
 from cbmframe.report.guarantee import promise, shown_notes
-from cbmframe.report.render.content import SummaryTable
-from cbmframe.report.summary import NOT_EQUAL, Summary, rows_dropped
+from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
 from cbmframe.tables.labels import Factor, label_text
 
 LONGEST_TABLE = 30
@@ -55,7 +55,7 @@ def summarise(fit: Fit, detail: bool) -> Summary:
         f"{name}: {fit.formula}" if fit.from_rows else name,
         tuple(_facts(fit, detail)),
         tuple(tables),
-        f"Verdict: {verdict_sentence(fit, size, means)}",
+        f"Verdict: {findings.verdict_sentence(fit, size, means)}",
         tuple(paragraphs),
         shown_notes(fit.layout, fit.notes, detail),
     )
@@ -86,15 +86,15 @@ def effect_columns(
 ) -> dict[str, list[str]]:
     """Some comparisons' estimates and intervals, with the change that each ratio means."""
     hypotheses, grouped = decided.hypotheses, decided.layout.group is not None
-    name = effects.heading(hypotheses, grouped)
-    is_ratio = np.broadcast_to(effects.reads_as_change(hypotheses.take(rows), grouped), len(rows))
+    name = findings.heading(hypotheses, grouped)
+    is_ratio = np.broadcast_to(findings.reads_as_change(hypotheses.take(rows), grouped), len(rows))
     columns = {name: numbers.column(estimate, se)}
     if is_ratio.any():
         columns["Change"] = [
-            effects.lift(x) * bool(r) for x, r in zip(estimate, is_ratio, strict=True)
+            findings.lift(x) * bool(r) for x, r in zip(estimate, is_ratio, strict=True)
         ]
     low, high = (numbers.column(end, se) for end in ends)
-    return columns | {effects.interval_name(level): list(map(effects.between, low, high))}
+    return columns | {findings.interval_name(level): list(map(findings.between, low, high))}
 
 
 def effect_in_words(
@@ -102,14 +102,14 @@ def effect_in_words(
 ) -> str:
     """A lone comparison's estimate and interval, for its verdict."""
     grouped = decided.layout.group is not None
-    middle, interval = effects.with_interval(estimate, se, ends, decided.hypotheses, grouped)
-    return f"{middle} ({effects.interval_name(level).lower()} {interval})"
+    middle, interval = findings.with_interval(estimate, se, ends, decided.hypotheses, grouped)
+    return f"{middle} ({findings.interval_name(level).lower()} {interval})"
 
 
 def tested_against(decided: Decided) -> list[str]:
     """The null and the side, unless they go without saying."""
     hypotheses, side = decided.hypotheses, ["one-sided"] * (decided.alternative != "two-sided")
-    if decided.layout.group is not None and effects.is_default_null(hypotheses):
+    if decided.layout.group is not None and findings.is_default_null(hypotheses):
         return side
     same = np.ptp(hypotheses.null) == 0
     null = numbers.number(hypotheses.first_null, 8) if same else "each outcome's null"
@@ -222,7 +222,7 @@ def _loosely_equal(fit: Fit) -> list[str]:
         return []
     estimates = fit.family.estimates
     row = rows[estimates.se[rows].argmax()]
-    interval = effects.with_interval(
+    interval = findings.with_interval(
         estimates.estimate[row],
         estimates.se[row],
         fit.intervals(np.array([row]))[:, 0],
@@ -242,7 +242,7 @@ def _shown_rows(fit: Fit) -> Ints:
         return rows
     if not fit.layout.terms:
         return _strongest(fit, rows)
-    parts = [factorial.rows_of(fit.layout, terms) for terms in factorial.sections(fit.layout)]
+    parts = [_rows_of(fit.layout, terms) for terms in _sections(fit.layout)]
     room = LONGEST_TABLE // len(parts)
     return np.concatenate([each if len(each) <= room else _strongest(fit, each) for each in parts])
 
@@ -272,10 +272,10 @@ def _answer_tables(fit: Fit, rows: Ints, ends: Floats) -> Iterator[SummaryTable]
         yield comparison_table(
             layout, rows, _answers(fit, rows, ends), f"The {len(rows)} strongest"
         )
-    for terms in factorial.sections(layout):
-        own = np.isin(rows, factorial.rows_of(layout, terms))
+    for terms in _sections(layout):
+        own = np.isin(rows, _rows_of(layout, terms))
         columns = _answers(fit, rows[own], ends[:, own])
-        yield factorial.section_table(layout, terms, rows[own], columns, _alignment(columns))
+        yield _section_table(layout, terms, rows[own], columns, _alignment(columns))
 
 
 def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[SummaryTable]:
@@ -311,3 +311,64 @@ def _outlook(fit: Fit, rows: Ints) -> SummaryTable:
     if fit.is_adjusted:
         caption = f"{caption[:-1]}, or sooner:"
     return replace(comparison_table(fit.layout, rows, columns, ""), caption=caption)
+
+
+def _sections(layout: Layout) -> list[list[ComparedTerm]]:
+    """The terms that share a table: the factors, their interactions, each column's slopes, and
+    each simple effect."""
+    found: dict[tuple[bool, str, str], list[ComparedTerm]] = {}
+    for term in layout.terms:
+        key = term.is_interaction, term.slope or "", term.term.name * bool(term.at)
+        found.setdefault(key, []).append(term)
+    return [found[key] for key in sorted(found)]
+
+
+def _rows_of(layout: Layout, terms: list[ComparedTerm]) -> Ints:
+    """The rows of some terms, in every analysis."""
+    own = np.concatenate([np.arange(term.rows.start, term.rows.stop) for term in terms])
+    return (np.arange(layout.analyses)[:, None] * len(layout.contrasts) + own).ravel()
+
+
+def _section_table(
+    layout: Layout,
+    terms: list[ComparedTerm],
+    rows: Ints,
+    columns: Mapping[str, list[str]],
+    align: str,
+) -> SummaryTable:
+    """Some `rows` of the terms. In an interaction, each factor's contrast has a column."""
+    apart = terms[0].is_interaction or len(terms) == 1 or bool(terms[0].at)
+    factors = list(dict.fromkeys(factor.name for term in terms for factor in term.factors))
+    factors = [*terms[0].levels, *factors]
+    header = (*layout.headings()[:-2], *(factors if apart else ("Factor", "Comparison")))
+    lines = []
+    for row, *values in zip(rows.tolist(), *columns.values(), strict=True):
+        names, contrast = layout.names(row), row % len(layout.contrasts)
+        if apart:
+            term = layout.terms[layout.term_of[contrast]]
+            parts = term.levels | term.parts(contrast - term.rows.start)
+            names = (*names[:-2], *(parts.get(name, "") for name in factors))
+        lines.append((*names, *values))
+    total = len(_rows_of(layout, terms))
+    selection = f" (the {len(rows)} strongest of {total:,})" * (len(rows) < total)
+    caption = f"{_subject(layout, terms)}{selection}:"
+    return SummaryTable((*header, *columns), tuple(lines), "l" * len(header) + align, caption)
+
+
+def _subject(layout: Layout, terms: list[ComparedTerm]) -> str:
+    cells, first = cells_of(layout.group), terms[0]
+    assert cells is not None
+    alone, name = len(terms) == 1 or bool(first.at), first.term.name.partition(" | ")[0]
+    name += f" at each {numbers.joined(list(first.levels))}" if first.at else ""
+    if first.is_interaction:
+        name = f"Interaction {name}" if alone else "Interactions"
+        if first.slope is None:
+            return f"{name}, or how one factor's effect changes with another"
+        return f"{name}, or how the slopes differ, per unit of {first.slope}"
+    others = [f.name for f in cells.factors if f.name not in (first.factors[0].name, *first.levels)]
+    places = []
+    if others:
+        places.append(f"averaged equally over {numbers.joined(others) if alone else 'the others'}")
+    if slopes := [each.name for each in cells.crossing.slopes]:
+        places.append(f"at these rows' mean of {numbers.joined(slopes)}")
+    return ", ".join(filter(None, [name if alone else "Each factor", " and ".join(places)]))

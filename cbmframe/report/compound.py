@@ -13,8 +13,7 @@ from cbmframe.counts.methods import EXACT, MOST_DRAWS
 from cbmframe.errors import listed
 from cbmframe.reduction.counts import CountTable
 from cbmframe.report import numbers
-from cbmframe.report.render.content import SummaryTable
-from cbmframe.report.summary import NOT_EQUAL, Summary, rows_dropped
+from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
 
 _MOST_ROWS, _MOST_CELLS, _MOST_IN_DETAIL = 12, 6, 60
 _CASES = {

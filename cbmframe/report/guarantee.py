@@ -8,7 +8,7 @@ from cbmframe.means.guarantee import ErrorRates, Guarantee
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER
 from cbmframe.notes import Note
 from cbmframe.report import numbers
-from cbmframe.report.effects import beyond_margins
+from cbmframe.report.findings import beyond_margins
 
 _GIVEN = {
     None: "the real error rates",

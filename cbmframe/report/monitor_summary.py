@@ -24,8 +24,7 @@ from cbmframe.report.comparison_summary import (
 )
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise, shown_notes
-from cbmframe.report.render.content import SummaryTable
-from cbmframe.report.summary import NOT_EQUAL, Summary, rows_dropped
+from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
 from cbmframe.tables.labels import label_text
 
 

@@ -1,11 +1,11 @@
 """The one report that every result gives, and the words that they all share."""
 
 from dataclasses import dataclass
+from importlib import import_module
 
 from cbmframe.errors import counted
-from cbmframe.report.render import render
-from cbmframe.report.render.content import Content
 
+FORMATS = ("text", "markdown", "html", "latex")
 NOT_EQUAL = "Undecided does not mean equal"
 
 
@@ -14,9 +14,36 @@ def rows_dropped(count: int) -> str:
     return f"{counted(count, 'row')} dropped as incomplete" if count else "no rows dropped"
 
 
+@dataclass(frozen=True)
+class SummaryTable:
+    """Formatted cells. `align` has an "l" or an "r" for each column."""
+
+    header: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
+    align: str
+    caption: str = ""
+
+
 @dataclass(frozen=True, repr=False)
-class Summary(Content):
-    """A report: print it, show it in a notebook, or convert it for a document."""
+class Summary:
+    """A report: print it, show it in a notebook, or convert it for a document.
+
+    A result's `summary` makes one. Its parts are plain text, which each format escapes.
+
+    Examples
+    --------
+    >>> from cbmframe import DirectionalTest
+    >>> summary = DirectionalTest("y ~ 1").fit({"y": [2.1, 1.4, 2.8, 1.9]}).summary()
+    >>> summary.to_markdown().splitlines()[0]
+    '**Constrained Bayesian directional test: y ~ 1**'
+    """
+
+    title: str
+    facts: tuple[str, ...]
+    tables: tuple[SummaryTable, ...]
+    verdict: str
+    paragraphs: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return render(self, "text")
@@ -35,3 +62,8 @@ class Summary(Content):
     def to_latex(self) -> str:
         """The report as a LaTeX `table`. It needs no package, and uses booktabs if loaded."""
         return render(self, "latex")
+
+
+def render(summary: Summary, form: str) -> str:
+    """The summary in one of `FORMATS`. Only that format's module is loaded."""
+    return import_module(f"cbmframe.report.render.{form}").render(summary)

@@ -1,20 +1,19 @@
 """The result of a fixed-sample `Anova` or `DirectionalTest`."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
 from cbmframe import checks
-from cbmframe.arrays import CodedColumn, Column, Floats
-from cbmframe.comparisons.layout import Layout
+from cbmframe.arrays import CodedColumn, Column
 from cbmframe.comparisons.ranking import letter_columns
-from cbmframe.comparisons.records import DECISION_LABELS, Boundaries, Decided, Fit
+from cbmframe.comparisons.records import DECISION_LABELS, Fit
 from cbmframe.errors import CbmError, OptionError, quoted, suggestion
 from cbmframe.means.contrasts import holds_for_all, holds_for_any
 from cbmframe.means.laws.event_chances import family_rates
 from cbmframe.means.policy import DECISIONS, HYPOTHESES
-from cbmframe.means.rule import Decisions
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.comparison_summary import summarise
 from cbmframe.report.summary import Summary
@@ -24,8 +23,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from cbmframe.monitoring.look import Look
+
 Hypothesis: TypeAlias = Literal["lower", "equal", "higher"]
-Record = TypeVar("Record", bound=Decided)
+Record = TypeVar("Record", bound="Fit | Look")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,37 +90,66 @@ class FamilyResult(Result, Generic[Record]):
         """Whether every comparison is `decision`; None where undecided ones leave that open."""
         return holds_for_all(self._record.decision, _hypothesis(decision))
 
+    def multipliers(self) -> "pd.DataFrame":
+        """The boundaries of each comparison's regions; in a monitor, at the latest look.
 
-def decision_columns(decisions: Decisions) -> dict[str, Column]:
-    """The decision, the leaning, the levels and the posteriors."""
-    columns: dict[str, Column] = {
-        "decision": CodedColumn(DECISION_LABELS, decisions.decision),
-        "leaning": CodedColumn(DECISION_LABELS, decisions.leaning),
-    }
-    for prefix, rows in (("level", decisions.levels), ("post", decisions.posteriors)):
-        columns |= {f"{prefix}_{name}": row for name, row in zip(HYPOTHESES, rows, strict=True)}
-    return columns
+        Returns
+        -------
+        pandas.DataFrame
+            The `threshold` on the statistic and the Lagrange `multiplier` of each `region`. The
+            joint rule's "equal" has two boundaries. A threshold is missing where its region is
+            empty, and in a fixed sample infinite where the region has no end. The worst-case rule
+            has thresholds alone, and a side that a monitor never claims has no multiplier.
+        """
+        layout, (regions, thresholds, multipliers) = self._record.layout, self._record.boundaries()
+        columns: dict[str, Column] = {
+            "region": CodedColumn(regions, np.tile(np.arange(len(regions)), layout.size)),
+            "threshold": thresholds.T.ravel(),
+            "multiplier": multipliers.T.ravel(),
+        }
+        return pandas_frame(layout.by_comparison(columns, repeats=len(regions)))
 
+    def confint(self, level: float | None = None) -> "pd.DataFrame":
+        """Simultaneous intervals, which hold for the whole family.
 
-def interval_frame(
-    layout: Layout, estimate: Floats, ends: Floats, level: float | None
-) -> "pd.DataFrame":
-    """What `confint` returns."""
-    columns = {"estimate": estimate, "lower": ends[0], "upper": ends[1]}
-    frame = pandas_frame(layout.by_comparison(columns))
-    frame.attrs["level"] = level
-    return frame
+        A monitor's are confidence sequences. They hold at every look at once, and so are wider.
+        With `min_effect`, one of those may still hold the null in a row that is decided.
 
+        Parameters
+        ----------
+        level : float, optional
+            The chance that all cover, as the usual two-sided intervals. By default they follow
+            alpha and `alternative`. A fixed sample's then come from the rule's own thresholds, so
+            one leaves out the null when the statistic is in the region of "lower" or "higher".
 
-def boundary_frame(layout: Layout, boundaries: Boundaries) -> "pd.DataFrame":
-    """What `multipliers` returns."""
-    regions, thresholds, multipliers = boundaries
-    columns: dict[str, Column] = {
-        "region": CodedColumn(regions, np.tile(np.arange(len(regions)), layout.size)),
-        "threshold": thresholds.T.ravel(),
-        "multiplier": multipliers.T.ravel(),
-    }
-    return pandas_frame(layout.by_comparison(columns, repeats=len(regions)))
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `lower` and `upper`. ``attrs["level"]`` is the least chance that all cover.
+        """
+        record, level = self._record, checks.optional(checks.probability, "level", level)
+        lower, upper = record.intervals(level=level)
+        columns = {"estimate": self._statistics()["estimate"], "lower": lower, "upper": upper}
+        frame = pandas_frame(record.layout.by_comparison(columns))
+        frame.attrs["level"] = level or record.interval_level
+        return frame
+
+    @abstractmethod
+    def _statistics(self) -> dict[str, Column]:
+        """The columns that lead the table."""
+
+    def _columns(self, **last: Column) -> dict[str, Column]:
+        columns, made = self._statistics(), self._record.decisions
+        columns["decision"] = CodedColumn(DECISION_LABELS, made.decision)
+        columns["leaning"] = CodedColumn(DECISION_LABELS, made.leaning)
+        for prefix, rows in (("level", made.levels), ("post", made.posteriors)):
+            columns |= {f"{prefix}_{name}": row for name, row in zip(HYPOTHESES, rows, strict=True)}
+        return self._record.layout.by_comparison(columns | last)
+
+    def _headline(self, **more: object) -> dict[str, Any]:
+        verdict = self.verdict if len(self._record.verdicts().codes) <= 1 else None
+        head = {"formula": self.formula, "verdict": verdict, "guaranteed": self.guaranteed}
+        return {**head, **more, "n_obs": self.n_obs, "n_dropped": self.n_dropped}
 
 
 def _hypothesis(decision: object) -> int:
@@ -136,46 +166,10 @@ class ComparisonResult(FamilyResult[Fit]):
     def summary(self, detail: bool = False) -> Summary:
         return summarise(self._record, checks.flag("detail", detail))
 
-    def _columns(self) -> dict[str, Column]:
+    def _statistics(self) -> dict[str, Column]:
         family = self._record.family
-        columns: dict[str, Column] = {
-            "estimate": family.estimates.estimate,
-            "se": family.estimates.se,
-            "df": family.estimates.df,
-            "n": family.estimates.n,
-            "statistic": family.score,
-        }
-        return self._record.layout.by_comparison(columns | decision_columns(self._record.decisions))
-
-    def _headline(self) -> dict[str, Any]:
-        verdict = self.verdict if len(self._record.verdicts().codes) == 1 else None
-        counts = {"n_obs": self.n_obs, "n_dropped": self.n_dropped}
-        return {
-            "formula": self.formula,
-            "verdict": verdict,
-            "guaranteed": self.guaranteed,
-            **counts,
-        }
-
-    def multipliers(self) -> "pd.DataFrame":
-        """The `threshold` on the statistic and the Lagrange `multiplier` at each boundary.
-
-        The joint rule's "equal" has two boundaries. Both values are missing where a region is
-        empty, and the threshold is infinite where a region has no end. The worst-case rule has
-        thresholds alone.
-        """
-        return boundary_frame(self._record.layout, self._record.boundaries())
-
-    def confint(self, level: float | None = None) -> "pd.DataFrame":
-        """Intervals that hold for the whole family: `estimate`, `lower`, `upper`.
-
-        With a `level` such as 0.9, they are the usual two-sided ones. Without, they come from the
-        rule's own thresholds, so one leaves out the null when the statistic is in the region of
-        "lower" or of "higher". `attrs["level"]` holds the least chance that all of them cover.
-        """
-        fit, level = self._record, checks.optional(checks.probability, "level", level)
-        estimate, ends = fit.family.estimates.estimate, fit.intervals(level=level)
-        return interval_frame(fit.layout, estimate, ends, level or fit.interval_level)
+        columns = {name: getattr(family.estimates, name) for name in ("estimate", "se", "df", "n")}
+        return {**columns, "statistic": family.score}
 
     def error_rates(self) -> "pd.DataFrame":
         """The probability of each decision, for each comparison and each `truth`.

@@ -10,13 +10,7 @@ from cbmframe.monitoring.look import Look
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.monitor_summary import summarise
 from cbmframe.report.summary import Summary
-from cbmframe.results.comparisons import (
-    FamilyResult,
-    Hypothesis,
-    boundary_frame,
-    decision_columns,
-    interval_frame,
-)
+from cbmframe.results.comparisons import FamilyResult, Hypothesis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,30 +48,15 @@ class MonitorResult(FamilyResult[Look]):
     def summary(self, detail: bool = False) -> Summary:
         return summarise(self._record, checks.flag("detail", detail))
 
-    def _columns(self) -> dict[str, Column]:
-        latest = self._record.latest
+    def _statistics(self) -> dict[str, Column]:
         names = ("estimate", "se", "df", "n", "statistic")
-        columns: dict[str, Column] = {name: getattr(latest, name) for name in names}
-        columns |= decision_columns(latest.made)
-        return self._record.layout.by_comparison({**columns, "n_used": latest.n_used})
+        return {name: getattr(self._record.latest, name) for name in names}
 
-    def _headline(self) -> dict[str, Any]:
-        return {
-            "formula": self.formula,
-            "verdict": self.verdict if self._record.layout.analyses <= 1 else None,
-            "guaranteed": self.guaranteed,
-            "done": self.done,
-            "n_obs": self.n_obs,
-            "n_dropped": self.n_dropped,
-        }
+    def _columns(self, **last: Column) -> dict[str, Column]:
+        return super()._columns(n_used=self._record.latest.n_used)
 
-    def multipliers(self) -> "pd.DataFrame":
-        """Each region's constant `multiplier`, and its `threshold` at the latest look.
-
-        The joint rule's "equal" has two boundaries. A threshold is missing before the first look,
-        and while its region is empty. So is the multiplier of a side that is never claimed.
-        """
-        return boundary_frame(self._record.layout, self._record.boundaries())
+    def _headline(self, **more: object) -> dict[str, Any]:
+        return super()._headline(done=self.done)
 
     def groups(self) -> "pd.DataFrame":
         """Each group's `n`, `mean` and `sd`, over all the rows that were taken."""
@@ -93,22 +72,6 @@ class MonitorResult(FamilyResult[Look]):
         study = self._record.begun("Letters")
         means = study.group_statistics()[1].reshape(study.counts.shape)
         return pandas_frame(letter_columns(self._record, lambda: means))
-
-    def confint(self, level: float | None = None) -> "pd.DataFrame":
-        """Intervals that hold at every look at once: `estimate`, `lower`, `upper`.
-
-        They stay valid whenever and why ever the study stops, and so are wider than a fixed
-        sample's. `level` is the chance that all of them cover, 1 − alpha by default, and is kept in
-        `attrs["level"]`. With `min_effect`, a decided row's interval may still hold the null.
-        Under `alternative` one end is left open, unless a `level` is given.
-        """
-        look, level = self._record, checks.optional(checks.probability, "level", level)
-        return interval_frame(
-            look.layout,
-            look.latest.estimate,
-            look.intervals(level=level),
-            level or look.interval_level,
-        )
 
     def plot(self, ax: "Axes | None" = None, comparison: int | None = None) -> "Axes":
         """Draw the statistic's path between its boundaries.

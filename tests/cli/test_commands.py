@@ -10,7 +10,7 @@ import pytest
 
 import cbmframe as cbm
 from cbmframe.cli import main, options
-from cbmframe.report.render import FORMATS
+from cbmframe.report.summary import FORMATS
 
 ESTIMATORS = {"anova": "Anova", "directional": "DirectionalTest", "compound": "CompoundTest"}
 TEETH = ("anova", "toothgrowth.csv", "len ~ dose")

@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 from wcwidth import wcswidth
 
 from cbmframe.report.characters import shortened, visible
-from cbmframe.report.render.content import SummaryTable
 from cbmframe.report.render.latex import _is_known
-from cbmframe.report.summary import Summary
+from cbmframe.report.summary import Summary, SummaryTable
 
 AWKWARD = [
     "<script>alert(1)</script>",

@@ -1,7 +1,8 @@
-"""Binomial and Poisson counts against any effect, by their profile likelihood.
+"""The signed root of the profile likelihood ratio, for binomial and Poisson counts.
 
 An effect is a linear restriction Σ a·rate = c. The most likely rates under it are found through
 its Lagrange multiplier, in which the deviance is concave, even where a group has had no event.
+Overdispersed counts take the quasi-likelihood of Wedderburn (1974).
 """
 
 import math
@@ -23,7 +24,7 @@ from cbmframe.kernels.sequential.columns import (
     is_running,
 )
 
-# The deviate of an effect that the data rule out, such as a rate below 0.
+# Conventional: the deviate of an effect that the data rule out, such as a rate below 0.
 _IMPOSSIBLE = 1e6
 
 

@@ -10,7 +10,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.comparisons.records import Fit
 from cbmframe.means.laws.event_chances import has_zones
 from cbmframe.means.policy import DECISIONS, HYPOTHESES, UNDECIDED
-from cbmframe.report import effects
+from cbmframe.report import findings
 from cbmframe.report.characters import shortened
 from cbmframe.report.plots import wording
 from cbmframe.report.plots.canvas import (
@@ -104,7 +104,7 @@ def draw(fit: Fit, axes: Sequence["Axes"], parts: Sequence[Ints]) -> None:
     for ax, shown in zip(axes, parts, strict=True):
         handles |= {handle.get_label(): handle for handle in _draw_part(fit, ax, shown)}
     count = sum(map(len, parts))
-    interval = effects.interval_name(fit.interval_level).lower()
+    interval = findings.interval_name(fit.interval_level).lower()
     title = f"Estimate and {interval}" if count == 1 else f"Estimates and {interval}s"
     if count < fit.layout.size:
         title += f": the {count} strongest of {fit.layout.size:,}"

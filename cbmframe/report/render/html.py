@@ -7,7 +7,7 @@ background colour, so the fragment suits light and dark pages alike.
 from html import escape
 
 from cbmframe.report.characters import visible
-from cbmframe.report.render.content import Content, SummaryTable
+from cbmframe.report.summary import Summary, SummaryTable
 
 # The last two classes keep MathJax 2 and 3 from reading $...$ in labels.
 _OPEN = (
@@ -25,7 +25,7 @@ _CELL = {
 }
 
 
-def render(summary: Content) -> str:
+def render(summary: Summary) -> str:
     """The summary as one `div`."""
     parts = [
         _OPEN,

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
-from cbmframe.report.characters import visible, wrap
-from cbmframe.report.render.content import Content, Panel, SummaryTable, panels
+from cbmframe.report.characters import Panel, panels, visible, wrap
+from cbmframe.report.summary import Summary, SummaryTable
 
 _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
 # pdfLaTeX stops at a script that it has no font for, so it gets the code points instead.
@@ -47,7 +47,7 @@ class _Block(NamedTuple):
     lines: int
 
 
-def render(summary: Content) -> str:
+def render(summary: Summary) -> str:
     """The title as a caption, the tables, and the rest as notes below them.
 
     That is one float, unless it would run off the page.

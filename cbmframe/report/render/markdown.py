@@ -3,7 +3,7 @@
 import re
 
 from cbmframe.report.characters import visible, width
-from cbmframe.report.render.content import Content, SummaryTable
+from cbmframe.report.summary import Summary, SummaryTable
 
 _MARKUP = re.compile(
     r"""
@@ -28,7 +28,7 @@ _REPLACEMENTS = {
 }
 
 
-def render(summary: Content) -> str:
+def render(summary: Summary) -> str:
     """The summary as paragraphs and pipe tables."""
     blocks = [
         _marked(summary.title, "**"),

@@ -4,15 +4,15 @@ import sys
 from collections.abc import Iterator
 from itertools import zip_longest
 
-from cbmframe.report.characters import visible, width, wrap
-from cbmframe.report.render.content import Content, Panel, SummaryTable, panels, span
+from cbmframe.report.characters import Panel, panels, span, visible, width, wrap
+from cbmframe.report.summary import Summary, SummaryTable
 
 WIDTH = 80
 _INDENT = "  "
 _ROOM = WIDTH - len(_INDENT)
 
 
-def render(summary: Content) -> str:
+def render(summary: Summary) -> str:
     """The summary. Characters that the console lacks are spelt out, so print() cannot fail."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     blocks = [

@@ -1,17 +1,65 @@
-"""The monitor command: create a saved monitor, add files of new rows to it, and show it."""
+"""The commands: anova, directional and compound fit one file, and monitor follows a study."""
 
-from argparse import ArgumentParser, Namespace, _SubParsersAction
-from typing import TypeAlias
+from argparse import ArgumentParser, Namespace
+from typing import Any, NamedTuple
 
 import cbmframe
 from cbmframe.cli import options, output, values
-from cbmframe.cli.parser import Parser
 from cbmframe.errors import CbmError, FileError, quoted
 
-_ESTIMATORS = {"anova": "Anova", "directional": "DirectionalTest"}
-_STILL_RUNNING = 3
 
-_Commands: TypeAlias = "_SubParsersAction[Parser]"
+class _Command(NamedTuple):
+    estimator: str
+    purpose: str
+    formulas: str
+    examples: str
+
+
+_COMMANDS = {
+    "anova": _Command(
+        "Anova",
+        "compare the means of several groups",
+        """\
+  y ~ group                  compare the groups' means of y
+  y ~ group + block + age    the same, adjusted for further columns
+  y ~ a * b                  each factor's means, and their interaction
+  y ~ group | gene           one analysis for each gene, in one family
+  y1 + y2 ~ group            several outcomes in one family""",
+        """\
+  cbmframe anova toothgrowth.csv "len ~ dose" --min-effect 3 --plot len.png
+  cbmframe anova trial.xlsx "score ~ arm" --order low,mid,high
+  cbmframe anova trial.csv "score ~ arm" --control placebo --format csv""",
+    ),
+    "directional": _Command(
+        "DirectionalTest",
+        "test one mean, two groups or pairs, once or thousands of times",
+        """\
+  y ~ 1                      the mean of y against --null
+  y ~ group                  the second of two groups against the first
+  y ~ group | gene           one test for each gene, in one family
+  y1 + y2 ~ group            several outcomes in one family""",
+        """\
+  cbmframe directional sleep.csv "extra ~ drug" --paired patient
+  cbmframe directional jars.csv "grams ~ 1" --null 500 --min-effect 2
+  cbmframe directional rna.parquet "log2(x) ~ arm | gene" --format csv""",
+    ),
+    "compound": _Command(
+        "CompoundTest",
+        "test category counts for independence, or against shares or a law",
+        """\
+  count ~ category | class   one row for each count
+  ~ category | class         one row for each observation
+  a + b + c ~ class          one column of counts for each category""",
+        """\
+  cbmframe compound students.csv "Freq ~ Eye | Hair" --expected independence
+  cbmframe compound mendel.csv "plants ~ genotype | trait" --expected share
+  cbmframe compound votes.csv "yes + no ~ district" --expected yes=0.6,no=0.4
+  cbmframe compound rolls.csv "~ face | die" --statistic likelihood-ratio""",
+    ),
+}
+
+
+_STILL_RUNNING = 3
 
 _EXAMPLES = """\
 examples:
@@ -21,8 +69,39 @@ examples:
   cbmframe monitor status study.json --plot path.png"""
 
 
-def add_command(commands: _Commands) -> None:
-    """Add the command to the main parser's subparsers."""
+def add_commands(commands: Any) -> None:
+    """Add the commands to the main parser's subparsers."""
+    for name, command in _COMMANDS.items():
+        parser = commands.add_parser(
+            name,
+            help=command.purpose,
+            usage="%(prog)s FILE FORMULA [options]",
+            description=f"{command.purpose.capitalize()}.\n\nformulas:\n{command.formulas}",
+            epilog=f"examples:\n{command.examples}\n\nLists and mappings may also be JSON.",
+        )
+        parser.add_argument(
+            "file",
+            metavar="FILE",
+            help="CSV, Excel, Parquet, SPSS and others, or - for standard input",
+        )
+        parser.add_argument("formula", metavar="FORMULA", help="in quotes; see above")
+        output.add_output_options(parser)
+        options.add_estimator_options(parser, name)
+        options.add_file_options(parser)
+        parser.set_defaults(run=_run, command=name)
+    _add_monitor(commands)
+
+
+def _estimator(arguments: Namespace, settings: dict[str, Any]) -> Any:
+    return getattr(cbmframe, _COMMANDS[arguments.command].estimator)(arguments.formula, **settings)
+
+
+def _run(arguments: Namespace) -> None:
+    estimator = _estimator(arguments, options.estimator_options(arguments, arguments.command))
+    output.show(estimator.fit(arguments.file, **options.file_options(arguments)), arguments)
+
+
+def _add_monitor(commands: Any) -> None:
     parser = commands.add_parser(
         "monitor",
         help="follow a running study, adding files of new rows as they come",
@@ -48,23 +127,23 @@ def add_command(commands: _Commands) -> None:
     status.set_defaults(run=_status)
 
 
-def _action(actions: _Commands, name: str, purpose: str) -> ArgumentParser:
+def _action(actions: Any, name: str, purpose: str) -> ArgumentParser:
     parser = actions.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
     parser.add_argument("monitor", metavar="MONITOR", help="the monitor's file, such as study.json")
     return parser
 
 
-def _add_create(actions: _Commands) -> None:
+def _add_create(actions: Any) -> None:
     create = actions.add_parser("create", help="save a new monitor", epilog=_EXAMPLES)
     kinds = create.add_subparsers(title="analyses", metavar="ANALYSIS", required=True)
-    for kind in _ESTIMATORS:
+    for kind in ("anova", "directional"):
         parser = _action(kinds, kind, f"save a new monitor, with the options of `cbmframe {kind}`")
         parser.usage = "%(prog)s MONITOR FORMULA [options]"
         parser.add_argument("formula", metavar="FORMULA", help='in quotes, such as "y ~ group"')
         options.add_options(parser, "sampling", options.SAMPLING)
         output.add_output_options(parser)
         options.add_estimator_options(parser, kind)
-        parser.set_defaults(run=_create, kind=kind, check=False)
+        parser.set_defaults(run=_create, command=kind, check=False)
 
 
 def _add_reporting(parser: ArgumentParser) -> None:
@@ -80,9 +159,9 @@ def _create(arguments: Namespace) -> int:
     from cbmframe.monitoring import storage
 
     path = storage.path_of(arguments.monitor)
-    settings = options.estimator_options(arguments, arguments.kind)
+    settings = options.estimator_options(arguments, arguments.command)
     settings["order"] = values.as_in_a_file(settings.get("order"))
-    estimator = getattr(cbmframe, _ESTIMATORS[arguments.kind])(arguments.formula, **settings)
+    estimator = _estimator(arguments, settings)
     monitor = estimator.sequential(**options.given(arguments, options.SAMPLING))
     with storage.turn_at(path):
         if path.exists():
