@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, TypeVar
 
 from cbmframe.errors import FileError, OptionError, listed, quoted
-from cbmframe.files.processes import damaged
+from cbmframe.files.processes import explaining_damage
 from cbmframe.files.scratch import ScratchFile
 
 LARGE_BYTES = 32 << 20  # anything larger stays on disk
@@ -156,19 +156,14 @@ def joined(name: str, pieces: Iterator[bytes]) -> FileBytes:
 def _unpacked(content: FileBytes) -> FileBytes | None:
     """What a compressed file or an archive of one table holds; None for any other file."""
     start, module = content.start(), content.match(_COMPRESSIONS)
-    with content.opened() as stream:
-        try:
-            if module:
-                with import_module(module).open(stream) as plain:
-                    return _drained(content.name, plain)
-            if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-                return _unzipped(content.name, stream)
-            if start[257:263] in (b"ustar\0", b"ustar "):
-                return _untarred(content.name, stream)
-        except FileError:
-            raise
-        except Exception as error:  # each library has its own
-            raise damaged(content.name, error) from None
+    with content.opened() as stream, explaining_damage(content.name):
+        if module:
+            with import_module(module).open(stream) as plain:
+                return _drained(content.name, plain)
+        if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return _unzipped(content.name, stream)
+        if start[257:263] in (b"ustar\0", b"ustar "):
+            return _untarred(content.name, stream)
     return None
 
 

@@ -4,7 +4,8 @@ import os
 import pickle
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import ParamSpec, TypeVar
 
@@ -54,6 +55,17 @@ def damaged(name: str, cause: object) -> FileError:
     return FileError(
         f"Cannot read {name}: it is damaged or cut short ({reason}). Get a fresh copy."
     )
+
+
+@contextmanager
+def explaining_damage(name: str) -> Iterator[None]:
+    """Refuse a file on any failure of its reader, since each library has errors of its own."""
+    try:
+        yield
+    except CbmError:
+        raise
+    except (Exception, pl.exceptions.PanicException) as error:
+        raise damaged(name, error) from None
 
 
 def isolated(name: str, reader: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:

@@ -87,6 +87,13 @@ def columns_in(node: Node) -> list[str]:
     return [node] if isinstance(node, str) else []
 
 
+def renamed(node: Node, name_for: Callable[[str], str]) -> Node:
+    """The same expression, of other columns."""
+    if isinstance(node, tuple):
+        return (node[0], *(renamed(operand, name_for) for operand in node[1:]))
+    return name_for(node) if isinstance(node, str) else node
+
+
 def evaluate(
     node: Node,
     leaf: Callable[[str | float], Any],

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from cbmframe.errors import FormulaError, quoted
 from cbmframe.formula.parser import Formula
-from cbmframe.formula.terms import OTHER_COLUMNS, Node, column_term
+from cbmframe.formula.terms import OTHER_COLUMNS, column_term, renamed
 
 _FORM = "With wide=True, write one column for each group, as in 'a + b + c ~ 1'."
 
@@ -20,7 +20,7 @@ def lengthened(formula: Formula, taken: Collection[str]) -> Formula:
     value, group = (_free(name, taken) for name in ("value", "group"))
     outcome = column_term(value)
     if left != (OTHER_COLUMNS,):
-        nodes = {_of(term.node, value) for term in left}
+        nodes = {renamed(term.node, lambda _: value) for term in left}
         if len(nodes) > 1 or any(len(term.columns) != 1 or term.categorical for term in left):
             raise FormulaError(
                 f"{_FORM} A transform must be the same for all, as in 'log(a) + log(b) ~ 1'."
@@ -36,10 +36,3 @@ def _free(name: str, taken: Collection[str]) -> str:
     while name in map(str.casefold, taken):
         name = f"wide {name}"
     return name
-
-
-def _of(node: Node, column: str) -> Node:
-    """The same expression, of this column."""
-    if isinstance(node, tuple):
-        return (node[0], *(_of(operand, column) for operand in node[1:]))
-    return column if isinstance(node, str) else node

@@ -77,7 +77,7 @@ def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> li
         return []
     names = _unused(columns, roles)
     named = list(filter(is_named_like_an_id, names))
-    keys = [name for term in roles.keys for name in term.columns]
+    keys = columns_of(roles.keys)
     clusters = list(sampling.cluster or filter(None, [sampling.subject]))
     if not (found := _first_labels(glimpse, keys + clusters, names)):
         return []
@@ -124,7 +124,7 @@ def crossing_ids(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> dict
 
     Without such a name, it must be an index: no value twice in one cluster and group.
     """
-    keys = [name for term in (*roles.sampling.labels, *roles.keys) for name in term.columns]
+    keys = columns_of([*roles.sampling.labels, *roles.keys])
     names = _unused(columns, roles)
     if not (found := _first_labels(glimpse, keys, names)):
         return {}

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 from cbmframe.arrays import Labels
 from cbmframe.errors import FormulaError, quoted
 from cbmframe.formula.parser import Formula
-from cbmframe.formula.terms import OTHER_COLUMNS, Node, Term, column_term, column_terms, columns_of
+from cbmframe.formula.terms import (
+    OTHER_COLUMNS,
+    Term,
+    column_term,
+    column_terms,
+    columns_of,
+    renamed,
+)
 from cbmframe.guesses.extra_columns import (
     is_row_index,
     left_out_note,
@@ -103,7 +110,7 @@ class Source:
                 ]
             return formula
         roles = self.resolve([*formula.right, *filter(None, [formula.by]), *reserved])
-        names = self._numeric_columns({name for term in roles for name in term.columns})
+        names = self._numeric_columns(set(columns_of(roles)))
         left_out = self._not_data(names)
         if not margins:
             terms = column_terms([name for name in names if name not in left_out])
@@ -157,15 +164,11 @@ class FileSource(Source):
 
     def _respelt(self, term: Term) -> Term:
         parts = tuple(self.resolve(term.interaction_of))
-        return term._replace(node=self._respelt_node(term.node), interaction_of=parts)
+        return term._replace(node=renamed(term.node, self._spelling), interaction_of=parts)
 
-    def _respelt_node(self, node: Node) -> Node:
-        if isinstance(node, tuple):
-            return (node[0], *map(self._respelt_node, node[1:]))
-        if not isinstance(node, str):
-            return node
+    def _spelling(self, name: str) -> str:
         try:
-            return self.columns[self._header.position(node)]
+            return self.columns[self._header.position(name)]
         except FormulaError as error:
             raise FormulaError(f"{error} {self._file.header_advice}".strip()) from None
 

@@ -8,9 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from cbmframe.arrays import Ints
 from cbmframe.errors import quoted
-from cbmframe.tables.labels import Encoded, label_text, objects, recoded, rounded, typed_labels
+from cbmframe.tables.labels import Encoded, label_text, objects, rounded, typed_labels
 from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.spelling import (
     CODE,
@@ -33,7 +32,7 @@ def cleaned(name: str, encoded: Encoded, rule: MissingRule, category: bool = Fal
     """
     encoded = of_one_type(encoded)
     if rule.texts(name):
-        encoded = _without(encoded, (~rule.matches(name, encoded.labels)).nonzero()[0])
+        encoded = encoded.only((~rule.matches(name, encoded.labels)).nonzero()[0])
     if encoded.labels.dtype.kind == "f":
         encoded = _without_rounding_twins(encoded)
     elif encoded.labels.dtype.kind == "O":
@@ -74,13 +73,7 @@ def _in_own_order(encoded: Encoded) -> Encoded:
         picks = np.argsort([label.timestamp() for label in labels] if zoned else labels)
     except TypeError:
         return encoded
-    return replace(_without(encoded, picks), ordered=True)
-
-
-def _without(encoded: Encoded, picks: Ints) -> Encoded:
-    """The column with only the labels at `picks`."""
-    codes = recoded(encoded.codes, picks, len(encoded.labels))
-    return replace(encoded, codes=codes, labels=encoded.labels[picks])
+    return replace(encoded.only(picks), ordered=True)
 
 
 def _without_rounding_twins(encoded: Encoded) -> Encoded:

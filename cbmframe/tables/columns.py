@@ -3,7 +3,6 @@
 import datetime as dt
 import sys
 from collections.abc import Iterable, Mapping, Sequence, Set
-from dataclasses import replace
 from decimal import Decimal
 from graphlib import CycleError, TopologicalSorter
 from itertools import islice, pairwise
@@ -15,7 +14,7 @@ import numpy as np
 from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import DataError, listed, quoted
 from cbmframe.tables import long_text
-from cbmframe.tables.labels import DeclaredLevels, Encoded, is_missing, objects, recoded
+from cbmframe.tables.labels import DeclaredLevels, Encoded, is_missing, objects
 from cbmframe.tables.polars_guards import check_threads
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "category", "time", "other"]
@@ -144,12 +143,9 @@ def _encode_objects(values: Any) -> Encoded:
         firsts = np.unique(found.codes, return_index=True)[1][-len(found.labels) :]
         return Encoded(found.codes, objects([items[at] for at in firsts]))
     codes = np.fromiter(map(positions.__getitem__, items), dtype=np.intp, count=len(items))
-    labels = objects(list(positions))
+    found = Encoded(codes, objects(list(positions)))
     known = [at for value, at in positions.items() if type(value) is str or not is_missing(value)]
-    if len(known) == len(labels):
-        return Encoded(codes, labels)
-    picks = np.array(known, dtype=np.intp)
-    return Encoded(recoded(codes, picks, len(labels)), labels[picks])
+    return found if len(known) == len(positions) else found.only(np.array(known, np.intp))
 
 
 def _from_pandas(name: str, values: Any) -> Column:
@@ -390,8 +386,4 @@ class PickedColumn:
 
     def encode(self) -> Encoded:
         found = self._column.encode().of_rows(self._rows)
-        if found.declared:
-            return found
-        picks = np.unique(found.codes[found.codes >= 0])
-        codes = recoded(found.codes, picks, len(found.labels))
-        return replace(found, codes=codes, labels=found.labels[picks])
+        return found if found.declared else found.only(np.unique(found.codes[found.codes >= 0]))

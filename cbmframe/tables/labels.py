@@ -38,6 +38,11 @@ class Encoded:
         """The same labels, for some of the rows."""
         return replace(self, codes=self.codes[rows])
 
+    def only(self, picks: Ints) -> "Encoded":
+        """With only the labels at `picks`, in that order. The others become missing."""
+        codes = recoded(self.codes, picks, len(self.labels))
+        return replace(self, codes=codes, labels=self.labels[picks])
+
 
 @dataclass(frozen=True)
 class DeclaredLevels:

@@ -14,10 +14,10 @@ from typing import Any
 
 import polars as pl
 
-from cbmframe.errors import CbmError, quoted
+from cbmframe.errors import quoted
 from cbmframe.files.content import FileBytes
 from cbmframe.files.options import FileOptions
-from cbmframe.files.processes import damaged, is_installed
+from cbmframe.files.processes import explaining_damage, is_installed
 from cbmframe.files.table import FileTable
 from cbmframe.files.typed import Declaration, TypedTable, assembled, declaration_of, unreadable
 from cbmframe.tables.columns import arrow_levels, column_of
@@ -96,12 +96,8 @@ class ArrowTable(TypedTable):
 
     def declaration(self, column: str) -> Declaration:
         if column not in self._declared:
-            try:
+            with explaining_damage(self.name):
                 self._declared[column] = self._looked_up(column)
-            except CbmError:
-                raise
-            except Exception as error:  # PyArrow and pandas have many for damaged metadata
-                raise damaged(self.name, error) from None
         return self._declared[column]
 
     def _looked_up(self, column: str) -> Declaration:
@@ -190,7 +186,7 @@ def open_feather(content: FileBytes, options: FileOptions) -> FileTable:
                 yield pa.Table.from_batches([batch])
 
     declared: dict[str, Declaration] = {}
-    try:
+    with explaining_damage(content.name):
         first = next(batches(), None) if is_installed("pyarrow") else None
         if first is not None and (isinstance(content.data, bytes) or _needs_pyarrow(first)):
             frames, faults = zip(*map(polars_frame, batches()), strict=True)
@@ -199,8 +195,6 @@ def open_feather(content: FileBytes, options: FileOptions) -> FileTable:
             scan = pl.read_ipc_stream(content.source).lazy()
         else:
             scan = pl.scan_ipc(content.source, glob=False)
-    except (Exception, pl.exceptions.PanicException) as error:
-        raise damaged(content.name, error) from None
     metadata = None if first is None else (first.schema.metadata or {}).get(b"pandas")
 
     def column_parts(name: str) -> Iterator[Any]:

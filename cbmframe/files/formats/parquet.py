@@ -15,7 +15,13 @@ from cbmframe.errors import FileError, quoted
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.arrow import ODD_OFFSET, ArrowTable, polars_frame
 from cbmframe.files.options import FileOptions
-from cbmframe.files.processes import POLARS_ERRORS, damaged, is_installed, require
+from cbmframe.files.processes import (
+    POLARS_ERRORS,
+    damaged,
+    explaining_damage,
+    is_installed,
+    require,
+)
 from cbmframe.files.table import FileTable
 from cbmframe.files.typed import Declaration
 
@@ -119,11 +125,8 @@ def _loaded(name: str, parts: _Parts, declared: dict[str, Declaration]) -> pl.La
 
     scans = []
     for _, content in parts:
-        with content.opened() as stream:
-            try:
-                frame, faults = polars_frame(pq.ParquetFile(stream).read())
-            except Exception as error:
-                raise damaged(name, error) from None
+        with content.opened() as stream, explaining_damage(name):
+            frame, faults = polars_frame(pq.ParquetFile(stream).read())
         scans.append(frame.lazy())
         declared |= faults
     return _stacked([keys for keys, _ in parts], _aligned(name, parts, scans, declared))

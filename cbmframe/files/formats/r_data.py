@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cbmframe.errors import CbmError, FileError, listed, quoted
+from cbmframe.errors import FileError, listed, quoted
 from cbmframe.files.content import FileBytes
 from cbmframe.files.options import FileOptions
-from cbmframe.files.processes import damaged, require
+from cbmframe.files.processes import explaining_damage, require
 from cbmframe.files.table import FileTable
 from cbmframe.files.typed import (
     DAY,
@@ -99,14 +99,9 @@ def open_r_data(content: FileBytes, options: FileOptions) -> FileTable:
     """Factors keep the sequence of their levels, which is an order only in an ordered one."""
     options.refuse("an R data file", "separator", "header_row", "sheet")
     require("rdata", "formats", f"the R data file {content.name}")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of text that cannot be decoded, which is told later
-            data, declared = _table(_data_frame(content, options.encoding), options)
-    except CbmError:
-        raise
-    except Exception as error:
-        raise damaged(f"the R data file {content.name}", error) from None
+    with explaining_damage(f"the R data file {content.name}"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of text that cannot be decoded, which is told later
+        data, declared = _table(_data_frame(content, options.encoding), options)
     return TypedTable(content.name, data.lazy(), options, declared)
 
 

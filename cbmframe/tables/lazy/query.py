@@ -12,7 +12,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Index
 from cbmframe.errors import DataError, quoted
-from cbmframe.formula.terms import Term, column_term, evaluate
+from cbmframe.formula.terms import Term, column_term, columns_of, evaluate
 from cbmframe.kernels.threads import slices
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.labels import Encoded, label_text
@@ -78,17 +78,17 @@ class Query:
         self.table, self._numbers, self._labels = table, numbers, labels
         self.faults: list[Any] = []
         self._steps = 0
-        names = list(dict.fromkeys(name for term in [*numbers, *labels] for name in term.columns))
+        names = columns_of([*numbers, *labels])
         self._sources = {name: f"c{table.header.position(name)}" for name in names}
         plain = {table.header.position(name): source for name, source in self._sources.items()}
         self.frame = engines.select_by_position(table.native, plain)
         computed = [term for term in labels if term.column is None]
-        self._convert({name: None for term in [*numbers, *computed] for name in term.columns})
+        self._convert(columns_of([*numbers, *computed]))
         self.values = self._compute(numbers, "v")
         computed_keys = dict(zip(computed, self._compute(computed, "w"), strict=True))
         self.keys = [computed_keys.get(term) or self._key(term) for term in labels]
 
-    def _convert(self, names: dict[str, None]) -> None:
+    def _convert(self, names: list[str]) -> None:
         """Give each column of numbers a copy as doubles, named with an n."""
         copies = {}
         for name in names:
