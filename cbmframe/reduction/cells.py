@@ -14,7 +14,7 @@ from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.roles import Roles, no_usable_rows
 from cbmframe.tables.factors import coded, compared_factor, labels_present, rows_by_label
-from cbmframe.tables.labels import Coded, Encoded, Factor, label_text, labelled, objects, recoded
+from cbmframe.tables.labels import Coded, Encoded, Factor, label_text, objects, recoded
 
 MOST_CELLS = 10_000  # a conventional limit
 
@@ -73,8 +73,10 @@ def coded_keys(
     n_rows: int,
     sizes: Floats | None,
 ) -> tuple[Coded | None, Coded | None]:
-    """Each entry's `by` and group, from its labels in `roles.keys`."""
-    if not (usable := labelled(keys, usable)).any():
+    """Each entry's `by` and group, from its labels in `roles.keys`. It changes `usable`."""
+    for key in keys:
+        usable &= key.codes >= 0
+    if not usable.any():
         raise no_usable_rows(roles, n_rows)
     by = roles.by and coded(roles.by.name, keys[0], notes)
     return by, roles.group and coded_groups(roles, keys[by is not None :], usable, notes, sizes)

@@ -41,7 +41,8 @@ def from_rows(rows: GroupRows, roles: Roles, complete: Index) -> GroupRows | Non
     codes, count = compact(codes, (int(units.max()) + 1) * width)
     if 4 * count * max(2 * len(covariates), 1) > len(codes):
         return None
-    one = np.arange(size)[complete][representatives(codes)]
+    one = representatives(codes)
+    one = one if isinstance(complete, slice) else complete[one]
     columns = [*covariates, rows.values[0]]
     with np.errstate(all="ignore"):
         copies, means, covariance = _moments(

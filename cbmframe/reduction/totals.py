@@ -13,7 +13,7 @@ from cbmframe.formula.terms import Term
 from cbmframe.reduction.records import Sample, Totals, ValueCounts
 from cbmframe.tables.codes import compact
 from cbmframe.tables.factors import coded
-from cbmframe.tables.labels import Coded, Encoded, align_labels, label_text, labelled
+from cbmframe.tables.labels import Coded, Encoded, align_labels, label_text
 from cbmframe.tables.table import Table
 
 FEWER_COMBINATIONS = "Check that the categories and classes are not ids or measurements."
@@ -128,3 +128,10 @@ def value_counts(sample: Sample, outcomes: Sequence[Totals]) -> ValueCounts:
     columns = [np.concatenate(each) for each in zip(*parts, strict=True)]
     ranking = np.lexsort(columns[2::-1])
     return ValueCounts(*(each[ranking] for each in columns))
+
+
+def labelled(keys: Sequence[Encoded], given: Bools) -> Bools:
+    """The rows that are `given` and have every label."""
+    for key in keys:
+        given = given & (key.codes >= 0)
+    return given

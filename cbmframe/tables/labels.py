@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Ints, Labels
+from cbmframe.arrays import Ints, Labels
 from cbmframe.errors import OptionError, quoted, suggestion
 from cbmframe.tables.spelling import NUMBER, TRUTH_WORDS, are_versions, tidy, time_in
 
@@ -254,10 +254,3 @@ def recoded(codes: Ints, picks: Ints, size: int) -> Ints:
     targets = np.full(size + 1, -1)
     targets[picks] = np.arange(len(picks))
     return targets.take(codes)
-
-
-def labelled(keys: Sequence[Encoded], given: Bools) -> Bools:
-    """The rows that are `given` and have every label."""
-    for key in keys:
-        given = given & (key.codes >= 0)
-    return given

@@ -11,8 +11,13 @@ from cbmframe import limits
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.lazy.reduce import fetch_cells
 from cbmframe.reduction.records import Totals
-from cbmframe.reduction.totals import FEWER_COMBINATIONS, add_up, gaps_note, totals_of_table
-from cbmframe.tables.labels import labelled
+from cbmframe.reduction.totals import (
+    FEWER_COMBINATIONS,
+    add_up,
+    gaps_note,
+    labelled,
+    totals_of_table,
+)
 from cbmframe.tables.lazy.query import Query, any_of, count_of, grouped, numbers, present, tally
 from cbmframe.tables.lazy.table import LazyTable
 
