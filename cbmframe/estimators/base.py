@@ -83,12 +83,19 @@ _OPTIONS = """alpha, beta : float, default 0.05
     split, stein_tail : float, default 0.5 and 0.05
         The part of each group that estimates the variance under ``variance="split"``; the tail
         probability of the variance's interval under ``variance="stein"``.
-    restrictions, risk, multipliers : optional
+    restrictions, risk, multipliers : float or mapping, optional
         In place of alpha and beta: the papers' r or γ by region, a bound on the averaged risk,
         or given Lagrange multipliers by region. ``multipliers="least-divergent"`` solves them for
         the hardest comparison alone, and uses them for all.
     losses : sequence, default (1, 1)
-        The papers' K₀ and K₁."""
+        The papers' K₀ and K₁.
+
+    References
+    ----------
+    .. [1] Kachiashvili, Kachiashvili and SenGupta (2025), "Solving ANOVA problem with restricted
+       Type I and Type II error rates": the ANOVA paper.
+    .. [2] The same (2024), "Consideration of directional hypotheses in pairs for making a decision
+       with given reliability": the pairs paper."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,6 +117,17 @@ class Estimator(Settings, Generic[R]):
             A pandas, polars or PyArrow table, a dict of columns, a lazy frame, or a file.
         **file_options
             The keywords of `cbmframe.read`. Of those, `missing` and `keep` suit any table.
+
+        Returns
+        -------
+        AnovaResult or DirectionalResult
+            A decision for each comparison.
+
+        Examples
+        --------
+        >>> from cbmframe import Anova
+        >>> Anova("len ~ dose").fit("examples/data/toothgrowth.csv").verdict
+        'increasing'
         """
         specification = self._specification
         sample = read_sample(data, specification.request, file_options)
@@ -120,6 +138,25 @@ class Estimator(Settings, Generic[R]):
 
         The formula names the column of groups, and any `|` column. Without a formula, the groups
         are in a column named group. A binomial or Poisson `distribution` needs no sd.
+
+        Parameters
+        ----------
+        summary : table or path
+            The groups' sizes, means and SDs.
+        **file_options
+            As for `fit`.
+
+        Returns
+        -------
+        AnovaResult or DirectionalResult
+            A decision for each comparison.
+
+        Examples
+        --------
+        >>> from cbmframe import Anova
+        >>> table = {"group": ["a", "b"], "n": [20, 20], "mean": [5.0, 8.0], "sd": [2.0, 2.5]}
+        >>> Anova().fit_summary(table).all("higher")
+        True
         """
         if self.formula is None:
             return replace(self, formula="mean ~ group").fit_summary(summary, **file_options)
@@ -163,6 +200,21 @@ class Estimator(Settings, Generic[R]):
             The observations in each group at the first look. By default, `every`.
         early_claims : bool, default False
             With `min_effect`, let an effect far above it stop the study at once.
+
+        Returns
+        -------
+        Monitor
+            A study that has seen no rows.
+
+        References
+        ----------
+        .. [1] Wald (1947), "Sequential Analysis".
+
+        Examples
+        --------
+        >>> from cbmframe import DirectionalTest
+        >>> DirectionalTest("y ~ arm", min_effect=0.5).sequential(max_n=500, every=10).done
+        False
         """
         from cbmframe.estimators.monitor import start_monitor
 
@@ -206,6 +258,13 @@ class Estimator(Settings, Generic[R]):
         pandas.DataFrame
             ``effect, lower, equal, higher, undecided, expected_n``. Its ``attrs["error"]`` is the
             numerical error of the probabilities, and its ``plot()`` draws them.
+
+        Examples
+        --------
+        >>> from cbmframe import DirectionalTest
+        >>> plan = DirectionalTest("y ~ arm", rule="worst-case")
+        >>> print(plan.operating_characteristics(0.5, n=64, sd=1)["higher"][0].round(2))
+        0.8
         """
         from cbmframe.comparisons.planning import fixed_prospects
         from cbmframe.results.planning import characteristics_frame
@@ -225,8 +284,26 @@ class Estimator(Settings, Generic[R]):
     ) -> int:
         """The smallest group size that gives the right decision with the given probability.
 
-        The right decision is "equal" for an `effect` of no difference, or one smaller than
-        `min_effect`, and otherwise its direction. Arguments are as in `operating_characteristics`.
+        Parameters
+        ----------
+        effect : float or str
+            The true effect. The right decision is "equal" for no difference, or for one smaller
+            than `min_effect`, and otherwise its direction.
+        sd, base, comparisons : optional
+            As for `operating_characteristics`.
+        probability : float, default 0.8
+            The power.
+
+        Returns
+        -------
+        int
+            The size of each group, or the number of pairs.
+
+        Examples
+        --------
+        >>> from cbmframe import DirectionalTest
+        >>> DirectionalTest("y ~ arm", rule="worst-case").sample_size(0.5, sd=1)
+        64
         """
         from cbmframe.comparisons.planning import sample_size
 

@@ -66,6 +66,12 @@ class CompoundTest(checks.NamedOptions):
     n_alternatives : int, default 100
         The number of random alternatives on which "optimal" measures their power.
 
+    References
+    ----------
+    .. [1] Cressie and Read (1984), "Multinomial goodness-of-fit tests".
+    .. [2] The DIFEM research report on testing compound hypotheses, with its programs COMPOTEST and
+       EOTEST.
+
     Examples
     --------
     >>> peas = {"colour": ["yellow", "green"], "seeds": [6022, 2001]}
@@ -150,7 +156,7 @@ class CompoundTest(checks.NamedOptions):
 
         Parameters
         ----------
-        data
+        data : table or path
             A pandas, polars or PyArrow table, a dict of columns, a lazy frame, or a file's path.
         **file_options
             The keywords of `cbmframe.read`, for a path.

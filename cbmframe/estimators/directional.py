@@ -81,6 +81,17 @@ class DirectionalTest(Estimator[DirectionalResult]):
         labels : array_like, optional
             A name for each, shown as `outcome`. By default, the index of a pandas `estimate`, or
             else positions from 0.
+
+        Returns
+        -------
+        DirectionalResult
+            A decision for each estimate.
+
+        Examples
+        --------
+        >>> result = DirectionalTest(min_effect=1).fit_estimates([2.5, 0.1], [0.3, 0.2])
+        >>> result.to_polars()["decision"].to_list()
+        ['higher', 'equal']
         """
         self._specification.refuse_sampling("fit_estimates", "It takes the errors as given.")
         of_rows = ("order", "paired", "control", "success", "compare", "wide")

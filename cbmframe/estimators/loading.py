@@ -16,10 +16,27 @@ _ESTIMATORS = {"Anova": Anova, "DirectionalTest": DirectionalTest}
 def load(path: str | os.PathLike[str]) -> Monitor:
     """Read a monitor that `Monitor.save` wrote. Nothing in the file is run as code.
 
+    Parameters
+    ----------
+    path : str or path
+        The monitor's file.
+
+    Returns
+    -------
+    Monitor
+        The study, ready for more rows.
+
     Raises
     ------
     FileError
         If the file is missing, damaged, edited, or written by a newer version of cbmframe.
+
+    Examples
+    --------
+    >>> from cbmframe import DirectionalTest
+    >>> DirectionalTest("y ~ arm", min_effect=0.5).sequential().save("study.json")
+    >>> load("study.json").result.n_obs
+    0
     """
     return Monitor(*storage.read_monitor(storage.path_of(path), _specify))
 

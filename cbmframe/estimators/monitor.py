@@ -34,6 +34,7 @@ class Monitor:
     'undecided'
     >>> monitor.update({"y": [2.1, 1.4]}).verdict, monitor.done
     ('higher', True)
+    >>> monitor.save("study.json")
     """
 
     def __init__(self, plan: SamplingPlan, state: MonitorState) -> None:
@@ -60,6 +61,11 @@ class Monitor:
         **file_options
             For a file, the keywords of `cbmframe.read`. `missing` and `keep` apply to tables too,
             and to later batches until they are given again.
+
+        Returns
+        -------
+        MonitorResult
+            The result at the latest look.
         """
         allow_repeat = checks.flag("allow_repeat", allow_repeat)
         with self._updating:
@@ -82,7 +88,15 @@ class Monitor:
         return self.result.done
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the monitor as JSON for `cbmframe.load`. A crash leaves the old file or the new."""
+        """Write the monitor as JSON for `cbmframe.load`.
+
+        A crash leaves the old file or the new.
+
+        Parameters
+        ----------
+        path : str or path
+            The monitor's file.
+        """
         storage.replace_file(storage.path_of(path), saved_format.encode(self._plan, self._state))
 
     def operating_characteristics(

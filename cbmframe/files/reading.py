@@ -87,6 +87,8 @@ def read(
         Further values that mean missing, such as `[-999, "ND"]`.
     keep : list, optional
         Labels that are data although they look like something else, such as "NA" or "Total".
+    **unknown
+        Any other keyword is refused, with the nearest valid one.
 
     Returns
     -------
@@ -100,6 +102,11 @@ def read(
         If the file is missing, damaged or not a table.
     OptionError
         If a keyword is unknown or invalid, or does not apply to this kind of file.
+
+    Examples
+    --------
+    >>> read("examples/data/toothgrowth.csv").shape
+    (60, 3)
     """
     given = {"encoding": encoding, "separator": separator, "header_row": header_row}
     given |= {"decimal": decimal, "thousands": thousands, "sheet": sheet}

@@ -52,15 +52,33 @@ class Summary:
         return self.to_html()
 
     def to_html(self) -> str:
-        """The report as an HTML fragment that takes its colours from the page."""
+        """The report as HTML.
+
+        Returns
+        -------
+        str
+            A fragment that takes its colours from the page.
+        """
         return render(self, "html")
 
     def to_markdown(self) -> str:
-        """The report as Markdown, with pipe tables."""
+        """The report as Markdown.
+
+        Returns
+        -------
+        str
+            Paragraphs and pipe tables.
+        """
         return render(self, "markdown")
 
     def to_latex(self) -> str:
-        """The report as a LaTeX `table`. It needs no package, and uses booktabs if loaded."""
+        """The report as LaTeX.
+
+        Returns
+        -------
+        str
+            A `table` that needs no package, and uses booktabs if that is loaded.
+        """
         return render(self, "latex")
 
 

@@ -19,9 +19,17 @@ class Result(ABC):
 
     @abstractmethod
     def summary(self, detail: bool = False) -> Summary:
-        """The report: print it, or call its `to_markdown`, `to_html` or `to_latex`.
+        """The report on the result.
 
-        `detail` adds what a statistician would ask for.
+        Parameters
+        ----------
+        detail : bool, default False
+            Add what a statistician would ask for.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its `to_markdown`, `to_html` or `to_latex`.
         """
 
     @property
@@ -42,11 +50,23 @@ class Result(ABC):
         return {}
 
     def to_pandas(self) -> "pd.DataFrame":
-        """The full table, unrounded, as a new pandas frame."""
+        """The full table, unrounded.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A new frame.
+        """
         return pandas_frame(self._columns())
 
     def to_polars(self) -> "pl.DataFrame":
-        """The full table, unrounded, as a new polars frame. Missing values are null."""
+        """The full table, unrounded.
+
+        Returns
+        -------
+        polars.DataFrame
+            A new frame, in which missing values are null.
+        """
         return polars_frame(self._columns())
 
     def __repr__(self) -> str:

@@ -79,15 +79,43 @@ class FamilyResult(Result, Generic[Record]):
         return self._record.verdict
 
     def verdicts(self) -> "pd.DataFrame":
-        """The verdict of each outcome at each `|` label, and in a factorial of each term."""
+        """The finding of each analysis.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `verdict` of each outcome at each `|` label, and in a factorial of each term.
+        """
         return pandas_frame(self._record.layout.by_term({"verdict": self._record.verdicts()}))
 
     def any(self, decision: Hypothesis) -> bool | None:
-        """Whether some comparison is `decision`; None where undecided ones leave that open."""
+        """Whether some comparison came to a decision.
+
+        Parameters
+        ----------
+        decision : {"lower", "equal", "higher"}
+            The one to look for.
+
+        Returns
+        -------
+        bool or None
+            None while comparisons that are undecided, or still to come, leave that open.
+        """
         return holds_for_any(self._record.decision, _hypothesis(decision))
 
     def all(self, decision: Hypothesis) -> bool | None:
-        """Whether every comparison is `decision`; None where undecided ones leave that open."""
+        """Whether every comparison came to a decision.
+
+        Parameters
+        ----------
+        decision : {"lower", "equal", "higher"}
+            The one to look for.
+
+        Returns
+        -------
+        bool or None
+            None while comparisons that are undecided, or still to come, leave that open.
+        """
         return holds_for_all(self._record.decision, _hypothesis(decision))
 
     def multipliers(self) -> "pd.DataFrame":
@@ -172,10 +200,15 @@ class ComparisonResult(FamilyResult[Fit]):
         return {**columns, "statistic": family.score}
 
     def error_rates(self) -> "pd.DataFrame":
-        """The probability of each decision, for each comparison and each `truth`.
+        """The probability of each decision, under each hypothesis.
 
         They follow from the effect model, taking the observed SDs as the true ones. For binomial
         and Poisson counts they are summed over tables, at the reference's observed rate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each comparison and `truth`, and a column for each decision.
         """
         self._record.with_fixed_regions("error rates")
         rates = self._record.family.spread(family_rates(self._record.family))
@@ -186,9 +219,13 @@ class ComparisonResult(FamilyResult[Fit]):
         )
 
     def groups(self) -> "pd.DataFrame":
-        """Each group's `n`, `mean` and `sd`, in order; with covariates, also `adjusted_mean`.
+        """The groups, in order.
 
-        For `a / b`, `n` counts rows, and `mean` is the `numerator` over the `denominator`.
+        Returns
+        -------
+        pandas.DataFrame
+            Each one's `n`, `mean` and `sd`; with covariates, also `adjusted_mean`. For `a / b`, `n`
+            counts rows, and `mean` is the `numerator` over the `denominator`.
         """
         sample = self._record.group_sample()
         columns: dict[str, Column] = {
@@ -204,18 +241,31 @@ class ComparisonResult(FamilyResult[Fit]):
         return pandas_frame(self._record.layout.by_group(columns))
 
     def letters(self) -> "pd.DataFrame":
-        """For all pairs: each `group` with its `mean` and `letters`, from the lowest mean up.
+        """A compact letter display of all pairs.
 
         Groups that share a letter were not found to differ, which is not "equal". The highest mean
         has "a". Means are adjusted if the analysis is, and a factorial has rows for each `term`.
-        If some pair could not be compared, a column `not_compared` names the other group.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `group` with its `mean` and `letters`, from the lowest mean up. If some pair could
+            not be compared, `not_compared` names the other group.
+
+        References
+        ----------
+        .. [1] Piepho (2004), "An algorithm for a letter-based representation of all-pairwise
+           comparisons".
         """
         return pandas_frame(letter_columns(self._record, lambda: self._record.group_means()[0]))
 
     def divergences(self) -> "pd.DataFrame":
-        """Each comparison's Kullback-Leibler `divergence` of H₀ from H₊, in nats.
+        """How easily each comparison's hypotheses are told apart.
 
-        The larger it is, the easier the two are to tell apart.
+        Returns
+        -------
+        pandas.DataFrame
+            The Kullback-Leibler `divergence` of H₀ from H₊, in nats.
         """
         family = self._record.family
         columns = {"divergence": family.spread(family.divergences())}
@@ -226,9 +276,20 @@ class ComparisonResult(FamilyResult[Fit]):
         ax: "Axes | None" = None,
         kind: Literal["auto", "means", "interaction", "differences", "overview"] = "auto",
     ) -> "Axes":
-        """Draw the "means", the "differences" against the regions, or an "overview" of many.
+        """Draw the result.
 
-        A factorial's "interaction" plot has a line of means for each level of a factor.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        kind : {"auto", "means", "interaction", "differences", "overview"}
+            The groups' means; a factorial's, with a line for each level of a factor; the
+            differences against the regions; or an overview of very many.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, or the last of their panels.
         """
         from cbmframe.report.plots.comparisons import plot_comparisons
 
@@ -236,19 +297,50 @@ class ComparisonResult(FamilyResult[Fit]):
 
 
 class DirectionalResult(ComparisonResult):
-    """The result of a `DirectionalTest`."""
+    """The result of a `DirectionalTest`: a decision for each comparison. Print it for a summary.
+
+    Examples
+    --------
+    >>> from cbmframe import DirectionalTest
+    >>> result = DirectionalTest("len ~ supp | dose").fit("examples/data/toothgrowth.csv")
+    >>> result.any("lower"), result.confint()["estimate"].round(2).tolist()
+    (True, [-5.25, -5.93, 0.08])
+    """
 
 
 class AnovaResult(ComparisonResult):
-    """The result of an `Anova`."""
+    """The result of an `Anova`: a decision for each comparison. Print it for a summary.
+
+    Examples
+    --------
+    >>> from cbmframe import Anova
+    >>> result = Anova("len ~ dose", contrasts="all").fit("examples/data/toothgrowth.csv")
+    >>> result.all("higher"), result.letters()["letters"].tolist()
+    (True, ['c', 'b', 'a'])
+    """
 
     def classical(self, *, n_resamples: int = 9999, rng: checks.Seed = 0) -> "pd.DataFrame":
-        """The `statistic` and `pvalue` of the classical tests that all means are the same.
+        """The classical tests that all means are the same.
 
         They are `F`, `Welch`, the parametric `bootstrap` and, for ordered groups, `Hayter`, which
         is one-sided and looks for a rise. With covariates there is only `F`, and a factorial has
-        one for each `term`. A test that the groups cannot support is NaN. `rng` seeds the
-        `n_resamples` bootstrap draws.
+        one for each `term`.
+
+        Parameters
+        ----------
+        n_resamples, rng : int, default 9999 and 0
+            The bootstrap's draws, and their seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `statistic` and `pvalue` of each `test`; NaN where the groups cannot support it.
+
+        References
+        ----------
+        .. [1] Welch (1951), "On the comparison of several mean values: an alternative approach".
+        .. [2] Hayter (1990), "A one-sided studentized range test for testing against a simple
+           ordered alternative".
         """
         from cbmframe.means.classical import classical_tests
         from cbmframe.means.term_tests import term_tests

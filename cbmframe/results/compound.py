@@ -30,6 +30,13 @@ class CompoundResult(Result):
     `to_pandas()` and `to_polars()` have a row for each class: its size `n`, its `df`, its
     `contribution` to the statistic, its `adjusted_pvalue` by Holm's method, and `reject`. With
     `min_effect`, it also has its `level_equal` and its `decision`.
+
+    Examples
+    --------
+    >>> from cbmframe import CompoundTest
+    >>> result = CompoundTest("n ~ side").fit({"side": ["heads", "tails"], "n": [70, 30]})
+    >>> result.decision, round(result.statistic, 6)
+    ('differ', 16.0)
     """
 
     _record: CompoundRecord
@@ -209,9 +216,20 @@ class CompoundResult(Result):
         return pandas_frame({"statistic": names, **columns, "chosen": places == found.chosen})
 
     def plot(self, ax: "Axes | None" = None, kind: PlotKind = "auto") -> "Axes":
-        """Draw the observed and expected "counts", or the "residuals" by class and category.
+        """Draw the result.
 
-        "auto" draws the counts, unless there are several classes with too many cells for bars.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        kind : {"auto", "counts", "residuals"}
+            The observed and expected counts, or the residuals by class and category. "auto" draws
+            the counts, unless there are several classes with too many cells for bars.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes.
         """
         from cbmframe.report.plots.compound import plot_compound
 

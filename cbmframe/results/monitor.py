@@ -23,6 +23,14 @@ class MonitorResult(FamilyResult[Look]):
     Its table has the columns of a fixed-sample result, at each comparison's latest look, and
     `n_used`: the observations that the look took from each group, or from the largest that
     `every` plans. Rows of a group that ran ahead are used too, but not counted there.
+
+    Examples
+    --------
+    >>> from cbmframe import DirectionalTest
+    >>> monitor = DirectionalTest("y ~ 1", sigma=1, min_effect=1).sequential()
+    >>> result = monitor.update({"y": [1.9, 0.8]})
+    >>> result.done, result.any("higher")
+    (False, None)
     """
 
     @property
@@ -36,12 +44,10 @@ class MonitorResult(FamilyResult[Look]):
         return super().verdict if self._record.layout.size else DECISIONS[UNDECIDED]
 
     def any(self, decision: Hypothesis) -> bool | None:
-        """Whether some comparison is `decision`; None while that is still open."""
         found = super().any(decision)
         return None if self._record.incomplete and not found else found
 
     def all(self, decision: Hypothesis) -> bool | None:
-        """Whether every comparison is `decision`; None while that is still open."""
         found = super().all(decision)
         return None if self._record.incomplete and found else found
 
@@ -59,15 +65,26 @@ class MonitorResult(FamilyResult[Look]):
         return super()._headline(done=self.done)
 
     def groups(self) -> "pd.DataFrame":
-        """Each group's `n`, `mean` and `sd`, over all the rows that were taken."""
+        """The groups, in order.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each one's `n`, `mean` and `sd`, over all the rows that were taken.
+        """
         n, mean, sd = self._record.begun("The table of groups").group_statistics()
         return pandas_frame(self._record.layout.by_group({"n": n, "mean": mean, "sd": sd}))
 
     def letters(self) -> "pd.DataFrame":
-        """For all pairs: each `group` with its `mean` and `letters`, from the lowest mean up.
+        """A compact letter display of all pairs.
 
         Groups that share a letter have not been found to differ so far, which is not "equal".
-        A column `not_compared` names the groups with which a comparison has had no look yet.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `group` with its `mean` and `letters`, from the lowest mean up. `not_compared`
+            names the groups with which a comparison has had no look yet.
         """
         study = self._record.begun("Letters")
         means = study.group_statistics()[1].reshape(study.counts.shape)
@@ -76,7 +93,17 @@ class MonitorResult(FamilyResult[Look]):
     def plot(self, ax: "Axes | None" = None, comparison: int | None = None) -> "Axes":
         """Draw the statistic's path between its boundaries.
 
-        `comparison` picks one row of the table; by default they are drawn together.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        comparison : int, optional
+            One row of the table. By default they are drawn together.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes.
         """
         from cbmframe.report.plots.sequential import plot_paths
 
