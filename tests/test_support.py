@@ -7,17 +7,17 @@ import pytest
 
 import cbmframe as cbm
 from cbmframe.estimators import settings
-from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.estimation.welch import Welch
+from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.base import Law
+from cbmframe.means.variances.welch import Welch
 
 ROWS = pl.DataFrame({"g": [*"aaabbb"], "y": [1.0, 2.0, 4.0, 3.0, 7.0, 8.0]})
 
 
 @dataclass(frozen=True)
-class NewEstimation(Estimation):
-    def estimate(self, sample, contrasts):
-        return Welch().estimate(sample, contrasts)
+class NewFitter(Fitter):
+    def fit(self, sample, contrasts, tail=1.0):
+        return Welch().fit(sample, contrasts)
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class NewLaw(Law):
 
 @pytest.mark.parametrize("option", ["variance", "distribution"])
 def test_a_new_method_fits_rows_and_is_refused_elsewhere(option, monkeypatch):
-    monkeypatch.setitem(settings._ESTIMATIONS, "new", lambda _: NewEstimation())
+    monkeypatch.setitem(settings._FITTERS, "new", lambda _: NewFitter())
     monkeypatch.setitem(settings._LAWS, "new", NewLaw())
     test = cbm.DirectionalTest("y ~ g", **{option: "new"})
     assert test.fit(ROWS).to_polars()["estimate"][0] == pytest.approx(11 / 3)

@@ -8,7 +8,8 @@ from cbmframe.arrays import Floats
 from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import quoted
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimation.linear import adjusted, contrast_estimates, pooled_spread
+from cbmframe.means.fitters.linear import LinearFit
+from cbmframe.means.variances.base import fit_linear
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
@@ -19,7 +20,7 @@ _CLEAR, _CLEAR_IN_TABLES = 2.576, 1.96
 
 
 def crude_ratio_notes(
-    specification: Specification, sample: Sample, contrasts: Contrasts
+    specification: Specification, fitted: LinearFit, sample: Sample, contrasts: Contrasts
 ) -> Iterator[Note]:
     """A breach for each outcome whose placebo differs between the groups.
 
@@ -31,8 +32,8 @@ def crude_ratio_notes(
     if placebo.observed.count.shape != sample.observed.count.shape:
         return
     with np.errstate(all="ignore"):
-        bias, own = _estimates(adjusted(placebo) if placebo.regressors else placebo, contrasts)
-        se = _estimates(sample, contrasts)[1]
+        bias, own = _estimates(fit_linear(placebo), contrasts)
+        se = _estimates(fitted, contrasts)[1]
     pair = specification.paired if sample.is_paired else specification.sampling.subject
     clear = _CLEAR
     if sample.placebo.is_table:
@@ -54,10 +55,7 @@ def crude_ratio_notes(
         )
 
 
-def _estimates(sample: Sample, contrasts: Contrasts) -> tuple[Floats, Floats]:
+def _estimates(fitted: LinearFit, contrasts: Contrasts) -> tuple[Floats, Floats]:
     """The differences and their classical standard errors, shaped (analysis, contrast)."""
-    if (found := sample.adjustment) is None:
-        pairs = sample.compared
-        return pairs.mean, np.sqrt(pairs.variance / pairs.count)
-    variance = found.variance[:, None] * pooled_spread(found, contrasts)
-    return contrast_estimates(sample, contrasts), np.sqrt(variance)
+    found = fitted.pooled().estimates(contrasts)
+    return found.estimate.reshape(-1, len(contrasts)), found.se.reshape(-1, len(contrasts))

@@ -5,23 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Labels
+from cbmframe.arrays import Bools, Floats, Labels
 from cbmframe.comparisons.crude_ratios import crude_ratio_notes
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
-from cbmframe.errors import DataError, OptionError, counted, listed, quoted
+from cbmframe.errors import DataError, OptionError, counted, quoted
 from cbmframe.limits import check_comparisons
-from cbmframe.means.contrasts import single_mean
+from cbmframe.means.contrasts import each_mean, single_mean
+from cbmframe.means.covariance import DenseCovariance, LowRankCovariance
 from cbmframe.means.estimates import Estimates
-from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.estimation.linear import is_aliased
-from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.family import Family
+from cbmframe.means.fitted import Fitted
+from cbmframe.means.fitters.base import Fitter
+from cbmframe.means.fitters.linear import LinearFit
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.scales import has_zero_reference
+from cbmframe.means.variances.pooled import KnownSd
 from cbmframe.notes import Note, notes_of
-from cbmframe.reduction.model import Regressor
 from cbmframe.reduction.records import Sample
 from cbmframe.tables.labels import label_text
 
@@ -39,26 +40,30 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
     procedure = specification.procedure_for(layout)
     contrasts = layout.contrasts if sample.is_grouped else single_mean()
     if sample.regressors is not None:
-        procedure = replace(procedure, estimation=_in_model(specification, procedure.estimation))
-        tail = procedure.multiplicity.shares(layout.size).min() * min(procedure.policy.bounds())
-        with np.errstate(all="ignore"):
-            sample = procedure.estimation.solve(sample, contrasts, tail)
-        notes += _model_notes(specification, sample)
-    family = procedure.family_of(sample, contrasts)
+        procedure = replace(procedure, fitter=_in_model(specification, procedure.fitter))
+    fitted, sample = procedure.fit(sample, contrasts), sample.without_rows()
+    if specification.formula.cluster:
+        text = (
+            f"The term in brackets was read as cluster={fitted.cluster!r}: the errors allow for "
+            "any dependence within it, and no mixed model is fitted."
+        )
+        notes.append(Note("reading", text))
+    notes += notes_of("reading", fitted.reading)
+    family = procedure.family_of(fitted, sample, contrasts)
     breaches = notes_of("breach", sample.breaches)
-    if sample.placebo is not None:
-        breaches += tuple(crude_ratio_notes(specification, sample, contrasts))
+    if sample.placebo is not None and isinstance(fitted, LinearFit):
+        breaches += tuple(crude_ratio_notes(specification, fitted, sample, contrasts))
         sample = replace(sample, placebo=None)
     if breaches:
         family = replace(family, estimates=family.estimates.noting(*breaches))
-    return _decided(specification, procedure, sample, layout, family, notes)
+    return _decided(specification, procedure, sample, fitted, layout, family, notes)
 
 
-def _in_model(specification: Specification, estimation: Estimation) -> Estimation:
-    if isinstance(estimation, KnownSd):
-        if (sigma := np.asarray(estimation.sigma)).ndim == 1 and np.ptp(sigma):
+def _in_model(specification: Specification, fitter: Fitter) -> Fitter:
+    if isinstance(fitter, KnownSd):
+        if (sigma := np.asarray(fitter.sigma)).ndim == 1 and np.ptp(sigma):
             raise OptionError("A linear model has one known SD, so sigma cannot be by group.")
-        return estimation
+        return fitter
     if specification.in_models is None:
         raise OptionError(
             f'variance="{specification.options["variance"]}" cannot be used where a linear model '
@@ -67,42 +72,35 @@ def _in_model(specification: Specification, estimation: Estimation) -> Estimatio
     return specification.in_models
 
 
-def _model_notes(specification: Specification, sample: Sample) -> list[Note]:
-    assert sample.adjustment is not None
-    texts, found = [], sample.adjustment
-    if specification.formula.cluster:
-        texts.append(
-            f"The term in brackets was read as cluster={found.sampling.units!r}: the errors allow "
-            "for any dependence within it, and no mixed model is fitted."
-        )
-    if idle := [term for term in found.idle if not found.confounded]:
-        why = "it is constant"
-        if (subject := found.sampling.subject) is not None:
-            why = f"it is constant within each {quoted(subject)}, whose own effect absorbs it"
-        texts.append(
-            f"Adjusting for {listed(idle)} changes nothing: {why}, or the other terms already "
-            "hold it."
-        )
-    return list(notes_of("reading", texts))
-
-
-def fit_estimates(specification: Specification, estimates: Estimates, names: Labels) -> Fit:
-    """Decide estimates that come with their standard errors."""
+def fit_estimates(
+    specification: Specification, estimates: Estimates, names: Labels, covariance: Floats | None
+) -> Fit:
+    """Decide estimates that come with their standard errors, or with their covariance."""
     layout = Layout(None, names, None, single_mean())
-    procedure = specification.procedure_for(layout)
-    family = procedure.family_of_estimates(estimates)
-    return _decided(specification, procedure, None, layout, family, [])
+    procedure, correlations = specification.procedure_for(layout), None
+    errors = (
+        LowRankCovariance(estimates.se[None] ** 2)
+        if covariance is None
+        else DenseCovariance(covariance[None])
+    )
+    fitted = Fitted(coefficients=estimates.estimate[None], covariance=errors, df=None)
+    if covariance is not None:
+        with np.errstate(all="ignore"):
+            correlations = procedure.correlations(fitted, each_mean(len(names)), estimates)
+    family = procedure.family_of_estimates(estimates, correlations)
+    return _decided(specification, procedure, None, fitted, layout, family, [])
 
 
 def _decided(
     specification: Specification,
     procedure: Procedure,
     sample: Sample | None,
+    fitted: Fitted,
     layout: Layout,
     family: Family,
     notes: list[Note],
 ) -> Fit:
-    notes += _obstacles(procedure.estimation, sample, layout, family)
+    notes += _obstacles(procedure.fitter, fitted, sample, layout, family)
     return Fit(
         specification.options["formula"],
         specification.contrasts.is_anova,
@@ -113,19 +111,20 @@ def _decided(
         0 if sample is None else sample.n_dropped,
         procedure,
         sample,
+        fitted,
         family,
         (*notes, *idle_notes(specification.idle)),
     )
 
 
 def _obstacles(
-    estimation: Estimation, sample: Sample | None, layout: Layout, family: Family
+    fitter: Fitter, fitted: Fitted, sample: Sample | None, layout: Layout, family: Family
 ) -> list[Note]:
     """A note on the comparisons that lack usable data, or an error if they all do."""
     lost = ~(family.computable | has_zero_reference(family.estimates))
     if not lost.any():
         return []
-    reason = partial(_obstacle, estimation, sample, layout, family)
+    reason = partial(_obstacle, fitter, fitted, sample, layout, family)
     rows = np.flatnonzero(lost)
     if sample is not None and (cause := _sparse_cells(sample, layout, lost)):
         if len(rows) == layout.size:
@@ -168,14 +167,15 @@ def _sparse_cells(sample: Sample, layout: Layout, lost: Bools) -> str | None:
 
 
 def _obstacle(
-    estimation: Estimation, sample: Sample | None, layout: Layout, family: Family, row: int
+    fitter: Fitter, fitted: Fitted, sample: Sample | None, layout: Layout, family: Family, row: int
 ) -> str:
     if sample is None:
         if family.estimates.se[row] == 0:
             return "The standard error is 0."
         return "The estimate, or its se, n or df, is missing."
     analysis, contrast = divmod(int(row), len(layout.contrasts))
-    grouped, adjustment = sample.is_grouped, sample.adjustment
+    grouped = sample.is_grouped
+    aliased = grouped and fitted.is_aliased(layout.contrasts)[analysis, contrast]
     outcome = quoted(label_text(layout.outcomes[analysis % len(layout.outcomes)]))
     groups = layout.contrasts.of_groups(sample.compared.count.shape[1]).groups[contrast]
     for group in groups if grouped else [0]:
@@ -194,57 +194,18 @@ def _obstacle(
                 )
         if sample.observed.count[analysis, group] == 0:
             return f"{name} has no value of {outcome}."
-        if adjustment is not None and is_aliased(adjustment, layout.contrasts)[analysis, contrast]:
-            continue
-        if estimation.lacks_variance(sample)[analysis, group]:
-            return estimation.too_few(name, sample)
-    if adjustment is not None and is_aliased(adjustment, layout.contrasts)[analysis, contrast]:
-        return _aliasing(adjustment.confounded)
+        if not aliased and fitter.lacks_variance(fitted, sample)[analysis, group]:
+            return fitter.too_few(fitted, name, sample)
+    if aliased:
+        return fitted.why_aliased()
     if family.hypotheses.take(row).scale == "ratio" and (sample.observed.mean[analysis] == 0).any():
         return (
             f'Some group\'s mean of {outcome} is 0, which leaves no ratio. Use scale="difference", '
             "with any min_effect in the outcome's units."
         )
     if family.estimates.df[row] <= 0:
-        is_robust = adjustment and adjustment.sandwich and adjustment.sandwich.used[analysis]
-        if adjustment and is_robust and adjustment.df[analysis] > 0:
-            return _unsupported(adjustment.sampling.units)
-        return (
-            "No degrees of freedom are left to estimate the variance. Add rows, drop terms, or "
-            "give a known SD with sigma=."
-        )
-    subject = f"{outcome} has"
-    if adjustment is not None:
-        subject = f"The terms fit {outcome} exactly, which leaves"
-    elif sample.is_paired:
-        subject = f"The paired differences of {outcome} have"
-    where = " within the groups" if grouped and adjustment is None else ""
+        return fitted.why_no_df(analysis)
     return (
-        f"{subject} zero variance{where}, so there is no standard error. Check the column, or "
+        f"{fitted.what_is_constant(outcome)}, so there is no standard error. Check the column, or "
         "give a known SD with sigma=."
-    )
-
-
-def _aliasing(term: Regressor | None) -> str:
-    if term is None:
-        return "The groups cannot be told apart from the terms that adjust for them."
-    name = quoted(term.term)
-    if not term.is_labels:
-        return f"{name} is aliased with the groups, which cannot be told apart from it. Remove it."
-    return (
-        f"{name} is aliased with the groups: its levels lie within them, so the two cannot be told "
-        f"apart. If rows that share it are related, take it out of the formula and give "
-        f"cluster={term.term!r}."
-    )
-
-
-def _unsupported(units: str | None) -> str:
-    if units is None:
-        return (
-            "The terms fit some row exactly, which hides its variance. Drop terms, or use "
-            'variance="pooled" if the groups share one.'
-        )
-    return (
-        f"There are too few clusters of {quoted(units)} for these terms: the comparison rests on "
-        "some cluster that nothing else can check. Add clusters, or drop terms."
     )

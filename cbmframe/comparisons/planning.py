@@ -17,7 +17,6 @@ from cbmframe.errors import OptionError, quoted
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
-from cbmframe.means.estimation.pooled import KnownSd
 from cbmframe.means.laws.discrete import NEVER_EQUAL, Counted, Detected
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.planning import (
@@ -30,6 +29,7 @@ from cbmframe.means.planning import (
 )
 from cbmframe.means.policy import DECISIONS, EQUAL, EQUAL_NEEDS_MARGIN, HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
+from cbmframe.means.variances.pooled import KnownSd
 from cbmframe.support import require
 from cbmframe.tables.factors import by_group
 from cbmframe.tables.labels import Factor, label_text, objects
@@ -269,8 +269,8 @@ def _plan(
             'set variance="pooled", and give the residual SD as sd.'
         )
     share = specification.procedure.multiplicity.planned_share(comparisons)
-    estimation = specification.procedure.estimation
-    sigma = estimation.sigma if isinstance(estimation, KnownSd) else None
+    fitter = specification.procedure.fitter
+    sigma = fitter.sigma if isinstance(fitter, KnownSd) else None
     group, every = _contrasts(specification, (n, sd, sigma))
     contrast = Contrasts(every.kind, every.groups[:1], every.weights[:1], every.names[:1])
     if specification.outcomes.differ and len(specification.formula.left) > 1:

@@ -15,6 +15,8 @@ from cbmframe.errors import CbmError, listed
 from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
+from cbmframe.means.fitted import Fitted
+from cbmframe.means.fitters.linear import LinearFit
 from cbmframe.means.guarantee import Guarantee, guarantee_of, promise_holds
 from cbmframe.means.laws.discrete import NEVER_EQUAL, event_totals
 from cbmframe.means.laws.event_chances import with_event_zones
@@ -120,6 +122,7 @@ class Fit(Decided):
     """A fixed sample's comparisons. Ready-made estimates have no `sample`."""
 
     sample: Sample | None
+    fitted: Fitted
     family: Family
     first_notes: tuple[Note, ...]
 
@@ -204,19 +207,19 @@ class Fit(Decided):
     def group_means(self) -> tuple[Floats, Floats]:
         """Means, adjusted if the analysis is, and their SEs, shaped (analysis, group)."""
         sample = self.group_sample()
-        shown = sample.observed if sample.adjustment is None else sample.compared
         with np.errstate(divide="ignore", invalid="ignore"):
-            errors = self.procedure.estimation.errors_of_means(sample)
+            means, errors = self.procedure.fitter.means(self.fitted, sample)
             errors = self.procedure.law.errors_of_means(sample, errors)
-        return shown.mean, np.where(shown.count > 0, errors, np.nan)
+        present = sample.observed.count > 0
+        return np.where(present, means, np.nan), np.where(present, errors, np.nan)
 
-    def group_slopes(self, slope: int) -> tuple[Floats, Floats]:
-        """The groups' slopes on one numeric part, shaped (analysis, group), and that part's SDs."""
-        sample = self.group_sample()
-        assert sample.adjustment is not None
-        groups = sample.observed.count.shape[1]
-        own = slice((1 + slope) * groups, (2 + slope) * groups)
-        return sample.adjustment.estimate[:, own], sample.adjustment.unit[:, own.start] ** -0.5
+    def group_slopes(self, part: int) -> tuple[Floats, Floats]:
+        assert isinstance(self.fitted, LinearFit)
+        return self.fitted.slopes(part)
+
+    @property
+    def adjusts_means(self) -> bool:
+        return self.fitted.adjusts
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:

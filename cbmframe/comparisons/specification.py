@@ -19,11 +19,11 @@ from cbmframe.limits import check_cells, check_comparisons
 from cbmframe.means import contrasts as make
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
-from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.estimation.published import SplitSample, Stein
+from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.discrete import Counted
 from cbmframe.means.policy import HIGHER, LOWER
 from cbmframe.means.procedure import Procedure
+from cbmframe.means.variances.published import SplitSample, Stein
 from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.cells import cells_of
 from cbmframe.reduction.records import Request
@@ -166,7 +166,7 @@ class Specification:
     factor_contrasts: Mapping[str, ContrastChoice] = field(default_factory=dict)
     chosen_columns: tuple[str, ...] = ()
     sampling: Sampling = PLAIN
-    in_models: Estimation | None = None
+    in_models: Fitter | None = None
 
     @property
     def formula(self) -> Formula:
@@ -188,7 +188,7 @@ class Specification:
             own = self.outcomes.laws_of(objects([term.name for term in left]), self.formula)
             counted = (t for t, each in zip(left, own, strict=True) if isinstance(each, Counted))
             request = replace(request, totals=tuple(t.name for t in counted if t.quotient))
-        return self.procedure.estimation.extend(request)
+        return self.procedure.fitter.extend(request)
 
     @property
     def supports(self) -> Declared:
@@ -198,7 +198,7 @@ class Specification:
             *self.sampling.supports,
             ("this multiplicity", procedure.multiplicity.support),
             (f'rule="{procedure.policy.rule}"', procedure.policy.support),
-            (f'variance="{options.get("variance")}"', procedure.estimation.support),
+            (f'variance="{options.get("variance")}"', procedure.fitter.support),
             *self.outcomes.supports,
         ]
 
@@ -254,7 +254,7 @@ class Specification:
         return Procedure(
             hypotheses,
             procedure.policy,
-            procedure.estimation.for_groups(partial(self._by_cell, layout)),
+            procedure.fitter.for_groups(partial(self._by_cell, layout)),
             law,
             procedure.multiplicity.for_rows(layout.weights_by_row),
         )
@@ -299,7 +299,7 @@ def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layo
     if partly and policy.priors[LOWER] != policy.priors[HIGHER]:
         raise OptionError("With unequal priors, give min_effect for every outcome or for none.")
     plain = hypotheses.are_differences and not (partly or hypotheses.is_lopsided)
-    published = isinstance(procedure.estimation, SplitSample | Stein)
+    published = isinstance(procedure.fitter, SplitSample | Stein)
     if not plain and (published or policy.multipliers is not None):
         raise OptionError(
             'Given multipliers, variance="split" and variance="stein" are for differences, with '

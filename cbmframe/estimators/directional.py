@@ -10,7 +10,7 @@ from cbmframe.errors import OptionError, quoted
 from cbmframe.estimators.base import Estimator
 from cbmframe.formula.parser import Formula
 from cbmframe.means.estimates import Estimates
-from cbmframe.reduction.summaries import read_estimates
+from cbmframe.reduction.summaries import read_covariance, read_estimates
 from cbmframe.results.comparisons import DirectionalResult
 
 
@@ -61,8 +61,9 @@ class DirectionalTest(Estimator[DirectionalResult]):
     def fit_estimates(
         self,
         estimate: ArrayLike,
-        se: ArrayLike,
+        se: ArrayLike | None = None,
         *,
+        cov: ArrayLike | None = None,
         n: ArrayLike | None = None,
         df: ArrayLike | None = None,
         labels: ArrayLike | None = None,
@@ -73,6 +74,8 @@ class DirectionalTest(Estimator[DirectionalResult]):
         ----------
         estimate, se : array_like
             The estimates and their standard errors.
+        cov : array_like, optional
+            Their covariance matrix, in place of `se`. Step-down then uses their correlations.
         n : array_like, optional
             The effective sample size of each. It is needed unless `min_effect` is set, or the
             rule is ``"worst-case"``.
@@ -111,6 +114,10 @@ class DirectionalTest(Estimator[DirectionalResult]):
                 "the smallest one that matters, or pass n, the sample size behind each estimate. "
                 'rule="worst-case" needs neither.'
             )
+        if (se is None) == (cov is None):
+            raise OptionError("fit_estimates needs either se, or cov for their covariance.")
+        covariance = None if cov is None else read_covariance(estimate, cov)
+        se = se if covariance is None else np.sqrt(np.diagonal(covariance))
         names, columns = read_estimates(estimate, se, n=n, df=df, labels=labels)
         estimates = Estimates(
             columns["estimate"],
@@ -118,4 +125,4 @@ class DirectionalTest(Estimator[DirectionalResult]):
             columns["df"] if df is not None else np.full(len(names), np.inf),
             columns["n"] if n is not None else np.full(len(names), np.nan),
         )
-        return DirectionalResult(fit_estimates(self._specification, estimates, names))
+        return DirectionalResult(fit_estimates(self._specification, estimates, names, covariance))

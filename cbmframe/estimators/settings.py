@@ -17,13 +17,7 @@ from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.formula.roles import Sampling
 from cbmframe.formula.wide import lengthened
 from cbmframe.means.estimates import ScaleName
-from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.estimation.familywise import FamilywiseWelch
-from cbmframe.means.estimation.moderated import Moderated
-from cbmframe.means.estimation.pooled import KnownSd, Pooled
-from cbmframe.means.estimation.published import SplitSample, Stein
-from cbmframe.means.estimation.robust import ConservativeRobust, Robust, RobustWhereNeeded
-from cbmframe.means.estimation.welch import CalibratedWelch, ConservativeWelch, GuardedWelch, Welch
+from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Binomial, Detected, Poisson
 from cbmframe.means.laws.skewed import CheckedNormal, GuardedNormal, Skewed
@@ -37,6 +31,12 @@ from cbmframe.means.multiplicity.shares import (
 from cbmframe.means.multiplicity.stepwise import FalseDiscoveryRate, StepDown
 from cbmframe.means.policy import REGIONS, Policy, RuleName, Side
 from cbmframe.means.procedure import Procedure
+from cbmframe.means.variances.familywise import FamilywiseWelch
+from cbmframe.means.variances.moderated import Moderated
+from cbmframe.means.variances.pooled import KnownSd, Pooled
+from cbmframe.means.variances.published import SplitSample, Stein
+from cbmframe.means.variances.robust import ConservativeRobust, Robust, RobustWhereNeeded
+from cbmframe.means.variances.welch import CalibratedWelch, ConservativeWelch, GuardedWelch, Welch
 from cbmframe.tables.labels import label_text
 
 VarianceName: TypeAlias = Literal[
@@ -45,7 +45,7 @@ VarianceName: TypeAlias = Literal[
 DistributionName: TypeAlias = Literal["auto", "normal", "binomial", "poisson", "skewed"]
 MultiplicityName: TypeAlias = Literal["equal", "stepdown", "fdr", "divergence", "none"]
 
-_ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
+_FITTERS: dict[VarianceName, Callable[["Settings"], Fitter]] = {
     "auto": lambda settings: Pooled() if _adjusts(settings) else _automatic_welch(settings),
     "welch": lambda _: Welch(),
     "calibrated": lambda settings: _calibrated_welch(settings),
@@ -56,7 +56,7 @@ _ESTIMATIONS: dict[VarianceName, Callable[["Settings"], Estimation]] = {
     "stein": lambda settings: Stein(settings.stein_tail),
 }
 # Their counterparts where covariates, clusters or weights call for a linear model.
-_IN_MODELS: dict[str, Estimation] = {
+_IN_MODELS: dict[str, Fitter] = {
     "auto": RobustWhereNeeded(),
     "welch": Robust(),
     "calibrated": Robust(),
@@ -146,7 +146,7 @@ class Settings(checks.NamedOptions):
             "omega0": checks.positive("omega0", self.omega0),
             "priors": plain.priors(self.priors),
             "sigma": checks.optional(plain.sigma, "sigma", self.sigma),
-            "variance": checks.choice("variance", self.variance, _ESTIMATIONS),
+            "variance": checks.choice("variance", self.variance, _FITTERS),
             "split": plain.split(self.split),
             "stein_tail": plain.stein_tail(self.stein_tail),
             "multiplicity": plain.multiplicity(self.multiplicity, _MULTIPLICITIES),
@@ -364,7 +364,7 @@ class Settings(checks.NamedOptions):
         procedure = Procedure(
             hypotheses,
             self._policy(),
-            _ESTIMATIONS[self.variance](self) if self.sigma is None else KnownSd(self.sigma),
+            _FITTERS[self.variance](self) if self.sigma is None else KnownSd(self.sigma),
             law,
             _MULTIPLICITIES[how] if isinstance(how, str) else WeightedShares(how),
         )

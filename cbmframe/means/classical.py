@@ -1,33 +1,42 @@
-"""The classical tests that all means are the same. Empty groups are ignored."""
+"""Classical tests of equal means: Fisher's F, Type III F tests of terms, Welch's (1951) test,
+a parametric bootstrap (Krishnamoorthy, Lu and Mathew, 2007) and Hayter's (1990) one-sided range.
+
+Empty groups are ignored.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.formula.crossing import CrossedTerm
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.means.estimation.linear import equal_means_test
-from cbmframe.means.estimation.pooled import pooled_variance
+from cbmframe.limits import check_cells
+from cbmframe.means.fitted import Fitted, Test
+from cbmframe.means.fitters.cell_means import fit_cell_means
+from cbmframe.reduction.cells import Cells
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 
-Test = tuple[Floats, Floats]  # each analysis's statistic and p-value; NaN where there is none
 # From means and their squared standard errors, both shaped (draw, group).
 Statistic = Callable[[Floats, Floats], Floats]
 
 _BLOCK_CELLS = 50_000
 
 
-def classical_tests(sample: Sample, ordered: bool, draws: int, seed: int) -> dict[str, Test]:
+def classical_tests(
+    fitted: Fitted, sample: Sample, ordered: bool, draws: int, seed: int
+) -> dict[str, Test]:
     """The tests that suit a sample, by name."""
-    if sample.adjustment is not None:
-        return {"F": f_test(sample)}
+    if sample.modelled:
+        return {"F": equal_means_test(fitted, sample.observed.count > 0)}
     simulated = {"bootstrap": between_groups}
     if ordered:
         simulated["Hayter"] = largest_rise
     found = bootstrap_tests(sample.observed, list(simulated.values()), draws, seed)
-    tests = {"F": f_test(Sample.unlabelled(sample.observed)), "Welch": welch_test(sample.observed)}
+    tests = {"F": f_test(sample.observed), "Welch": welch_test(sample.observed)}
     return tests | dict(zip(simulated, found, strict=True))
 
 
@@ -37,16 +46,57 @@ def weighted_spread(means: Floats, weights: Floats) -> Floats:
     return (weights * (means - centre) ** 2).sum(axis=-1)
 
 
-def f_test(sample: Sample) -> Test:
-    """Fisher's test. With covariates, the test of the groups after every other term."""
-    if sample.adjustment is not None:
-        return equal_means_test(sample)
-    means, count = np.nan_to_num(sample.compared.offset), sample.compared.count
+def f_test(cells: Moments) -> Test:
+    """The one-way analysis of variance."""
     with np.errstate(all="ignore"):
-        variance, df = pooled_variance(sample)
-        between = weighted_spread(means, count)
-        groups = (count > 0).sum(axis=1) - 1
-        return with_pvalue(between / groups / variance, groups, df)
+        model = fit_cell_means(cells, cells)
+        between = weighted_spread(np.nan_to_num(cells.offset), cells.count)
+        groups = (cells.count > 0).sum(axis=1) - 1
+        return with_pvalue(between / groups / model.variance, groups, model.residual_df)
+
+
+def equal_means_test(fitted: Fitted, present: Bools) -> Test:
+    """The test of the groups after every other term."""
+    steps = np.diff(np.eye(present.shape[1]), axis=0)
+    statistic, pvalue = _where_present(fitted, present, lambda has: _avoiding(steps, ~has))
+    return statistic, pvalue
+
+
+def term_tests(
+    fitted: Fitted, present: Bools, cells: Cells, terms: Sequence[CrossedTerm]
+) -> Floats:
+    """Type III tests, with equal weights on the cells, shaped (2, analysis, term)."""
+    size = len(cells.labels)
+    check_cells(size * size, "The F tests need fewer combinations of levels.")
+
+    def hypothesis(term: CrossedTerm, has: Bools) -> Floats:
+        matrix = cells.effects(term.factors, zip(term.within, term.at, strict=True)).T
+        # Where the formula leaves out some interaction, the other cells fill an empty one.
+        if (cells.basis if term.slope is None else cells.slopes[term.slope][1]) is None:
+            matrix = _avoiding(matrix, ~has)
+        return np.pad(matrix, ((0, 0), (0 if term.slope is None else (1 + term.slope) * size, 0)))
+
+    tests = [_where_present(fitted, present, partial(hypothesis, term)) for term in terms]
+    return np.stack(tests, axis=2)
+
+
+def _where_present(fitted: Fitted, present: Bools, hypothesis: Callable[[Bools], Floats]) -> Floats:
+    """Wald's tests of a matrix that depends on which cells each analysis has."""
+    found = np.full((2, len(present)), np.nan)
+    with np.errstate(all="ignore"):
+        for pattern in np.unique(present, axis=0):
+            if len(matrix := hypothesis(pattern)):
+                at = (present == pattern).all(axis=1)
+                found[:, at] = np.array(fitted.classical().wald_test(matrix, at))[:, at]
+    return found
+
+
+def _avoiding(matrix: Floats, empty: Bools) -> Floats:
+    """The combinations of a matrix's rows that need none of the empty cells."""
+    if not empty.any():
+        return matrix
+    left, singular, _ = np.linalg.svd(matrix[:, empty])
+    return left[:, (singular > 1e-9).sum() :].T @ matrix * ~empty
 
 
 def welch_test(cells: Moments) -> Test:

@@ -71,6 +71,11 @@ def single_mean() -> Contrasts:
     return Contrasts("mean", np.zeros((1, 1), np.intp), np.ones((1, 1)))
 
 
+def each_mean(k: int) -> Contrasts:
+    """The mean of each group by itself."""
+    return Contrasts("mean", np.arange(k)[:, None], np.ones((k, 1)))
+
+
 def successive(k: int) -> Contrasts:
     """Each group minus the one before (ANOVA paper, eq. 6)."""
     return _pairs("successive", np.arange(k - 1), np.arange(1, k))

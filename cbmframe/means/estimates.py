@@ -168,6 +168,7 @@ class Estimates:
     Skew is judged from the groups' moments, unless the method gives those of its independent
     units: their `residuals`, shaped (analysis, group); or, where units cross the groups, their
     `influence` on each estimate, shaped (comparison, 1) and NaN where the residuals serve.
+    `df_lost` has, for each of those two, the df of even units over the real ones, by analysis.
     `sd_errors` holds the variance of a standardized effect's SD, over that in normal data, and the
     SD's correlation with the estimate. `of_counts` marks those whose true means cannot be negative.
     """
@@ -186,6 +187,7 @@ class Estimates:
     shared_variance: bool = False
     residuals: Moments | None = None
     influence: Moments | None = None
+    df_lost: Floats | None = None
     sd_errors: Floats | None = None
     clustered: bool = False
     of_counts: Bools | bool = False

@@ -15,14 +15,14 @@ from scipy import special
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Hypotheses
-from cbmframe.means.estimation.pooled import KnownSd
-from cbmframe.means.estimation.published import SplitSample
 from cbmframe.means.laws.event_chances import Tables
 from cbmframe.means.laws.events import EventLaw, EventPivot
 from cbmframe.means.partition import partition
 from cbmframe.means.policy import DECISIONS, EQUAL
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.scales import of_logarithms
+from cbmframe.means.variances.pooled import KnownSd
+from cbmframe.means.variances.published import SplitSample
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 
@@ -47,10 +47,11 @@ class PlannedComparison:
 
     def is_large_enough(self, n: Ints) -> bool:
         """Whether groups of these sizes yield a standard error."""
-        sample, estimation = self.sample(n, self.sd[None]), self.procedure.estimation
+        sample, fitter = self.sample(n, self.sd[None]), self.procedure.fitter
         with np.errstate(all="ignore"):
-            usable = estimation.estimate(sample, self.contrast).usable.all()
-        return bool(usable and not estimation.lacks_variance(sample).any())
+            fitted = fitter.fit(sample, self.contrast)
+            usable = fitted.estimates(self.contrast).usable.all()
+        return bool(usable and not fitter.lacks_variance(fitted, sample).any())
 
     def sample(self, n: Ints, sd: Floats, mean: Floats | float = 0.0) -> Sample:
         """An analysis for each row of observed SDs."""
@@ -58,7 +59,7 @@ class PlannedComparison:
             Moments.of(
                 np.broadcast_to(count.astype(float), sd.shape), np.zeros(sd.shape) + mean, sd
             )
-            for count in self.procedure.estimation.parts(n)
+            for count in self.procedure.fitter.parts(n)
         )
         return Sample.unlabelled(compared, pilot)
 
@@ -125,7 +126,7 @@ def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[
         )
     if hypotheses.scale != "difference":
         return _over_whole_samples(plan, n, effects)
-    for_variance, count = plan.procedure.estimation.parts(n)
+    for_variance, count = plan.procedure.fitter.parts(n)
     ratios, weights = np.ones((1, len(n))), np.ones((2, 1))
     if plan.variances_vary:
         spare = for_variance >= 2
@@ -133,7 +134,7 @@ def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[
         ratios = np.ones((len(nodes), len(n)))
         ratios[:, spare] = nodes
     sample = plan.sample(n, np.sqrt(ratios) * plan.sd)
-    family = plan.procedure.family_of(sample, plan.contrast, np.full(len(ratios), plan.share))
+    family = plan.procedure.planned_family(sample, plan.contrast, np.full(len(ratios), plan.share))
     pieces = partition(family.rule)
     groups, contrast = plan.contrast.groups[0], plan.contrast.weights[0]
     true_se = np.sqrt((contrast**2 * plan.sd[groups] ** 2 / count[groups]).sum())
@@ -158,7 +159,7 @@ def _over_whole_samples(plan: PlannedComparison, n: Ints, effects: Floats) -> tu
         else:
             mean = effect * np.sqrt(np.mean(plan.sd**2)) * weights / (weights @ weights)
         sample, share = plan.sample(n, sd, mean + errors), np.full(len(points), plan.share)
-        made = plan.procedure.family_of(sample, plan.contrast, share).decide().decision
+        made = plan.procedure.planned_family(sample, plan.contrast, share).decide().decision
         chances[:, row] = (made.reshape(2, -1, 1) == np.arange(len(DECISIONS))).mean(axis=1)
     return chances.mean(axis=0), float(np.abs(chances[0] - chances[1]).max() / 2)
 
@@ -227,8 +228,8 @@ def smallest_sample(
         return _first_to_reach(cache(partial(chance, plan)), target, 1)
     # A known variance is far quicker to plan for, and needs nearly the same size.
     known = replace(plan, variances_vary=False)
-    if not isinstance(plan.procedure.estimation, SplitSample):
-        known = replace(known, procedure=replace(plan.procedure, estimation=KnownSd(plan.sd)))
+    if not isinstance(plan.procedure.fitter, SplitSample):
+        known = replace(known, procedure=replace(plan.procedure, fitter=KnownSd(plan.sd)))
     guess, reached = _first_to_reach(cache(partial(chance, known)), target, 1)
     if reached < target:
         return guess, reached

@@ -7,9 +7,9 @@ import numpy as np
 from cbmframe.arrays import Floats
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Question
-from cbmframe.means.estimation.base import Estimation
-from cbmframe.means.estimation.correlations import loadings_of
 from cbmframe.means.family import Family
+from cbmframe.means.fitted import Fitted
+from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.lattice import Resolution
 from cbmframe.means.multiplicity.shares import Multiplicity, with_shared_multipliers
@@ -24,13 +24,20 @@ class Procedure:
 
     hypotheses: Hypotheses
     policy: Policy
-    estimation: Estimation
+    fitter: Fitter
     law: Law
     multiplicity: Multiplicity
 
-    def family_of_estimates(self, estimates: Estimates) -> Family:
+    def family_of_estimates(self, estimates: Estimates, loadings: Floats | None = None) -> Family:
         """The family of estimates that were made elsewhere."""
-        return _with_multipliers(self._shared(estimates, None))
+        return _with_multipliers(replace(self._shared(estimates, None), loadings=loadings))
+
+    def fit(self, sample: Sample, contrasts: Contrasts) -> Fitted:
+        """Fit the sample, for the smallest share of the error rates that a comparison may get."""
+        size = len(sample.compared.count) * len(contrasts)
+        tail = self.multiplicity.shares(size).min() * min(self.policy.bounds())
+        with np.errstate(all="ignore"):
+            return self.fitter.fit(sample, contrasts, tail)
 
     def _shared(self, estimates: Estimates, share: Floats | None) -> Family:
         """Give each estimate its share of the error rates, unless a plan has fixed that."""
@@ -40,14 +47,16 @@ class Procedure:
         return family if given is shares else replace(family, share=given)
 
     def family_of(
-        self, sample: Sample, contrasts: Contrasts, share: Floats | None = None
+        self, fitted: Fitted, sample: Sample, contrasts: Contrasts, share: Floats | None = None
     ) -> Family:
         """Estimate, share the error rates, and then make the tails safe at those shares."""
         with np.errstate(all="ignore"):
-            estimates = self._estimate(sample, contrasts)
+            estimates = self.fitter.estimates(fitted, sample, contrasts)
             every = np.ones(len(sample.compared.count), np.bool_)
-            loadings = self._loadings(sample, contrasts, estimates)
-            rescaling = rescaling_of(self.hypotheses, self.estimation, sample, contrasts, estimates)
+            loadings = self.correlations(fitted, contrasts, estimates)
+            rescaling = rescaling_of(
+                self.hypotheses, self.fitter, fitted, sample, contrasts, estimates
+            )
             asked = self.hypotheses if rescaling is None else rescaling.as_differences()
             weighed = estimates
             if self.multiplicity.uses_estimates:
@@ -64,7 +73,9 @@ class Procedure:
             if rescaling is not None:
                 ratios = rescaling.tested_ratios()
                 question = replace(question, ratios=ratios, standardized=rescaling.standardized)
-            estimates = self.estimation.safeguard(estimates, self._jointly(question))
+            estimates = self.fitter.safeguard(
+                fitted, estimates, self._jointly(question, estimates.clustered)
+            )
             estimates = self.law.apply(estimates, question, every)
             resolution = Resolution(sample, contrasts, estimates)
             if rescaling is not None:
@@ -73,22 +84,22 @@ class Procedure:
             Family(estimates, self.hypotheses, self.policy, family.share, loadings, resolution)
         )
 
-    def _estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
-        estimates = self.estimation.estimate(sample, contrasts)
-        if contrasts.breadth is None:
-            return estimates
-        sizes = estimates.n.reshape(-1, len(contrasts)) * contrasts.breadth
-        return replace(estimates, n=sizes.ravel())
+    def planned_family(self, sample: Sample, contrasts: Contrasts, share: Floats) -> Family:
+        """The family of samples that a plan foresees, at the shares that it has fixed."""
+        with np.errstate(all="ignore"):
+            return self.family_of(self.fitter.fit(sample, contrasts), sample, contrasts, share)
 
-    def _jointly(self, question: Question) -> Question:
+    def _estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+        return self.fitter.estimates(self.fitter.fit(sample, contrasts), sample, contrasts)
+
+    def _jointly(self, question: Question, is_clustered: bool) -> Question:
         """The question with the tails at which a factorial's df need to be safe.
 
         Estimated df fail where one noisy cell outweighs the rest. The contrasts that use that cell
         then err together, so a familywise bound can pool their shares. The square of their number
         comes from simulation: see tests/simulations/test_design_error_rates.py.
         """
-        contrasts, model = question.contrasts, question.sample.adjustment
-        is_clustered = model is not None and model.sampling.units is not None
+        contrasts = question.contrasts
         if contrasts.breadth is None or is_clustered or self.multiplicity.scope != "family":
             return question
         uses = np.bincount(contrasts.groups[contrasts.weights != 0])[contrasts.groups].min(axis=1)
@@ -96,7 +107,7 @@ class Procedure:
         pooled = np.minimum(tail * uses**2, tail.sum(axis=1, keepdims=True)) * self.policy.sides / 2
         return replace(question, tail=np.maximum(tail, pooled).ravel())
 
-    def _loadings(self, sample: Sample, contrasts: Contrasts, found: Estimates) -> Floats | None:
+    def correlations(self, fitted: Fitted, contrasts: Contrasts, found: Estimates) -> Floats | None:
         """The differences' correlations, where the multiplicity can use them."""
         if not self.multiplicity.uses_correlations:
             return None
@@ -104,7 +115,7 @@ class Procedure:
         hypotheses = self.hypotheses
         is_quotient = (hypotheses.scale != "difference") & (hypotheses.log_unit == 0)
         se = np.where(is_quotient & ~hypotheses.is_of_no_difference, np.nan, found.se)
-        return loadings_of(self.estimation, sample, contrasts, se)
+        return fitted.correlation_factors(contrasts, se)
 
 
 def _with_multipliers(family: Family) -> Family:

@@ -15,7 +15,8 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
-from cbmframe.means.estimation.base import Estimation
+from cbmframe.means.fitted import Fitted
+from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.base import StudentPivot, every_pivot, wrapped
 from cbmframe.means.laws.rare_events import SparseRatios, sparse_ratios
 from cbmframe.notes import Note
@@ -303,7 +304,8 @@ def of_logarithms(hypotheses: Hypotheses) -> Hypotheses:
 
 def rescaling_of(
     hypotheses: Hypotheses,
-    estimation: Estimation,
+    fitter: Fitter,
+    fitted: Fitted,
     sample: Sample,
     contrasts: Contrasts,
     differences: Estimates,
@@ -318,8 +320,8 @@ def rescaling_of(
     table = np.ones((len(Quotient._fields), len(every)))
     for rows, find in ((ratio, _ratio), (standardized, _standardized)):
         if rows.any():
-            table[:, rows] = np.array(find(estimation, sample, contrasts, differences))[:, rows]
-    apart = sample.is_paired or sample.adjustment is not None
+            table[:, rows] = np.array(find(fitter, fitted, sample, contrasts, differences))[:, rows]
+    apart = not sample.has_plain_groups
     sparse = sparse_ratios(sample, contrasts, differences.se) if ratio.any() else None
     return Rescaling(
         hypotheses, Quotient(*table), ratio, geometric, standardized, apart, differences.se, sparse
@@ -327,7 +329,7 @@ def rescaling_of(
 
 
 def _ratio(
-    estimation: Estimation, sample: Sample, contrasts: Contrasts, differences: Estimates
+    fitter: Fitter, fitted: Fitted, sample: Sample, contrasts: Contrasts, differences: Estimates
 ) -> Quotient:
     """The mean of the groups with positive weights, over that of the others."""
     if sample.is_paired:
@@ -337,7 +339,7 @@ def _ratio(
         sides = np.maximum([contrasts.weights, -contrasts.weights], 0.0)
         totals = sides.sum(axis=2, keepdims=True)
         upper, lower = (
-            estimation.estimate(sample, Contrasts("mean", contrasts.groups, weights))
+            fitted.estimates(Contrasts("mean", contrasts.groups, weights))
             for weights in sides / totals
         )
         num, den, num_var, den_var = (
@@ -355,9 +357,9 @@ def _ratio(
 
 
 def _standardized(
-    estimation: Estimation, sample: Sample, contrasts: Contrasts, differences: Estimates
+    fitter: Fitter, fitted: Fitted, sample: Sample, contrasts: Contrasts, differences: Estimates
 ) -> Quotient:
     """The difference over the root of the groups' mean variance."""
-    variance, its_var = (np.repeat(x, len(contrasts)) for x in estimation.mean_variance(sample))
+    variance, its_var = (np.repeat(x, len(contrasts)) for x in fitter.mean_variance(fitted, sample))
     sd, sd_var = np.sqrt(variance), its_var / (4 * variance)  # the delta method
     return Quotient(differences.estimate, sd, differences.se**2, np.zeros(len(sd)), sd_var)

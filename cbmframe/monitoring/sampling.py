@@ -16,16 +16,17 @@ from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, SKEWED, SKEWED
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.limits import check_cells
 from cbmframe.means.estimates import Hypotheses
-from cbmframe.means.estimation.base import OWN_VARIANCE, Estimation
-from cbmframe.means.estimation.pooled import KnownSd
-from cbmframe.means.estimation.published import SplitSample, Stein
-from cbmframe.means.estimation.welch import GuardedWelch
+from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Counted, Detected
 from cbmframe.means.laws.skewed import GuardedNormal, Skewed
 from cbmframe.means.multiplicity.shares import WeightedShares, Weights
 from cbmframe.means.sequential.design import LAW_CODES, StudyDesign
 from cbmframe.means.sequential.walk import LookTiming
+from cbmframe.means.variances.base import OWN_VARIANCE
+from cbmframe.means.variances.pooled import KnownSd
+from cbmframe.means.variances.published import SplitSample, Stein
+from cbmframe.means.variances.welch import GuardedWelch
 from cbmframe.notes import Note
 from cbmframe.support import require
 from cbmframe.tables.factors import by_group
@@ -68,8 +69,8 @@ class SamplingPlan:
         return self.streams if isinstance(self.streams, int) else None
 
     @property
-    def estimation(self) -> Estimation:
-        return self.specification.procedure.estimation
+    def fitter(self) -> Fitter:
+        return self.specification.procedure.fitter
 
     @property
     def variance_option(self) -> str:
@@ -78,7 +79,7 @@ class SamplingPlan:
 
     @property
     def has_pilot(self) -> bool:
-        return isinstance(self.estimation, SplitSample | Stein)
+        return isinstance(self.fitter, SplitSample | Stein)
 
     @property
     def split(self) -> ByGroup:
@@ -86,7 +87,7 @@ class SamplingPlan:
 
     @property
     def sigma(self) -> ByGroup | None:
-        known = isinstance(self.estimation, KnownSd)
+        known = isinstance(self.fitter, KnownSd)
         return self.specification.options["sigma"] if known else None
 
     @property
@@ -100,7 +101,7 @@ class SamplingPlan:
         idle = dict(self.specification.idle)
         if self.has_pilot:
             idle.pop("split", None)
-        elif not isinstance(self.estimation, GuardedWelch | KnownSd):
+        elif not isinstance(self.fitter, GuardedWelch | KnownSd):
             idle[self.variance_option] = OWN_VARIANCE
         if self.early_claims and self.specification.options["min_effect"] is None:
             idle["early_claims"] = "without min_effect, a large effect already stops the study"
@@ -170,8 +171,8 @@ class SamplingPlan:
             block, stride = np.ones_like(block), int(block[0])
         pilot = self._pilot(group) if self.has_pilot else np.zeros_like(block)
         sigma = None
-        if isinstance(procedure.estimation, KnownSd):
-            sigma = np.atleast_2d(np.asarray(procedure.estimation.sigma)) * np.ones(len(block))
+        if isinstance(procedure.fitter, KnownSd):
+            sigma = np.atleast_2d(np.asarray(procedure.fitter.sigma)) * np.ones(len(block))
         laws = self._laws(layout)
         _check_hypotheses(self, procedure.hypotheses, laws)
         return StudyDesign(
@@ -185,7 +186,7 @@ class SamplingPlan:
             together=self.stop == "all" and layout.size > 1,
             paired=self.paired is not None,
             sigma=sigma,
-            stein=procedure.estimation if isinstance(procedure.estimation, Stein) else None,
+            stein=procedure.fitter if isinstance(procedure.fitter, Stein) else None,
             laws=laws,
             totals=self.totals,
             early_claims=self.early_claims,

@@ -10,7 +10,7 @@ from cbmframe.arrays import Bools, ByGroup, Floats, Index, Ints
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.roles import PLAIN, Sampling
 from cbmframe.reduction.cells import Cells, cells_of
-from cbmframe.reduction.model import Regressor, Regressors
+from cbmframe.reduction.model import Regressors
 from cbmframe.reduction.moments import Moments, by_analysis
 from cbmframe.tables.labels import Coded, Encoded, Factor, factor_of
 
@@ -132,63 +132,6 @@ class ValueCounts(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sandwiches:
-    """Robust errors, for the analyses where they are `used`. One `needs_hc3` if HC2 is too small.
-
-    `covariance` is that of the quantities, and `contrasts` is shaped (contrast, quantity). Each
-    analysis has so many `clusters`, whose largest is `imbalance` times its smallest, and a spread
-    that is known to `spread_df` at least. The rest are shaped (analysis, contrast): Bell and
-    McCaffrey's df for `independent` rows, their `ceiling` under any dependence, and
-    `satterthwaite`'s between the `least` and the `most` where the groups' variances differ.
-    `skewness` is the estimate's own, where it is not that of the groups' residuals.
-    """
-
-    contrasts: Floats
-    used: Bools
-    needs_hc3: Bools
-    covariance: Floats
-    clusters: Floats
-    imbalance: Floats
-    spread_df: Floats
-    independent: Floats
-    ceiling: Floats
-    satterthwaite: Floats
-    least: Floats
-    most: Floats
-    skewness: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Adjustment:
-    """What a linear model finds in each analysis.
-
-    Its *quantities* are the groups' means, less the moments' origin, and then any slopes by group.
-    `estimate`, `own` and `unit` are shaped (analysis, quantity), and `leverage` and `aliased` have
-    a further axis. With one `variance`, a contrast c has variance·(Σ c²·own + |Σ c·leverage|²). It
-    cannot be estimated unless Σ c·aliased is 0. `unit` is what one row adds to a quantity's
-    variance. `spreads` are the groups' residual variances, and `residuals` the moments of the
-    independent units. `adjusts` is false where the means are the observed ones. `confounded` is a
-    term that some groups cannot be told from, and the `idle` terms add nothing.
-    """
-
-    estimate: Floats
-    variance: Floats
-    df: Floats
-    own: Floats
-    leverage: Floats
-    aliased: Floats
-    unit: Floats
-    spreads: Floats
-    spread_df: Floats
-    residuals: Moments
-    sampling: Sampling
-    adjusts: bool
-    confounded: Regressor | None = None
-    idle: tuple[str, ...] = ()
-    sandwich: Sandwiches | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class RatioSums:
     """The totals behind outcomes `a / b`, shaped (analysis, group), and NaN for other outcomes.
 
@@ -221,11 +164,11 @@ class Sample:
 
     Moments are shaped (analysis, group), and analyses run through the outcomes within each `by`.
     `observed` describes the groups. `compared` is what is tested: the same, or the differences
-    of pairs as a single group, or the adjusted means, or the rows that follow the `pilot`.
-    `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest. Least squares turns
-    `regressors` into an `adjustment`. The mean of an outcome `a / b` is the ratio of its `sums`.
-    `breaches` say why the design's rows can carry no promise. `rows` is by analysis, and lacks
-    any that has none.
+    of pairs as a single group, or the rows that follow the `pilot`.
+    `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest. Once a fit has used
+    its `regressors` or `rows` it is `modelled`, and its moments only describe. The mean of an
+    outcome `a / b` is the ratio of its `sums`. `breaches` say why the design's rows can carry no
+    promise. `rows` is by analysis, and lacks any that has none.
     """
 
     outcomes: tuple[str, ...]
@@ -238,7 +181,7 @@ class Sample:
     notes: tuple[str, ...] = ()
     pilot: Moments | None = None
     regressors: Regressors | None = None
-    adjustment: Adjustment | None = None
+    modelled: bool = False
     sums: RatioSums | None = None
     breaches: tuple[str, ...] = ()
     placebo: Placebo | None = None
@@ -287,10 +230,16 @@ class Sample:
         """Whether independent groups are compared, rather than one mean or the mean of pairs."""
         return self.compared.count.shape[1] > 1
 
+    def without_rows(self) -> Self:
+        """The sample for a result to keep, once a model has taken what it needs."""
+        if self.regressors is None and self.rows is None:
+            return self
+        return replace(self, regressors=None, rows=None, modelled=True)
+
     @property
-    def is_adjusted(self) -> bool:
-        """Whether the means that are compared are not those observed."""
-        return self.adjustment is not None and self.adjustment.adjusts
+    def has_plain_groups(self) -> bool:
+        """Whether the moments that are compared are the groups' own, and all that was fitted."""
+        return not (self.is_paired or self.modelled)
 
     @property
     def is_paired(self) -> bool:

@@ -23,6 +23,8 @@ from cbmframe.tables.factors import coded
 from cbmframe.tables.labels import factor_of, label_text
 from cbmframe.tables.table import Table
 
+_ROUNDED = 1e-3  # conventional: correlations may have been printed to three decimals
+
 
 def read_summary(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
     """A row for each cell. The left side of the formula only names the outcome."""
@@ -146,6 +148,36 @@ def read_estimates(
         _check_range(name, values)
         columns[name] = values if len(values) == size else values.repeat(size)
     return _labels(index if labels is None else labels, size), columns
+
+
+def read_covariance(estimate: object, cov: Any) -> Floats:
+    """A covariance matrix, in the order of the estimates if both have labels."""
+    index, size = _index(estimate), len(_numbers("estimate", estimate))
+    if index is not None and hasattr(cov, "loc") and not cov.index.equals(index):
+        if not (index.is_unique and index.isin(cov.index).all() and index.isin(cov.columns).all()):
+            raise DataError(
+                "cov lacks some labels of estimate. Give it a row and a column for each."
+            )
+        cov = cov.loc[index, index]
+    elif index is not None and hasattr(cov, "loc") and set(cov.columns) == set(index):
+        cov = cov[index]
+    if np.shape(cov) != (size, size):
+        raise DataError(f"cov must have {size:,} rows and columns, one for each estimate.")
+    matrix = _numbers("cov", np.asarray(cov).ravel()).reshape(size, size)
+    known = ~np.isnan(np.diagonal(matrix))
+    part = matrix[np.ix_(known, known)]
+    with np.errstate(all="ignore"):
+        sd = np.sqrt(np.diagonal(part))
+        correlations = part / np.outer(*[np.where(sd == 0, 1.0, sd)] * 2)
+    if (
+        not np.isfinite(correlations).all()
+        or not np.allclose(correlations, correlations.T, atol=_ROUNDED)
+        or np.linalg.eigvalsh(correlations).min(initial=0.0) < -_ROUNDED * len(part)
+    ):
+        raise DataError(
+            "cov is not a covariance matrix: it must be symmetric and positive semi-definite."
+        )
+    return (matrix + matrix.T) / 2
 
 
 def _index(column: Any) -> Any:

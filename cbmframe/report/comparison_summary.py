@@ -195,7 +195,7 @@ def _groups(fit: Fit) -> list[SummaryTable]:
             "Rate": columns["Mean"],
         }
     unmoved = np.allclose(means, observed.mean, 1e-9, 1e-9 * errors[errors < np.inf].sum(), True)
-    if sample.adjustment is not None and not unmoved:
+    if sample.modelled and not unmoved:
         columns["Adjusted mean"] = numbers.column(means.ravel()[cells], errors)
     caption = ""
     if (ranking := group_ranking(fit)) is not None:

@@ -114,7 +114,8 @@ def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
         return f"{lead}{what} is negligible{' at each step' * steps}, {near}"
     if term.is_interaction:
         what = f"slope on {term.slope}" if term.slope else f"effect of {names.pop(0)}"
-        return f"{lead * bool(term.at)}the {what} depends on {numbers.joined(names)}{' jointly' * (len(names) > 1)}"
+        others = numbers.joined(names) + " jointly" * (len(names) > 1)
+        return f"{lead * bool(term.at)}the {what} depends on {others}"
     if len(term.sides) == 1 and term.own[0].in_pairs:
         (group, reference), decision = term.sides[0], decided.decision[term.rows][0]
         return (

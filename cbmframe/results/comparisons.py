@@ -236,8 +236,8 @@ class ComparisonResult(FamilyResult[Fit]):
         if sample.sums is not None:
             columns["numerator"] = sample.sums.numerator.ravel()
             columns["denominator"] = sample.sums.denominator.ravel()
-        if sample.is_adjusted:
-            columns["adjusted_mean"] = sample.compared.mean.ravel()
+        if self._record.adjusts_means:
+            columns["adjusted_mean"] = self._record.group_means()[0].ravel()
         return pandas_frame(self._record.layout.by_group(columns))
 
     def letters(self) -> "pd.DataFrame":
@@ -342,19 +342,27 @@ class AnovaResult(ComparisonResult):
         .. [2] Hayter (1990), "A one-sided studentized range test for testing against a simple
            ordered alternative".
         """
-        from cbmframe.means.classical import classical_tests
-        from cbmframe.means.term_tests import term_tests
+        from cbmframe.means.classical import classical_tests, term_tests
 
-        layout, sample = self._record.layout, self._record.group_sample()
+        layout, sample, fitted = (
+            self._record.layout,
+            self._record.group_sample(),
+            self._record.fitted,
+        )
         ordered = layout.group is not None and layout.group.ordered
         draws = checks.whole("n_resamples", n_resamples)
         if sample.cells is not None:
-            found = term_tests(sample, sample.cells, [each.term for each in layout.terms])
+            found = term_tests(
+                fitted,
+                sample.observed.count > 0,
+                sample.cells,
+                [each.term for each in layout.terms],
+            )
             statistic, pvalue = found.reshape(2, -1)
             names = CodedColumn(["F"], np.zeros(len(pvalue), np.intp))
             by_term: dict[str, Column] = {"test": names, "statistic": statistic, "pvalue": pvalue}
             return pandas_frame(layout.by_term(by_term))
-        tests = classical_tests(sample, ordered, draws, checks.seed(rng))
+        tests = classical_tests(fitted, sample, ordered, draws, checks.seed(rng))
         statistic, pvalue = np.array(list(tests.values())).transpose(1, 2, 0).reshape(2, -1)
         names = CodedColumn(list(tests), np.tile(np.arange(len(tests)), layout.analyses))
         columns: dict[str, Column] = {"test": names, "statistic": statistic, "pvalue": pvalue}

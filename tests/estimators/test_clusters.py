@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cbmframe as cbm
-from cbmframe.means.estimation import sandwich
+from cbmframe.means.fitters.least_squares import sandwich
 from cbmframe.reduction import model, pseudo_observations, summed
 
 NUMBERS = ["estimate", "se", "df"]
@@ -66,7 +66,7 @@ def test_estimates_errors_and_df_are_clubsandwich_s(tables, reference, case):
         assert_allclose(table.df, expected.df, rtol=0.1)
         return
     assert_allclose(table.se, expected.se, rtol=1e-8)
-    assert_allclose(result._record.sample.adjustment.sandwich.independent[0], expected.df, 1e-8)
+    assert_allclose(result._record.fitted.sandwich.independent[0], expected.df, 1e-8)
     assert (table.df.to_numpy() <= expected.df * (1 + 1e-9)).all()
     assert (table.df.to_numpy() > 0.6 * expected.df).all()
     assert "too unequal" not in " ".join(result.notes)

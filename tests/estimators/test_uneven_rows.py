@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cbmframe as cbm
-from cbmframe.means.estimation import sandwich
+from cbmframe.means.fitters.least_squares import sandwich
 from cbmframe.reduction import regressors
 
 NUMBERS = ["estimate", "se", "df"]

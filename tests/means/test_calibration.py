@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from cbmframe.means.estimation.calibration import trust_in_satterthwaite
+from cbmframe.means.variances.calibration import satterthwaite_weight
 
 
 def trust(sizes, tail):
     df = np.array(sizes) - 1.0
-    return trust_in_satterthwaite(df.min()[None], df.sum()[None], np.array([tail]))[0]
+    return satterthwaite_weight(df.min()[None], df.sum()[None], np.array([tail]))[0]
 
 
 def worst_size(sizes, tail, kappa):
@@ -59,7 +59,7 @@ def test_several_groups_do_no_worse_than_two(sizes):
 def test_a_family_of_many_sizes_is_rounded_to_the_safe_side():
     rng = np.random.default_rng(1)
     df, tail = rng.integers(1, 80, (2, 3000)).astype(float), 10 ** rng.uniform(-3.5, -3, 3000)
-    rounded = trust_in_satterthwaite(df.min(axis=0), df.sum(axis=0), tail)[:60]
+    rounded = satterthwaite_weight(df.min(axis=0), df.sum(axis=0), tail)[:60]
     exact = np.array([trust(df[:, i] + 1, tail[i]) for i in range(60)])
     assert (rounded <= exact + 0.002).all()
     assert (exact - rounded).mean() < 0.08

@@ -118,7 +118,9 @@ def test_names_flags_and_signatures_are_kept(version):
     for name, then in released.items():
         if then is None:
             continue
-        now = current[name]
+        # A parameter that was required may gain a default.
+        required = {each for each, _, default in then if default == "required"}
+        now = [[a, kind, "required" if a in required else b] for a, kind, b in current[name]]
         positional = [each for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional, name
         # `**unknown` only served to refuse a misspelt keyword, which the cases check.

@@ -173,7 +173,7 @@ class Poisson(Counted):
         cells = sample.observed
         fits = (cells.mean >= 0) & ~(cells.least < 0)
         fits &= ~(cells.least % 1 > 0) & ~(cells.greatest % 1 > 0)
-        if sample.adjustment is None:
+        if not sample.modelled:
             events, summary = cells.count * cells.mean, np.isnan(cells.least)
             fits &= _is_whole(events, np.where(summary, _ROUNDED_EVENTS, 0.0))
             fits &= summary | _is_whole(cells.squares + events * cells.mean)
@@ -230,7 +230,7 @@ def _is_quotient(sample: Sample) -> Bools:
 
 
 def _has_exact_tails(sample: Sample) -> Bools:
-    return ~(_is_quotient(sample) & sample.is_paired) & (sample.adjustment is None)
+    return ~(_is_quotient(sample) & sample.is_paired) & (not sample.modelled)
 
 
 def _is_whole(values: Floats, slack: Floats | float = 0.0) -> Bools:
@@ -243,7 +243,7 @@ def _are_totals(sample: Sample, law: EventLaw) -> Bools:
     fits = (sums.least_numerator >= 0) & (sums.least_denominator >= 0)
     if law == "binomial":
         fits &= sums.least_rest >= 0
-    if sample.adjustment is None:
+    if not sample.modelled:
         # Fractions hardly ever leave both a sum and a sum of squares whole.
         fits &= _is_whole(sums.numerator) & _is_whole(sums.numerator_squares)
         if law == "binomial":
@@ -260,7 +260,7 @@ def _is_binary(sample: Sample, *, reported: bool) -> Bools:
     with np.errstate(invalid="ignore"):
         summary = np.isnan(cells.least)
         fits = summary | (_is_0_or_1(cells.least) & _is_0_or_1(cells.greatest))
-        if sample.adjustment is None and (fits | (cells.count == 0)).all(axis=1).any():
+        if not sample.modelled and (fits | (cells.count == 0)).all(axis=1).any():
             events, rounded = cells.count * cells.mean, summary & reported
             most = events * (1 - cells.mean)
             slack = np.where(rounded, _ROUNDED_VARIANCE, 1e-7) * most
@@ -313,7 +313,7 @@ def _as_measurements(
     """What is still known of counts, in the marked analyses that have no exact tails."""
     sample, contrasts = question.sample, question.contrasts
     marked = analyses.repeat(len(contrasts))
-    if marked.any() and sample.adjustment is not None:
+    if marked.any() and sample.modelled:
         groups = sample.observed.count.shape[1]
         of_means = np.resize((contrasts.groups < groups).all(axis=1), len(marked))  # not of slopes
         plain = _pivot(replace(question, contrasts=contrasts.of_groups(groups)), law)

@@ -53,14 +53,14 @@ class Resolution:
         groups' noise does not blur, or else the finest.
         """
         sample = self.sample
-        cells = sample.compared if sample.adjustment is None else sample.observed
+        cells = sample.compared
         analysis, contrast = np.divmod(rows, len(self.contrasts))
         groups = self.contrasts.of_groups(cells.count.shape[1]).groups[contrast]
         weights, at = self.contrasts.weights[contrast], (analysis[:, None], groups)
         used, span = weights != 0, _ends(cells)[1][analysis]
         each, se = np.abs(weights) / cells.count[at], self.differences.se[rows]
         widest = each.max(axis=1) * span / 2 / se
-        if sample.adjustment is not None:  # only a balanced design leaves the means' own contrast
+        if sample.modelled:  # only a balanced design leaves the means' own contrast
             plain = np.where(used, weights * cells.mean[at], 0.0).sum(axis=1)
             gap = np.abs(plain - self.differences.estimate[rows]) / se
             widest[~(gap < widest / _FINE)] = np.nan

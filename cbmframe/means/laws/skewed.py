@@ -234,23 +234,13 @@ class SkewDiagnostics:
         )
 
 
-def _null_sds(question: Question, cells: Moments, analyses: Bools) -> tuple[Floats, Floats]:
+def _null_sds(estimates: Estimates, size: int, analyses: Bools) -> tuple[Floats, Floats]:
     """For the marked analyses' groups, and each estimate's own terms, from the df they lose."""
-    model, contrasts = question.sample.adjustment, question.contrasts
-    if model is None or (found := model.sandwich) is None:
-        even = np.ones((np.count_nonzero(analyses), len(contrasts)))
+    if estimates.df_lost is None:
+        even = np.ones((np.count_nonzero(analyses), size))
         return even[:, :1], even
-    of_groups = of_terms = np.ones((len(cells.count), len(contrasts)))
-    if model.sampling.units is not None:
-        of_terms = ((found.clusters[:, None] - 1) / found.ceiling) ** _TERM_POWER
-    if model.sampling.units is not None or model.sampling.weights is not None:
-        units = (cells.count - 1)[:, contrasts.of_groups(cells.count.shape[1]).groups]
-        of_groups = (units * (contrasts.weights != 0)).sum(axis=2) / found.most
-        of_groups = np.where(
-            np.isnan(found.skewness) & (found.most > 0), of_groups**_GROUP_POWER, 1.0
-        )
-    of_groups, of_terms = np.where(found.used[:, None], [of_groups, of_terms], 1.0)[:, analyses]
-    return np.fmax(of_groups, 1.0).max(axis=1, keepdims=True), np.fmax(of_terms, 1.0)
+    of_groups, of_terms = np.fmax(estimates.df_lost[:, analyses], 1.0)
+    return of_groups.max(axis=1, keepdims=True) ** _GROUP_POWER, of_terms**_TERM_POWER
 
 
 def _diagnostics(
@@ -260,11 +250,9 @@ def _diagnostics(
     if not analyses.any():
         return
     sample, contrasts = question.sample, question.contrasts
-    cells = estimates.residuals
-    if cells is None:
-        cells = sample.compared if sample.adjustment is None else sample.observed
+    cells = sample.compared if estimates.residuals is None else estimates.residuals
     marked = analyses.repeat(len(contrasts))
-    of_groups, of_terms = _null_sds(question, cells, analyses)
+    of_groups, of_terms = _null_sds(estimates, len(contrasts), analyses)
     whole = SkewDiagnostics(
         cells if analyses.all() else cells.pick(outcomes=analyses),
         contrasts,

@@ -26,12 +26,12 @@ from cbmframe.kernels.sequential.columns import (
     STEPS,
     WAITED,
 )
-from cbmframe.means.estimation.spreads import FALSE_ALARMS
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.running_means import ahead, loadings_of
 from cbmframe.means.sequential.scan import allocation_of
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.means.sequential.tallies import COUNT, FIRST, central_sums
+from cbmframe.means.variances.homogeneity import FALSE_ALARMS
 from cbmframe.notes import Note
 
 _FEWEST_DF = 3  # conventional: from fewer, no dispersion is estimated

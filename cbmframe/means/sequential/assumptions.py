@@ -25,9 +25,7 @@ from cbmframe.kernels.sequential.columns import (
 )
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.means.contrasts import single_mean
-from cbmframe.means.estimation.base import NORMAL_ROWS
-from cbmframe.means.estimation.pooled import GIVEN_SD, WIDER
-from cbmframe.means.estimation.spreads import belies_sigma
+from cbmframe.means.fitters.linear import NORMAL_ROWS
 from cbmframe.means.laws.discrete import INDEPENDENT, NEVER_EQUAL, WIDE_MARGIN, dispersion_notes
 from cbmframe.means.laws.skewed import CORRECTED, EXTREME, MOST_SKEW
 from cbmframe.means.laws.skewness import SampleSkewness, SkewnessBounds, WeightSums
@@ -36,6 +34,8 @@ from cbmframe.means.scales import UNCLEAR
 from cbmframe.means.sequential.design import LAW_CODES
 from cbmframe.means.sequential.latest import LatestStatistics, possible_effects
 from cbmframe.means.sequential.study import RunningStudy
+from cbmframe.means.variances.homogeneity import exceeds_known_variance
+from cbmframe.means.variances.pooled import GIVEN_SD, WIDER
 from cbmframe.notes import Note
 
 # Fitted to simulated studies: the skewness of an estimate from which looks exceed their bounds,
@@ -90,7 +90,9 @@ def _variance_test_rejects(study: RunningStudy, sigma: Floats) -> Bools:
         count, squares = study.moments[:, [STEPS]], study.moments[:, [M2]]
         contrasts, sigma = single_mean(), sigma[:, :1]
     with np.errstate(all="ignore"):
-        return belies_sigma(contrasts, squares / (count - 1), count - 1, sigma**2, _SD_ALARMS)
+        return exceeds_known_variance(
+            contrasts, squares / (count - 1), count - 1, sigma**2, _SD_ALARMS
+        )
 
 
 def _about_rates(study: RunningStudy, latest: LatestStatistics) -> Iterator[Note]:

@@ -29,12 +29,12 @@ from cbmframe.kernels.sequential.columns import (
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.effects import LEAST_SPREAD_FOR_EQUAL
 from cbmframe.means.estimates import Hypotheses, Values
-from cbmframe.means.estimation.published import Stein
 from cbmframe.means.laws.discrete import TITLES
 from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.policy import EQUAL, Policy, accepts
 from cbmframe.means.sequential import multipliers
 from cbmframe.means.sequential.walk import MOST_EXACT_LOOKS, LookTiming
+from cbmframe.means.variances.published import Stein
 from cbmframe.progress import track
 
 # Conventional limits on time: comparisons that differ in their share or SD are each solved.

@@ -121,7 +121,7 @@ def draw(fit: Fit, ax: "Axes", picture: Picture, legend: bool = True) -> None:
         handles.append(ax.errorbar(x + shift, mean[line], error[line], **style))
         handles[-1].set_label(name)
     ax.set_ylabel(literal(wording.outcome_name(fit, np.array([picture.analysis])), 30))
-    what = "Fitted means" if fit.group_sample().is_adjusted else "Means"
+    what = "Fitted means" if fit.adjusts_means else "Means"
     what = f"{picture.title}: {what.lower()}" if picture.title else what
     heading(ax, literal(what, 36) + " \u00b1 1 SE")
     if legend:

@@ -156,7 +156,7 @@ def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats, outcome: str)
     factor = fit.layout.group or fit.layout.by
     groups, values = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
     ticks = tick_labels(labels, 22, 3 if len(labels) <= 6 else 2)
-    title = "Adjusted means" if fit.group_sample().is_adjusted else "Means"
+    title = "Adjusted means" if fit.adjusts_means else "Means"
     title += " \u00b1 1 SE"
     has_sizes = fit.group_sample().sums is None  # rows of totals say nothing of size
     if has_sizes and count.min() == count.max():

@@ -38,7 +38,7 @@ def estimate_name(fit: Fit, rows: Ints) -> str:
     if sample is None or len(np.unique(hypotheses.scale)) > 1:
         return "Estimate"
     outcome = outcome_name(fit, rows // layout.shape[2])
-    mean = "adjusted mean" if sample.is_adjusted else "mean"
+    mean = "adjusted mean" if fit.adjusts_means else "mean"
     if np.all(hypotheses.scale == "ratio"):
         if np.all(hypotheses.log_unit):
             return f"Ratio of geometric means, from {outcome}"

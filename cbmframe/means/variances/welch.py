@@ -1,24 +1,26 @@
-"""A variance for each group: Welch's standard error, and four choices of its df.
+"""Welch's (1947) t test, with a variance for each group, and four choices of its df.
 
 The statistic's true law lies between Student's on the smallest group's df and on all the groups'
-(Mickey and Brown, 1966). Satterthwaite's df estimate where.
+(Mickey and Brown, 1966). Satterthwaite's (1946) df estimate where, and Hsu's (1938) are the least.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats
-from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Question
-from cbmframe.means.estimation.base import OWN_VARIANCE, Estimation, at_variances, satterthwaite
-from cbmframe.means.estimation.calibration import calibrated_df, trust_in_satterthwaite
+from cbmframe.means.fitters.linear import LinearFit
+from cbmframe.means.variances.base import OWN_VARIANCE, LinearFitter, satterthwaite
+from cbmframe.means.variances.calibration import calibrated_df, satterthwaite_weight
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 from cbmframe.support import EVERYWHERE, Support
 
 # Below this share of a bound, or in groups this tiny and unbalanced, "auto" takes the least df.
+# Both are fitted to where Satterthwaite's df broke the bound in simulations of normal groups.
 _FAR_TAIL = 0.005 * (1 - 1e-9)
 _TINY_GROUP = 6
 
@@ -33,28 +35,27 @@ class DfRange:
     most: Floats
     open: Bools
 
-    def trust(self, tail: Floats, rows: Bools) -> Floats:
-        """The trust in Satterthwaite's df for the marked comparisons, and 1 for the rest."""
-        trust = np.ones(len(rows))
-        trust[rows] = trust_in_satterthwaite(self.least[rows], self.most[rows], tail[rows])
-        return trust
+    def kappa(self, tail: Floats, rows: Bools) -> Floats:
+        """The weight of Satterthwaite's df for the marked comparisons, and 1 for the rest."""
+        kappa = np.ones(len(rows))
+        kappa[rows] = satterthwaite_weight(self.least[rows], self.most[rows], tail[rows])
+        return kappa
 
 
 @dataclass(frozen=True)
-class Welch(Estimation):
+class Welch(LinearFitter):
     """Satterthwaite's df throughout."""
 
     support: ClassVar[Support] = EVERYWHERE
 
-    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
-        count, variance = sample.compared.count, sample.compared.variance
+    def with_covariance(self, model: LinearFit, sample: Sample) -> LinearFit:
+        count, variance = sample.compared.count, model.group_variances
         if not sample.is_grouped:
-            found = at_variances(sample, contrasts, variance, "estimated SD")
-            return replace(found, df=count.ravel() - 1)
-        found = at_variances(sample, contrasts, variance, "Welch variances")
-        return replace(found, df=satterthwaite(contrasts, variance / count, count))
+            return model.with_variances(variance, model.group_df[:, 0], "estimated SD")
+        df = partial(satterthwaite, variance / count, count)
+        return model.with_variances(variance, df, "Welch variances")
 
-    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
+    def safeguard(self, fitted: LinearFit, estimates: Estimates, question: Question) -> Estimates:
         if not question.sample.is_grouped:
             return estimates
         constant = question.contrasts.terms(question.sample.compared.variance) == 0
@@ -75,7 +76,7 @@ class Welch(Estimation):
             "Satterthwaite's degrees of freedom are unreliable for {which}: in groups this small, "
             'errors can exceed their bounds. variance="calibrated" keeps them.'
         )
-        return estimates.noting(Note("breach", text, df.trust(question.tail, df.open) < 1))
+        return estimates.noting(Note("breach", text, df.kappa(question.tail, df.open) < 1))
 
 
 @dataclass(frozen=True)
@@ -89,10 +90,10 @@ class CalibratedWelch(Welch):
     )
 
     def _choose_df(self, estimates: Estimates, question: Question, df: DfRange) -> Estimates:
-        return _calibrated(estimates, df, self._trust(question, df))
+        return _calibrated(estimates, df, self._kappa(question, df))
 
-    def _trust(self, question: Question, df: DfRange) -> Floats:
-        return df.trust(question.tail, df.open)
+    def _kappa(self, question: Question, df: DfRange) -> Floats:
+        return df.kappa(question.tail, df.open)
 
 
 @dataclass(frozen=True)
@@ -104,8 +105,8 @@ class GuardedWelch(Welch):
         fragile = ((question.tail < _FAR_TAIL) | uneven) & df.open
         # A factorial's contrasts span many cells, and one cell's df would waste nearly all of them.
         if question.contrasts.breadth is not None or not np.count_nonzero(fragile):
-            return _calibrated(estimates, df, df.trust(question.tail, df.open))
-        estimates = _calibrated(estimates, df, df.trust(question.tail, df.open & ~fragile))
+            return _calibrated(estimates, df, df.kappa(question.tail, df.open))
+        estimates = _calibrated(estimates, df, df.kappa(question.tail, df.open & ~fragile))
         cause = "each comparison's share of the error rates is very small"
         if uneven[fragile].all():
             cause = "the groups are tiny and unbalanced"
@@ -137,11 +138,11 @@ def _is_tiny_and_uneven(question: Question) -> Bools:
     return ((smallest < _TINY_GROUP) & ((smallest != count.max(axis=0)) | one_dominates)).ravel()
 
 
-def _calibrated(estimates: Estimates, df: DfRange, trust: Floats) -> Estimates:
-    if not (lowered := trust < 1).any():
+def _calibrated(estimates: Estimates, df: DfRange, kappa: Floats) -> Estimates:
+    if not (lowered := kappa < 1).any():
         return estimates
     # Satterthwaite's df fail only in the tails, so they still serve near zero.
-    used, plain = calibrated_df(estimates.df, df.least, trust), estimates.df
+    used, plain = calibrated_df(estimates.df, df.least, kappa), estimates.df
     estimates = replace(estimates, df=used, equal_df=plain, variance_df=plain)
     return estimates.noting(Note("correction", _CALIBRATED, lowered))
 

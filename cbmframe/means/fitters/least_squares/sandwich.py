@@ -1,4 +1,4 @@
-"""The CR2 sandwich and Bell and McCaffrey's (2002) degrees of freedom.
+"""The bias-reduced sandwich covariance CR2, and its Satterthwaite df (Bell and McCaffrey, 2002).
 
 Rows fall into independent *units*: clusters, or single rows, for which CR2 is HC2. In the model's
 whitened coordinates z, the residuals of independent rows of one variance have the covariance
@@ -23,10 +23,11 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.kernels.threads import slices
-from cbmframe.means.estimation.least_squares import Solution
+from cbmframe.means.fitters.least_squares.solution import Solution
 from cbmframe.progress import track
 from cbmframe.reduction.model import sums_by
 
+# Sizes of blocks of work and of caches, which change no result.
 _BLOCK_CELLS = 2**17
 _KEPT_CELLS = 20_000_000
 _CONTRASTS_AT_ONCE = 32
@@ -34,11 +35,11 @@ _NARROW = 9
 _FLAT = 1e-14  # an eigenvalue of correlations that is no more than their rounding
 # Beyond this many operations, a lower bound stands in for the df. It is exact for plain groups.
 MOST_WORK = 3e9
-NO_RESIDUAL = 1e-10
+NO_RESIDUAL = 1e-10  # a residual's variance that is no more than rounding
 
 
-class Shares(NamedTuple):
-    """What each part adds to the variance of each contrast, under one working model.
+class QuadraticForm(NamedTuple):
+    """The traces of each contrast's variance estimate, by part, under one working model.
 
     `trace` and `squares` are shaped (part, contrast), and `all_squares` includes the products
     between parts.
@@ -57,8 +58,8 @@ class Shares(NamedTuple):
         return self.trace**2 / self.squares
 
 
-class Freedom(NamedTuple):
-    """What limits each contrast's degrees of freedom.
+class SatterthwaiteComponents(NamedTuple):
+    """What each contrast's Satterthwaite df are made from.
 
     `variances` is shaped (part, outcome, contrast), and `cubes` sums the same terms cubed over all
     parts. `independent` is Bell and McCaffrey's working model, and `dependent` the one in which
@@ -68,8 +69,8 @@ class Freedom(NamedTuple):
 
     variances: Floats
     cubes: Floats
-    independent: Shares
-    dependent: Shares
+    independent: QuadraticForm
+    dependent: QuadraticForm
     expected: Floats
 
 
@@ -126,7 +127,7 @@ class Sandwich:
             np.minimum.at(part, group, lowest[cluster])
 
     def covariance(self, *, hc3: bool = False) -> Floats:
-        """That of the quantities, for each outcome. HC3 is for single rows."""
+        """That of the cell means and slopes, for each outcome. HC3 is for single rows."""
         loadings = self.solution.loadings
         total = np.zeros((len(self.solution.model.analyses), len(loadings), len(loadings)))
         for units in self._units():
@@ -150,18 +151,18 @@ class Sandwich:
             noise[..., units.part] += powers @ solution.residuals[units.members] ** 2
         return Leverages(*design, *noise)
 
-    def freedom(self, loadings: Floats) -> Freedom:
+    def satterthwaite(self, loadings: Floats) -> SatterthwaiteComponents:
         """For contrasts whose loadings are shaped (z, contrast)."""
         model, size = self.solution.model, loadings.shape[1]
         clustered = model.rows.cluster is not None
         units = len(self._cluster_rows) if clustered else len(model.rows)
-        width = len(self._bread) + (model.products.strata - 1) * model.rows.has_blocks
+        width = len(self._residual_factor) + (model.products.strata - 1) * model.rows.has_blocks
         exact = units * size * width**2 <= MOST_WORK
         variances = np.zeros((self.parts.max() + 1, len(model.analyses), size))
         cubes = np.zeros(variances.shape[1:])
-        found: list[list[Shares]] = [[], []]
+        found: list[list[QuadraticForm]] = [[], []]
         chunks = slices(size, _CONTRASTS_AT_ONCE if exact else 8 * _CONTRASTS_AT_ONCE)
-        expected = ((self._spread @ loadings) * loadings).sum(axis=0)
+        expected = ((self._meat @ loadings) * loadings).sum(axis=0)
         for some in track(chunks, "Degrees of freedom", len(chunks)):
             chunk = loadings[:, some]
             reached = self._reached(chunk)
@@ -172,20 +173,20 @@ class Sandwich:
                 squares = terms * terms
                 variances[each.part, :, some][:, at] += np.tensordot(each.copies, squares, 1)
                 cubes[:, some][:, at] += np.tensordot(each.copies, squares * terms, 1)
-            workings = [_Independent(chunk, self._bread)]
+            workings = [_Independent(chunk, self._residual_factor)]
             if clustered:
                 workings.append(self._cluster_effects(chunk, expected[some], exact))
-            some_shares = [self._shares(each, reached) for each in workings if exact]
+            exact_forms = [self._quadratic_form(each, reached) for each in workings if exact]
             for results, own in zip(
-                found, some_shares or self._bounds(workings, reached), strict=False
+                found, exact_forms or self._bounds(workings, reached), strict=False
             ):
                 results.append(own)
-        shares = [
-            Shares(*(np.concatenate(field, axis=-1) for field in zip(*results, strict=True)))
+        forms = [
+            QuadraticForm(*(np.concatenate(field, axis=-1) for field in zip(*results, strict=True)))
             for results in found
             if results
         ]
-        return Freedom(variances, cubes, shares[0], shares[-1], expected)
+        return SatterthwaiteComponents(variances, cubes, forms[0], forms[-1], expected)
 
     def _reached(self, loadings: Floats) -> list[Index | None]:
         """For each part, the contrasts in which it has some weight, or None if there are none."""
@@ -197,7 +198,7 @@ class Sandwich:
         return [slice(None) if r.all() else np.flatnonzero(r) if r.any() else None for r in weighs]
 
     @cached_property
-    def _spread(self) -> Floats:
+    def _meat(self) -> Floats:
         """Σ w²·z·z': the covariance of the coefficients, if rows are independent and alike."""
         solution, rows = self.solution, self.solution.model.rows
         total = np.eye(solution.dimension)
@@ -209,13 +210,12 @@ class Sandwich:
         return total
 
     @cached_property
-    def _bread(self) -> Floats:
+    def _residual_factor(self) -> Floats:
+        """S, in the residuals' covariance I − F·S·F'."""
         rows = self.solution.model.rows
         if rows.has_blocks and rows.cluster is None:
-            return np.diag(
-                np.append(0.0, np.ones(len(self._spread) - 1))
-            )  # they hold the intercept
-        return self._spread if rows.weights is None else paired_form(self._spread)
+            return np.diag(np.append(0.0, np.ones(len(self._meat) - 1)))  # they hold the intercept
+        return self._meat if rows.weights is None else weighted_factor(self._meat)
 
     @cached_property
     def _cluster_rows(self) -> Ints:
@@ -246,7 +246,7 @@ class Sandwich:
 
     @cached_property
     def _kept(self) -> list[_Units] | None:
-        model, width = self.solution.model, len(self._bread)
+        model, width = self.solution.model, len(self._residual_factor)
         rows = len(model.rows)
         if model.rows.cluster is not None:
             rows = int(np.minimum(2 * self._cluster_rows, width + 1).sum())
@@ -256,14 +256,17 @@ class Sandwich:
 
     def _made(self) -> Iterator[_Units]:
         model = self.solution.model
-        rows, budget = model.rows, _BLOCK_CELLS // (len(self._bread) * len(model.analyses))
+        rows, budget = (
+            model.rows,
+            _BLOCK_CELLS // (len(self._residual_factor) * len(model.analyses)),
+        )
         if rows.cluster is None:
             order = np.argsort(rows.group, kind="stable")
             for part, members in enumerate(np.split(order, np.bincount(rows.group).cumsum()[:-1])):
                 for some in slices(len(members), max(budget, 16)):
                     yield self._of_rows(part, members[some, None], None)
             return
-        sizes, width = self._cluster_rows, len(self._bread) + 1 + len(model.analyses)
+        sizes, width = self._cluster_rows, len(self._residual_factor) + 1 + len(model.analyses)
         if rows.subject is None and width <= _NARROW and len(rows) > 2 * width * len(sizes):
             yield from self._of_products()
             return
@@ -281,7 +284,11 @@ class Sandwich:
 
     def _of_products(self) -> Iterator[_Units]:
         """Long clusters of few columns, rotated by way of their cross-products, with no sorting."""
-        solution, rows, width = self.solution, self.solution.model.rows, len(self._bread) + 1
+        solution, rows, width = (
+            self.solution,
+            self.solution.model.rows,
+            len(self._residual_factor) + 1,
+        )
         assert rows.cluster is not None
         products = np.zeros((width, width + len(solution.model.analyses), len(self._cluster_rows)))
         for some in slices(len(rows), _BLOCK_CELLS // 4):
@@ -301,7 +308,7 @@ class Sandwich:
                 both, residuals = _rotated(products[..., members[some]].transpose(2, 0, 1))
                 features, ones = both[..., :-1], both[..., -1:]
                 influence = features[..., -solution.dimension :]
-                adjusted, seen = _adjusted(features, self._bread, influence)
+                adjusted, seen = _adjusted(features, self._residual_factor, influence)
                 scores, copies = residuals.swapaxes(1, 2) @ adjusted, np.ones(len(both))
                 yield _Units(part, copies, ones, features, influence, adjusted, seen, scores)
 
@@ -330,12 +337,12 @@ class Sandwich:
         single = left = None
         if filled is None:
             single, model = members[:, 0], solution.model
-            left = 1 - ((features[:, 0] @ self._bread) * features[:, 0]).sum(axis=1)
+            left = 1 - ((features[:, 0] @ self._residual_factor) * features[:, 0]).sum(axis=1)
             if rows.has_blocks:
                 left -= 1 / model.sizes[model.stratum[single]]
             adjusted, seen = _divided(influence, left)
         else:
-            adjusted, seen = _adjusted(features, self._bread, influence)
+            adjusted, seen = _adjusted(features, self._residual_factor, influence)
         scores = residuals.swapaxes(1, 2) @ adjusted
         if level is not None:
             # Subjects' effects cancel from every contrast, but not from the means themselves.
@@ -346,7 +353,7 @@ class Sandwich:
 
     @cached_property
     def _between(self) -> tuple[Floats, Floats]:
-        """The part of `_spread` that lies between the clusters' means; and the covariance of the
+        """The part of `_meat` that lies between the clusters' means; and the covariance of the
         coefficients if each cluster's rows move as one.
         """
         totals = np.vstack([(each.ones * each.influence).sum(axis=1) for each in self._units()])
@@ -363,10 +370,12 @@ class Sandwich:
         if not exact or between.all():
             return working
         totals = (_products(working.effects(each), each.influence) for each in self._units())
-        return replace(working, spread=np.asarray(sum(t.swapaxes(1, 2) @ t for t in totals)))
+        return replace(working, meat=np.asarray(sum(t.swapaxes(1, 2) @ t for t in totals)))
 
-    def _bounds(self, workings: list["_Independent"], reached: list[Index | None]) -> list[Shares]:
-        """Shares that give a lower bound on the df, under each working model."""
+    def _bounds(
+        self, workings: list["_Independent"], reached: list[Index | None]
+    ) -> list[QuadraticForm]:
+        """Forms that give a lower bound on the df, under each working model."""
         loadings = workings[0].loadings
         sums = np.zeros((len(workings), 2, len(reached), loadings.shape[1]))
         for each in self._units():
@@ -377,13 +386,15 @@ class Sandwich:
                 d, diagonal = working.take(at).diagonal(each, a, seen)
                 trace[each.part, at] += diagonal @ each.copies
                 squares[each.part, at] += (d * diagonal) @ each.copies
-        return [Shares(trace, squares, squares.sum(axis=0)) for trace, squares in sums]
+        return [QuadraticForm(trace, squares, squares.sum(axis=0)) for trace, squares in sums]
 
-    def _shares(self, working: "_Independent", reached: list[Index | None]) -> Shares:
+    def _quadratic_form(
+        self, working: "_Independent", reached: list[Index | None]
+    ) -> QuadraticForm:
         model, size = self.solution.model, working.loadings.shape[1]
         trace, squares = np.zeros((2, len(reached), size))
         has_blocks = model.rows.has_blocks and model.rows.cluster is None
-        products, apart = np.zeros((size, *working.bread.shape[-2:])), np.zeros(size)
+        products, apart = np.zeros((size, *working.factor.shape[-2:])), np.zeros(size)
         all_blocks = np.zeros((1, 1, 1))
         for part, batch in groupby(self._units(), lambda each: each.part):
             if (at := reached[part]) is None:
@@ -391,7 +402,7 @@ class Sandwich:
             own, within, blocks = working.take(at), np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
             for each in batch:
                 d, t = own.terms(each)
-                turned = t @ own.bread
+                turned = t @ own.factor
                 fitted = np.einsum("cuf,cuf->cu", turned, t)
                 if has_blocks:
                     block = model.stratum[each.members]
@@ -404,7 +415,7 @@ class Sandwich:
             squares[part, at] += trace_of_square(within) + (blocks**2).sum(axis=(0, 2))
             products[at] += within
             all_blocks = all_blocks + blocks
-        return Shares(
+        return QuadraticForm(
             trace, squares, apart + trace_of_square(products) + (all_blocks**2).sum(axis=(0, 2))
         )
 
@@ -419,10 +430,10 @@ class Sandwich:
         )
 
 
-def paired_form(spread: Floats) -> Floats:
-    """The S for features (z, u) of residuals ε − z·Σ u·ε, where Σ u·u' is `spread`."""
-    identity = np.broadcast_to(np.eye(spread.shape[-1]), spread.shape)
-    return np.block([[-spread, identity], [identity, 0 * identity]])
+def weighted_factor(meat: Floats) -> Floats:
+    """The S for features (z, u) of residuals ε − z·Σ u·ε, where Σ u·u' is `meat`."""
+    identity = np.broadcast_to(np.eye(meat.shape[-1]), meat.shape)
+    return np.block([[-meat, identity], [identity, 0 * identity]])
 
 
 def _rotated(products: Floats) -> tuple[Floats, Floats]:
@@ -444,10 +455,10 @@ def _divided(influence: Floats, left: Floats) -> tuple[Floats, Floats]:
     return seen / np.sqrt(np.maximum(left, NO_RESIDUAL))[:, None, None], seen
 
 
-def _adjusted(features: Floats, bread: Floats, influence: Floats) -> tuple[Floats, Floats]:
+def _adjusted(features: Floats, factor: Floats, influence: Floats) -> tuple[Floats, Floats]:
     if features.shape[1] == 1:
-        return _divided(influence, 1 - ((features[:, 0] @ bread) * features[:, 0]).sum(axis=1))
-    block = np.eye(features.shape[1]) - features @ bread @ features.swapaxes(1, 2)
+        return _divided(influence, 1 - ((features[:, 0] @ factor) * features[:, 0]).sum(axis=1))
+    block = np.eye(features.shape[1]) - features @ factor @ features.swapaxes(1, 2)
     values, vectors = np.linalg.eigh(block)
     seen = (vectors.swapaxes(1, 2) @ influence) * (values > NO_RESIDUAL)[..., None]
     return vectors @ (seen / np.sqrt(np.maximum(values, NO_RESIDUAL))[..., None]), vectors @ seen
@@ -458,11 +469,11 @@ class _Independent:
     """The working model of independent rows with one variance."""
 
     loadings: Floats
-    spread: Floats
+    meat: Floats
 
     @property
-    def bread(self) -> Floats:
-        return self.spread
+    def factor(self) -> Floats:
+        return self.meat
 
     def take(self, contrasts: Index) -> Self:
         if isinstance(contrasts, slice):
@@ -484,20 +495,20 @@ class _ClusterEffects(_Independent):
     """The working model in which each cluster has its own effect on a contrast, and no other noise.
 
     For a contrast `between` clusters that is a correlation of 1. Within them it is a random slope,
-    and the coefficients' `spread` has an axis for the contrasts.
+    and the coefficients' `meat` has an axis for the contrasts.
     """
 
     between: Bools
 
     @cached_property
-    def bread(self) -> Floats:
-        return paired_form(self.spread)
+    def factor(self) -> Floats:
+        return weighted_factor(self.meat)
 
     def take(self, contrasts: Index) -> Self:
         if isinstance(contrasts, slice):
             return self
-        spread = self.spread if self.spread.ndim == 2 else self.spread[contrasts]
-        return type(self)(self.loadings[:, contrasts], spread, self.between[contrasts])
+        meat = self.meat if self.meat.ndim == 2 else self.meat[contrasts]
+        return type(self)(self.loadings[:, contrasts], meat, self.between[contrasts])
 
     def effects(self, units: _Units) -> Floats:
         """The pattern in which each cluster's rows move, with a mean square of 1."""

@@ -1,4 +1,4 @@
-"""Whether the groups' own spreads belie one variance, or a given one."""
+"""Tests of assumed variances: Bartlett's (1937) of homogeneity, and the chi-square test of one."""
 
 import numpy as np
 
@@ -6,56 +6,50 @@ from cbmframe.arrays import Bools, Floats
 from cbmframe.kernels import student
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.effects import student_quantile
-from cbmframe.means.estimation.base import satterthwaite
-from cbmframe.reduction.records import Sample
+from cbmframe.means.variances.base import satterthwaite
 
-#: How often normal data that do have the assumed spreads may be said not to.
+#: How often normal data that do have the assumed variances may be said not to. Conventional.
 FALSE_ALARMS = 0.01
-#: A true variance this many times the assumed one doubles the errors where large families decide.
+#: Derived: a variance understated by this factor doubles the errors where large families decide.
 UNDERSTATED = 1.15
 
 
-def own_spreads(sample: Sample) -> tuple[Floats, Floats]:
-    """Each group's variance, about the model if there is one, and its df."""
-    if sample.adjustment is not None:
-        return sample.adjustment.spreads, sample.adjustment.spread_df
-    return sample.compared.variance, sample.compared.count - 1.0
-
-
-def variance_ratios(contrasts: Contrasts, spreads: Floats, df: Floats, assumed: Floats) -> Floats:
-    """Each comparison's variance at its groups' own spreads, over that at the `assumed` ones.
+def variance_ratios(contrasts: Contrasts, variances: Floats, df: Floats, assumed: Floats) -> Floats:
+    """Each comparison's variance at its groups' own variances, over that at the `assumed` ones.
 
     It is shaped (analysis, contrast).
     """
     weights = contrasts.term_weights**2 / contrasts.terms(df + 1)
-    own = (weights * contrasts.terms(spreads)).sum(axis=0)
+    own = (weights * contrasts.terms(variances)).sum(axis=0)
     return own / (weights * contrasts.terms(np.broadcast_to(assumed, df.shape))).sum(axis=0)
 
 
-def spreads_differ(spreads: Floats, df: Floats, level: Floats | float) -> Bools:
+def bartlett_rejects(variances: Floats, df: Floats, level: Floats | float) -> Bools:
     """Bartlett's (1937) test of each row of variances."""
     from scipy.special import chdtrc
 
     known = df > 1e-6
     df, groups = np.where(known, df, np.nan), known.sum(axis=1)
     total = np.nansum(df, axis=1)
-    logs = np.log(spreads * (total / np.nansum(df * spreads, axis=1))[:, None])
+    logs = np.log(variances * (total / np.nansum(df * variances, axis=1))[:, None])
     scale = 1 + (np.nansum(1 / df, axis=1) - 1 / total) / (3 * (groups - 1))
     return chdtrc(groups - 1, -np.nansum(df * logs, axis=1) / scale) < level
 
 
-def belies_sigma(
-    contrasts: Contrasts, spreads: Floats, df: Floats, given: Floats, alarms: float
+def exceeds_known_variance(
+    contrasts: Contrasts, variances: Floats, df: Floats, given: Floats, alarms: float
 ) -> Bools:
-    """The comparisons that vary more than `given` variances say, beyond chance among so many."""
-    ratio = variance_ratios(contrasts, spreads, df, given).ravel()
+    """The chi-square test that each comparison varies as `given` variances say, by Bonferroni."""
+    ratio = variance_ratios(contrasts, variances, df, given).ravel()
     found = ratio > UNDERSTATED
     if found.any():
         from scipy.special import chdtrc
 
         # The given variances' df would miss a large noisy group, and the rows' own a small one.
         count = df + 1
-        df = np.fmax(*(satterthwaite(contrasts, each / count, count) for each in (spreads, given)))
+        df = np.fmax(
+            *(satterthwaite(each / count, count, contrasts) for each in (variances, given))
+        )
         found[found] = chdtrc(df[found], (df * ratio)[found]) < alarms / len(ratio)
     return found
 

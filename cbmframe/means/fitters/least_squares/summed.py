@@ -1,4 +1,4 @@
-"""Residuals and the sandwich where rows are seen only through sums by cell.
+"""Least squares and the HC2 and HC3 sandwiches (MacKinnon and White, 1985), from sums by cell.
 
 Within a cell, a row's coordinates z, its fitted value and its leverage are polynomials in u: 1 and
 its covariates. So all that `sandwich.py` sums over rows follows from weighted moments of u.
@@ -14,16 +14,16 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.threads import slices
-from cbmframe.means.estimation.least_squares import Residuals, Solution
-from cbmframe.means.estimation.sandwich import (
+from cbmframe.means.fitters.least_squares.sandwich import (
     MOST_WORK,
     NO_RESIDUAL,
-    Freedom,
     Leverages,
-    Shares,
-    paired_form,
+    QuadraticForm,
+    SatterthwaiteComponents,
     trace_of_square,
+    weighted_factor,
 )
+from cbmframe.means.fitters.least_squares.solution import Residuals, Solution
 from cbmframe.reduction.cell_rows import Row, Terms, places
 from cbmframe.reduction.model import Model, Summed
 from cbmframe.reduction.moments import Moments
@@ -43,7 +43,10 @@ def solutions_of(models: Iterable[Model]) -> Iterator[Solution]:
 
 
 class SummedSolution(Solution):
-    """Its own rows are made up. `basis` is shaped (group, u, z), and gives a real row's z."""
+    """Solved on pseudo-observations that match the sufficient statistics.
+
+    `basis` is shaped (group, u, z), and gives a real row's z.
+    """
 
     def __init__(self, model: Model, passes: "_Passes") -> None:
         super().__init__(model)
@@ -53,7 +56,7 @@ class SummedSolution(Solution):
         self.basis = self.whitened(probes.ravel()).reshape(*probes.shape, -1)
         self.basis[:, 1:] -= self.basis[:, :1]
         # Σ w²·z·z', which is the identity without weights.
-        self.spread = (self.basis.swapaxes(1, 2) @ self.summed.squared @ self.basis).sum(axis=0)
+        self.meat = (self.basis.swapaxes(1, 2) @ self.summed.squared @ self.basis).sum(axis=0)
 
     def constants(self) -> Floats:
         """Those that `_scaled` and `_sandwich_terms` read, shaped (constant, group)."""
@@ -62,7 +65,7 @@ class SummedSolution(Solution):
         line[:, 1:] -= line[:, :1]
         at = places(basis.shape[1], 2).ravel()
         gather = np.eye(at.max() + 1)[at]
-        forms = basis @ basis.swapaxes(1, 2), basis @ self.spread @ basis.swapaxes(1, 2)
+        forms = basis @ basis.swapaxes(1, 2), basis @ self.meat @ basis.swapaxes(1, 2)
         units = np.append(1 / summed.steps, 1 / (summed.weight or 1.0))
         polynomials = [form.reshape(len(basis), -1) @ gather for form in forms]
         return np.hstack([np.tile(units, (len(basis), 1)), line, *polynomials]).T
@@ -189,19 +192,24 @@ class SummedSandwich:
         total = np.tensordot(loadings, self._moments[hc3] @ loadings, ([0, 1], [0, 1]))
         return total[None] * self.solution.summed.steps[0] ** 2
 
-    def freedom(self, loadings: Floats) -> Freedom:
+    def satterthwaite(self, loadings: Floats) -> SatterthwaiteComponents:
         solution, step = self.solution, self.solution.summed.steps[0]
         groups, size, dimension = solution.basis.shape
         exact = loadings.shape[1] * groups * size * dimension**2 <= 10 * MOST_WORK
         chunks = slices(loadings.shape[1], _BLOCK_CELLS // (groups * size * dimension) + 1)
         parts = [self._of_some(loadings[:, some], exact) for some in chunks]
-        variances, cubes, *shares = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
-        expected, found = ((solution.spread @ loadings) * loadings).sum(axis=0), Shares(*shares)
-        return Freedom(variances[:, None] * step**2, cubes[None] * step**3, found, found, expected)
+        variances, cubes, *traces = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
+        expected, found = (
+            ((solution.meat @ loadings) * loadings).sum(axis=0),
+            QuadraticForm(*traces),
+        )
+        return SatterthwaiteComponents(
+            variances[:, None] * step**2, cubes[None] * step**3, found, found, expected
+        )
 
     def _of_some(self, loadings: Floats, exact: bool) -> tuple[Floats, ...]:
-        basis, bread = self.solution.basis, np.eye(len(loadings))
-        meat, _, seen, own, *within, cubed = self._moments
+        basis, factor = self.solution.basis, np.eye(len(loadings))
+        squared, _, seen, own, *within, cubed = self._moments
         k = (basis @ loadings).transpose(2, 0, 1)
 
         def along(moments: Floats) -> Floats:
@@ -211,14 +219,14 @@ class SummedSandwich:
         if len(within) > 1:
             once, twice = map(along, within[1:])
             products = np.block([[products, once], [once, twice]])
-            bread = paired_form(self.solution.spread)
+            factor = weighted_factor(self.solution.meat)
             basis = np.block([[basis, 0 * basis], [0 * basis, basis]])
         apart = np.einsum("cgab,cga,cgb->cg", along(own), k, k)
-        squares = apart + trace_of_square(basis @ bread @ basis.swapaxes(1, 2) @ products)
+        squares = apart + trace_of_square(basis @ factor @ basis.swapaxes(1, 2) @ products)
         total = squares.sum(axis=1)
         if exact:
-            flat = basis.reshape(-1, len(bread))
+            flat = basis.reshape(-1, len(factor))
             whole = flat.T @ (products @ basis).reshape(len(k), *flat.shape)
-            total = apart.sum(axis=1) + trace_of_square(bread @ whole)
+            total = apart.sum(axis=1) + trace_of_square(factor @ whole)
         cubes = (along(cubed) * k).sum(axis=(1, 2))
-        return along(meat).T, cubes, along(seen).T, squares.T, total
+        return along(squared).T, cubes, along(seen).T, squares.T, total

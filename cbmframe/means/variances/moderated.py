@@ -8,10 +8,9 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError
-from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Estimates
-from cbmframe.means.estimation.base import NORMAL_ROWS, OWN_VARIANCE
-from cbmframe.means.estimation.pooled import Pooled, pooled_variance, with_one_variance
+from cbmframe.means.fitters.linear import NORMAL_ROWS, LinearFit
+from cbmframe.means.variances.base import OWN_VARIANCE
+from cbmframe.means.variances.pooled import Pooled
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 from cbmframe.support import Support
@@ -39,7 +38,7 @@ def variance_prior(variance: Floats, df: Floats) -> VariancePrior:
             "Over half of the analyses have zero variance, so the others have nothing to borrow. "
             'Drop those that never vary, or use variance="pooled".'
         )
-    variance = np.maximum(variance, 1e-5 * middle)
+    variance = np.maximum(variance, 1e-5 * middle)  # limma's floor
     halves, position = np.unique(df / 2, return_inverse=True)
     logs = np.log(variance) + (np.log(halves) - digamma(halves))[position]
     excess = logs.var(ddof=1) - polygamma(1, halves)[position].mean()
@@ -54,9 +53,9 @@ def variance_prior(variance: Floats, df: Floats) -> VariancePrior:
     return VariancePrior(math.exp(logs.mean() + digamma(half) - math.log(half)), float(2 * half))
 
 
-def _moderated(sample: Sample) -> tuple[Floats, Floats, VariancePrior]:
+def _moderated(model: LinearFit) -> tuple[Floats, Floats, VariancePrior]:
     """Each analysis's posterior variance, and its df."""
-    variance, df = pooled_variance(sample)
+    variance, df = model.variance, model.residual_df
     known = (df > 0) & np.isfinite(variance)
     prior = variance_prior(variance[known], df[known])
     variance, df = np.where(known, variance, 0.0), np.where(known, df, 0.0)
@@ -76,21 +75,22 @@ class Moderated(Pooled):
     )
     borrows: ClassVar[bool] = True
 
-    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
-        variance, df, prior = _moderated(sample)
+    def with_covariance(self, model: LinearFit, sample: Sample) -> LinearFit:
+        variance, df, prior = _moderated(model)
         worth = f"{prior.df:.3g} degrees of freedom" if prior.df < math.inf else "all the weight"
         text = f"Each SD is pulled towards {prior.variance**0.5:.3g}, which has {worth}."
         return replace(
-            with_one_variance(sample, contrasts, variance, df, "moderated variances"),
+            model.pooled(variance, df),
+            basis="moderated variances",
             assumes=f"{NORMAL_ROWS}, with one variance in each analysis and those on a like scale",
             notes=(Note("background", text),),
         )
 
-    def lacks_variance(self, sample: Sample) -> Bools:
+    def lacks_variance(self, fitted: LinearFit, sample: Sample) -> Bools:
         return sample.compared.count < 1
 
-    def mean_variance(self, sample: Sample) -> tuple[Floats, Floats]:
-        if sample.is_paired or sample.adjustment is not None:
-            return super().mean_variance(sample)
-        variance, df, _ = _moderated(sample)
+    def mean_variance(self, fitted: LinearFit, sample: Sample) -> tuple[Floats, Floats]:
+        if not sample.has_plain_groups:
+            return super().mean_variance(fitted, sample)
+        variance, df, _ = _moderated(fitted)
         return variance, 2 * variance**2 / df

@@ -1,8 +1,8 @@
-"""How far Satterthwaite's degrees of freedom can be trusted.
+"""Degrees of freedom calibrated to the exact size of Welch's test. The rule is this package's own.
 
-Calibrated df have 1/ν = κ/ν_Satterthwaite + (1 − κ)/ν_least. The *trust* κ is the largest that
-keeps the test's real size near its nominal one whatever the true variances are, so it depends on
-the groups' sizes and on the tail alone.
+They have 1/ν = κ/ν_Satterthwaite + (1 − κ)/ν_Hsu. The weight κ is the largest that keeps the test's
+size, found by numerical integration, near its nominal one whatever the true variances are. So it
+depends on the groups' sizes and on the tail alone.
 """
 
 import functools
@@ -15,28 +15,28 @@ from cbmframe.arrays import Floats
 from cbmframe.means.effects import student_quantile
 from cbmframe.means.max_t import SMALLEST_TAIL, length_law
 
-# Real size over nominal: what is left alone, and what the rest is brought down to.
+# Real size over nominal: what is left alone, and what the rest is brought down to. Conventional.
 TOLERATED, _AIM = 1.05, 1.02
 
-# A family with more distinct designs than this has them rounded, each to the side of less trust.
+# A family with more distinct designs than this has them rounded, each to the side of a smaller κ.
 _MOST_DESIGNS = 32
 _LEAST_STEPS = np.concatenate([[0, 1, 1.5, 2, 2.5], np.unique(np.round(3 * 1.2 ** np.arange(30)))])
 _RATIO_STEPS = np.array([1.0, 2.0, 1000.0])
 
 
-def calibrated_df(satterthwaite: Floats, least: Floats, trust: Floats | float) -> Floats:
-    """The df that lie between the two, by the trust in Satterthwaite's."""
-    return np.where(trust == 1, satterthwaite, 1 / (trust / satterthwaite + (1 - trust) / least))
+def calibrated_df(satterthwaite: Floats, least: Floats, kappa: Floats | float) -> Floats:
+    """The df that lie between the two, by the weight of Satterthwaite's."""
+    return np.where(kappa == 1, satterthwaite, 1 / (kappa / satterthwaite + (1 - kappa) / least))
 
 
-def trust_in_satterthwaite(least: Floats, most: Floats, tail: Floats) -> Floats:
+def satterthwaite_weight(least: Floats, most: Floats, tail: Floats) -> Floats:
     """κ for each comparison, from its smallest group's df, all its groups', and both its tails.
 
-    Trust falls as the other group grows, so the worst that several can do is to act as one.
+    It falls as the other group grows, so the worst that several can do is to act as one.
     """
     if len(least) <= _MOST_DESIGNS:
-        return np.array(list(map(_trust, least.tolist(), most.tolist(), tail.tolist())))
-    trust, rows = np.ones(len(least)), ~_is_ample(least, np.log(tail)) & (least < most)
+        return np.array(list(map(_kappa, least.tolist(), most.tolist(), tail.tolist())))
+    kappa, rows = np.ones(len(least)), ~_is_ample(least, np.log(tail)) & (least < most)
     least, most, tail = least[rows], most[rows], tail[rows]
     designs, position = _distinct(least, most, tail)
     if len(designs) > _MOST_DESIGNS:
@@ -45,8 +45,8 @@ def trust_in_satterthwaite(least: Floats, most: Floats, tail: Floats) -> Floats:
         if np.ptp(tail):
             tail = 2 ** np.floor(np.log2(tail))
         designs, position = _distinct(least, least * (1 + ratio), tail)
-    trust[rows] = np.array([_trust(*design) for design in designs])[position]
-    return trust
+    kappa[rows] = np.array([_kappa(*design) for design in designs])[position]
+    return kappa
 
 
 def _distinct(*columns: Floats) -> tuple[list[list[float]], np.ndarray]:
@@ -66,21 +66,21 @@ def _is_ample(least: Floats | float, log_tail: Floats | float) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=4096)
-def _trust(least: float, most: float, tail: float) -> float:
+def _kappa(least: float, most: float, tail: float) -> float:
     if not least < most or _is_ample(least, math.log(tail)):
         return 1.0
     if least < 1 or tail < 100 * SMALLEST_TAIL:
         return 0.0
     excess = _worst_size(least, most - least, min(tail, 0.5))
-    return 1.0 if excess(1.0) <= TOLERATED else largest_trust(lambda trust: excess(trust) <= _AIM)
+    return 1.0 if excess(1.0) <= TOLERATED else largest_weight(lambda kappa: excess(kappa) <= _AIM)
 
 
-def largest_trust(is_safe: Callable[[float], bool]) -> float:
+def largest_weight(is_safe: Callable[[float], bool]) -> float:
     """The largest safe κ under 1, by bisection."""
-    trust = 0.0
+    kappa = 0.0
     for halving in range(1, 10):
-        trust += 0.5**halving * is_safe(trust + 0.5**halving)
-    return trust
+        kappa += 0.5**halving * is_safe(kappa + 0.5**halving)
+    return kappa
 
 
 def log_thresholds(least: float, most: float, tail: float) -> tuple[Floats, Floats]:
@@ -115,8 +115,8 @@ def _worst_size(a: float, b: float, tail: float) -> Callable[[float], float]:
     log_error = (np.log((1 + seen) / (1 + true)) - pooled) / 2
     student = length_law(1, a + b)
 
-    def worst(trust: float) -> float:
-        threshold = np.interp(trust * satterthwaite + (1 - trust) / a, inverse_df, log_threshold)
+    def worst(kappa: float) -> float:
+        threshold = np.interp(kappa * satterthwaite + (1 - kappa) / a, inverse_df, log_threshold)
         return float((student.beyond(threshold + log_error) * weight).sum(axis=1).max() / tail)
 
     return worst

@@ -1,4 +1,4 @@
-"""Variances that the groups share, or that the user knows."""
+"""The pooled variance of Student's t test and Fisher's ANOVA, and the known one of the z test."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -6,16 +6,19 @@ from typing import ClassVar, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, ByGroup, Floats
-from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Question
-from cbmframe.means.estimation import spreads
-from cbmframe.means.estimation.base import NORMAL_ROWS, Estimation, GroupValues, at_variances
+from cbmframe.means.fitters.base import GroupValues
+from cbmframe.means.fitters.linear import NORMAL_ROWS, LinearFit
+from cbmframe.means.variances import homogeneity
+from cbmframe.means.variances.base import LinearFitter
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 from cbmframe.support import EVERYWHERE, Support
 
-# Outcomes of the same rows tend to be noisy together, so a few of those show little.
+# Fitted by simulation, in tests/estimators/test_assumed_spreads.py: the analyses from which a
+# family is checked as a whole. Outcomes of the same rows tend to be noisy together.
 _MANY_UNRELATED, _MANY_OUTCOMES = 4, 10
+_CLEAR = 3  # standard errors. Conventional.
 _UNLIKE = (
     "The spread differs by group, so the standard errors of {which} are too small. Use "
     'variance="calibrated", or transform the outcome.'
@@ -24,54 +27,33 @@ GIVEN_SD = f"{NORMAL_ROWS} with the given SD"
 WIDER = "The rows vary more than sigma says in {which}. Leave it out, to estimate the SD."
 
 
-def pooled_variance(sample: Sample) -> tuple[Floats, Floats]:
-    """Each analysis's residual variance, and its degrees of freedom."""
-    if sample.adjustment is not None:
-        return sample.adjustment.variance, sample.adjustment.df
-    df = np.maximum(sample.compared.count - 1.0, 0.0).sum(axis=1)
-    return sample.compared.squares.sum(axis=1) / df, df
-
-
-def with_one_variance(
-    sample: Sample, contrasts: Contrasts, variance: Floats, df: Floats, basis: str
-) -> Estimates:
-    """The estimates, from each analysis's variance and its degrees of freedom."""
-    shared = np.broadcast_to(variance[:, None], sample.compared.count.shape)
-    return replace(
-        at_variances(sample, contrasts, shared, basis),
-        df=np.repeat(df, len(contrasts)),
-        assumes=f"{NORMAL_ROWS} with one variance",
-        shared_variance=True,
-    )
-
-
 @dataclass(frozen=True)
-class Pooled(Estimation):
+class Pooled(LinearFitter):
     """One variance for all groups, as in the linear model."""
 
     support: ClassVar[Support] = EVERYWHERE
     #: Whether the method already takes the analyses' variances as independent draws.
     borrows: ClassVar[bool] = False
 
-    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
-        return with_one_variance(sample, contrasts, *pooled_variance(sample), "pooled variance")
+    def with_covariance(self, model: LinearFit, sample: Sample) -> LinearFit:
+        return model.pooled()
 
-    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
+    def safeguard(self, fitted: LinearFit, estimates: Estimates, question: Question) -> Estimates:
         sample = question.sample
         if not sample.is_grouped:
             return estimates
-        (own, df), shared = spreads.own_spreads(sample), pooled_variance(sample)[0][:, None]
-        ratio = spreads.variance_ratios(question.contrasts, own, df, shared)
-        understated = ratio > spreads.UNDERSTATED
+        own, df, shared = fitted.group_variances, fitted.group_df, fitted.variance[:, None]
+        ratio = homogeneity.variance_ratios(question.contrasts, own, df, shared)
+        understated = ratio > homogeneity.UNDERSTATED
         if (suspect := understated.any(axis=1)).any():
-            level = spreads.FALSE_ALARMS / len(ratio)
-            differ = spreads.spreads_differ(own[suspect], df[suspect], level)
+            level = homogeneity.FALSE_ALARMS / len(ratio)
+            differ = homogeneity.bartlett_rejects(own[suspect], df[suspect], level)
             understated[suspect] &= differ[:, None]
         if _are_many(sample, unrelated=self.borrows):
             understated |= _is_understated_throughout(ratio)
         return estimates.noting(Note("breach", _UNLIKE, understated.ravel() & estimates.usable))
 
-    def lacks_variance(self, sample: Sample) -> Bools:
+    def lacks_variance(self, fitted: LinearFit, sample: Sample) -> Bools:
         count = sample.compared.count
         return count < (1 if sample.is_grouped else 2)
 
@@ -87,11 +69,11 @@ def _is_understated_throughout(ratio: Floats) -> Bools:
     ratio, count = np.where(known, ratio, 0.0), known.sum(axis=0)
     mean = ratio.sum(axis=0) / count
     noise = np.sqrt((known * (ratio - mean) ** 2).sum(axis=0) / (count * (count - 3.0)))
-    return (count >= _MANY_UNRELATED) & (mean - 3 * noise > spreads.UNDERSTATED)
+    return (count >= _MANY_UNRELATED) & (mean - _CLEAR * noise > homogeneity.UNDERSTATED)
 
 
 @dataclass(frozen=True, eq=False)
-class KnownSd(Estimation):
+class KnownSd(LinearFitter):
     """The SD of each group, or of the differences of pairs, is given."""
 
     support: ClassVar[Support] = EVERYWHERE
@@ -105,29 +87,30 @@ class KnownSd(Estimation):
     def _variance(self, sample: Sample) -> Floats:
         return np.broadcast_to(np.square(np.asarray(self.sigma)), sample.compared.count.shape)
 
-    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
-        found = at_variances(sample, contrasts, self._variance(sample), "known SD")
+    def with_covariance(self, model: LinearFit, sample: Sample) -> LinearFit:
+        found = model.with_variances(self._variance(sample), None, "known SD")
         return replace(found, assumes=GIVEN_SD, shared_variance=True)
 
-    def safeguard(self, estimates: Estimates, question: Question) -> Estimates:
+    def safeguard(self, fitted: LinearFit, estimates: Estimates, question: Question) -> Estimates:
         sample = question.sample
-        found = question.contrasts, *spreads.own_spreads(sample), self._variance(sample)
-        wider = spreads.belies_sigma(*found, spreads.FALSE_ALARMS / 2)
+        found = question.contrasts, fitted.group_variances, fitted.group_df, self._variance(sample)
+        wider = homogeneity.exceeds_known_variance(*found, homogeneity.FALSE_ALARMS / 2)
         if _are_many(sample, unrelated=False):
-            ratio = spreads.variance_ratios(*found)
+            ratio = homogeneity.variance_ratios(*found)
             wider |= np.tile(_is_understated_throughout(ratio), len(ratio))
         return estimates.noting(Note("breach", WIDER, wider & estimates.usable))
 
-    def lacks_variance(self, sample: Sample) -> Bools:
+    def lacks_variance(self, fitted: LinearFit, sample: Sample) -> Bools:
         return sample.compared.count < 1
 
-    def mean_variance(self, sample: Sample) -> tuple[Floats, Floats]:
-        if sample.is_paired or sample.adjustment is not None:
-            return super().mean_variance(sample)
+    def mean_variance(self, fitted: LinearFit, sample: Sample) -> tuple[Floats, Floats]:
+        if not sample.has_plain_groups:
+            return super().mean_variance(fitted, sample)
         variance = self._variance(sample).mean(axis=1)
         return variance, np.zeros(len(variance))
 
-    def errors_of_means(self, sample: Sample) -> Floats:
-        if sample.is_paired or sample.adjustment is not None:
-            return super().errors_of_means(sample)
-        return np.sqrt(self._variance(sample) / sample.compared.count)
+    def means(self, fitted: LinearFit, sample: Sample) -> tuple[Floats, Floats]:
+        means, errors = super().means(fitted, sample)
+        if sample.has_plain_groups:
+            errors = np.sqrt(self._variance(sample) / sample.compared.count)
+        return means, errors

@@ -1,4 +1,4 @@
-"""One design solved by least squares, and what its residuals say of each group."""
+"""One design solved by least squares, through the singular values of its Cholesky factor."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Solution:
 
     The rank may be deficient, as where one analysis of many lacks some levels of a block. `lost`
     holds the directions in which the coefficients are then unknown, and `aliased` how far each
-    quantity moves along them.
+    cell mean or slope moves along them.
     """
 
     def __init__(self, model: Model) -> None:
@@ -49,21 +49,21 @@ class Solution:
         self.dimension = len(sizes) + int(kept.sum())
 
     @cached_property
-    def leverage(self) -> Floats:
-        """The quantities' loadings on all of z but the groups' own intercepts."""
-        leverage = self.model.products.gaps @ self.whitening
+    def shared_loadings(self) -> Floats:
+        """The cell means' and slopes' loadings on all of z but the groups' own intercepts."""
+        shared = self.model.products.gaps @ self.whitening
         if self.is_free:
-            return leverage
-        is_mean = np.arange(len(leverage)) < self.model.coding.groups
-        return np.column_stack([is_mean * self.intercepts, leverage])
+            return shared
+        is_mean = np.arange(len(shared)) < self.model.coding.groups
+        return np.column_stack([is_mean * self.intercepts, shared])
 
     @cached_property
     def loadings(self) -> Floats:
-        """The quantities' loadings on z."""
+        """The cell means' and slopes' loadings on z."""
         if not self.is_free:
-            return self.leverage
-        own = np.eye(len(self.leverage), len(self.intercepts)) * self.intercepts
-        return np.hstack([own, self.leverage])
+            return self.shared_loadings
+        own = np.eye(len(self.shared_loadings), len(self.intercepts)) * self.intercepts
+        return np.hstack([own, self.shared_loadings])
 
     def whitened(self, rows: Index) -> Floats:
         """Some rows' z."""

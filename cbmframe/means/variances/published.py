@@ -1,4 +1,6 @@
-"""The papers' own ways with an unknown variance. Their bounds are nominal."""
+"""The papers' own ways with an unknown variance, whose bounds are nominal: a split sample, and
+Stein's (1945) method, which averages over the variance's confidence interval.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -8,7 +10,9 @@ import numpy as np
 from cbmframe.arrays import Bools, ByGroup, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates
-from cbmframe.means.estimation.base import Estimation, GroupValues, at_variances, satterthwaite
+from cbmframe.means.fitters.base import GroupValues
+from cbmframe.means.fitters.linear import LinearFit
+from cbmframe.means.variances.base import LinearFitter, satterthwaite
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Request, Sample
 from cbmframe.reduction.rows import first_part
@@ -27,7 +31,7 @@ _STEIN = Note(
 
 
 @dataclass(frozen=True, eq=False)
-class SplitSample(Estimation):
+class SplitSample(LinearFitter):
     """Each group's first rows give a variance, which is then treated as exact."""
 
     support: ClassVar[Support] = Support(plan=True, monitor=True, engine="Splitting the groups")
@@ -42,22 +46,22 @@ class SplitSample(Estimation):
             return self
         return type(self)(values("split", self.split))
 
-    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
+    def with_covariance(self, model: LinearFit, sample: Sample) -> LinearFit:
         assert sample.pilot is not None
-        variance = sample.pilot.variance
-        return replace(
-            at_variances(sample, contrasts, variance, "split-sample variances"),
-            variance_df=satterthwaite(
-                contrasts, variance / sample.compared.count, sample.pilot.count
-            ),
-            notes=(_SPLIT,),
-        )
+        found = model.with_variances(sample.pilot.variance, None, "split-sample variances")
+        return replace(found, notes=(_SPLIT,))
 
-    def lacks_variance(self, sample: Sample) -> Bools:
+    def estimates(self, fitted: LinearFit, sample: Sample, contrasts: Contrasts) -> Estimates:
+        assert sample.pilot is not None
+        squares = sample.pilot.variance / sample.compared.count
+        df = satterthwaite(squares, sample.pilot.count, contrasts)
+        return replace(fitted.estimates(contrasts), variance_df=df)
+
+    def lacks_variance(self, fitted: LinearFit, sample: Sample) -> Bools:
         assert sample.pilot is not None
         return (sample.compared.count < 1) | (sample.pilot.count < 2)
 
-    def too_few(self, name: str, sample: Sample) -> str:
+    def too_few(self, fitted: LinearFit, name: str, sample: Sample) -> str:
         return (
             f'{name} is too small for variance="split", which needs 2 values for the variance '
             "and 1 for the mean. Change split, or choose another variance."
@@ -69,19 +73,19 @@ class SplitSample(Estimation):
 
 
 @dataclass(frozen=True)
-class Stein(Estimation):
+class Stein(LinearFitter):
     """The sample variances, with the ANOVA paper's interval for them (eq. 22-23)."""
 
     support: ClassVar[Support] = EVERYWHERE
     tail: float
 
-    def estimate(self, sample: Sample, contrasts: Contrasts) -> Estimates:
-        moments = sample.compared
-        return replace(
-            at_variances(sample, contrasts, moments.variance, "Stein's method"),
-            interval=self.interval(moments.count, moments.variance, contrasts),
-            notes=(_STEIN,),
-        )
+    def with_covariance(self, model: LinearFit, sample: Sample) -> LinearFit:
+        found = model.with_variances(model.group_variances, None, "Stein's method")
+        return replace(found, notes=(_STEIN,))
+
+    def estimates(self, fitted: LinearFit, sample: Sample, contrasts: Contrasts) -> Estimates:
+        interval = self.interval(sample.compared.count, fitted.group_variances, contrasts)
+        return replace(fitted.estimates(contrasts), interval=interval)
 
     def interval(
         self, count: Floats, variance: Floats, contrasts: Contrasts

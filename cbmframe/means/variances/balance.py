@@ -12,10 +12,11 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimation import linear
-from cbmframe.means.estimation.sandwich import Leverages
-from cbmframe.means.estimation.spreads import FALSE_ALARMS
-from cbmframe.reduction.records import Adjustment, Sample
+from cbmframe.means.covariance import squared_lengths
+from cbmframe.means.fitters.least_squares.fit import LeastSquares
+from cbmframe.means.fitters.least_squares.sandwich import Leverages
+from cbmframe.means.variances.homogeneity import FALSE_ALARMS
+from cbmframe.reduction.records import Sample
 
 #: The ratio of sizes up to which groups are alike. Conventional.
 LIKE_SIZE = 1.1
@@ -24,13 +25,13 @@ _LIKE_WEIGHT = (LIKE_SIZE - 1) / (LIKE_SIZE + 1)
 _ONE_SIDED_5 = 1.645  # the normal deviate for a conventional test at 5%
 
 
-def sizes_differ(at: Ints, adjustment: Adjustment) -> Bools:
+def sizes_differ(at: Ints, model: LeastSquares) -> Bools:
     """For the analyses `at`."""
-    count = adjustment.residuals.count[at]
+    count = model.residuals.count[at]
     return count.max(axis=1) > LIKE_SIZE * np.where(count > 0, count, np.inf).min(axis=1)
 
 
-def weighs_unevenly(at: int, sample: Sample, adjustment: Adjustment, contrasts: Contrasts) -> Bools:
+def weighs_unevenly(at: int, sample: Sample, model: LeastSquares, contrasts: Contrasts) -> Bools:
     """The contrasts of one analysis whose R matters, and is more than random assignment gives.
 
     Chance imbalance errs either way, and leaves pooling valid in equal groups (Wang, Ogburn and
@@ -38,9 +39,9 @@ def weighs_unevenly(at: int, sample: Sample, adjustment: Adjustment, contrasts: 
     """
     from scipy.special import betainc
 
-    count, df = sample.observed.count[at], adjustment.df[at]
+    count, df = sample.observed.count[at], model.residual_df[at]
     plain, rank = _unadjusted(count, sample, contrasts)
-    kept = plain / linear.pooled_spread(adjustment, contrasts, slice(at, at + 1))[0]
+    kept = plain / model.unscaled.variances(contrasts, slice(at, at + 1))[0]
     uneven = 1 - kept > _LIKE_WEIGHT**2
     columns = max(count.sum() - rank - df, 1)
     uneven[uneven] = betainc((df + 1) / 2, columns / 2, kept[uneven]) < FALSE_ALARMS / len(kept)
@@ -68,5 +69,5 @@ def _unadjusted(count: Floats, sample: Sample, contrasts: Contrasts) -> tuple[Fl
     _, singular, right = np.linalg.svd(basis * np.sqrt(count)[:, None], full_matrices=False)
     spanned = singular > 1e-9 * singular[0]
     loadings = basis @ right[spanned].T / singular[spanned]
-    plain = linear.squared_lengths(loadings[None], contrasts.of_groups(len(count)))[0]
+    plain = squared_lengths(loadings[None], contrasts.of_groups(len(count)))[0]
     return plain * of_means, int(spanned.sum())

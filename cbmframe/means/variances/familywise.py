@@ -1,4 +1,4 @@
-"""Degrees of freedom calibrated for a family as a whole.
+"""The df of `calibration.py`, for the size of a max-t test of Marcus's (1976) monotone contrasts.
 
 Monotone contrasts overlap so much that no one set of variances is the worst for them all. So
 Satterthwaite's df can be trusted further than they can for each comparison alone.
@@ -14,12 +14,12 @@ import numpy as np
 from cbmframe.arrays import Floats
 from cbmframe.means.effects import HalfNormal
 from cbmframe.means.estimates import Question
-from cbmframe.means.estimation.calibration import TOLERATED, log_thresholds
-from cbmframe.means.estimation.welch import CalibratedWelch, DfRange
 from cbmframe.means.max_t import MaxT, directions, length_law, level_for
+from cbmframe.means.variances.calibration import TOLERATED, log_thresholds
+from cbmframe.means.variances.welch import CalibratedWelch, DfRange
 
 _POINTS = 8192
-_TRUSTS = np.linspace(1, 0, 11)
+_KAPPAS = np.linspace(1, 0, 11)
 
 # More groups or designs than these take too long, and the sums miss the rarest errors.
 _MOST_GROUPS, _MOST_DESIGNS, _LEAST_ALPHA = 8, 4, 0.004
@@ -31,8 +31,8 @@ class FamilywiseWelch(CalibratedWelch):
 
     sides: int
 
-    def _trust(self, question: Question, df: DfRange) -> Floats:
-        alone, contrasts = super()._trust(question, df), question.contrasts
+    def _kappa(self, question: Question, df: DfRange) -> Floats:
+        alone, contrasts = super()._kappa(question, df), question.contrasts
         count = question.sample.compared.count
         alpha = float(question.tail.min()) * len(contrasts) * self.sides / 2
         fits = 2 < count.shape[1] <= _MOST_GROUPS and _LEAST_ALPHA <= alpha < 0.5
@@ -44,8 +44,8 @@ class FamilywiseWelch(CalibratedWelch):
         weights = tuple(map(tuple, contrasts.matrix().tolist()))
         hypotheses = question.hypotheses
         omega0 = 0.0 if hypotheses.has_margin.any() else hypotheses.omega0
-        trust = [_trust(weights, tuple(n), alpha, self.sides, omega0) for n in designs.tolist()]
-        return np.maximum(alone, np.array(trust)[position.ravel()].repeat(len(contrasts)))
+        kappa = [_kappa(weights, tuple(n), alpha, self.sides, omega0) for n in designs.tolist()]
+        return np.maximum(alone, np.array(kappa)[position.ravel()].repeat(len(contrasts)))
 
 
 def _spreads(groups: int) -> Iterator[Floats]:
@@ -58,7 +58,7 @@ def _spreads(groups: int) -> Iterator[Floats]:
 
 
 @functools.lru_cache(maxsize=256)
-def _trust(
+def _kappa(
     weights: tuple[tuple[float, ...], ...],
     sizes: tuple[float, ...],
     alpha: float,
@@ -72,9 +72,9 @@ def _trust(
     place = 0
     for sd in _spreads(len(sizes)):
         step = _FirstStep(np.array(weights), np.array(sizes), sd, alpha, sides, omega0)
-        while _TRUSTS[place] > 0 and step.size(_TRUSTS[place]) > TOLERATED * alpha:
+        while _KAPPAS[place] > 0 and step.size(_KAPPAS[place]) > TOLERATED * alpha:
             place += 1
-    return float(_TRUSTS[place])
+    return float(_KAPPAS[place])
 
 
 @functools.lru_cache(maxsize=4)
@@ -117,8 +117,8 @@ class _FirstStep:
         self._signs = (t > 0, t < 0) if sides == 1 else (t != 0,)
         self._length = length_law(len(sizes), np.inf)
 
-    def size(self, trust: float) -> float:
-        inverse_df = trust * self._satterthwaite + (1 - trust) * self._least
+    def size(self, kappa: float) -> float:
+        inverse_df = kappa * self._satterthwaite + (1 - kappa) * self._least
         needed = np.interp(inverse_df, *self._curve) - self._log_t
         shortest = [np.where(sign, needed, np.inf).min(axis=0) for sign in self._signs]
         return float(self._length.beyond(np.array(shortest)).mean())

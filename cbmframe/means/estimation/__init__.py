@@ -1,1 +1,0 @@
-"""How estimates get their standard errors. Each method is one `Estimation`."""

@@ -1,0 +1,1 @@
+"""Estimators of a linear model's covariance and degrees of freedom: the `variance` option."""
