@@ -151,7 +151,7 @@ class Specification:
     `idle` says why each of some options has no effect. `options` holds them all, for saving.
     `contrasts` are the first factor's, and `factor_contrasts` each one's by name. `chosen_columns`
     are those that control or contrasts name. `in_models` takes the place of the procedure's
-    estimation where the data need a linear model, if any method can.
+    fitter where the data need a linear model, if any method can.
     """
 
     estimator: str

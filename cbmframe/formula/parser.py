@@ -57,9 +57,8 @@ class Formula:
     right: tuple[Term, ...]
     by: Term | None
     compared: tuple[Term, ...] = ()
-    within: tuple[
-        tuple[int, ...], ...
-    ] = ()  # for each of those, the factors after its `|`, in `right`
+    # For each compared term, the factors after its `|`, by their places in `right`.
+    within: tuple[tuple[int, ...], ...] = ()
     levels: Mapping[str, Sequence[object] | None] = field(default_factory=dict, hash=False)
     known: tuple[object, ...] = field(default=(), hash=False)
     stacked: tuple[Term, ...] = ()

@@ -142,7 +142,7 @@ class Fitted:
 
     def wald_test(self, matrix: Floats, wanted: Bools | bool = True) -> Test:
         """Wald's F test that L·coefficients is 0, for independent rows of L, in some analyses."""
-        from scipy.special import fdtrc
+        from scipy.special import chdtrc, fdtrc
 
         matrix, rank = np.linalg.qr(matrix.T)[0].T, len(matrix)
         matrix = np.where(np.abs(matrix).max(axis=0) > 1e-12, matrix, 0.0)
@@ -159,7 +159,10 @@ class Fitted:
             estimate = np.nan_to_num(self.coefficients[at[full], : matrix.shape[1]]) @ matrix.T
             solved = np.linalg.solve(covariance[full], estimate[..., None])[..., 0]
             statistic[at[full]] = (estimate * solved).sum(axis=1) / rank
-        return statistic / inflation, fdtrc(rank, df, statistic / inflation)
+        statistic /= inflation
+        return statistic, np.where(
+            np.isinf(df), chdtrc(rank, rank * statistic), fdtrc(rank, df, statistic)
+        )
 
     def denominator_df(self, matrix: Floats) -> tuple[Floats, Floats | float]:
         """Each analysis's df for `wald_test`, and what its statistic must be divided by.

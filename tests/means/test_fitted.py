@@ -30,7 +30,9 @@ def test_means_contrasts_and_wald_tests_are_those_of_statsmodels(link, law):
     found, tests = fitted.estimates(all_pairs(3)), model.t_test(matrix)
     assert_allclose([found.estimate, found.se], [tests.effect, tests.sd])
     factors = fitted.correlation_factors(all_pairs(3), found.se)[0]
-    assert_allclose(factors @ factors.T * np.outer(found.se, found.se), matrix @ covariance.matrix[0] @ matrix.T)
+    assert_allclose(
+        factors @ factors.T * np.outer(found.se, found.se), matrix @ covariance.matrix[0] @ matrix.T
+    )
     assert_allclose(
         fitted.wald_test(matrix[:2])[1], model.wald_test(matrix[:2], scalar=True).pvalue
     )
