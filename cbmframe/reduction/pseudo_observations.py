@@ -42,7 +42,7 @@ def from_rows(rows: GroupRows, roles: Roles, complete: Index) -> GroupRows | Non
     if 4 * count * max(2 * len(covariates), 1) > len(codes):
         return None
     one = representatives(codes)
-    one = one if isinstance(complete, slice) else complete[one]
+    one = one if isinstance(complete, slice) else np.arange(size)[complete][one]
     columns = [*covariates, rows.values[0]]
     with np.errstate(all="ignore"):
         copies, means, covariance = _moments(
