@@ -239,7 +239,7 @@ def test_awkward_and_misspelt_names(lazy):
 
 def test_rows_are_never_collected(lazy):
     with pytest.raises(DataError, match=r"lazy engine.*(collect|pl|compute|toPandas)\(\)"):
-        moments(lazy(messy()), "y ~ arm", split=0.5)
+        moments(lazy(messy()), "y ~ arm", split=0.5, in_memory="Splitting the groups")
 
 
 def test_only_summaries_come_back(lazy, monkeypatch):
