@@ -1,0 +1,1 @@
+"""The models of `Model`, which are fitted to rows through one design."""
