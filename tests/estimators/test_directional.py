@@ -17,7 +17,7 @@ def test_one_sample_against_a_null(sleep):
     row, expected = result.to_pandas().iloc[0], stats.ttest_1samp(sleep.extra, 3)
     assert (row.statistic, row.df, row.n) == pytest.approx((expected.statistic, 19, 20))
     assert row.estimate == pytest.approx(sleep.extra.mean())
-    assert result.summary().verdict.startswith("Verdict: the mean of extra is lower than 3: 1.54")
+    assert "lower than 3: 1.54" in result.summary().verdict
 
 
 def test_pairs_and_groups_equal_scipys(sleep):

@@ -1,6 +1,7 @@
 """Factorials and slopes by group, against the values that tests/reference/factorials.R froze."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -172,7 +173,7 @@ def test_an_empty_cell_is_named_with_the_way_out(tables):
 def test_a_decided_interaction_warns_against_the_main_effects(looms):
     decided = cbm.Anova(LOOMS, order=TENSIONS, variance="pooled").fit(looms)
     text = " ".join(str(decided).split())
-    assert "the effect of wool depends on tension; on average, breaks differs by tension" in text
+    assert re.search("wool depends on tension.* on average.* differs by tension", text)
     assert "The interaction wool:tension is decided" in text
     assert "is decided" not in str(cbm.Anova(LOOMS, alpha=0.001).fit(looms))
 

@@ -273,10 +273,12 @@ def test_the_plotted_zones_are_the_decisions_of_other_counts():
     ax = totals([30, 33], [100, 80], min_effect=0.2).plot(kind="differences")
     zones = {each.get_gid(): each.get_paths() for each in ax.collections if each.get_gid()}
     plt.close("all")
-    for count in range(14, 40):
+    low, high = ax.get_xlim()
+    shown = [count for count in range(14, 40) if low < count / 80 - 0.3 < high]
+    assert len(shown) > 10
+    for count in shown:
         decision = totals([30, count], [100, 80], min_effect=0.2).verdict
-        if ax.get_xlim()[0] < (estimate := count / 80 - 0.3) < ax.get_xlim()[1]:
-            assert any(path.contains_point((estimate, 0)) for path in zones[decision])
+        assert any(path.contains_point((count / 80 - 0.3, 0)) for path in zones[decision])
 
 
 def enumerated(n, m, rates, law=stats.binom.pmf, most=None, **options):

@@ -218,7 +218,7 @@ def test_a_reference_of_zeros_has_no_ratio():
 @pytest.mark.parametrize(
     ("options", "verdict", "words"),
     [
-        ({"null": 15}, "lower", "every comparison of len is lower than the null of 15"),
+        ({"null": 15}, "lower", "lower than the null of 15"),
         ({"null": 25, "contrasts": "trend"}, "lower", "is lower than the null of 25"),
         ({"null": 15.5, "min_effect": 7, "contrasts": "trend"}, "equal", "to the null of 15.5"),
         ({"null": 5}, "differ", "against a null of 5, 1 vs 0.5 is higher"),

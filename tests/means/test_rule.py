@@ -70,12 +70,12 @@ OPTIONS = st.fixed_dictionaries(
 def test_levels_reach_their_limits_at_the_thresholds(options):
     options = options | {"as_published": True}
     table = decide(0.0, **options).multipliers()
-    for row in table[np.isfinite(table.threshold)].itertuples():
-        if row.region in ("lower", "equal", "higher", "lower/equal", "higher/equal"):
-            level = decide(row.threshold, **options).to_pandas()[
-                "level_" + row.region.split("/")[0]
-            ]
-            assert level[0] == pytest.approx(0.05, rel=1e-6)
+    own = table.region.isin(["lower", "equal", "higher", "lower/equal", "higher/equal"])
+    table = table[own & np.isfinite(table.threshold)]
+    assert len(table)
+    for row in table.itertuples():
+        level = decide(row.threshold, **options).to_pandas()["level_" + row.region.split("/")[0]]
+        assert level[0] == pytest.approx(0.05, rel=1e-6)
 
 
 @given(OPTIONS)

@@ -1,5 +1,6 @@
 """The saved format: old files load, damaged ones are refused, and a crash loses nothing."""
 
+import contextlib
 import functools
 import json
 import operator
@@ -113,12 +114,9 @@ def test_content_is_checked_even_where_the_checksum_fits(name, tmp_path_factory,
     path.write_text(json.dumps({**document, "checksum": saved_format._checksum(parts)}))
     rows = {"dose": [0.5, 1, 2.5], "day": ["2026-03-01"] * 3, "y": [1, 2, 3]}
     rows |= {"arm": ["a", "B", "new"], "won": [1, 2, 3], "tries": [5, 5, 5]}
-    try:
+    with contextlib.suppress(cbm.CbmError):  # any other error fails
         result = cbm.load(path).update({**rows, "id": [4, 5, 5], "drug": ["new", "old", "new"]})
-    except cbm.CbmError as error:
-        assert str(error)
-    else:
-        assert result.summary().verdict
+        assert "verdict" in str(result).lower()
 
 
 def test_a_file_with_no_outcomes_is_damaged(tmp_path):

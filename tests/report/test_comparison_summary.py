@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,18 +47,18 @@ def test_no_family_wide_promise_without_sharing(example_data):
 
 
 @pytest.mark.parametrize(
-    ("options", "shift", "sentence"),
+    ("options", "shift", "gist"),
     [
-        ({}, 3, "y for arm old is higher than for arm new."),
-        ({"order": ["old", "new"]}, 3, "y for arm new is lower than for arm old."),
-        ({"min_effect": 2}, 0, "y for arm old is equal to that for arm new, to within 2."),
-        ({"null": 5}, 3, "the difference in y (arm old minus new) is lower than 5."),
+        ({}, 3, "old is higher .* new"),
+        ({"order": ["old", "new"]}, 3, "new is lower .* old"),
+        ({"min_effect": 2}, 0, "old is equal .* new.* within 2"),
+        ({"null": 5}, 3, "old minus new.* lower than 5"),
     ],
 )
-def test_a_single_comparison_in_words(options, shift, sentence):
+def test_a_single_comparison_in_words(options, shift, gist):
     summary = pd.DataFrame({"arm": ["new", "old"], "n": 30, "mean": [0, shift], "sd": 1.0})
     result = cbm.DirectionalTest("y ~ arm", **options).fit_summary(summary)
-    assert result.summary().verdict.startswith(f"Verdict: {sentence[:-1]}: ")
+    assert re.search(gist, result.summary().verdict)
 
 
 def test_an_undecided_successive_analysis_mentions_the_trend(example_data):

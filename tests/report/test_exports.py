@@ -174,8 +174,8 @@ def test_json_gives_back_any_text_and_number(rows, name):
 @pytest.mark.parametrize(
     ("absent", "calls"),
     [
-        ("pandas", "result.to_polars(); base.csv_of(result); base.json_of(result)"),
-        ("pyarrow", "assert result.to_pandas()['decision'].tolist() == ['higher'] * 2"),
+        ("pandas", "print(result.to_polars(), base.csv_of(result), base.json_of(result))"),
+        ("pyarrow", "print(result.to_pandas().to_csv())"),
     ],
 )
 def test_exports_work_without(absent, calls, example_data):
@@ -184,4 +184,5 @@ def test_exports_work_without(absent, calls, example_data):
         "import cbmframe; from cbmframe.results import base\n"
         f"result = cbmframe.Anova('len ~ dose').fit(sys.argv[1]); {calls}"
     )
-    subprocess.run([sys.executable, "-c", code, example_data / "toothgrowth.csv"], check=True)
+    command = [sys.executable, "-X", "utf8", "-c", code, example_data / "toothgrowth.csv"]
+    assert subprocess.check_output(command).count(b",higher,higher,") == 2
