@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
+from cbmframe.arrays import Bools, CodedColumn, Floats, Index, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import CbmError, listed
@@ -27,8 +27,6 @@ from cbmframe.means.policy import (
     DECISIONS,
     EQUAL,
     EQUAL_NEEDS_MARGIN,
-    HIGHER,
-    LOWER,
     UNDECIDED,
     Side,
     accepts,
@@ -80,6 +78,11 @@ class Decided(ABC):
     def loosely_equal(self) -> Bools:
         """Where "equal" was decided with no minimum effect."""
         return (self.decision == EQUAL) & ~self.hypotheses.has_margin
+
+    def reported_levels(self, rows: Index) -> Floats:
+        """The level of "equal" where that is decided, and otherwise that of the nearer claim."""
+        lower, equal, higher = self.decisions.levels[:, rows]
+        return np.where(self.decision[rows] == EQUAL, equal, np.minimum(lower, higher))
 
     @cached_property
     @abstractmethod
@@ -263,13 +266,6 @@ class Fit(Decided):
                 "The intervals' level is the expected share of the claims' intervals that cover "
                 "the truth, not the chance that all do.",
             )
-        first_step = self._bounding.decide().levels[[LOWER, HIGHER]].min(axis=0)
-        if (later := claims & (first_step > self.procedure.policy.alpha)).any():
-            text = (
-                "Intervals come from the first step, so they include the null in {which}, which "
-                "later steps decided."
-            )
-            return Note("advice", text, later)
         text = "Intervals come from the first step, so a decided row's may include the null."
         return Note("background", text)
 

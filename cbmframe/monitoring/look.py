@@ -13,7 +13,7 @@ from cbmframe.errors import CbmError, counted, quoted
 from cbmframe.kernels.sequential.columns import NEVER, RUNNING, SKEWED
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.guarantee import Guarantee, promise_holds, typical_differences
-from cbmframe.means.policy import EQUAL, HIGHER, UNDECIDED, Policy
+from cbmframe.means.policy import HIGHER, UNDECIDED, Policy
 from cbmframe.means.sequential.allocation import notes_on_allocation
 from cbmframe.means.sequential.assumptions import assumption_of, notes_on_laws
 from cbmframe.means.sequential.characteristics import error_rates
@@ -103,13 +103,6 @@ class Look(Decided):
         miss = 1 - level if level else min(self.policy.bounds()[0], 1.0)
         barred = None if level else self.policy.barred
         return np.array(confidence_sequence(self.study, self.latest, miss, rows, barred))
-
-    def covers_the_rejected(self, rows: Ints, ends: Floats) -> Bools:
-        """Where an interval holds an effect that its comparison's decision rules out."""
-        (low, high), given = ends, self.hypotheses.take(rows)
-        claimed = self.decisions.claims[rows] & (low <= given.null) & (given.null <= high)
-        equated = (self.decision[rows] == EQUAL) & ((low <= given.low) | (high >= given.high))
-        return claimed | equated
 
     def boundaries(self) -> Boundaries:
         """The constant multipliers, and their thresholds at the latest look."""

@@ -12,10 +12,10 @@ from cbmframe.comparisons.records import Decided, Fit
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
-from cbmframe.means.rule import Decisions
 from cbmframe.reduction.cells import cells_of
 from cbmframe.report import findings, numbers
 from cbmframe.report.guarantee import promise, shown_notes
+from cbmframe.report.intervals import about_intervals, level_of_equivalence
 from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
 from cbmframe.tables.labels import Factor, label_text
 
@@ -34,7 +34,8 @@ _REFITTING = (
 def summarise(fit: Fit, detail: bool) -> Summary:
     """The answer, the groups, each comparison with its interval, and the guarantee."""
     family, decision, rows = fit.family, fit.decision, _shown_rows(fit)
-    ends = fit.intervals(rows)
+    level = level_of_equivalence(fit)
+    ends = fit.intervals(rows, level)
     tables = [*_groups(fit), *_comparisons(fit, rows, ends, detail)]
     if len(rows) < len(decision):
         tables.insert(0, decision_counts(decision))
@@ -42,13 +43,17 @@ def summarise(fit: Fit, detail: bool) -> Summary:
     if detail and len(open_rows):
         tables.append(_outlook(fit, open_rows))
     paragraphs = [*promise(fit, fit.guarantee, fit.notes, detail), *_loosely_equal(fit)]
+    paragraphs += about_intervals(fit, rows, ends)
+    if level:
+        name, beta = findings.interval_name(level), numbers.percent(family.policy.beta)
+        paragraphs.append(f'The {name} is the one that decides "equal": {beta} at each margin.')
     if ((decision == UNDECIDED) & family.computable).any():
         monitor = ", or monitor one with .sequential()" * (not family.policy.is_worst_case)
         paragraphs[0] += f" {NOT_EQUAL}.{_REFITTING.format(monitor) * detail}"
     size = ""
     if fit.layout.size == 1:
         estimate, se = family.estimates.estimate[0], family.estimates.se[0]
-        size = effect_in_words(fit, estimate, se, ends[:, 0], fit.interval_level)
+        size = effect_in_words(fit, estimate, se, ends[:, 0], level or fit.interval_level)
     means = None if fit.sample is None else fit.group_means()[0][0]
     name = "Constrained Bayesian " + ("ANOVA" if fit.is_anova else "directional test")
     return Summary(
@@ -120,14 +125,10 @@ def _alignment(columns: Iterable[str]) -> str:
     return "".join("l" if name in _COLUMNS_OF_WORDS else "r" for name in columns)
 
 
-def level_cells(decisions: Decisions, policy: Policy, rows: Ints) -> list[str]:
-    """The level of "equal" where that is decided, and otherwise that of the nearer claim.
-
-    Each is rounded so that it keeps its side of the limit.
-    """
-    (alpha, beta), equal = policy.bounds(), decisions.decision[rows] == EQUAL
-    lower, level_equal, higher = decisions.levels[:, rows]
-    levels = np.where(equal, level_equal, np.minimum(lower, higher))
+def level_cells(decided: Decided, policy: Policy, rows: Ints) -> list[str]:
+    """The reported levels, each rounded so that it keeps its side of the limit."""
+    (alpha, beta), equal = policy.bounds(), decided.decision[rows] == EQUAL
+    levels = decided.reported_levels(rows)
     return list(map(numbers.level, levels, np.where(equal, beta, alpha)))
 
 
@@ -260,9 +261,10 @@ def _strongest(fit: Fit, rows: Ints) -> Ints:
 def _answers(fit: Fit, rows: Ints, ends: Floats) -> dict[str, list[str]]:
     family, decisions = fit.family, fit.decisions
     estimate, se = family.estimates.estimate[rows], family.estimates.se[rows]
-    columns = effect_columns(fit, rows, estimate, se, ends, fit.interval_level)
+    level = level_of_equivalence(fit) or fit.interval_level
+    columns = effect_columns(fit, rows, estimate, se, ends, level)
     columns["Decision"] = [DECISIONS[each] for each in decisions.decision[rows]]
-    columns["Level"] = level_cells(decisions, family.policy, rows)
+    columns["Level"] = level_cells(fit, family.policy, rows)
     return columns
 
 

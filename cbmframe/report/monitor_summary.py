@@ -24,6 +24,7 @@ from cbmframe.report.comparison_summary import (
 )
 from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise, shown_notes
+from cbmframe.report.intervals import about_intervals
 from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
 from cbmframe.tables.labels import label_text
 
@@ -56,7 +57,8 @@ def summarise(look: Look, detail: bool) -> Summary:
         (
             _next_step(look, study),
             *promise(look, look.guarantee, look.notes, detail),
-            *_wide_intervals(look, rows, ends),
+            *about_intervals(look, rows, ends),
+            *_loosely_equal(look, rows),
         ),
         shown_notes(look.layout, look.notes, detail),
     )
@@ -123,7 +125,7 @@ def _comparisons(
         "t": list(map(numbers.fixed, latest.statistic[rows])),
         "Decision": [words[each] for each in made.decision[rows]],
         "Leans": [words[each] for each in made.leaning[rows]],
-        "Level": level_cells(look.decisions, study.design.policy, rows),
+        "Level": level_cells(look, study.design.policy, rows),
         "Next": ["stop" if stopped else "continue" for stopped in look.stopped[rows]],
     }
     if not detail:
@@ -147,13 +149,7 @@ def _verdict(look: Look, design: StudyDesign, ends: Floats) -> str:
     return f"{'Provisional verdict' if design.together else 'Verdict so far'}: {sentence}"
 
 
-def _wide_intervals(look: Look, rows: Ints, ends: Floats) -> list[str]:
-    """Why an interval may hold what its row's decision rules out."""
-    if look.covers_the_rejected(rows, ends).any():
-        return [
-            "Intervals hold at every look, for effects of any size. That asks more than a decision "
-            "does, so one may still cover what its decision rules out."
-        ]
+def _loosely_equal(look: Look, rows: Ints) -> list[str]:
     if look.loosely_equal[rows].any():
         return [f"{LOOSELY_EQUAL}: all of its interval remains possible."]
     return []

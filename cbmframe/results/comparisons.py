@@ -162,6 +162,34 @@ class FamilyResult(Result, Generic[Record]):
         frame.attrs["level"] = level or record.interval_level
         return frame
 
+    def tidy(self) -> "pd.DataFrame":
+        """One table to hand over, with a row for each comparison.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The labels, `estimate`, `se`, `df`, the `lower` and `upper` ends of `confint()`, the
+            `decision`, and its `level`: that of "equal" where that is decided, and otherwise that
+            of the nearer claim. ``attrs["level"]`` is the least chance that all intervals cover.
+
+        Examples
+        --------
+        >>> from cbmframe import Anova
+        >>> table = Anova("len ~ dose").fit("examples/data/toothgrowth.csv").tidy()
+        >>> table[["group", "reference", "lower", "upper", "decision"]].round(1)
+           group  reference  lower  upper decision
+        0    1.0        0.5    5.8   12.5   higher
+        1    2.0        1.0    3.3    9.4   higher
+        """
+        record, statistics = self._record, self._statistics()
+        columns = {name: statistics[name] for name in ("estimate", "se", "df")}
+        columns["lower"], columns["upper"] = record.intervals()
+        columns["decision"] = CodedColumn(DECISION_LABELS, record.decision)
+        columns["level"] = record.reported_levels(slice(None))
+        frame = pandas_frame(record.layout.by_comparison(columns))
+        frame.attrs["level"] = record.interval_level
+        return frame
+
     @abstractmethod
     def _statistics(self) -> dict[str, Column]:
         """The columns that lead the table."""

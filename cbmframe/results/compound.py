@@ -130,6 +130,37 @@ class CompoundResult(Result):
     def summary(self, detail: bool = False) -> Summary:
         return compound.summarise(self._record, detail)
 
+    def tidy(self) -> "pd.DataFrame":
+        """One table to hand over, with a row for each class.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The labels, `n`, the class's part of the `statistic`, its `df`, its `decision`, and the
+            `level` of that, adjusted by Holm's method: of "equal" where that is decided, and
+            otherwise of "differ".
+
+        Examples
+        --------
+        >>> from cbmframe import CompoundTest
+        >>> result = CompoundTest("n ~ side").fit({"side": ["heads", "tails"], "n": [70, 30]})
+        >>> result.tidy().round(4)
+             n  statistic  df decision   level
+        0  100       16.0   1   differ  0.0001
+        """
+        found = self._record.findings
+        level, decisions = found.adjusted, np.asarray(found.class_decisions, object)
+        if found.equivalence:
+            level = np.where(decisions == "equal", found.equivalence.adjusted, level)
+        values: dict[str, Column] = {
+            "n": found.model.design.sizes,
+            "statistic": found.contributions,
+            "df": found.model.class_df,
+            "decision": decisions,
+            "level": level,
+        }
+        return pandas_frame(self._by_class(values))
+
     def residuals(self) -> "pd.DataFrame":
         """A row for each cell, under the user's names for class and category.
 
@@ -236,7 +267,7 @@ class CompoundResult(Result):
         return plot_compound(self._record, ax, checks.choice("kind", kind, get_args(PlotKind)))
 
     def _columns(self) -> dict[str, Column]:
-        classes, found = self._record.table.classes, self._record.findings
+        found = self._record.findings
         values: dict[str, Column] = {
             "n": found.model.design.sizes,
             "df": found.model.class_df,
@@ -247,6 +278,10 @@ class CompoundResult(Result):
         if found.equivalence:
             values["level_equal"] = found.equivalence.adjusted
             values["decision"] = CodedColumn(found.class_decisions, np.arange(len(found.adjusted)))
+        return self._by_class(values)
+
+    def _by_class(self, values: Mapping[str, Column]) -> dict[str, Column]:
+        classes = self._record.table.classes
         return _keyed([] if classes is None else [(classes.name, classes.labels)], values)
 
     def _headline(self) -> dict[str, object]:

@@ -72,7 +72,7 @@ def test_step_down_finds_tukeys_differences_among_the_feeds(chicks):
     assert theirs.sum() == 8
     assert result.to_pandas().decision[theirs].isin(CLAIMS).all()
     assert "Welch variances" in str(result)
-    assert any("first step" in note and "soybean vs casein" in note for note in result.notes)
+    assert any("step-down" in x and "soybean vs casein" in x for x in result.summary().paragraphs)
 
 
 def test_step_down_repeats_on_any_threads_and_in_any_units(chicks, monkeypatch):
