@@ -11,11 +11,13 @@ if TYPE_CHECKING:
     from cbmframe.estimators.compound import CompoundTest
     from cbmframe.estimators.directional import DirectionalTest
     from cbmframe.estimators.loading import load
+    from cbmframe.estimators.model import Model
     from cbmframe.estimators.monitor import Monitor
     from cbmframe.files import read
     from cbmframe.report.summary import Summary
     from cbmframe.results.comparisons import AnovaResult, DirectionalResult
     from cbmframe.results.compound import CompoundResult
+    from cbmframe.results.model import ModelResult
     from cbmframe.results.monitor import MonitorResult
 
 __all__ = [
@@ -29,6 +31,8 @@ __all__ = [
     "DirectionalTest",
     "FileError",
     "FormulaError",
+    "Model",
+    "ModelResult",
     "Monitor",
     "MonitorResult",
     "OptionError",
@@ -46,6 +50,8 @@ _HOMES = {
     "AnovaResult": "cbmframe.results.comparisons",
     "CompoundResult": "cbmframe.results.compound",
     "DirectionalResult": "cbmframe.results.comparisons",
+    "Model": "cbmframe.estimators.model",
+    "ModelResult": "cbmframe.results.model",
     "Monitor": "cbmframe.estimators.monitor",
     "MonitorResult": "cbmframe.results.monitor",
     "Summary": "cbmframe.report.summary",

@@ -23,6 +23,7 @@ from cbmframe.means.procedure import Procedure
 from cbmframe.means.scales import has_zero_reference
 from cbmframe.means.variances.pooled import KnownSd
 from cbmframe.notes import Note, notes_of
+from cbmframe.reduction.cells import cells_for
 from cbmframe.reduction.records import Sample
 from cbmframe.tables.labels import label_text
 
@@ -33,12 +34,13 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
     """Decide every comparison among a sample's groups."""
     notes = list(notes_of("reading", sample.notes))
     count = sample.observed.count
-    layout = specification.layout(sample.outcomes, sample.group, sample.by, notes, count)
+    group = sample.group or (sample.crossing and cells_for((), sample.crossing))
+    layout = specification.layout(sample.outcomes, group, sample.by, notes, count)
     if sample.is_paired and layout.contrasts.weights[0, layout.contrasts.groups[0].argmax()] < 0:
         return fit_sample(specification, sample.with_pairs_reversed())
     check_comparisons(layout.size, "Use fewer groups, outcomes or '|' labels.")
     procedure = specification.procedure_for(layout)
-    contrasts = layout.contrasts if sample.is_grouped else single_mean()
+    contrasts = single_mean() if sample.is_paired else layout.contrasts
     if sample.regressors is not None:
         procedure = replace(procedure, fitter=_in_model(specification, procedure.fitter))
     fitted, sample = procedure.fit(sample, contrasts), sample.without_rows()
@@ -106,7 +108,7 @@ def _decided(
         specification.contrasts.is_anova,
         layout,
         procedure.hypotheses,
-        procedure.multiplicity.decide(family),
+        procedure.decide(family),
         0 if sample is None else sample.n_obs,
         0 if sample is None else sample.n_dropped,
         procedure,
@@ -175,12 +177,12 @@ def _obstacle(
         return "The estimate, or its se, n or df, is missing."
     analysis, contrast = divmod(int(row), len(layout.contrasts))
     grouped = sample.is_grouped
-    aliased = grouped and fitted.is_aliased(layout.contrasts)[analysis, contrast]
+    aliased = fitted.is_aliased(layout.contrasts)[analysis, contrast]
     outcome = quoted(label_text(layout.outcomes[analysis % len(layout.outcomes)]))
     groups = layout.contrasts.of_groups(sample.compared.count.shape[1]).groups[contrast]
     for group in groups if grouped else [0]:
         name = "The sample"
-        if layout.group is not None:
+        if sample.group is not None and layout.group is not None:
             label, column = label_text(layout.group.labels[group]), layout.group.name
             name = f"Group {quoted(label)} of {quoted(column)}" if grouped else "The set of pairs"
         if sample.sums is not None and sample.sums.denominator[analysis, group] >= 0:

@@ -63,9 +63,9 @@ class Layout:
     @cached_property
     def factors(self) -> tuple[tuple[Factor, Ints], ...]:
         """The factors whose combinations are the groups, with each group's level."""
-        if self.group is None:
-            return ()
         factors = cells.factors if (cells := cells_of(self.group)) else (self.group,)
+        if self.group is None or not factors:
+            return ()
         levels = np.indices([len(each.labels) for each in factors]).reshape(len(factors), -1)
         return tuple(zip(factors, levels, strict=True))
 

@@ -94,7 +94,7 @@ def _all_pairs(fit: Decided) -> list[tuple[int, Factor, Contrasts, slice]]:
     parts = [
         (place, term.factors[0], term.own[0], term.rows)
         for place, term in enumerate(layout.terms)
-        if not term.is_interaction
+        if term.has_all_pairs
     ]
     return [
         (place, factor, own, rows)

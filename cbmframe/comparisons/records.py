@@ -16,7 +16,6 @@ from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
 from cbmframe.means.fitted import Fitted
-from cbmframe.means.fitters.linear import LinearFit
 from cbmframe.means.guarantee import Guarantee, guarantee_of, promise_holds
 from cbmframe.means.laws.discrete import NEVER_EQUAL, event_totals
 from cbmframe.means.laws.event_chances import with_event_zones
@@ -142,7 +141,7 @@ class Fit(Decided):
     def _bounding(self) -> Family:
         """The family, with the shares of alpha that its intervals have."""
         alpha = self.procedure.policy.alpha
-        share = self.procedure.multiplicity.interval_shares(self.family, self.decisions, alpha)
+        share = self.procedure.interval_shares(self.family, self.decisions, alpha)
         return self.family if share is self.family.share else replace(self.family, share=share)
 
     @cached_property
@@ -160,7 +159,7 @@ class Fit(Decided):
             return self._bounding.intervals(rows)
         # The usual interval has two ends, whichever directions are claimed.
         policy = replace(self.procedure.policy, alternative="two-sided")
-        share = self.procedure.multiplicity.interval_shares(
+        share = self.procedure.interval_shares(
             replace(self.family, policy=policy), self.decisions, 1 - level
         )
         return self.family.intervals(rows, share * (1 - level) / 2)
@@ -217,8 +216,7 @@ class Fit(Decided):
         return np.where(present, means, np.nan), np.where(present, errors, np.nan)
 
     def group_slopes(self, part: int) -> tuple[Floats, Floats]:
-        assert isinstance(self.fitted, LinearFit)
-        return self.fitted.slopes(part)
+        return self.fitted.slopes(part, self.group_sample().observed.count.shape[1])
 
     @property
     def adjusts_means(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import ByGroup, Floats
+from cbmframe.arrays import ByGroup, Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.outcomes import OutcomeOptions, each_outcome
 from cbmframe.comparisons.terms import factorial_contrasts
@@ -151,7 +151,8 @@ class Specification:
     `idle` says why each of some options has no effect. `options` holds them all, for saving.
     `contrasts` are the first factor's, and `factor_contrasts` each one's by name. `chosen_columns`
     are those that control or contrasts name. `in_models` takes the place of the procedure's
-    fitter where the data need a linear model, if any method can.
+    fitter where the data need a linear model, if any method can. With `by_term`, each term has its
+    own alpha and beta.
     """
 
     estimator: str
@@ -167,6 +168,7 @@ class Specification:
     chosen_columns: tuple[str, ...] = ()
     sampling: Sampling = PLAIN
     in_models: Fitter | None = None
+    by_term: bool = False
 
     @property
     def formula(self) -> Formula:
@@ -257,6 +259,7 @@ class Specification:
             procedure.fitter.for_groups(partial(self._by_cell, layout)),
             law,
             procedure.multiplicity.for_rows(layout.weights_by_row),
+            _families(layout) if self.by_term else None,
         )
 
     def _by_cell(self, layout: Layout, name: str, value: ByGroup) -> Floats:
@@ -275,6 +278,12 @@ class Specification:
         return np.tile(values, layout.shape[0])[:, None]
 
 
+def _families(layout: Layout) -> Ints:
+    """For each contrast, its term. A simple effect's levels are one family."""
+    names = [each.term.name for each in layout.terms]
+    return np.unique(names, return_inverse=True)[1][layout.term_of]
+
+
 def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layout) -> None:
     """Refuse scales and margins that these comparisons or the papers' variants cannot have."""
     if hypotheses.is_ratio_of_means.any():
@@ -283,7 +292,7 @@ def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layo
                 'A ratio, which scale="ratio" or a min_effect in percent asks for, needs a '
                 "reference group. For one mean, give null and min_effect in the outcome's units."
             )
-        if crossed := [term.name for term in layout.terms if term.is_interaction]:
+        if crossed := [term.name for term in layout.terms if term.is_interaction or term.slope]:
             raise OptionError(
                 f"The interaction {quoted(crossed[0])} is no ratio of two means. Write "
                 "'y ~ a | b' for a ratio at each level of b, or name only the factors in compare=. "

@@ -36,7 +36,13 @@ class ComparedTerm:
     @property
     def name(self) -> str:
         """Such as "wool", or "wool at tension L"."""
-        return f"{self.term.name.partition(' | ')[0]} {self.where}" if self.at else self.term.name
+        return f"{self.subject} {self.where}" if self.at else self.term.name
+
+    @property
+    def subject(self) -> str:
+        """Its name, less the factors that a simple effect is taken at."""
+        parts = [*(factor.name for factor in self.factors), *filter(None, [self.slope])]
+        return ":".join(parts) if self.at else self.term.name
 
     @property
     def levels(self) -> dict[str, str]:
@@ -49,7 +55,16 @@ class ComparedTerm:
 
     @property
     def is_interaction(self) -> bool:
-        return len(self.factors) > 1 or self.slope is not None
+        return len(self.factors) + (self.slope is not None) > 1
+
+    @property
+    def has_all_pairs(self) -> bool:
+        """Whether it compares each level of one factor with every other."""
+        if self.is_interaction or not self.factors:
+            return False
+        return self.own[0].in_pairs and len(self.own[0]) == math.comb(
+            len(self.factors[0].labels), 2
+        )
 
     def marginal_means(self, factors: Sequence[tuple[Factor, Ints]], cells: Floats) -> Floats:
         """Those of its first factor's levels, from the cells' along the last axis."""
@@ -61,7 +76,7 @@ class ComparedTerm:
 
     def parts(self, row: int) -> dict[str, str]:
         """For one of its comparisons, each factor's own contrast, such as "B vs A"."""
-        places = np.unravel_index(row, [len(each) for each in self.own])
+        places = np.unravel_index(row, [len(each) for each in self.own]) if self.own else ()
         found = zip(self.factors, self.own, places, strict=True)
         return {factor.name: _name([_sides(factor, own)[at]]) for factor, own, at in found}
 
@@ -69,7 +84,7 @@ class ComparedTerm:
     def kind(self) -> ContrastKind:
         """How its decisions make a verdict. An interaction is absent only if all of it is."""
         if not self.is_interaction:
-            return self.own[0].kind
+            return self.own[0].kind if self.own else "successive"  # a slope rises or falls
         return "all" if all(each.in_pairs for each in self.own) else "custom"
 
 
@@ -110,7 +125,7 @@ def factorial_contrasts(
         )
         fixed = math.prod(cells.shape[place] for place in (*term.factors, *term.within))
         breadth[rows] = len(cells.labels) / fixed
-        names += [("slope, " if slope else "") + _name(sides) for sides in each]
+        names += [", ".join(filter(None, [slope and "slope", _name(sides)])) for sides in each]
         at = tuple(zip((cells.factors[place] for place in term.within), term.at, strict=True))
         terms.append(ComparedTerm(term, factors, parts, slope, rows, tuple(map(_nested, each)), at))
     # A cell with no weight must not spoil a contrast by being empty.
@@ -157,7 +172,7 @@ def _name(sides: Sequence[tuple[str, str | None]]) -> str:
 
 def _nested(sides: Sequence[tuple[str, str | None]]) -> tuple[str, str | None]:
     """The two things whose difference is the estimate: "B vs A at M", and "B vs A at L"."""
-    *inner, (group, reference) = sides
+    *inner, (group, reference) = sides or [("slope", None)]
     if not inner or reference is None:
         return (_name(sides), None) if inner else (group, reference)
     return f"{_name(inner)} at {group}", f"{_name(inner)} at {reference}"

@@ -1,5 +1,6 @@
 """What `Anova` and `DirectionalTest` do alike: fit, monitor and plan."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from cbmframe.comparisons.planning import EachGroup
     from cbmframe.estimators.monitor import Monitor
 
+T = TypeVar("T")
 R = TypeVar("R", bound=ComparisonResult)
 
 _OPTIONS = """alpha, beta : float, default 0.05
@@ -98,6 +100,14 @@ _OPTIONS = """alpha, beta : float, default 0.05
        with given reliability": the pairs paper."""
 
 
+def with_options(cls: type[T]) -> type[T]:
+    """Fill in a docstring's `{options}`, or single ones such as `{null}`."""
+    entries = {"options": _OPTIONS}
+    entries |= {each.partition(" :")[0]: each for each in re.split(r"\n    (?=\w)", _OPTIONS)}
+    cls.__doc__ = re.sub(r"\{([\w, ]+)\}", lambda x: entries.get(x[1], x[0]), cls.__doc__ or "")
+    return cls
+
+
 @dataclass(frozen=True, repr=False)
 class Estimator(Settings, Generic[R]):
     """Subclasses differ only in the contrasts they choose."""
@@ -106,7 +116,7 @@ class Estimator(Settings, Generic[R]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{options}", _OPTIONS)
+        with_options(cls)
 
     def fit(self, data: object, **file_options: Any) -> R:
         """Decide every comparison.

@@ -86,10 +86,30 @@ _SIDES = {side: side for side in get_args(Side)} | {"greater": "higher", "less":
 
 
 @dataclass(frozen=True, repr=False)
-class Settings(checks.NamedOptions):
-    """Checked options. Lists are kept as tuples, and mappings as dicts of their own."""
+class FormulaOptions(checks.NamedOptions):
+    """A formula, and then options by keyword."""
 
     formula: str | None = None
+
+    def _changed_options(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        options = {field.name: field.default for field in fields(self) if field.kw_only}
+        return {name: value for name in options if (value := getattr(self, name)) != options[name]}
+
+    def __repr__(self) -> str:
+        arguments = [] if self.formula is None else [repr(self.formula)]
+        arguments += [f"{name}={value!r}" for name, value in self._changed_options().items()]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickles hold the options alone, so that they outlive changes to what is derived from them.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True, repr=False)
+class Settings(FormulaOptions):
+    """Checked options. Lists are kept as tuples, and mappings as dicts of their own."""
+
     _: KW_ONLY
     alpha: float = 0.05
     beta: float = 0.05
@@ -282,18 +302,26 @@ class Settings(checks.NamedOptions):
     def _parsed(self) -> Formula | None:
         if self.formula is None:
             return None
-        formula = parse_formula(self.formula)
+        formula = self._read(self.formula)
         if self.wide:
             columns = [self.paired, self.cluster, self.weights, self.counts]
             formula = lengthened(formula, _named_in(columns))
         named = _named_in([self.order, self.control, _weighted(getattr(self, "contrasts", None))])
-        formula = replace(formula, known=tuple(named), may_swap=self.success is None)
+        formula = replace(
+            formula, known=tuple(named), may_swap=formula.may_swap and self.success is None
+        )
         levels: dict[str, Any] = {}
         for name in ("control", "contrasts", "order"):
             for column, value in self._by_column(formula, name).items():
                 levels[column] = value if name == "order" else None
         compare = [self.compare] if isinstance(self.compare, str) else self.compare or ()
         return comparing(formula, compare, levels)
+
+    def _read(self, text: str) -> Formula:
+        return parse_formula(text)
+
+    def _fitter(self) -> Fitter:
+        return _FITTERS[self.variance](self) if self.sigma is None else KnownSd(self.sigma)
 
     def _is_by_column(self, name: str) -> bool:
         return isinstance(getattr(self, name, None), dict)
@@ -364,7 +392,7 @@ class Settings(checks.NamedOptions):
         procedure = Procedure(
             hypotheses,
             self._policy(),
-            _FITTERS[self.variance](self) if self.sigma is None else KnownSd(self.sigma),
+            self._fitter(),
             law,
             _MULTIPLICITIES[how] if isinstance(how, str) else WeightedShares(how),
         )
@@ -409,20 +437,6 @@ class Settings(checks.NamedOptions):
         }
         changed = self._changed_options()
         return {name: reason for name, reason in idle.items() if reason and name in changed}
-
-    def _changed_options(self) -> dict[str, Any]:
-        """The options that differ from their defaults."""
-        options = {field.name: field.default for field in fields(self) if field.kw_only}
-        return {name: value for name in options if (value := getattr(self, name)) != options[name]}
-
-    def __repr__(self) -> str:
-        arguments = [] if self.formula is None else [repr(self.formula)]
-        arguments += [f"{name}={value!r}" for name, value in self._changed_options().items()]
-        return f"{type(self).__name__}({', '.join(arguments)})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Pickles hold the options alone, so that they outlive changes to what is derived from them.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def specification_of(settings: Settings) -> Specification:

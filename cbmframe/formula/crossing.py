@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cbmframe.errors import FormulaError, OptionError, quoted, suggestion
 from cbmframe.formula.parser import Formula, parse_formula
-from cbmframe.formula.terms import Term
+from cbmframe.formula.terms import RandomTerm, Term
 
 
 class CrossedTerm(NamedTuple):
@@ -29,12 +29,26 @@ class CrossedTerm(NamedTuple):
         return inside and (bool(further) or self.slope != other.slope)
 
 
+class FixedTerm(NamedTuple):
+    """A term of a `Model`: `inner` factors within each level of `outer` ones, times `numbers`."""
+
+    name: str
+    inner: tuple[Term, ...]
+    outer: tuple[Term, ...]
+    numbers: tuple[Term, ...]
+
+    @property
+    def is_nested(self) -> bool:
+        return bool(self.inner and self.outer)
+
+
 @dataclass(frozen=True)
 class Crossing:
     """The compared factors, and whatever interacts with them.
 
     `terms` are all those that hold one of the `factors`, and `compared` those that were asked for.
-    `slopes` are their numeric parts. `orders` holds the levels that were listed, by factor.
+    `slopes` are their numeric parts. `orders` holds the levels that were listed, by factor. A
+    `Model` also has all its `fixed` and `random` terms.
     """
 
     factors: tuple[Term, ...]
@@ -43,6 +57,8 @@ class Crossing:
     compared: tuple[CrossedTerm, ...]
     adjusting: tuple[Term, ...]
     orders: Mapping[str, Sequence[object] | None]
+    fixed: tuple[FixedTerm, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def is_factorial(self) -> bool:
@@ -84,12 +100,12 @@ def _asked(formula: Formula, name: str) -> list[tuple[Term, tuple[Term, ...]]]:
     if not bar or "(" in first.rpartition(")")[2] or name in (each.name for each in formula.right):
         return [(term, ()) for term in _named(formula, name)]
     parts = dict.fromkeys(part for term in _named(formula, rest.strip()) for part in term.parts)
-    terms, known = _named(formula, first.strip()), {_key(term.parts) for term in formula.right}
+    terms, known = _named(formula, first.strip()), {key_of(term.parts) for term in formula.right}
     for term in terms:
-        whole = _key([*term.parts, *parts])
+        whole = key_of([*term.parts, *parts])
         if len(whole) < len(term.parts) + len(parts):
             raise OptionError(f"compare has one column on both sides of {quoted(name)}.")
-        if not known >= {whole, *(_key([part]) for part in parts)}:
+        if not known >= {whole, *(key_of([part]) for part in parts)}:
             crossed = " * ".join(part.name for part in (*term.parts, *parts))
             raise OptionError(
                 f"compare={name!r} asks how an effect differs by level, but {quoted(formula.text)} "
@@ -103,8 +119,13 @@ def _named(formula: Formula, name: str) -> list[Term]:
     """The terms that an item of `compare` means: "a", "b:a" or "a * b"."""
     if exact := [term for term in formula.right if term.name == name]:
         return exact
-    known = {_key(term.parts): term for term in formula.right}
-    wanted = [_key(term.parts) for term in _written(name)]
+    known = {key_of(term.parts): term for term in formula.right}
+    wanted = [key_of(term.parts) for term in _written(name)]
+    if not wanted and "|" in name:
+        raise OptionError(
+            f"compare names fixed terms, and {quoted(name)} is none. For clusters, give cluster=, "
+            "or put the random term in the formula."
+        )
     if not wanted or not known.keys() >= set(wanted):
         raise _unknown(formula, "compare", name, [term.name for term in formula.right])
     return [known[key] for key in wanted]
@@ -119,7 +140,7 @@ def _written(text: str) -> tuple[Term, ...]:
     return () if formula.by or formula.cluster else formula.right[1:]
 
 
-def _key(parts: Iterable[Term]) -> frozenset[str]:
+def key_of(parts: Iterable[Term]) -> frozenset[str]:
     return frozenset(part.name for part in parts)
 
 
@@ -159,21 +180,29 @@ def crossing_of(formula: Formula, is_numeric: Callable[[Term], bool]) -> Crossin
     terms = {term: _crossed(term, factors, slopes) for term in inside}
     _check_margins(inside, factors)
     others = [term for term in right if term not in terms]
-    compared = [terms[term] for term in formula.compared or inside]
-    for place, places in enumerate(formula.within):
-        if places:
-            name = f"{compared[place].name} | {' + '.join(right[each].name for each in places)}"
-            within = tuple(factors.index(right[each]) for each in places)
-            compared[place] = compared[place]._replace(name=name, within=within)
     shared = {part for term in others for part in term.interaction_of}
     return Crossing(
         tuple(factors),
         tuple(slopes),
         tuple(terms.values()),
-        tuple(compared),
+        sliced_terms(formula, [terms[term] for term in formula.compared or inside], factors),
         tuple(_as_levels(term, named) for term in others if term not in slopes or term in shared),
         formula.levels,
     )
+
+
+def sliced_terms(
+    formula: Formula, compared: Sequence[CrossedTerm], factors: Sequence[Term]
+) -> tuple[CrossedTerm, ...]:
+    """The compared terms, as simple effects where factors follow their "|"."""
+    found = list(compared)
+    for place, places in enumerate(formula.within):
+        if others := [formula.right[each] for each in places]:
+            name = f"{found[place].name} | {' + '.join(each.name for each in others)}"
+            found[place] = found[place]._replace(
+                name=name, within=tuple(map(factors.index, others))
+            )
+    return tuple(found)
 
 
 def _crossed(term: Term, factors: list[Term], slopes: list[Term]) -> CrossedTerm:
@@ -191,10 +220,10 @@ def _crossed(term: Term, factors: list[Term], slopes: list[Term]) -> CrossedTerm
 
 def _check_margins(terms: list[Term], factors: list[Term]) -> None:
     """An interaction without the terms below it stands for nested effects, not for its own."""
-    present = {_key(term.parts) for term in terms}
+    present = {key_of(term.parts) for term in terms}
     for term in terms:
         for parts in combinations(term.parts, len(term.parts) - 1):
-            if _key(parts) not in present and not set(parts).isdisjoint(factors):
+            if key_of(parts) not in present and not set(parts).isdisjoint(factors):
                 whole = " * ".join(part.name for part in term.parts)
                 raise FormulaError(
                     f"{quoted(term.name)} needs {quoted(':'.join(p.name for p in parts))} beside "

@@ -22,10 +22,13 @@ from cbmframe.formula.terms import (
     OTHER_COLUMNS,
     PER,
     Node,
+    RandomTerm,
     Term,
     column_term,
     column_terms,
     columns_in,
+    distinct,
+    interaction,
 )
 
 __all__ = ["OTHER_COLUMNS", "Formula", "Term", "column_term", "parse_formula"]
@@ -39,6 +42,8 @@ _KEEP_INTERCEPT = (
     "mean, write 'y ~ 1'."
 )
 
+_UNSTRUCTURED = "us() takes a column of visits and one of subjects, as in us(visit | id)."
+
 Sides = tuple[list[Term], list[Term], list[Term]]
 
 
@@ -49,7 +54,9 @@ class Formula:
     Options may name the `compared` terms, and the columns that hold `levels`, with any order. They
     show that the `known` labels are data. In a wide table, `stacked` columns make up the one on
     the left. `cluster` holds the columns of a term such as `(1 | school)`.
-    `spells_intercept` marks `y ~ 1 + x`, the way that a regression is written.
+    `spells_intercept` marks `y ~ 1 + x`, the way that a regression is written. One that is read
+    `as_model` has `random` terms, and starts with a slope if that is a number, unless options show
+    that the `first_is_factor`.
     """
 
     text: str
@@ -65,6 +72,9 @@ class Formula:
     may_swap: bool = True  # as in `group ~ y`
     cluster: tuple[str, ...] = ()
     spells_intercept: bool = False
+    as_model: bool = False
+    random: tuple[RandomTerm, ...] = ()
+    first_is_factor: bool = False
 
     @property
     def is_factorial(self) -> bool:
@@ -73,7 +83,7 @@ class Formula:
         return crossed or self.compared not in ((), self.right[:1])
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, *, as_model: bool = False) -> Formula:
     """Read a formula, or raise a FormulaError that says what is wrong with it."""
     if not isinstance(text, str):
         raise FormulaError(
@@ -87,10 +97,10 @@ def parse_formula(text: str) -> Formula:
         )
     if "~" not in text:
         raise refusal(text, 0, "It needs a '~' between outcome and groups, as in 'y ~ group'.")
-    reader = _TermReader(text)
+    reader = _ModelReader(text) if as_model else _TermReader(text)
     left, right, by = _plain_sides(text) or reader.sides()
-    spelt = right.count(_INTERCEPT) > bool(reader.cluster)  # `(1 | id)` leaves one too
-    right = list(_distinct([term for term in right if term != _INTERCEPT]))
+    spelt = right.count(_INTERCEPT) > bool(reader.cluster) and not as_model  # as `(1 | id)` does
+    right = list(distinct([term for term in right if term != _INTERCEPT]))
     _check_sides(text, left, right, by)
     split = by[0] if by else None
     return Formula(
@@ -100,6 +110,8 @@ def parse_formula(text: str) -> Formula:
         split,
         cluster=reader.cluster,
         spells_intercept=spelt,
+        as_model=as_model,
+        random=tuple(dict.fromkeys(reader.random)),
     )
 
 
@@ -121,17 +133,9 @@ def _plain_terms(side: str | None, constants: dict[str, Term]) -> list[Term]:
     return [special.get(word) or column_term(word.strip("`")) for word in words]
 
 
-def _distinct(terms: list[Term]) -> tuple[Term, ...]:
-    """Each term once; `a:b` and `b:a` are the same."""
-    firsts: dict[object, Term] = {}
-    for term in terms:
-        firsts.setdefault(frozenset((part.node, part.categorical) for part in term.parts), term)
-    return tuple(firsts.values())
-
-
 def _check_sides(text: str, left: list[Term], right: list[Term], by: list[Term]) -> None:
     reason = None
-    parts = _distinct([part for term in right for part in term.parts])
+    parts = distinct([part for term in right for part in term.parts])
     if any(isinstance(term.node, float) for term in right):
         reason = _KEEP_INTERCEPT
     elif len(by) > 1 or any(term.interaction_of or not term.columns for term in by):
@@ -163,6 +167,7 @@ class _TermReader:
         self.operations = 0
         self.interactions = 0
         self.cluster: tuple[str, ...] = ()
+        self.random: list[RandomTerm] = []
 
     def sides(self) -> Sides:
         tree = syntax_tree(self.text)
@@ -201,7 +206,7 @@ class _TermReader:
             raise self._refusal(
                 tree,
                 "There can be only one set of clusters. If one lies within the other, such as "
-                "classes in schools, keep the larger units.",
+                "classes in schools, keep the larger units. Model takes several.",
             )
         self.cluster = columns
         return tree._replace(kind="number", value="1", operands=())
@@ -215,7 +220,7 @@ class _TermReader:
         while tree.kind in ("+", "*", ":"):
             spine.append(tree)
             tree = tree.operands[0]
-        terms = [self._term(tree, constants)]
+        terms = self._leading(tree, constants)
         for branch in reversed(spine):
             others = self._terms(branch.operands[1], constants)
             if branch.kind == "+":
@@ -225,13 +230,16 @@ class _TermReader:
                 terms = crossed if branch.kind == ":" else [*terms, *others, *crossed]
         return terms
 
+    def _leading(self, tree: SyntaxTree, constants: dict[str, Term]) -> list[Term]:
+        return [self._term(tree, constants)]
+
     def _crossed(self, tree: SyntaxTree, firsts: list[Term], seconds: list[Term]) -> list[Term]:
         self.interactions += len(firsts) * len(seconds)
         if self.interactions > limits.MAX_INTERACTIONS:
             raise self._refusal(tree, f"The limit is {limits.MAX_INTERACTIONS:,} interactions.")
         if not all(term.columns for term in firsts + seconds):
             raise self._refusal(tree, "Only columns interact. For arithmetic, write I(2 * x).")
-        return [_interaction(first, second) for first in firsts for second in seconds]
+        return [interaction(first, second) for first in firsts for second in seconds]
 
     def _term(self, tree: SyntaxTree, constants: dict[str, Term]) -> Term:
         if tree.kind in ATOMS:
@@ -283,15 +291,73 @@ class _TermReader:
         return (tree.kind.removeprefix("I"), *operands)
 
 
-def _interaction(first: Term, second: Term) -> Term:
-    parts = _distinct([*first.parts, *second.parts])
-    if len(parts) == 1:
-        return parts[0]
-    name = ":".join(part.name for part in parts)
-    return Term(name, (":", *(part.node for part in parts)), interaction_of=parts)
+class _ModelReader(_TermReader):
+    """Also reads lme4's random terms, and R's `a / b`, `(a + b)^2` and `- a:b`."""
+
+    def _without_cluster(self, tree: SyntaxTree) -> SyntaxTree:
+        if tree.kind == "-" and len(tree.operands) == 2:
+            kept, dropped = tree.operands
+            return tree._replace(operands=(self._without_cluster(kept), dropped))
+        return super()._without_cluster(tree) if tree.kind == "+" else self._summand(tree)
+
+    def _summand(self, tree: SyntaxTree) -> SyntaxTree:
+        if tree.kind == "-" and len(tree.operands) == 2:
+            return self._without_cluster(tree)
+        is_unstructured = tree.kind == "us"
+        bar = tree.operands[0] if is_unstructured else tree
+        if bar.kind not in ("|", "||"):
+            if is_unstructured:
+                raise self._refusal(tree, _UNSTRUCTURED)
+            return tree
+        left, right = bar.operands
+        removed = left.kind == "-" and left.operands[-1].value == "1" and len(left.operands) == 2
+        written = self._terms(left.operands[0] if removed else left, _RIGHT)
+        effects = distinct(term for term in written if term.columns)
+        has_intercept = not (removed or _RIGHT["0"] in written)
+        groups = self._terms(right, _RIGHT)
+        if not all(part.column for group in groups for part in group.parts):
+            raise self._refusal(right, "The levels of a random term are a column, as in (1 | id).")
+        if not (effects or has_intercept):
+            raise self._refusal(left, "A random term needs an effect, as in (1 | id).")
+        if is_unstructured and (len(effects) != 1 or not effects[0].column or len(groups) > 1):
+            raise self._refusal(tree, _UNSTRUCTURED)
+        how = has_intercept, bar.kind == "|", is_unstructured
+        self.random += [RandomTerm(effects, group.parts, *how) for group in groups]
+        if len(self.random) > 1 and any(each.is_unstructured for each in self.random):
+            reason = "us() holds all of a subject's dependence, and takes no other random term."
+            raise self._refusal(tree, reason)
+        return tree._replace(kind="number", value="1", operands=())
+
+    def _leading(self, tree: SyntaxTree, constants: dict[str, Term]) -> list[Term]:
+        if not constants or tree.kind not in ("/", "**", "-") or len(tree.operands) < 2:
+            return super()._leading(tree, constants)
+        first, second = tree.operands
+        terms = self._terms(first, constants)
+        if tree.kind == "**":
+            if not second.value.isdecimal() or not int(second.value):
+                raise self._refusal(tree, _fault_of_operator(tree))
+            found = terms
+            for _ in range(min(int(second.value), len(terms)) - 1):
+                found = [*distinct([*found, *self._crossed(tree, found, terms)])]
+            if len(terms) == 1:  # R would drop the power without a word
+                raise self._refusal(tree, _fault_of_operator(tree))
+            return found
+        others = self._terms(second, constants)
+        if not all(term.columns for term in others):
+            raise self._refusal(tree, _fault_of_operator(tree))
+        if tree.kind == "/":
+            return [*terms, *self._crossed(tree, [interaction(*terms)], others)]
+        kept = [term for term in terms if len(distinct([term, *others])) > len(distinct(others))]
+        if len(distinct(kept)) + len(distinct(others)) != len(distinct(terms)):
+            raise self._refusal(
+                tree, f"A '-' drops a term that came before it. {_fault_of_operator(tree)}"
+            )
+        return kept
 
 
 def _fault_of_operator(tree: SyntaxTree) -> str:
+    if tree.kind in ("us", "||"):
+        return "That is a term of Model, which is added to the others with '+'."
     if tree.kind in ("~", "|"):
         return "A formula has one '~' and at most one '|' after it, as in 'y ~ group | gene'."
     if tree.kind == "-" and tree.operands[-1].kind == "number" and tree.operands[-1].value == "1":

@@ -12,9 +12,9 @@ CALLS = ("I", "C", *FUNCTIONS)
 ATOMS = ("name", "number", "dot")
 
 # How tightly each operator binds. A bracket waits among the operators, and binds least.
-_BINARY = {"~": 0, "|": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "**": 5}
+_BINARY = {"~": 0, "|": 1, "||": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "**": 5}
 _BINARY |= {"I+": 6, "I-": 6, "I*": 7, "I/": 7, "I**": 9}
-_PREFIX = {"(": -1, "~": 0, "-": 2, "I+": 8, "I-": 8, **dict.fromkeys(CALLS, 10)}
+_PREFIX = {"(": -1, "~": 0, "-": 2, "I+": 8, "I-": 8, **dict.fromkeys((*CALLS, "us"), 10)}
 
 NAME_CHARACTER = r"""[^\s~+\-*/:|^(),`'"\[\]{}=<>!&;@\\\x00-\x1f\x7f]"""
 _TOKEN = re.compile(
@@ -23,7 +23,7 @@ _TOKEN = re.compile(
       | Q\s*\(\s*(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')\s*\)
       | (?P<number>(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)(?!{NAME_CHARACTER})
       | (?P<name>{NAME_CHARACTER}+)(?P<call>(?=\s*\())?
-      | (?P<operator>\*\*|[~+\-*/:|^()])
+      | (?P<operator>\*\*|\|\||[~+\-*/:|^()])
       | (?P<other>\S)
     )""",
     re.VERBOSE | re.DOTALL,
@@ -109,7 +109,7 @@ def _tokens(text: str) -> list[_Token]:
             if not arithmetic:
                 raise refusal(text, token.start, "A ')' has no '(' before it.")
         elif match["operator"] and arithmetic[-1]:
-            if token.kind in "~:|":
+            if token.kind in ("~", ":", "|", "||"):
                 reason = f"{quoted(token.value)} cannot stand inside a function's brackets."
                 raise refusal(text, token.start, reason)
             token = token._replace(kind="I" + token.kind)
@@ -117,7 +117,7 @@ def _tokens(text: str) -> list[_Token]:
     if len(arithmetic) > 1:
         raise refusal(text, len(text), "A '(' is never closed.")
     for before, after in pairwise(tokens):
-        if before.kind in (*ATOMS, ")") and after.kind in (*ATOMS, *CALLS, "("):
+        if before.kind in (*ATOMS, ")") and after.kind in (*ATOMS, *CALLS, "us", "("):
             reason = f"An operator is missing before {quoted(after.value)}. {BACKTICKS}"
             raise refusal(text, after.start, reason)
     return tokens
@@ -149,12 +149,14 @@ def _token(text: str, match: re.Match[str]) -> _Token:
 
 def _function(text: str, written: str, position: int) -> str:
     module, _, name = written.rpartition(".")
-    if written in CALLS or (module in ("np", "numpy") and name in FUNCTIONS):
+    if written in (*CALLS, "us") or (module in ("np", "numpy") and name in FUNCTIONS):
         return name
     if written == "Q":
         raise refusal(text, position, 'Q takes one name in quotes, as in Q("body mass").')
     if written == "Error":
-        reason = "In place of R's Error(), give paired= for subjects, or cluster= for whole plots."
+        reason = (
+            "In place of R's Error(block / plot), give Model the random term (1 | block / plot)."
+        )
         raise refusal(text, position, reason)
     if written == "offset":
         reason = (

@@ -130,3 +130,38 @@ def rounding_scale(node: Node) -> Node:
 def columns_of(terms: Iterable[Term]) -> list[str]:
     """The columns that some terms read, each once."""
     return list(dict.fromkeys(name for term in terms for name in columns_in(term.node)))
+
+
+class RandomTerm(NamedTuple):
+    """`(effects | group)` as lme4 writes it, or `us(visit | group)`."""
+
+    effects: tuple[Term, ...]
+    group: tuple[Term, ...]
+    has_intercept: bool = True
+    is_correlated: bool = True
+    is_unstructured: bool = False
+
+    @property
+    def group_name(self) -> str:
+        return ":".join(part.name for part in self.group)
+
+    @property
+    def labels(self) -> tuple[Term, ...]:
+        """The columns that it takes as labels, whatever they hold."""
+        return (*self.group, *self.effects * self.is_unstructured)
+
+
+def distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
+    """Each term once; `a:b` and `b:a` are the same."""
+    firsts: dict[object, Term] = {}
+    for term in terms:
+        firsts.setdefault(frozenset((part.node, part.categorical) for part in term.parts), term)
+    return tuple(firsts.values())
+
+
+def interaction(*terms: Term) -> Term:
+    parts = distinct(part for term in terms for part in term.parts)
+    if len(parts) == 1:
+        return parts[0]
+    name = ":".join(part.name for part in parts)
+    return Term(name, (":", *(part.node for part in parts)), interaction_of=parts)

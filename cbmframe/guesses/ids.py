@@ -97,17 +97,19 @@ def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> li
                 f"assigned as a whole, the bounds need cluster={name!r}."
             ]
         if not clusters and is_nested is not None:
-            paired = "" if is_nested else _or_paired(name, roles)
             return [
                 f"{quoted(name)} is not used, but looks like an id whose values repeat. If rows "
-                f"that share it are related, the bounds need cluster={name!r}{paired}."
+                f"that share it are related, {_for_related(name, roles, 'the bounds need', not is_nested)}."
             ]
     return []
 
 
-def _or_paired(name: str, roles: Roles) -> str:
-    """Pairing leaves a ratio of sums crude, so it is not offered for one."""
-    return "" if any(term.quotient for term in roles.outcomes) else f" or paired={name!r}"
+def _for_related(name: str, roles: Roles, verb: str, may_pair: bool) -> str:
+    """What allows for an id. Pairing leaves a ratio of sums crude, so it is not offered for one."""
+    if roles.crossing is not None and roles.crossing.fixed:
+        return f"{verb} the term (1 | {name})"
+    may_pair &= not any(term.quotient for term in roles.outcomes)
+    return f"{verb} cluster={name!r}" + f" or paired={name!r}" * may_pair
 
 
 def _unused(columns: Sequence[str], roles: Roles) -> list[str]:
@@ -173,7 +175,10 @@ def _first_labels(glimpse: Glimpse, keys: list[str], others: list[str]) -> dict[
 
 def slope_note(name: str, values: Floats, group: Ints | None, roles: Roles) -> list[str]:
     """A note if some of a covariate's values look like ids, or like a few labels."""
-    is_crossed = roles.crossing is not None and name in [x.name for x in roles.crossing.slopes]
+    crossing = roles.crossing
+    is_crossed = crossing is not None and name in [x.name for x in crossing.slopes]
+    if crossing is not None and any(name in columns_of(x.effects) for x in crossing.random):
+        return []  # a random slope shows that a line is meant
     if "(" in name or ((values % 1).any() and not is_crossed):
         return []
     distinct, codes = np.unique(values, return_inverse=True)
@@ -187,15 +192,15 @@ def slope_note(name: str, values: Floats, group: Ints | None, roles: Roles) -> l
     ):
         return [
             f"{quoted(name)} looks like an id, but enters as a slope. If rows that share it are "
-            f"related, take it out of the formula and give cluster={name!r}"
-            f"{_or_paired(name, roles)}."
+            f"related, take it out of the formula and {_for_related(name, roles, 'give', True)}."
         ]
     if len(distinct) > _FEW_LEVELS:
         return []
     if is_crossed:
+        where = " in each group" * (group is not None)
         return [
-            f"{quoted(name)} has only {len(distinct)} values, but enters as a straight line in "
-            f"each group. To compare its levels, write C({name})."
+            f"{quoted(name)} has only {len(distinct)} values, but enters as a straight line"
+            f"{where}. To compare its levels, write C({name})."
         ]
     return [
         f"{quoted(name)} is adjusted for as a straight line. If its values are labels, such as "

@@ -142,6 +142,7 @@ def first_term_note(table: BaseTable, formula: Formula, roles: Roles) -> list[st
         return []
     if (
         len(formula.right) < 2
+        or formula.as_model
         or formula.compared
         or first.name in formula.levels
         or first.categorical

@@ -14,12 +14,13 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.formula.crossing import CrossedTerm
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.limits import check_cells
-from cbmframe.means.fitted import Fitted, Test
+from cbmframe.means.fitted import Fitted
 from cbmframe.means.fitters.cell_means import fit_cell_means
 from cbmframe.reduction.cells import Cells
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 
+Test = tuple[Floats, Floats]  # each analysis's statistic and p-value; NaN where there is none
 # From means and their squared standard errors, both shaped (draw, group).
 Statistic = Callable[[Floats, Floats], Floats]
 
@@ -87,7 +88,7 @@ def _where_present(fitted: Fitted, present: Bools, hypothesis: Callable[[Bools],
         for pattern in np.unique(present, axis=0):
             if len(matrix := hypothesis(pattern)):
                 at = (present == pattern).all(axis=1)
-                found[:, at] = np.array(fitted.classical().wald_test(matrix, at))[:, at]
+                found[:, at] = fitted.classical().wald_test(matrix, at)[:2, at]
     return found
 
 

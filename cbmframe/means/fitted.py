@@ -20,7 +20,6 @@ from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments
 
 Link: TypeAlias = Literal["identity", "log", "logit"]
-Test: TypeAlias = tuple[Floats, Floats]  # each analysis's statistic and p-value, or NaN
 
 #: A contrast is estimable if it moves less than this along the unknown directions. Rounding.
 UNMOVED = 1e-7
@@ -113,6 +112,13 @@ class Fitted:
         mean = np.exp(mean) if self.link == "log" else 1 / (1 + np.exp(-mean))
         return mean, se * mean * (1.0 if self.link == "log" else 1 - mean)
 
+    def slopes(self, part: int, cells: int) -> tuple[Floats, Floats]:
+        """The cells' slopes on one numeric part, and that part's SD in each analysis."""
+        assert self.row_variance is not None
+        first = (1 + part) * cells
+        sd = np.sqrt(self.row_variance[:, 0] / self.row_variance[:, first])
+        return self.coefficients[:, first : first + cells], sd
+
     def correlation_factors(self, contrasts: Contrasts, se: Floats) -> Floats | None:
         """Unit vectors, shaped (analysis, contrast, rank), whose products are the correlations.
 
@@ -140,8 +146,11 @@ class Fitted:
         known = np.isfinite(self.coefficients[:, used]).all(axis=1)
         return np.asarray(known & ~self.is_aliased(weighted("custom", (), matrix)).any(axis=1))
 
-    def wald_test(self, matrix: Floats, wanted: Bools | bool = True) -> Test:
-        """Wald's F test that L·coefficients is 0, for independent rows of L, in some analyses."""
+    def wald_test(self, matrix: Floats, wanted: Bools | bool = True) -> Floats:
+        """Wald's F test that L·coefficients is 0, for independent rows of L, in some analyses.
+
+        It gives each one's F, p-value and denominator df.
+        """
         from scipy.special import chdtrc, fdtrc
 
         matrix, rank = np.linalg.qr(matrix.T)[0].T, len(matrix)
@@ -160,9 +169,8 @@ class Fitted:
             solved = np.linalg.solve(covariance[full], estimate[..., None])[..., 0]
             statistic[at[full]] = (estimate * solved).sum(axis=1) / rank
         statistic /= inflation
-        return statistic, np.where(
-            np.isinf(df), chdtrc(rank, rank * statistic), fdtrc(rank, df, statistic)
-        )
+        level = np.where(np.isinf(df), chdtrc(rank, rank * statistic), fdtrc(rank, df, statistic))
+        return np.array([statistic, level, df])
 
     def denominator_df(self, matrix: Floats) -> tuple[Floats, Floats | float]:
         """Each analysis's df for `wald_test`, and what its statistic must be divided by.

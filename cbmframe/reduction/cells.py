@@ -41,7 +41,7 @@ class Cells(Factor):
         return tuple((term.name, self._basis(at)) for at, term in enumerate(self.crossing.slopes))
 
     def _basis(self, slope: int | None) -> Floats | None:
-        terms = [(), *(term.factors for term in self.crossing.terms if term.slope == slope)]
+        terms = dict.fromkeys([(), *(x.factors for x in self.crossing.terms if x.slope == slope)])
         if len(terms) == 2 ** len(self.factors):
             return None
         return np.hstack([self.effects(factors) for factors in terms])
@@ -57,7 +57,7 @@ class Cells(Factor):
         ]
         for place, level in at:
             parts[place] = np.eye(self.shape[place])[:, [level]]
-        return reduce(np.kron, parts)
+        return reduce(np.kron, parts, np.ones((1, 1)))
 
 
 def cells_of(group: Factor | None) -> Cells | None:
@@ -95,7 +95,7 @@ def coded_groups(
         factors.append(Coded(factor, recoded(encoded.codes, picks, size)))
     if roles.crossing is None:
         return factors[0]
-    cells = _cells(tuple(each.factor for each in factors), roles.crossing)
+    cells = cells_for(tuple(each.factor for each in factors), roles.crossing)
     return Coded(cells, _cell_codes(factors))
 
 
@@ -106,7 +106,8 @@ def levels_of(group: Coded) -> list[Coded]:
     return list(map(Coded, cells.factors, np.unravel_index(group.codes, cells.shape)))
 
 
-def _cells(factors: tuple[Factor, ...], crossing: Crossing) -> Cells:
+def cells_for(factors: tuple[Factor, ...], crossing: Crossing) -> Cells:
+    """The grid of a crossing. That of a plain slope is one cell, with no label."""
     if len(factors) == 1:
         return Cells(factors[0].name, factors[0].labels, factors[0].ordered, factors, crossing)
     if (size := math.prod(len(factor.labels) for factor in factors)) > MOST_CELLS:

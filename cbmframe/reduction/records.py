@@ -7,8 +7,10 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, ByGroup, Floats, Index, Ints
+from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.roles import PLAIN, Sampling
+from cbmframe.limits import check_cells
 from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.reduction.model import Regressors
 from cbmframe.reduction.moments import Moments, by_analysis
@@ -108,18 +110,32 @@ class GroupRows:
 class AnalysisRows(NamedTuple):
     """The complete rows of one analysis, in the table's order.
 
-    `cell` is each row's group. `regressors` is shaped (row, column), with each column's term in
-    `terms`: first any that have a slope in each group, and then the adjusting ones, whose labels
-    have treatment contrasts. `grouping` has only the labels that these rows have.
+    `cell` is each row's group. `columns` has the factors and the covariates by name, with the
+    labels of the whole sample. `grouping` has only the labels that these rows have.
     """
 
     outcome: Floats
     cell: Ints
-    regressors: Floats
-    terms: tuple[str, ...]
-    grouping: tuple[Coded, ...]
-    weights: Floats | None
+    columns: Mapping[str, Floats | Coded]
+    grouping: Mapping[str, Coded]
     copies: Floats | None
+
+    def labels(self, name: str) -> Coded:
+        column = self.columns[name]
+        assert isinstance(column, Coded)
+        return column
+
+    def one_by_one(self) -> "AnalysisRows":
+        """With each row repeated, in place of its `copies`."""
+        if self.copies is None:
+            return self
+        check_cells(int(self.copies.sum()), "Random terms need single rows, so use fewer counts.")
+        rows = np.arange(len(self.outcome)).repeat(self.copies.astype(np.int64))
+        columns = {
+            n: x.of_rows(rows) if isinstance(x, Coded) else x[rows] for n, x in self.columns.items()
+        }
+        grouping = {name: each.of_rows(rows) for name, each in self.grouping.items()}
+        return AnalysisRows(self.outcome[rows], self.cell[rows], columns, grouping, None)
 
 
 class ValueCounts(NamedTuple):
@@ -168,7 +184,7 @@ class Sample:
     `n_obs` counts the rows that gave some outcome, and `n_dropped` the rest. Once a fit has used
     its `regressors` or `rows` it is `modelled`, and its moments only describe. The mean of an
     outcome `a / b` is the ratio of its `sums`. `breaches` say why the design's rows can carry no
-    promise. `rows` is by analysis, and lacks any that has none.
+    promise. `rows` is by analysis, and lacks any that has none. Its terms are in `crossing`.
     """
 
     outcomes: tuple[str, ...]
@@ -187,6 +203,7 @@ class Sample:
     placebo: Placebo | None = None
     value_counts: ValueCounts | None = None
     rows: Mapping[int, AnalysisRows] | None = None
+    crossing: Crossing | None = None
 
     @classmethod
     def of_cells(

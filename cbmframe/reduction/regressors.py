@@ -44,21 +44,30 @@ def sample_with_regressors(rows: GroupRows, roles: Roles) -> Sample:
 def sample_with_rows(rows: GroupRows, roles: Roles) -> Sample:
     """The same moments, and each analysis's own rows."""
     sample, complete = _of_complete_rows(rows, roles)
-    slopes = roles.crossing.slopes if roles.crossing else ()
-    covariates = _Covariates(rows, slopes, roles.adjusting, complete)
-    terms = (*(term.name for term in slopes), *(each.term for each in covariates.columns))
+    columns = {name: _present(name, each, complete) for name, each in rows.covariates}
     cells, found = cell_codes(None, rows.group, rows.values.shape[1]), {}
+    if rows.group is not None:
+        levels = levels_of(Coded(rows.group.factor, np.maximum(cells, 0)))
+        columns |= {term.name: each for term, each in zip(roles.factors, levels, strict=True)}
     for analyses, members, outcomes in _alike(rows, complete):
-        columns = covariates.of_members(members, slice(None))
-        ids = tuple(_in_use(each.of_rows(members)) for each in rows.grouping)
-        weights, copies = (
-            x if x is None else x[members] for x in (rows.drawn.weights, rows.drawn.copies)
-        )
+        own = {
+            n: x.of_rows(members) if _has_labels(x) else np.asarray(x)[members]
+            for n, x in columns.items()
+        }
+        ids = {x.factor.name: _in_use(x.of_rows(members)) for x in rows.grouping}
+        copies = None if rows.drawn.copies is None else rows.drawn.copies[members]
         for analysis, outcome in zip(analyses.tolist(), outcomes.T, strict=True):
-            found[analysis] = AnalysisRows(
-                outcome, cells[members], columns, terms, ids, weights, copies
-            )
-    return replace(sample, rows=dict(sorted(found.items())))
+            found[analysis] = AnalysisRows(outcome, cells[members], own, ids, copies)
+    return replace(sample, rows=dict(sorted(found.items())), crossing=roles.crossing)
+
+
+def _present(name: str, column: Floats | Coded, complete: Index) -> Floats | Coded:
+    """A covariate, with only the labels of the complete rows."""
+    if not _has_labels(column):
+        return _cleaned(name, column, complete)
+    used, codes = _in_use(column.of_rows(complete)), np.zeros(len(column.codes), np.intp)
+    codes[complete] = used.codes
+    return Coded(used.factor, codes)
 
 
 def _in_use(column: Coded) -> Coded:

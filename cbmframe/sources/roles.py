@@ -6,7 +6,8 @@ from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from cbmframe.errors import FormulaError, OptionError, quoted
-from cbmframe.formula.crossing import crossing_of
+from cbmframe.formula.crossing import Crossing, crossing_of
+from cbmframe.formula.model_terms import model_crossing
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.roles import PLAIN, Roles, Sampling
 from cbmframe.formula.terms import Term, column_term, column_terms
@@ -30,7 +31,7 @@ def assign_roles(
     ids = source.resolve(column_terms(grouping))
     roles = _as_written(source, formula, paired, order, sampling.respelt(source.resolve), ids)
     amounts = roles.sampling.numbers
-    labels = [*roles.keys, *filter(None, [roles.pair]), *roles.sampling.labels, *ids]
+    labels = [*roles.keys, *filter(None, [roles.pair]), *roles.sampling.labels, *roles.grouping]
     labels += [term for term in roles.covariates if term.categorical]
     unsure = [term for term in roles.covariates if not term.categorical]
     left, right = roles.outcomes[0], roles.group
@@ -67,19 +68,25 @@ def _as_written(
     pair = source.resolve([] if paired is None else [column_term(paired)])
     by = source.resolve([] if formula.by is None else [formula.by])
     right = source.resolve(formula.right)
-    outcomes = source.resolve(
-        source.expand(formula, [*pair, *sampling.labels, *sampling.numbers, *ids]).left
-    )
     factors, crossing = right, None
     slopes: Sequence[Term] = ()
     adjusting: Sequence[Term] = ()
-    if len(right) > 1:
+    if formula.as_model:
+        crossing = _of_model(source, replace(formula, right=tuple(right)))
+        factors, adjusting = crossing.factors, crossing.adjusting
+        labels = (
+            part._replace(categorical=False) for each in crossing.random for part in each.labels
+        )
+        ids = list(dict.fromkeys([*ids, *labels]))
+    elif len(right) > 1:
         compared = tuple(source.resolve(formula.compared))
         found = crossing_of(
             replace(formula, right=tuple(right), compared=compared), source.is_numeric
         )
         factors, slopes, adjusting = found.factors, found.slopes, found.adjusting
         crossing = found if found.is_factorial else None
+    others = [*pair, *sampling.labels, *sampling.numbers, *ids]
+    outcomes = source.resolve(source.expand(formula, others).left)
     covariates = list(
         dict.fromkeys([*(part for term in adjusting for part in term.parts), *slopes])
     )
@@ -87,6 +94,17 @@ def _as_written(
     _check_sampling(sampling, outcomes, factors, by)
     named = _first(factors), _first(by), _first(pair), covariates, adjusting
     return Roles(outcomes, *named, crossing, sampling, order=order, grouping=ids)
+
+
+def _of_model(source: Source, formula: Formula) -> Crossing:
+    def resolved(terms: Sequence[Term]) -> tuple[Term, ...]:
+        return tuple(source.resolve(terms))
+
+    random = tuple(
+        x._replace(effects=resolved(x.effects), group=resolved(x.group)) for x in formula.random
+    )
+    formula = replace(formula, compared=resolved(formula.compared), random=random)
+    return model_crossing(formula, source.is_numeric)
 
 
 def _check_sampling(

@@ -553,10 +553,7 @@ def test_rows_are_the_complete_ones_of_pandas(ratings, route, tmp_path, monkeypa
         )
         assert_array_equal(rows.outcome, own[outcome])
         assert_array_equal(sample.group.labels[rows.cell], own.a)
-        assert dict(zip(rows.terms, rows.regressors.T.tolist(), strict=True)) == {
-            "x": own.x.tolist(),
-            "b": (1.0 * (own.b == 10)).tolist(),
-        }
-        for column, name in zip(rows.grouping, ["a", "id"], strict=True):
+        assert_array_equal(rows.columns["x"], own.x)
+        for name, column in (("b", rows.columns["b"]), *rows.grouping.items()):
             assert_array_equal(column.factor.labels[column.codes], own[name])
         assert sample.observed.count[at].sum() == len(own)

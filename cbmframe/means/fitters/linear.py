@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
 from cbmframe.arrays import Floats
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.covariance import LowRankCovariance
@@ -49,9 +47,3 @@ class LinearFit(Fitted):
 
     def classical(self) -> Fitted:
         return self.pooled()
-
-    def slopes(self, part: int) -> tuple[Floats, Floats]:
-        """The groups' slopes on one numeric part, shaped (analysis, group), and that part's SDs."""
-        groups = self.group_df.shape[1]
-        own = slice((1 + part) * groups, (2 + part) * groups)
-        return self.coefficients[:, own], 1 / np.sqrt(self.unit[:, own.start])

@@ -52,6 +52,10 @@ class Multiplicity:
         """The part of `alpha` that each comparison's interval may miss by."""
         return family.share
 
+    def adjusted(self, levels: Floats) -> Floats:
+        """Adjusted p-values, for tests whose dependence is unknown."""
+        return np.minimum(levels / self.shares(len(levels)), 1.0) if len(levels) else levels
+
     def planned_share(self, comparisons: float) -> float:
         """The share of one among so many comparisons."""
         return 1 / comparisons

@@ -85,6 +85,9 @@ class StepDown(Stepwise):
     def _adjust(self, family: Family, claim: Floats, equal: Floats, alone: Decisions) -> Floats:
         return np.array([_step_down(claim, _correlated(family)), _step_down(equal, [])])
 
+    def adjusted(self, levels: Floats) -> Floats:
+        return np.minimum(_step_down(levels, []), 1.0)
+
     def interval_shares(self, family: Family, decisions: Decisions, alpha: float) -> Floats:
         """Those of the first step."""
         laws = [law for _, law in _correlated(family)]
@@ -141,6 +144,9 @@ class FalseDiscoveryRate(Stepwise):
         ):
             row[tested] = _step_up(given[tested], len(claim))
         return levels
+
+    def adjusted(self, levels: Floats) -> Floats:
+        return _step_up(levels, len(levels))
 
     def interval_shares(self, family: Family, decisions: Decisions, alpha: float) -> Floats:
         """R/m for R claims, which bounds the false coverage rate."""

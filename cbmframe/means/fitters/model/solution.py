@@ -21,7 +21,7 @@ class RandomEffects(NamedTuple):
 
 
 class Visits(NamedTuple):
-    """`us(visit | subject)`: each row's subject and visit. A subject has each visit at most once."""
+    """`us(visit | subject)`: each row's subject and visit, which no other row has."""
 
     name: str
     subject: Ints

@@ -1,0 +1,195 @@
+"""Linear and mixed models, with the defaults of a textbook analysis."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias, get_args
+
+from cbmframe import checks
+from cbmframe.comparisons.fit import fit_sample
+from cbmframe.comparisons.outcomes import ByOutcome, Margin
+from cbmframe.comparisons.specification import (
+    ContrastChoice,
+    ContrastName,
+    NamedContrasts,
+    Specification,
+)
+from cbmframe.errors import FormulaError, OptionError, quoted
+from cbmframe.estimators.anova import Anova
+from cbmframe.estimators.base import with_options
+from cbmframe.estimators.settings import FormulaOptions, specification_of
+from cbmframe.formula.parser import Formula, parse_formula
+from cbmframe.means.fitters.base import Fitter
+from cbmframe.means.fitters.model.normal import NormalModel
+from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.discrete import Detected
+from cbmframe.means.laws.skewed import CheckedNormal
+from cbmframe.means.policy import Side
+from cbmframe.reduction.pipeline import read_sample
+from cbmframe.results.model import ModelResult
+
+Bounds: TypeAlias = Literal["term", "all"]
+ModelMultiplicity: TypeAlias = Literal["stepdown", "equal", "fdr", "none"]
+ModelDistribution: TypeAlias = Literal["auto", "normal"]
+ModelScale: TypeAlias = Literal["auto", "difference", "ratio", "standardized"]
+
+_RANDOM = "Write a random term in the formula, as in 'y ~ group + (1 | {})'."
+_ELSEWHERE = {
+    "family": 'R\'s family= is distribution= here, as in distribution="binomial".',
+    "cluster": _RANDOM.format("school"),
+    "paired": _RANDOM.format("subject"),
+    "groups": _RANDOM.format("subject"),
+    "variance": "A Model has one variance. Anova allows one for each group.",
+    "weights": "Anova takes sampling weights.",
+    "rule": 'A Model always uses rule="worst-case".',
+}
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class _Settings(Anova):
+    """A model's options, as those of an ANOVA with other defaults."""
+
+    def _read(self, text: str) -> Formula:
+        formula = parse_formula(text, as_model=True)
+        # Options that list labels show that the first term is a factor.
+        named = self.order is not None or self.control is not None
+        named &= not (self._is_by_column("order") or self._is_by_column("control"))
+        named |= not self._is_by_column("contrasts") and self.contrasts not in ("auto", "all")
+        return replace(formula, may_swap=False, first_is_factor=named)
+
+    def _check_formula(self, formula: Formula) -> None:
+        if not formula.right:
+            raise FormulaError(
+                f"{quoted(formula.text)} has no fixed term to decide. For one mean, use "
+                "DirectionalTest, with cluster= if rows are related."
+            )
+        if quotient := next((term for term in formula.left if term.quotient), None):
+            raise OptionError(
+                f"For the mean of each row's ratio, write I({quotient.name}). Anova takes a ratio "
+                "of sums."
+            )
+        super()._check_formula(formula)
+
+    def _contrast_choice(self, given: Mapping[str, Any]) -> ContrastChoice:
+        choice: Any = super()._contrast_choice(given)
+        return replace(choice, kind="all") if choice.kind == "auto" else choice
+
+    def _fitter(self) -> Fitter:
+        return NormalModel()
+
+    def _law(self, name: str) -> Law:
+        return Detected(CheckedNormal()) if name == "auto" else CheckedNormal()
+
+
+@with_options
+@dataclass(frozen=True, repr=False)
+class Model(FormulaOptions):
+    """Fit a linear or mixed model, and decide its terms and comparisons with both errors bounded.
+
+    Levels are the usual p-values, and "equal" is two one-sided tests. Unlike `Anova`, it relies on
+    the model, which gives small and structured experiments their full power.
+
+    Parameters
+    ----------
+    formula : str
+        As in R, where a number is a slope and labels or ``C(x)`` are a factor. Random terms are
+        lme4's, as in ``"y ~ a * b + (1 | block / plot)"`` or ``"y ~ x + (x | id)"``.
+        ``us(visit | id)`` is an unstructured covariance among a subject's visits.
+    compare : str or sequence, optional
+        The terms whose levels or slope are decided; ``"a | b"`` is the effect of a at each level of
+        b. By default, the first term and whatever it interacts with.
+    contrasts : str or mapping, default "auto"
+        Against `control` if there is one, or else all pairs. The other kinds are as in `Anova`.
+    multiplicity : {"stepdown", "equal", "fdr", "none"}
+        How a family's comparisons share alpha and beta.
+    bounds : {"term", "all"}
+        Whether each term has its own alpha and beta, as in an ANOVA table, or all share one.
+    distribution : {"auto", "normal"}
+        The law of the outcome.
+    scale : {"auto", "difference", "ratio", "standardized"}
+        The scale of estimates, `null` and `min_effect`. For ``log(y)``, a ratio is one of
+        geometric means.
+    {alpha, beta}
+    min_effect : float, pair, str or mapping, optional
+        The smallest difference that matters, as in `Anova`. Without it, nothing is "equal".
+    {null}
+    {alternative}
+    {control}
+    {order}
+    {success}
+    counts : str, optional
+        A column that says how many identical rows each stands for.
+
+    References
+    ----------
+    Kuznetsova, Brockhoff and Christensen (2017), "lmerTest package: tests in linear mixed effects
+    models". Hothorn, Bretz and Westfall (2008), "Simultaneous inference in general parametric
+    models".
+
+    Examples
+    --------
+    >>> result = Model("breaks ~ wool * tension").fit("examples/data/warpbreaks.csv")
+    >>> result.terms()["decision"].tolist()
+    ['undecided', 'differ', 'differ']
+    """
+
+    _: KW_ONLY
+    compare: str | Sequence[str] | None = None
+    contrasts: ContrastName | NamedContrasts | Mapping[str, ContrastName | NamedContrasts] = "auto"
+    multiplicity: ModelMultiplicity = "stepdown"
+    bounds: Bounds = "term"
+    distribution: ModelDistribution = "auto"
+    scale: ByOutcome[ModelScale] = "auto"
+    alpha: float = 0.05
+    beta: float = 0.05
+    min_effect: ByOutcome[Margin | None] = None
+    null: ByOutcome[float] = 0.0
+    alternative: Side | Literal["greater", "less"] = "two-sided"
+    control: object = None
+    order: Sequence[object] | Mapping[str, Sequence[object]] | None = None
+    success: object = None
+    counts: str | None = None
+
+    def __new__(cls, *args: object, **options: object) -> "Model":
+        for name in options.keys() & _ELSEWHERE.keys():
+            raise OptionError(f"Model has no option {quoted(name)}. {_ELSEWHERE[name]}")
+        return super().__new__(cls, *args, **options)
+
+    def __post_init__(self) -> None:
+        checks.choice("bounds", self.bounds, get_args(Bounds))
+        checks.choice("multiplicity", self.multiplicity, get_args(ModelMultiplicity))
+        checks.choice("distribution", self.distribution, get_args(ModelDistribution))
+        for name, value in self._specification.options.items():
+            if name != "scale" and name in self.__dataclass_fields__:
+                object.__setattr__(self, name, value)
+
+    @cached_property
+    def _specification(self) -> Specification:
+        options = {field.name: getattr(self, field.name) for field in fields(self)}
+        by_term = options.pop("bounds") == "term"
+        options["scale"] = "difference" if self.scale == "auto" else self.scale
+        found = specification_of(_Settings(rule="worst-case", **options))
+        return replace(found, estimator="Model", by_term=by_term)
+
+    def fit(self, data: object, **file_options: Any) -> ModelResult:
+        """Fit the model, and decide every term and comparison.
+
+        Parameters
+        ----------
+        data : table or path
+            A pandas, polars or PyArrow table, a dict of columns, or a file.
+        **file_options
+            The keywords of `cbmframe.read`. Of those, `missing` and `keep` suit any table.
+
+        Returns
+        -------
+        ModelResult
+            A decision for each term, and for each comparison.
+
+        Examples
+        --------
+        >>> Model("weight ~ feed", control="casein").fit("examples/data/chickwts.csv").any("lower")
+        True
+        """
+        sample = read_sample(data, self._specification.request, file_options)
+        return ModelResult(fit_sample(self._specification, sample))

@@ -1,0 +1,214 @@
+"""A model that is solved for each analysis, as one `Fitted` on its reference grid."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.errors import DataError, listed, quoted
+from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.covariance import LowRankCovariance
+from cbmframe.means.fitted import UNMOVED, Fitted
+from cbmframe.means.fitters.base import Fitter
+from cbmframe.means.fitters.model.design import ModelDesign
+from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution
+from cbmframe.progress import track
+from cbmframe.reduction.moments import Moments, reduce_counted
+from cbmframe.reduction.records import AnalysisRows, Request, Sample
+
+_COLLINEAR = 1e-7  # the tolerance of R's lm, on columns of unit length
+
+
+class SolvedAnalysis(NamedTuple):
+    """`transform` takes the solution's coefficients to the fit's, which move along `aliased`.
+
+    The solver saw the outcome less its `origin`. `predicted` is each row's fitted value.
+    """
+
+    solution: ModelSolution
+    transform: Floats
+    aliased: Floats
+    origin: float
+    predicted: Floats
+    cell: Ints
+    row_variance: float
+    slope_sds: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedModel(Fitted):
+    """`analyses` has each one's solution, or else why it has none."""
+
+    design: ModelDesign
+    analyses: tuple[SolvedAnalysis | str, ...]
+
+    def solved(self) -> list[tuple[int, SolvedAnalysis]]:
+        return [(at, each) for at, each in enumerate(self.analyses) if not isinstance(each, str)]
+
+    def term_columns(self, term: int) -> Floats:
+        """From one fixed term's own columns to the fit's coefficients."""
+        span, before = self.design.spans[term], self.design.size - self.design.width
+        return np.eye(span.stop - span.start, self.design.size, before + span.start)
+
+    def denominator_df(self, matrix: Floats) -> tuple[Floats, Floats]:
+        df, inflation = np.zeros(len(self.analyses)), np.ones(len(self.analyses))
+        for at, each in self.solved():
+            if np.abs(matrix @ each.aliased[: matrix.shape[1]]).max(initial=0.0) <= UNMOVED:
+                hypothesis = matrix @ each.transform[: matrix.shape[1]]
+                df[at], inflation[at] = each.solution.denominator_df(hypothesis)
+        return df, inflation
+
+    def aliased_terms(self) -> list[str]:
+        """The fixed terms that some analysis cannot tell from others, or lacks the rows for."""
+        assert self.aliased is not None
+        own = np.abs(self.aliased[:, -self.design.width :]).max(axis=(0, 2), initial=0.0)
+        spans = zip(self.design.terms, self.design.spans, strict=True)
+        return [each.term.name for each, span in spans if (own[span] > UNMOVED).any()]
+
+    def why_aliased(self) -> str:
+        names, crossed = self.aliased_terms(), {term.name for term in self.design.crossing.terms}
+        others = [each for each in self.design.terms if each.term.name in set(names) - crossed]
+        if len(names) == 1:
+            return f"{quoted(names[0])} does not vary enough to be estimated. Check its column."
+        cause = f"The data cannot tell {listed(names)} apart"
+        if not others:
+            return (
+                f"{cause}, since some combination of their levels has no rows. Drop an interaction."
+            )
+        name = others[0].term.name
+        if others[0].term.numbers:
+            return f"{cause}. Remove {quoted(name)}."
+        return (
+            f"{cause}. If the levels of {quoted(name)} are units that each lie within one group, "
+            f"such as plots or subjects, write (1 | {name}) in its place."
+        )
+
+    def why_no_df(self, analysis: int) -> str:
+        cause = self.analyses[analysis]
+        return (
+            cause
+            if isinstance(cause, str)
+            else "The data leave this comparison no degrees of freedom."
+        )
+
+
+@dataclass(frozen=True)
+class ModelFitter(Fitter[FittedModel]):
+    """A fitter of single rows. Only `solve` and `described` are its own."""
+
+    def extend(self, request: Request) -> Request:
+        return replace(request, needs="rows")
+
+    @abstractmethod
+    def solve(self, matrices: ModelMatrices) -> ModelSolution:
+        """One analysis, or a DataError that says why it cannot be fitted."""
+
+    @abstractmethod
+    def described(self, fitted: FittedModel, sample: Sample) -> FittedModel:
+        """The fit with its method's name, what it assumes, and any notes."""
+
+    def fit(self, sample: Sample, contrasts: Contrasts, tail: float = 1.0) -> FittedModel:
+        assert sample.rows is not None and sample.crossing is not None
+        design = ModelDesign.of(sample.crossing, list(sample.rows.values()))
+        analyses: list[SolvedAnalysis | str] = ["It has no rows."] * len(sample.observed.count)
+        for at, rows in track(sample.rows.items(), "Fitting", len(sample.rows)):
+            try:
+                analyses[at] = self._solved(design, rows)
+            except DataError as error:
+                analyses[at] = str(error)
+        if all(isinstance(each, str) for each in analyses):
+            raise DataError(analyses[min(sample.rows)])
+        return self.described(_on_the_grid(design, analyses, sample), sample)
+
+    def _solved(self, design: ModelDesign, rows: AnalysisRows) -> SolvedAnalysis:
+        if design.crossing.random:
+            rows = rows.one_by_one()
+        matrix, origin = design.matrix(rows), float(rows.outcome[0])
+        kept, lost = _estimable_directions(matrix)
+        fixed, grid = matrix @ kept if lost.size else matrix, design.grid(rows)
+        outcome, random = rows.outcome - origin, design.random_effects(rows)
+        solution = self.solve(
+            ModelMatrices(outcome, fixed, random, design.visits(rows), rows.copies)
+        )
+        numbers = design.centred(rows)
+        products = (
+            np.prod([numbers[p.name] for p in x.parts], axis=0) for x in design.crossing.slopes
+        )
+        return SolvedAnalysis(
+            solution,
+            grid @ kept if lost.size else grid,
+            grid @ lost,
+            origin,
+            rows.outcome - solution.residuals,
+            rows.cell,
+            float(np.average((outcome - fixed @ solution.coefficients) ** 2, weights=rows.copies)),
+            np.sqrt([np.average(each**2, weights=rows.copies) for each in products]),
+        )
+
+
+def _estimable_directions(matrix: Floats) -> tuple[Floats, Floats]:
+    """Bases of the directions of X's coefficients that the rows fix, and of those they do not."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1.0
+    _, singular, right = np.linalg.svd(np.linalg.qr(matrix / lengths, mode="r"))
+    rank, directions = np.count_nonzero(singular > _COLLINEAR), right.T / lengths[:, None]
+    lost = directions[:, rank:] * (np.abs(right.T[:, rank:]) > _COLLINEAR)
+    return directions[:, :rank], lost / np.abs(lost).max(axis=0, initial=0.0)
+
+
+def _on_the_grid(
+    design: ModelDesign, analyses: Sequence[SolvedAnalysis | str], sample: Sample
+) -> FittedModel:
+    solved = {at: each for at, each in enumerate(analyses) if not isinstance(each, str)}
+    shape, zeros = (len(analyses), design.size), np.zeros(sample.observed.count.shape)
+    coefficients, row_variance = np.full((2, *shape), np.nan)
+    origin, residuals = (
+        np.zeros((len(analyses), 1)),
+        Moments.combined(np.copy, Moments.of(zeros, zeros, zeros)),
+    )
+    loadings = np.zeros((*shape, max(each.transform.shape[1] for each in solved.values())))
+    aliased = np.zeros((*shape, max(each.aliased.shape[1] for each in solved.values())))
+    for at, each in solved.items():
+        found = each.solution
+        coefficients[at], origin[at] = each.transform @ found.coefficients, each.origin
+        loadings[at, :, : each.transform.shape[1]] = each.transform @ _root(found.covariance)
+        aliased[at, :, : each.aliased.shape[1]] = each.aliased
+        units = np.append(1.0, each.slope_sds**-2.0).repeat(design.cells)
+        row_variance[at, : len(units)] = each.row_variance * units
+        assert sample.rows is not None
+        copies = None if design.crossing.random else sample.rows[at].copies
+        residuals.put([at], reduce_counted(found.residuals[None], each.cell, design.cells, copies))
+    return FittedModel(
+        coefficients=coefficients,
+        origin=origin,
+        covariance=LowRankCovariance(0 * coefficients, loadings),
+        df=partial(_df, tuple(analyses)),
+        row_variance=row_variance,
+        aliased=aliased,
+        shared_variance=True,
+        residuals=residuals,
+        adjusts=design.width != design.cells or bool(design.crossing.random),
+        design=design,
+        analyses=tuple(analyses),
+    )
+
+
+def _root(covariance: Floats) -> Floats:
+    """A square root, by way of the correlations, since the coefficients' units may differ."""
+    sd = np.sqrt(np.diagonal(covariance))
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+    return sd[:, None] * vectors * np.sqrt(values.clip(0))
+
+
+def _df(analyses: Sequence[SolvedAnalysis | str], contrasts: Contrasts) -> Floats:
+    df = np.zeros((len(analyses), len(contrasts)))
+    for at, each in enumerate(analyses):
+        if not isinstance(each, str):
+            terms = zip(contrasts.groups.T, contrasts.weights.T, strict=True)
+            df[at] = each.solution.df(sum(each.transform[g] * w[:, None] for g, w in terms))
+    return df.ravel()

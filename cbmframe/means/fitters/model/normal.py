@@ -1,0 +1,125 @@
+"""The normal linear model: by least squares, or by REML with random terms or repeated measures."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.errors import DataError, listed
+from cbmframe.means.estimates import Estimates, Question
+from cbmframe.means.fitters.linear import NORMAL_ROWS
+from cbmframe.means.fitters.model.fit import FittedModel, ModelFitter
+from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, VarianceComponent
+from cbmframe.notes import Note
+from cbmframe.reduction.records import Sample
+from cbmframe.support import Support
+
+_EXACT = 1e-12  # residuals this small beside the outcome's spread are rounding
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OrdinarySolution(ModelSolution):
+    """Ordinary least squares, whose t and F tests are exact."""
+
+    residual_df: float
+
+    def df(self, contrasts: Floats) -> Floats:
+        return np.full(len(contrasts), self.residual_df)
+
+    def denominator_df(self, hypothesis: Floats) -> tuple[float, float]:
+        return self.residual_df, 1.0
+
+
+def solve_ordinary(matrices: ModelMatrices) -> OrdinarySolution:
+    x, y = matrices.fixed, matrices.outcome
+    weights = np.ones(len(y)) if matrices.copies is None else matrices.copies
+    if (df := float(weights.sum()) - x.shape[1]) < 1:
+        raise DataError(
+            f"The terms use up all {weights.sum():,.0f} rows, so no variance is left to test "
+            "against. Drop a term: with one row for each combination, the highest interaction."
+        )
+    factor = np.linalg.qr(np.column_stack([x, y]) * np.sqrt(weights)[:, None], mode="r")
+    inverse = np.linalg.inv(factor[: x.shape[1], :-1])
+    coefficients = inverse @ factor[: x.shape[1], -1]
+    residuals = y - x @ coefficients
+    if not np.abs(residuals).max() > _EXACT * np.abs(y).max():
+        raise DataError(
+            "The terms fit the outcome exactly, so there is no standard error. Check its column."
+        )
+    variance = float(weights @ residuals**2) / df
+    determinant = 2 * np.log(np.abs(np.diagonal(factor)[: x.shape[1]])).sum()
+    return OrdinarySolution(
+        coefficients=coefficients,
+        covariance=variance * inverse @ inverse.T,
+        components=(VarianceComponent("residual", ("",), np.array([[variance]])),),
+        residuals=residuals,
+        deviance=df * (1 + np.log(2 * np.pi * variance)) + determinant,
+        residual_df=df,
+    )
+
+
+@dataclass(frozen=True)
+class NormalModel(ModelFitter):
+    """Normal errors with one variance, beside whatever the random terms add."""
+
+    support: ClassVar[Support] = Support(
+        monitor="A Model has no monitor. Use Anova or DirectionalTest, whose sequential() does.",
+        engine="A Model",
+    )
+
+    def solve(self, matrices: ModelMatrices) -> ModelSolution:
+        if matrices.visits is not None:
+            from cbmframe.means.fitters.model.unstructured import solve_unstructured
+
+            return solve_unstructured(matrices)
+        if matrices.random:
+            from cbmframe.means.fitters.model.reml import solve_mixed
+
+            return solve_mixed(matrices)
+        return solve_ordinary(matrices)
+
+    def described(self, fitted: FittedModel, sample: Sample) -> FittedModel:
+        random = fitted.design.crossing.random
+        if not random:
+            assumes = f"{NORMAL_ROWS} with one variance, and the formula's terms"
+            return replace(fitted, basis="least squares", assumes=assumes)
+        methods = sorted({each.solution.method for _, each in fitted.solved()})
+        assumes = (
+            "the formula's terms, with roughly normal random effects and errors of one variance"
+        )
+        if random[0].is_unstructured:
+            assumes = (
+                f"independent, roughly normal values of {random[0].group_name!r} with one "
+                "covariance among visits, and dropout that depends only on what was seen"
+            )
+        return replace(fitted, basis=f"REML, with {' or '.join(methods)}", assumes=assumes)
+
+    def safeguard(self, fitted: FittedModel, estimates: Estimates, question: Question) -> Estimates:
+        stalled, at_zero = np.zeros((2, len(fitted.analyses)), np.bool_)
+        sources: dict[str, None] = {}
+        for at, each in fitted.solved():
+            stalled[at], at_zero[at] = not each.solution.converged, bool(each.solution.singular)
+            sources |= dict.fromkeys(each.solution.singular)
+        size = len(question.contrasts)
+        return estimates.noting(
+            Note(
+                "breach",
+                "The fit did not converge for {outcomes}. Simplify the random terms.",
+                stalled.repeat(size),
+            ),
+            Note(
+                "advice",
+                f"For {listed(sources).replace('{', '(')}, a variance is estimated at zero or a "
+                "correlation at 1. That is a result, and no reason to drop the term.",
+                at_zero.repeat(size),
+            ),
+        )
+
+    def mean_variance(self, fitted: FittedModel, sample: Sample) -> tuple[Floats, Floats]:
+        variance, noise = super().mean_variance(fitted, sample)
+        # At worst, the rows of a random level say no more about the variance than one row does.
+        rows = np.maximum(sample.observed.count - 1, 0).sum(axis=1)
+        for at, each in fitted.solved() if fitted.design.crossing.random else ():
+            noise[at] *= max(rows[at] / each.solution.df(each.transform[:1])[0], 1.0)
+        return variance, noise
