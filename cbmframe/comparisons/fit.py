@@ -34,7 +34,7 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
     """Decide every comparison among a sample's groups."""
     notes = list(notes_of("reading", sample.notes))
     count = sample.observed.count
-    group = sample.group or (sample.crossing and cells_for((), sample.crossing))
+    group = sample.group or (cells_for((), sample.crossing) if sample.crossing else None)
     layout = specification.layout(sample.outcomes, group, sample.by, notes, count)
     if sample.is_paired and layout.contrasts.weights[0, layout.contrasts.groups[0].argmax()] < 0:
         return fit_sample(specification, sample.with_pairs_reversed())

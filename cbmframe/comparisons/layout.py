@@ -63,10 +63,12 @@ class Layout:
     @cached_property
     def factors(self) -> tuple[tuple[Factor, Ints], ...]:
         """The factors whose combinations are the groups, with each group's level."""
-        factors = cells.factors if (cells := cells_of(self.group)) else (self.group,)
-        if self.group is None or not factors:
+        if self.group is None:
             return ()
-        levels = np.indices([len(each.labels) for each in factors]).reshape(len(factors), -1)
+        factors = cells.factors if (cells := cells_of(self.group)) else (self.group,)
+        levels = np.indices([len(each.labels) for each in factors]).reshape(
+            -1, len(self.group.labels)
+        )
         return tuple(zip(factors, levels, strict=True))
 
     def by_analysis(self, columns: Mapping[str, Column], repeats: int = 1) -> dict[str, Column]:

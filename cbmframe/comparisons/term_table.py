@@ -30,7 +30,7 @@ class TermTable:
 
 
 def term_table(fit: Fit, fitted: FittedModel) -> TermTable:
-    """Type III F tests; and for "equal", the intersection-union test (Berger, 1982) of all pairs."""
+    """Type III F tests; and for "equal", Berger's (1982) intersection-union test of all pairs."""
     terms = range(len(fitted.design.terms))
     with np.errstate(all="ignore"):
         statistic, level, df_term, df = np.stack([_f_test(fitted, at) for at in terms], axis=2)

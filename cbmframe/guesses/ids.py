@@ -97,9 +97,10 @@ def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> li
                 f"assigned as a whole, the bounds need cluster={name!r}."
             ]
         if not clusters and is_nested is not None:
+            way = _for_related(name, roles, "the bounds need", not is_nested)
             return [
                 f"{quoted(name)} is not used, but looks like an id whose values repeat. If rows "
-                f"that share it are related, {_for_related(name, roles, 'the bounds need', not is_nested)}."
+                f"that share it are related, {way}."
             ]
     return []
 

@@ -57,7 +57,7 @@ class Cells(Factor):
         ]
         for place, level in at:
             parts[place] = np.eye(self.shape[place])[:, [level]]
-        return reduce(np.kron, parts, np.ones((1, 1)))
+        return reduce(np.kron, parts) if parts else np.ones((1, 1))
 
 
 def cells_of(group: Factor | None) -> Cells | None:

@@ -99,7 +99,7 @@ class Regressors:
 
     columns: Sequence[Regressor | None]
     coding: Coding
-    models: Callable[[], Iterator["Model"]]
+    models: Callable[[], Iterator["LinearDesign"]]
     sampling: Sampling
     absorbed: Regressor | None = None
 
@@ -153,7 +153,7 @@ class Summed(NamedTuple):
     squared: Floats
 
 
-class Model:
+class LinearDesign:
     """The `analyses` that have the same rows, and so one design."""
 
     def __init__(

@@ -21,7 +21,7 @@ from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.kernels.threads import slices
 from cbmframe.limits import MAX_DESIGN_COLUMNS, check_cells
 from cbmframe.reduction.cells import cells_of, levels_of
-from cbmframe.reduction.model import Coding, Model, ModelRows, Regressor, Regressors
+from cbmframe.reduction.model import Coding, LinearDesign, ModelRows, Regressor, Regressors
 from cbmframe.reduction.pseudo_observations import from_rows
 from cbmframe.reduction.records import AnalysisRows, GroupRows, Sample
 from cbmframe.reduction.rows import sample_of_rows
@@ -163,7 +163,7 @@ def _check_subjects(rows: GroupRows, roles: Roles, complete: Index) -> None:
 
 def _models(
     rows: GroupRows, complete: Index, coding: Coding, covariates: "_Covariates", blocks: Ints | None
-) -> Iterator[Model]:
+) -> Iterator[LinearDesign]:
     size, drawn = rows.values.shape[1], rows.drawn
     group = np.zeros(size, np.intp) if rows.group is None else rows.group.codes
     for analyses, members, outcomes in _alike(rows, complete):
@@ -180,7 +180,7 @@ def _models(
         found = ModelRows(
             outcomes, read, group[members], weights, copies, cluster, subject, unseen, block
         )
-        yield Model(analyses, coding, found)
+        yield LinearDesign(analyses, coding, found)
 
 
 def _alike(rows: GroupRows, complete: Index) -> Iterator[tuple[Ints, Index, Floats]]:

@@ -15,7 +15,7 @@ from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import Term
 from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.reduction.cell_rows import CellRows, Row, RowsInMemory, places
-from cbmframe.reduction.model import Coding, Model, ModelRows, Regressor, Regressors, Summed
+from cbmframe.reduction.model import Coding, LinearDesign, ModelRows, Regressor, Regressors, Summed
 from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, cholesky_columns, sigma_points
 from cbmframe.reduction.records import Sample
 from cbmframe.reduction.regressors import coding_of
@@ -47,7 +47,7 @@ def summed_regressors(sample: Sample, roles: Roles, outcomes: Sequence[CellRows]
     coding, crossed = coding_of(sample.group, roles.sampling)
     columns = [*[None] * crossed, *(Regressor(term.name, False) for term in roles.adjusting)]
 
-    def models() -> Iterator[Model]:
+    def models() -> Iterator[LinearDesign]:
         for outcome, rows in enumerate(outcomes):
             sums = rows.sums(rows.centres, _second_moments)
             for by in range(sums.shape[1] // coding.groups):
@@ -70,7 +70,9 @@ def _second_moments(row: Row) -> list[tuple[Any, Any]]:
     return pairs
 
 
-def _model(analysis: int, coding: Coding, rows: CellRows, cells: slice, sums: Floats) -> Model:
+def _model(
+    analysis: int, coding: Coding, rows: CellRows, cells: slice, sums: Floats
+) -> LinearDesign:
     centres = rows.centres[:, cells].T
     groups, size = centres.shape
     count, at = sums[0], places(size + 1, 2)
@@ -107,7 +109,7 @@ def _model(analysis: int, coding: Coding, rows: CellRows, cells: slice, sums: Fl
         twice[:, kept][:, :, kept] / np.outer(units, units),
     )
     pseudo = ModelRows(points[:, :1], lambda some: points[some, 1:], group, copies=copies)
-    return Model(np.array([analysis]), coding, pseudo, summed)
+    return LinearDesign(np.array([analysis]), coding, pseudo, summed)
 
 
 def sample_by_sums(table: Table, roles: Roles) -> Sample | None:

@@ -45,7 +45,7 @@ def test_a_long_table_shows_counts_and_its_claims_first():
 @pytest.mark.parametrize(
     ("options", "y", "phrase"),
     [
-        ({"min_effect": 0.01}, [5, 6, 5.5, 4.8], "slow on such effects"),
+        ({"min_effect": 0.01}, [5, 6, 5.5, 4.8], "early_claims=True"),
         ({"sigma": 0.2, "null": 0.04}, [1, 0, 0], "about 10 events"),
         ({"alpha": 1e-9}, np.random.default_rng(0).lognormal(size=300) - 1.65, "too skewed"),
         ({"variance": "pooled"}, [1, 2], "has no effect here"),
@@ -60,7 +60,7 @@ def test_notes(options, y, phrase):
 
 def test_a_group_that_runs_ahead_is_pointed_out():
     data = {"arm": ["old"] * 90 + ["new"] * 10, "y": np.arange(100) % 3}
-    assert "every= given by group" in said(cbm.DirectionalTest("y ~ arm").sequential().update(data))
+    assert "order of arrival" in said(cbm.DirectionalTest("y ~ arm").sequential().update(data))
 
 
 def test_as_published_offers_equal_at_once():

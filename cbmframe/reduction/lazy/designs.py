@@ -16,7 +16,7 @@ from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.reduction.cell_rows import CellRows, Row, Terms
 from cbmframe.reduction.lazy.groups import check_size, labels_of, probe_groups
 from cbmframe.reduction.lazy.reduce import reduce_in_engine
-from cbmframe.reduction.model import Model, Regressors
+from cbmframe.reduction.model import LinearDesign, Regressors
 from cbmframe.reduction.moments import Moments, Rounding, check_table, pool
 from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, from_moments
 from cbmframe.reduction.quotients import Lines, parts_of
@@ -256,7 +256,7 @@ def _of_clusters(
         if complete.any():
             parts.append((outcome, regressors_of(rows, roles, np.flatnonzero(complete))))
 
-    def models() -> Iterator[Model]:
+    def models() -> Iterator[LinearDesign]:
         for outcome, regressors in parts:
             for model in regressors.models():
                 model.analyses = model.analyses * len(roles.outcomes) + outcome

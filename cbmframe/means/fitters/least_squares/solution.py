@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Index, Ints
-from cbmframe.reduction.model import OWN_PART, Model, sums_by
+from cbmframe.reduction.model import OWN_PART, LinearDesign, sums_by
 from cbmframe.reduction.moments import Moments, reduce_counted
 from cbmframe.tables.codes import compact
 
@@ -29,7 +29,7 @@ class Solution:
     cell mean or slope moves along them.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: LinearDesign) -> None:
         self.model, products = model, model.products
         scale = np.maximum(products.negligible / OWN_PART, 1e-300)
         scale = np.where(products.negligible > 0, scale, 1.0)

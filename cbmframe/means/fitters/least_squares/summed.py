@@ -25,13 +25,13 @@ from cbmframe.means.fitters.least_squares.sandwich import (
 )
 from cbmframe.means.fitters.least_squares.solution import Residuals, Solution
 from cbmframe.reduction.cell_rows import Row, Terms, places
-from cbmframe.reduction.model import Model, Summed
+from cbmframe.reduction.model import LinearDesign, Summed
 from cbmframe.reduction.moments import Moments
 
 _BLOCK_CELLS = 2**21
 
 
-def solutions_of(models: Iterable[Model]) -> Iterator[Solution]:
+def solutions_of(models: Iterable[LinearDesign]) -> Iterator[Solution]:
     """Solve each model. Those whose rows are summed together share each pass over them."""
     for rows, alike in groupby(models, lambda each: each.summed and each.summed.rows):
         if rows is None:
@@ -48,7 +48,7 @@ class SummedSolution(Solution):
     `basis` is shaped (group, u, z), and gives a real row's z.
     """
 
-    def __init__(self, model: Model, passes: "_Passes") -> None:
+    def __init__(self, model: LinearDesign, passes: "_Passes") -> None:
         super().__init__(model)
         assert model.summed is not None
         self.summed: Summed = model.summed

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -91,13 +91,10 @@ class TermCoding:
             return None
         from scipy.linalg import block_diag
 
-        blocks = (
-            reduce(
-                np.kron, [all_pairs(k).matrix(k) @ _sum_contrasts(k) for k in each], np.ones((1, 1))
-            )
-            for each, count in zip(sizes, counts, strict=True)
-            if count
-        )
+        blocks: list[Floats] = []
+        for each in (each for each, count in zip(sizes, counts, strict=True) if count):
+            parts: list[Any] = [all_pairs(k).matrix(k) @ _sum_contrasts(k) for k in each]
+            blocks.append(reduce(np.kron, parts) if parts else np.ones((1, 1)))
         return block_diag(np.empty((0, 0)), *blocks)
 
 

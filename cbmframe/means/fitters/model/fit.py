@@ -181,7 +181,10 @@ def _on_the_grid(
         row_variance[at, : len(units)] = each.row_variance * units
         assert sample.rows is not None
         copies = None if design.crossing.random else sample.rows[at].copies
-        residuals.put([at], reduce_counted(found.residuals[None], each.cell, design.cells, copies))
+        residuals.put(
+            slice(at, at + 1),
+            reduce_counted(found.residuals[None], each.cell, design.cells, copies),
+        )
     return FittedModel(
         coefficients=coefficients,
         origin=origin,
@@ -210,5 +213,7 @@ def _df(analyses: Sequence[SolvedAnalysis | str], contrasts: Contrasts) -> Float
     for at, each in enumerate(analyses):
         if not isinstance(each, str):
             terms = zip(contrasts.groups.T, contrasts.weights.T, strict=True)
-            df[at] = each.solution.df(sum(each.transform[g] * w[:, None] for g, w in terms))
+            df[at] = each.solution.df(
+                np.asarray(sum(each.transform[g] * w[:, None] for g, w in terms))
+            )
     return df.ravel()

@@ -39,7 +39,7 @@ def solve_ordinary(matrices: ModelMatrices) -> OrdinarySolution:
             f"The terms use up all {weights.sum():,.0f} rows, so no variance is left to test "
             "against. Drop a term: with one row for each combination, the highest interaction."
         )
-    factor = np.linalg.qr(np.column_stack([x, y]) * np.sqrt(weights)[:, None], mode="r")
+    factor = np.asarray(np.linalg.qr(np.column_stack([x, y]) * np.sqrt(weights)[:, None], "r"))
     inverse = np.linalg.inv(factor[: x.shape[1], :-1])
     coefficients = inverse @ factor[: x.shape[1], -1]
     residuals = y - x @ coefficients
