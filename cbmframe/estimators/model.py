@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+
+from numpy.typing import ArrayLike
 
 from cbmframe import checks
 from cbmframe.comparisons.fit import fit_sample
@@ -27,6 +29,9 @@ from cbmframe.means.laws.skewed import CheckedNormal
 from cbmframe.means.policy import Side
 from cbmframe.reduction.pipeline import read_sample
 from cbmframe.results.model import ModelResult
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Bounds: TypeAlias = Literal["term", "all"]
 ModelMultiplicity: TypeAlias = Literal["stepdown", "equal", "fdr", "none"]
@@ -193,3 +198,54 @@ class Model(FormulaOptions):
         """
         sample = read_sample(data, self._specification.request, file_options)
         return ModelResult(fit_sample(self._specification, sample))
+
+    def operating_characteristics(
+        self,
+        effect: ArrayLike,
+        *,
+        layout: object,
+        sd: object = None,
+        base: float | None = None,
+        comparison: int = 0,
+    ) -> "pd.DataFrame":
+        """The probability of each decision in a planned design, at each true effect.
+
+        Under step-down they are those of its first step, so the real power is no less.
+
+        Parameters
+        ----------
+        effect : float or array_like
+            True values of the comparison. A ratio may be a change, such as "-10%".
+        layout : table or path
+            A row for each observation that is planned, with every column but the outcome.
+        sd : float or mapping
+            The residual SD; or with random terms, an SD for each `source` that `variances` would
+            list. A source with slopes or visits takes an SD for each, or their covariance matrix.
+        base : float, optional
+            The reference's rate, for a binomial or Poisson outcome.
+        comparison : int, default 0
+            The row of the result to plan for.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``effect, lower, equal, higher, undecided``, and the rows as `expected_n`.
+
+        References
+        ----------
+        Stroup (2002), "Power analysis based on spatial effects mixed models: a tool for comparing
+        design and analysis strategies in the presence of spatial variability".
+
+        Examples
+        --------
+        >>> layout = {"block": [1, 2, 3, 4] * 2, "seed": ["old"] * 4 + ["new"] * 4}
+        >>> model, sd = Model("y ~ seed + (1 | block)"), {"block": 3, "residual": 1}
+        >>> model.operating_characteristics(3, layout=layout, sd=sd)["higher"].round(2).tolist()
+        [0.8]
+        """
+        from cbmframe.comparisons.layout_plans import layout_prospects
+        from cbmframe.results.planning import characteristics_frame
+
+        return characteristics_frame(
+            layout_prospects(self._specification, effect, layout, sd, base, comparison)
+        )

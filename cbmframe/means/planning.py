@@ -14,11 +14,12 @@ from scipy import special
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.estimates import Estimates, Hypotheses
+from cbmframe.means.family import Family
 from cbmframe.means.laws.event_chances import Tables
 from cbmframe.means.laws.events import EventLaw, EventPivot
 from cbmframe.means.partition import partition
-from cbmframe.means.policy import DECISIONS, EQUAL
+from cbmframe.means.policy import DECISIONS, EQUAL, Policy
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.scales import of_logarithms
 from cbmframe.means.variances.pooled import KnownSd
@@ -135,12 +136,27 @@ def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[
         ratios[:, spare] = nodes
     sample = plan.sample(n, np.sqrt(ratios) * plan.sd)
     family = plan.procedure.planned_family(sample, plan.contrast, np.full(len(ratios), plan.share))
-    pieces = partition(family.rule)
     groups, contrast = plan.contrast.groups[0], plan.contrast.weights[0]
     true_se = np.sqrt((contrast**2 * plan.sd[groups] ** 2 / count[groups]).sum())
+    return _averaged(family, weights, true_se, effects)
+
+
+def chances_on_df(
+    hypotheses: Hypotheses, policy: Policy, share: float, se: float, df: float, effects: Floats
+) -> tuple[Floats, float]:
+    """`characteristics` of a normal estimate, whose squared error is a chi-square on `df`."""
+    ratios, weights = _variance_ratios(np.array([df]))
+    each = np.ones(len(ratios))
+    estimates = Estimates(0 * each, se * np.sqrt(ratios[:, 0]), df * each, each)
+    return _averaged(Family(estimates, hypotheses, policy, share * each), weights, se, effects)
+
+
+def _averaged(family: Family, weights: Floats, se: float, effects: Floats) -> tuple[Floats, float]:
+    """Over a family that has a row for each node of the estimated error. `se` is the true one."""
+    pieces = partition(family.rule)
     with np.errstate(over="ignore"):
-        cuts = pieces.cuts * (family.estimates.se / true_se)
-        shifts = (effects - family.hypotheses.null) / true_se
+        cuts = pieces.cuts * (family.estimates.se / se)
+        shifts = (effects - family.hypotheses.null) / se
     both = np.array([pieces.probabilities(special.ndtr(cuts - s)) @ weights.T for s in shifts])
     return both[..., 0], float(np.abs(both[..., 0] - both[..., 1]).max())
 

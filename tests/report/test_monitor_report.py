@@ -45,7 +45,7 @@ def test_a_long_table_shows_counts_and_its_claims_first():
 @pytest.mark.parametrize(
     ("options", "y", "phrase"),
     [
-        ({"min_effect": 0.01}, [5, 6, 5.5, 4.8], "early_claims=True"),
+        ({"min_effect": 0.01}, [5, 6, 5.5, 4.8] * 3, "early_claims=True"),
         ({"sigma": 0.2, "null": 0.04}, [1, 0, 0], "about 10 events"),
         ({"alpha": 1e-9}, np.random.default_rng(0).lognormal(size=300) - 1.65, "too skewed"),
         ({"variance": "pooled"}, [1, 2], "has no effect here"),
