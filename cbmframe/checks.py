@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from dataclasses import fields
 from numbers import Real
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -152,11 +152,12 @@ def seed(rng: object) -> int:
 class NamedOptions:
     """A dataclass that refuses an unknown keyword with advice, rather than with a TypeError."""
 
+    _elsewhere: ClassVar[Mapping[str, str]] = {}  # advice on names that other tools use
+
     def __new__(cls, *args: object, **options: object) -> Self:
         valid = [field.name for field in fields(cls) if field.init]  # type: ignore[arg-type]
         for name in options:
             if name not in valid:
-                raise OptionError(
-                    f"{cls.__name__} has no option {quoted(name)}. {suggestion(name, valid)}"
-                )
+                advice = cls._elsewhere.get(name) or suggestion(name, valid)
+                raise OptionError(f"{cls.__name__} has no option {quoted(name)}. {advice}")
         return super().__new__(cls)

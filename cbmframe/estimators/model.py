@@ -155,10 +155,7 @@ class Model(FormulaOptions):
     success: object = None
     counts: str | None = None
 
-    def __new__(cls, *args: object, **options: object) -> "Model":
-        for name in options.keys() & _ELSEWHERE.keys():
-            raise OptionError(f"Model has no option {quoted(name)}. {_ELSEWHERE[name]}")
-        return super().__new__(cls, *args, **options)
+    _elsewhere = _ELSEWHERE
 
     def __post_init__(self) -> None:
         checks.choice("bounds", self.bounds, get_args(Bounds))

@@ -213,6 +213,8 @@ def study():
     ],
 )
 def test_every_law_and_design_can_be_adjusted(study, formula, options):
+    if "cluster" in options:  # an unused id that crosses the clusters would withdraw the promise
+        study = {name: column for name, column in study.items() if name != "subject"}
     default, stepped, fdr, single = (
         cbm.Anova(formula, contrasts="all", multiplicity=how, **options).fit(study)
         for how in ("equal", "stepdown", "fdr", "none")
