@@ -39,7 +39,7 @@ def streams(text: str) -> object:
 
 def as_in_a_file(labels: Sequence[str] | None) -> Sequence[object] | None:
     """Labels as numbers where they all are. A monitor keeps the type that they are declared in."""
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError, TypeError):  # JSON has typed its own
         numbers = [json.loads(label, parse_constant=str) for label in labels or ()]
         if (
             numbers

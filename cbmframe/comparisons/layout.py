@@ -11,11 +11,12 @@ from cbmframe import checks
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import OptionError, listed, quoted, suggestion
+from cbmframe.formula.terms import apart
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.multiplicity.shares import Weights
 from cbmframe.notes import Note
 from cbmframe.reduction.cells import cells_of
-from cbmframe.tables.labels import Factor, find_labels, label_text, objects
+from cbmframe.tables.labels import Factor, find_labels, label_columns, label_text, objects
 
 _NO_LABELS = np.empty(0, object)
 
@@ -79,7 +80,10 @@ class Layout:
         if self.by is None:
             return table
         codes = np.arange(n_by).repeat(n_outcomes * repeats)
-        return {_free(self.by.name, table): CodedColumn(self.by.labels, codes), **table}
+        first: dict[str, Column] = {}
+        for name, column in label_columns(self.by.name, self.by.labels, codes):
+            first[_free(name, {*first, *table})] = column
+        return first | table
 
     def by_term(
         self, columns: Mapping[str, Column], terms: Ints | None = None
@@ -167,15 +171,15 @@ class Layout:
     def analysis_names(self, analysis: int) -> tuple[str, ...]:
         """The labels that tell one analysis from the others."""
         by, outcome = divmod(analysis, self.shape[1])
-        label = "" if self.by is None else label_text(self.by.labels[by])
-        return self._shown(label, label_text(self.outcomes[outcome]))
+        labels = () if self.by is None else map(label_text, apart(self.by.labels[by]))
+        return self._shown(labels, label_text(self.outcomes[outcome]))
 
     def _headings(self, last: Iterable[str]) -> tuple[str, ...]:
-        return (*self._shown("" if self.by is None else self.by.name, "Outcome"), *last)
+        return (*self._shown(() if self.by is None else apart(self.by.name), "Outcome"), *last)
 
-    def _shown(self, by: str, outcome: str) -> tuple[str, ...]:
+    def _shown(self, by: Iterable[str], outcome: str) -> tuple[str, ...]:
         show_outcome = len(self.outcomes) > 1 or (self.by is None and self.group is None)
-        return (by,) * (self.by is not None) + (outcome,) * show_outcome
+        return (*by, *(outcome,) * show_outcome)
 
     def describe(self, row: SupportsInt) -> str:
         """One comparison's name, for a sentence."""

@@ -29,6 +29,7 @@ from cbmframe.formula.terms import (
     columns_in,
     distinct,
     interaction,
+    splitting_term,
 )
 
 __all__ = ["OTHER_COLUMNS", "Formula", "Term", "column_term", "parse_formula"]
@@ -102,7 +103,7 @@ def parse_formula(text: str, *, as_model: bool = False) -> Formula:
     spelt = right.count(_INTERCEPT) > bool(reader.cluster) and not as_model  # as `(1 | id)` does
     right = list(distinct([term for term in right if term != _INTERCEPT]))
     _check_sides(text, left, right, by)
-    split = by[0] if by else None
+    split = splitting_term(distinct(by)) if by else None
     return Formula(
         text.strip(),
         tuple(left),
@@ -138,8 +139,8 @@ def _check_sides(text: str, left: list[Term], right: list[Term], by: list[Term])
     parts = distinct([part for term in right for part in term.parts])
     if any(isinstance(term.node, float) for term in right):
         reason = _KEEP_INTERCEPT
-    elif len(by) > 1 or any(term.interaction_of or not term.columns for term in by):
-        reason = "One column follows '|'. To split by several, combine them into one column first."
+    elif any(term.interaction_of or not term.columns for term in by):
+        reason = "Columns follow '|', joined by '+' as in 'y ~ group | site + year'."
     elif OTHER_COLUMNS in right or (OTHER_COLUMNS in left and len(left) > 1):
         reason = "A '.' stands for every other numeric column, and only alone on the left of '~'."
     elif any(map(attrgetter("interaction_of"), left)):

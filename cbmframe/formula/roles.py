@@ -131,9 +131,14 @@ class Roles:
         return tuple([term.name for term in self.outcomes])
 
     @property
+    def splits(self) -> Sequence[Term]:
+        """The terms after `|`."""
+        return self.by.parts if self.by else ()
+
+    @property
     def keys(self) -> list[Term]:
         """The terms that label a cell."""
-        return [*filter(None, [self.by]), *self.factors]
+        return [*self.splits, *self.factors]
 
     def order_of(self, place: int) -> Sequence[object] | None:
         """The levels that were listed for one of the factors."""

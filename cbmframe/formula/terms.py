@@ -50,6 +50,40 @@ class Term(NamedTuple):
         return self.node if isinstance(self.node, str) else None
 
 
+class Combination(str):
+    """Several columns' names, or one label from each, as a single text that keeps its `parts`.
+
+    Whatever takes one name or label takes it too, and only tables of results take it apart.
+    """
+
+    parts: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, parts: Iterable[Any], text_of: Callable[[Any], str] = str) -> "Combination":
+        """Texts are quoted as in a CSV file, so that different parts never read alike."""
+        parts = tuple(parts)
+        texts = (
+            '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
+            for text in map(text_of, parts)
+        )
+        whole = cls(", ".join(texts))
+        whole.parts = parts
+        return whole
+
+
+def apart(value: Any) -> tuple[Any, ...]:
+    """The parts of a name or label: itself, unless it is a combination."""
+    return value.parts if isinstance(value, Combination) else (value,)
+
+
+def splitting_term(terms: Sequence[Term]) -> Term:
+    """The one term for all those after `|`, which are its `parts`."""
+    if len(terms) == 1:
+        return terms[0]
+    name = Combination.of(term.name for term in terms)
+    return Term(name, (":", *(term.node for term in terms)), interaction_of=tuple(terms))
+
+
 # The dot in `. ~ group`. `Source.expand` replaces it with the columns that it stands for.
 OTHER_COLUMNS = Term(".", (".",))
 

@@ -46,8 +46,8 @@ def check_for_means(formula: Formula, counts: Mapping[str, int], rows: int) -> N
             check_not_distinct(term.name, count, rows)
         if nearly_all_distinct(count, rows) or (is_group and count > MAX_GROUPS):
             raise _too_many(term, count, rows, "take as levels. Merge them, or leave the term out.")
-    if right and formula.by is not None:
-        _check_split(formula.by, counts, rows)
+    for term in formula.by.parts if right and formula.by else ():
+        _check_split(term, counts, rows)
 
 
 def check_for_counts(
@@ -57,11 +57,11 @@ def check_for_counts(
 
     `amounts` are no categories themselves, and may be any number.
     """
-    if single and len(keys) == 2:
-        _check_split(keys[0], counts, rows)
+    for term in keys[:-1] if single else ():
+        _check_split(term, counts, rows)
     if (
         not amounts
-        and (single or len(keys) == 2)
+        and (single or len(keys) > 1)
         and (count := counts.get(keys[-1].column or "", 0)) > MAX_CATEGORIES
     ):
         limit = f"count, as the limit is {MAX_CATEGORIES:,} categories."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -12,6 +13,7 @@ from cbmframe.arrays import ByGroup, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.specification import Specification, idle_notes
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
+from cbmframe.formula.terms import Combination, Term, apart
 from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, SKEWED, SKEWED_IF_SEEN
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
 from cbmframe.limits import check_cells
@@ -30,7 +32,7 @@ from cbmframe.means.variances.welch import GuardedWelch
 from cbmframe.notes import Note
 from cbmframe.support import require
 from cbmframe.tables.factors import by_group
-from cbmframe.tables.labels import Factor, find_labels, is_missing, label_text, objects
+from cbmframe.tables.labels import Factor, find_labels, is_missing, label_array, label_text, objects
 
 StopName: TypeAlias = Literal["each", "all"]
 
@@ -273,7 +275,7 @@ def checked_plan(
         if hasattr(every, "items")
         else _count("every", every),
         checks.choice("stop", stop, get_args(StopName)),
-        checks.optional(_streams, "streams", streams),
+        checks.optional(partial(_streams, specification.formula.by), "streams", streams),
         checks.optional(_count, "min_n", min_n),
         checks.flag("early_claims", early_claims),
         checks.flag("always_matched", always_matched),
@@ -289,20 +291,34 @@ def _count(name: str, value: object) -> int:
     return count
 
 
-def _streams(name: str, value: object) -> int | tuple[object, ...]:
+def _streams(by: Term | None, name: str, value: object) -> int | tuple[object, ...]:
     if isinstance(value, Real):
         _check_size(checks.whole(name, value))
         return checks.whole(name, value)
     meaning = "a list of the labels after '|', or how many there may be"
     labels = checks.several(lambda _, label: label, name, value, meaning)
+    if by is not None and by.interaction_of:
+        labels = tuple(_combination(by, label) for label in labels)
     seen: set[str] = set()
     for label in labels:
-        if is_missing(label) or not (text := label_text(label).strip()):
+        if any(is_missing(part) or not label_text(part).strip() for part in apart(label)):
             raise OptionError("streams holds a missing label. Remove it.")
-        if text in seen:
+        if (text := label_text(label).strip()) in seen:
             raise OptionError(f"streams names {quoted(text)} twice. List each label once.")
         seen.add(text)
     return labels
+
+
+def _combination(by: Term, label: object) -> Combination:
+    parts = label if isinstance(label, tuple | list) else apart(label)
+    if len(parts) != len(by.parts):
+        raise OptionError(
+            f"Each of streams needs a label for each of {listed(apart(by.name))}, as in "
+            f'[["north", "web"], ["north", "app"]], and {quoted(label)} has {len(parts)}.'
+        )
+    if any(map(is_missing, parts)):
+        raise OptionError("streams holds a missing label. Remove it.")
+    return Combination.of([label_array([part])[0] for part in parts], label_text)
 
 
 def _check_size(comparisons: int) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints, ranges
 from cbmframe.comparisons.specification import Specification
+from cbmframe.formula.terms import apart
 from cbmframe.kernels.sequential.columns import (
     CHANGES,
     EVENTS,
@@ -148,6 +149,10 @@ def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, Mo
         (groups is None, streams is None) == (not formula.right, not formula.by),
         "its labels do not fit",
     )
+    if streams is not None and formula.by is not None:
+        widths = {len(apart(label)) for label in streams.labels}
+        ensure(widths <= {len(formula.by.parts)}, "its labels do not fit")
+        streams = replace(streams, name=formula.by.name)
 
     outcomes = tuple(typed(name, str) for name in document["outcomes"])
     sizes = len(outcomes) * (1 + plan.totals), len(streams or "1"), len(groups or "1")

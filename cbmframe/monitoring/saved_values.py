@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints, Labels
+from cbmframe.arrays import CodedColumn, Floats, Ints, Labels
 from cbmframe.means.sequential.design import StudyDesign
-from cbmframe.tables.labels import objects
+from cbmframe.tables.labels import are_combined, combined_labels, label_parts, objects
 
 T = TypeVar("T")
 
@@ -74,6 +74,12 @@ def decode_integers(part: Any, size: int, below: int) -> Ints:
 
 def encode_labels(labels: Labels) -> dict[str, Any]:
     """Labels with their type. Times are whole numbers of their unit, counted from 1970."""
+    if are_combined(labels):
+        parts = [
+            encode_labels(np.asarray(part.labels)) | {"codes": part.codes.tolist()}
+            for part in label_parts(labels)
+        ]
+        return {"type": "combined", "values": list(map(str, labels)), "parts": parts}
     if labels.dtype.kind not in "biufMm":
         return {"type": "text", "values": list(map(str, labels))}
     values = labels.astype(np.int64) if labels.dtype.kind in "Mm" else labels
@@ -83,6 +89,14 @@ def encode_labels(labels: Labels) -> dict[str, Any]:
 def decode_labels(part: Any) -> Labels:
     values = typed(part["values"], list)
     ensure(len(set(values)) == len(values) and None not in values, "a label is repeated or null")
+    if part["type"] == "combined":
+        columns = []
+        for each in typed(part["parts"], list):
+            own = decode_labels(each)
+            columns.append(CodedColumn(own, decode_integers(each["codes"], len(values), len(own))))
+        labels = combined_labels(columns)
+        ensure(labels.tolist() == values, "the labels do not fit their parts")
+        return labels
     if part["type"] == "text":
         return objects([typed(value, str) for value in values])
     ensure(_LABEL_TYPES.fullmatch(part["type"]), "the labels have an unknown type")

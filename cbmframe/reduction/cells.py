@@ -13,7 +13,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.roles import Roles, no_usable_rows
-from cbmframe.tables.factors import coded, compared_factor, labels_present, rows_by_label
+from cbmframe.tables.factors import coded_split, compared_factor, labels_present, rows_by_label
 from cbmframe.tables.labels import Coded, Encoded, Factor, label_text, objects, recoded
 
 MOST_CELLS = 10_000  # a conventional limit
@@ -78,8 +78,8 @@ def coded_keys(
         usable &= key.codes >= 0
     if not usable.any():
         raise no_usable_rows(roles, n_rows)
-    by = roles.by and coded(roles.by.name, keys[0], notes)
-    return by, roles.group and coded_groups(roles, keys[by is not None :], usable, notes, sizes)
+    by = roles.by and coded_split(roles.by, keys, notes)
+    return by, roles.group and coded_groups(roles, keys[len(roles.splits) :], usable, notes, sizes)
 
 
 def coded_groups(

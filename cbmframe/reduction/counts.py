@@ -12,7 +12,8 @@ from cbmframe.reduction import shares
 from cbmframe.reduction.pipeline import read_totals
 from cbmframe.reduction.shares import GivenShares, ObservedCells, cell_name, class_name
 from cbmframe.sources.source import Source
-from cbmframe.tables.labels import Encoded, Factor, align_labels, label_text, objects
+from cbmframe.tables.factors import combined
+from cbmframe.tables.labels import Coded, Encoded, Factor, align_labels, label_text, objects
 
 LARGEST_CLASS = 10**15
 """Counts stay whole numbers in float64 up to this, with room for the windows around them."""
@@ -124,11 +125,16 @@ def read_cells(
     """Total the counts. `column` holds expected shares, and `amounts` will be regrouped."""
     wide = is_wide(formula)
     formula = source.expand(formula, margins=False)
-    keys = [*filter(None, [formula.by]), *formula.right]
+    keys = [*(formula.by.parts if formula.by else ()), *formula.right]
     constants = [] if column is None else [column_term(column)]
     totals = read_totals(source, keys, formula.left, constants, amounts=amounts)
     entries, width = totals.sums.shape[1], len(formula.left) if wide else 1
-    by = totals.keys[0] if len(keys) == (1 if wide else 2) else None
+    by, blanks = totals.keys[0] if wide and keys else None, totals.blanks
+    if formula.by is not None:
+        by = combined(formula.by.name, totals.keys[:-1])
+        parts = [Coded(Factor("", each.labels, False), each.codes) for each in blanks[:-1]]
+        lacking = combined(formula.by.name, parts)
+        blanks = Encoded(lacking.codes, lacking.factor.labels), blanks[-1]
     owner = np.repeat(by.codes if by else np.zeros(entries, int), width).astype(np.int64)
     if wide:
         categories = Factor("category", objects([term.name for term in formula.left]), True)
@@ -150,7 +156,7 @@ def read_cells(
         )
     given = np.vstack([totals.least, totals.greatest]) if constants else None
     entry_arrays = owner, category, counts
-    blanks = (*totals.blanks, *[Encoded(totals.blank_terms, categories.labels)] * wide)
+    blanks = (*blanks, *[Encoded(totals.blank_terms, categories.labels)] * wide)
     cells = ObservedCells(
         by.factor if by else None,
         categories,

@@ -16,7 +16,7 @@ from cbmframe.reduction.pairs import check_two_groups, paired_rows, sample_of_pa
 from cbmframe.reduction.records import GroupRows, RowSampling, Sample
 from cbmframe.reduction.totals import bad_count
 from cbmframe.tables.codes import cell_codes, combinations
-from cbmframe.tables.factors import batch_groups, by_group, coded, compared_factor
+from cbmframe.tables.factors import batch_groups, by_group, coded, coded_split, compared_factor
 from cbmframe.tables.labels import Encoded, factor_of, label_text
 from cbmframe.tables.table import Table
 
@@ -35,8 +35,8 @@ def rows_of_table(
     notes, drawn = table.notes, sampling_of_table(table, roles.sampling)
     keys = list(map(table.encode, roles.keys))
     if batch:
-        by = roles.by and coded(roles.by.name, keys[0], notes)
-        group = roles.group and batch_groups(roles.group, keys[by is not None], roles.order, notes)
+        by = roles.by and coded_split(roles.by, keys, notes)
+        group = roles.group and batch_groups(roles.group, keys[-1], roles.order, notes)
     else:
         usable = ~np.isnan(values).all(axis=0) & drawn.is_known(table.rows)
         sizes = None if drawn.copies is None else np.nan_to_num(drawn.copies)

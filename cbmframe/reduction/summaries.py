@@ -19,7 +19,7 @@ from cbmframe.reduction.records import Request, Sample
 from cbmframe.sources.opening import open_source
 from cbmframe.sources.source import Source
 from cbmframe.tables.codes import cell_codes
-from cbmframe.tables.factors import coded
+from cbmframe.tables.factors import coded_split
 from cbmframe.tables.labels import factor_of, label_text
 from cbmframe.tables.table import Table
 
@@ -53,14 +53,17 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
             source.is_numeric(term)
     except FormulaError as error:
         raise DataError(f"A summary table needs the columns n, mean and sd. {error}") from None
-    right, split = source.resolve(formula.right), source.resolve([formula.by] if formula.by else [])
+    right, split = (
+        source.resolve(formula.right),
+        source.resolve(formula.by.parts if formula.by else []),
+    )
     crossing = _crossing(source, formula) if len(right) > 1 else None
     right = right if crossing is None else crossing.factors
     table = source.load(terms, [*split, *right]).in_memory("A summary table")
     n, mean, *given = table.finite_values(terms)
     sd = given[0] if given else _sd_of_law(n, mean, request.law)
     _check_rows(table, n, mean, sd)
-    by = coded(split[0].name, table.encode(split[0]), table.notes) if split else None
+    by = formula.by and coded_split(formula.by, [*map(table.encode, split)], table.notes)
     group = None
     if right:
         roles = Roles(terms, right[0], None, None, (), crossing=crossing)

@@ -12,7 +12,7 @@ from cbmframe.errors import DataError, counted, quoted
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.records import Sample, Totals, ValueCounts
 from cbmframe.tables.codes import compact
-from cbmframe.tables.factors import coded
+from cbmframe.tables.factors import coded, combined
 from cbmframe.tables.labels import Coded, Encoded, align_labels, label_text
 from cbmframe.tables.table import Table
 
@@ -118,6 +118,9 @@ def value_counts(sample: Sample, outcomes: Sequence[Totals]) -> ValueCounts:
     parts = []
     for place, totals in enumerate(outcomes):
         *keys, values = totals.keys
+        if sample.by is not None:
+            splits = len(keys) - len(factors)
+            keys[:splits] = [combined(sample.by.name, keys[:splits])]
         known, cell = totals.sums[0] > 0, np.zeros(len(values.codes), np.intp)
         for factor, key in zip([*filter(None, [sample.by]), *factors], keys, strict=True):
             codes = align_labels(factor.labels, key.factor.labels, loosely=False)[key.codes]

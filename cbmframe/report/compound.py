@@ -11,9 +11,11 @@ from cbmframe.counts.independence import Independence
 from cbmframe.counts.laws import SMALLEST
 from cbmframe.counts.methods import EXACT, MOST_DRAWS
 from cbmframe.errors import listed
+from cbmframe.formula.terms import apart
 from cbmframe.reduction.counts import CountTable
 from cbmframe.report import numbers
 from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
+from cbmframe.tables.labels import label_text
 
 _MOST_ROWS, _MOST_CELLS, _MOST_IN_DETAIL = 12, 6, 60
 _CASES = {
@@ -103,7 +105,7 @@ def _class_table(table: CountTable, found: CompoundFindings, most: int) -> Summa
     shown = found.strongest_classes(most)
     rows = tuple(
         (
-            table.class_label(owner),
+            *map(label_text, apart(table.classes.labels[owner])),
             numbers.count(found.model.design.sizes[owner]),
             numbers.fixed(found.contributions[owner]),
             numbers.level(found.adjusted[owner], found.alpha),
@@ -113,8 +115,9 @@ def _class_table(table: CountTable, found: CompoundFindings, most: int) -> Summa
     )
     caption = _some_of(len(shown), len(found.adjusted), "classes")
     last = ("Level of equal", "Decision") if found.equivalence else ("Rejected",)
-    header = (table.classes.name, "n", "Contribution", "Adjusted p", *last)
-    return SummaryTable(header, rows, "l" + "r" * (len(header) - 2) + "l", caption)
+    names, values = apart(table.classes.name), ("n", "Contribution", "Adjusted p", *last)
+    align = "l" * len(names) + "r" * (len(values) - 1) + "l"
+    return SummaryTable((*names, *values), rows, align, caption)
 
 
 def _class_outcome(found: CompoundFindings, owner: int) -> tuple[str, ...]:

@@ -11,10 +11,12 @@ from cbmframe.arrays import CodedColumn, Column
 from cbmframe.comparisons.compound import CompoundRecord
 from cbmframe.counts.equivalence import Decision
 from cbmframe.errors import OptionError
+from cbmframe.formula.terms import apart
 from cbmframe.report import compound
 from cbmframe.report.columns import coded, pandas_frame
 from cbmframe.report.summary import Summary
 from cbmframe.results.base import Result
+from cbmframe.tables.labels import label_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -311,8 +313,10 @@ def _records(columns: Mapping[str, Column]) -> list[dict[str, object]]:
 def _keyed(keys: Sequence[tuple[str, Column]], values: Mapping[str, Column]) -> dict[str, Column]:
     """The label columns, and then the values. A label column whose name is taken gains a "_"."""
     columns: dict[str, Column] = {}
-    for name, column in keys:
-        while name in values or name in columns:
-            name += "_"
-        columns[name] = column
+    for key, labels in keys:
+        parts = label_columns(key, *coded(labels)) if len(apart(key)) > 1 else [(key, labels)]
+        for name, column in parts:
+            while name in values or name in columns:
+                name += "_"
+            columns[name] = column
     return {**columns, **values}

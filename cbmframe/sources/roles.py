@@ -66,7 +66,8 @@ def _as_written(
     ids: Sequence[Term],
 ) -> Roles:
     pair = source.resolve([] if paired is None else [column_term(paired)])
-    by = source.resolve([] if formula.by is None else [formula.by])
+    split = source.resolve([] if formula.by is None else [formula.by])
+    by = split[0].parts if split else ()
     right = source.resolve(formula.right)
     factors, crossing = right, None
     slopes: Sequence[Term] = ()
@@ -92,7 +93,7 @@ def _as_written(
     )
     _check_one_role_each(outcomes, [*factors, *by, *pair, *covariates])
     _check_sampling(sampling, outcomes, factors, by)
-    named = _first(factors), _first(by), _first(pair), covariates, adjusting
+    named = _first(factors), _first(split), _first(pair), covariates, adjusting
     return Roles(outcomes, *named, crossing, sampling, order=order, grouping=ids)
 
 

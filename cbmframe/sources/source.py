@@ -84,7 +84,7 @@ class Source:
                 spelt = replace(formula, left=left, right=right, by=by[0] if by else None)
                 check_for_means(spelt, counts, rows)
 
-        self.check, self.splits = check, [*filter(None, [formula.by])]
+        self.check, self.splits = check, formula.by.parts if formula.by else ()
 
     def is_numeric(self, term: Term) -> bool:
         """Whether a resolved term is stored as numbers."""

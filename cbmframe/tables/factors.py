@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Bools, ByGroup, Floats, Ints, Labels
+from cbmframe.arrays import Bools, ByGroup, CodedColumn, Floats, Ints, Labels
 from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
+from cbmframe.tables.codes import combinations, compact, representatives
 from cbmframe.tables.labels import (
     Coded,
     Encoded,
     Factor,
+    are_combined,
+    combined_labels,
     find_labels,
     label_array,
+    label_parts,
     label_text,
     match_label,
     recoded,
@@ -38,6 +42,26 @@ def coded(name: str, encoded: Encoded, notes: list[str]) -> Coded:
     factor, picks = natural_factor(name, encoded, labels_present(encoded), notes)
     notes += case_note(factor)
     return Coded(factor, recoded(encoded.codes, picks, len(encoded.labels)))
+
+
+def coded_split(by: Term, columns: Sequence[Encoded], notes: list[str]) -> Coded:
+    """The labels after `|`, from the first of some columns."""
+    parts = [coded(term.name, each, notes) for term, each in zip(by.parts, columns, strict=False)]
+    return combined(by.name, parts)
+
+
+def combined(name: str, parts: Sequence[Coded]) -> Coded:
+    """The combinations of labels that occur, in the order of the first column and then the next."""
+    if len(parts) == 1:
+        return parts[0]
+    codes = np.full(len(parts[0].codes), -1)
+    rows = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0))
+    if len(rows):
+        found = combinations([part.codes[rows] for part in parts])
+        codes[rows] = compact(found, int(found.max()) + 1)[0]
+        rows = rows[representatives(codes[rows])]
+    labels = combined_labels([CodedColumn(part.factor.labels, part.codes[rows]) for part in parts])
+    return Coded(Factor(name, labels, False), codes)
 
 
 def labels_present(encoded: Encoded) -> Bools:
@@ -76,6 +100,9 @@ def _ranking(labels: Labels) -> tuple[Ints, bool]:
     """The positions that sort the labels, and whether that order means anything."""
     if labels.dtype.kind != "O":
         return labels.argsort(), True
+    if are_combined(labels):
+        ranks = [_ranking(np.asarray(x.labels))[0].argsort()[x.codes] for x in label_parts(labels)]
+        return np.lexsort(ranks[::-1]), False
     texts = labels.tolist()
     keys = meanings(texts)
     ordered = keys is not None and len(set(keys)) == len(keys)

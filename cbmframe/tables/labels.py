@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Ints, Labels
+from cbmframe.arrays import CodedColumn, Ints, Labels
 from cbmframe.errors import OptionError, quoted, suggestion
+from cbmframe.formula.terms import Combination, apart
 from cbmframe.tables.spelling import NUMBER, TRUTH_WORDS, are_versions, tidy, time_in
 
 _DURATION = re.compile(r"(?:(-?\d{1,8}) days?,? \+?)?(\d{1,8}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
@@ -90,6 +91,35 @@ def factor_of(coded: Coded | None) -> Factor | None:
     return None if coded is None else coded.factor
 
 
+def are_combined(labels: Labels | Sequence[Any]) -> bool:
+    """Whether labels come from several columns."""
+    return len(labels) > 0 and isinstance(labels[0], Combination)
+
+
+def combined_labels(parts: Sequence[CodedColumn]) -> Labels:
+    """A label for each row of several columns."""
+    columns = [[*np.asarray(part.labels)[part.codes]] for part in parts]
+    return objects([Combination.of(row, label_text) for row in zip(*columns, strict=True)])
+
+
+def label_parts(labels: Labels) -> list[CodedColumn]:
+    """The columns that combined labels came from, each in its own type."""
+    columns = []
+    for values in zip(*map(apart, labels), strict=True):
+        texts = objects(list(map(label_text, values)))
+        _, firsts, codes = np.unique(texts, return_index=True, return_inverse=True)
+        columns.append(CodedColumn(label_array([values[row] for row in firsts]), codes))
+    return columns
+
+
+def label_columns(name: str, labels: Labels, codes: Ints) -> list[tuple[str, CodedColumn]]:
+    """For a table of results: some rows' labels by name, with a column for each of several."""
+    if not are_combined(labels):
+        return [(each, CodedColumn(labels, codes)) for each in apart(name)]
+    parts = zip(apart(name), label_parts(labels), strict=True)
+    return [(each, CodedColumn(part.labels, part.codes[codes])) for each, part in parts]
+
+
 def label_text(label: Any) -> str:
     """A label as it is printed everywhere: 1.0 as "1", and a midnight timestamp as its date."""
     if isinstance(label, str):
@@ -137,6 +167,8 @@ def match_label(factor: Factor, value: Any, option: str) -> int:
 
 def find_labels(labels: Labels, values: Sequence[Any]) -> list[int]:
     """The position of each of a user's labels, or -1."""
+    if are_combined(labels):
+        values = [Combination.of(x, label_text) if isinstance(x, tuple) else x for x in values]
     texts = [label_text(label) for label in labels]
     exact = {text: position for position, text in enumerate(texts)}
     found = [exact.get(tidy(label_text(value)), -1) for value in values]
@@ -161,6 +193,14 @@ def align_labels(known: Labels, labels: Labels, loosely: bool) -> Ints:
     """
     if known.dtype == labels.dtype and np.array_equal(known, labels):
         return np.arange(len(labels))
+    if are_combined(known) and are_combined(labels):
+        pairs = list(zip(label_parts(known), label_parts(labels), strict=True))
+        rows = {key: row for row, key in enumerate(zip(*(x.codes for x, _ in pairs), strict=True))}
+        codes = (
+            align_labels(np.asarray(ours.labels), np.asarray(theirs.labels), loosely)[theirs.codes]
+            for ours, theirs in pairs
+        )
+        return np.array([rows.get(key, -1) for key in zip(*codes, strict=True)], np.intp)
     if known.dtype == labels.dtype and not loosely:
         places = {label: place for place, label in enumerate(known.tolist())}
         found = np.array([places.get(label, -1) for label in labels.tolist()], np.intp)
@@ -208,6 +248,8 @@ def is_missing(value: Any) -> bool:
 
 def label_array(values: Sequence[Any]) -> Labels:
     """Labels as numbers, times or booleans where they all are one of those, and else as text."""
+    if are_combined(values):
+        return objects(values)
     typed = typed_labels(list(values)) if len(values) else None
     return objects([tidy(label_text(value)) for value in values]) if typed is None else typed
 

@@ -444,6 +444,18 @@ def test_durations_and_times_of_day_are_groups_in_lazy_polars(labels):
     assert_same_fits(frame, frame.lazy())
 
 
+@pytest.mark.parametrize("paired", [None, "id"])
+def test_several_columns_follow_the_bar(lazy, paired):
+    row = np.arange(80)
+    columns = {"g": list("ab") * 40, "id": row // 8, "year": 2 + row // 2 % 2 * 8}
+    columns["site"] = ["x"] * 4 + ["y", "y", None, None]
+    columns |= {"site": columns["site"] * 10, "y": np.random.default_rng(0).normal(size=80)}
+    frame, test = pl.DataFrame(columns), Anova("y ~ g | site + year", paired=paired)
+    ours, theirs = test.fit(lazy(frame)).tidy(), test.fit(frame).tidy()
+    assert ours[["site", "year"]].to_numpy().tolist() == [["x", 2], ["x", 10], ["y", 2]]
+    assert ours["lower"].tolist() == pytest.approx(theirs["lower"].tolist())
+
+
 @pytest.mark.spark
 def test_spark_keeps_apart_the_hour_that_clocks_repeat(spark, tmp_path):
     instants = pl.Series([dt.datetime(2024, 11, 3, hour, 30, tzinfo=dt.UTC) for hour in (5, 6)])

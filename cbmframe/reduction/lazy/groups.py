@@ -18,7 +18,7 @@ from cbmframe.reduction.moments import Moments, Rounding, check_table, pool
 from cbmframe.reduction.pairs import check_two_groups, paired_sample, repeated_id
 from cbmframe.reduction.records import Sample
 from cbmframe.tables.codes import cell_codes
-from cbmframe.tables.factors import check_not_distinct, coded
+from cbmframe.tables.factors import check_not_distinct, coded_split
 from cbmframe.tables.labels import Coded, factor_of, label_text
 from cbmframe.tables.lazy.engines import as_text, settled
 from cbmframe.tables.lazy.query import (
@@ -70,7 +70,7 @@ def sample_in_engine(table: LazyTable, roles: Roles) -> Sample:
 
 def _unlisted(query: Query, roles: Roles) -> list[tuple[str, str]]:
     """The name and key of each factor that may prove to be a measurement."""
-    keys = query.keys[roles.by is not None :]
+    keys = query.keys[len(roles.splits) :]
     return [
         (term.name, keys[place])
         for place, term in enumerate(roles.factors)
@@ -167,9 +167,8 @@ class _Pairs:
         )
         if tally(summary, "repeats"):
             self._refuse_repeat(wide)
-        by = self.roles.by and coded(
-            self.roles.by.name, self.query.labels(summary, 0), self.table.notes
-        )
+        keys = [self.query.labels(summary, at) for at in range(len(self.by))]
+        by = self.roles.by and coded_split(self.roles.by, keys, self.table.notes)
         cells, step = _arranged(cells, by, None, 2 * count), len(values)
         parts = [cells.pick(outcomes=slice(at * step, (at + 1) * step)) for at in range(3)]
         counts = (tally(summary, "pairs"), tally(summary, "unmatched"), self.n_rows)
@@ -185,7 +184,7 @@ class _Pairs:
 
     def _one_row_each(self) -> Any:
         keys = [*self.by, self.id]
-        terms = filter(None, [self.roles.by, self.roles.pair])
+        terms = filter(None, [*self.roles.splits, self.roles.pair])
         frame = self.frame.filter(nw.col("side").is_in([*self.sides[0], *self.sides[1]]))
         for key, term in zip(keys, terms, strict=True):
             frame = self._with_clean_label(frame, key, term)
@@ -200,7 +199,7 @@ class _Pairs:
 
     def _with_clean_label(self, frame: Any, key: str, term: Term) -> Any:
         """Drop the rows that lack this label, and strip it as rows in memory are."""
-        if self.table.kind(term) == "category" and term is self.roles.by:
+        if self.table.kind(term) == "category" and term in self.roles.splits:
             return frame.filter(present(key))  # its labels must still match its declared levels
         return with_clean_ids(self.table, frame, key, term)
 

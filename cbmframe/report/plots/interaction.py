@@ -8,6 +8,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.records import Fit
 from cbmframe.errors import OptionError
+from cbmframe.formula import terms
 from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.report.plots import wording
 from cbmframe.report.plots.canvas import heading, legend_below, literal, tick_labels
@@ -90,7 +91,8 @@ def pictures(fit: Fit, together: bool) -> list[Picture]:
             ]
             title = [f"{cells.factors[at].name} {levels[0][at]}" for at in apart]
             if layout.by is not None:
-                title.insert(0, f"{layout.by.name} {layout.analysis_names(analysis)[0]}")
+                parts = zip(layout.headings(), layout.analysis_names(analysis), strict=False)
+                title[:0] = list(map(" ".join, parts))[: len(terms.apart(layout.by.name))]
             names = [", ".join(each[at] for at in lines) for each in levels]
             along = cells.factors[across[0]] if across else None
             found.append(Picture(analysis, part, names, legend, ", ".join(title), along))
