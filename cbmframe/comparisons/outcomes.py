@@ -61,7 +61,10 @@ def margin(name: str, value: Any) -> Margin | None:
 
 @dataclass(frozen=True)
 class OutcomeOptions:
-    """An outcome that a mapping leaves out has the option's default."""
+    """An outcome that a mapping leaves out has the option's default.
+
+    A model's ratios have a `ratio_name`. If they are `on_link`, they are exp(contrast).
+    """
 
     null: ByOutcome[float]
     min_effect: ByOutcome[Margin | None]
@@ -69,6 +72,8 @@ class OutcomeOptions:
     omega0: float
     law: ByOutcome[Law]
     default_law: Law
+    ratio_name: str = ""
+    on_link: bool = False
     # Kept from fit to fit, with all that has been worked out about them.
     _common: dict[Term | None, Hypotheses] = field(
         default_factory=dict, init=False, repr=False, compare=False
@@ -142,7 +147,9 @@ class OutcomeOptions:
         log_unit = 0.0
         if scale == "ratio":
             null = null or 1.0
-            if term is not None and isinstance(term.node, tuple):
+            if self.on_link:
+                log_unit = 1.0
+            elif term is not None and isinstance(term.node, tuple):
                 log_unit = _LOG_UNITS.get(term.node[0], 0.0)
         below, above = _distances(null, min_effect)
         if scale == "ratio" and (null < 0 or below >= null):
@@ -150,7 +157,7 @@ class OutcomeOptions:
                 "A ratio is above 0, and so must null and both ends of min_effect be. Give the "
                 'range that counts as no difference, as in min_effect=(0.8, 1.25) or "10%".'
             )
-        return Hypotheses(null, below, above, self.omega0, scale, log_unit)
+        return Hypotheses(null, below, above, self.omega0, scale, log_unit, self.ratio_name)
 
 
 def _all(given: ByOutcome[T]) -> list[T]:

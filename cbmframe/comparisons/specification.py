@@ -204,6 +204,12 @@ class Specification:
             *self.outcomes.supports,
         ]
 
+    def with_ratio(self, name: str, *, on_link: bool = True) -> "Specification":
+        """With its ratios called `name`. On a log or logit link, they are exp(contrast)."""
+        outcomes = replace(self.outcomes, ratio_name=name, on_link=on_link)
+        procedure = replace(self.procedure, hypotheses=outcomes.common(self.given_formula)[0])
+        return replace(self, outcomes=outcomes, procedure=procedure)
+
     def refuse_sampling(self, what: str, advice: str) -> None:
         """Refuse clusters, subjects, weights and counts, for something that has no rows."""
         if given := self.sampling.options:
@@ -287,6 +293,12 @@ def _families(layout: Layout) -> Ints:
 def _check_hypotheses(hypotheses: Hypotheses, procedure: Procedure, layout: Layout) -> None:
     """Refuse scales and margins that these comparisons or the papers' variants cannot have."""
     if hypotheses.is_ratio_of_means.any():
+        uneven = (t for t in layout.terms if t.is_interaction or t.slope or t.kind == "trend")
+        if hypotheses.ratio_name and (layout.contrasts.kind == "trend" or any(uneven)):
+            raise OptionError(
+                f"An interaction, a slope or a trend is no {hypotheses.ratio_name}. Name only "
+                'factors in compare=, as in compare="a" or compare="a | b", or use scale="odds".'
+            )
         if layout.group is None:
             raise OptionError(
                 'A ratio, which scale="ratio" or a min_effect in percent asks for, needs a '

@@ -24,7 +24,8 @@ class Hypotheses:
     half-normal with precision `omega0`.
 
     All are on `scale`. Where a ratio's outcome is a logarithm, `log_unit` is the natural
-    logarithm of its base; elsewhere it is 0.
+    logarithm of its base, which is 1 for a log or logit link; elsewhere it is 0. A model's ratio
+    has its `ratio_name`, such as "odds ratio".
     """
 
     null: Values = 0.0
@@ -33,6 +34,7 @@ class Hypotheses:
     omega0: float = 1.0
     scale: ScaleName | Labels = "difference"
     log_unit: Values = 0.0
+    ratio_name: str = ""
 
     @property
     def low(self) -> Values:

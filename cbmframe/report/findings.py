@@ -153,7 +153,7 @@ def _single(decided: Decided, outcome: str) -> str:
             subject, against = f"{outcome} for {name} {group}", f"for {name} {reference}"
             other = f"that {against}"
         elif hypotheses.scale == "ratio":
-            subject = f"the ratio of {outcome} ({name} {group} over {reference})"
+            subject = f"the {_effect(hypotheses)} of {outcome} ({name} {group} over {reference})"
         else:
             subject = f"the difference in {outcome} ({name} {group} minus {reference})"
     if decision == UNDECIDED:
@@ -277,6 +277,8 @@ def heading(hypotheses: Hypotheses, grouped: bool) -> str:
     """What a column of estimates is called."""
     if not isinstance(hypotheses.scale, str) or (hypotheses.scale == "difference" and not grouped):
         return "Estimate"
+    if hypotheses.scale == "ratio" and hypotheses.ratio_name:
+        return hypotheses.ratio_name.capitalize()
     if hypotheses.scale == "ratio" and not reads_as_change(hypotheses, grouped).any():
         return "Geometric mean"
     return _HEADINGS[hypotheses.scale]
@@ -312,13 +314,20 @@ def between(low: str, high: str) -> str:
 def with_interval(
     estimate: float, se: float, ends: Floats, hypotheses: Hypotheses, grouped: bool
 ) -> tuple[str, str]:
-    """One estimate and its interval for a sentence. Ratios read as changes."""
+    """One estimate and its interval for a sentence. Ratios with no name read as changes."""
+    if hypotheses.scale == "ratio" and hypotheses.ratio_name:
+        middle, low, high = (numbers.number(float(each), 3) for each in (estimate, *ends))
+        return f"{hypotheses.ratio_name} {middle}", between(low, high)
     if reads_as_change(hypotheses, grouped):
         middle, low, high = map(lift, (estimate, *ends))
         return middle, between(low, high)
     middle, low, high = (numbers.measured(each, 10 * se) for each in (estimate, *ends))
     unit = " SDs" * (hypotheses.scale == "standardized")
     return middle + unit, between(low, high)
+
+
+def _effect(hypotheses: Hypotheses) -> str:
+    return (hypotheses.ratio_name or "ratio") if hypotheses.scale == "ratio" else "difference"
 
 
 def _margins(hypotheses: Hypotheses) -> tuple[str, str]:
@@ -342,8 +351,7 @@ def closeness(hypotheses: Hypotheses) -> str:
         return "to within its min_effect"
     if distance := _distance(hypotheses):
         return f"to within {distance}"
-    what = "ratio" if hypotheses.scale == "ratio" else "difference"
-    return "in that the {} is between {} and {}".format(what, *_margins(hypotheses))
+    return "in that the {} is between {} and {}".format(_effect(hypotheses), *_margins(hypotheses))
 
 
 def beyond_margins(hypotheses: Hypotheses) -> str:
@@ -354,8 +362,7 @@ def beyond_margins(hypotheses: Hypotheses) -> str:
         return f"real difference of {distance} or more" + " from the null" * (
             not is_default_null(hypotheses)
         )
-    what = "ratio" if hypotheses.scale == "ratio" else "difference"
-    return "real {} outside {} to {}".format(what, *_margins(hypotheses))
+    return "real {} outside {} to {}".format(_effect(hypotheses), *_margins(hypotheses))
 
 
 def is_default_null(hypotheses: Hypotheses) -> bool:

@@ -40,6 +40,8 @@ def estimate_name(fit: Fit, rows: Ints) -> str:
     outcome = outcome_name(fit, rows // layout.shape[2])
     mean = "adjusted mean" if fit.adjusts_means else "mean"
     if np.all(hypotheses.scale == "ratio"):
+        if hypotheses.ratio_name:
+            return f"{hypotheses.ratio_name.capitalize()} of {outcome}"
         if np.all(hypotheses.log_unit):
             return f"Ratio of geometric means, from {outcome}"
         return f"Ratio of {mean}s of {outcome}"
