@@ -23,6 +23,7 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 _EXAMPLES = """\
 examples:
   cbmframe anova toothgrowth.csv "len ~ dose"
+  cbmframe model sleepstudy.csv "Reaction ~ Days + (Days | Subject)"
   cbmframe directional sleep.csv "extra ~ drug" --paired patient
   cbmframe compound mendel.csv "plants ~ genotype | trait" --expected share
   cbmframe monitor add study.json monday.csv

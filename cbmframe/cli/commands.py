@@ -1,4 +1,4 @@
-"""The commands: anova, directional and compound fit one file, and monitor follows a study."""
+"""The commands: most fit one file, and monitor follows a study."""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any, NamedTuple
@@ -30,6 +30,20 @@ _COMMANDS = {
   cbmframe anova trial.xlsx "score ~ arm" --order low,mid,high
   cbmframe anova trial.csv "score ~ arm" --control placebo --format csv""",
     ),
+    "model": _Command(
+        "Model",
+        "fit a linear or mixed model, and decide its terms and comparisons",
+        """\
+  y ~ a * b + block          labels or C(x) are a factor, and a number a slope
+  y ~ a * b + (1 | block/a)  random intercepts, here those of a split plot
+  y ~ x + (x | id)           random slopes
+  y ~ a * t + us(t | id)     repeated measures, with any covariance among visits
+  y1 + y2 ~ a | site         several outcomes, and a model for each site""",
+        """\
+  cbmframe model oats.csv "yield ~ variety * C(nitrogen) + (1 | block/variety)"
+  cbmframe model looms.csv "breaks ~ wool * tension" --compare "wool | tension"
+  cbmframe model looms.csv "breaks ~ wool * tension" --table terms""",
+    ),
     "directional": _Command(
         "DirectionalTest",
         "test one mean, two groups or pairs, once or thousands of times",
@@ -59,6 +73,7 @@ _COMMANDS = {
 }
 
 
+_MODEL_TABLES = ("terms", "variances")
 _STILL_RUNNING = 3
 
 _EXAMPLES = """\
@@ -85,7 +100,7 @@ def add_commands(commands: Any) -> None:
             help="CSV, Excel, Parquet, SPSS and others, or - for standard input",
         )
         parser.add_argument("formula", metavar="FORMULA", help="in quotes; see above")
-        output.add_output_options(parser)
+        output.add_output_options(parser, _MODEL_TABLES if name == "model" else ())
         options.add_estimator_options(parser, name)
         options.add_file_options(parser)
         parser.set_defaults(run=_run, command=name)

@@ -86,6 +86,23 @@ PUBLISHED = (
            "given multipliers by region: lower=9,equal=2,higher=9, or higher/equal=9,...; "
            "or least-divergent, to give every comparison those of the hardest"),
 )
+_SHARED = {each.name: each for each in (*ANOVA, *DESIGN, *DECISION)}
+MODEL = (
+    _SHARED["compare"]._replace(
+        help='the terms to compare: a,b,a:b, or a at each level of b: "a | b" '
+             "(default: the first, and what it interacts with)"),
+    _SHARED["contrasts"]._replace(
+        help="auto (default): against --control, or else all pairs; or as in `cbmframe anova`"),
+    *(_SHARED[name] for name in ("order", "control", "counts", "min_effect", "null", "success")),
+    Option("scale", "SCALE", values.by_outcome(str),
+           "auto (default), difference, ratio or standardized"),
+    Option("distribution", "LAW", str, "auto (default) or normal"),
+    *(_SHARED[name] for name in ("alpha", "beta", "alternative")),
+    Option("multiplicity", "HOW", str,
+           "how comparisons share alpha and beta: stepdown (default), equal, fdr or none"),
+    Option("bounds", "WHOSE", str,
+           "term (default): each term has its own alpha and beta; all: they share one"),
+)
 COMPOUND = (
     Option("expected", "SHARES", values.shares,
            "independence, hardy-weinberg, poisson or binomial, which are fitted; benford, or a "
@@ -138,6 +155,7 @@ _OF_MEANS = {"design": DESIGN, "decisions": DECISION, "the papers' variants": PU
 # Each command's estimator options, under the headings of its help.
 GROUPS: dict[str, Mapping[str, tuple[Option, ...]]] = {
     "anova": {"comparisons": ANOVA, **_OF_MEANS},
+    "model": {"model": MODEL},
     "directional": _OF_MEANS,
     "compound": {"test": COMPOUND},
 }
@@ -179,7 +197,7 @@ def given(arguments: Namespace, options: Iterable[Option]) -> dict[str, Any]:
 
 
 def add_estimator_options(parser: ArgumentParser, command: str) -> None:
-    """Add every option of "anova", "directional" or "compound"."""
+    """Add every option of one of the `GROUPS`."""
     for title, options in GROUPS[command].items():
         add_options(parser, title, options)
 
@@ -189,15 +207,15 @@ def estimator_options(arguments: Namespace, command: str) -> dict[str, Any]:
     found = given(arguments, (each for group in GROUPS[command].values() for each in group))
     for name, value in found.items():
         if isinstance(value, values.ByColumn):
-            found[name] = dict(value) if _are_columns(value, arguments.formula) else value.plain
+            found[name] = dict(value) if _are_columns(value, arguments.formula, command) else value.plain
     return found
 
 
-def _are_columns(names: Iterable[str], formula: str) -> bool:
+def _are_columns(names: Iterable[str], formula: str, command: str) -> bool:
     """Labels may hold a colon or an equals sign too, so the formula decides what was meant."""
     from cbmframe.formula.parser import parse_formula
 
-    right = parse_formula(formula).right
+    right = parse_formula(formula, as_model=command == "model").right
     return any(part.name in names for term in right for part in term.parts)
 
 
@@ -216,7 +234,7 @@ def file_options(arguments: Namespace) -> dict[str, Any]:
 
 
 _NAMES = {each.name for each in (*ANOVA, *DESIGN, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
-_NAMES |= {"allow_repeat", *(each.name for each in SAMPLING)}
+_NAMES |= {"allow_repeat", *(each.name for each in (*SAMPLING, *MODEL))}
 _ADVICE = rf"""
     (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is
     | (?<![\w"-])(?P<name>{"|".join(sorted(_NAMES))})\b

@@ -105,8 +105,12 @@ class Fitted:
 
     def means(self, cells: int) -> tuple[Floats, Floats]:
         """The cells' means on the outcome's scale, and their errors by the delta method."""
-        found = self.estimates(each_mean(cells))
-        mean, se = found.estimate.reshape(-1, cells), found.se.reshape(-1, cells)
+        return self.means_of(each_mean(cells))
+
+    def means_of(self, averages: Contrasts) -> tuple[Floats, Floats]:
+        """The same for averages of cells, which are taken on the scale of the link."""
+        found, size = self.estimates(averages), len(averages)
+        mean, se = found.estimate.reshape(-1, size), found.se.reshape(-1, size)
         if self.link == "identity":
             return mean, se
         mean = np.exp(mean) if self.link == "log" else 1 / (1 + np.exp(-mean))

@@ -45,7 +45,7 @@ def _inert(text: str) -> str:
     return text if _NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
 
 
-def as_json(headline: Mapping[str, object], summary: Summary, columns: Mapping[str, Column]) -> str:
+def as_json(headline: Mapping[str, object], summary: Summary, tables: Mapping[str, Mapping[str, Column]]) -> str:
     """The headline, the summary's words, the notes and every row, as strict JSON in ASCII.
 
     JSON has no NaN or infinity: a missing value is null, and the others are "inf" and "-inf".
@@ -53,7 +53,8 @@ def as_json(headline: Mapping[str, object], summary: Summary, columns: Mapping[s
     words = (summary.title, *summary.facts, summary.verdict, *summary.paragraphs)
     head = {**headline, "summary": list(filter(None, words)), "notes": summary.notes}
     fields = [f"  {_encode(name)}: {_encode(value)}," for name, value in head.items()]
-    return "\n".join(["{", *fields, '  "rows": [', _json_rows(columns), "  ]", "}"])
+    arrays = (f"  {_encode(name)}: [\n{_json_rows(each)}\n  ]" for name, each in tables.items())
+    return "\n".join(["{", *fields, ",\n".join(arrays), "}"])
 
 
 def _json_rows(columns: Mapping[str, Column]) -> str:

@@ -41,20 +41,32 @@ def verdict_sentence(decided: Decided, size: str = "", means: Floats | None = No
 
 def _tally(decided: Decided) -> str:
     """Each analysis's verdict by name if they are few, and otherwise their counts."""
-    layout, verdicts = decided.layout, decided.verdicts()
+    layout = decided.layout
     if layout.analyses > _NAMED + 1:
         noun = "analyses" if decided.is_anova else "comparisons"
         return f"of {layout.analyses:,} {noun}, {_counted(decided, slice(None))}."
+    clauses = _named(decided, slice(None))
+    if layout.group is None or decided.is_anova:
+        return f"{clauses}."
+    return f"{layout.group.name} {layout.contrast_name(0)} is {clauses}."
+
+
+def analyses_by_verdict(decided: Decided, rows: slice) -> str:
+    """One term's verdicts, with their analyses by name if they are few."""
+    if decided.layout.analyses > _NAMED + 1:
+        return f"of {decided.layout.analyses:,} analyses, {_counted(decided, rows)}"
+    return _named(decided, rows)
+
+
+def _named(decided: Decided, rows: slice) -> str:
+    layout, verdicts = decided.layout, decided.verdicts()
     named: dict[str, list[str]] = {}
-    for analysis, code in enumerate(verdicts.codes):
+    for analysis, code in enumerate(verdicts.codes[rows]):
         parts = zip(layout.headings(), layout.analysis_names(analysis), strict=False)
         name = ", ".join(label if key == "Outcome" else f"{key} {label}" for key, label in parts)
         named.setdefault(verdicts.labels[code], []).append(name)
     words = sorted(named, key=lambda word: word == "undecided")
-    clauses = "; ".join(f"{word} for {numbers.joined(named[word])}" for word in words)
-    if layout.group is None or decided.is_anova:
-        return f"{clauses}."
-    return f"{layout.group.name} {layout.contrast_name(0)} is {clauses}."
+    return "; ".join(f"{word} for {numbers.joined(named[word])}" for word in words)
 
 
 def _counted(decided: Decided, rows: slice) -> str:
@@ -81,7 +93,7 @@ def _by_term(decided: Decided) -> str:
         if words[term] == "undecided" and (decided.decision[term.rows] != EQUAL).any()
     ]
     clauses = [
-        _term_clause(decided, term, words[term])
+        term_clause(decided, term, words[term])
         for term in sorted(words, key=lambda term: -len(term.factors) - bool(term.slope))
         if term not in open_terms
     ]
@@ -95,8 +107,10 @@ def _by_term(decided: Decided) -> str:
     return "; ".join(clauses) + "."
 
 
-def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
-    outcome, names = label_text(decided.layout.outcomes[0]), [each.name for each in term.factors]
+def term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
+    """What one term's verdict means, in the first analysis."""
+    outcome = label_text(decided.layout.outcomes[0])
+    names = [each.name for each in term.factors] or [str(term.slope)]
     if not is_default_null(decided.hypotheses):
         return f'{term.name} is "{verdict}" against the null'
     lead = f"{term.where}, " * bool(term.at) + _averaged_over(decided, term)
@@ -116,8 +130,8 @@ def _term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
         what = f"slope on {term.slope}" if term.slope else f"effect of {names.pop(0)}"
         others = numbers.joined(names) + " jointly" * (len(names) > 1)
         return f"{lead * bool(term.at)}the {what} depends on {others}"
-    if len(term.sides) == 1 and term.own[0].in_pairs:
-        (group, reference), decision = term.sides[0], decided.decision[term.rows][0]
+    (group, reference), decision = term.sides[0], decided.decision[term.rows][0]
+    if len(term.sides) == 1 and reference is not None and decision in (LOWER, HIGHER):
         return (
             f"{lead}{outcome} is {DECISIONS[decision]} for {names[0]} {group} than for {reference}"
         )

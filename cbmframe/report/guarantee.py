@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.records import Decided
+from cbmframe.comparisons.records import Decided, Fit
 from cbmframe.means.guarantee import ErrorRates, Guarantee
 from cbmframe.means.policy import DECISIONS, EQUAL, HIGHER, LOWER
 from cbmframe.notes import Note
@@ -15,6 +15,10 @@ _GIVEN = {
     "estimate": "if the SDs are as estimated, the real error rates",
     "interval": "averaged over the variance's interval, the error rates",
 }
+_UNCORRECTED = (
+    " Nothing corrects for making {:,} comparisons, so the chance of some error among them is "
+    "higher."
+)
 
 
 def promise(
@@ -28,8 +32,7 @@ def promise(
             origin = "All comparisons use the multipliers of the least divergent one"
         return [f"{origin}, so no bound is promised. {_real_rates(guarantee)}"]
     if not guarantee.holds:
-        breaches = (decided.layout.worded(note) for note in notes if note.kind == "breach")
-        paragraphs = [" ".join(["No error bound is promised.", *breaches])]
+        paragraphs = [_withdrawn(decided.layout, notes)]
     else:
         paragraphs = [_bounds(guarantee, detail or bool((decided.decision == EQUAL).any()))]
     if policy.risk is not None:
@@ -39,6 +42,50 @@ def promise(
         lead = "These bounds follow from the restrictions. " * guarantee.holds
         paragraphs.append(lead + _real_rates(guarantee))
     return paragraphs
+
+
+def model_promise(fit: Fit) -> str:
+    """A model's bounds hold for its tests of terms, and again for its comparisons."""
+    guarantee, analyses = fit.guarantee, fit.layout.analyses
+    if not guarantee.holds:
+        return _withdrawn(fit.layout, fit.notes)
+    alpha, beta = map(numbers.percent, guarantee.policy.bounds())
+    barred, assumes = guarantee.policy.barred, guarantee.assumes
+    claims, by_term = _claims(guarantee), fit.procedure.terms is not None
+    lead = "For each term" if by_term else "For all terms together"
+    lead += f", over the {analyses:,} analyses" * (analyses > 1)
+    whose = "its" if by_term else "their"
+    if guarantee.scope == "comparison":
+        text = f'In each test alone, the chance of a false "differ", {claims} is held to {alpha}'
+    elif guarantee.scope == "discoveries":
+        assumes += ", and comparisons that are unrelated or tend to move together"
+        text = (
+            f'{lead}, the expected share of "differ" that is false is held to {alpha}, and so is '
+            f"that of {claims} among {whose} comparisons"
+        )
+    else:
+        text = (
+            f'{lead}, the chance of a false "differ" is held to {alpha}, and so is that of any '
+            f"false {claims} among {whose} comparisons"
+        )
+    if guarantee.hypotheses.has_margin.any():
+        text += f'. A false "equal" is likewise held to {beta} ({_reach(guarantee)})'
+    if barred is not None:
+        text += f'; "{DECISIONS[barred]}" is never claimed'
+    text += f". This assumes {assumes}."
+    if guarantee.scope == "comparison" and fit.layout.size > 1:
+        text += _UNCORRECTED.format(fit.layout.size)
+    return text
+
+
+def _withdrawn(layout: Layout, notes: Sequence[Note]) -> str:
+    breaches = (layout.worded(note) for note in notes if note.kind == "breach")
+    return " ".join(["No error bound is promised.", *breaches])
+
+
+def _claims(guarantee: Guarantee) -> str:
+    allowed = (each for each in (LOWER, HIGHER) if each != guarantee.policy.barred)
+    return " or ".join(f'"{DECISIONS[each]}"' for each in allowed)
 
 
 def shown_notes(layout: Layout, notes: Sequence[Note], detail: bool) -> tuple[str, ...]:
@@ -53,8 +100,7 @@ def _bounds(guarantee: Guarantee, equal_matters: bool) -> str:
     alpha, beta = (numbers.percent(min(bound, 1.0)) for bound in guarantee.policy.bounds())
     chance = "in each comparison alone, the chance of a" if unshared else "the chance of any"
     first = f"Over all looks together, {chance}" if guarantee.sequential else chance.capitalize()
-    barred = guarantee.policy.barred
-    claims = " or ".join(f'"{DECISIONS[each]}"' for each in (LOWER, HIGHER) if each != barred)
+    barred, claims = guarantee.policy.barred, _claims(guarantee)
     text, equal, assumes = f"{first} false {claims}", 'of a false "equal"', guarantee.assumes
     if size > 1 and guarantee.scope == "discoveries":
         text = f"Of the rows called {claims}, the expected share that are false"
@@ -68,10 +114,7 @@ def _bounds(guarantee: Guarantee, equal_matters: bool) -> str:
         text += f'; "{DECISIONS[barred]}" is never claimed'
     text += f". This assumes {assumes}."
     if unshared:
-        text += (
-            f" Nothing corrects for making {size:,} comparisons, so the chance of some error among "
-            "them is higher."
-        )
+        text += _UNCORRECTED.format(size)
     return text
 
 

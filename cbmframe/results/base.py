@@ -49,6 +49,10 @@ class Result(ABC):
         """The scalars that lead the JSON output."""
         return {}
 
+    def _other_tables(self) -> dict[str, dict[str, Column]]:
+        """Further tables for other programs, by name."""
+        return {}
+
     def to_pandas(self) -> "pd.DataFrame":
         """The full table, unrounded.
 
@@ -76,17 +80,16 @@ class Result(ABC):
         return self.summary().to_html()
 
 
-def csv_of(result: Result) -> str:
-    """The full table, for other programs."""
+def csv_of(result: Result, table: str | None = None) -> str:
+    """The full table, or one of the others by name, for other programs."""
     from cbmframe.report.exports import as_csv
 
-    return as_csv(result._columns())
+    return as_csv(result._columns() if table is None else result._other_tables()[table])
 
 
 def json_of(result: Result) -> str:
     """The headline, the summary's words and the full table, for other programs."""
     from cbmframe.report.exports import as_json
 
-    return as_json(
-        result._headline(), replace(result.summary(), notes=result.notes), result._columns()
-    )
+    tables = {**result._other_tables(), "rows": result._columns()}
+    return as_json(result._headline(), replace(result.summary(), notes=result.notes), tables)

@@ -1,16 +1,15 @@
 """The result of a `Model`."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from cbmframe.arrays import CodedColumn, Column
-from cbmframe.comparisons.term_table import TERM_DECISIONS, TermTable, term_table
-from cbmframe.means.fitters.model.fit import FittedModel
+from cbmframe import checks
+from cbmframe.arrays import Column
+from cbmframe.comparisons.model_fit import ModelFit
+from cbmframe.comparisons.records import Fit
 from cbmframe.report.columns import pandas_frame
+from cbmframe.report.model_summary import summarise_model
+from cbmframe.report.summary import Summary
 from cbmframe.results.comparisons import ComparisonResult
-from cbmframe.tables.labels import objects
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,14 +26,16 @@ class ModelResult(ComparisonResult):
     ['differ', 'differ', 'differ']
     """
 
-    @property
-    def _fitted(self) -> FittedModel:
-        assert isinstance(self._record.fitted, FittedModel)
-        return self._record.fitted
+    _record: ModelFit
 
-    @cached_property
-    def _terms(self) -> TermTable:
-        return term_table(self._record, self._fitted)
+    def __init__(self, record: Fit) -> None:
+        super().__init__(ModelFit.of(record))
+
+    def summary(self, detail: bool = False) -> Summary:
+        return summarise_model(self._record, checks.flag("detail", detail))
+
+    def _other_tables(self) -> dict[str, dict[str, Column]]:
+        return {"terms": self._record.term_columns(), "variances": self._record.variance_columns()}
 
     def terms(self) -> "pd.DataFrame":
         """A decision on each fixed term as a whole: "differ", "equal" or "undecided".
@@ -48,17 +49,7 @@ class ModelResult(ComparisonResult):
             Each `term`, with its F `statistic` on `df_term` and `df`, that test's p-value as
             `level`, the `level_equal` of "equal", and the `decision`.
         """
-        table, layout = self._terms, self._record.layout
-        size = len(table.names)
-        columns: dict[str, Column] = {
-            "term": CodedColumn(objects(table.names), np.tile(np.arange(size), layout.analyses)),
-            **{
-                name: getattr(table, name).ravel()
-                for name in ("statistic", "df_term", "df", "level", "level_equal")
-            },
-            "decision": CodedColumn(objects(TERM_DECISIONS), table.decision.ravel()),
-        }
-        return pandas_frame(columns if layout.analyses == 1 else layout.by_analysis(columns, size))
+        return pandas_frame(self._record.term_columns())
 
     def variances(self) -> "pd.DataFrame":
         """The variance components, by restricted maximum likelihood.
@@ -70,32 +61,4 @@ class ModelResult(ComparisonResult):
             visits, each has a row and is named in `effect`, and a column such as `corr_intercept`
             holds the correlations with each.
         """
-        import pandas as pd
-
-        layout, rows = self._record.layout, []
-        labels = pandas_frame(layout.by_analysis({}))
-        for at, each in self._fitted.solved():
-            lead = labels.iloc[at].to_dict() if layout.analyses > 1 else {}
-            for source, effects, covariance in each.solution.components:
-                sd = np.sqrt(np.diagonal(covariance))
-                for place, effect in enumerate(effects):
-                    with np.errstate(all="ignore"):
-                        correlations = covariance[place, :place] / sd[place] / sd[:place]
-                    row = {
-                        "source": source,
-                        "effect": effect,
-                        "variance": sd[place] ** 2,
-                        "sd": sd[place],
-                    }
-                    rows.append(
-                        lead
-                        | row
-                        | {
-                            f"corr_{name}": r
-                            for name, r in zip(effects, correlations, strict=False)
-                        }
-                    )
-        table = pd.DataFrame(rows)
-        return (
-            table.drop(columns="effect") if table["effect"].isin(["", "intercept"]).all() else table
-        )
+        return pandas_frame(self._record.variance_columns())

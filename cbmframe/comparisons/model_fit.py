@@ -1,0 +1,211 @@
+"""The record of a `Model`: a fit with its table of terms, marginal means and variances."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints
+from cbmframe.comparisons.records import Fit
+from cbmframe.comparisons.term_table import TERM_DECISIONS, TermTable, term_table
+from cbmframe.comparisons.terms import ComparedTerm
+from cbmframe.errors import listed
+from cbmframe.formula.crossing import CrossedTerm
+from cbmframe.means.contrasts import VERDICTS, Contrasts
+from cbmframe.means.fitters.model.fit import FittedModel
+from cbmframe.means.policy import EQUAL, UNDECIDED
+from cbmframe.notes import Note
+from cbmframe.tables.labels import objects
+
+DIFFER = TERM_DECISIONS.index("differ")
+_AS_VERDICTS = np.array([VERDICTS.index(each) for each in TERM_DECISIONS])
+
+
+class Variance(NamedTuple):
+    """One effect of one source, with its correlations with that source's earlier effects."""
+
+    analysis: int
+    source: str
+    effect: str
+    sd: float
+    correlations: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFit(Fit):
+    """A model's comparisons, and what it says of each term as a whole."""
+
+    fitted: FittedModel
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        return cls(*(getattr(fit, each.name) for each in fields(fit)))
+
+    @cached_property
+    def terms(self) -> TermTable:
+        return term_table(self, self.fitted)
+
+    def term_columns(self) -> dict[str, Column]:
+        table, size = self.terms, len(self.terms.names)
+        figures = ("statistic", "df_term", "df", "level", "level_equal")
+        columns: dict[str, Column] = {
+            "term": CodedColumn(objects(table.names), np.resize(np.arange(size), table.df.size)),
+            **{name: getattr(table, name).ravel() for name in figures},
+            "decision": CodedColumn(objects(TERM_DECISIONS), table.decision.ravel()),
+        }
+        return columns if self.layout.analyses == 1 else self.layout.by_analysis(columns, size)
+
+    @cached_property
+    def variances(self) -> tuple[Variance, ...]:
+        found = []
+        for at, each in self.fitted.solved():
+            for source, effects, covariance in each.solution.components:
+                sd = np.sqrt(np.diagonal(covariance))
+                with np.errstate(all="ignore"):
+                    correlations = (covariance / np.outer(sd, sd)).tolist()
+                for place, effect in enumerate(effects):
+                    earlier = dict(zip(effects[:place], correlations[place], strict=False))
+                    found.append(Variance(at, source, effect, float(sd[place]), earlier))
+        return tuple(found)
+
+    def variance_columns(self) -> dict[str, Column]:
+        rows = self.variances
+        columns: dict[str, Column] = {"source": objects([each.source for each in rows])}
+        if any(each.effect not in ("", "intercept") for each in rows):
+            columns["effect"] = objects([each.effect for each in rows])
+        sd = np.array([each.sd for each in rows], float)
+        columns |= {"variance": sd**2, "sd": sd}
+        for name in dict.fromkeys(name for each in rows for name in each.correlations):
+            columns[f"corr_{name}"] = np.array([x.correlations.get(name, np.nan) for x in rows])
+        if self.layout.analyses == 1:
+            return columns
+        at = np.array([each.analysis for each in rows], np.intp)
+        labelled = self.layout.by_analysis(columns)
+        return {
+            name: CodedColumn(x.labels, x.codes[at]) if isinstance(x, CodedColumn) else x
+            for name, x in labelled.items()
+        }
+
+    def group_means(self) -> tuple[Floats, Floats]:
+        """The model's means, which it may have for a cell with no rows."""
+        with np.errstate(all="ignore"):
+            return self.fitted.means(self.fitted.design.cells)
+
+    def marginal_means(self, term: ComparedTerm) -> tuple[Floats, Floats]:
+        """Those of a term's combinations of levels and their SEs, shaped (analysis, level)."""
+        cells = self.cells_in(term)
+        with np.errstate(all="ignore"):
+            weights = np.full(cells.shape, 1 / cells.shape[1])
+            return self.fitted.means_of(Contrasts("mean", cells, weights))
+
+    def cells_in(self, term: ComparedTerm) -> Ints:
+        """The cells that each combination of a term's levels averages over."""
+        shape, own = self.fitted.design.shape, term.term
+        places = (*own.within, *own.factors)
+        cells = np.arange(self.fitted.design.cells).reshape(shape)
+        cells = np.moveaxis(cells, places, range(len(places)))[own.at]
+        return cells.reshape(np.prod([shape[place] for place in own.factors], dtype=int), -1)
+
+    def whole(self, term: CrossedTerm) -> Ints | None:
+        """The table's decisions on a term, in each analysis. A simple effect has none."""
+        names = self.terms.names
+        return self.terms.decision[:, names.index(term.name)] if term.name in names else None
+
+    def is_judged_whole(self, term: ComparedTerm) -> bool:
+        """Whether its comparisons, taken together, ask just what its row of the table asks."""
+        plain = self.alternative == "two-sided" and self.hypotheses.is_of_no_difference.all()
+        return bool(plain and term.kind == "all" and self.whole(term.term) is not None)
+
+    def verdicts(self) -> CodedColumn:
+        """The table's decisions, except where the comparisons ask a narrower question."""
+        found = super().verdicts()
+        codes = found.codes.reshape(self.layout.analyses, -1).copy()
+        for place, term in enumerate(self.layout.terms):
+            if self.is_judged_whole(term):
+                codes[:, place] = _AS_VERDICTS[self.whole(term.term)]
+        return CodedColumn(found.labels, codes.ravel())
+
+    def differs(self, term: CrossedTerm) -> Bools:
+        """The analyses in which a term differs as a whole, or some comparison of it does."""
+        found = [self.claims_in(each) for each in self.layout.terms if each.term == term]
+        if (whole := self.whole(term)) is not None:
+            found.append(whole == DIFFER)
+        return np.any([np.zeros(self.layout.analyses, np.bool_), *found], axis=0)
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        return (*super().notes, *self._in_part(), *self._at_odds())
+
+    def _in_part(self) -> Iterator[Note]:
+        widths = [each.width for each in self.fitted.design.terms]
+        if (short := (self.terms.df_term < widths).any(axis=0)).any():
+            names = listed(objects(self.terms.names)[short])
+            yield Note("caution", f"For {names}, F tests only the part that the data can estimate.")
+
+    def _at_odds(self) -> Iterator[Note]:
+        """Why a term's decision and those of its comparisons need not agree."""
+        decisions = self.decision.reshape(self.layout.analyses, -1)
+        found: dict[str, list[str]] = {}
+        for term in self.layout.terms:
+            if (whole := self.whole(term.term)) is None:
+                continue
+            claims, equal = self.claims_in(term), (decisions[:, term.rows] == EQUAL).all(axis=1)
+            is_equal = whole == TERM_DECISIONS.index("equal")
+            for text, where in {
+                "differs as a whole, but none of its comparisons is shown to": (
+                    (whole == DIFFER) & ~claims
+                ),
+                "is not shown to differ as a whole, but a comparison is": (whole != DIFFER) & claims,
+                'is "equal" as a whole, but not in every comparison': is_equal & ~equal & ~claims,
+                'is "equal" in every comparison, but not as a whole': (
+                    ~is_equal & (whole != DIFFER) & equal
+                ),
+            }.items():
+                if where.any():
+                    found.setdefault(self._among(where) + text, []).append(term.name)
+        if found:
+            cases = "; ".join(
+                f"{'each of ' * (len(names) > 1)}{listed(names, 4)} {text}"
+                for text, names in found.items()
+            )
+            yield Note(
+                "advice",
+                f"A term and its comparisons are separate tests, each with its own bound: {cases}.",
+            )
+
+    def _among(self, where: Bools) -> str:
+        return f"(in {where.sum():,} of {len(where):,} analyses) " * (not where.all())
+
+    def _averaged(self) -> Iterator[Note]:
+        crossing = self.fitted.design.crossing
+        found = {term: self.differs(term) for term in crossing.terms}
+        for outer, where in found.items():
+            inner = [each.term.name for each in self.layout.terms if each.term.lies_within(outer)]
+            wider = [found[each] for each in found if outer.lies_within(each)]
+            if not inner or not (where & ~np.any(wider, axis=0)).any():
+                continue
+            *others, last = (crossing.factors[place].name for place in outer.factors)
+            caveat = "may hold at no single level"
+            if outer.slope is not None:
+                others.append(crossing.slopes[outer.slope].name)
+                caveat += f", or only at the mean of {others[-1]}"
+            yield Note(
+                "caution",
+                f"The interaction {outer.name} is decided {self._among(where)}".rstrip()
+                + f", so the averages for {listed(dict.fromkeys(inner), 4)} {caveat}. To test at "
+                f'each {last}, give compare="{":".join(others)} | {last}".',
+            )
+
+    def _overlap(self) -> Note:
+        text = (
+            "In {which} the difference is clear, yet smaller than min_effect. The better "
+            "supported decision is reported, which adds to neither error rate."
+        )
+        return Note("advice", text, self.decisions.overlap)
+
+    def _never_equal(self) -> Note | None:
+        if not (self.family.never_equal & (self.decision == UNDECIDED)).any():
+            return None
+        return Note("advice", 'For "equal", set min_effect to the smallest difference that matters.')

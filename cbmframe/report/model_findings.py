@@ -1,0 +1,81 @@
+"""A model's verdict in words, term by term."""
+
+import numpy as np
+
+from cbmframe.comparisons.model_fit import DIFFER, ModelFit
+from cbmframe.comparisons.terms import ComparedTerm
+from cbmframe.formula.crossing import CrossedTerm
+from cbmframe.means.policy import EQUAL
+from cbmframe.report import numbers
+from cbmframe.report.findings import analyses_by_verdict, term_clause
+
+_NAMED = 4
+
+
+def model_verdict(fit: ModelFit, size: str) -> str:
+    """Interactions first, then the other decided terms. `size` words a lone estimate."""
+    layout, verdicts = fit.layout, fit.verdicts()
+    if layout.analyses > 1:
+        each = len(layout.terms)
+        clauses = [
+            f"{term.name}: {analyses_by_verdict(fit, slice(place, None, each))}"
+            for place, term in enumerate(layout.terms)
+        ]
+        return ". ".join(clauses) + "."
+    words = dict(zip(layout.terms, np.asarray(verdicts.labels)[verdicts.codes], strict=True))
+    # A trend or a named contrast that is "equal" is a finding, though it settles no verdict.
+    left = [
+        term
+        for term, word in words.items()
+        if word == "undecided"
+        and (fit.is_judged_whole(term) or (fit.decision[term.rows] != EQUAL).any())
+    ]
+    compared, crossing = {term.term for term in words}, fit.fitted.design.crossing
+    clauses = [
+        f"{numbers.joined(term.name.split(':'))} interact"
+        for term in crossing.terms
+        if term not in compared and _differs(fit, term) and _matters(fit, term)
+    ]
+    decided = [term for term in words if term not in left]
+    decided.sort(key=lambda term: -len(term.factors) - bool(term.slope))
+    clauses += [term_clause(fit, term, words[term]) for term in decided]
+    for term in [term for term in left if _differs(fit, term.term)]:
+        clauses.append(f"{term.name} has an effect, but the comparisons asked for are undecided")
+        left.remove(term)
+    if left:
+        clauses.append(_undecided(fit, left, bool(clauses)))
+    if size and layout.terms[0].slope:
+        size = size.replace(" (", f" per unit of {layout.terms[0].slope} (", 1)
+    return f"{'; '.join(clauses)}{size and ': '}{size}."
+
+
+def _differs(fit: ModelFit, term: CrossedTerm) -> bool:
+    whole = fit.whole(term)
+    return whole is not None and bool(whole[0] == DIFFER)
+
+
+def _matters(fit: ModelFit, outer: CrossedTerm) -> bool:
+    """Whether it says that a compared effect varies."""
+    return any(term.term._replace(within=()).lies_within(outer) for term in fit.layout.terms)
+
+
+def _undecided(fit: ModelFit, terms: list[ComparedTerm], are_others: bool) -> str:
+    names: dict[str, str] = {}
+    for term in terms:
+        siblings = [each for each in fit.layout.terms if each.term.name == term.term.name]
+        places = [", ".join(each.levels.values()) for each in siblings if each in terms]
+        factors = numbers.joined(list(term.levels) or [""])
+        where = f" at {factors} {numbers.joined(places)}"
+        if len(places) == len(siblings) or len(places) > _NAMED:
+            where = f" at each {'other ' * (len(places) < len(siblings))}{factors}"
+        names[term.term.name] = term.subject + where * bool(term.at)
+        if fit.layout.size == 1 and term.factors:
+            names[term.term.name] += f" {fit.layout.contrast_name(0)}"
+    which = numbers.joined(list(names.values()))
+    if len(names) > _NAMED:
+        which = f"{'the other' if are_others else 'all'} {len(names)} terms"
+    text = f"{which} {'is' if len(names) == 1 else 'are'} undecided"
+    if claims := sum(int(fit.decisions.claims[term.rows].sum()) for term in terms):
+        verb = "differs" if claims == 1 else "differ"
+        text += f" as a whole, though {numbers.counted(claims, 'comparison')} {verb}"
+    return text

@@ -1,0 +1,295 @@
+"""The summary of a `Model`: its terms, its variances, its means, and then its comparisons."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.comparisons.model_fit import ModelFit
+from cbmframe.comparisons.ranking import no_letters, rankings
+from cbmframe.comparisons.term_table import TERM_DECISIONS
+from cbmframe.comparisons.terms import ComparedTerm
+from cbmframe.means.policy import UNDECIDED
+from cbmframe.report import numbers
+from cbmframe.report.comparison_summary import (
+    LONGEST_TABLE,
+    _answers,
+    _facts,
+    _groups,
+    _outlook,
+    _rows_of,
+    _section_table,
+    _strongest,
+    comparison_table,
+    effect_in_words,
+)
+from cbmframe.report.findings import interval_name, is_default_null
+from cbmframe.report.guarantee import model_promise, shown_notes
+from cbmframe.report.intervals import about_intervals, level_of_equivalence
+from cbmframe.report.model_findings import model_verdict
+from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable
+from cbmframe.tables.labels import label_text
+
+_WORDS = ("Decision", "Letters")
+_EQUAL, _UNDECIDED = map(TERM_DECISIONS.index, ("equal", "undecided"))
+
+
+def summarise_model(fit: ModelFit, detail: bool) -> Summary:
+    """The answer, the tables from the whole to its parts, and the guarantee."""
+    sections = {terms: _shown_rows(fit, terms, detail) for terms in _sections(fit)}
+    rows, level = np.concatenate(list(sections.values())), level_of_equivalence(fit)
+    ends = fit.intervals(rows, level)
+    tables = [_terms(fit), *_variances(fit), *_means(fit, detail)]
+    if detail and fit.layout.factors:
+        tables += [replace(each, caption="As observed:") for each in _groups(fit)]
+    for terms, own in sections.items():
+        if len(own):
+            tables.append(_comparisons(fit, terms, own, ends[:, np.isin(rows, own)]))
+    if detail:
+        tables.append(_statistics(fit, rows))
+    is_open = (fit.decision == UNDECIDED) & fit.family.computable
+    if detail and is_open[rows].any():
+        tables.append(_outlook(fit, rows[is_open[rows]]))
+    paragraphs = [model_promise(fit)]
+    if is_open.any() or (fit.terms.decision == _UNDECIDED).any():
+        paragraphs[0] += f" {NOT_EQUAL}."
+    paragraphs += about_intervals(fit, rows, ends) if len(rows) else []
+    if level:
+        name, beta = interval_name(level), numbers.percent(fit.family.policy.beta)
+        paragraphs.append(f'The {name} is the one that decides "equal": {beta} at each margin.')
+    size, found = "", fit.family.estimates
+    if fit.layout.size == len(rows) == 1:
+        level = level or fit.interval_level
+        size = effect_in_words(fit, found.estimate[0], found.se[0], ends[:, 0], level)
+    kind = "Mixed model" if fit.fitted.design.crossing.random else "Model"
+    return Summary(
+        f"{kind}: {fit.formula}",
+        tuple(_model_facts(fit, detail)),
+        tuple(tables),
+        f"Verdict: {model_verdict(fit, size)}",
+        tuple(paragraphs),
+        shown_notes(fit.layout, fit.notes, detail),
+    )
+
+
+def _model_facts(fit: ModelFit, detail: bool) -> list[str]:
+    first, *orders = _facts(fit, detail)
+    first = first.replace("; worst-case rule", "")
+    if len(fit.variances) == 1:
+        only = fit.variances[0]
+        first = f"{first[:-1]}; {only.source} SD {numbers.number(only.sd)}."
+    return [first, *orders]
+
+
+def _table(
+    fit: ModelFit,
+    analyses: Ints | list[int],
+    labels: dict[str, list[str]],
+    columns: dict[str, list[str]],
+    caption: str = "",
+) -> SummaryTable:
+    """Columns of labels and of figures, led by each row's analysis if there are several."""
+    lead = fit.layout.headings()[:-2]
+    cells = zip(analyses, *labels.values(), *columns.values(), strict=True)
+    return SummaryTable(
+        (*lead, *labels, *columns),
+        tuple((*fit.layout.analysis_names(int(at)), *values) for at, *values in cells),
+        "l" * (len(lead) + len(labels)) + "".join("rl"[name in _WORDS] for name in columns),
+        caption,
+    )
+
+
+def _terms(fit: ModelFit) -> SummaryTable:
+    """Each term's test; or with many analyses, how many came to each decision."""
+    table, analyses, policy = fit.terms, fit.layout.analyses, fit.procedure.policy
+    if analyses > 1 and table.decision.size > LONGEST_TABLE:
+        counts = (np.bincount(each, minlength=len(TERM_DECISIONS)) for each in table.decision.T)
+        return SummaryTable(
+            ("Term", *map(str.capitalize, TERM_DECISIONS)),
+            tuple((n, *map(numbers.count, x)) for n, x in zip(table.names, counts, strict=True)),
+            "lrrr",
+            f"Decisions in {analyses:,} analyses:",
+        )
+    equal = table.decision.ravel() == _EQUAL
+    levels = np.where(equal, table.level_equal.ravel(), table.level.ravel())
+    columns = {
+        "F": list(map(numbers.fixed, table.statistic.flat)),
+        "df": list(map(_both_df, table.df_term.flat, table.df.flat)),
+        "Decision": [TERM_DECISIONS[each] for each in table.decision.flat],
+        "Level": list(map(numbers.level, levels, np.where(equal, policy.beta, policy.alpha))),
+    }
+    caption = ""
+    if fit.alternative != "two-sided" or not is_default_null(fit.hypotheses):
+        caption = "Each term, against no effect and in both directions:"
+    at = np.arange(analyses).repeat(len(table.names))
+    return _table(fit, at, {"Term": list(table.names) * analyses}, columns, caption)
+
+
+def _both_df(first: float, second: float) -> str:
+    if np.isnan(first):
+        return numbers.MISSING
+    return f"{numbers.degrees(first)}, {numbers.degrees(round(second, 2))}"
+
+
+def _variances(fit: ModelFit) -> Iterator[SummaryTable]:
+    """A lone residual SD stands among the facts instead."""
+    found = fit.variances
+    sources = list(dict.fromkeys(each.source for each in found))
+    if len(found) <= 1:
+        return
+    sds = numbers.column([x.sd for x in found], [x.sd for x in found])
+    if all(each.effect in ("", "intercept") for each in found):
+        analyses = [each.analysis for each in found[:: len(sources)]]
+        if len(analyses) * len(sources) == len(found) and len(analyses) <= LONGEST_TABLE // 3:
+            columns = {name: sds[at :: len(sources)] for at, name in enumerate(sources)}
+            yield _table(fit, analyses, {"Variation": ["SD"] * len(analyses)}, columns)
+    elif len(found) <= LONGEST_TABLE:
+        labels = {"Variation": [f"{each.source} {each.effect}".strip() for each in found]}
+        columns = {"SD": sds}
+        for name in dict.fromkeys(name for each in found for name in each.correlations):
+            columns[f"r with {name}"] = [
+                numbers.fixed(x.correlations[name]) if name in x.correlations else "" for x in found
+            ]
+        yield _table(fit, [each.analysis for each in found], labels, columns)
+
+
+def _sections(fit: ModelFit) -> list[tuple[ComparedTerm, ...]]:
+    """The terms that share a table: only the levels of one simple effect do."""
+    found: dict[str, list[ComparedTerm]] = {}
+    for term in fit.layout.terms:
+        found.setdefault(term.term.name, []).append(term)
+    return [tuple(terms) for terms in found.values()]
+
+
+def _is_shown(fit: ModelFit, terms: tuple[ComparedTerm, ...], detail: bool) -> bool:
+    """An interaction's rows are many, and say nothing new unless it or one of them is decided."""
+    first, rows = terms[0], _rows_of(fit.layout, list(terms))
+    if detail or not first.is_interaction or first.at or len(terms) == len(fit.layout.terms):
+        return True
+    whole = fit.whole(first.term)
+    is_decided = whole is not None and (whole != _UNDECIDED).any()
+    return bool(is_decided or (fit.decision[rows] != UNDECIDED).any())
+
+
+def _shown_rows(fit: ModelFit, terms: tuple[ComparedTerm, ...], detail: bool) -> Ints:
+    rows = _rows_of(fit.layout, list(terms))
+    if not _is_shown(fit, terms, detail):
+        return rows[:0]
+    longest = LONGEST_TABLE // 3 if terms[0].is_interaction and not detail else LONGEST_TABLE
+    return rows if len(rows) <= longest else _strongest(fit, rows)
+
+
+def _means(fit: ModelFit, detail: bool) -> Iterator[SummaryTable]:
+    """One table for the factors, one for each simple effect, and one for a real interaction."""
+    sections = [each for each in _sections(fit) if each[0].factors and not each[0].slope]
+    factors = tuple(x[0] for x in sections if not (x[0].at or x[0].is_interaction))
+    groups = [factors] * bool(factors)
+    groups += [x for x in sections if x[0].at and not x[0].is_interaction]
+    for terms in groups:
+        if fit.layout.analyses * sum(len(x.factors[0].labels) for x in terms) <= LONGEST_TABLE:
+            yield _marginal_means(fit, terms)
+    for term, *_ in sections:
+        if term.is_interaction and not term.at and fit.differs(term.term).any():
+            yield from _two_way_means(fit, term)
+
+
+def _mean_cells(fit: ModelFit, analyses: Ints, means: Floats, se: Floats) -> dict[str, list[str]]:
+    """Means and their SEs; and where ratios of log(y) were asked for, the geometric means."""
+    errors = 3 * se  # a little coarser than the comparisons need
+    columns = {"Mean": numbers.column(means, errors), "SE": numbers.column(se, errors)}
+    unit = np.broadcast_to(fit.hypotheses.log_unit, fit.layout.size)[analyses * fit.layout.shape[2]]
+    if unit.any():
+        with np.errstate(over="ignore"):
+            geometric = np.exp(np.where(unit, means * unit, np.nan))
+        columns["Geometric mean"] = numbers.column(geometric, geometric * errors * unit)
+    return columns
+
+
+def _marginal_means(fit: ModelFit, terms: tuple[ComparedTerm, ...]) -> SummaryTable:
+    layout, first, count = fit.layout, terms[0], fit.group_sample().observed.count
+    ranked = [] if no_letters(fit) else rankings(fit, fit.group_means()[0])
+    letters = {layout.terms[each.term]: each.letters for each in ranked}
+    means, errors = np.concatenate([fit.marginal_means(term) for term in terms], axis=2)
+    sizes = np.hstack([count[:, fit.cells_in(term)].sum(axis=2) for term in terms])
+    places = [(term, at) for term in terms for at in range(len(term.factors[0].labels))]
+    analyses = np.arange(layout.analyses).repeat(len(places))
+    places *= layout.analyses
+    labels = {name: [term.levels[name] for term, _ in places] for name in first.levels}
+    is_one = len(terms) == 1 or bool(first.at)
+    if not is_one:
+        labels["Factor"] = [term.name for term, _ in places]
+    name = first.factors[0].name if is_one else "Group"
+    labels[name] = [label_text(term.factors[0].labels[at]) for term, at in places]
+    columns = {"n": list(map(numbers.count, sizes.flat))}
+    columns |= _mean_cells(fit, analyses, means.ravel(), errors.ravel())
+    caption = f"Means{_held(fit, terms)}"
+    if any(term in letters and len(term.sides) > 1 for term in terms):
+        columns["Letters"] = [
+            letters[term][analysis, at] if term in letters else ""
+            for analysis, (term, at) in zip(analyses, places, strict=True)
+        ]
+        caption += ". Those that share a letter were not found to differ"
+    return _table(fit, analyses, labels, columns, f"{caption}:")
+
+
+def _held(fit: ModelFit, terms: tuple[ComparedTerm, ...]) -> str:
+    """How marginal means treat the model's other terms."""
+    fixed = fit.fitted.design.crossing.fixed
+    own = {*terms[0].levels, *(factor.name for factor in terms[0].factors)}
+    others = [p.name for term in fixed for p in (*term.outer, *term.inner) if p.name not in own]
+    over = numbers.joined(list(dict.fromkeys(others)) or [""])
+    if len({term.term.name for term in terms}) > 1:
+        over = "the other factors"
+    numeric = list(dict.fromkeys(part.name for term in fixed for part in term.numbers))
+    at = f" at the mean of {numbers.joined(numeric)}" if numeric else ""
+    return at + f"{',' * bool(at)} over {over}" * bool(over)
+
+
+def _two_way_means(fit: ModelFit, term: ComparedTerm) -> Iterator[SummaryTable]:
+    """The means of an interaction's combinations, with a column for each of its last levels."""
+    means, errors = fit.marginal_means(term)
+    if means.size > 2 * LONGEST_TABLE:
+        return
+    *down, across = term.factors
+    analyses = np.arange(len(means)).repeat(means.shape[1])
+    cells = _mean_cells(fit, analyses, means.ravel(), errors.ravel())
+    name, width = "Geometric mean" if "Geometric mean" in cells else "Mean", len(across.labels)
+    lines = list(product(*(map(label_text, factor.labels) for factor in down))) * len(means)
+    labels = {factor.name: [line[at] for line in lines] for at, factor in enumerate(down)}
+    columns = {
+        f"{across.name} {label_text(label)}": cells[name][at::width]
+        for at, label in enumerate(across.labels)
+    }
+    caption = f"{name}s of each combination{_held(fit, (term,))}:"
+    yield _table(fit, analyses[::width], labels, columns, caption)
+
+
+def _comparisons(
+    fit: ModelFit, terms: tuple[ComparedTerm, ...], rows: Ints, ends: Floats
+) -> SummaryTable:
+    first, columns = terms[0], _answers(fit, rows, ends)
+    total = len(_rows_of(fit.layout, list(terms)))
+    selection = f" (the {len(rows)} strongest of {total:,})" * (len(rows) < total)
+    if first.factors:
+        align = "".join("rl"[name in _WORDS] for name in columns)
+        table = _section_table(fit.layout, list(terms), rows, columns, align)
+        is_plain = not (first.is_interaction or first.at or selection)
+        return replace(table, caption="") if is_plain else table
+    analyses, contrasts = np.divmod(rows, fit.layout.shape[2])
+    own = [fit.layout.terms[at] for at in fit.layout.term_of[contrasts]]
+    labels = {name: [term.levels[name] for term in own] for name in first.levels}
+    labels["Per unit of"] = [str(first.slope)] * len(rows)
+    columns = {"Slope" if name == "Difference" else name: x for name, x in columns.items()}
+    return _table(fit, analyses, labels, columns, selection and f"Slopes{selection}:")
+
+
+def _statistics(fit: ModelFit, rows: Ints) -> SummaryTable:
+    found = fit.family.estimates
+    columns = {
+        "SE": numbers.column(found.se[rows], found.se[rows]),
+        "t": list(map(numbers.fixed, fit.family.score[rows])),
+        "df": [numbers.degrees(round(each, 2)) for each in found.df[rows]],
+    }
+    return replace(comparison_table(fit.layout, rows, columns, ""), caption="")
