@@ -42,7 +42,7 @@ _COMMANDS = {
         """\
   cbmframe model oats.csv "yield ~ variety * C(nitrogen) + (1 | block/variety)"
   cbmframe model looms.csv "breaks ~ wool * tension" --compare "wool | tension"
-  cbmframe model looms.csv "breaks ~ wool * tension" --table terms""",
+  cbmframe model looms.csv "breaks ~ wool * tension" --format json""",
     ),
     "directional": _Command(
         "DirectionalTest",
@@ -73,7 +73,6 @@ _COMMANDS = {
 }
 
 
-_MODEL_TABLES = ("terms", "variances")
 _STILL_RUNNING = 3
 
 _EXAMPLES = """\
@@ -100,7 +99,7 @@ def add_commands(commands: Any) -> None:
             help="CSV, Excel, Parquet, SPSS and others, or - for standard input",
         )
         parser.add_argument("formula", metavar="FORMULA", help="in quotes; see above")
-        output.add_output_options(parser, _MODEL_TABLES if name == "model" else ())
+        output.add_output_options(parser)
         options.add_estimator_options(parser, name)
         options.add_file_options(parser)
         parser.set_defaults(run=_run, command=name)

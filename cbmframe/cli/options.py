@@ -207,7 +207,9 @@ def estimator_options(arguments: Namespace, command: str) -> dict[str, Any]:
     found = given(arguments, (each for group in GROUPS[command].values() for each in group))
     for name, value in found.items():
         if isinstance(value, values.ByColumn):
-            found[name] = dict(value) if _are_columns(value, arguments.formula, command) else value.plain
+            found[name] = (
+                dict(value) if _are_columns(value, arguments.formula, command) else value.plain
+            )
     return found
 
 

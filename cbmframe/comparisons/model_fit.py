@@ -157,7 +157,8 @@ class ModelFit(Fit):
                 "differs as a whole, but none of its comparisons is shown to": (
                     (whole == DIFFER) & ~claims
                 ),
-                "is not shown to differ as a whole, but a comparison is": (whole != DIFFER) & claims,
+                "is not shown to differ as a whole, but a comparison is": (whole != DIFFER)
+                & claims,
                 'is "equal" as a whole, but not in every comparison': is_equal & ~equal & ~claims,
                 'is "equal" in every comparison, but not as a whole': (
                     ~is_equal & (whole != DIFFER) & equal
@@ -208,4 +209,6 @@ class ModelFit(Fit):
     def _never_equal(self) -> Note | None:
         if not (self.family.never_equal & (self.decision == UNDECIDED)).any():
             return None
-        return Note("advice", 'For "equal", set min_effect to the smallest difference that matters.')
+        return Note(
+            "advice", 'For "equal", set min_effect to the smallest difference that matters.'
+        )

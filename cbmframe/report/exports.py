@@ -45,7 +45,9 @@ def _inert(text: str) -> str:
     return text if _NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
 
 
-def as_json(headline: Mapping[str, object], summary: Summary, tables: Mapping[str, Mapping[str, Column]]) -> str:
+def as_json(
+    headline: Mapping[str, object], summary: Summary, tables: Mapping[str, Mapping[str, Column]]
+) -> str:
     """The headline, the summary's words, the notes and every row, as strict JSON in ASCII.
 
     JSON has no NaN or infinity: a missing value is null, and the others are "inf" and "-inf".

@@ -12,7 +12,12 @@ import cbmframe as cbm
 from cbmframe.cli import main, options
 from cbmframe.report.summary import FORMATS
 
-ESTIMATORS = {"anova": "Anova", "model": "Model", "directional": "DirectionalTest", "compound": "CompoundTest"}
+ESTIMATORS = {
+    "anova": "Anova",
+    "model": "Model",
+    "directional": "DirectionalTest",
+    "compound": "CompoundTest",
+}
 TEETH = ("anova", "toothgrowth.csv", "len ~ dose")
 SLEEP = ("directional", "sleep.csv", "extra ~ drug")
 PEAS = ("compound", "mendel.csv", "plants ~ genotype | trait")
