@@ -22,10 +22,9 @@ from cbmframe.estimators.base import with_options
 from cbmframe.estimators.settings import FormulaOptions, specification_of
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.means.fitters.base import Fitter
-from cbmframe.means.fitters.model.normal import NormalModel
+from cbmframe.means.fitters.model.normal import CheckedResiduals, NormalModel
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Detected
-from cbmframe.means.laws.skewed import CheckedNormal
 from cbmframe.means.policy import Side
 from cbmframe.reduction.pipeline import read_sample
 from cbmframe.results.model import ModelResult
@@ -80,10 +79,11 @@ class _Settings(Anova):
         return replace(choice, kind="all") if choice.kind == "auto" else choice
 
     def _fitter(self) -> Fitter:
-        return NormalModel()
+        return NormalModel(formula=self._read(self.formula))
 
     def _law(self, name: str) -> Law:
-        return Detected(CheckedNormal()) if name == "auto" else CheckedNormal()
+        law = CheckedResiduals(self.formula.strip())
+        return Detected(law) if name == "auto" else law
 
 
 @with_options

@@ -26,9 +26,10 @@ _UNITS = (
     "|cage|school|clinic|household|cluster"
 )
 _ITEMS = "item|stimulus|stim|word|sentence|image|question|rater|judge|reader"
-_ID_NAME, _ITEM_NAME = (
+_PLOTS = "plot|subplot|block|tank|pot|pen|plate|batch|rep|replicate"
+_ID_NAME, _ITEM_NAME, _PLOT_NAME = (
     re.compile(rf"(?:^|[^a-z])(?:{words})(?:[^a-z]?(?:id|no|nr|number|code))?$")
-    for words in (_UNITS, _ITEMS)
+    for words in (_UNITS, _ITEMS, _PLOTS)
 )
 _TIME_NAME = re.compile(
     r"time|visit|wave|occasion|session|period|follow|(?:^|[^a-z])"
@@ -49,6 +50,11 @@ def is_named_like_an_id(name: str) -> bool:
 def is_named_like_an_item(name: str) -> bool:
     """Such as "item" and "rater_id": things that every subject meets."""
     return _is_named(_ITEM_NAME, name)
+
+
+def is_named_like_a_plot(name: str) -> bool:
+    """Such as "plot" and "tank_no": the units of a designed experiment."""
+    return _is_named(_PLOT_NAME, name)
 
 
 def is_named_like_a_time(name: str) -> bool:

@@ -40,7 +40,7 @@ _ALWAYS_BELIEVED, _OVER_GAMMA = 0.7, 2.0
 _WILD_SKEW = 2.0  # no promise is made where the bound for the skewness is higher
 _ONE_VALUE = 0.9  # nor at this plug-in skewness, which is 1 if one value is all the variation
 _STRAY = 0.2  # in a family, a smaller share of those matter only if they could be decided
-_MATTERS, _BREAKS = 0.2, 0.5  # the rise in a log tail that is corrected, and that ends a promise
+_MATTERS, BREAKS = 0.2, 0.5  # the rise in a log tail that is corrected, and that ends a promise
 _LEAST_CRITICAL_Z = 1.5  # the Edgeworth term is that of a tail, so it is not taken nearer in
 _TOO_FEW, _HIDDEN_SKEW = 25, 2.0  # fewer values too often hide an exponential law's skewness
 # Fitted to normal clusters of unequal sizes: `null_sd` as a power of the nominal df over the real.
@@ -67,6 +67,16 @@ _FEW_VALUES = (
     'are skewed, use distribution="skewed".'
 )
 _NO_ROWS = "A summary cannot show skew, which would raise the error rates here. fit() checks it."
+
+
+def critical_deviate(tail: float) -> float:
+    """Where skew is judged, for a two-sided test at this level."""
+    return max(normal_quantile(min(tail, 0.5) / 2), _LEAST_CRITICAL_Z)
+
+
+def edgeworth_rise(z: float, *, fixed_sd: bool) -> float:
+    """The rise in a log tail for a skewness of 1, to first order (Hall, 1992, chapter 2)."""
+    return z * (z * z - 1 if fixed_sd else 2 * z * z + 1) / 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,9 +146,7 @@ class SkewDiagnostics:
 
     @property
     def edgeworth_term(self) -> float:
-        """The rise in a log tail for a skewness of 1, to first order (Hall, 1992, chapter 2)."""
-        z = self.critical_z
-        return z * (z * z - 1 if self.fixed_sd else 2 * z * z + 1) / 6
+        return edgeworth_rise(self.critical_z, fixed_sd=self.fixed_sd)
 
     def _by_family(self, values: Floats) -> Floats:
         return values.reshape(-1, self.together or len(values), values.shape[1])
@@ -224,7 +232,7 @@ class SkewDiagnostics:
         if self.saw_rows and self._by_family(self.cells.count)[0].sum() >= _TOO_FEW:
             return False
         reach = np.abs(self._sums.coefficients().sum(axis=0))
-        return bool((_HIDDEN_SKEW * reach * self.edgeworth_term > _BREAKS).any())
+        return bool((_HIDDEN_SKEW * reach * self.edgeworth_term > BREAKS).any())
 
     def looks_bounded(self) -> bool:
         """Whether the values may be amounts that pile up near 0, as skewed ones do."""
@@ -258,7 +266,7 @@ def _diagnostics(
         contrasts,
         marked.nonzero()[0],
         question.together,
-        max(normal_quantile(min(float(question.tail.min()), 0.5) / 2), _LEAST_CRITICAL_Z),
+        critical_deviate(float(question.tail.min())),
         estimates.shared_variance and (sample.is_grouped or bool(np.isinf(estimates.df).any())),
         question.ratios,
         question.one_sided,
@@ -292,13 +300,19 @@ class CheckedNormal(Law):
     support: ClassVar[Support] = EVERYWHERE
 
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        return estimates.noting(
+            Note("breach", _IGNORED, self.broken(estimates, question, analyses))
+        )
+
+    def broken(self, estimates: Estimates, question: Question, analyses: Bools) -> Bools:
+        """The comparisons whose errors skew would raise too far."""
         broken = np.zeros(len(estimates.se), np.bool_)
         # One chance finding among many separate analyses must not withdraw all their promises.
         for checks in _diagnostics(estimates, replace(question, together=None), analyses):
             if (skewness := checks.tail_skewness(always=False)) is not None:
                 worst = np.max(skewness, axis=(0, 1))
-                broken[checks.rows] = worst * checks.edgeworth_term > _BREAKS
-        return estimates.noting(Note("breach", _IGNORED, broken & estimates.usable))
+                broken[checks.rows] = worst * checks.edgeworth_term > BREAKS
+        return broken & estimates.usable
 
 
 @dataclass(frozen=True)

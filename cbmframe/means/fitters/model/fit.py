@@ -16,6 +16,7 @@ from cbmframe.means.fitted import UNMOVED, Fitted
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.fitters.model.design import ModelDesign
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution
+from cbmframe.notes import Note
 from cbmframe.progress import track
 from cbmframe.reduction.moments import Moments, reduce_counted
 from cbmframe.reduction.records import AnalysisRows, Request, Sample
@@ -37,6 +38,15 @@ class SolvedAnalysis(NamedTuple):
     cell: Ints
     row_variance: float
     slope_sds: Floats
+    notes: tuple[Note, ...] = ()  # what the checks of its assumptions found
+
+
+class Asked(NamedTuple):
+    """The contrasts of each of so many `analyses`, whose thresholds lie about `tail` out."""
+
+    contrasts: Contrasts
+    tail: float
+    analyses: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -111,34 +121,44 @@ class ModelFitter(Fitter[FittedModel]):
     def described(self, fitted: FittedModel, sample: Sample) -> FittedModel:
         """The fit with its method's name, what it assumes, and any notes."""
 
+    def checked(
+        self,
+        design: ModelDesign,
+        rows: AnalysisRows,
+        matrices: ModelMatrices,
+        solved: SolvedAnalysis,
+        asked: Asked,
+    ) -> SolvedAnalysis:
+        """The analysis with notes on any assumption that its rows break."""
+        return solved
+
     def fit(self, sample: Sample, contrasts: Contrasts, tail: float = 1.0) -> FittedModel:
         assert sample.rows is not None and sample.crossing is not None
         design = ModelDesign.of(sample.crossing, list(sample.rows.values()))
         analyses: list[SolvedAnalysis | str] = ["It has no rows."] * len(sample.observed.count)
         for at, rows in track(sample.rows.items(), "Fitting", len(sample.rows)):
             try:
-                analyses[at] = self._solved(design, rows)
+                analyses[at] = self._solved(design, rows, Asked(contrasts, tail, len(sample.rows)))
             except DataError as error:
                 analyses[at] = str(error)
         if all(isinstance(each, str) for each in analyses):
             raise DataError(analyses[min(sample.rows)])
         return self.described(_on_the_grid(design, analyses, sample), sample)
 
-    def _solved(self, design: ModelDesign, rows: AnalysisRows) -> SolvedAnalysis:
+    def _solved(self, design: ModelDesign, rows: AnalysisRows, asked: Asked) -> SolvedAnalysis:
         if design.crossing.random:
             rows = rows.one_by_one()
         matrix, origin = design.matrix(rows), float(rows.outcome[0])
         kept, lost = _estimable_directions(matrix)
         fixed, grid = matrix @ kept if lost.size else matrix, design.grid(rows)
         outcome, random = rows.outcome - origin, design.random_effects(rows)
-        solution = self.solve(
-            ModelMatrices(outcome, fixed, random, design.visits(rows), rows.copies)
-        )
+        matrices = ModelMatrices(outcome, fixed, random, design.visits(rows), rows.copies)
+        solution = self.solve(matrices)
         numbers = design.centred(rows)
         products = (
             np.prod([numbers[p.name] for p in x.parts], axis=0) for x in design.crossing.slopes
         )
-        return SolvedAnalysis(
+        solved = SolvedAnalysis(
             solution,
             grid @ kept if lost.size else grid,
             grid @ lost,
@@ -148,6 +168,7 @@ class ModelFitter(Fitter[FittedModel]):
             float(np.average((outcome - fixed @ solution.coefficients) ** 2, weights=rows.copies)),
             np.sqrt([np.average(each**2, weights=rows.copies) for each in products]),
         )
+        return self.checked(design, rows, matrices, solved, asked)
 
 
 def _estimable_directions(matrix: Floats) -> tuple[Floats, Floats]:

@@ -1,18 +1,27 @@
 """The normal linear model: by least squares, or by REML with random terms or repeated measures."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError, listed
+from cbmframe.formula.parser import Formula
+from cbmframe.formula.rewriting import with_random
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.fitters.linear import NORMAL_ROWS
-from cbmframe.means.fitters.model.fit import FittedModel, ModelFitter
+from cbmframe.means.fitters.model.design import ModelDesign
+from cbmframe.means.fitters.model.diagnostics import Diagnostics
+from cbmframe.means.fitters.model.fit import Asked, FittedModel, ModelFitter, SolvedAnalysis
+from cbmframe.means.fitters.model.omitted import restarted_ids
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, VarianceComponent
-from cbmframe.notes import Note
-from cbmframe.reduction.records import Sample
+from cbmframe.means.fitters.model.stakes import Stakes
+from cbmframe.means.fitters.model.strata import ResidualStrata
+from cbmframe.means.laws.skewed import CheckedNormal
+from cbmframe.means.variances.homogeneity import FALSE_ALARMS
+from cbmframe.notes import Note, NoteKind
+from cbmframe.reduction.records import AnalysisRows, Sample
 from cbmframe.support import Support
 
 _EXACT = 1e-12  # residuals this small beside the outcome's spread are rounding
@@ -61,7 +70,12 @@ def solve_ordinary(matrices: ModelMatrices) -> OrdinarySolution:
 
 @dataclass(frozen=True)
 class NormalModel(ModelFitter):
-    """Normal errors with one variance, beside whatever the random terms add."""
+    """Normal errors with one variance, beside whatever the random terms add.
+
+    Its assumptions are checked where it has the `formula`, which a plan does not give it.
+    """
+
+    formula: Formula | None = field(default=None, kw_only=True)
 
     support: ClassVar[Support] = Support(
         monitor="A Model has no monitor. Use Anova or DirectionalTest, whose sequential() does.",
@@ -79,6 +93,21 @@ class NormalModel(ModelFitter):
             return solve_mixed(matrices)
         return solve_ordinary(matrices)
 
+    def checked(
+        self,
+        design: ModelDesign,
+        rows: AnalysisRows,
+        matrices: ModelMatrices,
+        solved: SolvedAnalysis,
+        asked: Asked,
+    ) -> SolvedAnalysis:
+        if self.formula is None or not solved.solution.converged:
+            return solved
+        residuals = ResidualStrata(matrices, solved.solution)
+        stakes, level = Stakes(design, solved, asked.contrasts), FALSE_ALARMS / asked.analyses
+        checks = Diagnostics(self.formula, rows, residuals, stakes, level, asked.tail)
+        return solved._replace(notes=tuple(checks.notes()))
+
     def described(self, fitted: FittedModel, sample: Sample) -> FittedModel:
         random = fitted.design.crossing.random
         if not random:
@@ -93,16 +122,23 @@ class NormalModel(ModelFitter):
                 f"independent, roughly normal values of {random[0].group_name!r} with one "
                 "covariance among visits, and dropout that depends only on what was seen"
             )
-        return replace(fitted, basis=f"REML, with {' or '.join(methods)}", assumes=assumes)
+        assert sample.rows is not None
+        reading = tuple(restarted_ids(random, sample.rows[fitted.solved()[0][0]]))
+        basis = f"REML, with {' or '.join(methods)}"
+        return replace(fitted, basis=basis, assumes=assumes, reading=(*fitted.reading, *reading))
 
     def safeguard(self, fitted: FittedModel, estimates: Estimates, question: Question) -> Estimates:
         stalled, at_zero = np.zeros((2, len(fitted.analyses)), np.bool_)
         sources: dict[str, None] = {}
+        found: dict[tuple[NoteKind, str], list[int]] = {}
         for at, each in fitted.solved():
+            for note in each.notes:
+                found.setdefault((note.kind, note.text), []).append(at)
             stalled[at], at_zero[at] = not each.solution.converged, bool(each.solution.singular)
             sources |= dict.fromkeys(each.solution.singular)
-        size = len(question.contrasts)
+        size, every = len(question.contrasts), np.arange(len(stalled))
         return estimates.noting(
+            *(Note(*note, np.isin(every, own).repeat(size)) for note, own in found.items()),
             Note(
                 "breach",
                 "The fit did not converge for {outcomes}. Simplify the random terms.",
@@ -123,3 +159,22 @@ class NormalModel(ModelFitter):
         for at, each in fitted.solved() if fitted.design.crossing.random else ():
             noise[at] *= max(rows[at] / each.solution.df(each.transform[:1])[0], 1.0)
         return variance, noise
+
+
+@dataclass(frozen=True)
+class CheckedResiduals(CheckedNormal):
+    """The check for skew in each group, where the model's own checks found nothing."""
+
+    formula: str
+
+    def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
+        if any(note.kind == "breach" for note in estimates.notes):
+            return estimates
+        way = "Anova with cluster="
+        if (fixed := with_random(self.formula, ())) == self.formula:
+            way = f'Anova("{fixed}")'
+        text = (
+            "The residuals are too skewed for normal theory in {which}, so errors may exceed "
+            f"their bounds. Analyse logarithms, or use {way}, which allows for skew."
+        )
+        return estimates.noting(Note("breach", text, self.broken(estimates, question, analyses)))

@@ -1,0 +1,56 @@
+"""A model's formula with other random terms, or another outcome, for the call that a note gives."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from cbmframe.formula.terms import RandomTerm, Term
+
+
+def _written(term: Term) -> str:
+    def part(each: Term) -> str:
+        name = f"`{each.name}`" if each.column and not each.name.isidentifier() else each.name
+        return f"C({name})" if each.categorical else name
+
+    return ":".join(map(part, term.parts))
+
+
+def random_text(term: RandomTerm) -> str:
+    """As lme4 writes it."""
+    group = ":".join(_written(part._replace(categorical=False)) for part in term.group)
+    if term.is_unstructured:
+        return f"us({_written(term.effects[0]._replace(categorical=False))} | {group})"
+    effects = ["0"] * (not term.has_intercept) + [*map(_written, term.effects)]
+    return f"({' + '.join(effects) or 1} {'|' if term.is_correlated else '||'} {group})"
+
+
+def _masked(text: str) -> str:
+    """With blanks for what lies in backticks or brackets, except for the bars of random terms."""
+    depth, found = 0, []
+    for letter in re.sub(r"`[^`]*`", lambda name: "_" * len(name[0]), text):
+        depth -= letter == ")"
+        found.append(letter if not depth else "!" if letter == "|" else " ")
+        depth += letter == "("
+    return "".join(found)
+
+
+def with_random(text: str, random: Iterable[RandomTerm]) -> str:
+    """The formula with these in place of its own random terms."""
+    for found in reversed([*re.finditer(r"\+?\s*(us\s*)?\( *!+ *\)", _masked(text))]):
+        text = text[: found.start()].rstrip() + text[found.end() :]
+    end = len(_masked(text).partition("|")[0].rstrip())
+    fixed = re.sub(r"~\s*\+", "~", text[:end])
+    return " + ".join([fixed, *map(random_text, random)]) + text[end:]
+
+
+def anova_call(text: str, clusters: Sequence[Term]) -> str:
+    """The same fixed terms, with these columns as clusters in place of any random terms."""
+    names = ", ".join(f'"{each.name}"' for each in clusters)
+    option = "" if not clusters else f", cluster={names if len(clusters) == 1 else f'[{names}]'}"
+    return f'Anova("{with_random(text, ())}"{option})'
+
+
+def with_logarithm(text: str, outcomes: Sequence[Term]) -> str | None:
+    """The formula for the logarithm of its outcome, if that is one plain column."""
+    if len(outcomes) != 1 or not outcomes[0].column:
+        return None
+    return f"log({_written(outcomes[0])}) {text[_masked(text).index('~') :]}"
