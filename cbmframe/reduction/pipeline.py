@@ -55,9 +55,9 @@ def _with_roles(source: Source, request: Request) -> tuple[Roles, "Table | LazyT
 def _where_it_can_run(
     table: "Table | LazyTable", roles: Roles, request: Request
 ) -> "Table | LazyTable":
-    if request.in_memory is not None or request.needs == "rows":
-        return table.in_memory(request.in_memory or "This model")
-    if isinstance(table, Table) or not roles.needs_model:
+    if request.in_memory is not None:
+        return table.in_memory(request.in_memory)
+    if isinstance(table, Table) or not roles.needs_model or request.needs == "rows":
         return table
     from cbmframe.reduction.lazy.designs import needs_rows
 
@@ -71,8 +71,8 @@ def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Samp
     elif request.needs == "rows":
         from cbmframe.reduction.regressors import sample_with_rows
 
-        assert isinstance(table, Table)
-        sample = sample_with_rows(rows_of_table(table, roles), roles)
+        short, counted = _with_few_rows(table, roles, request)
+        sample = sample_with_rows(rows_of_table(short, counted), counted)
     elif any(term.quotient for term in computed(roles.outcomes)):
         return _of_quotients(table, roles, request)
     else:
@@ -80,6 +80,16 @@ def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Samp
     ranges = sample.observed.count, sample.observed.least, sample.observed.greatest
     codes = sentinel_notes(table, roles.outcomes, roles.covariates, ranges)
     return replace(sample, notes=(*sample.notes, *codes)) if codes else sample
+
+
+def _with_few_rows(
+    table: "Table | LazyTable", roles: Roles, request: Request
+) -> tuple[Table, Roles]:
+    if isinstance(table, Table):
+        return table, roles
+    from cbmframe.reduction.lazy.frequencies import frequency_table
+
+    return frequency_table(table, roles, request.law)
 
 
 def _with_value_counts(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:

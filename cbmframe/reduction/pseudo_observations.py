@@ -105,6 +105,30 @@ def sigma_points(means: Floats, reach: Floats) -> Floats:
     return np.concatenate([means + reach, means - reach]) if len(reach) else means[None]
 
 
+def simplex_points(counts: Floats, means: Floats, products: Floats) -> tuple[Ints, Floats, Floats]:
+    """The fewest points of whole weight that have each cell's count, means and mean products.
+
+    They lie along Helmert's contrasts. Returns each one's cell, its weight, and its coordinates.
+    """
+    size = len(means) + 1
+    weights = counts // size + (np.arange(size)[:, None] < counts % size)
+    points = np.repeat(means[:, None], size, axis=1)
+    if len(means):
+        unit = np.sqrt(np.einsum("iic->ic", products))
+        unit = np.where(unit > 0, unit, 1.0)
+        values, vectors = np.linalg.eigh(
+            ((products - means * means[:, None]) / unit / unit[:, None]).T
+        )
+        reach = (vectors * np.sqrt(np.where(values > _FLAT, values, 0.0))[:, None]).T * unit
+        for at, direction in enumerate(reach[::-1], 1):
+            before, own = weights[:at].sum(axis=0), weights[at]
+            step = direction * np.sqrt(counts / np.maximum(before * own * (before + own), 1.0))
+            points[:, :at] -= (step * own)[:, None]
+            points[:, at] += step * before
+    cell, place = np.nonzero(weights.T)
+    return cell, weights[place, cell], points[:, place, cell]
+
+
 def from_moments(labelled: GroupRows, moments: Sequence[Moments]) -> GroupRows:
     """Those with the same count and the same sums of y, of w, of w² and of w·y.
 

@@ -16,12 +16,13 @@ from cbmframe import (
     DataError,
     DirectionalTest,
     FormulaError,
+    Model,
     OptionError,
     limits,
 )
 from cbmframe.formula.parser import column_term, parse_formula
 from cbmframe.formula.roles import Sampling
-from cbmframe.reduction.lazy import reduce
+from cbmframe.reduction.lazy import frequencies, reduce
 from cbmframe.reduction.pipeline import read_sample, read_totals
 from cbmframe.reduction.records import Request
 from cbmframe.sources.opening import open_source
@@ -251,7 +252,7 @@ def test_only_summaries_come_back(lazy, monkeypatch):
         return result
 
     monkeypatch.setattr(engines, "fetch", counting)
-    monkeypatch.setattr(reduce, "_FEW_CELLS", 10)
+    monkeypatch.setattr(reduce, "FEW_CELLS", 10)
     monkeypatch.setattr(limits, "MAX_CELLS", 30)
     frame = lazy(messy())
     assert moments(frame, "y ~ day").n_obs > 300
@@ -569,3 +570,52 @@ def test_rows_are_the_complete_ones_of_pandas(ratings, route, tmp_path, monkeypa
         for name, column in (("b", rows.columns["b"]), *rows.grouping.items()):
             assert_array_equal(column.factor.labels[column.codes], own[name])
         assert sample.observed.count[at].sum() == len(own)
+
+
+@pytest.fixture(scope="module")
+def plots():
+    rng = np.random.default_rng(11)
+    labels = {"a": ["p", "q", " q", "r", None], "b": ["u", "v"], "site": ["1", "2", "3"]}
+    columns = {name: rng.choice(np.array(each), 3000).tolist() for name, each in labels.items()}
+    x, z, noise = rng.normal([[1e4], [0], [0]], 1, (3, 3000))
+    y = np.exp(0.3 * noise + 0.05 * (x - 1e4)) + 0.03 * (np.array(columns["a"]) == "p")
+    gaps = {"z": z, "y": y, "n": rng.integers(0, 4, 3000) * 1.0}
+    gaps = {name: np.where(rng.random(3000) < 0.02, np.nan, each) for name, each in gaps.items()}
+    frame = pl.DataFrame({**columns, **gaps, "x": x, "dose": rng.integers(1, 5, 3000)})
+    return frame.fill_nan(None)
+
+
+@pytest.fixture
+def binned(monkeypatch):
+    monkeypatch.setattr(frequencies, "FEW_CELLS", 1000)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ a * b + site", {}),
+        ("log(y) + z ~ a * x + C(dose) | b", {"counts": "n", "compare": ["a", "x"]}),
+    ],
+)
+def test_a_linear_model_is_the_one_fitted_to_the_rows(lazy, plots, binned, formula, options):
+    model = Model(formula, min_effect=0.1, **options)
+    ours, expected = model.fit(lazy(plots)), model.fit(plots)
+    pd.testing.assert_frame_equal(ours.to_pandas(), expected.to_pandas(), rtol=1e-6)
+    pd.testing.assert_frame_equal(ours.terms(), expected.terms(), rtol=1e-6)
+    assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
+
+
+def test_a_short_lazy_table_needs_no_bins(plots):
+    model = Model("y ~ a + x * z")
+    assert str(model.fit(plots.lazy())) == str(model.fit(plots))
+
+
+@pytest.mark.parametrize("formula", ["y ~ a + x * z", "y ~ a + (1 | site)"])
+def test_a_model_that_needs_rows_says_so(plots, binned, formula):
+    with pytest.raises(DataError, match="single rows"):
+        Model(formula).fit(plots.lazy())
+
+
+def test_a_model_refuses_a_bad_count_in_an_engine(plots):
+    with pytest.raises(DataError, match="'n'"):
+        Model("dose ~ a", counts="n").fit(plots.with_columns(n=0.5).lazy())

@@ -14,7 +14,7 @@ from cbmframe.tables.lazy.query import grouped, numbers, tally
 from cbmframe.tables.lazy.table import LazyTable
 from cbmframe.tables.table import Table
 
-_FEW_CELLS = 100_000  # for memory: more are counted before they are fetched
+FEW_CELLS = 100_000  # for memory: more are counted before they are fetched
 _SAMPLE_ROWS = 1_000  # conventional: the rows that give a first centre
 
 # Is shown the grouped frame and its length, when that is great, and may refuse it.
@@ -25,8 +25,8 @@ _Values = Mapping[str, str | None]
 
 def fetch_cells(table: LazyTable, cells: Any, check_size: SizeCheck) -> Table:
     """Fetch a grouped frame, but count it in the engine first if it proves to be long."""
-    summary = table.fetch(cells.head(_FEW_CELLS + 1))
-    if summary.rows <= _FEW_CELLS:
+    summary = table.fetch(cells.head(FEW_CELLS + 1))
+    if summary.rows <= FEW_CELLS:
         return summary
     check_size(cells, tally(table.fetch(cells.select(size=nw.len())), "size"))
     return table.fetch(cells)

@@ -79,7 +79,7 @@ class NormalModel(ModelFitter):
 
     support: ClassVar[Support] = Support(
         monitor="A Model has no monitor. Use Anova or DirectionalTest, whose sequential() does.",
-        engine="A Model",
+        engine=True,
     )
 
     def solve(self, matrices: ModelMatrices) -> ModelSolution:
