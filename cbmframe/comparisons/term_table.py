@@ -58,8 +58,11 @@ def _f_test(fitted: FittedModel, term: int) -> Floats:
     for wanted in (~moves, *(every == at for at in every[moves])):
         if not wanted.any() or not len(whole):
             continue
-        left, singular, _ = np.linalg.svd(whole @ fitted.aliased[wanted.argmax()])
-        if len(matrix := left[:, (singular > UNMOVED).sum() :].T @ whole):
+        matrix = whole
+        if moves[first := wanted.argmax()]:
+            left, singular, _ = np.linalg.svd(whole @ fitted.aliased[first])
+            matrix = left[:, (singular > UNMOVED).sum() :].T @ whole
+        if len(matrix):
             statistic, level, df = fitted.wald_test(matrix, wanted)
             found[:, wanted] = np.array(
                 [statistic, level, 0 * statistic + len(matrix), df + 0 * statistic]

@@ -152,8 +152,9 @@ def _products(cells: Cells, own: dict[int, Contrasts], term: CrossedTerm) -> tup
     for place in (*term.factors, *others):
         levels, shares = _part(cells, own, term, place)
         steps = levels * math.prod(cells.shape[place + 1 :])
-        groups = np.kron(groups, np.ones_like(steps)) + np.kron(np.ones_like(groups), steps)
-        weights = np.asarray(np.kron(weights, shares), float)
+        rows = len(groups) * len(steps)  # Kronecker's sum and product
+        groups = (groups[:, None, :, None] + steps[:, None]).reshape(rows, -1)
+        weights = (weights[:, None, :, None] * shares[:, None]).reshape(rows, -1)
     return groups, weights
 
 

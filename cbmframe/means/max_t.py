@@ -84,8 +84,11 @@ class MaxT:
     def _bins(self, row: int) -> Ints:
         # einsum, because a BLAS may sum in another order on more threads.
         cosine = np.einsum("r,rn->n", self.loadings[row], self._directions)
-        cosine = np.abs(cosine) if self.sides == 2 else cosine
-        return ((cosine + 1) * (_BINS / 2 - 1e-6)).astype(np.int16)
+        if self.sides == 2:
+            np.abs(cosine, out=cosine)
+        cosine += 1
+        cosine *= _BINS / 2 - 1e-6
+        return cosine.astype(np.int16)
 
     @functools.cached_property
     def _directions(self) -> Floats:
@@ -102,9 +105,11 @@ class MaxT:
     def _chances(self, histograms: Floats, sizes: Ints, levels: Floats) -> Floats:
         tail = np.clip(levels / self.sides, SMALLEST_TAIL, 1 - 1e-9)
         threshold = student_quantile(np.log(tail), np.full(len(tail), self.df))[:, None]
-        length = np.log(np.maximum(threshold / _COSINES, 1e-300))
+        used = histograms.any(axis=0)
+        histograms, cosines = histograms[:, used], _COSINES[used]
+        length = np.log(np.maximum(threshold / cosines, 1e-300))
         passes = length_law(self.loadings.shape[1], self.df).beyond(length)
-        passes = np.where(_COSINES > 0, passes, 1 - passes)
+        passes = np.where(cosines > 0, passes, 1 - passes)
         chance = (histograms * passes).sum(axis=1)
         variance = ((histograms * passes * passes).sum(axis=1) - chance * chance) / self.points
         is_sound = (variance < (_MOST_RELATIVE_ERROR * chance) ** 2) & (tail > SMALLEST_TAIL)
