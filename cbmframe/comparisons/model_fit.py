@@ -7,19 +7,21 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints
+from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
+from cbmframe.comparisons.ranking import no_letters, rankings
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.term_table import TERM_DECISIONS, TermTable, term_table
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import listed
 from cbmframe.formula.crossing import CrossedTerm
 from cbmframe.means.contrasts import VERDICTS, Contrasts
-from cbmframe.means.fitters.model.fit import FittedModel
+from cbmframe.means.fitters.model.fit import FittedModel, SolvedAnalysis
 from cbmframe.means.policy import EQUAL, UNDECIDED
 from cbmframe.notes import Note
 from cbmframe.tables.labels import objects
 
-DIFFER = TERM_DECISIONS.index("differ")
+DIFFER, TERM_EQUAL, TERM_UNDECIDED = range(len(TERM_DECISIONS))
+_POINTS_OF_A_LINE = 41
 _AS_VERDICTS = np.array([VERDICTS.index(each) for each in TERM_DECISIONS])
 
 
@@ -31,6 +33,21 @@ class Variance(NamedTuple):
     effect: str
     sd: float
     correlations: dict[str, float]
+
+
+class Lines(NamedTuple):
+    """Each cell's fitted line over its own rows' range, shaped (cell, point).
+
+    `points` are the rows' x and partial residuals, if the link is the identity; `cell` is each
+    row's. Unless they `are_adjusted` for other terms, they are the data themselves.
+    """
+
+    x: Floats
+    mean: Floats
+    se: Floats
+    points: Floats | None
+    cell: Ints
+    are_adjusted: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +125,53 @@ class ModelFit(Fit):
         cells = np.moveaxis(cells, places, range(len(places)))[own.at]
         return cells.reshape(np.prod([shape[place] for place in own.factors], dtype=int), -1)
 
+    @cached_property
+    def letters(self) -> dict[ComparedTerm, Labels]:
+        """Those of each factor whose pairs were all compared, shaped (analysis, level)."""
+        ranked = [] if no_letters(self) else rankings(self, self.group_means()[0])
+        return {self.layout.terms[each.term]: each.letters for each in ranked}
+
+    def lines(self, analysis: int, slope: int) -> Lines:
+        """The means along one numeric part, with any others at their means."""
+        solved, design = self.fitted.analyses[analysis], self.fitted.design
+        assert isinstance(solved, SolvedAnalysis)
+        x, cells = solved.slope_values[slope], np.arange(design.cells)
+        spans = [x[solved.cell == cell] if cell in solved.cell else x for cell in cells]
+        grid = np.array([np.linspace(own.min(), own.max(), _POINTS_OF_A_LINE) for own in spans])
+        own, centre = cells.repeat(_POINTS_OF_A_LINE), solved.slope_centres[slope]
+        first = (1 + slope) * design.cells
+        weights = np.column_stack([np.ones(grid.size), grid.ravel() - centre])
+        with np.errstate(all="ignore"):
+            found = self.fitted.means_of(Contrasts("mean", own[:, None] + [0, first], weights))
+        mean, se = (each[analysis].reshape(grid.shape) for each in found)
+        points, are_adjusted = None, False
+        if self.fitted.link == "identity":
+            coefficients = self.fitted.coefficients[analysis]
+            on_line = coefficients[solved.cell] + coefficients[first + solved.cell] * (x - centre)
+            on_line += solved.origin
+            points = np.array([x, on_line + solved.solution.residuals])
+            are_adjusted = not np.allclose(on_line, solved.predicted, 0, 1e-6 * np.ptp(points[1]))
+        return Lines(grid, mean, se, points, solved.cell, are_adjusted)
+
+    def residuals(self, outcome: int) -> Floats:
+        """One outcome's fitted values and residuals. With `|`, each analysis's are in its SDs."""
+        found, (streams, outcomes, _) = [np.empty((2, 0))], self.layout.shape
+        for at, each in self.fitted.solved():
+            if at % outcomes == outcome:
+                own = each.solution.residuals
+                found.append(np.array([each.predicted, own / own.std() if streams > 1 else own]))
+        return np.hstack(found)
+
+    def leading_rows(self) -> Ints:
+        """All but an interaction's, which are many, unless it or one of them is decided."""
+        terms, made = self.layout.terms, self.decision.reshape(self.layout.analyses, -1)
+        leads = np.ones(made.shape, np.bool_)
+        for term in terms:
+            if term.is_interaction and (whole := self.whole(term.term)) is not None:
+                is_open = (whole == TERM_UNDECIDED).all() and (made[:, term.rows] == UNDECIDED).all()
+                leads[:, term.rows] = not is_open
+        return np.flatnonzero(leads if leads.any() else ~leads)
+
     def whole(self, term: CrossedTerm) -> Ints | None:
         """The table's decisions on a term, in each analysis. A simple effect has none."""
         names = self.terms.names
@@ -152,7 +216,7 @@ class ModelFit(Fit):
             if (whole := self.whole(term.term)) is None:
                 continue
             claims, equal = self.claims_in(term), (decisions[:, term.rows] == EQUAL).all(axis=1)
-            is_equal = whole == TERM_DECISIONS.index("equal")
+            is_equal = whole == TERM_EQUAL
             for text, where in {
                 "differs as a whole, but none of its comparisons is shown to": (
                     (whole == DIFFER) & ~claims

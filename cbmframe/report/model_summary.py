@@ -7,8 +7,7 @@ from itertools import product
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.comparisons.model_fit import ModelFit
-from cbmframe.comparisons.ranking import no_letters, rankings
+from cbmframe.comparisons.model_fit import TERM_EQUAL, TERM_UNDECIDED, ModelFit
 from cbmframe.comparisons.term_table import TERM_DECISIONS
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.means.policy import UNDECIDED
@@ -33,7 +32,6 @@ from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable
 from cbmframe.tables.labels import label_text
 
 _WORDS = ("Decision", "Letters")
-_EQUAL, _UNDECIDED = map(TERM_DECISIONS.index, ("equal", "undecided"))
 
 
 def summarise_model(fit: ModelFit, detail: bool) -> Summary:
@@ -53,7 +51,7 @@ def summarise_model(fit: ModelFit, detail: bool) -> Summary:
     if detail and is_open[rows].any():
         tables.append(_outlook(fit, rows[is_open[rows]]))
     paragraphs = [model_promise(fit)]
-    if is_open.any() or (fit.terms.decision == _UNDECIDED).any():
+    if is_open.any() or (fit.terms.decision == TERM_UNDECIDED).any():
         paragraphs[0] += f" {NOT_EQUAL}."
     paragraphs += about_intervals(fit, rows, ends) if len(rows) else []
     if level:
@@ -112,7 +110,7 @@ def _terms(fit: ModelFit) -> SummaryTable:
             "lrrr",
             f"Decisions in {analyses:,} analyses:",
         )
-    equal = table.decision.ravel() == _EQUAL
+    equal = table.decision.ravel() == TERM_EQUAL
     levels = np.where(equal, table.level_equal.ravel(), table.level.ravel())
     columns = {
         "F": list(map(numbers.fixed, table.statistic.flat)),
@@ -163,20 +161,9 @@ def _sections(fit: ModelFit) -> list[tuple[ComparedTerm, ...]]:
     return [tuple(terms) for terms in found.values()]
 
 
-def _is_shown(fit: ModelFit, terms: tuple[ComparedTerm, ...], detail: bool) -> bool:
-    """An interaction's rows are many, and say nothing new unless it or one of them is decided."""
-    first, rows = terms[0], _rows_of(fit.layout, list(terms))
-    if detail or not first.is_interaction or first.at or len(terms) == len(fit.layout.terms):
-        return True
-    whole = fit.whole(first.term)
-    is_decided = whole is not None and (whole != _UNDECIDED).any()
-    return bool(is_decided or (fit.decision[rows] != UNDECIDED).any())
-
-
 def _shown_rows(fit: ModelFit, terms: tuple[ComparedTerm, ...], detail: bool) -> Ints:
     rows = _rows_of(fit.layout, list(terms))
-    if not _is_shown(fit, terms, detail):
-        return rows[:0]
+    rows = rows if detail else np.intersect1d(rows, fit.leading_rows())
     longest = LONGEST_TABLE // 3 if terms[0].is_interaction and not detail else LONGEST_TABLE
     return rows if len(rows) <= longest else _strongest(fit, rows)
 
@@ -209,8 +196,7 @@ def _mean_cells(fit: ModelFit, analyses: Ints, means: Floats, se: Floats) -> dic
 
 def _marginal_means(fit: ModelFit, terms: tuple[ComparedTerm, ...]) -> SummaryTable:
     layout, first, count = fit.layout, terms[0], fit.group_sample().observed.count
-    ranked = [] if no_letters(fit) else rankings(fit, fit.group_means()[0])
-    letters = {layout.terms[each.term]: each.letters for each in ranked}
+    letters = fit.letters
     means, errors = np.concatenate([fit.marginal_means(term) for term in terms], axis=2)
     sizes = np.hstack([count[:, fit.cells_in(term)].sum(axis=2) for term in terms])
     places = [(term, at) for term in terms for at in range(len(term.factors[0].labels))]

@@ -13,6 +13,9 @@ from cbmframe.results.comparisons import ComparisonResult
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+
+    from cbmframe.report.plots.model import ModelPlotKind
 
 
 class ModelResult(ComparisonResult):
@@ -62,3 +65,24 @@ class ModelResult(ComparisonResult):
             holds the correlations with each.
         """
         return pandas_frame(self._record.variance_columns())
+
+    def plot(self, ax: "Axes | None" = None, kind: "ModelPlotKind" = "auto") -> "Axes":
+        """Draw the result.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        kind : {"auto", "means", "interaction", "differences", "overview", "residuals"}
+            Each factor's marginal means; the means of their combinations, or the fitted lines; the
+            comparisons; an overview of very many; or the residuals against the fitted values and,
+            in a new figure, against normal quantiles.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, or the last of their panels.
+        """
+        from cbmframe.report.plots.model import plot_model
+
+        return plot_model(self._record, ax, kind)

@@ -1,9 +1,9 @@
 """What every plot shares: its axes, safe text, and the look of each decision."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cbmframe.errors import CbmError, OptionError
 from cbmframe.report.characters import shortened, visible, wrap
@@ -21,6 +21,13 @@ class Style:
     color: str
     linestyle: Any
     hatch: str
+
+
+class Panel(NamedTuple):
+    """A picture that is yet to be given its axes, and the inches that it needs."""
+
+    size: tuple[float, float]
+    draw: Callable[["Axes"], None]
 
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.

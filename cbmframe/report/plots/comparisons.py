@@ -1,14 +1,14 @@
 """Choosing and arranging the plots of a fixed-sample fit."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from cbmframe import checks
+from cbmframe.arrays import Ints
 from cbmframe.comparisons.records import Fit
 from cbmframe.report.plots import differences, interaction, means, overview
-from cbmframe.report.plots.canvas import axes_for, new_figure, plain
+from cbmframe.report.plots.canvas import Panel, axes_for, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,9 +28,9 @@ def plot_comparisons(fit: Fit, ax: "Axes | None" = None, kind: PlotKind = "auto"
         kind = "differences" if fit.layout.size <= differences.MOST_ROWS else "overview"
         suits = interaction.suits(fit) if fit.layout.terms else fit.is_anova and means.suits(fit)
         if kind == "differences" and ax is None and suits:
-            return _differences(fit, None, with_means=True)
+            return plot_differences(fit, None, _beside(fit))
     if kind == "differences":
-        return _differences(fit, ax, with_means=False)
+        return plot_differences(fit, ax)
     if kind == "means":
         return _means(fit, ax)
     if kind == "interaction":
@@ -70,16 +70,20 @@ def _interaction(fit: Fit, ax: "Axes | None") -> "Axes":
     return figure.axes[-1]
 
 
-def _differences(fit: Fit, ax: "Axes | None", with_means: bool) -> "Axes":
+def plot_differences(
+    fit: Fit, ax: "Axes | None", beside: Panel | None = None, rows: Ints | None = None
+) -> "Axes":
+    """Some `rows`, or else as many as fit, with any picture of the means `beside` them."""
+    rows = differences.shown_rows(fit) if rows is None else rows
     if ax is not None:
-        differences.draw(fit, [axes_for(ax)], [differences.shown_rows(fit)])
+        differences.draw(fit, [axes_for(ax)], [rows])
         return ax
-    parts = differences.panels(fit)
+    parts = differences.panels(fit, rows)
     widths, heights = zip(*(differences.size(fit, part) for part in parts), strict=True)
     width, height = max(widths), sum(heights) - 1.1 * (len(parts) - 1)
     ratios = list(map(len, parts))
-    if with_means and (len(parts) == 1 or fit.layout.terms):
-        (left_width, left_height), draw_means = _beside(fit)
+    if beside and (len(parts) == 1 or fit.layout.terms):
+        (left_width, left_height), draw_means = beside
         figure = new_figure((width + left_width - 0.6, max(height, left_height)))
         grid = figure.add_gridspec(
             len(parts), 2, width_ratios=(2, 3), height_ratios=ratios, wspace=0.06
@@ -96,10 +100,8 @@ def _differences(fit: Fit, ax: "Axes | None", with_means: bool) -> "Axes":
     return axes[-1]
 
 
-def _beside(fit: Fit) -> tuple[tuple[float, float], Callable[["Axes"], None]]:
-    """The size of the means that go beside the differences, and how to draw them."""
+def _beside(fit: Fit) -> Panel:
     if fit.layout.terms:
-        (picture,) = interaction.pictures(fit, together=True)
-        return interaction.size(picture), lambda ax: interaction.draw(fit, ax, picture)
+        return interaction.panel(fit)
     (analyses,) = means.panels(fit)
-    return means.size(fit, analyses), lambda ax: means.draw(fit, ax, analyses)
+    return Panel(means.size(fit, analyses), lambda ax: means.draw(fit, ax, analyses))

@@ -59,9 +59,9 @@ class _Rows:
     logarithmic: bool
 
 
-def panels(fit: Fit) -> list[Ints]:
+def panels(fit: Fit, shown: Ints) -> list[Ints]:
     """The rows to show, apart by outcome or by analysis where one axis would not suit them."""
-    shown, (_, outcomes, contrasts) = shown_rows(fit), fit.layout.shape
+    _, outcomes, contrasts = fit.layout.shape
     if not fit.from_rows:
         return [shown]
     if len(np.unique(units := wording.slope_names(fit, shown))) > 1:
@@ -107,7 +107,8 @@ def draw(fit: Fit, axes: Sequence["Axes"], parts: Sequence[Ints]) -> None:
     interval = findings.interval_name(fit.interval_level).lower()
     title = f"Estimate and {interval}" if count == 1 else f"Estimates and {interval}s"
     if count < fit.layout.size:
-        title += f": the {count} strongest of {fit.layout.size:,}"
+        strongest = np.array_equal(np.sort(np.concatenate(parts)), shown_rows(fit))
+        title += f": {'the ' * strongest}{count}{' strongest' * strongest} of {fit.layout.size:,}"
     heading(axes[0], title)
     zones = "Zones: the decision for an estimate that falls there"
     legend_below(axes[-1], list(handles.values()), 5, zones if handles.keys() & DECISIONS else None)
@@ -242,6 +243,12 @@ def _margins(ax: "Axes", rows: _Rows, limits: tuple[float, float]) -> list[Any]:
     return [ax.vlines(side, rows.y - 0.5, rows.y + 0.5, **style) for side in rows.margins][:1]
 
 
+def _has_one_term(fit: Fit) -> bool:
+    """Whether a model's one factor can name the axis, and not each row."""
+    layout = fit.layout
+    return len(layout.terms) == len(layout.factors) == 1 and not wording.shared_contrast(fit)
+
+
 def _labels(fit: Fit, shown: Ints) -> list[str]:
     layout = fit.layout
     parts = [layout.names(row) for row in shown]
@@ -252,6 +259,8 @@ def _labels(fit: Fit, shown: Ints) -> list[str]:
         pairs = layout.contrasts.groups[shown % len(layout.contrasts)]
         contrasts = [f"{groups[group]} vs {groups[reference]}" for reference, group in pairs]
         parts = [(*each[:-1], name) for each, name in zip(parts, contrasts, strict=True)]
+    if _has_one_term(fit):
+        parts = [(*each[:-2], each[-1]) for each in parts]
     labels = tick_labels([wording.distinguishing(fit, each) for each in parts], _LINE + 3, 3)
     return [label.replace(_GLUE, " ") for label in labels]
 
@@ -262,6 +271,8 @@ def _label(ax: "Axes", fit: Fit, shown: Ints, standardised: bool) -> None:
     ax.tick_params(axis="y", length=0)
     if layout.by is not None or (layout.group is not None and not wording.shared_contrast(fit)):
         headings = wording.distinguishing(fit, layout.headings()[: -2 if layout.terms else None])
+        if _has_one_term(fit):
+            headings = ", ".join([*layout.headings()[:-2], layout.terms[0].name])
         ax.set_ylabel(literal(headings, max(20, 4 * len(shown))))
     name = wording.estimate_name(fit, shown) + wording.shared_contrast(fit)
     ax.set_xlabel(literal(name + ", in standard errors from the null" * standardised, 52))

@@ -1,6 +1,7 @@
 """A factorial's cell means, with a line for each level of another factor."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from cbmframe.errors import OptionError
 from cbmframe.formula import terms
 from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.report.plots import wording
-from cbmframe.report.plots.canvas import heading, legend_below, literal, tick_labels
+from cbmframe.report.plots.canvas import Panel, heading, legend_below, literal, tick_labels
 from cbmframe.report.plots.means import legend_names, series_style
 from cbmframe.tables.labels import Factor, label_text
 
@@ -97,6 +98,12 @@ def pictures(fit: Fit, together: bool) -> list[Picture]:
             along = cells.factors[across[0]] if across else None
             found.append(Picture(analysis, part, names, legend, ", ".join(title), along))
     return found
+
+
+def panel(fit: Fit) -> Panel:
+    """All the means on one set of axes."""
+    (picture,) = pictures(fit, together=True)
+    return Panel(size(picture), partial(draw, fit, picture=picture))
 
 
 def size(picture: Picture) -> tuple[float, float]:

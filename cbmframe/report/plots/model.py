@@ -1,0 +1,232 @@
+"""The plots of a `Model`: its marginal means, its fitted lines and its residuals."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from cbmframe import checks
+from cbmframe.arrays import Floats, Ints
+from cbmframe.comparisons.model_fit import ModelFit
+from cbmframe.comparisons.terms import ComparedTerm
+from cbmframe.errors import OptionError
+from cbmframe.report.plots import differences, interaction, wording
+from cbmframe.report.plots.canvas import (
+    Panel,
+    axes_for,
+    guide_style,
+    heading,
+    ink,
+    legend_below,
+    literal,
+    new_figure,
+    plain,
+    tick_labels,
+)
+from cbmframe.report.plots.comparisons import plot_comparisons, plot_differences
+from cbmframe.report.plots.means import legend_names, series_style
+from cbmframe.tables.labels import label_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ModelPlotKind: TypeAlias = Literal[
+    "auto", "means", "interaction", "differences", "overview", "residuals"
+]
+
+_MOST_PANELS, _PANELS_ACROSS, _MOST_LINES, _MOST_TICKS = 12, 3, 12, 50
+_MOST_POINTS = 5_000
+_SIZE = 4.0, 3.5  # inches
+
+
+def plot_model(fit: ModelFit, ax: "Axes | None", kind: ModelPlotKind) -> "Axes":
+    """Draw one kind of plot, and return its axes, or the last of its panels."""
+    checks.choice("kind", kind, get_args(ModelPlotKind))
+    factors, has_slope = len(fit.layout.factors), _slope(fit) is not None
+    if kind == "residuals":
+        return _residuals(fit, ax)
+    if kind == "auto" and len(rows := fit.leading_rows()) <= differences.MOST_ROWS:
+        return plot_differences(fit, ax, None if ax else _beside(fit), rows)
+    if kind == "means" and (panels := _mean_panels(fit)):
+        return _arranged(panels, ax)
+    if kind in ("means", "interaction") and has_slope:
+        return _arranged(_line_panels(fit), ax)
+    if kind == "interaction" and factors < 2:
+        raise OptionError(
+            "An interaction plot needs compared terms that interact, as in 'y ~ a * b'. "
+            'Use kind="means".'
+        )
+    if kind == "auto":
+        kind = "overview"
+    return plot_comparisons(fit, ax, "interaction" if kind == "means" else kind)
+
+
+def _beside(fit: ModelFit) -> Panel | None:
+    """The one picture that goes beside the differences, if there is one."""
+    if fit.layout.analyses > 1:
+        return None
+    if _slope(fit) is not None:
+        return _line_panels(fit)[0] if fit.fitted.design.cells <= _MOST_LINES // 2 else None
+    if len(fit.layout.factors) == 1:
+        return _mean_panels(fit)[0]
+    return interaction.panel(fit) if interaction.suits(fit) else None
+
+
+def _arranged(panels: Sequence[Panel], ax: "Axes | None", across: int = _PANELS_ACROSS) -> "Axes":
+    if len(panels) > (_MOST_PANELS if ax is None else 1):
+        advice = "Leave ax out" if len(panels) <= _MOST_PANELS else "Fit a few analyses alone"
+        raise OptionError(
+            f'This plot needs {len(panels):,} panels. {advice}, or use kind="differences".'
+        )
+    if ax is not None:
+        panels[0].draw(axes_for(ax))
+        return ax
+    rows = -(-len(panels) // across)
+    columns, (width, height) = -(-len(panels) // rows), np.max([x.size for x in panels], axis=0)
+    figure = new_figure((width * columns, height * rows))
+    for place, panel in enumerate(panels):
+        panel.draw(plain(figure.add_subplot(rows, columns, place + 1)))
+    return figure.axes[-1]
+
+
+def _titled(fit: ModelFit, ax: "Axes", analysis: int, title: str) -> None:
+    """Say which analysis a panel shows."""
+    names = zip(fit.layout.headings(), fit.layout.analysis_names(analysis), strict=False)
+    where = ", ".join(f"{key} {label}" for key, label in names if key != "Outcome")
+    ax.set_ylabel(literal(wording.outcome_name(fit, np.array([analysis])), 30))
+    heading(ax, literal(f"{where}: {title.lower()}" if where else title, 36) + " \u00b1 1 SE")
+
+
+def _mean_panels(fit: ModelFit) -> list[Panel]:
+    """One for each compared factor in each analysis."""
+    terms = [x for x in fit.layout.terms if x.factors and not (x.is_interaction or x.at)]
+    return [
+        Panel(_size(term), partial(_draw_means, fit, term, analysis))
+        for analysis in range(fit.layout.analyses)
+        for term in terms
+    ]
+
+
+def _is_upright(labels: Sequence[str]) -> bool:
+    return len(labels) * max(map(len, labels)) <= 36
+
+
+def _size(term: ComparedTerm) -> tuple[float, float]:
+    labels = list(map(label_text, term.factors[0].labels))
+    if _is_upright(labels):
+        return _SIZE
+    return 4.6, max(_SIZE[1], 1.2 + 0.24 * min(len(labels), _MOST_TICKS))
+
+
+def _draw_means(fit: ModelFit, term: ComparedTerm, analysis: int, ax: "Axes") -> None:
+    """Levels with no order are ranked, and run down the page if their labels need the room."""
+    factor, letters = term.factors[0], fit.letters.get(term)
+    mean, error = (each[analysis] for each in fit.marginal_means(term))
+    place = np.arange(len(mean))
+    order = place if factor.ordered or len(mean) < 3 else np.argsort(-mean, kind="stable")
+    labels = [label_text(factor.labels[at]) for at in order]
+    upright, step = _is_upright(labels), -(-len(labels) // _MOST_TICKS)
+    turn: Callable[[Any, Any], tuple[Any, Any]] = lambda x, y: (x, y) if upright else (y, x)  # noqa: E731
+    look = {"yerr" if upright else "xerr": error[order]} | series_style(0, factor.ordered)
+    ax.errorbar(*turn(place, mean[order]), **look)
+    if letters is not None and len(mean) > 2 and step == 1:
+        align = {"ha": "center", "va": "bottom"} if upright else {"va": "center"}
+        for at, level in enumerate(order):
+            top = turn(at, mean[level] + error[level])
+            ax.annotate(letters[analysis, level], top, turn(0, 4), textcoords="offset points", **align)
+        (ax.set_ymargin if upright else ax.set_xmargin)(0.14)
+    _titled(fit, ax, analysis, "Fitted means" if fit.adjusts_means else "Means")
+    groups, values = turn(ax.xaxis, ax.yaxis)
+    values.set_label_text(ax.get_ylabel())
+    groups.set_label_text(literal(factor.name, 30))
+    groups.set_ticks(place[::step], tick_labels(labels, 22)[::step])
+    ends = (-0.5, len(labels) - 0.5)
+    ax.set(**{"xlim": ends} if upright else {"ylim": ends[::-1]})
+
+
+def _slope(fit: ModelFit) -> int | None:
+    """The numeric part to draw lines along: the first that is compared, or crosses one factor."""
+    crossing = fit.fitted.design.crossing
+    compared = [term.slope for term in crossing.compared if term.slope is not None]
+    return next(iter(compared), 0 if crossing.slopes and len(crossing.factors) < 2 else None)
+
+
+def _line_panels(fit: ModelFit) -> list[Panel]:
+    if (cells := fit.fitted.design.cells) > _MOST_LINES:
+        raise OptionError(f'{cells:,} lines are too many for one plot. Use kind="differences".')
+    size = _SIZE[0], _SIZE[1] + 0.5 * (cells > 1)
+    return [Panel(size, partial(_draw_lines, fit, at)) for at, _ in fit.fitted.solved()]
+
+
+def _draw_lines(fit: ModelFit, analysis: int, ax: "Axes") -> None:
+    slope = _slope(fit) or 0
+    lines, layout, handles = fit.lines(analysis, slope), fit.layout, []
+    shown, factors = _some(len(lines.cell)), len(layout.factors)
+    names = [", ".join(layout.group_names(0, at)[::-1][:factors][::-1]) for at in range(len(lines.mean))]
+    for cell, name in enumerate(legend_names(names)):
+        style = series_style(cell, joined=True)
+        x, mean, error, colour = lines.x[cell], lines.mean[cell], lines.se[cell], style["color"]
+        ax.fill_between(x, mean - error, mean + error, color=colour, alpha=0.15, linewidth=0)
+        ax.plot(x, mean, color=colour, linestyle=style["linestyle"])
+        if lines.points is not None:
+            own = shown[lines.cell[shown] == cell]
+            ax.plot(*lines.points[:, own], style["marker"], color=colour, **_dots(len(shown)))
+        del style["capsize"]
+        handles += ax.plot([], [], label=name, **style)
+    ax.set_xlabel(literal(fit.fitted.design.crossing.slopes[slope].name, 40))
+    _titled(fit, ax, analysis, "Fitted lines" if len(names) > 1 else "Fitted line")
+    if lines.points is not None and lines.are_adjusted:
+        ax.set_ylabel(f"{ax.get_ylabel()}, less the other terms")
+    if len(names) > 1:
+        title = literal(", ".join(factor.name for factor, _ in layout.factors), 40)
+        legend_below(ax, handles, 4 if max(map(len, names)) < 8 else 2, title)
+
+
+def _dots(count: int) -> dict[str, Any]:
+    crowd = max(count / 100, 1)
+    return {"markersize": max(4 * crowd**-0.2, 1.5), "alpha": 0.55, "markeredgewidth": 0}
+
+
+def _some(count: int) -> Ints:
+    """Evenly spaced positions, so that a large table draws quickly."""
+    return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(np.intp)
+
+
+def _residuals(fit: ModelFit, ax: "Axes | None") -> "Axes":
+    """A row of two panels for each outcome. One set of axes takes the first panel alone."""
+    panels = []
+    for outcome, label in enumerate(fit.layout.outcomes):
+        predicted, residuals = fit.residuals(outcome)
+        name = literal(f"Residual of {label_text(label)}" + ", in SDs" * (fit.layout.shape[0] > 1), 30)
+        draws = (_against_fitted, _against_normal)[: 2 if ax is None else 1]
+        panels += [Panel(_SIZE, partial(draw, predicted, residuals, name)) for draw in draws]
+    return _arranged(panels, ax, across=2)
+
+
+def _with_extremes(residuals: Floats) -> Ints:
+    """Positions by rank: some from throughout, and all of both tails."""
+    rank, tail = np.arange(len(residuals)), _MOST_POINTS // 10
+    return np.unique(np.concatenate([_some(len(rank)), rank[:tail], rank[-tail:]]))
+
+
+def _against_fitted(predicted: Floats, residuals: Floats, name: str, ax: "Axes") -> None:
+    ax.axhline(0, **guide_style())
+    dense = len(residuals) > _MOST_POINTS
+    ax.plot(predicted, residuals, "o", color=ink(), rasterized=dense, **_dots(len(residuals)))
+    ax.set(xlabel="Fitted value", ylabel=name)
+    heading(ax, "Look for a fan or a curve")
+
+
+def _against_normal(predicted: Floats, residuals: Floats, name: str, ax: "Axes") -> None:
+    """With Blom's positions, and a line through the quartiles as in R's qqline."""
+    from scipy.special import ndtri
+
+    ranks = _with_extremes(residuals)
+    scores = ndtri((ranks + 0.625) / (len(residuals) + 0.25))
+    if len(ranks):
+        first, third = zip(ndtri([0.25, 0.75]), np.quantile(residuals, [0.25, 0.75]), strict=True)
+        ax.axline(first, third, **guide_style())
+    ax.plot(scores, np.sort(residuals)[ranks], "o", color=ink(), **_dots(len(ranks)))
+    ax.set(xlabel="Normal quantile", ylabel=name)
+    heading(ax, "Normal residuals follow the line")
