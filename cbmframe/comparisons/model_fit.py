@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
-from cbmframe.comparisons.ranking import no_letters, rankings
+from cbmframe.comparisons.ranking import letter_columns, no_letters, rankings
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.term_table import TERM_DECISIONS, TermTable, term_table
 from cbmframe.comparisons.terms import ComparedTerm
@@ -128,8 +128,14 @@ class ModelFit(Fit):
     @cached_property
     def letters(self) -> dict[ComparedTerm, Labels]:
         """Those of each factor whose pairs were all compared, shaped (analysis, level)."""
-        ranked = [] if no_letters(self) else rankings(self, self.group_means()[0])
+        ranked = [] if no_letters(self) else rankings(self, self.group_means()[0], self._marginal)
         return {self.layout.terms[each.term]: each.letters for each in ranked}
+
+    def letter_columns(self) -> dict[str, Column]:
+        return letter_columns(self, lambda: self.group_means()[0], self._marginal)
+
+    def _marginal(self, term: ComparedTerm) -> Floats:
+        return self.marginal_means(term)[0]
 
     def lines(self, analysis: int, slope: int) -> Lines:
         """The means along one numeric part, with any others at their means."""

@@ -2,16 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
 from cbmframe.comparisons.records import Decided, Fit
+from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import CbmError, listed
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.letters import letters_of
 from cbmframe.tables.labels import Factor, label_text, objects
+
+Marginal: TypeAlias = Callable[[ComparedTerm], Floats]
 
 
 class Ranking(NamedTuple):
@@ -40,15 +43,20 @@ def no_letters(fit: Decided) -> str | None:
     return None
 
 
-def rankings(fit: Decided, cells: Floats) -> list[Ranking]:
-    """Those of the groups, or of each factor of a factorial whose pairs were all compared."""
+def rankings(fit: Decided, cells: Floats, marginal: Marginal | None = None) -> list[Ranking]:
+    """Those of the groups, or of each factor of a factorial whose pairs were all compared.
+
+    A factor's means are the averages of the cells', unless a model has its own `marginal` ones.
+    """
     layout = fit.layout
     differ = fit.decisions.claims.reshape(layout.analyses, -1)
     lost = (fit.decisions.leaning < 0).reshape(differ.shape)
     found = []
     for term, factor, pairs, rows in _all_pairs(fit):
         means = cells
-        if layout.terms:
+        if marginal is not None:
+            means = marginal(layout.terms[term])
+        elif layout.terms:
             means = layout.terms[term].marginal_means(layout.factors, cells)
         letters = _letters(means, pairs.groups, differ[:, rows])
         others = _not_compared(factor, means, pairs.groups, lost[:, rows])
@@ -56,11 +64,11 @@ def rankings(fit: Decided, cells: Floats) -> list[Ranking]:
     return found
 
 
-def letter_columns(fit: Decided, cells: Callable[[], Floats]) -> dict[str, Column]:
+def letter_columns(fit: Decided, cells: Callable[[], Floats], marginal: Marginal | None = None) -> dict[str, Column]:
     """Every ranking as a table, from the lowest mean up. One analysis needs no labels."""
     if reason := no_letters(fit):
         raise CbmError(reason)
-    layout, found, start, parts = fit.layout, rankings(fit, cells()), 0, []
+    layout, found, start, parts = fit.layout, rankings(fit, cells(), marginal), 0, []
     for _, factor, means, *marks in found:
         order = np.argsort(means, axis=1, kind="stable")
         parts.append([order + start, *(np.take_along_axis(a, order, 1) for a in (means, *marks))])

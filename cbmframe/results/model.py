@@ -40,6 +40,9 @@ class ModelResult(ComparisonResult):
     def _other_tables(self) -> dict[str, dict[str, Column]]:
         return {"terms": self._record.term_columns(), "variances": self._record.variance_columns()}
 
+    def letters(self) -> "pd.DataFrame":
+        return pandas_frame(self._record.letter_columns())
+
     def terms(self) -> "pd.DataFrame":
         """A decision on each fixed term as a whole: "differ", "equal" or "undecided".
 
