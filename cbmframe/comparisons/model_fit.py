@@ -146,18 +146,18 @@ class ModelFit(Fit):
         grid = np.array([np.linspace(own.min(), own.max(), _POINTS_OF_A_LINE) for own in spans])
         own, centre = cells.repeat(_POINTS_OF_A_LINE), solved.slope_centres[slope]
         first = (1 + slope) * design.cells
-        weights = np.column_stack([np.ones(grid.size), grid.ravel() - centre])
+        weights = np.column_stack([np.ones(grid.size), grid.ravel()])
         with np.errstate(all="ignore"):
             found = self.fitted.means_of(Contrasts("mean", own[:, None] + [0, first], weights))
         mean, se = (each[analysis].reshape(grid.shape) for each in found)
         points, are_adjusted = None, False
         if self.fitted.link == "identity":
             coefficients = self.fitted.coefficients[analysis]
-            on_line = coefficients[solved.cell] + coefficients[first + solved.cell] * (x - centre)
+            on_line = coefficients[solved.cell] + coefficients[first + solved.cell] * x
             on_line += solved.origin
-            points = np.array([x, on_line + solved.solution.residuals])
+            points = np.array([x + centre, on_line + solved.solution.residuals])
             are_adjusted = not np.allclose(on_line, solved.predicted, 0, 1e-6 * np.ptp(points[1]))
-        return Lines(grid, mean, se, points, solved.cell, are_adjusted)
+        return Lines(grid + centre, mean, se, points, solved.cell, are_adjusted)
 
     def residuals(self, outcome: int) -> Floats:
         """One outcome's fitted values and residuals. With `|`, each analysis's are in its SDs."""
@@ -174,7 +174,9 @@ class ModelFit(Fit):
         leads = np.ones(made.shape, np.bool_)
         for term in terms:
             if term.is_interaction and (whole := self.whole(term.term)) is not None:
-                is_open = (whole == TERM_UNDECIDED).all() and (made[:, term.rows] == UNDECIDED).all()
+                is_open = (whole == TERM_UNDECIDED).all() and (
+                    made[:, term.rows] == UNDECIDED
+                ).all()
                 leads[:, term.rows] = not is_open
         return np.flatnonzero(leads if leads.any() else ~leads)
 

@@ -64,7 +64,9 @@ def rankings(fit: Decided, cells: Floats, marginal: Marginal | None = None) -> l
     return found
 
 
-def letter_columns(fit: Decided, cells: Callable[[], Floats], marginal: Marginal | None = None) -> dict[str, Column]:
+def letter_columns(
+    fit: Decided, cells: Callable[[], Floats], marginal: Marginal | None = None
+) -> dict[str, Column]:
     """Every ranking as a table, from the lowest mean up. One analysis needs no labels."""
     if reason := no_letters(fit):
         raise CbmError(reason)

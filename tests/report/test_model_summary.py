@@ -65,7 +65,7 @@ def test_an_interaction_that_is_not_compared_still_warns(fit):
 
 
 def test_the_promise_names_its_scope(fit):
-    promises = [fit("warpbreaks", LOOMS, bounds=x).summary().paragraphs[0] for x in ("term", "all")]
+    promises = [fit("oats", OATS, bounds=x).summary().paragraphs[0] for x in ("term", "all")]
     assert "each term" in promises[0] and "all terms" in promises[1]
     assert all("one variance" in each for each in promises)
 

@@ -1,6 +1,6 @@
 """The plots of a `Model`: its marginal means, its fitted lines and its residuals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
@@ -127,14 +127,19 @@ def _draw_means(fit: ModelFit, term: ComparedTerm, analysis: int, ax: "Axes") ->
     order = place if factor.ordered or len(mean) < 3 else np.argsort(-mean, kind="stable")
     labels = [label_text(factor.labels[at]) for at in order]
     upright, step = _is_upright(labels), -(-len(labels) // _MOST_TICKS)
-    turn: Callable[[Any, Any], tuple[Any, Any]] = lambda x, y: (x, y) if upright else (y, x)  # noqa: E731
+
+    def turn(along: Any, value: Any) -> tuple[Any, Any]:
+        return (along, value) if upright else (value, along)
+
     look = {"yerr" if upright else "xerr": error[order]} | series_style(0, factor.ordered)
     ax.errorbar(*turn(place, mean[order]), **look)
     if letters is not None and len(mean) > 2 and step == 1:
         align = {"ha": "center", "va": "bottom"} if upright else {"va": "center"}
         for at, level in enumerate(order):
             top = turn(at, mean[level] + error[level])
-            ax.annotate(letters[analysis, level], top, turn(0, 4), textcoords="offset points", **align)
+            ax.annotate(
+                letters[analysis, level], top, turn(0, 4), textcoords="offset points", **align
+            )
         (ax.set_ymargin if upright else ax.set_xmargin)(0.14)
     _titled(fit, ax, analysis, "Fitted means" if fit.adjusts_means else "Means")
     groups, values = turn(ax.xaxis, ax.yaxis)
@@ -162,8 +167,8 @@ def _line_panels(fit: ModelFit) -> list[Panel]:
 def _draw_lines(fit: ModelFit, analysis: int, ax: "Axes") -> None:
     slope = _slope(fit) or 0
     lines, layout, handles = fit.lines(analysis, slope), fit.layout, []
-    shown, factors = _some(len(lines.cell)), len(layout.factors)
-    names = [", ".join(layout.group_names(0, at)[::-1][:factors][::-1]) for at in range(len(lines.mean))]
+    shown, lead = _some(len(lines.cell)), len(layout.analysis_names(0))
+    names = [", ".join(layout.group_names(0, at)[lead:]) for at in range(len(lines.mean))]
     for cell, name in enumerate(legend_names(names)):
         style = series_style(cell, joined=True)
         x, mean, error, colour = lines.x[cell], lines.mean[cell], lines.se[cell], style["color"]
@@ -198,7 +203,9 @@ def _residuals(fit: ModelFit, ax: "Axes | None") -> "Axes":
     panels = []
     for outcome, label in enumerate(fit.layout.outcomes):
         predicted, residuals = fit.residuals(outcome)
-        name = literal(f"Residual of {label_text(label)}" + ", in SDs" * (fit.layout.shape[0] > 1), 30)
+        name = literal(
+            f"Residual of {label_text(label)}" + ", in SDs" * (fit.layout.shape[0] > 1), 30
+        )
         draws = (_against_fitted, _against_normal)[: 2 if ax is None else 1]
         panels += [Panel(_SIZE, partial(draw, predicted, residuals, name)) for draw in draws]
     return _arranged(panels, ax, across=2)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, listed, quoted
+from cbmframe.formula.terms import Term
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.covariance import LowRankCovariance
 from cbmframe.means.fitted import UNMOVED, Fitted
@@ -38,6 +39,8 @@ class SolvedAnalysis(NamedTuple):
     cell: Ints
     row_variance: float
     slope_sds: Floats
+    slope_values: tuple[Floats, ...] = ()  # each row's numeric parts, less `slope_centres`
+    slope_centres: tuple[float, ...] = ()
     notes: tuple[Note, ...] = ()  # what the checks of its assumptions found
 
 
@@ -155,7 +158,7 @@ class ModelFitter(Fitter[FittedModel]):
         matrices = ModelMatrices(outcome, fixed, random, design.visits(rows), rows.copies)
         solution = self.solve(matrices)
         numbers = design.centred(rows)
-        products = (
+        products = tuple(
             np.prod([numbers[p.name] for p in x.parts], axis=0) for x in design.crossing.slopes
         )
         solved = SolvedAnalysis(
@@ -167,8 +170,17 @@ class ModelFitter(Fitter[FittedModel]):
             rows.cell,
             float(np.average((outcome - fixed @ solution.coefficients) ** 2, weights=rows.copies)),
             np.sqrt([np.average(each**2, weights=rows.copies) for each in products]),
+            products,
+            tuple(_centre(x.parts, rows, numbers) for x in design.crossing.slopes),
         )
         return self.checked(design, rows, matrices, solved, asked)
+
+
+def _centre(parts: Sequence[Term], rows: AnalysisRows, centred: dict[str, Floats]) -> float:
+    """What was taken from a numeric column. A product is one of centred columns."""
+    column = rows.columns[parts[0].name]
+    assert isinstance(column, np.ndarray)
+    return float(column[0] - centred[parts[0].name][0]) if len(parts) == 1 else 0.0
 
 
 def _estimable_directions(matrix: Floats) -> tuple[Floats, Floats]:
