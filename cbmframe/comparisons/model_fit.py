@@ -160,12 +160,17 @@ class ModelFit(Fit):
         return Lines(grid + centre, mean, se, points, solved.cell, are_adjusted)
 
     def residuals(self, outcome: int) -> Floats:
-        """One outcome's fitted values and residuals. With `|`, each analysis's are in its SDs."""
-        found, (streams, outcomes, _) = [np.empty((2, 0))], self.layout.shape
+        """One outcome's fitted values, residuals, and how many rows each stands for.
+
+        With `|`, each analysis's residuals are in its own SDs.
+        """
+        found, (streams, outcomes, _) = [np.empty((3, 0))], self.layout.shape
         for at, each in self.fitted.solved():
             if at % outcomes == outcome:
                 own = each.solution.residuals
-                found.append(np.array([each.predicted, own / own.std() if streams > 1 else own]))
+                copies = np.ones(len(own)) if each.copies is None else each.copies
+                sd = np.sqrt(np.average(own**2, weights=copies)) if streams > 1 else 1.0
+                found.append(np.array([each.predicted, own / sd, copies]))
         return np.hstack(found)
 
     def leading_rows(self) -> Ints:

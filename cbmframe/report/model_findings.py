@@ -16,12 +16,7 @@ def model_verdict(fit: ModelFit, size: str) -> str:
     """Interactions first, then the other decided terms. `size` words a lone estimate."""
     layout, verdicts = fit.layout, fit.verdicts()
     if layout.analyses > 1:
-        each = len(layout.terms)
-        clauses = [
-            f"{term.name}: {analyses_by_verdict(fit, slice(place, None, each))}"
-            for place, term in enumerate(layout.terms)
-        ]
-        return ". ".join(clauses) + "."
+        return " ".join(_across(fit, place) for place in range(len(layout.terms)))
     words = dict(zip(layout.terms, np.asarray(verdicts.labels)[verdicts.codes], strict=True))
     # A trend or a named contrast that is "equal" is a finding, though it settles no verdict.
     left = [
@@ -38,7 +33,12 @@ def model_verdict(fit: ModelFit, size: str) -> str:
     ]
     decided = [term for term in words if term not in left]
     decided.sort(key=lambda term: -len(term.factors) - bool(term.slope))
-    clauses += [term_clause(fit, term, words[term]) for term in decided]
+    alike: dict[tuple[str, str], list[ComparedTerm]] = {}
+    for term in decided:
+        clause = term_clause(fit, term, words[term]).removeprefix(f"{term.where}, ")
+        alike.setdefault((term.term.name, clause), []).append(term)
+    for (_, clause), terms in alike.items():
+        clauses.append(f"{_where(fit, terms)}, {clause}" if terms[0].at else clause)
     for term in [term for term in left if _differs(fit, term.term)]:
         clauses.append(f"{term.name} has an effect, but the comparisons asked for are undecided")
         left.remove(term)
@@ -47,6 +47,16 @@ def model_verdict(fit: ModelFit, size: str) -> str:
     if size and layout.terms[0].slope:
         size = size.replace(" (", f" per unit of {layout.terms[0].slope} (", 1)
     return f"{'; '.join(clauses)}{size and ': '}{size}."
+
+
+def _across(fit: ModelFit, place: int) -> str:
+    """One term's verdicts in several analyses."""
+    rows, verdicts = slice(place, None, len(fit.layout.terms)), fit.verdicts()
+    text = analyses_by_verdict(fit, rows)
+    if not np.ptp(codes := verdicts.codes[rows]):
+        every = "both" if len(codes) == 2 else f"all {len(codes):,}"
+        text = f"{verdicts.labels[codes[0]]} in {every} analyses"
+    return f"{fit.layout.terms[place].name}: {text}."
 
 
 def _differs(fit: ModelFit, term: CrossedTerm) -> bool:
@@ -59,16 +69,24 @@ def _matters(fit: ModelFit, outer: CrossedTerm) -> bool:
     return any(term.term._replace(within=()).lies_within(outer) for term in fit.layout.terms)
 
 
+def _where(fit: ModelFit, terms: list[ComparedTerm]) -> str:
+    """The levels at which some of one simple effect's terms are taken."""
+    total = sum(each.term.name == terms[0].term.name for each in fit.layout.terms)
+    factors = numbers.joined(list(terms[0].levels))
+    if len(terms) == total:
+        return f"at each {factors}"
+    if len(terms) > _NAMED:
+        return f"at {len(terms)} of the {total} levels of {factors}"
+    if len(terms[0].at) > 1:
+        return ", and ".join(term.where for term in terms)
+    return f"at {factors} {numbers.joined([term.levels[factors] for term in terms])}"
+
+
 def _undecided(fit: ModelFit, terms: list[ComparedTerm], are_others: bool) -> str:
     names: dict[str, str] = {}
     for term in terms:
-        siblings = [each for each in fit.layout.terms if each.term.name == term.term.name]
-        places = [", ".join(each.levels.values()) for each in siblings if each in terms]
-        factors = numbers.joined(list(term.levels) or [""])
-        where = f" at {factors} {numbers.joined(places)}"
-        if len(places) == len(siblings) or len(places) > _NAMED:
-            where = f" at each {'other ' * (len(places) < len(siblings))}{factors}"
-        names[term.term.name] = term.subject + where * bool(term.at)
+        own = [each for each in terms if each.term.name == term.term.name]
+        names[term.term.name] = f"{term.subject} {_where(fit, own)}" if term.at else term.subject
         if fit.layout.size == 1 and term.factors:
             names[term.term.name] += f" {fit.layout.contrast_name(0)}"
     which = numbers.joined(list(names.values()))

@@ -75,7 +75,7 @@ def summarise_model(fit: ModelFit, detail: bool) -> Summary:
 def _model_facts(fit: ModelFit, detail: bool) -> list[str]:
     first, *orders = _facts(fit, detail)
     first = first.replace("; worst-case rule", "")
-    if len(fit.variances) == 1:
+    if len(fit.variances) == fit.layout.analyses == 1:
         only = fit.variances[0]
         first = f"{first[:-1]}; {only.source} SD {numbers.number(only.sd)}."
     return [first, *orders]
@@ -135,7 +135,7 @@ def _variances(fit: ModelFit) -> Iterator[SummaryTable]:
     """A lone residual SD stands among the facts instead."""
     found = fit.variances
     sources = list(dict.fromkeys(each.source for each in found))
-    if len(found) <= 1:
+    if not found or len(found) == fit.layout.analyses == 1:
         return
     sds = numbers.column([x.sd for x in found], [x.sd for x in found])
     if all(each.effect in ("", "intercept") for each in found):

@@ -82,3 +82,11 @@ def test_each_kind_draws_or_refuses(teeth, plt, formula, compare, refused):
             assert result.plot(kind=kind).lines
     own = plt.subplots()[1]
     assert result.plot(own) is own
+
+
+def test_counted_rows_take_their_midranks():
+    rows = {"y": [1, 2, 4, 2.5, 3, 8], "g": list("aaabbb"), "n": [5, 1, 2, 1, 7, 3]}
+    scores, _ = dots(Model("y ~ g", counts="n").fit(rows).plot(kind="residuals"))
+    each = pd.DataFrame(rows).loc[np.repeat(range(6), rows["n"])]
+    ranks = stats.rankdata(each["y"] - each.groupby("g")["y"].transform("mean"))
+    assert scores == pytest.approx(stats.norm.ppf((np.unique(ranks) - 3 / 8) / 19.25))

@@ -118,3 +118,8 @@ def test_every_member_and_format_works_or_refuses(fit, design):
             assert len(getattr(result, member)())
         except CbmError as error:
             assert str(error).endswith(".")
+
+
+def test_simple_effects_that_agree_share_a_clause(fit):
+    verdict = fit("toothgrowth", "len ~ supp * C(dose)", compare="supp | dose").summary().verdict
+    assert "at dose 0.5 and 1, len is lower" in verdict and "at dose 2 is undecided" in verdict

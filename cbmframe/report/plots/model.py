@@ -122,9 +122,10 @@ def _size(term: ComparedTerm) -> tuple[float, float]:
 def _draw_means(fit: ModelFit, term: ComparedTerm, analysis: int, ax: "Axes") -> None:
     """Levels with no order are ranked, and run down the page if their labels need the room."""
     factor, letters = term.factors[0], fit.letters.get(term)
-    mean, error = (each[analysis] for each in fit.marginal_means(term))
-    place = np.arange(len(mean))
-    order = place if factor.ordered or len(mean) < 3 else np.argsort(-mean, kind="stable")
+    (means, errors), outcomes = fit.marginal_means(term), len(fit.layout.outcomes)
+    mean, error, place = means[analysis], errors[analysis], np.arange(means.shape[1])
+    is_ranked = not factor.ordered and len(mean) > 2 and len(means) == 1
+    order = np.argsort(-mean, kind="stable") if is_ranked else place
     labels = [label_text(factor.labels[at]) for at in order]
     upright, step = _is_upright(labels), -(-len(labels) // _MOST_TICKS)
 
@@ -133,6 +134,8 @@ def _draw_means(fit: ModelFit, term: ComparedTerm, analysis: int, ax: "Axes") ->
 
     look = {"yerr" if upright else "xerr": error[order]} | series_style(0, factor.ordered)
     ax.errorbar(*turn(place, mean[order]), **look)
+    for end in (means - errors, means + errors):  # an outcome's panels share a scale
+        ax.update_datalim([turn(0, each) for each in end[analysis % outcomes :: outcomes].flat])
     if letters is not None and len(mean) > 2 and step == 1:
         align = {"ha": "center", "va": "bottom"} if upright else {"va": "center"}
         for at, level in enumerate(order):
@@ -202,12 +205,12 @@ def _residuals(fit: ModelFit, ax: "Axes | None") -> "Axes":
     """A row of two panels for each outcome. One set of axes takes the first panel alone."""
     panels = []
     for outcome, label in enumerate(fit.layout.outcomes):
-        predicted, residuals = fit.residuals(outcome)
+        rows = fit.residuals(outcome)
         name = literal(
             f"Residual of {label_text(label)}" + ", in SDs" * (fit.layout.shape[0] > 1), 30
         )
         draws = (_against_fitted, _against_normal)[: 2 if ax is None else 1]
-        panels += [Panel(_SIZE, partial(draw, predicted, residuals, name)) for draw in draws]
+        panels += [Panel(_SIZE, partial(draw, rows, name)) for draw in draws]
     return _arranged(panels, ax, across=2)
 
 
@@ -217,23 +220,24 @@ def _with_extremes(residuals: Floats) -> Ints:
     return np.unique(np.concatenate([_some(len(rank)), rank[:tail], rank[-tail:]]))
 
 
-def _against_fitted(predicted: Floats, residuals: Floats, name: str, ax: "Axes") -> None:
+def _against_fitted(rows: Floats, name: str, ax: "Axes") -> None:
+    predicted, residuals, copies = rows
     ax.axhline(0, **guide_style())
     dense = len(residuals) > _MOST_POINTS
     ax.plot(predicted, residuals, "o", color=ink(), rasterized=dense, **_dots(len(residuals)))
-    ax.set(xlabel="Fitted value", ylabel=name)
+    ax.set(xlabel="Fitted value" + "; a point may be many rows" * any(copies > 1), ylabel=name)
     heading(ax, "Look for a fan or a curve")
 
 
-def _against_normal(predicted: Floats, residuals: Floats, name: str, ax: "Axes") -> None:
-    """With Blom's positions, and a line through the quartiles as in R's qqline."""
+def _against_normal(rows: Floats, name: str, ax: "Axes") -> None:
+    """With Blom's positions at the midranks, and a line through the quartiles as in R's qqline."""
     from scipy.special import ndtri
 
-    ranks = _with_extremes(residuals)
-    scores = ndtri((ranks + 0.625) / (len(residuals) + 0.25))
-    if len(ranks):
-        first, third = zip(ndtri([0.25, 0.75]), np.quantile(residuals, [0.25, 0.75]), strict=True)
-        ax.axline(first, third, **guide_style())
-    ax.plot(scores, np.sort(residuals)[ranks], "o", color=ink(), **_dots(len(ranks)))
+    _, residuals, copies = rows[:, np.argsort(rows[1])]
+    shares = (copies.cumsum() - copies / 2 + 0.125) / (copies.sum() + 0.25)
+    if len(shown := _with_extremes(residuals)):
+        quartiles = np.interp([0.25, 0.75], shares, residuals)
+        ax.axline(*zip(ndtri([0.25, 0.75]), quartiles, strict=True), **guide_style())
+    ax.plot(ndtri(shares[shown]), residuals[shown], "o", color=ink(), **_dots(len(shown)))
     ax.set(xlabel="Normal quantile", ylabel=name)
     heading(ax, "Normal residuals follow the line")

@@ -41,6 +41,7 @@ class SolvedAnalysis(NamedTuple):
     slope_sds: Floats
     slope_values: tuple[Floats, ...] = ()  # each row's numeric parts, less `slope_centres`
     slope_centres: tuple[float, ...] = ()
+    copies: Floats | None = None
     notes: tuple[Note, ...] = ()  # what the checks of its assumptions found
 
 
@@ -172,6 +173,7 @@ class ModelFitter(Fitter[FittedModel]):
             np.sqrt([np.average(each**2, weights=rows.copies) for each in products]),
             products,
             tuple(_centre(x.parts, rows, numbers) for x in design.crossing.slopes),
+            rows.copies,
         )
         return self.checked(design, rows, matrices, solved, asked)
 
