@@ -47,7 +47,8 @@ DECISION = (
     Option("min_effect", "X", values.by_outcome(values.margin),
            "the smallest difference that matters: 2, or a range: 0.8,1.25, or a lift: 10%%, or "
            'by outcome: "bought=5%%; revenue=-1,2"'),
-    Option("scale", "SCALE", values.by_outcome(str), "difference (default), ratio or standardized"),
+    Option("scale", "SCALE", values.by_outcome(str),
+           "difference (default), ratio, standardized or superiority"),
     Option("null", "X", values.by_outcome(values.number),
            "the value that counts as no difference (default 0, or 1 for a ratio)"),
     Option("distribution", "LAW", values.by_outcome(str),
@@ -217,8 +218,8 @@ def _are_columns(names: Iterable[str], formula: str, command: str) -> bool:
     """Labels may hold a colon or an equals sign too, so the formula decides what was meant."""
     from cbmframe.formula.parser import parse_formula
 
-    right = parse_formula(formula, as_model=command == "model").right
-    return any(part.name in names for term in right for part in term.parts)
+    parsed = parse_formula(formula, as_model=command == "model")
+    return any(part.name in names for term in (*parsed.left, *parsed.right) for part in term.parts)
 
 
 def add_file_options(parser: ArgumentParser) -> None:
@@ -240,7 +241,8 @@ _NAMES |= {"allow_repeat", *(each.name for each in (*SAMPLING, *MODEL))}
 _ADVICE = rf"""
     (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is
     | (?<![\w"-])(?P<name>{"|".join(sorted(_NAMES))})\b
-      (?P<equals>=(?P<value>"[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|[\w.+-]*\w)?)?
+      (?P<equals>=(?P<value>\{{[^}}]*\}}(?=\ \(--)
+        |"[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|[\w.+-]*\w)?)?
       (?:\ \((?P<respelt>--[^()]*)\))?   # advice that gives both spellings
 """
 

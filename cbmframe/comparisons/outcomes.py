@@ -29,6 +29,7 @@ _LOG_UNITS = {"log": 1.0, "log2": math.log(2), "log10": math.log(10)}
 _SCALES = {
     "difference": EVERYWHERE,
     "ratio": EVERYWHERE,
+    "superiority": EVERYWHERE,  # its fitter says where
     "standardized": Support(
         plan=True,
         monitor='A monitor cannot use scale="standardized", because the SD changes at each look. '
@@ -137,6 +138,8 @@ class OutcomeOptions:
     def _hypotheses(
         self, null: float, min_effect: Margin | None, scale: ScaleName, term: Term | None
     ) -> Hypotheses:
+        if scale == "superiority":
+            return Hypotheses(*_about_superiority(null or 0.5, min_effect), self.omega0, scale)
         if isinstance(min_effect, str):
             if scale == "standardized":
                 raise OptionError(
@@ -178,6 +181,17 @@ def _distances(null: float, min_effect: Margin | None) -> tuple[float, float]:
     if isinstance(min_effect, str):
         min_effect = null * float(min_effect[:-1]) / 100
     return (math.nan, math.nan) if min_effect is None else (min_effect, min_effect)
+
+
+def _about_superiority(null: float, min_effect: Margin | None) -> tuple[float, float, float]:
+    if not isinstance(min_effect, str) and 0 < null < 1:
+        below, above = _distances(null, min_effect)
+        if not (below >= null or above >= 1 - null):
+            return null, below, above
+    raise OptionError(
+        "Superiority is a chance, so null and both margins must lie between 0 and 1. No effect is "
+        "0.5, and min_effect=0.1 means 0.4 to 0.6."
+    )
 
 
 def _by_row(values: list[Any], rows: Ints) -> Any:

@@ -30,10 +30,11 @@ _OPTIONS = """alpha, beta : float, default 0.05
         The smallest difference that matters; or the range that counts as none, such as
         ``(0.8, 1.25)``; or a percentage, such as ``"10%"``, which implies ratios. Without it,
         real differences are taken to be half-normal, and "equal" needs very large samples.
-    scale : {"difference", "ratio", "standardized"} or mapping
-        The scale of estimates, intervals, `null` and `min_effect`.
+    scale : {"difference", "ratio", "standardized", "superiority"} or mapping
+        The scale of estimates, intervals, `null` and `min_effect`. Superiority is the chance that
+        a value from the group exceeds one from the reference, with ties counting half.
     null : float or mapping, default 0
-        The value that counts as no difference. For ratios the default is 1.
+        The value that counts as no difference. For ratios it is 1, and for superiority 0.5.
     distribution : {"auto", "normal", "binomial", "poisson", "skewed"} or mapping
         The law of the outcome. ``"auto"`` is binomial for 0/1 outcomes, and otherwise allows for
         skew where it shows; ``"skewed"`` always does. Binomial and Poisson totals are written
@@ -55,7 +56,7 @@ _OPTIONS = """alpha, beta : float, default 0.05
         A column of sampling weights; and one that says how many identical rows each stands for.
     order : sequence or mapping, optional
         The groups in order, or such lists by column. Numbers, dates and ordered categories bring
-        their own.
+        their own. For superiority, it may also list an outcome's labels from the lowest up.
     variance : {"auto", "welch", "calibrated", "conservative", "pooled", "moderated", ...}
         How an unknown variance is estimated. ``"auto"`` is Welch's method, with conservative
         degrees of freedom where Satterthwaite's are unreliable. With covariates it is pooled

@@ -16,8 +16,10 @@ from cbmframe.formula.crossing import column_named, comparing
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.formula.roles import Sampling
 from cbmframe.formula.wide import lengthened
+from cbmframe.guesses.outcomes import BY_RANKS
 from cbmframe.means.estimates import ScaleName
 from cbmframe.means.fitters.base import Fitter
+from cbmframe.means.fitters.superiority import OwnTails, Superiority
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Binomial, Detected, Poisson
 from cbmframe.means.laws.skewed import CheckedNormal, GuardedNormal, Skewed
@@ -150,6 +152,8 @@ class Settings(FormulaOptions):
     def _checked(self) -> dict[str, Any]:
         """Each option in its plain form."""
         rule = checks.choice("rule", self.rule, REGIONS)
+        if isinstance(self.distribution, str) and self.distribution == "ordinal":
+            raise OptionError(f"An ordered outcome needs no distribution. {BY_RANKS}")
         return {
             "alpha": checks.probability("alpha", self.alpha),
             "beta": checks.probability("beta", self.beta),
@@ -214,8 +218,33 @@ class Settings(FormulaOptions):
                 f'sigma gives a known SD, but variance="{self.variance}" estimates it. '
                 "Leave one of them out."
             )
+        if isinstance(self.scale, dict) and "superiority" in self.scale.values():
+            raise OptionError(
+                'scale="superiority" is for all the outcomes or for none. Fit the others apart.'
+            )
+        if self.scale == "superiority":
+            self._check_ranks()
         if self._parsed is not None:
             self._check_formula(self._parsed)
+
+    def _check_ranks(self) -> None:
+        changed, formula = self._changed_options(), self._parsed
+        for name in ("sigma", "variance", "distribution", "weights"):
+            if name in changed:
+                raise OptionError(f'scale="superiority" uses ranks alone, so leave {name} out.')
+        if self._sampling.units is not None:
+            raise OptionError(
+                'scale="superiority" needs independent rows or pairs. Give one value for each '
+                "cluster, or compare two conditions by DirectionalTest with paired=."
+            )
+        if formula is not None and len(formula.right) > 1:
+            raise OptionError(
+                'scale="superiority" compares the groups of one column, and adjusts for nothing. '
+                "Write 'y ~ group | other' to compare them at each level of another, or give "
+                "Model a fitted ordinal regression."
+            )
+        if formula is not None and any(term.quotient for term in formula.left):
+            raise OptionError("A ratio of sums has no ranks. Write I(a / b) for each row's own.")
 
     def _check_formula(self, formula: Formula) -> None:
         if not formula.left:
@@ -288,6 +317,8 @@ class Settings(FormulaOptions):
 
     def _law(self, name: DistributionName) -> Law:
         """A known SD and the papers' variants imply normal outcomes."""
+        if self.scale == "superiority":
+            return OwnTails()
         published = self.as_published or self.multipliers or self.variance in ("split", "stein")
         if self.sigma is None and not published:
             return _LAWS[name]
@@ -307,10 +338,9 @@ class Settings(FormulaOptions):
             columns = [self.paired, self.cluster, self.weights, self.counts]
             formula = lengthened(formula, _named_in(columns))
         named = _named_in([self.order, self.control, _weighted(getattr(self, "contrasts", None))])
-        formula = replace(
-            formula, known=tuple(named), may_swap=formula.may_swap and self.success is None
-        )
-        levels: dict[str, Any] = {}
+        may_swap = formula.may_swap and self.success is None and self.scale != "superiority"
+        formula = replace(formula, known=tuple(named), may_swap=may_swap)
+        levels: dict[str, Any] = self._outcome_orders(formula)
         for name in ("control", "contrasts", "order"):
             for column, value in self._by_column(formula, name).items():
                 levels[column] = value if name == "order" else None
@@ -320,7 +350,19 @@ class Settings(FormulaOptions):
     def _read(self, text: str) -> Formula:
         return parse_formula(text)
 
+    def _outcome_orders(self, formula: Formula) -> dict[str, Any]:
+        """The labels of outcomes, from the lowest up."""
+        if not isinstance(self.order, dict):
+            return {}
+        names = {term.name for term in formula.left}
+        found = {str(name): labels for name, labels in self.order.items() if str(name) in names}
+        if found and self.scale != "superiority":
+            raise OptionError(f"order names the outcome {quoted(next(iter(found)))}. {BY_RANKS}")
+        return found
+
     def _fitter(self) -> Fitter:
+        if self.scale == "superiority":
+            return Superiority()
         return _FITTERS[self.variance](self) if self.sigma is None else KnownSd(self.sigma)
 
     def _is_by_column(self, name: str) -> bool:
@@ -329,7 +371,8 @@ class Settings(FormulaOptions):
     def _by_column(self, formula: Formula, name: str) -> dict[str, Any]:
         """The value of order, control or contrasts for each column that it names."""
         given = getattr(self, name) if self._is_by_column(name) else {}
-        return {column_named(formula, name, key): value for key, value in given.items()}
+        outcomes = self._outcome_orders(formula) if name == "order" else {}
+        return {column_named(formula, name, k): v for k, v in given.items() if k not in outcomes}
 
     def _plain_choices(self) -> dict[str, Any]:
         """The options that list labels, but name no column. They are for the first factor."""

@@ -113,6 +113,8 @@ class Roles:
     summed: bool = False
     order: Sequence[object] | None = None
     grouping: Sequence[Term] = ()
+    #: Whether pairs give the signs of their differences.
+    signs: bool = False
 
     @property
     def factors(self) -> Sequence[Term]:

@@ -27,6 +27,10 @@ _NODE = attrgetter("node")
 _ALIKE = 2.5  # conventional: means and ranges within this factor may be of one measurement
 _FEW_ANSWERS = 12  # conventional: more words than these are no set of answers
 _MANY_OUTCOMES = 64  # from here, one look at each type of column beats a look at each column
+BY_RANKS = (
+    'To compare ordered labels by their ranks, use scale="superiority", and list them from the '
+    'lowest up, as in order={"y": ["low", "mid", "high"]} (--order "y: low,mid,high").'
+)
 
 
 def are_swapped(table: BaseTable, left: Term, right: Term) -> bool:
@@ -188,6 +192,7 @@ def with_answers(
             return outcomes
     kinds = {at: table.kind(term) for at, term in enumerate(outcomes) if term.column is not None}
     texts = [at for at, kind in kinds.items() if kind in ("text", "category")]
+    texts = [at for at in texts if outcomes[at].column not in table.answers]
     if success is None and not texts:
         return outcomes
     terms, named = list(outcomes), _named(outcomes, success)
@@ -216,8 +221,8 @@ def with_answers(
         elif len(labels) > 2 and few_words:
             held = listed(map(label_text, labels))
             raise DataError(
-                f"{quoted(term.name)} must hold numbers, but holds {held}. To compare their "
-                "shares between groups, use "
+                f"{quoted(term.name)} must hold numbers, but holds {held}. {BY_RANKS} To compare "
+                "their shares between groups, use "
                 f'CompoundTest("~ {term.name} | group", expected="independence"). A column of '
                 "groups belongs on the right of '~'."
             )

@@ -14,7 +14,7 @@ from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 
-ScaleName: TypeAlias = Literal["difference", "ratio", "standardized"]
+ScaleName: TypeAlias = Literal["difference", "ratio", "standardized", "superiority"]
 Values: TypeAlias = float | Floats  # one for all comparisons, or one for each
 
 
@@ -61,8 +61,13 @@ class Hypotheses:
 
     @property
     def is_of_no_difference(self) -> Bools:
-        """Where the null is 0, or 1 for a ratio."""
-        return np.asarray(self.null == np.where(self.scale == "ratio", 1.0, 0.0))
+        """Where the null is 0, or 1 for a ratio, or 1/2 for superiority."""
+        return np.asarray(self.null == np.where(self.scale == "ratio", 1.0, self.of_ranks / 2))
+
+    @property
+    def of_ranks(self) -> bool:
+        """Whether the scale is superiority, which holds for all comparisons or for none."""
+        return isinstance(self.scale, str) and self.scale == "superiority"
 
     @cached_property
     def are_differences(self) -> bool:

@@ -310,8 +310,8 @@ def rescaling_of(
     contrasts: Contrasts,
     differences: Estimates,
 ) -> Rescaling | None:
-    """None where every effect is a difference."""
-    if hypotheses.are_differences:
+    """None where the fitter's estimates are already on their scale."""
+    if hypotheses.are_differences or hypotheses.of_ranks:
         return None
     every = np.ones(len(differences.se), np.bool_)
     geometric = every & (hypotheses.log_unit != 0)

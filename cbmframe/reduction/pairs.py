@@ -75,6 +75,7 @@ def sample_of_pairs(table: Table, roles: Roles, rows: GroupRows, rounding: Round
     first, second = rows.values[:, firsts], rows.values[:, seconds]
     with np.errstate(over="ignore"):
         difference = (second - first)[: len(rows.outcomes)]
+    difference = np.sign(difference) if roles.signs else difference
     complete = ~np.isnan(first + 0 * second)
     codes = np.zeros(len(firsts), dtype=np.int64) if rows.by is None else rows.by.codes[firsts]
     size = 1 if by is None else len(by.labels)
@@ -160,4 +161,5 @@ def paired_sample(
     )
     names, n_obs = roles.names, 2 * pairs
     sample = Sample.of_cells(members, names, group, by, n_obs=n_obs, n_rows=n_rows, notes=notes)
-    return replace(sample, compared=by_analysis(parts[2], names, 1, first_noise + second_noise))
+    noise = None if roles.signs else first_noise + second_noise
+    return replace(sample, compared=by_analysis(parts[2], names, 1, noise))

@@ -10,11 +10,12 @@ from cbmframe.formula.roles import PLAIN, Roles, Sampling
 from cbmframe.formula.terms import Term, computed
 from cbmframe.guesses.ids import unused_id_note
 from cbmframe.guesses.many_labels import check_for_counts
+from cbmframe.guesses.ordered import score_labels
 from cbmframe.guesses.outcomes import first_term_note, with_answers
 from cbmframe.guesses.sentinels import sentinel_notes
 from cbmframe.reduction.records import Request, Sample, Totals
 from cbmframe.reduction.rows import rows_of_table, sample_of_table, split_sample
-from cbmframe.reduction.totals import totals_of_table, value_counts
+from cbmframe.reduction.totals import totals_of_table, value_counts, values_of_table
 from cbmframe.sources.opening import open_source
 from cbmframe.sources.roles import assign_roles
 from cbmframe.sources.source import Source
@@ -48,6 +49,8 @@ def _with_roles(source: Source, request: Request) -> tuple[Roles, "Table | LazyT
     roles, table = assign_roles(source, formula, paired, request.order, request.sampling, grouping)
     table.notes += first_term_note(table, formula, roles)
     table.notes += unused_id_note(source.columns, source.glimpse, roles)
+    if request.needs == "value counts":
+        score_labels(table, roles, formula.levels)
     outcomes = with_answers(table, roles.outcomes, request.success, whole=True)
     return roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes), table
 
@@ -93,13 +96,19 @@ def _with_few_rows(
 
 
 def _with_value_counts(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
-    if roles.needs_model or roles.pair or request.split is not None:
+    if roles.needs_model or request.split is not None:
         raise OptionError("Values are counted only in independent groups, with no other terms.")
+    if roles.pair is not None:
+        return _moments(table, replace(roles, signs=True), request)
     sample = _moments(table, roles, request)
-    # A computed term is read as numbers, whatever the type of its column.
-    values = [Term(term.name, ("*", term.node, 1.0)) for term in roles.outcomes]
-    totals = [_totals(table, [*roles.keys, each], roles.sampling.numbers) for each in values]
-    return replace(sample, value_counts=value_counts(sample, totals))
+    if isinstance(table, Table):
+        found = [values_of_table(table, roles, term) for term in roles.outcomes]
+    else:
+        # A computed term is read as numbers, whatever the type of its column.
+        values = [Term(term.name, ("*", term.node, 1.0)) for term in roles.outcomes]
+        totals = (_totals(table, [*roles.keys, each], roles.sampling.numbers) for each in values)
+        found = [([*each.keys], each.sums[0]) for each in totals]
+    return replace(sample, value_counts=value_counts(sample, found))
 
 
 def _of_quotients(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:

@@ -1,5 +1,6 @@
 """Sum counts for each combination of labels."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,11 +10,15 @@ import numpy as np
 from cbmframe import limits
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, counted, quoted
+from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import Term
 from cbmframe.reduction.records import Sample, Totals, ValueCounts
+from cbmframe.tables.cleaning import cleaned
 from cbmframe.tables.codes import compact
+from cbmframe.tables.columns import ArrayColumn
 from cbmframe.tables.factors import coded, combined
-from cbmframe.tables.labels import Coded, Encoded, align_labels, label_text
+from cbmframe.tables.labels import Coded, Encoded, Factor, align_labels, label_text
+from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.table import Table
 
 FEWER_COMBINATIONS = "Check that the categories and classes are not ids or measurements."
@@ -112,25 +117,46 @@ def _extremes(choose: np.ufunc, values: Floats, entry: Ints, size: int) -> Float
     return extremes
 
 
-def value_counts(sample: Sample, outcomes: Sequence[Totals]) -> ValueCounts:
-    """From each outcome's totals by the labels of a sample's cells, and lastly by its values."""
+def value_counts(sample: Sample, outcomes: Sequence[tuple[Sequence[Coded], Floats]]) -> ValueCounts:
+    """From each outcome's rows by the labels of a sample's cells, and lastly by its values."""
     factors = sample.cells.factors if sample.cells else [*filter(None, [sample.group])]
     parts = []
-    for place, totals in enumerate(outcomes):
-        *keys, values = totals.keys
+    for place, ((*keys, values), rows) in enumerate(outcomes):
         if sample.by is not None:
             splits = len(keys) - len(factors)
             keys[:splits] = [combined(sample.by.name, keys[:splits])]
-        known, cell = totals.sums[0] > 0, np.zeros(len(values.codes), np.intp)
+        known, cell = rows > 0, np.zeros(len(values.codes), np.intp)
         for factor, key in zip([*filter(None, [sample.by]), *factors], keys, strict=True):
             codes = align_labels(factor.labels, key.factor.labels, loosely=False)[key.codes]
             known, cell = known & (codes >= 0), cell * len(factor.labels) + codes
         by, group = np.divmod(cell[known], sample.observed.count.shape[1])
         value = values.factor.labels[values.codes[known]].astype(float)
-        parts.append((by * len(outcomes) + place, value, group, totals.sums[0, known]))
+        parts.append((by * len(outcomes) + place, value, group, rows[known]))
     columns = [np.concatenate(each) for each in zip(*parts, strict=True)]
     ranking = np.lexsort(columns[2::-1])
     return ValueCounts(*(each[ranking] for each in columns))
+
+
+def values_of_table(table: Table, roles: Roles, outcome: Term) -> tuple[list[Coded], Floats]:
+    """Each combination of the keys' labels and an outcome's values, with its rows."""
+    values = ArrayColumn(table.values([outcome])[0]).encode()
+    if outcome.column is None:  # 0.3 - 0.1 must tie with 0.2
+        values = cleaned(outcome.name, values, MissingRule())
+    first, *others = columns = [*map(table.encode, roles.keys), values]
+    known = labelled(others, first.codes >= 0)
+    own: Any = slice(None) if known.all() else known
+    shape, entry = [len(each.labels) or 1 for each in columns], first.codes[own].astype(np.int64)
+    for each, size in zip(others, shape[1:], strict=True):
+        entry *= size
+        entry += each.codes[own]
+    found = np.arange(min(math.prod(shape), len(entry)))
+    if len(found) < math.prod(shape):
+        found, entry = np.unique(entry, return_inverse=True)
+    copies = (np.nan_to_num(table.floats(term))[own] for term in roles.sampling.numbers)
+    rows = np.bincount(entry, next(copies, None), len(found)).astype(float)
+    codes = np.unravel_index(found[rows > 0], shape)
+    factors = (Factor("", each.labels, ordered=False) for each in columns)
+    return list(map(Coded, factors, codes)), rows[rows > 0]
 
 
 def labelled(keys: Sequence[Encoded], given: Bools) -> Bools:

@@ -13,7 +13,7 @@ from cbmframe.reduction.cells import cells_of
 from cbmframe.report import numbers
 from cbmframe.tables.labels import label_text
 
-_HEADINGS = {"difference": "Difference", "ratio": "Ratio", "standardized": "In SDs"}
+_HEADINGS = {"standardized": "In SDs"}
 _NAMED = 3
 _PREDICATES = {
     "increasing": "increases with",
@@ -160,6 +160,8 @@ def _single(decided: Decided, outcome: str) -> str:
         subject = f"the mean of {outcome}" if decided.from_rows else "the true value"
         if hypotheses.scale == "ratio":
             subject = f"the geometric mean behind {outcome}"
+        elif hypotheses.of_ranks:
+            subject = f"the chance that {outcome} is positive"
     else:
         reference, group = map(label_text, layout.group.labels[layout.contrasts.groups[0]])
         name = layout.group.name
@@ -168,6 +170,8 @@ def _single(decided: Decided, outcome: str) -> str:
             other = f"that {against}"
         elif hypotheses.scale == "ratio":
             subject = f"the {_effect(hypotheses)} of {outcome} ({name} {group} over {reference})"
+        elif hypotheses.of_ranks:
+            subject = f"the superiority in {outcome} of {name} {group} over {reference}"
         else:
             subject = f"the difference in {outcome} ({name} {group} minus {reference})"
     if decision == UNDECIDED:
@@ -295,7 +299,7 @@ def heading(hypotheses: Hypotheses, grouped: bool) -> str:
         return hypotheses.ratio_name.capitalize()
     if hypotheses.scale == "ratio" and not reads_as_change(hypotheses, grouped).any():
         return "Geometric mean"
-    return _HEADINGS[hypotheses.scale]
+    return _HEADINGS.get(hypotheses.scale, hypotheses.scale.capitalize())
 
 
 def reads_as_change(hypotheses: Hypotheses, grouped: bool) -> Bools:
@@ -337,10 +341,12 @@ def with_interval(
         return middle, between(low, high)
     middle, low, high = (numbers.measured(each, 10 * se) for each in (estimate, *ends))
     unit = " SDs" * (hypotheses.scale == "standardized")
-    return middle + unit, between(low, high)
+    return "superiority " * hypotheses.of_ranks + middle + unit, between(low, high)
 
 
 def _effect(hypotheses: Hypotheses) -> str:
+    if hypotheses.of_ranks:
+        return "superiority"
     return (hypotheses.ratio_name or "ratio") if hypotheses.scale == "ratio" else "difference"
 
 
@@ -351,7 +357,7 @@ def _margins(hypotheses: Hypotheses) -> tuple[str, str]:
 
 def _distance(hypotheses: Hypotheses) -> str | None:
     """The one number that says how far both margins lie from the null, if there is one."""
-    if hypotheses.is_lopsided or hypotheses.scale == "ratio":
+    if hypotheses.is_lopsided or hypotheses.scale == "ratio" or hypotheses.of_ranks:
         return None
     unit = (" SD" if hypotheses.above == 1 else " SDs") * (hypotheses.scale == "standardized")
     return numbers.number(float(hypotheses.above), 6) + unit

@@ -12,6 +12,7 @@ from cbmframe.comparisons.ranking import letter_columns
 from cbmframe.comparisons.records import DECISION_LABELS, Fit
 from cbmframe.errors import CbmError, OptionError, quoted, suggestion
 from cbmframe.means.contrasts import holds_for_all, holds_for_any
+from cbmframe.means.fitters.superiority import has_mean_ranks
 from cbmframe.means.laws.event_chances import family_rates
 from cbmframe.means.policy import DECISIONS, HYPOTHESES
 from cbmframe.report.columns import pandas_frame
@@ -253,7 +254,8 @@ class ComparisonResult(FamilyResult[Fit]):
         -------
         pandas.DataFrame
             Each one's `n`, `mean` and `sd`; with covariates, also `adjusted_mean`. For `a / b`, `n`
-            counts rows, and `mean` is the `numerator` over the `denominator`.
+            counts rows, and `mean` is the `numerator` over the `denominator`. For superiority,
+            `mean_rank` runs from 0 to 1.
         """
         sample = self._record.group_sample()
         columns: dict[str, Column] = {
@@ -264,6 +266,8 @@ class ComparisonResult(FamilyResult[Fit]):
         if sample.sums is not None:
             columns["numerator"] = sample.sums.numerator.ravel()
             columns["denominator"] = sample.sums.denominator.ravel()
+        if has_mean_ranks(self._record.fitted):
+            columns["mean_rank"] = self._record.group_means()[0].ravel()
         if self._record.adjusts_means:
             columns["adjusted_mean"] = self._record.group_means()[0].ravel()
         return pandas_frame(self._record.layout.by_group(columns))
@@ -273,6 +277,7 @@ class ComparisonResult(FamilyResult[Fit]):
 
         Groups that share a letter were not found to differ, which is not "equal". The highest mean
         has "a". Means are adjusted if the analysis is, and a factorial has rows for each `term`.
+        For superiority they are mean ranks, from 0 to 1.
 
         Returns
         -------

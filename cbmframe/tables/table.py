@@ -56,7 +56,7 @@ class BaseTable(ABC):
     rule: MissingRule
     notes: list[str]
     row_name: Callable[[int], str]
-    #: For columns of two labels, the number that each stands for.
+    #: For outcomes that hold labels, the number that each stands for.
     answers: dict[str, dict[str, float]]
 
     @abstractmethod
@@ -76,6 +76,10 @@ class BaseTable(ABC):
     @abstractmethod
     def label_counts(self, term: Term, *, whole: bool = False) -> tuple[Labels, Ints]:
         """The labels that occur and their rows. Unless `whole`, an engine reads only the first."""
+
+    @abstractmethod
+    def is_ordered(self, term: Term) -> bool:
+        """Whether a column's type gives its labels an order."""
 
     @abstractmethod
     def head(self) -> "Table":
@@ -225,6 +229,9 @@ class Table(BaseTable):
         encoded = self.encode(term)
         rows = rows_by_label(encoded)
         return encoded.labels[rows > 0], rows[rows > 0]
+
+    def is_ordered(self, term: Term) -> bool:
+        return self.encode(term).ordered
 
     def values(self, terms: Sequence[Term]) -> Labels:
         """Numbers shaped (term, row), in their own type. A bare column may still be infinite."""

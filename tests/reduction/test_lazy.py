@@ -538,6 +538,24 @@ def test_answers_are_counted_as_ones_and_zeros(lazy):
     assert np.transpose(found).tolist() == [[0, 0, 0, 2], [0, 1, 0, 1], [0, 1, 1, 2]]
 
 
+@pytest.mark.parametrize("paired", [None, "id"])
+@pytest.mark.parametrize("outcome", ["score", "word", "level"])
+def test_superiority_is_the_same_in_an_engine(lazy, outcome, paired):
+    words = ["poor", "fair", "good", "best"]
+    score = np.random.default_rng(3).choice([0, 1, 2, 3, None], 120).tolist()
+    frame = pl.DataFrame({"score": score, "g": ["a", "b"] * 60, "id": np.arange(120) // 2})
+    frame = frame.with_columns(word=pl.Series([x if x is None else words[x] for x in score]))
+    frame = frame.with_columns(level=pl.col("word").cast(pl.Enum(words)))
+    options = {"scale": "superiority", "paired": paired, "min_effect": 0.2}
+    expected = DirectionalTest("score ~ g", **options).fit(frame).to_polars()
+    data = lazy(frame)
+    keeps_order = outcome == "score" or (outcome == "level" and isinstance(data, pl.LazyFrame))
+    order = None if keeps_order else {outcome: words}
+    found = DirectionalTest(f"{outcome} ~ g", order=order, **options).fit(data).to_polars()
+    for name in ("estimate", "se", "level_equal", "level_higher"):
+        assert_allclose(found[name], expected[name])
+
+
 def test_values_are_not_counted_beside_covariates(ratings):
     with pytest.raises(OptionError, match="independent groups"):
         moments(ratings, "y ~ a + x", needs="value counts")

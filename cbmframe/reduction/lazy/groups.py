@@ -153,6 +153,9 @@ class _Pairs:
             columns[f"a{name}"] = nw.when(~second.is_null()).then(first)
             columns[f"b{name}"] = nw.when(~first.is_null()).then(second)
             columns[f"d{name}"] = second - first
+            if self.roles.signs:
+                sign = count_of(second > first) - count_of(second < first)
+                columns[f"d{name}"] = nw.when(~(second - first).is_null()).then(sign * 1.0)
         firsts, seconds = nw.col("first"), nw.col("second")
         counters = {
             "repeats": count_of((firsts > 1) | (seconds > 1)),

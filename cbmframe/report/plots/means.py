@@ -8,6 +8,7 @@ from cbmframe.arrays import Floats, Ints, Labels
 from cbmframe.comparisons.ranking import group_ranking
 from cbmframe.comparisons.records import Fit
 from cbmframe.errors import OptionError
+from cbmframe.means.fitters.superiority import has_mean_ranks
 from cbmframe.report import numbers
 from cbmframe.report.plots import wording
 from cbmframe.report.plots.canvas import (
@@ -157,7 +158,7 @@ def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats, outcome: str)
     groups, values = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
     ticks = tick_labels(labels, 22, 3 if len(labels) <= 6 else 2)
     title = "Adjusted means" if fit.adjusts_means else "Means"
-    title += " \u00b1 1 SE"
+    title = ("Mean ranks, from 0 to 1," if has_mean_ranks(fit.fitted) else title) + " \u00b1 1 SE"
     has_sizes = fit.group_sample().sums is None  # rows of totals say nothing of size
     if has_sizes and count.min() == count.max():
         title += f" (n = {numbers.count(count.max())}{' each' * (count.size > 1)})"

@@ -38,6 +38,8 @@ def estimate_name(fit: Fit, rows: Ints) -> str:
     if sample is None or len(np.unique(hypotheses.scale)) > 1:
         return "Estimate"
     outcome = outcome_name(fit, rows // layout.shape[2])
+    if hypotheses.of_ranks:
+        return f"Superiority in {outcome}"
     mean = "adjusted mean" if fit.adjusts_means else "mean"
     if np.all(hypotheses.scale == "ratio"):
         if hypotheses.ratio_name:

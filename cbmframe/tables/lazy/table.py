@@ -75,6 +75,12 @@ class LazyTable(BaseTable):
         )
         return encoded.labels[counts > 0], counts[counts > 0].astype(np.int64)
 
+    def is_ordered(self, term: Term) -> bool:
+        (name,) = term.columns
+        frame = engines.select_by_position(self.native, {self.header.position(name): "c"})
+        first = self.fetch_frame(self.groupable(frame, term, "c").head(1))
+        return self.renamed(first, [name]).is_ordered(term)
+
     def groupable(self, frame: Any, term: Term, source: str) -> Any:
         """The frame, with a term's column, named `source` there, in a type that can be a key."""
         kind, dtype = self.kind(term), self.types[self.header.position(term.columns[0])]
