@@ -1,10 +1,12 @@
 """What a user should know about a result, with a kind that code can act on."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from cbmframe.arrays import Bools
+if TYPE_CHECKING:  # the command line starts without NumPy
+    from cbmframe.arrays import Bools
 
 NoteKind: TypeAlias = Literal[
     "reading",  # what was guessed or left out in the data
@@ -16,6 +18,9 @@ NoteKind: TypeAlias = Literal[
     "background",  # true of many results, so only a detailed summary prints it
 ]
 
+#: The call with which a note may end, in Python or for a shell. It is there to be copied.
+CALL = re.compile(r"(?<=: )(?:Model\(['\"].*\)|cbmframe model FILE .*)$")
+
 
 @dataclass(frozen=True, eq=False)
 class Note:
@@ -26,7 +31,7 @@ class Note:
 
     kind: NoteKind
     text: str
-    rows: Bools | None = None
+    rows: "Bools | None" = None
 
 
 def notes_of(kind: NoteKind, texts: Iterable[str]) -> tuple[Note, ...]:

@@ -1,17 +1,23 @@
 """Writing a result in the chosen format, on any console, and its plot with no screen."""
 
 import contextlib
+import json
 import os
+import re
+import shlex
 import sys
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
+from cbmframe.cli.options import flag
 from cbmframe.errors import FileError, quoted
+from cbmframe.notes import CALL
 from cbmframe.report.characters import visible
-from cbmframe.report.summary import FORMATS, render
+from cbmframe.report.summary import FORMATS, Summary, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,12 +50,45 @@ def show(result: "Result", arguments: Namespace) -> None:
         for note in save_plot(result, arguments.plot):
             tell(f"Note: {note}")
     if arguments.format == "text":
-        write(str(result.summary(arguments.detail)))
+        write(str(_summary(result, arguments.detail)))
     else:
         write(_document(result, arguments.format, arguments.detail), portable=True)
     if arguments.format == "csv":
         for note in result.notes:
-            tell(f"Note: {note}")
+            tell(f"Note: {as_command(note)}")
+
+
+def _summary(result: "Result", detail: bool) -> Summary:
+    summary = result.summary(detail)
+    return replace(summary, notes=tuple(map(as_command, summary.notes)))
+
+
+def as_command(note: str) -> str:
+    """Respell the call of Model with which a note may end, for a shell."""
+    if (found := CALL.search(note)) is None:
+        return note
+    import ast
+
+    try:
+        call = cast("ast.Call", ast.parse(found[0], mode="eval").body)
+        words = ["cbmframe", "model", "FILE", ast.literal_eval(call.args[0])]
+        for each in call.keywords:
+            words += [flag(str(each.arg)), _as_typed(ast.literal_eval(each.value))]
+    except (SyntaxError, ValueError, AttributeError):  # a user's label that looks like a call
+        return note
+    return note[: found.start()] + " ".join(map(_for_shell, words))
+
+
+def _as_typed(value: object) -> str:
+    if isinstance(value, list) and not any(re.search(r'[,:;="[{]', str(x)) for x in value):
+        return ",".join(map(str, value))
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
+
+
+def _for_shell(word: str) -> str:
+    """Double quotes where they are enough, since every shell reads those."""
+    needs_single = re.search(r'["$`!\\]', word)
+    return shlex.quote(word) if needs_single or shlex.quote(word) == word else f'"{word}"'
 
 
 def _document(result: "Result", form: str, detail: bool) -> str:
@@ -59,7 +98,7 @@ def _document(result: "Result", form: str, detail: bool) -> str:
         return csv_of(result)
     if form == "json":
         return json_of(result)
-    text = render(result.summary(detail), form)
+    text = render(_summary(result, detail), form)
     # A fragment of HTML declares no encoding.
     return text.encode("ascii", "xmlcharrefreplace").decode() if form == "html" else text
 

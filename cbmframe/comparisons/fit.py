@@ -116,6 +116,7 @@ def _decided(
         fitted,
         family,
         (*notes, *idle_notes(specification.idle)),
+        specification,
     )
 
 

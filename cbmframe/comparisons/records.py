@@ -10,6 +10,8 @@ import numpy as np
 
 from cbmframe.arrays import Bools, CodedColumn, Floats, Index, Ints
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.model_advice import model_note
+from cbmframe.comparisons.specification import Specification
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import CbmError, listed
 from cbmframe.means.contrasts import VERDICTS, anova_verdicts
@@ -127,6 +129,7 @@ class Fit(Decided):
     fitted: Fitted
     family: Family
     first_notes: tuple[Note, ...]
+    specification: Specification
 
     @property
     def from_rows(self) -> bool:
@@ -215,6 +218,27 @@ class Fit(Decided):
         present = sample.observed.count > 0
         return np.where(present, means, np.nan), np.where(present, errors, np.nan)
 
+    def overall_tests(self) -> tuple[str, Floats] | None:
+        """The name of the usual test that means differ, and its p-value for each verdict.
+
+        There is one for a single analysis of measurements, against no difference on either side.
+        """
+        from cbmframe.means.classical import equal_means_test, term_tests, welch_test
+
+        sample, layout = self.sample, self.layout
+        if sample is None or layout.analyses > 1 or not sample.is_grouped or not self.guaranteed:
+            return None
+        is_plain = self.hypotheses.is_of_no_difference.all() and self.alternative == "two-sided"
+        if not is_plain or self.family.counted.any() or sample.sums is not None:
+            return None
+        present = sample.observed.count > 0
+        if sample.cells is not None:
+            terms = [each.term for each in layout.terms]
+            return "F", term_tests(self.fitted, present, sample.cells, terms)[1, 0]
+        if sample.modelled or self.family.estimates.shared_variance:
+            return "F", equal_means_test(self.fitted, present)[1]
+        return "Welch's", welch_test(sample.observed)[1]
+
     def group_slopes(self, part: int) -> tuple[Floats, Floats]:
         return self.fitted.slopes(part, self.group_sample().observed.count.shape[1])
 
@@ -227,7 +251,7 @@ class Fit(Decided):
         """Those on the data and the options, then the method's, then those on the decisions."""
         found = [self._overlap(), self._withheld(), self._never_equal(), self._gradual()]
         found += [self._too_coarse(), *self._averaged(), self._per_unit(), self._other_way()]
-        found += [self._on_intervals(), self._could_step_down()]
+        found += [self._on_intervals(), self._could_model() or self._could_step_down()]
         later = [note for note in found if note and (note.rows is None or note.rows.any())]
         return (*self.first_notes, *self.family.estimates.notes, *later)
 
@@ -266,6 +290,12 @@ class Fit(Decided):
             )
         text = "Intervals come from the first step, so a decided row's may include the null."
         return Note("background", text)
+
+    def _could_model(self) -> Note | None:
+        if self.sample is None:
+            return None
+        undecided = (self.decision == UNDECIDED) & self.family.computable
+        return model_note(self.specification, self.sample, self.layout, self.family, undecided)
 
     def _could_step_down(self) -> Note | None:
         policy, size = self.procedure.policy, self.layout.size

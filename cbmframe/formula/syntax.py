@@ -32,6 +32,12 @@ _TOKEN = re.compile(
 BACKTICKS = "Put backticks around a column name that holds spaces or operators."
 
 
+def spelt(column: str) -> str:
+    """A column's name as a formula must write it."""
+    is_plain = re.fullmatch(rf"(?![\d.]){NAME_CHARACTER}+", column)
+    return column if is_plain else f"`{column}`"
+
+
 class _Token(NamedTuple):
     """`kind` is "name", "number", "dot", a function's name, or an operator.
 

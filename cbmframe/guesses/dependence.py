@@ -8,6 +8,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import quoted
 from cbmframe.formula.roles import Sampling
+from cbmframe.formula.syntax import spelt
 from cbmframe.guesses.ids import is_named_like_a_time, is_named_like_an_arm, is_named_like_an_item
 from cbmframe.tables.codes import (
     centred,
@@ -43,6 +44,20 @@ class UnitRows(NamedTuple):
     @property
     def cells(self) -> Ints:
         return combinations([self.by, *(each.codes for each in self.factors)])
+
+
+class RandomHint(NamedTuple):
+    """The random `terms` that rows call for in a Model, and any breach that it `mends`."""
+
+    terms: str
+    mends: str = ""
+
+
+class Breach(NamedTuple):
+    """Why the clusters carry no promise, and the Model that would."""
+
+    text: str
+    hint: RandomHint | None = None
 
 
 def score_variance_test(scores: Floats, fine: Ints, coarse: Ints) -> float:
@@ -115,7 +130,7 @@ class _Span:
         return self._least(residuals) < level
 
 
-def crossing_breach(rows: UnitRows, named: Sequence[str], *, are_totals: bool) -> str | None:
+def crossing_breach(rows: UnitRows, named: Sequence[str], *, are_totals: bool) -> Breach | None:
     """Why the combinations of the `named` columns cannot be independent clusters, if they cannot.
 
     Classes that are numbered afresh in each school look just like items that every subject sees.
@@ -129,27 +144,30 @@ def crossing_breach(rows: UnitRows, named: Sequence[str], *, are_totals: bool) -
     lead = f"cluster={list(named)} makes a cluster of each combination"
     best = min(spans, key=lambda each: (not each.is_assigned, is_named_like_a_time(each.name)))
     others = [name for name in named if name != best.name and name not in terms]
-    way = _way_out(best.name, [each.name for each in spans if each.name in others])
+    way, hint = _way_out(best.name, [each.name for each in spans if each.name in others])
     if len(spans) > 1 and not are_totals and np.bincount(rows.units, rows.copies).max() <= 1:
-        return (
+        return Breach(
             f"{lead}, which is a single row, so it allows for no dependence at all. {way} If the "
-            "rows are independent, leave cluster out."
+            "rows are independent, leave cluster out.",
+            hint,
         )
     for span in spans:
         if len(spans) > 1 and is_named_like_an_item(span.name):
-            return f"{lead}, but those that share their {quoted(span.name)} are related. {way}"
+            text = f"{lead}, but those that share their {quoted(span.name)} are related. {way}"
+            return Breach(text, hint)
         across = [rows.ids[each.name] for each in spans if each is not span]
         goes = span.goes_with_groups()
         level = _POOLING_LEVEL if goes else CHECK_LEVEL / len(spans)
         if (goes and span.name == named[0]) or span.moves_the_estimates(level, across):
             why = "tend to be in the same group" if goes else "err together"
-            return f"{lead}, but those that share their {quoted(span.name)} {why}. {way}"
+            text = f"{lead}, but those that share their {quoted(span.name)} {why}. {way}"
+            return Breach(text, hint)
     return None
 
 
 def unused_crossing_breach(
     rows: UnitRows, sampling: Sampling, unused: Mapping[str, bool]
-) -> str | None:
+) -> Breach | None:
     """The same for columns with no role, each with whether it is named like an id."""
     for name, is_named in unused.items():
         span = _Span(rows, name)
@@ -159,24 +177,38 @@ def unused_crossing_breach(
         is_doubted = (goes and is_named) or is_named_like_an_item(name)
         level = _POOLING_LEVEL if is_doubted else CHECK_LEVEL / len(unused)
         if (goes or is_named) and span.moves_the_estimates(level, [rows.units]):
-            way = f"Add C({name}) to the formula. The result then holds only for those in the data."
+            named = sampling.cluster or (str(sampling.subject),)
+            crossed = _crossed([named, (name,)])
+            hint: RandomHint | None = crossed
+            way = (
+                f"Fit Model with {crossed.terms}. Or add C({name}) to the formula: the result then "
+                "holds only for those in the data."
+            )
             if span.is_assigned:
-                way = _way_out(name, sampling.cluster or [str(sampling.subject)])
+                way, hint = _way_out(name, named)
                 way += " Leave paired out." * (sampling.subject is not None)
-            return (
+            return Breach(
                 f"{quoted(name)} is not used, but crosses the clusters of "
-                f"{quoted(sampling.units)}, and rows that share it seem to err together. {way}"
+                f"{quoted(sampling.units)}, and rows that share it seem to err together. {way}",
+                hint,
             )
     return None
 
 
-def _way_out(cluster: str, others: Sequence[str]) -> str:
+def _crossed(units: Sequence[Sequence[str]]) -> RandomHint:
+    terms = " + ".join(f"(1 | {':'.join(map(spelt, each))})" for each in units)
+    return RandomHint(terms, "If those columns are crossed, a mixed model allows for each")
+
+
+def _way_out(cluster: str, others: Sequence[str]) -> Breach:
     if not others:
-        return f"Give cluster={cluster!r}."
-    return (
+        return Breach(f"Give cluster={cluster!r}.")
+    hint = _crossed([(name,) for name in (cluster, *others)])
+    return Breach(
         f"Give cluster={cluster!r}. If the same {' and '.join(map(quoted, others))} recurs across "
         f"them, add {' + '.join(f'C({name})' for name in others)} to the formula too: the result "
-        "then holds only for those in the data."
+        f"then holds only for those in the data. Model with {hint.terms} holds for others too.",
+        hint,
     )
 
 

@@ -10,21 +10,28 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import quoted
-from cbmframe.guesses.dependence import CHECK_LEVEL, UnitRows
+from cbmframe.formula.roles import Sampling
+from cbmframe.formula.syntax import spelt
+from cbmframe.guesses.dependence import CHECK_LEVEL, RandomHint, UnitRows
 from cbmframe.guesses.ids import is_named_like_a_time
 from cbmframe.tables.codes import centred, means_by, renumbered, representatives
 from cbmframe.tables.labels import Coded
 
 
-def dropout_breach(rows: UnitRows, units: str, outcomes: tuple[str, ...]) -> str | None:
-    """Why the rows that remain cannot stand for those that were lost, if that shows."""
+def dropout_of(
+    rows: UnitRows, sampling: Sampling, outcomes: tuple[str, ...]
+) -> tuple[str | None, RandomHint | None]:
+    """Why the rows that remain cannot stand for those that were lost, if that shows; and the
+    random term for units that drop out.
+    """
     columns = {**rows.covariates, **{each.factor.name: each for each in rows.factors}}
     subjects = renumbered(rows.by, rows.units)
     if (found := _occasions(columns, subjects, rows.copies)) is None:
-        return None
+        return None, None
     time, occasions = found
     if not np.isnan(rows.values).any() and not _is_last(subjects, occasions, rows.by).any():
-        return None
+        return None, None
+    term, hint = _random_term(rows, sampling, time, subjects, occasions), None
     labels = [each.codes for each in columns.values() if isinstance(each, Coded)]
     numbers = [each for each in columns.values() if not isinstance(each, Coded)]
     strata = renumbered(rows.by, occasions, *labels)
@@ -36,6 +43,7 @@ def dropout_breach(rows: UnitRows, units: str, outcomes: tuple[str, ...]) -> str
         left = _is_last(subjects[known], occasions[known], rows.by[known])
         if not left.any():
             continue
+        hint = RandomHint(term) if is_named_like_a_time(time) else None
         residuals = centred(values[known], strata[known])
         if numbers:  # dropout may depend on the model's covariates
             x = np.column_stack([centred(each[known], strata[known]) for each in numbers])
@@ -46,13 +54,31 @@ def dropout_breach(rows: UnitRows, units: str, outcomes: tuple[str, ...]) -> str
         p = _score_test(residuals, left[one], strata[known][one], arms[known][one])
         if p < CHECK_LEVEL / len(rows.values):
             return (
-                f"{left[one].sum():,} of {quoted(units)} drop out before the last {quoted(time)}, "
-                f"and their earlier values of {quoted(name)} predict it, so those that remain are "
-                "not typical. Give weights=, one over each row's chance of still being observed; "
-                "or fit a mixed model elsewhere, and pass its estimates to "
-                "DirectionalTest.fit_estimates."
-            )
-    return None
+                f"{left[one].sum():,} of {quoted(sampling.units)} drop out before the last "
+                f"{quoted(time)}, and their earlier values of {quoted(name)} predict it, so those "
+                f"that remain are not typical. Fit Model with {term}; or give weights=, one over "
+                "each row's chance of still being observed."
+            ), RandomHint(term, "A mixed model allows for dropout that earlier values explain")
+    return None, hint
+
+
+def _random_term(
+    rows: UnitRows, sampling: Sampling, time: str, subjects: Ints, occasions: Ints
+) -> str:
+    """The unstructured covariance, where each unit has one row at each of the same few visits."""
+    units = ":".join(map(spelt, sampling.cluster or [str(sampling.subject)]))
+    column, visits = rows.covariates.get(time), int(occasions.max()) + 1
+    time = time if "(" in time else spelt(time)
+    is_number = isinstance(column, np.ndarray)
+    is_shared = not isinstance(column, np.ndarray) or len(np.unique(column)) == visits
+    is_single = renumbered(subjects, occasions).max() + 1 >= rows.copies.sum()
+    # A covariance needs more complete units than visits. With under twice as many, it is poor.
+    is_enough = np.bincount(renumbered(rows.by, occasions)).min() >= 2 * visits
+    if is_shared and is_single and is_enough and "(" not in time:
+        return f"us({time} | {units})"
+    if is_number:
+        return f"({time} | {units})"
+    return f"(1 | {units})" if is_single else f"(1 | {units}) + (1 | {units}:{time})"
 
 
 def _occasions(

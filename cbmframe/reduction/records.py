@@ -10,6 +10,7 @@ from cbmframe.arrays import Bools, ByGroup, Floats, Index, Ints
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.roles import PLAIN, Sampling
+from cbmframe.guesses.dependence import RandomHint
 from cbmframe.limits import check_cells
 from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.reduction.model import Regressors
@@ -204,6 +205,7 @@ class Sample:
     value_counts: ValueCounts | None = None
     rows: Mapping[int, AnalysisRows] | None = None
     crossing: Crossing | None = None
+    random_hint: RandomHint | None = None
 
     @classmethod
     def of_cells(

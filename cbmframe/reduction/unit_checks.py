@@ -16,7 +16,7 @@ from cbmframe.guesses.dependence import (
     restarted_ids_note,
     unused_crossing_breach,
 )
-from cbmframe.guesses.dropout import dropout_breach
+from cbmframe.guesses.dropout import dropout_of
 from cbmframe.guesses.ids import crossing_ids, is_named_like_a_time
 from cbmframe.reduction.cells import levels_of
 from cbmframe.reduction.quotients import parts_of
@@ -83,13 +83,12 @@ def with_units_checked(
         return sample
     seen = _unit_rows(rows, complete, ids)
     are_totals = any(term.quotient for term in roles.outcomes)
-    found = [
-        crossing_breach(seen, sampling.cluster, are_totals=are_totals)
-        or unused_crossing_breach(seen, sampling, unused)
-    ]
+    crossed = crossing_breach(seen, sampling.cluster, are_totals=are_totals)
+    crossed = crossed or unused_crossing_breach(seen, sampling, unused)
+    dropout = hint = None
     # Weights that change within a unit may be the very ones that make up for its dropout.
     if rows.drawn.weights is None or lies_within(seen.units, rows.drawn.weights[complete]):
-        found.append(dropout_breach(seen, units, roles.names))
+        dropout, hint = dropout_of(seen, sampling, roles.names)
     notes = []
     known = ~np.isnan(seen.values[0])
     if len(sampling.labels) == 1 and not are_totals and known.any():
@@ -100,8 +99,9 @@ def with_units_checked(
             ):
                 instead = " in place of paired" * (sampling.subject is not None)
                 notes.append(f"{text}, or use cluster={[each.factor.name, units]}{instead}.")
-    breaches = (*sample.breaches, *filter(None, found))
-    return replace(sample, notes=(*sample.notes, *notes[:1]), breaches=breaches)
+    breaches = (*sample.breaches, *filter(None, [crossed and crossed.text, dropout]))
+    hint = crossed.hint if crossed else hint
+    return replace(sample, notes=(*sample.notes, *notes[:1]), breaches=breaches, random_hint=hint)
 
 
 def _unit_rows(rows: GroupRows, complete: Bools, ids: Mapping[str, Ints]) -> UnitRows:

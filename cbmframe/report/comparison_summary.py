@@ -58,7 +58,7 @@ def summarise(fit: Fit, detail: bool) -> Summary:
     name = "Constrained Bayesian " + ("ANOVA" if fit.is_anova else "directional test")
     return Summary(
         f"{name}: {fit.formula}" if fit.from_rows else name,
-        tuple(_facts(fit, detail)),
+        (*_facts(fit, detail), *_overall(fit)),
         tuple(tables),
         f"Verdict: {findings.verdict_sentence(fit, size, means)}",
         tuple(paragraphs),
@@ -170,6 +170,26 @@ def _facts(fit: Fit, detail: bool) -> list[str]:
         return ["; ".join(parts) + "."]
     facts = ["; ".join([*parts, rule_name(fit.procedure.policy)]) + "."]
     return [*facts, *(group_order(factor) for factor, _ in fit.layout.factors)]
+
+
+def _overall(fit: Fit) -> list[str]:
+    """The classical test, where an ANOVA decides none of several comparisons."""
+    layout, is_silent = fit.layout, (fit.decision == UNDECIDED).all()
+    if fit.specification.estimator != "Anova" or layout.size == 1 or not is_silent:
+        return []
+    if len(layout.terms) > _LISTED_GROUPS or (found := fit.overall_tests()) is None:
+        return []
+    name, pvalues = found
+    subjects = [f" for {term.name}" for term in layout.terms] or [""]
+    parts = [
+        f"p = {numbers.level(p, fit.procedure.policy.alpha)}{subject}".replace("= <", "< ")
+        for p, subject in zip(pvalues, subjects, strict=True)
+        if not np.isnan(p)
+    ]
+    test = "F tests of whole terms give" if layout.terms else f"{name} test of equal means gives"
+    return [
+        f"Apart from these bounds, {'the ' * (name == 'F')}{test} {numbers.joined(parts)}."
+    ] * bool(parts)
 
 
 def _groups(fit: Fit) -> list[SummaryTable]:

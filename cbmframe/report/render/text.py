@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from itertools import zip_longest
 
+from cbmframe.notes import CALL
 from cbmframe.report.characters import Panel, panels, span, visible, width, wrap
 from cbmframe.report.summary import Summary, SummaryTable
 
@@ -19,7 +20,7 @@ def render(summary: Summary) -> str:
         [line for text in (summary.title, summary.verdict) for line in prose(text, encoding)],
         *(_table(table, encoding) for table in summary.tables),
         [line for text in (*summary.paragraphs, *summary.facts) for line in prose(text, encoding)],
-        [line for note in summary.notes for line in prose(note, encoding, "Note: ")],
+        [line for note in summary.notes for line in _note(note, encoding)],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
@@ -28,6 +29,13 @@ def prose(text: str, encoding: str = "utf-8", lead: str = "") -> list[str]:
     """The lines of one paragraph, which hang under `lead`."""
     lines = wrap(visible(text, encoding), WIDTH - len(lead)) if text else []
     return [(" " * len(lead) if later else lead) + line for later, line in enumerate(lines)]
+
+
+def _note(text: str, encoding: str) -> list[str]:
+    """A call has a line of its own, however long, since a broken one would not run."""
+    call = CALL.search(text)
+    lines = prose(text[: call.start() - 1] if call else text, encoding, "Note: ")
+    return [*lines, " " * len("Note: ") + visible(call[0], encoding)] if call else lines
 
 
 def _table(table: SummaryTable, encoding: str) -> list[str]:
