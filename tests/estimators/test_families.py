@@ -298,6 +298,8 @@ def test_what_needs_fixed_regions_is_refused(how, chicks):
 
 
 def test_only_the_default_points_to_step_down(chicks):
+    chicks = pd.concat([chicks] * 2, ignore_index=True)  # small groups are pointed to Model
+
     def points(data=chicks, **options):
         return '"stepdown" keeps' in str(cbm.Anova("weight ~ feed", **options).fit(data))
 
