@@ -138,6 +138,18 @@ class GeometricPivot(Pivot):
 
 
 @dataclass(frozen=True, eq=False)
+class LinkPivot(GeometricPivot):
+    """A model's ratio. That of counts has no density, and may have no bound but 0."""
+
+    @property
+    def continuous(self) -> bool:
+        return self.inner.continuous
+
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+
+@dataclass(frozen=True, eq=False)
 class SilentPivot(Pivot):
     """Data that rule out no effect."""
 
@@ -250,6 +262,7 @@ class Rescaling:
 
         pivots: list[tuple[Ints, Pivot]] = []
         unbounded = np.zeros(len(se), np.bool_)
+        of_logs = LinkPivot if self.hypotheses.ratio_name else GeometricPivot
         for rows, inner in every_pivot(differences, is_quotient | self.geometric):
             own = inner.for_ratio() if (taken := self.ratio[rows]).any() else None
             if own is not None:
@@ -268,7 +281,7 @@ class Rescaling:
                 ratio &= ~self.sparse.marked
             for marked, pivot in (
                 (~(is_quotient | self.geometric), inner),
-                (self.geometric, GeometricPivot(inner, unit[rows])),
+                (self.geometric, of_logs(inner, unit[rows])),
                 (self.standardized, NoncentralTPivot(inner, *more)),
                 (ratio, fieller if own is None else own.pivot),
                 (unclear, SilentPivot(np.zeros(len(rows)))),

@@ -47,9 +47,11 @@ _OVERDISPERSED = (
 )
 _NOT_THE_LAW = (
     "Rows vary more than {law} counts can in {{which}}, up to {most:.2g} times in variance. The "
-    "errors were widened, but that law does not hold. If blocks explain it, keep distribution and "
-    "add them to a fixed test's formula. Otherwise leave distribution out, and give a row for each "
-    "independent unit."
+    "errors were widened, but that law does not hold. {way}"
+)
+_BLOCKS_OR_UNITS = (
+    "If blocks explain it, keep distribution and add them to a fixed test's formula. Otherwise "
+    "leave distribution out, and give a row for each independent unit."
 )
 _LOOKS_BINARY = (
     'These means and SDs could be those of a 0/1 outcome. If they are, add distribution="binomial".'
@@ -61,7 +63,7 @@ _LEVEL, _LEAST_DISPERSION = 0.005, 1.1
 _ROUNDED_EVENTS, _ROUNDED_VARIANCE = 0.05, 0.25
 
 
-class _Counts(NamedTuple):
+class EventCounts(NamedTuple):
     """Shaped (analysis, group). `dispersion` is the rows' variance over the law's, on `df`.
 
     `variance` is that of the events under the law.
@@ -100,7 +102,7 @@ class Counted(Law):
     def errors_of_means(self, sample: Sample, errors: Floats) -> Floats:
         counts = _counts(sample, self.name)
         events, sizes, factor = (
-            each.reshape(-1, 1) for each in (*counts[:2], _dispersion(counts)[0])
+            each.reshape(-1, 1) for each in (*counts[:2], dispersion_of(counts)[0])
         )
         own = replace(EventPivot.of(events, sizes, self.name), dispersion=factor).point()[1]
         return np.where(_has_exact_tails(sample)[:, None], own.reshape(errors.shape), errors)
@@ -322,7 +324,7 @@ def _as_measurements(
     return never_equal(estimates, marked & ~question.hypotheses.has_margin)
 
 
-def _counts(sample: Sample, law: EventLaw) -> _Counts:
+def _counts(sample: Sample, law: EventLaw) -> EventCounts:
     cells, is_quotient = sample.observed, _is_quotient(sample)[:, None]
     events, sizes, squares, size_squares = (
         cells.count * cells.mean,
@@ -345,10 +347,10 @@ def _counts(sample: Sample, law: EventLaw) -> _Counts:
         index = np.tile(sample.compared.variance / unit.sum(axis=1, keepdims=True), 2)
         df = df / 2
     known = np.isfinite(index) & (cells.count > 1) & (is_quotient | (law == "poisson"))
-    return _Counts(events, sizes, *np.where(known, [unit * sizes, index, df], 0.0))
+    return EventCounts(events, sizes, *np.where(known, [unit * sizes, index, df], 0.0))
 
 
-def _dispersion(counts: _Counts) -> tuple[Floats, Floats]:
+def dispersion_of(counts: EventCounts) -> tuple[Floats, Floats]:
     """The factor on each group's variance, and its df: 1 and ∞ where the law is not in doubt."""
     total = counts.df.sum(axis=1, keepdims=True)
     pooled = (counts.dispersion * counts.df).sum(axis=1, keepdims=True) / total
@@ -359,7 +361,7 @@ def _dispersion(counts: _Counts) -> tuple[Floats, Floats]:
     return np.where(doubted, factor, 1.0), np.where(doubted, np.maximum(total, 1.0), np.inf)
 
 
-def _rejects_law(counts: _Counts, analyses: Bools) -> Bools:
+def rejects_law(counts: EventCounts, analyses: Bools) -> Bools:
     """The dispersion test by group and overall, with Bonferroni's correction."""
     chi_square, df, rows, variance = (
         np.hstack([each, each.sum(axis=1, keepdims=True)])
@@ -390,7 +392,7 @@ def _pivot(question: Question, law: EventLaw) -> EventPivot:
     sample = question.sample
     groups, weights = reference_first(question.contrasts, paired=sample.is_paired)
     counts = _counts(sample, law)
-    factor, df = _dispersion(counts)
+    factor, df = dispersion_of(counts)
     events, sizes, factor = (
         each[:, groups].reshape(-1, groups.shape[1]) for each in (*counts[:2], factor)
     )
@@ -422,13 +424,15 @@ def _with_pivot(
         estimates = replace(estimates, basis=f"{TITLES[law]} tails", assumes=assumes)
     if not widened.any():
         return estimates
-    rejected = _rejects_law(_counts(question.sample, law), analyses).repeat(len(question.contrasts))
+    rejected = rejects_law(_counts(question.sample, law), analyses).repeat(len(question.contrasts))
     return estimates.noting(*dispersion_notes(law, pivot.dispersion.max(), widened, rejected))
 
 
-def dispersion_notes(law: EventLaw, most: float, widened: Bools, rejected: Bools) -> list[Note]:
+def dispersion_notes(
+    law: EventLaw, most: float, widened: Bools, rejected: Bools, way: str = _BLOCKS_OR_UNITS
+) -> list[Note]:
     """What is said of comparisons whose variances were multiplied, by up to `most`."""
-    words = {"law": TITLES[law], "most": most}
+    words = {"law": TITLES[law], "most": most, "way": way}
     return [
         Note("correction", _OVERDISPERSED.format(**words), widened & ~rejected),
         Note("breach", _NOT_THE_LAW.format(**words), widened & rejected),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, listed, quoted
 from cbmframe.formula.terms import Term
 from cbmframe.means.contrasts import Contrasts
@@ -68,6 +68,16 @@ class FittedModel(Fitted):
         span, before = self.design.spans[term], self.design.size - self.design.width
         return np.eye(span.stop - span.start, self.design.size, before + span.start)
 
+    @property
+    def has_linear_terms(self) -> bool:
+        """Whether the comparisons are on the scale of the terms' own columns."""
+        return True
+
+    def term_test(self, matrix: Floats, wanted: Bools) -> Floats:
+        """F, its p-value and both its df, for independent rows of a term's hypothesis."""
+        statistic, level, df = self.wald_test(matrix, wanted)
+        return np.array([statistic, level, 0 * statistic + len(matrix), df + 0 * statistic])
+
     def denominator_df(self, matrix: Floats) -> tuple[Floats, Floats]:
         df, inflation = np.zeros(len(self.analyses)), np.ones(len(self.analyses))
         for at, each in self.solved():
@@ -111,19 +121,41 @@ class FittedModel(Fitted):
 
 
 @dataclass(frozen=True)
-class ModelFitter(Fitter[FittedModel]):
-    """A fitter of single rows. Only `solve` and `described` are its own."""
+class GridFitter(Fitter[FittedModel]):
+    """A fitter of single rows, which solves each analysis by itself."""
 
     def extend(self, request: Request) -> Request:
         return replace(request, needs="rows")
 
     @abstractmethod
-    def solve(self, matrices: ModelMatrices) -> ModelSolution:
+    def analysis(self, design: ModelDesign, rows: AnalysisRows, asked: Asked) -> SolvedAnalysis:
         """One analysis, or a DataError that says why it cannot be fitted."""
 
     @abstractmethod
     def described(self, fitted: FittedModel, sample: Sample) -> FittedModel:
         """The fit with its method's name, what it assumes, and any notes."""
+
+    def fit(self, sample: Sample, contrasts: Contrasts, tail: float = 1.0) -> FittedModel:
+        assert sample.rows is not None and sample.crossing is not None
+        design = ModelDesign.of(sample.crossing, list(sample.rows.values()))
+        analyses: list[SolvedAnalysis | str] = ["It has no rows."] * len(sample.observed.count)
+        for at, rows in track(sample.rows.items(), "Fitting", len(sample.rows)):
+            try:
+                analyses[at] = self.analysis(design, rows, Asked(contrasts, tail, len(sample.rows)))
+            except DataError as error:
+                analyses[at] = str(error)
+        if all(isinstance(each, str) for each in analyses):
+            raise DataError(analyses[min(sample.rows)])
+        return self.described(_on_the_grid(design, analyses, sample), sample)
+
+
+@dataclass(frozen=True)
+class ModelFitter(GridFitter):
+    """A model that is linear in the outcome. Only `solve` and `described` are its own."""
+
+    @abstractmethod
+    def solve(self, matrices: ModelMatrices) -> ModelSolution:
+        """One analysis, or a DataError that says why it cannot be fitted."""
 
     def checked(
         self,
@@ -136,24 +168,11 @@ class ModelFitter(Fitter[FittedModel]):
         """The analysis with notes on any assumption that its rows break."""
         return solved
 
-    def fit(self, sample: Sample, contrasts: Contrasts, tail: float = 1.0) -> FittedModel:
-        assert sample.rows is not None and sample.crossing is not None
-        design = ModelDesign.of(sample.crossing, list(sample.rows.values()))
-        analyses: list[SolvedAnalysis | str] = ["It has no rows."] * len(sample.observed.count)
-        for at, rows in track(sample.rows.items(), "Fitting", len(sample.rows)):
-            try:
-                analyses[at] = self._solved(design, rows, Asked(contrasts, tail, len(sample.rows)))
-            except DataError as error:
-                analyses[at] = str(error)
-        if all(isinstance(each, str) for each in analyses):
-            raise DataError(analyses[min(sample.rows)])
-        return self.described(_on_the_grid(design, analyses, sample), sample)
-
-    def _solved(self, design: ModelDesign, rows: AnalysisRows, asked: Asked) -> SolvedAnalysis:
+    def analysis(self, design: ModelDesign, rows: AnalysisRows, asked: Asked) -> SolvedAnalysis:
         if design.crossing.random:
             rows = rows.one_by_one()
         matrix, origin = design.matrix(rows), float(rows.outcome[0])
-        kept, lost = _estimable_directions(matrix)
+        kept, lost = estimable_directions(matrix)
         fixed, grid = matrix @ kept if lost.size else matrix, design.grid(rows)
         outcome, random = rows.outcome - origin, design.random_effects(rows)
         matrices = ModelMatrices(outcome, fixed, random, design.visits(rows), rows.copies)
@@ -185,7 +204,7 @@ def _centre(parts: Sequence[Term], rows: AnalysisRows, centred: dict[str, Floats
     return float(column[0] - centred[parts[0].name][0]) if len(parts) == 1 else 0.0
 
 
-def _estimable_directions(matrix: Floats) -> tuple[Floats, Floats]:
+def estimable_directions(matrix: Floats) -> tuple[Floats, Floats]:
     """Bases of the directions of X's coefficients that the rows fix, and of those they do not."""
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1.0
