@@ -29,7 +29,7 @@ def _rows(rng, groups, n):
 
 def _printed(summary):
     """Each row's decision and the ends of its interval, read from the printed cells."""
-    table = next(each for each in summary.tables if "Decision" in each.header)
+    table = next(each for each in summary.tables if "interval" in " ".join(each.header).lower())
     place = next(at for at, name in enumerate(table.header) if name.lower().endswith("interval"))
     for row in table.rows:
         text = row[place].replace(",", "")
@@ -122,3 +122,11 @@ def test_a_lone_equivalence_prints_the_interval_of_its_two_tests(side):
     if side == "two-sided":
         wider = result.confint()[["lower", "upper"]].to_numpy()[0]
         assert wider == pytest.approx(stats.t.interval(0.95, 19, 0.25, 0.4)) and wider[1] > 1
+
+
+def test_a_model_explains_every_contradiction():
+    rng, seen = np.random.default_rng(3), set()
+    for has_margin in (True, False) * 20:
+        model = cbm.Model("y ~ g", min_effect=1.0 if has_margin else None)
+        seen |= _check(model.fit(_rows(rng, 4, 30)), "difference", has_margin)
+    assert {"includes", "passes a margin"} <= seen
