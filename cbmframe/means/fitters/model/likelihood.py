@@ -24,6 +24,7 @@ Matrix = Any  # a NumPy array, or a scipy sparse array where that would be large
 CHUNK = 2**21  # numbers in a temporary array
 # Conventional: residuals this small beside the outcome are its rounding errors.
 ROUNDING = 1e-13
+INVERTIBLE = 1e-4  # conventional: a relative variance whose inverse costs few digits
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -147,7 +148,9 @@ class RestrictedFit:
             self.products += sums.within
 
         self.q = q = sums.remainder.size if sums.remainder else 0
-        self.factor = self._remainder_factor()
+        self.factor: Matrix = (
+            self._repeated(factors[sums.leading :], len(self.products)) if q else None
+        )
         system = self._between(self.products, transposed=True)
         np.einsum("ii->i", system)[:q] += 1
         self.root, failed = dpotrf(system[:-1, :-1], lower=True)
@@ -169,20 +172,16 @@ class RestrictedFit:
             + squares / self.scale
         )
 
-    def _remainder_factor(self) -> Matrix:
-        """Λ with ΛΛᵀ = Γ₂, continued as the identity over X and y."""
-        sums, size = self.sums, len(self.products)
-        if sums.remainder is None:
-            return None
-        q, rows, columns, owner = sums.remainder
-        others = self.factors[sums.leading :]
-        values = np.where(
-            rows >= columns, _triangles(others)[owner], _triangles([f.T for f in others])[owner]
-        )
-        if isinstance(sums.rows, np.ndarray):
-            factor = np.eye(size)
-            factor[rows, columns] = values
-            return factor
+    def _repeated(self, matrices: list[Floats], size: int) -> Matrix:
+        """Each matrix at every level of its term, as in Γ₂, and then the identity up to `size`."""
+        assert self.sums.remainder is not None
+        q, rows, columns, owner = self.sums.remainder
+        lower, upper = _triangles(matrices), _triangles([each.T for each in matrices])
+        values = np.where(rows >= columns, lower[owner], upper[owner])
+        if isinstance(self.sums.rows, np.ndarray):
+            repeated = np.eye(size)
+            repeated[rows, columns] = values
+            return repeated
         from scipy.sparse import csr_array
 
         rest = np.arange(q, size)
@@ -216,6 +215,12 @@ class RestrictedFit:
     @cached_property
     def _remainder_parts(self) -> tuple[Floats, Floats]:
         """H with PZ₂ = V₁⁻¹UH, and K = Z₂ᵀPZ₂."""
+        covariances = [factor @ factor.T for factor in self.factors[self.sums.leading :]]
+        if all(np.linalg.eigvalsh(each)[0] > INVERTIBLE for each in covariances):
+            # H = SΓ₂⁻¹ and K = Γ₂⁻¹(I − H) are quicker, and keep their digits at a large variance.
+            precision = self._repeated([np.linalg.inv(each) for each in covariances], self.q)
+            weights = (precision @ self.inverse[: self.q]).T
+            return weights, precision @ (np.eye(self.q) - weights[: self.q])
         weights = self.inverse @ self.products[:, : self.q]
         np.negative(weights, out=weights)
         np.einsum("ii->i", weights[: self.q])[:] += 1

@@ -117,7 +117,7 @@ def _standardized(term: RandomEffects) -> _Term:
             "so it cannot be told from the residual. Remove a slope, or for repeated measures "
             "use us(visit | subject)."
         )
-    triangle = np.linalg.qr(term.columns, mode="r")
+    triangle = np.asarray(np.linalg.qr(term.columns, mode="r"))
     if (np.abs(triangle.diagonal()) <= FLAT**1.5 * np.linalg.norm(triangle, axis=0)).any():
         raise DataError(
             f"A slope of the random term {term.name} is constant, or repeats its other effects. "
@@ -133,15 +133,13 @@ def _check_size(leading: list[_Term], others: list[_Term], fixed: int) -> None:
     if effects > limit:
         raise DataError(
             f"The model is too large. Beside {_names(leading)}, it has {effects:,} fixed and "
-            f"random effects, and the limit is {limit:,}. Remove a term or a slope, or merge levels."
+            f"random effects, and the limit is {limit:,}. Remove a term or a slope."
         )
 
 
 def _check_not_fixed(terms: list[_Term], data: Standardized) -> None:
     """Refuse a term with an effect that X spans at every level."""
     for term in terms:
-        if term.levels > 2 * data.columns.shape[1] and term.size == 1 and term.columns.all():
-            continue
         spanned = _spread(term.given.level, term.levels, term.columns).T @ data.columns[:, :-1]
         spanned = spanned.reshape(term.levels, term.size, -1)
         shares = np.einsum("lip,ljp->ij", spanned, spanned) / len(term.columns)
