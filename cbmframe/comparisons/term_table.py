@@ -52,7 +52,8 @@ def term_table(fit: Fit, fitted: FittedModel) -> TermTable:
 def _f_test(fitted: FittedModel, term: int) -> Floats:
     """F, its p-value and both df, for the part of a term that each analysis can estimate."""
     assert fitted.aliased is not None
-    whole, found = fitted.term_columns(term), np.full((4, len(fitted.analyses)), np.nan)
+    whole = fitted.design.terms[term].against_first() @ fitted.term_columns(term)
+    found = np.full((4, len(fitted.analyses)), np.nan)
     moves = np.abs(whole @ fitted.aliased).max(axis=(1, 2), initial=0.0) > UNMOVED
     every = np.arange(len(moves))
     for wanted in (~moves, *(every == at for at in every[moves])):
@@ -63,7 +64,7 @@ def _f_test(fitted: FittedModel, term: int) -> Floats:
             left, singular, _ = np.linalg.svd(whole @ fitted.aliased[first])
             matrix = left[:, (singular > UNMOVED).sum() :].T @ whole
         if len(matrix):
-            statistic, level, df = fitted.wald_test(matrix, wanted)
+            statistic, level, df = fitted.wald_test(matrix, wanted, as_given=True)
             found[:, wanted] = np.array(
                 [statistic, level, 0 * statistic + len(matrix), df + 0 * statistic]
             )[:, wanted]

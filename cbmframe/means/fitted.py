@@ -150,16 +150,19 @@ class Fitted:
         known = np.isfinite(self.coefficients[:, used]).all(axis=1)
         return np.asarray(known & ~self.is_aliased(weighted("custom", (), matrix)).any(axis=1))
 
-    def wald_test(self, matrix: Floats, wanted: Bools | bool = True) -> Floats:
+    def wald_test(
+        self, matrix: Floats, wanted: Bools | bool = True, *, as_given: bool = False
+    ) -> Floats:
         """Wald's F test that L·coefficients is 0, for independent rows of L, in some analyses.
 
-        It gives each one's F, p-value and denominator df.
+        It gives each one's F, p-value and denominator df. Those df are for an orthonormal basis of
+        the rows, or for the rows `as_given`.
         """
         from scipy.special import chdtrc, fdtrc
 
-        matrix, rank = np.linalg.qr(matrix.T)[0].T, len(matrix)
+        given, matrix, rank = matrix, np.linalg.qr(matrix.T)[0].T, len(matrix)
         matrix = np.where(np.abs(matrix).max(axis=0) > 1e-12, matrix, 0.0)
-        df, inflation = self.denominator_df(matrix)
+        df, inflation = self.denominator_df(given if as_given else matrix)
         statistic, tested = (
             np.full(len(df), np.nan),
             wanted & self._are_estimable(matrix) & (df > 0),

@@ -75,11 +75,12 @@ class MaxT:
     df: float
     sides: int
     shrinkage: float = 0.0
+    least_points: int = 0
 
     @property
     def points(self) -> int:
-        """Enough directions for an error under 0.001."""
-        return 512 << min(self.loadings.shape[1], 7)
+        """Enough directions for an error under 0.001 where levels decide."""
+        return max(512 << min(self.loadings.shape[1], 7), self.least_points)
 
     def _bins(self, row: int) -> Ints:
         # einsum, because a BLAS may sum in another order on more threads.

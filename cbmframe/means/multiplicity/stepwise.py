@@ -27,6 +27,7 @@ from cbmframe.support import Support
 # The df, beyond their rank, at which estimated correlations start to count. Fitted to the
 # familywise error among few clusters, in tests/simulations/test_family_error_rates.py.
 _DF_FOR_CORRELATIONS = 5
+_POINTS_FOR_P_VALUES = 2**14  # numerical: an error under 0.002 at any level
 
 
 def _only_in_fits(name: str) -> Support:
@@ -109,7 +110,9 @@ def _correlated(family: Family) -> list[tuple[Ints, MaxT]]:
             # Correlations from few clusters look strongest just where a deviate is large by chance.
             needed = loadings.shape[1] + _DF_FOR_CORRELATIONS
             shrinkage = min(needed / estimates.df[rows[known]].min(), 1.0) * estimates.clustered
-            law = MaxT(loadings[known], df, family.policy.sides, shrinkage)
+            # The usual p-values are set beside other programs', so large ones need accuracy too.
+            points = _POINTS_FOR_P_VALUES * family.policy.is_worst_case
+            law = MaxT(loadings[known], df, family.policy.sides, shrinkage, points)
             found.append((place[rows[known]], law))
     return found
 

@@ -80,6 +80,15 @@ class TermCoding:
             found[own, start:end] = _row_products(parts)
         return found
 
+    def against_first(self) -> Floats:
+        """Its hypothesis as lmerTest writes it, since an F test's df depend a little on that."""
+        if self.term.outer:
+            return np.eye(self.width)
+        parts: list[Any] = [
+            each[1:] - each[0] for each in map(_sum_contrasts, self.levels.values())
+        ]
+        return np.asarray(reduce(np.kron, parts)) if parts else np.ones((1, 1))
+
     def pairs(self) -> Floats | None:
         """All its pairs or interaction contrasts, on its own columns; None if they are too many."""
         sizes = [[len(each) for each in inner] for inner in self.strata.values()]
