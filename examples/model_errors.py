@@ -120,7 +120,7 @@ def errors(design: Design, runs: int) -> dict[str, float]:
         "differ": np.mean(differs, axis=0).max(),
         "guaranteed": kept.mean(),
         "errs while guaranteed": (wrong & kept).mean(axis=0).max(),
-        "errs, of those guaranteed": (wrong & kept).sum(axis=0).max() / max(kept.sum()),
+        "errs, of those guaranteed": (wrong & kept).sum(axis=0).max() / max(kept.sum(), 1),
     }
     if any(design is each for each in RIGHT):
         found["equal"], found["term equal"] = false_equal(design, runs, rng)

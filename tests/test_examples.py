@@ -28,6 +28,7 @@ PRINTS = {
         r"Verdict: differ\. .*",
         r".*statistic 264\.58 on.*",
     ],
+    "model_errors.py": [r"right: Split plot: claims .*", r"wrong: No random slope.*"],
     "monitor_ab_test.py": [r"Day 1: 282 in each arm, \+3\.5%, undecided", r"Day \d+: .*, higher"],
     "pandas_pipeline.py": [
         r"0\.5 +VC +OJ +-5\.25 +1\.66 +lower +lower",
@@ -46,6 +47,7 @@ SIMULATIONS = {
     "design_errors.py",
     "compound_size.py",
     "fitted_size.py",
+    "model_errors.py",
     "rank_errors.py",
     "rate_errors.py",
     "reproduce_papers.py",

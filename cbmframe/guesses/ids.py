@@ -71,22 +71,22 @@ def _is_unit(name: str) -> bool:
     return is_named_like_an_id(name) or is_named_like_an_item(name)
 
 
-def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> list[str]:
-    """A note on a column with no role that may tie rows together, or the clusters that are named.
+def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> dict[str, str]:
+    """A column with no role that may tie together rows, or the named clusters, and a note on it.
 
     Its values repeat within an analysis, and it is named like an id or lies within the groups.
     """
     sampling = roles.sampling
     if roles.pair or sampling.counts or len(roles.outcomes) > _SEEN_COLUMNS:
-        return []
+        return {}
     if sampling.units and roles.group is None:
-        return []
+        return {}
     names = _unused(columns, roles)
     named = list(filter(is_named_like_an_id, names))
     keys = columns_of(roles.keys)
     clusters = list(sampling.cluster or filter(None, [sampling.subject]))
     if not (found := _first_labels(glimpse, keys + clusters, names)):
-        return []
+        return {}
     fewest = 1 if roles.by else _REPEATED
     names = [name for name in names if name in found and len(found[name].labels) >= fewest]
     for name in names:
@@ -97,18 +97,18 @@ def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> li
         split = [codes[each] for each in roles.by.columns] if roles.by else []
         is_nested = _ties(codes[name], [codes[key] for key in keys], split, name in named)
         if clusters and is_nested:
-            return [
-                f"{quoted(name)} is not used, but lies within the groups and spans clusters of "
-                f"{quoted(sampling.units)}. If rows that share it are related, as when it was "
+            return {
+                name: f"{quoted(name)} is not used, but lies within the groups and spans clusters "
+                f"of {quoted(sampling.units)}. If rows that share it are related, as when it was "
                 f"assigned as a whole, the bounds need cluster={name!r}."
-            ]
+            }
         if not clusters and is_nested is not None:
             way = _for_related(name, roles, "the bounds need", not is_nested)
-            return [
-                f"{quoted(name)} is not used, but looks like an id whose values repeat. If rows "
-                f"that share it are related, {way}."
-            ]
-    return []
+            return {
+                name: f"{quoted(name)} is not used, but looks like an id whose values repeat. If "
+                f"rows that share it are related, {way}."
+            }
+    return {}
 
 
 def _for_related(name: str, roles: Roles, verb: str, may_pair: bool) -> str:

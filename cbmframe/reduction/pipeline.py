@@ -1,13 +1,13 @@
 """From a user's data to a sample: opened and tidied, given its roles, reduced, and checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from cbmframe.errors import OptionError
+from cbmframe.errors import CbmError, OptionError
 from cbmframe.formula.roles import PLAIN, Roles, Sampling
-from cbmframe.formula.terms import Term, computed
+from cbmframe.formula.terms import Term, column_terms, computed
 from cbmframe.guesses.ids import unused_id_note
 from cbmframe.guesses.many_labels import check_for_counts
 from cbmframe.guesses.ordered import score_labels
@@ -47,12 +47,29 @@ def _with_roles(source: Source, request: Request) -> tuple[Roles, "Table | LazyT
     if request.needs == "rows" and paired is not None:
         grouping, paired = (*grouping, paired), None
     roles, table = assign_roles(source, formula, paired, request.order, request.sampling, grouping)
-    table.notes += first_term_note(table, formula, roles)
-    table.notes += unused_id_note(source.columns, source.glimpse, roles)
+    unused = unused_id_note(source.columns, source.glimpse, roles)
+    if formula.as_model and isinstance(table, Table) and _are_complete(source, unused):
+        # A model's checks ask whether the id matters, so its labels come with the rows.
+        grouping = (*grouping, *unused)
+        roles, table = assign_roles(
+            source, formula, paired, request.order, request.sampling, grouping
+        )
+    table.notes += [*first_term_note(table, formula, roles), *unused.values()]
     if request.needs == "value counts":
         score_labels(table, roles, formula.levels)
     outcomes = with_answers(table, roles.outcomes, request.success, whole=True)
     return roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes), table
+
+
+def _are_complete(source: Source, names: Iterable[str]) -> bool:
+    """Whether there are such columns, and every row has their labels."""
+    if not (terms := column_terms(list(names))):
+        return False
+    try:
+        table = source.load([], terms)
+        return isinstance(table, Table) and all(table.encode(x).codes.min() >= 0 for x in terms)
+    except CbmError:  # a fault outside the formula's columns must not stop the analysis
+        return False
 
 
 def _where_it_can_run(

@@ -8,7 +8,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError, listed
 from cbmframe.formula.parser import Formula
-from cbmframe.formula.rewriting import with_random
+from cbmframe.formula.rewriting import anova_call
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.fitters.linear import NORMAL_ROWS
 from cbmframe.means.fitters.model.design import ModelDesign
@@ -163,18 +163,17 @@ class NormalModel(ModelFitter):
 
 @dataclass(frozen=True)
 class CheckedResiduals(CheckedNormal):
-    """The check for skew in each group, where the model's own checks found nothing."""
+    """The check for skew in each group, where rows are independent and nothing else was found."""
 
     formula: str
 
     def apply(self, estimates: Estimates, question: Question, analyses: Bools) -> Estimates:
-        if any(note.kind == "breach" for note in estimates.notes):
+        crossing = question.sample.crossing
+        if (crossing and crossing.random) or any(x.kind == "breach" for x in estimates.notes):
             return estimates
-        way = "Anova with cluster="
-        if (fixed := with_random(self.formula, ())) == self.formula:
-            way = f'Anova("{fixed}")'
         text = (
             "The residuals are too skewed for normal theory in {which}, so errors may exceed "
-            f"their bounds. Analyse logarithms, or use {way}, which allows for skew."
+            f"their bounds. Use {anova_call(self.formula, ())}, which allows for skew, or analyse "
+            "logarithms."
         )
         return estimates.noting(Note("breach", text, self.broken(estimates, question, analyses)))

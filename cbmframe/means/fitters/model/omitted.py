@@ -15,7 +15,7 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import key_of
 from cbmframe.formula.rewriting import anova_call, with_random
-from cbmframe.formula.terms import RandomTerm, Term
+from cbmframe.formula.terms import RandomTerm, Term, column_term
 from cbmframe.guesses.dependence import restarted_ids_note
 from cbmframe.guesses.ids import is_named_like_a_plot, is_named_like_an_id
 from cbmframe.means.fitters.model.solution import ModelSolution, Visits
@@ -32,11 +32,12 @@ _UNFITTED = "the tests within it"
 
 
 class _Grouping(NamedTuple):
-    """The columns of some random terms, or a fixed factor that may be a block."""
+    """The columns of some random terms, a fixed factor that may be a block, or an unused id."""
 
     parts: tuple[Term, ...]
     level: Ints
     is_fixed: bool = False
+    is_unused: bool = False
 
     @property
     def name(self) -> str:
@@ -95,6 +96,11 @@ class OmittedTerms:
                 level = renumbered(self.rows.labels(part.name).codes)
                 if level.max() + 1 >= _LEVELS_OF_A_BLOCK or is_named_like_an_id(part.name):
                     found.setdefault(part.name, _Grouping((part,), level, is_fixed=True))
+        used = {part.name for each in self._random for part in each.labels}
+        for name in self.rows.grouping.keys() - used:
+            found[name] = _Grouping(
+                (column_term(name),), self.rows.grouping[name].codes, False, True
+            )
         return list(found.values())
 
     def _values(self, part: Term) -> Floats | Ints:
@@ -104,17 +110,13 @@ class OmittedTerms:
     def _candidates(self, group: _Grouping) -> Iterator[_Candidate]:
         """For each fixed term, the part of it that varies within the group's levels."""
         crossing = self.stakes.design.crossing
+        if group.is_unused:
+            yield _Candidate(group, "", RandomTerm((), group.parts), 0.0)
         own = [each for each in self._random if each.group_name == group.name]
         known = {key_of(effect.parts) for each in own for effect in each.effects}
-        known |= {
-            key_of(each.group) - key_of(group.parts)
-            for each in self._random
-            if key_of(each.group) > key_of(group.parts)
-        }
         whole = [(*term.outer, *term.inner, *term.numbers) for term in crossing.fixed]
-        known |= {
-            key_of(x) - key_of(group.parts) for x in whole if key_of(x) >= key_of(group.parts)
-        }
+        modelled = map(key_of, [*whole, *(each.group for each in self._random)])
+        known |= {x - key_of(group.parts) for x in modelled if x >= key_of(group.parts)}
         compared = key_of([*crossing.factors, *(p for x in crossing.slopes for p in x.parts)])
         for every in whole:
             parts = tuple(p for p in every if not lies_within(group.level, self._values(p)))
@@ -131,7 +133,7 @@ class OmittedTerms:
                 if cells.max() + 1 < len(cells):
                     added = RandomTerm((), (*group.parts, *parts))
                     yield from self._interaction(_Candidate(group, name, added, 0.0), cells)
-                elif len(parts) == 1 and not (group.is_fixed or any(x.effects for x in own)):
+                elif len(parts) == 1 and own and not any(x.effects for x in own):
                     added = RandomTerm(parts, group.parts, is_unstructured=True)
                     yield from self._sphericity(_Candidate(group, name, added, 0.0))
 
@@ -190,24 +192,27 @@ class OmittedTerms:
         if (df := (np.count_nonzero(together) + count) / 2 - 2) > 0:
             yield candidate._replace(screen=_chi_square_tail(df, free * gaps.sum() / 2))
 
-    def _with(self, terms: tuple[RandomTerm, ...], added: RandomTerm) -> tuple[RandomTerm, ...]:
+    def _with(self, terms: tuple[RandomTerm, ...], candidate: _Candidate) -> tuple[RandomTerm, ...]:
         """The random terms with one more. A slope joins its group's intercept."""
+        added, group = candidate.added, candidate.grouping
+        if group.is_unused and all(each.group != group.parts for each in terms):
+            terms = (*terms, RandomTerm((), group.parts))
         if added.is_unstructured:
             return (added,)
         for at, each in enumerate(terms):
             if added.effects and each.group_name == added.group_name and each.has_intercept:
                 joined = each._replace(effects=(*each.effects, *added.effects))
                 return (*terms[:at], joined, *terms[at + 1 :])
-        return (*terms, added)
+        return terms if added in terms else (*terms, added)
 
-    def _refitted(self, added: RandomTerm) -> ModelSolution:
+    def _refitted(self, candidate: _Candidate) -> ModelSolution:
         from cbmframe.means.fitters.model.reml import solve_mixed
         from cbmframe.means.fitters.model.unstructured import solve_unstructured
 
-        design, matrices = self.stakes.design, self.residuals.matrices
+        design, matrices, added = self.stakes.design, self.residuals.matrices, candidate.added
         labels = {n: x for n, x in self.rows.columns.items() if isinstance(x, Coded)}
         rows = self.rows._replace(grouping={**labels, **self.rows.grouping})
-        crossing = replace(design.crossing, random=self._with(self._random, added))
+        crossing = replace(design.crossing, random=self._with(self._random, candidate))
         if not added.is_unstructured:
             random = replace(design, crossing=crossing).random_effects(rows)
             return solve_mixed(replace(matrices, random=random))
@@ -221,7 +226,7 @@ class OmittedTerms:
         try:
             if added.is_unstructured and len(self._random) > 1:
                 raise DataError("us() takes no other random term.")
-            richer = self._refitted(added)
+            richer = self._refitted(candidate)
         except DataError:  # the score test must serve, whose tail is too light in small samples
             is_clear = added.is_unstructured and candidate.screen < level / _SCREEN
             return _UNFITTED if is_clear else None
@@ -249,7 +254,7 @@ class OmittedTerms:
         (first, harmed), terms = found[0], self._random
         for each, _ in found:
             if each is first or not each.added.is_unstructured:
-                terms = self._with(terms, each.added)
+                terms = self._with(terms, each)
         effect, group = quoted(first.effect), quoted(first.grouping.name)
         way = f'Model("{with_random(self.formula, terms)}")'
         if harmed is _UNFITTED:
@@ -259,6 +264,8 @@ class OmittedTerms:
             way += f"; or if only the levels in the data matter, add the fixed term {quoted(term)}"
         what = "slope on" if first.added.effects else "effect of"
         cause = f"For {{outcomes}}, the {what} {effect} varies with {group}"
+        if first.grouping.is_unused:
+            cause = f"For {{outcomes}}, rows that share their {group} are related"
         if first.added.is_unstructured:
             cause = f"Within {group}, the spread or correlation of {{outcomes}} varies by {effect}"
         return Note("breach", f"{cause}, so {harmed} may err too often. Use {way}.")
