@@ -18,7 +18,8 @@ import pytest
 from cbmframe.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CONTENTS = ROOT / "docs" / "index.md"  # stands for the README on the site
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {CONTENTS})]
 WITH_EXAMPLES = sorted(
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in (ROOT / "cbmframe").rglob("*.py")

@@ -64,7 +64,8 @@ _OPTIONS = """alpha, beta : float, default 0.05
         ``"moderated"`` borrows from the other outcomes and ``|`` labels, as limma does.
         ``"split"`` and ``"stein"`` are the papers' own.
     sigma : float or mapping, optional
-        A known standard deviation, or one for each group, or for each outcome.
+        A known standard deviation, or one for each group, or for each outcome; the groups'
+        labels are tried first. With `paired`, it is the SD of the differences.
     multiplicity : {"equal", "stepdown", "fdr", "divergence", "none"}, sequence or mapping
         How the comparisons share alpha and beta. ``"stepdown"`` keeps the default's promise, and
         never decides fewer. ``"fdr"`` bounds the expected share of decisions that are false.
@@ -89,7 +90,9 @@ _OPTIONS = """alpha, beta : float, default 0.05
     restrictions, risk, multipliers : float or mapping, optional
         In place of alpha and beta: the papers' r or γ by region, a bound on the averaged risk,
         or given Lagrange multipliers by region. ``multipliers="least-divergent"`` solves them for
-        the hardest comparison alone, and uses them for all.
+        the hardest comparison alone, and uses them for all. The joint rule's regions are "lower",
+        "equal" and "higher". The pairwise rule's are "higher/equal", which accepts higher against
+        equal, and the five others of that form.
     losses : sequence, default (1, 1)
         The papers' K₀ and K₁.
 
@@ -148,7 +151,8 @@ class Estimator(Settings, Generic[R]):
         """Decide from a table with a row for each group, and the columns n, mean and sd.
 
         The formula names the column of groups, and any `|` column. Without a formula, the groups
-        are in a column named group. A binomial or Poisson `distribution` needs no sd.
+        are in a column named group. A binomial or Poisson `distribution` needs no sd. The names
+        count and std serve for n and sd.
 
         Parameters
         ----------
