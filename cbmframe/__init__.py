@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from cbmframe.estimators.anova import Anova
     from cbmframe.estimators.compound import CompoundTest
     from cbmframe.estimators.directional import DirectionalTest
+    from cbmframe.estimators.interim import InterimMonitor
     from cbmframe.estimators.loading import load
     from cbmframe.estimators.model import Model
     from cbmframe.estimators.monitor import Monitor
@@ -31,6 +32,7 @@ __all__ = [
     "DirectionalTest",
     "FileError",
     "FormulaError",
+    "InterimMonitor",
     "Model",
     "ModelResult",
     "Monitor",
@@ -46,6 +48,7 @@ _HOMES = {
     "Anova": "cbmframe.estimators.anova",
     "CompoundTest": "cbmframe.estimators.compound",
     "DirectionalTest": "cbmframe.estimators.directional",
+    "InterimMonitor": "cbmframe.estimators.interim",
     "load": "cbmframe.estimators.loading",
     "AnovaResult": "cbmframe.results.comparisons",
     "CompoundResult": "cbmframe.results.compound",

@@ -1,11 +1,11 @@
 """The commands: most fit one file, and monitor follows a study."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import cbmframe
 from cbmframe.cli import options, output, values
-from cbmframe.errors import CbmError, FileError, quoted
+from cbmframe.errors import CbmError, FileError, OptionError, quoted
 
 
 class _Command(NamedTuple):
@@ -74,13 +74,21 @@ _COMMANDS = {
 
 
 _STILL_RUNNING = 3
+_OTHER_KIND = {
+    "update": "has planned looks. Give all the rows so far to `cbmframe monitor look`.",
+    "look": "has no planned looks. Give only the new rows to `cbmframe monitor add`.",
+}
+_AnyMonitor: TypeAlias = "cbmframe.Monitor | cbmframe.InterimMonitor"
 
 _EXAMPLES = """\
 examples:
   cbmframe monitor create directional study.json "paid ~ arm" \\
       --order old,new --min-effect 0.02
   cbmframe monitor add study.json monday.csv
-  cbmframe monitor status study.json --plot path.png"""
+  cbmframe monitor status study.json --plot path.png
+  cbmframe monitor create directional trial.json "score ~ arm + before" \\
+      --total 400 --looks 5 --min-effect 2
+  cbmframe monitor look trial.json all_so_far.csv"""
 
 
 def add_commands(commands: Any) -> None:
@@ -136,6 +144,13 @@ def _add_monitor(commands: Any) -> None:
     options.add_file_options(add)
     add.set_defaults(run=_add)
 
+    look = _action(actions, "look", "take a planned look at all the rows so far, and save")
+    look.add_argument("file", metavar="FILE", help="every row so far; - for stdin")
+    look.add_argument("--final", action="store_true", help="end the study with this look")
+    _add_reporting(look)
+    options.add_file_options(look)
+    look.set_defaults(run=_look)
+
     status = _action(actions, "status", "show the result so far")
     _add_reporting(status)
     status.set_defaults(run=_status)
@@ -150,11 +165,13 @@ def _action(actions: Any, name: str, purpose: str) -> ArgumentParser:
 def _add_create(actions: Any) -> None:
     create = actions.add_parser("create", help="save a new monitor", epilog=_EXAMPLES)
     kinds = create.add_subparsers(title="analyses", metavar="ANALYSIS", required=True)
-    for kind in ("anova", "directional"):
+    for kind in ("anova", "directional", "model"):
         parser = _action(kinds, kind, f"save a new monitor, with the options of `cbmframe {kind}`")
         parser.usage = "%(prog)s MONITOR FORMULA [options]"
         parser.add_argument("formula", metavar="FORMULA", help='in quotes, such as "y ~ group"')
-        options.add_options(parser, "sampling", options.SAMPLING)
+        options.add_options(parser, "planned looks at all the rows so far", options.LOOKS)
+        if kind != "model":
+            options.add_options(parser, "or sampling, with files of new rows", options.SAMPLING)
         output.add_output_options(parser)
         options.add_estimator_options(parser, kind)
         parser.set_defaults(run=_create, command=kind, check=False)
@@ -175,19 +192,43 @@ def _create(arguments: Namespace) -> int:
     path = storage.path_of(arguments.monitor)
     settings = options.estimator_options(arguments, arguments.command)
     settings["order"] = values.as_in_a_file(settings.get("order"))
-    estimator = _estimator(arguments, settings)
-    monitor = estimator.sequential(**options.given(arguments, options.SAMPLING))
+    monitor = _started(_estimator(arguments, settings), arguments)
     with storage.turn_at(path):
         if path.exists():
             raise FileError(
                 f"{quoted(arguments.monitor)} already exists, and was left as it is. Add rows to "
-                "it with `cbmframe monitor add`, or choose another name."
+                "it with `cbmframe monitor add` or `look`, or choose another name."
             )
         monitor.save(path)
     return _report_saved(monitor, arguments, "The monitor was created")
 
 
+def _started(estimator: Any, arguments: Namespace) -> _AnyMonitor:
+    looks, sampling = (options.given(arguments, each) for each in (options.LOOKS, options.SAMPLING))
+    if not looks and arguments.command != "model":
+        return estimator.sequential(**sampling)
+    if "total" not in looks:
+        raise OptionError("Planned looks need --total: the units planned, in all groups together.")
+    if sampling:
+        raise OptionError(
+            f"{options.flag(next(iter(sampling)))} is for a monitor that takes new rows, and "
+            "--total for planned looks. Leave one of them out."
+        )
+    return estimator.interim(**looks)
+
+
 def _add(arguments: Namespace) -> int:
+    monitor = _changed(arguments, "update", allow_repeat=arguments.allow_repeat)
+    return _report_saved(monitor, arguments, "The rows were added, so do not add them again")
+
+
+def _look(arguments: Namespace) -> int:
+    monitor = _changed(arguments, "look", final=arguments.final)
+    return _report_saved(monitor, arguments, "The look was taken")
+
+
+def _changed(arguments: Namespace, method: str, **keywords: bool) -> _AnyMonitor:
+    """Load, give the file to a method, and save, while no other process does."""
     from cbmframe.monitoring import storage
 
     path = storage.path_of(arguments.monitor)
@@ -195,17 +236,18 @@ def _add(arguments: Namespace) -> int:
         cbmframe.load(path)  # refuses, before a lock is left beside a mistyped name
     with storage.turn_at(path):
         monitor = cbmframe.load(path)
-        reading = options.file_options(arguments)
-        monitor.update(arguments.file, allow_repeat=arguments.allow_repeat, **reading)
+        if not hasattr(monitor, method):
+            raise OptionError(f"{quoted(arguments.monitor)} {_OTHER_KIND[method]}")
+        getattr(monitor, method)(arguments.file, **keywords, **options.file_options(arguments))
         monitor.save(path)
-    return _report_saved(monitor, arguments, "The rows were added, so do not add them again")
+    return monitor
 
 
 def _status(arguments: Namespace) -> int:
     return _report(cbmframe.load(arguments.monitor), arguments)
 
 
-def _report_saved(monitor: "cbmframe.Monitor", arguments: Namespace, done: str) -> int:
+def _report_saved(monitor: _AnyMonitor, arguments: Namespace, done: str) -> int:
     """Any other error leaves the file as it was, so one that follows a save must say so."""
     try:
         return _report(monitor, arguments)
@@ -213,6 +255,6 @@ def _report_saved(monitor: "cbmframe.Monitor", arguments: Namespace, done: str) 
         raise FileError(f"{error} {done}. `cbmframe monitor status` shows the result.") from None
 
 
-def _report(monitor: "cbmframe.Monitor", arguments: Namespace) -> int:
+def _report(monitor: _AnyMonitor, arguments: Namespace) -> int:
     output.show(monitor.result, arguments)
     return _STILL_RUNNING if arguments.check and not monitor.done else 0

@@ -138,6 +138,14 @@ SAMPLING = (
            "the labels after |, or how many there may be, if the first file may lack some"),
     Option("early_claims", None, None, "with --min-effect, stop at once on an effect far above it"),
 )
+LOOKS = (
+    Option("total", "N", values.number,
+           "the rows, trials, pairs or clusters planned, in all groups together"),
+    Option("looks", "N", lambda text: values.numbers(text) if "," in text else values.number(text),
+           "how many looks are planned (default 5), or their fractions of the total: 0.3,0.6,1"),
+    Option("boundary", "NAME", str, "optimal (default), obrien-fleming or pocock"),
+    Option("revised", None, None, "the outcomes of earlier rows may still change"),
+)
 FILE = (
     Option("encoding", "NAME", str, "such as utf-8, utf-16 or cp1252"),
     Option("separator", "CHAR", str,
@@ -237,7 +245,7 @@ def file_options(arguments: Namespace) -> dict[str, Any]:
 
 
 _NAMES = {each.name for each in (*ANOVA, *DESIGN, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
-_NAMES |= {"allow_repeat", *(each.name for each in (*SAMPLING, *MODEL))}
+_NAMES |= {"allow_repeat", "final", *(each.name for each in (*SAMPLING, *LOOKS, *MODEL))}
 _ADVICE = rf"""
     (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is
     | (?<![\w"-])(?P<name>{"|".join(sorted(_NAMES))})\b

@@ -139,9 +139,9 @@ def fixed_prospects(
     comparisons: float,
 ) -> Prospects:
     """See `Estimator.operating_characteristics`."""
-    plan, group, contrasts = _plan(specification, sd, base, comparisons, n)
+    plan, group, contrasts = planned_comparison(specification, sd, base, comparisons, n)
     effects = checked_effects(effect, plan.procedure.hypotheses)
-    _check_effects(effects, plan)
+    check_effects(effects, plan)
     _warn_of_family(specification, contrasts, comparisons)
     outcome = specification.formula.left[0].name
     if isinstance(plan, PlannedCounts):
@@ -175,21 +175,17 @@ def sample_size(
 ) -> int:
     """See `Estimator.sample_size`."""
     target = checks.probability("probability", probability)
-    plan, _, contrasts = _plan(specification, sd, base, comparisons, None)
+    plan, _, contrasts = planned_comparison(specification, sd, base, comparisons, None)
     hypotheses = plan.procedure.hypotheses
     effect = _effect(hypotheses, "effect", given)
-    _check_effects(np.array([effect]), plan)
+    check_effects(np.array([effect]), plan)
     in_percent = isinstance(specification.outcomes.min_effect, str)
     if in_percent and effect <= 0.5 and not isinstance(given, str):
         raise OptionError(
             f"effect is a ratio here, so {effect:g} is a fall of {100 - 100 * effect:g}%. If that "
             f'is meant, write "{100 * effect - 100:g}%". For a rise, write "{100 * effect:g}%".'
         )
-    difference = effect - hypotheses.first_null
-    right = HIGHER if difference > 0 else LOWER
-    margin = hypotheses.above if difference > 0 else hypotheses.below
-    if difference == 0 or abs(difference) < margin * (1 - 1e-12):
-        right = EQUAL
+    right = right_decision(effect, hypotheses)
     if right == EQUAL and hypotheses.min_effect is None and plan.procedure.policy.is_worst_case:
         raise OptionError(EQUAL_NEEDS_MARGIN)
     if not isinstance(plan, PlannedCounts):
@@ -202,10 +198,19 @@ def sample_size(
         raise OptionError(
             f'No sample of up to {LARGEST_SAMPLE:,} in a group is decided "{DECISIONS[right]}" '
             f"with probability {target:g}; the best is about {chance:.2g}. "
-            + _obstacle(plan.procedure, right, abs(difference))
+            + _obstacle(plan.procedure, right, abs(effect - hypotheses.first_null))
         )
     _warn_of_family(specification, contrasts, comparisons)
     return size
+
+
+def right_decision(effect: float, hypotheses: Hypotheses) -> int:
+    """ "Equal" for no difference, or for one inside the margins; otherwise its direction."""
+    difference = effect - hypotheses.first_null
+    margin = hypotheses.above if difference > 0 else hypotheses.below
+    if difference == 0 or abs(difference) < margin * (1 - 1e-12):
+        return EQUAL
+    return HIGHER if difference > 0 else LOWER
 
 
 def _warn_of_family(specification: Specification, contrasts: int, comparisons: float) -> None:
@@ -247,7 +252,7 @@ def _obstacle(procedure: Procedure, right: int, difference: float) -> str:
     )
 
 
-def _plan(
+def planned_comparison(
     specification: Specification, sd: object, base: float | None, comparisons: float, n: object
 ) -> tuple[PlannedComparison | PlannedCounts, Factor | None, int]:
     """The plan of the first contrast, its groups, and how many contrasts a fit would have."""
@@ -359,7 +364,7 @@ def _planned_counts(
     return PlannedCounts(name, procedure, share, np.resize(groups, 2), check("base", base))
 
 
-def _check_effects(effects: Floats, plan: PlannedComparison | PlannedCounts) -> None:
+def check_effects(effects: Floats, plan: PlannedComparison | PlannedCounts) -> None:
     if plan.procedure.hypotheses.scale == "ratio":
         check_ratios(effects)
     if isinstance(plan, PlannedCounts) and (wrong := ~plan.is_possible(effects)).any():

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cbmframe.comparisons.fit import fit_sample
 from cbmframe.errors import OptionError
+from cbmframe.estimators.planned_looks import PlannedLooks
 from cbmframe.estimators.settings import Settings
 from cbmframe.reduction.pipeline import read_sample
 from cbmframe.reduction.summaries import read_summary
@@ -113,7 +114,7 @@ def with_options(cls: type[T]) -> type[T]:
 
 
 @dataclass(frozen=True, repr=False)
-class Estimator(Settings, Generic[R]):
+class Estimator(Settings, PlannedLooks, Generic[R]):
     """Subclasses differ only in the contrasts they choose."""
 
     _result: ClassVar[Any]
@@ -296,6 +297,7 @@ class Estimator(Settings, Generic[R]):
         base: float | None = None,
         probability: float = 0.8,
         comparisons: int = 1,
+        looks: int | Iterable[float] | None = None,
     ) -> int:
         """The smallest group size that gives the right decision with the given probability.
 
@@ -308,6 +310,9 @@ class Estimator(Settings, Generic[R]):
             As for `operating_characteristics`.
         probability : float, default 0.8
             The power.
+        looks : int or sequence, optional
+            Plan for `interim` with these looks, and optimal boundaries. Its `total` is the sum of
+            the groups' sizes. The power is simulated, so the size is good to about 1%.
 
         Returns
         -------
@@ -322,4 +327,10 @@ class Estimator(Settings, Generic[R]):
         """
         from cbmframe.comparisons.planning import sample_size
 
-        return sample_size(self._specification, effect, sd, base, probability, comparisons)
+        asked = self._specification, effect, sd, base, probability, comparisons
+        fixed = sample_size(*asked)
+        if looks is None:
+            return fixed
+        from cbmframe.monitoring.interim.planning import interim_size
+
+        return interim_size(*asked, looks, fixed)

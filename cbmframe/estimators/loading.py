@@ -6,15 +6,19 @@ from typing import Any
 from cbmframe.comparisons.specification import Specification
 from cbmframe.estimators.anova import Anova
 from cbmframe.estimators.directional import DirectionalTest
+from cbmframe.estimators.interim import InterimMonitor
+from cbmframe.estimators.model import Model
 from cbmframe.estimators.monitor import Monitor
 from cbmframe.estimators.settings import specification_of
 from cbmframe.monitoring import storage
+from cbmframe.monitoring.interim.saved_format import KIND, decode_interim
+from cbmframe.monitoring.saved_format import decode
 
-_ESTIMATORS = {"Anova": Anova, "DirectionalTest": DirectionalTest}
+_ESTIMATORS: dict[str, Any] = {"Anova": Anova, "DirectionalTest": DirectionalTest, "Model": Model}
 
 
-def load(path: str | os.PathLike[str]) -> Monitor:
-    """Read a monitor that `Monitor.save` wrote. Nothing in the file is run as code.
+def load(path: str | os.PathLike[str]) -> Monitor | InterimMonitor:
+    """Read a monitor that its `save` wrote. Nothing in the file is run as code.
 
     Parameters
     ----------
@@ -23,8 +27,8 @@ def load(path: str | os.PathLike[str]) -> Monitor:
 
     Returns
     -------
-    Monitor
-        The study, ready for more rows.
+    Monitor or InterimMonitor
+        The study, ready for more rows or its next look.
 
     Raises
     ------
@@ -38,7 +42,13 @@ def load(path: str | os.PathLike[str]) -> Monitor:
     >>> load("study.json").result.n_obs
     0
     """
-    return Monitor(*storage.read_monitor(storage.path_of(path), _specify))
+    return storage.read_monitor(storage.path_of(path), _monitor)
+
+
+def _monitor(document: dict[str, Any]) -> Monitor | InterimMonitor:
+    if document.get("kind") == KIND:
+        return InterimMonitor(*decode_interim(document, _specify))
+    return Monitor(*decode(document, _specify))
 
 
 def _specify(estimator: str, options: dict[str, Any]) -> Specification:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, get_args
 
 from numpy.typing import ArrayLike
 
@@ -19,7 +19,8 @@ from cbmframe.comparisons.specification import (
 from cbmframe.errors import FormulaError, OptionError, quoted
 from cbmframe.estimators.anova import Anova
 from cbmframe.estimators.base import with_options
-from cbmframe.estimators.settings import FormulaOptions, specification_of
+from cbmframe.estimators.planned_looks import PlannedLooks
+from cbmframe.estimators.settings import specification_of
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.fitters.model.normal import CheckedResiduals, NormalModel
@@ -88,7 +89,7 @@ class _Settings(Anova):
 
 @with_options
 @dataclass(frozen=True, repr=False)
-class Model(FormulaOptions):
+class Model(PlannedLooks):
     """Fit a linear or mixed model, and decide its terms and comparisons with both errors bounded.
 
     Levels are the usual p-values, and "equal" is two one-sided tests. Unlike `Anova`, it relies on
@@ -195,6 +196,19 @@ class Model(FormulaOptions):
         """
         sample = read_sample(data, self._specification.request, file_options)
         return ModelResult(fit_sample(self._specification, sample))
+
+    def sequential(self, *args: object, **options: object) -> NoReturn:
+        """Refuse, since a model is monitored by `interim`.
+
+        Parameters
+        ----------
+        *args, **options
+            Those of `Anova.sequential`.
+        """
+        raise OptionError(
+            "A Model cannot be updated row by row. Refit it at planned looks, with "
+            "interim(total=...)."
+        )
 
     def operating_characteristics(
         self,

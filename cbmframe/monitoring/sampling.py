@@ -1,6 +1,6 @@
 """An estimator with its sampling options, and the design that they give once labels are known."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -12,7 +12,7 @@ from cbmframe import checks
 from cbmframe.arrays import ByGroup, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.specification import Specification, idle_notes
-from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
+from cbmframe.errors import DataError, FormulaError, OptionError, counted, listed, quoted
 from cbmframe.formula.terms import Combination, Term, apart
 from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, SKEWED, SKEWED_IF_SEEN
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
@@ -29,6 +29,7 @@ from cbmframe.means.variances.base import OWN_VARIANCE
 from cbmframe.means.variances.pooled import KnownSd
 from cbmframe.means.variances.published import SplitSample, Stein
 from cbmframe.means.variances.welch import GuardedWelch
+from cbmframe.monitoring.interim.plan import PLANNED_LOOKS, interim_obstacle
 from cbmframe.notes import Note
 from cbmframe.support import require
 from cbmframe.tables.factors import by_group
@@ -40,6 +41,7 @@ MOST_COMPARISONS = 2_000_000  # conventional, for memory
 # Derived: fourth powers of the data must neither overflow nor vanish.
 LARGEST_VALUE = 1e60
 _LARGEST_COUNT = 10**15
+_FEW_LOOKS = 20  # conventional, and for advice alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class SamplingPlan:
 
     @property
     def idle(self) -> tuple[Note, ...]:
-        """Notes on the options that a monitor does not use."""
+        """Notes on the options that a monitor does not use, or that suit planned looks."""
         idle = dict(self.specification.idle)
         if self.has_pilot:
             idle.pop("split", None)
@@ -107,7 +109,18 @@ class SamplingPlan:
             idle[self.variance_option] = OWN_VARIANCE
         if self.early_claims and self.specification.options["min_effect"] is None:
             idle["early_claims"] = "without min_effect, a large effect already stops the study"
-        return idle_notes(idle)
+        return (*idle_notes(idle), *self._on_few_looks())
+
+    def _on_few_looks(self) -> Iterator[Note]:
+        every = max(self.every.values()) if isinstance(self.every, dict) else self.every
+        looks = 1 - ((self.min_n or every) - (self.max_n or 0)) // every
+        is_few = self.max_n is not None and self.max_n > _FEW_LOOKS >= looks
+        if is_few and not interim_obstacle(self.specification):
+            yield Note(
+                "advice",
+                f"With only {counted(looks, 'look')}, planned looks decide sooner and more often. "
+                "See interim().",
+            )
 
     @property
     def _sigma_is_by_outcome(self) -> bool:
@@ -280,7 +293,12 @@ def checked_plan(
         checks.flag("early_claims", early_claims),
         checks.flag("always_matched", always_matched),
     )
-    _check_specification(plan)
+    try:
+        _check_specification(plan)
+    except (FormulaError, OptionError) as error:
+        if interim_obstacle(specification):
+            raise
+        raise type(error)(f"{error} {PLANNED_LOOKS}") from None
     _check_sampling(plan)
     return plan
 

@@ -68,13 +68,9 @@ _LATEST_TIME = 2**40
 
 
 def encode(plan: SamplingPlan, state: MonitorState) -> bytes:
-    """A line for each part, so that the settings can be read at the top of the file."""
     document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": f"cbmframe {__version__}",
         "estimator": plan.specification.estimator,
-        "options": _plain(dict(plan.specification.options)),
+        "options": plain_options(dict(plan.specification.options)),
         "sampling": _encode_sampling(plan),
         "outcomes": list(state.outcomes),
         "groups": _encode_roster(state.groups),
@@ -88,17 +84,23 @@ def encode(plan: SamplingPlan, state: MonitorState) -> bytes:
         "order": _encode_order(state.arrangement),
         "study": state.study and _encode_study(state.study),
     }
-    parts = {name: _canonical(part) for name, part in document.items()}
+    return sealed(document)
+
+
+def sealed(content: dict[str, Any]) -> bytes:
+    """A line for each part, so that the settings can be read at the top of the file."""
+    head = {"format": FORMAT, "version": VERSION, "written_by": f"cbmframe {__version__}"}
+    parts = {name: _canonical(part) for name, part in (head | content).items()}
     parts["checksum"] = _canonical(_checksum(parts))
     lines = (f' "{name}": {part}' for name, part in parts.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode("ascii")
 
 
-def _plain(value: Any) -> Any:
+def plain_options(value: Any) -> Any:
     if isinstance(value, dict):
-        return {label_text(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return [_plain(item) for item in value]
+        return {label_text(key): plain_options(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [plain_options(item) for item in value]
     return value if value is None or type(value) in (str, bool, int, float) else label_text(value)
 
 
@@ -124,14 +126,18 @@ def _encode_sampling(plan: SamplingPlan) -> dict[str, Any]:
     }
 
 
-def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, MonitorState]:
-    """The plan and state in a parsed file, whose every part is checked."""
+def check_seal(document: dict[str, Any]) -> None:
+    """Check a parsed file's version and checksum, and take the checksum out."""
     version: Any = document.get("version")
     checksum = document.pop("checksum", None)
     ensure(type(version) is int and 1 <= version <= VERSION, "its version is unknown")
     parts = {key: _canonical(part) for key, part in document.items()}
     ensure(checksum == _checksum(parts), "its checksum does not match")
-    migrations.upgrade(document, version)
+
+
+def decode(document: dict[str, Any], specify: Specify) -> tuple[SamplingPlan, MonitorState]:
+    """The plan and state in a file whose seal has been checked. So is its every part."""
+    migrations.upgrade(document, version := document["version"])
     ensure(document["estimator"] in _ESTIMATORS, "its estimator is unknown")
     options, sampling = dict(document["options"]), dict(document["sampling"])
     groups = _decode_roster(document["groups"], options["order"] is not None)

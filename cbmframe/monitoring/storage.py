@@ -14,10 +14,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 from cbmframe.errors import FileError, OptionError, quoted
-from cbmframe.monitoring.sampling import SamplingPlan
-from cbmframe.monitoring.saved_format import FORMAT, VERSION, Specify, decode
+from cbmframe.monitoring.saved_format import FORMAT, VERSION, check_seal
 from cbmframe.monitoring.saved_values import DamagedError
-from cbmframe.monitoring.state import MonitorState
 
 if sys.platform != "win32":
     import fcntl
@@ -45,8 +43,8 @@ def path_of(path: object) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def read_monitor(path: Path, specify: Specify) -> tuple[SamplingPlan, MonitorState]:
-    """The plan and state in a file, or a FileError that says what is wrong with it."""
+def read_monitor(path: Path, decode: Callable[[dict[str, Any]], T]) -> T:
+    """What `decode` makes of a file, or a FileError that says what is wrong with it."""
     name = quoted(str(path) if len(str(path)) < 50 else path.name)
     document = _document(path, name)
     version = document.get("version")
@@ -56,7 +54,8 @@ def read_monitor(path: Path, specify: Specify) -> tuple[SamplingPlan, MonitorSta
             f"one reads up to version {VERSION}. Upgrade cbmframe to load it."
         )
     try:
-        return decode(document, specify)
+        check_seal(document)
+        return decode(document)
     except _FAULTS_OF_CONTENT as error:
         # Only a file whose checksum was made to fit can fail on more than the checksum.
         cause = str(error) if isinstance(error, DamagedError) else "its content is invalid"

@@ -9,6 +9,7 @@ from cbmframe.comparisons.planning import Prospects
 from cbmframe.means.policy import DECISIONS
 
 _EFFECTS = {"difference": "effect on", "ratio": "ratio of", "standardized": "effect, in SDs, on"}
+_EFFECTS["superiority"] = "chance of a higher"
 
 
 class _Plot(PlotAccessor):

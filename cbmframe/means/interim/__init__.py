@@ -1,0 +1,1 @@
+"""Group sequential tests: error spending, its optimal design, and the thresholds that follow."""

@@ -1,0 +1,166 @@
+"""The total to choose for planned looks, and a study's chances at any effect."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cbmframe.arrays import Floats
+from cbmframe.comparisons.planning import (
+    Prospects,
+    check_effects,
+    check_ratios,
+    checked_effects,
+    planned_comparison,
+    right_decision,
+)
+from cbmframe.comparisons.specification import Specification
+from cbmframe.errors import OptionError
+from cbmframe.formula.roles import PLAIN
+from cbmframe.means.interim.characteristics import (
+    Outlook,
+    SimulatedStudies,
+    outlook_of,
+    smallest_interim_sample,
+    tested_values,
+)
+from cbmframe.means.interim.spending import Spending
+from cbmframe.means.multiplicity.shares import Multiplicity
+from cbmframe.means.planning import PlannedComparison, PlannedCounts
+from cbmframe.means.policy import DECISIONS, EQUAL
+from cbmframe.means.variances.pooled import KnownSd, Pooled
+from cbmframe.monitoring.interim.plan import InterimPlan, checked_looks, checked_policy
+from cbmframe.monitoring.interim.record import InterimLook
+from cbmframe.monitoring.interim.state import InterimState
+from cbmframe.tables.labels import label_text
+
+
+def interim_size(
+    specification: Specification,
+    given: float | str,
+    sd: object,
+    base: float | None,
+    probability: float,
+    comparisons: float,
+    looks: object,
+    fixed: int,
+) -> int:
+    """See `Estimator.sample_size`. The `fixed` sample's size has passed its checks."""
+    spending = Spending(checked_policy(specification), checked_looks(looks))
+    plan = planned_comparison(specification, sd, base, comparisons, None)[0]
+    hypotheses = plan.procedure.hypotheses
+    effect = float(checked_effects(given, hypotheses)[0])
+    right = right_decision(effect, hypotheses)
+    if right == EQUAL and hypotheses.min_effect is None:
+        raise OptionError('Planned looks never decide "equal" without min_effect. Set it.')
+    size = smallest_interim_sample(plan, spending, effect, right, probability, fixed)
+    if size is None:
+        raise OptionError(
+            f'No study with these looks is decided "{DECISIONS[right]}" with probability '
+            f"{probability:g}. Lower the probability."
+        )
+    return size
+
+
+def interim_prospects(
+    record: InterimLook,
+    effect: object,
+    sd: object,
+    base: float | None,
+    comparison: object,
+    count: int,
+    seed: int,
+) -> Prospects:
+    """See `InterimMonitor.operating_characteristics`."""
+    plan, state = record.plan, record.state
+    if state is None and comparison != 0:
+        raise OptionError("comparison must wait for the first look, which lays the family out.")
+    row = 0 if state is None else state.layout.checked_row(comparison)
+    outcome = plan.specification.formula.left[0].name
+    if state is not None:
+        outcome = label_text(
+            state.layout.outcomes[row // state.layout.shape[2] % state.layout.shape[1]]
+        )
+    if state is not None and sd is None and base is None:
+        outlook = _as_so_far(record, state, row)
+        effects = checked_effects(effect, outlook.hypotheses)
+        if outlook.hypotheses.scale == "ratio":
+            check_ratios(effects)
+    else:
+        planned, sizes = _as_guessed(plan, state, row, outcome, sd, base)
+        outlook = outlook_of(planned, sizes)
+        effects = checked_effects(effect, outlook.hypotheses)
+        check_effects(effects, planned)
+    studies = SimulatedStudies(plan.spending, count, seed)
+    chances, used = map(np.array, zip(*(studies.run(outlook, x) for x in effects), strict=True))
+    return Prospects(
+        effects,
+        chances,
+        used.mean(axis=1) * plan.total,
+        float(np.sqrt((chances * (1 - chances)).max() / count)) or 1 / count,
+        f"simulated in {count:,} studies",
+        outcome,
+        outlook.hypotheses,
+        f"{'units' if state is None else state.unit} in all",
+        float(used.std(axis=1).max() * plan.total / np.sqrt(count)),
+    )
+
+
+def _as_so_far(record: InterimLook, state: InterimState, row: int) -> Outlook:
+    """The latest standard error, grown to the total. That serves any design."""
+    hypotheses, latest = state.hypotheses.take(row), state.latest
+    growth = record.plan.total / state.units[state.last_looks[row]]
+    tested, se = tested_values(hypotheses), latest.se[row] / np.sqrt(growth)
+    is_ratio = hypotheses.scale == "ratio"
+    if not 0 < se < np.inf or (is_ratio and not latest.estimate[row] > 0):
+        raise OptionError(
+            "The rows so far give this comparison no standard error. Give sd or base."
+        )
+
+    def distances(effect: float) -> Floats:
+        gaps = np.log(effect / tested) * latest.estimate[row] if is_ratio else effect - tested
+        return np.asarray(gaps / se)
+
+    return Outlook(distances, hypotheses, float(state.share[row]), latest.df[row] * growth)
+
+
+def _as_guessed(
+    plan: InterimPlan,
+    state: InterimState | None,
+    row: int,
+    outcome: str,
+    sd: object,
+    base: float | None,
+) -> tuple[PlannedComparison | PlannedCounts, Floats]:
+    """A plan for the units themselves, without covariates, and the size of each of its groups."""
+    specification = plan.specification
+    formula, procedure = specification.formula, specification.procedure
+    if formula.is_factorial or (state is not None and state.layout.terms[1:]):
+        raise OptionError(
+            "sd and base cannot describe a factorial. Take a look, and leave them out to use its "
+            "standard errors."
+        )
+    left = [term for term in formula.left if term.name == outcome] or formula.left[:1]
+    fitter = procedure.fitter if isinstance(procedure.fitter, KnownSd) else Pooled()
+    plain = replace(
+        specification,
+        given_formula=replace(formula, left=tuple(left), right=formula.right[:1]),
+        sampling=PLAIN,
+        procedure=replace(procedure, fitter=fitter, multiplicity=Multiplicity()),
+        by_term=False,
+    )
+    planned, group, contrasts = planned_comparison(plain, sd, base, 1, None)
+    groups = 1 if group is None else len(group.labels)
+    if state is None:
+        is_alone = procedure.multiplicity.scope == "comparison"
+        share = 1.0 if is_alone else 1 / (contrasts * len(formula.left))
+        return replace(planned, share=share), np.full(groups, plan.total / groups)
+    layout, counts = state.layout, state.groups.n
+    analysis, contrast = divmod(row, layout.shape[2])
+    in_all = counts[analysis % layout.shape[1] :: layout.shape[1]].sum()
+    sizes = plan.total * counts[analysis] / in_all
+    if groups == 1:
+        sizes = sizes.sum(keepdims=True)
+    elif len(sizes) != groups or contrast:
+        own = layout.contrasts.of_groups(len(sizes))
+        sizes = np.full(groups, 1 / np.mean(1 / sizes[own.groups[contrast]]))
+    return replace(planned, share=float(state.share[row])), sizes

@@ -1,0 +1,95 @@
+"""A sample's independent units: rows, trials, pairs, clusters or the outermost random level."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.specification import Specification
+from cbmframe.errors import DataError, quoted
+from cbmframe.formula.terms import RandomTerm
+from cbmframe.reduction.records import AnalysisRows, Sample
+from cbmframe.tables.codes import lies_within, renumbered
+
+
+class UnitCount(NamedTuple):
+    """What the units are called, how many there are, and how many reach each (analysis, group)."""
+
+    name: str
+    total: float
+    cells: Floats
+
+    def information(self, layout: Layout) -> Floats:
+        """For each comparison, a count of its own units that grows as its precision does."""
+        counts = layout.contrasts.terms(self.cells)
+        weights = layout.contrasts.term_weights
+        if layout.terms or self.cells.shape[1] == 1:  # a model may reach cells that are empty
+            return np.asarray((counts * (weights != 0)).sum(axis=0).ravel())
+        # Unlike their sum, the harmonic mean allows for groups whose shares of the units change.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(1 / np.nansum(weights**2 / counts, axis=0).ravel())
+
+
+def count_units(specification: Specification, sample: Sample, revised: bool) -> UnitCount:
+    """Those of every `|` label are added up. Units that may still change are counted in rows."""
+    sampling, rows = specification.sampling, sample.observed.count
+    if sample.rows is not None and sample.crossing is not None and sample.crossing.random:
+        terms = sample.crossing.random
+        found = {at: _outermost(terms, own) for at, own in sample.rows.items()}
+        if not revised:
+            name = next(iter(found.values()))[0]
+            codes = {at: (found[at][1], own.cell) for at, own in sample.rows.items()}
+            return _distinct(f"values of {name}", sample, codes)
+    elif sample.regressors is not None and sampling.units is not None and not revised:
+        codes = {}
+        for model in sample.regressors.models():
+            ids = model.rows.subject if model.rows.cluster is None else model.rows.cluster
+            assert ids is not None
+            codes |= dict.fromkeys(model.analyses.tolist(), (ids, model.rows.group))
+        return _distinct("clusters" if sampling.cluster else "subjects", sample, codes)
+    if sample.is_paired and not revised:
+        pairs = sample.compared.count
+        return UnitCount("pairs", _over_labels(sample, pairs[:, 0]), pairs)
+    totals = np.isin(sample.outcomes, specification.request.totals)
+    if sample.sums is not None and totals.any() and not sample.is_paired:
+        is_total = np.resize(totals, len(rows))[:, None]
+        rows = np.where(is_total, np.nan_to_num(sample.sums.denominator), rows)
+        if totals.all():
+            name = "trials" if specification.request.law == "binomial" else "units of exposure"
+            return UnitCount(name, _over_labels(sample, rows.sum(axis=1)), rows)
+    return UnitCount("rows", float(sample.n_obs), rows)
+
+
+def _over_labels(sample: Sample, by_analysis: Floats) -> float:
+    """Outcomes share their units, and `|` labels do not."""
+    return float(by_analysis.reshape(-1, len(sample.outcomes)).max(axis=1).sum())
+
+
+def _distinct(name: str, sample: Sample, codes: dict[int, tuple[Ints, Ints]]) -> UnitCount:
+    """From each analysis's rows, as their unit and their group."""
+    cells = np.zeros(sample.observed.count.shape)
+    whole, groups = np.zeros(len(cells)), cells.shape[1]
+    for at, (unit, group) in codes.items():
+        pairs = np.unique(unit.astype(np.int64) * groups + group)
+        cells[at] = np.bincount(pairs % groups, minlength=groups)
+        whole[at] = len(np.unique(pairs // groups))
+    return UnitCount(name, _over_labels(sample, whole), cells)
+
+
+def _outermost(terms: tuple[RandomTerm, ...], rows: AnalysisRows) -> tuple[str, Ints]:
+    """The random level that holds all the others, with each row's code."""
+    levels = {
+        term.group_name: renumbered(*(rows.grouping[part.name].codes for part in term.group))
+        for term in terms
+    }
+    name = min(levels, key=lambda each: levels[each].max())
+    for other, codes in levels.items():
+        if not lies_within(codes, levels[name]):
+            raise DataError(
+                f"The random terms {quoted(name)} and {quoted(other)} are crossed, so planned "
+                "looks have no independent unit to count. Use fit once the data are in. If the "
+                f"labels of {quoted(other)} start again in each {name}, write "
+                f"(1 | {name} / {other})."
+            )
+    return name, levels[name]

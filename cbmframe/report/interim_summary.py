@@ -1,0 +1,154 @@
+"""The summary of a study with planned looks: whether to stop, and when the next look is due."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cbmframe.arrays import Floats, Ints
+from cbmframe.means.interim.spending import CLAIMS, MARGINS
+from cbmframe.means.policy import DECISIONS, UNDECIDED
+from cbmframe.monitoring.interim.record import InterimLook
+from cbmframe.monitoring.interim.state import InterimState
+from cbmframe.report import numbers
+from cbmframe.report.comparison_summary import (
+    LEADING_ROWS,
+    LONGEST_TABLE,
+    comparison_table,
+    decision_counts,
+    effect_columns,
+    effect_in_words,
+    group_order,
+    level_cells,
+    tested_against,
+)
+from cbmframe.report.findings import verdict_sentence
+from cbmframe.report.guarantee import promise, shown_notes
+from cbmframe.report.intervals import about_intervals
+from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
+
+_BOUNDARIES = {"optimal": "optimal", "obrien-fleming": "O'Brien-Fleming", "pocock": "Pocock"}
+
+
+def summarise_interim(record: InterimLook, detail: bool) -> Summary:
+    title, state, plan = f"Planned looks: {record.formula}", record.state, record.plan
+    design = f"{_BOUNDARIES[plan.spending.boundary]} boundaries"
+    design += f" for {numbers.counted(len(plan.spending.fractions), 'look')}"
+    design += ", with revised outcomes" * plan.revised
+    if state is None:
+        return Summary(
+            title,
+            (f"No look yet; {plan.total:,} units planned; {design}.",),
+            (),
+            f"Verdict: undecided. Continue: the first look is due at {_due(record):,} units.",
+            (),
+            shown_notes(record.layout, record.notes, detail),
+        )
+    rows = _shown_rows(record)
+    ends = record.intervals(rows)
+    tables = [_comparisons(record, state, rows, ends, detail)]
+    if len(rows) < record.layout.size:
+        tables.insert(0, decision_counts(record.decision))
+    return Summary(
+        title,
+        tuple(_facts(record, state, design, detail)),
+        tuple(tables),
+        _verdict(record, ends),
+        (
+            _next_step(record, state),
+            *_promise(record, detail),
+            *about_intervals(record, rows, ends),
+        ),
+        shown_notes(record.layout, record.notes, detail),
+    )
+
+
+def _due(record: InterimLook) -> int:
+    return math.ceil(record.planned[0] * record.plan.total * (1 - 1e-12))
+
+
+def _facts(record: InterimLook, state: InterimState, design: str, detail: bool) -> list[str]:
+    units, total = round(state.units[-1]), record.plan.total
+    reached = f"Look {len(state.units)}, at {units:,} of {total:,} {state.unit}"
+    about = [numbers.counted(record.n_obs, "row")] * (state.unit != "rows")
+    about += [rows_dropped(record.n_dropped)] * bool(record.n_dropped or detail)
+    about = [*about, state.basis, *tested_against(record)]
+    text = "; ".join(filter(None, about))
+    facts = [f"{reached} ({units / total:.0%}); {design}.", f"{text[:1].upper()}{text[1:]}."]
+    if detail:
+        facts += [group_order(factor) for factor, _ in record.layout.factors if factor.name]
+    return facts
+
+
+def _promise(record: InterimLook, detail: bool) -> list[str]:
+    guarantee = record.guarantee
+    # With no margin there is no "equal", and so nothing for beta to bound.
+    guarantee = replace(guarantee, policy=replace(guarantee.policy, rule="worst-case"))
+    paragraphs = promise(record, guarantee, record.notes, detail)
+    terms = {each.term.name for each in record.layout.terms}
+    if guarantee.holds and record.plan.specification.by_term and len(terms) > 1:
+        paragraphs[0] += " Each term has these bounds to itself."
+    return paragraphs
+
+
+def _shown_rows(record: InterimLook) -> Ints:
+    if record.layout.size <= LONGEST_TABLE:
+        return np.arange(record.layout.size)
+    rank = np.array([0, 1, 0, 2])[record.decision]
+    levels = record.reported_levels(slice(None))
+    return np.lexsort((levels, record.n_used, rank))[:LEADING_ROWS]
+
+
+def _comparisons(
+    record: InterimLook, state: InterimState, rows: Ints, ends: Floats, detail: bool
+) -> SummaryTable:
+    latest, is_lone = record.latest, record.layout.size == 1
+    columns = {} if is_lone else {"Look": [str(look + 1) for look in state.last_looks[rows]]}
+    columns |= effect_columns(
+        record, rows, latest.estimate[rows], latest.se[rows], ends, record.interval_level
+    )
+    if detail:
+        thresholds, deviates = (state.at_last_looks(each)[:, rows] for each in state.history[2:])
+        nearer = np.nan_to_num(deviates[CLAIMS]).argmax(axis=0), np.arange(len(rows))
+        weaker = 2 + np.nan_to_num(deviates - thresholds)[MARGINS].argmin(axis=0), nearer[1]
+        shown = {"z": deviates[nearer], "Needs": thresholds[nearer]}
+        if record.hypotheses.has_margin.any():
+            shown |= {"Margin z": deviates[weaker], "Margin needs": thresholds[weaker]}
+        for name, values in shown.items():
+            columns[name] = [numbers.fixed(x if np.isfinite(x) else np.nan) for x in values]
+    columns["Decision"] = [DECISIONS[each] for each in record.decision[rows]]
+    columns["Level"] = level_cells(record, record.procedure.policy, rows)
+    if not is_lone:
+        going = state.going[rows] & (not state.is_final)
+        columns["Next"] = ["continue" if each else "stop" for each in going]
+    return comparison_table(record.layout, rows, columns, f"The leading {len(rows)}")
+
+
+def _verdict(record: InterimLook, ends: Floats) -> str:
+    size, latest = "", record.latest
+    if record.layout.size == 1 and np.isfinite(ends).any() and np.isfinite(latest.estimate[0]):
+        size = effect_in_words(
+            record, latest.estimate[0], latest.se[0], ends[:, 0], record.interval_level
+        )
+    return f"Verdict{'' if record.done else ' so far'}: {verdict_sentence(record, size)}"
+
+
+def _next_step(record: InterimLook, state: InterimState) -> str:
+    size, left = record.layout.size, int((record.decision == UNDECIDED).sum())
+    if not left:
+        return "Stop: the study is decided."
+    if state.is_final:
+        which = "" if size == 1 else f" for {numbers.counted(left, 'comparison')}"
+        early = ", before its total" * (state.units[-1] < record.plan.total)
+        return (
+            f"Stop: the study has had its final look{early}, with no decision{which}. {NOT_EQUAL}."
+        )
+    lead = "Continue" if left == size else f"Continue with {left:,} of the {size:,} comparisons"
+    if not record.plan.revised:
+        last = ", and last," * (len(record.planned) == 1)
+        return f"{lead}: the next{last} look is due at {_due(record):,} {state.unit}."
+    ending = "outcomes are complete, look with final=True"
+    ending += ', which alone can decide "equal"' * bool(record.hypotheses.has_margin.any())
+    if state.units[-1] >= record.plan.total:
+        return f"{lead}: the total is reached. Once the {ending}."
+    return f"{lead}: the next look is due at {_due(record):,} {state.unit}. Once all {ending}."
