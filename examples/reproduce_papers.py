@@ -3,8 +3,8 @@
     python examples/reproduce_papers.py                     # every table, roughly
     python examples/reproduce_papers.py anova-2 --precise   # one table, precisely
 
-The published figures are in papers/published/, with their sources. docs/validation.md and
-docs/power.md sum up.
+The published figures are in papers/published/, with their sources. docs/validation.md
+sums up.
 """
 
 import argparse
