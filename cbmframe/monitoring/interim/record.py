@@ -25,7 +25,7 @@ from cbmframe.tables.labels import objects
 _NEAR = 0.25
 
 
-class LookSchedule(NamedTuple):
+class InterimSchedule(NamedTuple):
     """One comparison's looks, of which the first few are `taken`, and the rest planned.
 
     `thresholds` are shaped (look, test). `margins` are their distances from the null, and `path`
@@ -92,7 +92,7 @@ class InterimLook(Decided):
         later = fractions - _NEAR * np.diff(fractions, prepend=0.0) > now
         return [*fractions[:-1][later[:-1]].tolist(), max(now, 1.0)]
 
-    def schedule(self, row: int) -> LookSchedule:
+    def schedule(self, row: int) -> InterimSchedule:
         """The study's looks, and unless one was final, those that were planned to follow them.
 
         Past the comparison's last look, its own units are taken to grow in step with the study's.
@@ -128,7 +128,7 @@ class InterimLook(Decided):
         times = np.array(fractions)
         last = margins[-1] / np.sqrt(times[len(seen) - 1]) if len(seen) else drift[:, 0]
         margins = np.vstack([margins, np.outer(np.sqrt(times[len(seen) :]), last)])
-        return LookSchedule(times, len(seen), thresholds, margins, path)
+        return InterimSchedule(times, len(seen), thresholds, margins, path)
 
     @property
     def interval_level(self) -> float:
@@ -150,7 +150,7 @@ class InterimLook(Decided):
         state = self.begun("The thresholds")
         thresholds, deviates = map(state.at_last_looks, state.history[2:])
         margins = deviates[MARGINS] + deviates[CLAIMS]
-        edges = LookSchedule(np.empty(0), 0, thresholds.T, margins.T, np.empty(0)).edges
+        edges = InterimSchedule(np.empty(0), 0, thresholds.T, margins.T, np.empty(0)).edges
         edges[np.isinf(edges)] = np.nan
         lower, equal, higher = HYPOTHESES
         return Boundaries([lower, equal, equal, higher], edges, np.full(edges.shape, np.nan))

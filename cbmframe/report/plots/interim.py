@@ -6,7 +6,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.means.policy import DECISIONS, HYPOTHESES
-from cbmframe.monitoring.interim.record import InterimLook, LookSchedule
+from cbmframe.monitoring.interim.record import InterimLook, InterimSchedule
 from cbmframe.report.plots.canvas import (
     STYLES,
     axes_for,
@@ -78,7 +78,7 @@ def _regions(ax: "Axes", x: Floats, edges: Floats, top: float) -> list["Artist"]
 
 
 def _title(
-    record: InterimLook, rows: Any, schedules: list[LookSchedule], drawn: LookSchedule
+    record: InterimLook, rows: Any, schedules: list[InterimSchedule], drawn: InterimSchedule
 ) -> str:
     layout, title = record.layout, record.formula or ""
     if len(rows) == 1:
