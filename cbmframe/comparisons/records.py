@@ -336,6 +336,9 @@ class Fit(Decided):
         rows = self.family.never_equal & (self.decision == UNDECIDED)
         if self.procedure.policy.is_worst_case:
             return Note("advice", EQUAL_NEEDS_MARGIN) if rows.any() else None
+        if self.hypotheses.of_ranks:
+            text = 'Ranks are never "equal" without min_effect. Set it to 0.1, say, for 0.4 to 0.6.'
+            return Note("advice", text) if rows.any() else None
         return Note("caution", NEVER_EQUAL) if rows.any() else None
 
     def _gradual(self) -> Note | None:

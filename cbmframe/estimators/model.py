@@ -97,7 +97,7 @@ class Model(PlannedLooks):
 
     Parameters
     ----------
-    formula : str
+    formula : str, optional
         As in R, where a number is a slope and labels or ``C(x)`` are a factor. Random terms are
         lme4's, as in ``"y ~ a * b + (1 | block / plot)"`` or ``"y ~ x + (x | id)"``.
         ``us(visit | id)`` is an unstructured covariance among a subject's visits.
@@ -162,7 +162,8 @@ class Model(PlannedLooks):
         checks.choice("bounds", self.bounds, get_args(Bounds))
         checks.choice("multiplicity", self.multiplicity, get_args(ModelMultiplicity))
         checks.choice("distribution", self.distribution, get_args(ModelDistribution))
-        for name, value in self._specification.options.items():
+        # With no formula, the scale that options refer to is not known until there is a fit.
+        for name, value in () if self.formula is None else self._specification.options.items():
             if name != "scale" and name in self.__dataclass_fields__:
                 object.__setattr__(self, name, value)
 
@@ -179,8 +180,9 @@ class Model(PlannedLooks):
 
         Parameters
         ----------
-        data : table or path
-            A pandas, polars or PyArrow table, a dict of columns, or a file.
+        data : table, path or fitted model
+            A pandas, polars or PyArrow table, a dict of columns, or a file. A `Model` with no
+            formula takes a statsmodels formula result, or a fitted lifelines Cox model.
         **file_options
             The keywords of `cbmframe.read`. Of those, `missing` and `keep` suit any table.
 
@@ -194,8 +196,26 @@ class Model(PlannedLooks):
         >>> Model("weight ~ feed", control="casein").fit("examples/data/chickwts.csv").any("lower")
         True
         """
+        if type(data).__module__.partition(".")[0] in ("statsmodels", "lifelines"):
+            return self._of_fitted(data, file_options)
+        if self.formula is None:
+            raise FormulaError(
+                f"A {type(data).__name__} is no result of statsmodels or lifelines. A table needs "
+                "a formula, as in Model('y ~ group'). For another library's estimates, use "
+                "DirectionalTest.fit_estimates."
+            )
         sample = read_sample(data, self._specification.request, file_options)
         return ModelResult(fit_sample(self._specification, sample))
+
+    def _of_fitted(self, result: object, file_options: Mapping[str, Any]) -> ModelResult:
+        from cbmframe.comparisons.foreign_fit import fit_foreign
+
+        for name in file_options:
+            raise OptionError(f"A fitted model has read its rows, so leave {name} out.")
+        given = self._changed_options() | ({"formula": self.formula} if self.formula else {})
+        return ModelResult(
+            fit_foreign(result, given, lambda **x: replace(self, **x)._specification)
+        )
 
     def sequential(self, *args: object, **options: object) -> NoReturn:
         """Refuse, since a model is monitored by `interim`.

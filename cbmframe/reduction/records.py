@@ -27,7 +27,8 @@ class Request:
     where some outcome is declared to count events, and `totals` names those written `a / b`.
 
     It always gets moments, with cross-products where its design has covariates or clusters. If it
-    `needs` value counts or rows, it gets those in place of the cross-products. Rows have the
+    `needs` value counts or rows, it gets those in place of the cross-products. In place of
+    value counts, pairs get the moments of their differences' signs. Rows have the
     labels of the `grouping` columns, such as subjects or blocks.
     """
 

@@ -38,9 +38,9 @@ def summarise_model(fit: ModelFit, detail: bool) -> Summary:
     """The answer, the tables from the whole to its parts, and the guarantee."""
     sections = {terms: _shown_rows(fit, terms, detail) for terms in _sections(fit)}
     rows, level = np.concatenate(list(sections.values())), level_of_equivalence(fit)
-    ends = fit.intervals(rows, level)
-    tables = [_terms(fit), *_variances(fit), *_means(fit, detail)]
-    if detail and fit.layout.factors:
+    ends, is_relative = fit.intervals(rows, level), fit.fitted.is_relative
+    tables = [_terms(fit), *_variances(fit), *([] if is_relative else _means(fit, detail))]
+    if detail and fit.layout.factors and not is_relative:
         tables += [replace(each, caption="As observed:") for each in _groups(fit)]
     for terms, own in sections.items():
         if len(own):
@@ -187,7 +187,7 @@ def _mean_cells(fit: ModelFit, analyses: Ints, means: Floats, se: Floats) -> dic
     errors = 3 * se  # a little coarser than the comparisons need
     columns = {"Mean": numbers.column(means, errors), "SE": numbers.column(se, errors)}
     unit = np.broadcast_to(fit.hypotheses.log_unit, fit.layout.size)[analyses * fit.layout.shape[2]]
-    if unit.any():
+    if unit.any() and not fit.hypotheses.ratio_name:
         with np.errstate(over="ignore"):
             geometric = np.exp(np.where(unit, means * unit, np.nan))
         columns["Geometric mean"] = numbers.column(geometric, geometric * errors * unit)

@@ -6,6 +6,7 @@ from cbmframe import checks
 from cbmframe.arrays import Column
 from cbmframe.comparisons.model_fit import ModelFit
 from cbmframe.comparisons.records import Fit
+from cbmframe.errors import CbmError
 from cbmframe.report.columns import pandas_frame
 from cbmframe.report.model_summary import summarise_model
 from cbmframe.report.summary import Summary
@@ -39,6 +40,11 @@ class ModelResult(ComparisonResult):
 
     def _other_tables(self) -> dict[str, dict[str, Column]]:
         return {"terms": self._record.term_columns(), "variances": self._record.variance_columns()}
+
+    def groups(self) -> "pd.DataFrame":
+        if self._record.fitted.is_relative:
+            raise CbmError("This model has no means. See tidy() for its comparisons.")
+        return super().groups()
 
     def letters(self) -> "pd.DataFrame":
         return pandas_frame(self._record.letter_columns())

@@ -44,6 +44,8 @@ def plot_model(fit: ModelFit, ax: "Axes | None", kind: ModelPlotKind) -> "Axes":
     """Draw one kind of plot, and return its axes, or the last of its panels."""
     checks.choice("kind", kind, get_args(ModelPlotKind))
     factors, has_slope = len(fit.layout.factors), _slope(fit) is not None
+    if fit.fitted.is_relative and kind in ("means", "interaction", "residuals"):
+        raise OptionError('This model has no means and no residuals. Use kind="differences".')
     if kind == "residuals":
         return _residuals(fit, ax)
     if kind == "auto" and len(rows := fit.leading_rows()) <= differences.MOST_ROWS:
@@ -64,7 +66,7 @@ def plot_model(fit: ModelFit, ax: "Axes | None", kind: ModelPlotKind) -> "Axes":
 
 def _beside(fit: ModelFit) -> Panel | None:
     """The one picture that goes beside the differences, if there is one."""
-    if fit.layout.analyses > 1:
+    if fit.layout.analyses > 1 or fit.fitted.is_relative:
         return None
     if _slope(fit) is not None:
         return _line_panels(fit)[0] if fit.fitted.design.cells <= _MOST_LINES // 2 else None

@@ -55,10 +55,14 @@ class Asked(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedModel(Fitted):
-    """`analyses` has each one's solution, or else why it has none."""
+    """`analyses` has each one's solution, or else why it has none.
+
+    If it `is_relative`, as Cox's model is, its means have no origin and only contrasts count.
+    """
 
     design: ModelDesign
     analyses: tuple[SolvedAnalysis | str, ...]
+    is_relative: bool = False
 
     def solved(self) -> list[tuple[int, SolvedAnalysis]]:
         return [(at, each) for at, each in enumerate(self.analyses) if not isinstance(each, str)]

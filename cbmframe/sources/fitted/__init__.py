@@ -1,0 +1,1 @@
+"""Models that were fitted by another library, which is never imported."""
