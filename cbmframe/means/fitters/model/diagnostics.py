@@ -1,7 +1,7 @@
 """Checks of a normal model's assumptions: its random terms, its one variance, and symmetry.
 
 A promise is withdrawn where a test rejects, and what it found would make some decision err too
-often. Each of the three kinds has the `level`, which its tests share by Bonferroni's rule.
+often. The tests of each kind share its level by Bonferroni's rule.
 """
 
 from collections.abc import Iterator
@@ -24,6 +24,9 @@ from cbmframe.notes import Note
 from cbmframe.reduction.records import AnalysisRows
 from cbmframe.tables.codes import centred, renumbered
 from cbmframe.tables.labels import Coded
+
+#: Derived: random terms and spreads each have this, and skew half, so that all spend at most 5%.
+LEVEL = 0.02
 
 
 def spread_trend(stratum: Stratum, values: Floats) -> float:
@@ -101,11 +104,11 @@ class Diagnostics:
             others = len(self._strata) - 1
             level = self.level / (1 if not others else 2 if stratum.term is None else 2 * others)
             own: dict[str, Floats | Ints] = {}
-            if stratum.term is None:
-                own["changes with the mean"] = self.stakes.solved.predicted
             for text, values in (groups | trends).items():
                 if stratum.holds(values) and np.ptp(values):
                     own[text] = values[stratum.rows]
+            if stratum.term is None:
+                own["changes with the mean"] = self.stakes.solved.predicted
             for text, values in own.items():
                 if text in groups:
                     rejects = _differ_in_spread(stratum, values, level / len(own))
@@ -139,7 +142,7 @@ class Diagnostics:
             variance = mass @ values**2 / count
             moments = [count, variance, mass @ values**3 / count / variance**1.5, np.nan, np.nan]
             shape = SampleSkewness(*np.array(moments)[:, None])
-            if not abs(shape.z[0]) > normal_quantile(self.level / len(self._strata) / 2):
+            if not abs(shape.z[0]) > normal_quantile(self.level / len(self._strata) / 4):
                 continue
             single = [rows for _, rows in self.stakes.terms() if len(rows) == 1]
             moves = stratum.influence() @ np.vstack([self.stakes.comparisons, *single]).T

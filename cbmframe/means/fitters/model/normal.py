@@ -12,14 +12,13 @@ from cbmframe.formula.rewriting import anova_call
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.fitters.linear import NORMAL_ROWS
 from cbmframe.means.fitters.model.design import ModelDesign
-from cbmframe.means.fitters.model.diagnostics import Diagnostics
+from cbmframe.means.fitters.model.diagnostics import LEVEL, Diagnostics
 from cbmframe.means.fitters.model.fit import Asked, FittedModel, ModelFitter, SolvedAnalysis
 from cbmframe.means.fitters.model.omitted import restarted_ids
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, VarianceComponent
 from cbmframe.means.fitters.model.stakes import Stakes
 from cbmframe.means.fitters.model.strata import ResidualStrata
 from cbmframe.means.laws.skewed import CheckedNormal
-from cbmframe.means.variances.homogeneity import FALSE_ALARMS
 from cbmframe.notes import Note, NoteKind
 from cbmframe.reduction.records import AnalysisRows, Sample
 from cbmframe.support import Support
@@ -104,7 +103,7 @@ class NormalModel(ModelFitter):
         if self.formula is None or not solved.solution.converged:
             return solved
         residuals = ResidualStrata(matrices, solved.solution)
-        stakes, level = Stakes(design, solved, asked.contrasts), FALSE_ALARMS / asked.analyses
+        stakes, level = Stakes(design, solved, asked.contrasts), LEVEL / asked.analyses
         checks = Diagnostics(self.formula, rows, residuals, stakes, level, asked.tail)
         return solved._replace(notes=tuple(checks.notes()))
 

@@ -45,12 +45,22 @@ class _Grouping(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """A richer model, with the `added` term. `screen` is the p-value of its score test."""
+    """A richer model, with the `added` term. `p` is from its score test, or else its fit.
+
+    `harmed` names the tests that err too often without it, if the data show that it is needed.
+    """
 
     grouping: _Grouping
     effect: str
     added: RandomTerm
-    screen: float
+    p: float = 0.0
+    harmed: str | None = None
+
+    def overlaps(self, other: "_Candidate") -> bool:
+        """Whether one source of variation could account for both."""
+        own, others = self.grouping.level, other.grouping.level
+        shared = set(self.effect.split(":")) & set(other.effect.split(":"))
+        return bool(shared) and (lies_within(own, others) or lies_within(others, own))
 
 
 def _chi_square_tail(df: float, statistic: float) -> float:
@@ -74,12 +84,8 @@ class OmittedTerms:
             return
         candidates = [each for group in self._groupings for each in self._candidates(group)]
         level /= max(len(candidates), 1)
-        found = [
-            (each, harmed)
-            for each in candidates
-            if each.screen < _SCREEN * level and (harmed := self._harm(each, level))
-        ]
-        if found:
+        found = [self._tested(each, level) for each in candidates if each.p < _SCREEN * level]
+        if found := [each for each in found if each.harmed]:
             yield self._worded(found)
 
     @property
@@ -111,7 +117,7 @@ class OmittedTerms:
         """For each fixed term, the part of it that varies within the group's levels."""
         crossing = self.stakes.design.crossing
         if group.is_unused:
-            yield _Candidate(group, "", RandomTerm((), group.parts), 0.0)
+            yield _Candidate(group, "", RandomTerm((), group.parts))
         own = [each for each in self._random if each.group_name == group.name]
         known = {key_of(effect.parts) for each in own for effect in each.effects}
         whole = [(*term.outer, *term.inner, *term.numbers) for term in crossing.fixed]
@@ -127,15 +133,15 @@ class OmittedTerms:
             labels = [isinstance(self.rows.columns[part.name], Coded) for part in parts]
             if labels == [False]:
                 added = RandomTerm(parts, group.parts, has_intercept=False)
-                yield from self._slope(_Candidate(group, name, added, 0.0))
+                yield from self._slope(_Candidate(group, name, added))
             elif all(labels):
                 cells = renumbered(group.level, *(self.rows.labels(p.name).codes for p in parts))
                 if cells.max() + 1 < len(cells):
                     added = RandomTerm((), (*group.parts, *parts))
-                    yield from self._interaction(_Candidate(group, name, added, 0.0), cells)
+                    yield from self._interaction(_Candidate(group, name, added), cells)
                 elif len(parts) == 1 and own and not any(x.effects for x in own):
                     added = RandomTerm(parts, group.parts, is_unstructured=True)
-                    yield from self._sphericity(_Candidate(group, name, added, 0.0))
+                    yield from self._sphericity(_Candidate(group, name, added))
 
     def _is_absorbed(self, group: _Grouping, values: Floats | Ints) -> bool:
         """Whether a finer random term takes up an effect, so that the residuals cannot show it."""
@@ -151,7 +157,7 @@ class OmittedTerms:
         scores = np.bincount(group.level, basis[:, -1] * self.residuals.solution.residuals)
         if (df := (basis[:, -1] ** 2).sum() - 1) > 0.5:
             p = _chi_square_tail(df, scores @ scores / self.residuals.variance)
-            yield candidate._replace(screen=0.0 if self._is_absorbed(group, x) else p)
+            yield candidate._replace(p=0.0 if self._is_absorbed(group, x) else p)
 
     def _interaction(self, candidate: _Candidate, cells: Ints) -> Iterator[_Candidate]:
         group, residuals = candidate.grouping, self.residuals.solution.residuals
@@ -164,7 +170,7 @@ class OmittedTerms:
         kinds = renumbered(*map(self._values, candidate.added.group[len(group.parts) :])).max()
         if (df := cells.max() - group.level.max() - kinds) > 0:
             p = _chi_square_tail(df, between @ between / self.residuals.variance)
-            yield candidate._replace(screen=0.0 if self._is_absorbed(group, cells) else p)
+            yield candidate._replace(p=0.0 if self._is_absorbed(group, cells) else p)
 
     def _sphericity(self, candidate: _Candidate) -> Iterator[_Candidate]:
         """Nagao's (1973) test, on residuals that would be uncorrelated with variance 1."""
@@ -190,7 +196,7 @@ class OmittedTerms:
         free = 1 - self.residuals.matrices.fixed.shape[1] / len(level)
         gaps = (table.T @ table - np.diag(together.diagonal())) ** 2 / together.clip(1)
         if (df := (np.count_nonzero(together) + count) / 2 - 2) > 0:
-            yield candidate._replace(screen=_chi_square_tail(df, free * gaps.sum() / 2))
+            yield candidate._replace(p=_chi_square_tail(df, free * gaps.sum() / 2))
 
     def _with(self, terms: tuple[RandomTerm, ...], candidate: _Candidate) -> tuple[RandomTerm, ...]:
         """The random terms with one more. A slope joins its group's intercept."""
@@ -220,16 +226,15 @@ class OmittedTerms:
         visits = Visits("", matrices.random[0].level, visit, ("",) * (visit.max() + 1))
         return solve_unstructured(replace(matrices, random=(), visits=visits))
 
-    def _harm(self, candidate: _Candidate, level: float) -> str | None:
-        """The tests that err too often without the term, if the data show that it is needed."""
+    def _tested(self, candidate: _Candidate, level: float) -> _Candidate:
         plain, added = self.residuals.solution, candidate.added
         try:
             if added.is_unstructured and len(self._random) > 1:
                 raise DataError("us() takes no other random term.")
             richer = self._refitted(candidate)
         except DataError:  # the score test must serve, whose tail is too light in small samples
-            is_clear = added.is_unstructured and candidate.screen < level / _SCREEN
-            return _UNFITTED if is_clear else None
+            is_clear = added.is_unstructured and candidate.p < level / _SCREEN
+            return candidate._replace(harmed=_UNFITTED if is_clear else None)
         ratio = plain.deviance - richer.deviance
         df = _parameters(richer) - _parameters(plain)
         if added.is_unstructured:
@@ -244,16 +249,17 @@ class OmittedTerms:
         else:
             p = (_chi_square_tail(df - 1, ratio) + _chi_square_tail(df, ratio)) / 2
         if not p < level:
-            return None
+            return candidate
         # With unequal or missing rows, the wrong covariance also moves the estimates.
         shift = plain.coefficients - richer.coefficients
-        return self.stakes.understated(richer.covariance + np.outer(shift, shift))
+        truth = richer.covariance + np.outer(shift, shift)
+        return candidate._replace(p=p, harmed=self.stakes.understated(truth))
 
-    def _worded(self, found: list[tuple[_Candidate, str]]) -> Note:
-        found.sort(key=lambda each: each[0].added.is_unstructured)
-        (first, harmed), terms = found[0], self._random
-        for each, _ in found:
-            if each is first or not each.added.is_unstructured:
+    def _worded(self, found: list[_Candidate]) -> Note:
+        found.sort(key=lambda each: (each.added.is_unstructured, each.p))
+        first, harmed, terms = found[0], found[0].harmed, self._random
+        for at, each in enumerate(found):
+            if not at or not (each.added.is_unstructured or any(map(each.overlaps, found[:at]))):
                 terms = self._with(terms, each)
         effect, group = quoted(first.effect), quoted(first.grouping.name)
         way = f'Model("{with_random(self.formula, terms)}")'
@@ -312,11 +318,11 @@ def _parameters(solution: ModelSolution) -> int:
 
 def restarted_ids(random: tuple[RandomTerm, ...], rows: AnalysisRows) -> Iterator[str]:
     """A note if the ids of a random term seem to start again at each level of a factor."""
-    named = {part.name for term in random for part in term.group}
+    named = [part.name for term in random for part in term.group]
     copies = np.ones(len(rows.outcome)) if rows.copies is None else rows.copies
     for term in (each for each in random if len(each.group) == 1 and not each.effects):
         name, ids = term.group_name, rows.grouping[term.group_name].codes
-        for factor, column in rows.columns.items():
+        for factor, column in rows.columns.items() if named.count(name) == 1 else ():
             if not isinstance(column, Coded) or factor in named or lies_within(ids, column.codes):
                 continue
             if text := restarted_ids_note(name, ids, column, rows.outcome, copies):
