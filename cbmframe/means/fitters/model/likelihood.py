@@ -218,7 +218,8 @@ class RestrictedFit:
         covariances = [factor @ factor.T for factor in self.factors[self.sums.leading :]]
         if all(np.linalg.eigvalsh(each)[0] > INVERTIBLE for each in covariances):
             # H = SΓ₂⁻¹ and K = Γ₂⁻¹(I − H) are quicker, and keep their digits at a large variance.
-            precision = self._repeated([np.linalg.inv(each) for each in covariances], self.q)
+            inverses = [np.asarray(np.linalg.inv(each), float) for each in covariances]
+            precision = self._repeated(inverses, self.q)
             weights = (precision @ self.inverse[: self.q]).T
             return weights, precision @ (np.eye(self.q) - weights[: self.q])
         weights = self.inverse @ self.products[:, : self.q]

@@ -72,7 +72,7 @@ def _scored(fit: RestrictedFit) -> list[Floats]:
     traces, squares, _, _ = fit.slopes
     step = np.linalg.solve(expected_information(fit), squares - traces)
     if fit.sums.within is not None:
-        step /= max(1 - traces @ step / fit.sums.df, LEAST_SHRINKAGE)
+        step /= max(1 - float(traces @ step) / fit.sums.df, LEAST_SHRINKAGE)
     parameters = fit.parameters + step
     return [
         np.multiply(*_principal_factor(symmetric_basis((size,)).T @ parameters[part]))
