@@ -19,8 +19,8 @@ _NOT_OFFERED = {
     "scale": [
         (
             "(?i)odds|logit|^or$",
-            'Odds ratios are not offered. For a yes/no outcome, scale="ratio" gives the ratio of '
-            "the risks, which is near the odds ratio only where events are rare.",
+            'For odds ratios, use Model with scale="odds". For a yes/no outcome, scale="ratio" '
+            "gives the ratio of the risks.",
         ),
         (
             "(?i)hazard|^hr$",

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Labels
-from cbmframe.comparisons.crude_ratios import crude_ratio_notes
+from cbmframe.comparisons.crude_ratios import crude_ratio_notes, model_notes
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
@@ -50,7 +50,7 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
             "any dependence within it, and no mixed model is fitted."
         )
         notes.append(Note("reading", text))
-    notes += notes_of("reading", fitted.reading)
+    notes += [*notes_of("reading", fitted.reading), *model_notes(specification, sample)]
     family = procedure.family_of(fitted, sample, contrasts)
     breaches = notes_of("breach", sample.breaches)
     if sample.placebo is not None and isinstance(fitted, LinearFit):

@@ -15,7 +15,9 @@ from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import listed
 from cbmframe.formula.crossing import CrossedTerm
 from cbmframe.means.contrasts import VERDICTS, Contrasts
+from cbmframe.means.fitters.model.events import FittedEvents
 from cbmframe.means.fitters.model.fit import FittedModel, SolvedAnalysis
+from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.policy import EQUAL, UNDECIDED
 from cbmframe.notes import Note
 from cbmframe.tables.labels import objects
@@ -105,6 +107,11 @@ class ModelFit(Fit):
             for name, x in labelled.items()
         }
 
+    @cached_property
+    def event_totals(self) -> tuple[EventLaw, Floats, Floats] | None:
+        own = self.fitted
+        return (own.law, *own.totals()) if isinstance(own, FittedEvents) else None
+
     def group_means(self) -> tuple[Floats, Floats]:
         """The model's means, which it may have for a cell with no rows."""
         with np.errstate(all="ignore"):
@@ -151,7 +158,7 @@ class ModelFit(Fit):
             found = self.fitted.means_of(Contrasts("mean", own[:, None] + [0, first], weights))
         mean, se = (each[analysis].reshape(grid.shape) for each in found)
         points, are_adjusted = None, False
-        if self.fitted.link == "identity":
+        if self.fitted.link == "identity" and not isinstance(self.fitted, FittedEvents):
             coefficients = self.fitted.coefficients[analysis]
             on_line = coefficients[solved.cell] + coefficients[first + solved.cell] * x
             on_line += solved.origin

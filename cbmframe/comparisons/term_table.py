@@ -64,10 +64,7 @@ def _f_test(fitted: FittedModel, term: int) -> Floats:
             left, singular, _ = np.linalg.svd(whole @ fitted.aliased[first])
             matrix = left[:, (singular > UNMOVED).sum() :].T @ whole
         if len(matrix):
-            statistic, level, df = fitted.wald_test(matrix, wanted, as_given=True)
-            found[:, wanted] = np.array(
-                [statistic, level, 0 * statistic + len(matrix), df + 0 * statistic]
-            )[:, wanted]
+            found[:, wanted] = fitted.term_test(matrix, wanted)[:, wanted]
     return found
 
 
@@ -82,7 +79,7 @@ def _largest_level(fit: Fit, fitted: FittedModel, term: int) -> Floats:
     if not applies.any() or (pairs := coding.pairs()) is None or not len(pairs):
         return np.ones(analyses)
     matrix = pairs @ fitted.term_columns(term)
-    if given.is_ratio_of_means.any():
+    if given.is_ratio_of_means.any() or not fitted.has_linear_terms:
         return _of_ratios(fit, coding.term.name)
     if given.is_lopsided:  # a pair has no direction
         matrix = np.vstack([matrix, -matrix])
@@ -100,7 +97,7 @@ def _largest_level(fit: Fit, fitted: FittedModel, term: int) -> Floats:
 
 
 def _of_ratios(fit: Fit, name: str) -> Floats:
-    """A ratio of means is no contrast of a term's own columns, so it needs all pairs compared."""
+    """What is no contrast of a term's own columns, as a ratio is not, needs all pairs compared."""
     levels = np.nan_to_num(fit.family.decide(alone=True).levels[EQUAL], nan=1.0)
     levels = levels.reshape(fit.layout.analyses, -1)
     for term in fit.layout.terms:

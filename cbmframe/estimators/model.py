@@ -23,9 +23,11 @@ from cbmframe.estimators.planned_looks import PlannedLooks
 from cbmframe.estimators.settings import specification_of
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.means.fitters.base import Fitter
+from cbmframe.means.fitters.model.events import EventModel, FittersOwn, are_events
 from cbmframe.means.fitters.model.normal import CheckedResiduals, NormalModel
 from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Detected
+from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.policy import Side
 from cbmframe.reduction.pipeline import read_sample
 from cbmframe.results.model import ModelResult
@@ -35,10 +37,14 @@ if TYPE_CHECKING:
 
 Bounds: TypeAlias = Literal["term", "all"]
 ModelMultiplicity: TypeAlias = Literal["stepdown", "equal", "fdr", "none"]
-ModelDistribution: TypeAlias = Literal["auto", "normal"]
-ModelScale: TypeAlias = Literal["auto", "difference", "ratio", "standardized"]
+ModelDistribution: TypeAlias = Literal["auto", "normal", "binomial", "poisson"]
+ModelScale: TypeAlias = Literal["auto", "difference", "ratio", "odds", "standardized"]
 
 _RANDOM = "Write a random term in the formula, as in 'y ~ group + (1 | {})'."
+_AS_MEASUREMENT = (
+    "Values of 0 and 1 are fitted by a linear probability model, since {}. Effects are differences "
+    "in risk, unless scale says otherwise."
+)
 _ELSEWHERE = {
     "family": 'R\'s family= is distribution= here, as in distribution="binomial".',
     "cluster": _RANDOM.format("school"),
@@ -54,6 +60,12 @@ _ELSEWHERE = {
 class _Settings(Anova):
     """A model's options, as those of an ANOVA with other defaults."""
 
+    marginal: bool = False
+
+    @property
+    def _events(self) -> EventLaw | None:
+        return next((law for law in get_args(EventLaw) if law == self.distribution), None)
+
     def _read(self, text: str) -> Formula:
         formula = parse_formula(text, as_model=True)
         # Options that list labels show that the first term is a factor.
@@ -68,10 +80,18 @@ class _Settings(Anova):
                 f"{quoted(formula.text)} has no fixed term to decide. For one mean, use "
                 "DirectionalTest, with cluster= if rows are related."
             )
-        if quotient := next((term for term in formula.left if term.quotient), None):
+        quotient = next((term for term in formula.left if term.quotient), None)
+        if self._events is None and quotient:
             raise OptionError(
-                f"For the mean of each row's ratio, write I({quotient.name}). Anova takes a ratio "
-                "of sums."
+                'For totals of events, add distribution="binomial" (out of trials) or '
+                'distribution="poisson" (over an exposure). For the mean of each row\'s ratio, '
+                f"write I({quotient.name}). Anova takes a ratio of sums."
+            )
+        if self._events is not None and formula.random:
+            raise OptionError(
+                "A logistic or Poisson model cannot have random terms. Leave distribution and "
+                "scale out for a linear model of the rows, which for 0/1 outcomes is a linear "
+                "probability model. Or, if the groups vary within each block, make that a factor."
             )
         super()._check_formula(formula)
 
@@ -80,17 +100,38 @@ class _Settings(Anova):
         return replace(choice, kind="all") if choice.kind == "auto" else choice
 
     def _fitter(self) -> Fitter:
+        if self._events is not None:
+            return EventModel(self._events, self.marginal)
         return NormalModel(formula=self._read(self.formula))
 
     def _law(self, name: str) -> Law:
+        if self._events is not None:
+            return FittersOwn()
         law = CheckedResiduals(self.formula.strip())
         return Detected(law) if name == "auto" else law
+
+
+def _scales(scale: ByOutcome[ModelScale]) -> list[ModelScale]:
+    return [*scale.values()] if isinstance(scale, Mapping) else [scale]
+
+
+def _ratio_name(law: ModelDistribution, scale: ByOutcome[ModelScale]) -> str:
+    """What a law of events calls its ratios, if it has that scale."""
+    if scale == "odds" and law != "binomial":
+        raise OptionError(f'Odds are of yes/no outcomes, so leave out distribution="{law}".')
+    if law not in get_args(EventLaw):
+        return ""
+    if "standardized" in _scales(scale):
+        raise OptionError('Events have no SD of their own. Use scale="difference" or "ratio".')
+    if law == "poisson":
+        return "rate ratio"
+    return "odds ratio" if scale == "odds" else "risk ratio"
 
 
 @with_options
 @dataclass(frozen=True, repr=False)
 class Model(PlannedLooks):
-    """Fit a linear or mixed model, and decide its terms and comparisons with both errors bounded.
+    """Fit a linear, mixed, logistic or Poisson model, and decide it with both errors bounded.
 
     Levels are the usual p-values, and "equal" is two one-sided tests. Unlike `Anova`, it relies on
     the model, which gives small and structured experiments their full power.
@@ -110,11 +151,13 @@ class Model(PlannedLooks):
         How a family's comparisons share alpha and beta.
     bounds : {"term", "all"}
         Whether each term has its own alpha and beta, as in an ANOVA table, or all share one.
-    distribution : {"auto", "normal"}
-        The law of the outcome.
-    scale : {"auto", "difference", "ratio", "standardized"}
-        The scale of estimates, `null` and `min_effect`. For ``log(y)``, a ratio is one of
-        geometric means.
+    distribution : {"auto", "normal", "binomial", "poisson"}
+        The law of the outcome. "auto" is binomial for 0/1 or yes/no, and otherwise normal. Totals,
+        written ``events / trials`` or ``events / exposure``, need their law named.
+    scale : {"auto", "difference", "ratio", "odds", "standardized"}
+        The scale of estimates, `null` and `min_effect`: by default a difference, or a ratio for
+        Poisson counts. Differences and ratios of risks are marginal, and odds ratios conditional.
+        For ``log(y)``, a ratio is one of geometric means.
     {alpha, beta}
     min_effect : float, pair, str or mapping, optional
         The smallest difference that matters, as in `Anova`. Without it, nothing is "equal".
@@ -164,15 +207,25 @@ class Model(PlannedLooks):
         checks.choice("distribution", self.distribution, get_args(ModelDistribution))
         # With no formula, the scale that options refer to is not known until there is a fit.
         for name, value in () if self.formula is None else self._specification.options.items():
-            if name != "scale" and name in self.__dataclass_fields__:
+            if name not in ("scale", "distribution") and name in self.__dataclass_fields__:
                 object.__setattr__(self, name, value)
 
     @cached_property
     def _specification(self) -> Specification:
+        is_logistic = (self.distribution, self.scale) == ("auto", "odds")
+        return self._specification_for("binomial" if is_logistic else self.distribution)
+
+    def _specification_for(self, law: ModelDistribution) -> Specification:
         options = {field.name: getattr(self, field.name) for field in fields(self)}
         by_term = options.pop("bounds") == "term"
-        options["scale"] = "difference" if self.scale == "auto" else self.scale
-        found = specification_of(_Settings(rule="worst-case", **options))
+        scale = self.scale
+        if scale == "auto":
+            scale = "ratio" if law == "poisson" else "difference"
+        ratio = _ratio_name(law, scale)
+        on_link = scale == ("odds" if law == "binomial" else "ratio")
+        options |= {"distribution": law, "scale": "ratio" if scale == "odds" else scale}
+        found = specification_of(_Settings(rule="worst-case", marginal=not on_link, **options))
+        found = found.with_ratio(ratio, on_link=on_link) if ratio else found
         return replace(found, estimator="Model", by_term=by_term)
 
     def fit(self, data: object, **file_options: Any) -> ModelResult:
@@ -205,7 +258,21 @@ class Model(PlannedLooks):
                 "DirectionalTest.fit_estimates."
             )
         sample = read_sample(data, self._specification.request, file_options)
-        return ModelResult(fit_sample(self._specification, sample))
+        specification = self._specification
+        if self.distribution == "auto" and self.scale != "odds":
+            assert sample.rows is not None
+            binary = [are_events(rows, "binomial") for rows in sample.rows.values()]
+            if specification.formula.random:
+                why = "a logistic model cannot have random terms"
+            elif "standardized" in _scales(self.scale):
+                why = "the scale is in SDs"
+            else:
+                why = "" if all(binary) else "other outcomes are measurements"
+            if not why:
+                specification = self._specification_for("binomial")
+            elif any(binary):
+                sample = replace(sample, notes=(*sample.notes, _AS_MEASUREMENT.format(why)))
+        return ModelResult(fit_sample(specification, sample))
 
     def _of_fitted(self, result: object, file_options: Mapping[str, Any]) -> ModelResult:
         from cbmframe.comparisons.foreign_fit import fit_foreign

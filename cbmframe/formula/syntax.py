@@ -166,7 +166,7 @@ def _function(text: str, written: str, position: int) -> str:
         raise refusal(text, position, reason)
     if written == "offset":
         reason = (
-            "In place of offset(log(exposure)), write 'events / exposure ~ group' with "
+            "In place of offset(log(exposure)), give Model 'events / exposure ~ group' with "
             'distribution="poisson". For an offset to a measurement, write I(y - offset) on the '
             "left."
         )

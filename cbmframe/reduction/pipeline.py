@@ -92,6 +92,10 @@ def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Samp
         from cbmframe.reduction.regressors import sample_with_rows
 
         short, counted = _with_few_rows(table, roles, request)
+        if any(term.quotient for term in computed(roles.outcomes)):
+            from cbmframe.reduction.quotients import sample_with_totals
+
+            return sample_with_totals(short, replace(counted, summed=True))
         sample = sample_with_rows(rows_of_table(short, counted), counted)
     elif any(term.quotient for term in computed(roles.outcomes)):
         return _of_quotients(table, roles, request)

@@ -15,9 +15,10 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.formula.roles import Roles, Sampling
 from cbmframe.formula.terms import Node, Term
+from cbmframe.guesses.sentinels import sentinel_notes
 from cbmframe.reduction.moments import EPSILON, Moments
 from cbmframe.reduction.records import GroupRows, Placebo, RatioSums, Sample
-from cbmframe.reduction.regressors import complete_rows
+from cbmframe.reduction.regressors import complete_rows, sample_with_rows
 from cbmframe.reduction.rows import rows_of_table
 from cbmframe.tables.codes import cell_codes, centred, means_by, renumbered
 from cbmframe.tables.labels import Coded
@@ -201,6 +202,29 @@ def sample_of_quotients(outcomes: Sequence[Term], reduce: Reduce) -> Sample:
     cells = Moments.combined(first.among_all, linearised, first.every)
     names = tuple(term.name for term in outcomes)
     return first.with_sums(replace(first.sample, outcomes=names, observed=cells, compared=cells))
+
+
+def sample_with_totals(table: Table, roles: Roles) -> Sample:
+    """The same, with each analysis's rows: their events, and their trials or exposures."""
+    places = [at for at, term in enumerate(roles.outcomes) if term.quotient]
+    check_exposures(table, roles, [roles.outcomes[at] for at in places])
+    notes = [*table.notes, *sentinel_notes(table, roles.outcomes, roles.covariates)]
+
+    def reduce(outcomes: Sequence[Term], sampling: Sampling = roles.sampling) -> Sample:
+        table.notes[:] = notes
+        own = replace(roles, outcomes=outcomes)
+        return sample_with_rows(rows_of_table(table, own), own)
+
+    sample, count, found = sample_of_quotients(roles.outcomes, reduce), len(roles.outcomes), {}
+    assert sample.rows is not None  # those of the first pass, where the denominators come next
+    for at, rows in sample.rows.items():
+        by, place = divmod(at, count + 2 * len(places))
+        if place in places:
+            sizes = sample.rows[at - place + count + places.index(place)].outcome
+            rows = rows._replace(sizes=sizes).of_rows(sizes != 0)
+        if place < count and len(rows.outcome):
+            found[by * count + place] = rows
+    return replace(sample, rows=found)
 
 
 def sample_of_linearised_rows(table: Table, roles: Roles, reduce: Reduce) -> Sample:

@@ -109,11 +109,25 @@ class GroupRows:
         return GroupRows(self.outcomes, values, group, by, pair, covariates, self.notes, drawn, ids)
 
 
+class EventSums(NamedTuple):
+    """For each pattern of the terms: its rows, and their Σy, Σn, Σy/n and Σy²/n.
+
+    A row has y events in n trials, or in an exposure of n.
+    """
+
+    rows: Floats
+    events: Floats
+    sizes: Floats
+    rates: Floats
+    squares: Floats
+
+
 class AnalysisRows(NamedTuple):
     """The complete rows of one analysis, in the table's order.
 
     `cell` is each row's group. `columns` has the factors and the covariates by name, with the
-    labels of the whole sample. `grouping` has only the labels that these rows have.
+    labels of the whole sample. `grouping` has only the labels that these rows have. An outcome
+    `a / b` has b as its `sizes`. Rows that were collapsed to patterns have their `sums`.
     """
 
     outcome: Floats
@@ -121,6 +135,8 @@ class AnalysisRows(NamedTuple):
     columns: Mapping[str, Floats | Coded]
     grouping: Mapping[str, Coded]
     copies: Floats | None
+    sizes: Floats | None = None
+    sums: EventSums | None = None
 
     def labels(self, name: str) -> Coded:
         column = self.columns[name]
@@ -133,11 +149,16 @@ class AnalysisRows(NamedTuple):
             return self
         check_cells(int(self.copies.sum()), "Random terms need single rows, so use fewer counts.")
         rows = np.arange(len(self.outcome)).repeat(self.copies.astype(np.int64))
+        return self.of_rows(rows)._replace(copies=None)
+
+    def of_rows(self, rows: Index) -> "AnalysisRows":
+        """Some of the rows, before they are collapsed."""
         columns = {
             n: x.of_rows(rows) if isinstance(x, Coded) else x[rows] for n, x in self.columns.items()
         }
         grouping = {name: each.of_rows(rows) for name, each in self.grouping.items()}
-        return AnalysisRows(self.outcome[rows], self.cell[rows], columns, grouping, None)
+        copies, sizes = (None if x is None else x[rows] for x in (self.copies, self.sizes))
+        return AnalysisRows(self.outcome[rows], self.cell[rows], columns, grouping, copies, sizes)
 
 
 class ValueCounts(NamedTuple):

@@ -209,6 +209,13 @@ def _marginal_means(fit: ModelFit, terms: tuple[ComparedTerm, ...]) -> SummaryTa
     name = first.factors[0].name if is_one else "Group"
     labels[name] = [label_text(term.factors[0].labels[at]) for term, at in places]
     columns = {"n": list(map(numbers.count, sizes.flat))}
+    if fit.event_totals is not None:
+        law, *totals = fit.event_totals
+        names = "Events", "Trials" if law == "binomial" else "Exposure"
+        own = (np.hstack([x[:, fit.cells_in(term)].sum(axis=2) for term in terms]) for x in totals)
+        columns = {
+            n: [numbers.number(v, 4) for v in x.flat] for n, x in zip(names, own, strict=True)
+        }
     columns |= _mean_cells(fit, analyses, means.ravel(), errors.ravel())
     caption = f"Means{_held(fit, terms)}"
     if any(term in letters and len(term.sides) > 1 for term in terms):
@@ -225,6 +232,9 @@ def _held(fit: ModelFit, terms: tuple[ComparedTerm, ...]) -> str:
     fixed = fit.fitted.design.crossing.fixed
     own = {*terms[0].levels, *(factor.name for factor in terms[0].factors)}
     others = [p.name for term in fixed for p in (*term.outer, *term.inner) if p.name not in own]
+    if fit.event_totals is not None:  # they average the rows' own predictions
+        others += [part.name for term in fixed for part in term.numbers]
+        fixed = ()
     over = numbers.joined(list(dict.fromkeys(others)) or [""])
     if len({term.term.name for term in terms}) > 1:
         over = "the other factors"

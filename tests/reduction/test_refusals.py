@@ -18,7 +18,7 @@ DATA = {"y": RNG.normal(size=48), "x": RNG.normal(size=48), "g": [*"ab"] * 24, "
 @pytest.mark.parametrize(
     ("formula", "options", "advice"),
     [
-        ("y ~ g", {"scale": "odds_ratio"}, "Odds ratios are not.*risks"),
+        ("y ~ g", {"scale": "odds_ratio"}, "Model with.*risks"),
         ("y ~ g", {"scale": {"y": "HR"}}, "events / time"),
         ("y ~ g", {"scale": "ratios"}, "Did you mean 'ratio'"),
         ("y ~ g", {"distribution": "ordinal"}, "mean scores.*CompoundTest"),

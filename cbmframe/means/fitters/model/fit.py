@@ -79,7 +79,7 @@ class FittedModel(Fitted):
 
     def term_test(self, matrix: Floats, wanted: Bools) -> Floats:
         """F, its p-value and both its df, for independent rows of a term's hypothesis."""
-        statistic, level, df = self.wald_test(matrix, wanted)
+        statistic, level, df = self.wald_test(matrix, wanted, as_given=True)
         return np.array([statistic, level, 0 * statistic + len(matrix), df + 0 * statistic])
 
     def denominator_df(self, matrix: Floats) -> tuple[Floats, Floats]:
