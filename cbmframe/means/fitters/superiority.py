@@ -172,7 +172,7 @@ def _tallies(counts: ValueCounts, size: Floats) -> tuple[list[_Tally], _Tally]:
         _Tally(counts.analysis[at], place[at], counts.rows[at], n)
         for at, n in zip(parts, size.T, strict=True)
     ]
-    rows = np.bincount(place, counts.rows)
+    rows = np.bincount(place, counts.rows).astype(float)
     return groups, _Tally(counts.analysis[is_new], place[is_new], rows, size.sum(axis=1))
 
 
@@ -316,7 +316,7 @@ def _signs(sample: Sample) -> SignPivot:
     if (counts := sample.value_counts) is not None:
         sides = (counts.value > 0, counts.value < 0)
         up, down = (np.bincount(counts.analysis, counts.rows * side, len(n)) for side in sides)
-        return SignPivot(up, down, n)
+        return SignPivot(up.astype(float), down.astype(float), n)
     lead = np.nan_to_num(n * signs.mean[:, 0])
     untied = np.nan_to_num(signs.squares[:, 0] + lead * signs.mean[:, 0])
     return SignPivot(np.round((untied + lead) / 2), np.round((untied - lead) / 2), n)
