@@ -88,14 +88,17 @@ def errors(x: np.ndarray, y: np.ndarray, truth: float, paired: bool = False) -> 
     return {"two-sided": float(both.mean()), "one-sided": max(float(s.mean()) for s in sides)}
 
 
-def power(x: np.ndarray, y: np.ndarray, paired: bool = False) -> tuple[float, float]:
+def power(
+    x: np.ndarray, y: np.ndarray, paired: bool = False, rule: str = "joint"
+) -> tuple[float, float]:
     """Ours, and that of the sign test or the rank sum test."""
     if paired:
         up, untied = (y > x).sum(axis=1), (y != x).sum(axis=1)
         usual = 2 * stats.binom.sf(up - 1, untied, 0.5)
     else:
         usual = stats.mannwhitneyu(y, x, axis=1, method="asymptotic").pvalue
-    return float(np.mean(decisions(x, y, paired) == "higher")), float(np.mean(usual <= 0.05))
+    ours = decisions(x, y, paired, rule=rule) == "higher"
+    return float(ours.mean()), float(np.mean(usual <= 0.05))
 
 
 def main(studies: int, sizes: list[tuple[int, ...]]) -> None:

@@ -74,6 +74,19 @@ def test_a_linear_model_is_decided_as_our_own_fit_is(trial, theirs, ours, option
     assert (found.n_obs, found.n_dropped, found.guaranteed) == (588, 12, True)
 
 
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        ("won ~ g * C(h) + x", sm.families.Binomial, {"scale": "odds"}),
+        ("count ~ g * x", sm.families.Poisson, {"distribution": "poisson"}),
+    ],
+)
+def test_a_glm_has_our_estimates_and_errors(trial, formula, family, options):
+    found = cbm.Model().fit(smf.glm(formula, trial, family=family()).fit(tol=1e-12)).tidy()
+    own = cbm.Model(formula, **options).fit(trial).tidy()
+    assert_allclose(found[["estimate", "se"]], own[["estimate", "se"]], rtol=1e-5)
+
+
 def test_a_mixed_model_has_our_estimates_and_variances(trial):
     found = cbm.Model().fit(quietly(smf.mixedlm("y ~ g + x", trial, groups="id").fit))
     own = cbm.Model("y ~ g + x + (1 | id)").fit(trial)

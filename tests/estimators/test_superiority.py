@@ -185,5 +185,5 @@ def test_errors_are_bounded_and_power_is_the_usual_tests(m, n, paired):
     assert 0.035 < max(rates) < 0.06  # 5% and two and a half standard errors
     if m == n:
         x, y = (script["rounded"](mean)((studies, n)) for mean in (0, 1))
-        ours, usual = script["power"](x, y, paired)
+        ours, usual = script["power"](x, y, paired, "worst-case")
         assert ours > usual - 0.03

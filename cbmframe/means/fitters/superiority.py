@@ -38,6 +38,7 @@ from cbmframe.support import EVERYWHERE, Support
 # Fitted to the cases of examples/rank_errors.py: how fast the continuity correction fades as a
 # group's placements spread over more than two values.
 _FADING = 8
+_DEEPEST = 1e100  # numerical: a log tail at θ = 0 or 1 stays finite
 _TOO_FEW = (
     "There are too few rows in {which} for any values to meet a comparison's own share of alpha: "
     "so few could all lie on one side by chance. Add rows, or make fewer comparisons."
@@ -106,7 +107,7 @@ class GroupsPivot(_Chance):
 
 @dataclass(frozen=True, eq=False)
 class SignPivot(_Chance):
-    """The exact sign test at θ = 1/2, and Tango's score with a continuity correction elsewhere."""
+    """Binomial tails at θ = 1/2 or with no ties, and else Tango's score, continuity corrected."""
 
     up: Floats
     down: Floats
@@ -118,9 +119,10 @@ class SignPivot(_Chance):
         falls = (np.sqrt(np.maximum(b * b + 8 * n * down * shift * (1 - shift), 0)) - b) / (4 * n)
         gap, variance = up - down - n * shift, n * (2 * falls + shift * (1 - shift))
         found = _normal_tails(gap - 1, variance)[0], _normal_tails(gap + 1, variance)[1]
-        if (at_half := shift + 0 * n == 0).any():
-            exact = apply(binomial.tails, 2, up, up + down, np.full(len(n), 0.5))
-            return np.where(at_half, exact[0], found[0]), np.where(at_half, exact[1], found[1])
+        if (binary := (shift == 0) | (up + down == n)).any():
+            exact = apply(binomial.tails, 2, up, up + down, (1 + shift) / 2 + 0 * n)
+            exact = np.maximum(exact, -_DEEPEST)
+            return np.where(binary, exact[0], found[0]), np.where(binary, exact[1], found[1])
         return found
 
     def grown(self, factor: Floats) -> Self:
