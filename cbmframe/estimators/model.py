@@ -102,12 +102,12 @@ class _Settings(Anova):
     def _fitter(self) -> Fitter:
         if self._events is not None:
             return EventModel(self._events, self.marginal)
-        return NormalModel(formula=self._read(self.formula))
+        return NormalModel(formula=self._read(str(self.formula)))
 
     def _law(self, name: str) -> Law:
         if self._events is not None:
             return FittersOwn()
-        law = CheckedResiduals(self.formula.strip())
+        law = CheckedResiduals(str(self.formula).strip())
         return Detected(law) if name == "auto" else law
 
 

@@ -7,6 +7,7 @@ often. The tests of each kind share its level by Bonferroni's rule.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def spread_trend(stratum: Stratum, values: Floats) -> float:
 
 
 def _differ_in_spread(stratum: Stratum, groups: Ints, level: float) -> bool:
-    df = np.bincount(groups, stratum.df * stratum.copies)
+    df = np.asarray(np.bincount(groups, stratum.df * stratum.copies), np.float64)
     squares = np.bincount(groups, stratum.copies * stratum.residuals**2)
     # Rounded values may tie in a small group, whose logarithm would then decide the test.
     known = (df > 1e-6) & ((squares > ROUNDING * df) | (df > 2))
@@ -103,7 +104,7 @@ class Diagnostics:
             # The rows have half the level, and the random effects share the rest.
             others = len(self._strata) - 1
             level = self.level / (1 if not others else 2 if stratum.term is None else 2 * others)
-            own: dict[str, Floats | Ints] = {}
+            own: dict[str, Any] = {}
             for text, values in (groups | trends).items():
                 if stratum.holds(values) and np.ptp(values):
                     own[text] = values[stratum.rows]

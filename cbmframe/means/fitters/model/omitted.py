@@ -113,6 +113,9 @@ class OmittedTerms:
         column = self.rows.columns[part.name]
         return column.codes if isinstance(column, Coded) else column
 
+    def _codes(self, *parts: Term) -> Ints:
+        return renumbered(*(self.rows.labels(part.name).codes for part in parts))
+
     def _candidates(self, group: _Grouping) -> Iterator[_Candidate]:
         """For each fixed term, the part of it that varies within the group's levels."""
         crossing = self.stakes.design.crossing
@@ -135,7 +138,7 @@ class OmittedTerms:
                 added = RandomTerm(parts, group.parts, has_intercept=False)
                 yield from self._slope(_Candidate(group, name, added))
             elif all(labels):
-                cells = renumbered(group.level, *(self.rows.labels(p.name).codes for p in parts))
+                cells = renumbered(group.level, self._codes(*parts))
                 if cells.max() + 1 < len(cells):
                     added = RandomTerm((), (*group.parts, *parts))
                     yield from self._interaction(_Candidate(group, name, added), cells)
@@ -156,7 +159,7 @@ class OmittedTerms:
         basis = level_bases(group.level, np.column_stack([np.ones(len(x)), *own, x - x.mean()]))
         scores = np.bincount(group.level, basis[:, -1] * self.residuals.solution.residuals)
         if (df := (basis[:, -1] ** 2).sum() - 1) > 0.5:
-            p = _chi_square_tail(df, scores @ scores / self.residuals.variance)
+            p = _chi_square_tail(df, float(scores @ scores) / self.residuals.variance)
             yield candidate._replace(p=0.0 if self._is_absorbed(group, x) else p)
 
     def _interaction(self, candidate: _Candidate, cells: Ints) -> Iterator[_Candidate]:
@@ -167,16 +170,16 @@ class OmittedTerms:
         ):
             return
         between = centred(residuals, group.level) - centred(residuals, cells)
-        kinds = renumbered(*map(self._values, candidate.added.group[len(group.parts) :])).max()
+        kinds = self._codes(*candidate.added.group[len(group.parts) :]).max()
         if (df := cells.max() - group.level.max() - kinds) > 0:
-            p = _chi_square_tail(df, between @ between / self.residuals.variance)
+            p = _chi_square_tail(df, float(between @ between) / self.residuals.variance)
             yield candidate._replace(p=0.0 if self._is_absorbed(group, cells) else p)
 
     def _sphericity(self, candidate: _Candidate) -> Iterator[_Candidate]:
         """Nagao's (1973) test, on residuals that would be uncorrelated with variance 1."""
         level, visit = (
             candidate.grouping.level,
-            renumbered(self._values(candidate.added.effects[0])),
+            self._codes(*candidate.added.effects),
         )
         residuals, count = self.residuals.solution.residuals, visit.max() + 1
         if count > len(level) ** 0.5 * 4:  # a limit on memory: these are items, not visits
@@ -222,7 +225,7 @@ class OmittedTerms:
         if not added.is_unstructured:
             random = replace(design, crossing=crossing).random_effects(rows)
             return solve_mixed(replace(matrices, random=random))
-        visit = renumbered(self._values(added.effects[0]))
+        visit = self._codes(*added.effects)
         visits = Visits("", matrices.random[0].level, visit, ("",) * (visit.max() + 1))
         return solve_unstructured(replace(matrices, random=(), visits=visits))
 
@@ -238,8 +241,8 @@ class OmittedTerms:
         ratio = plain.deviance - richer.deviance
         df = _parameters(richer) - _parameters(plain)
         if added.is_unstructured:
-            visits = np.bincount(self._values(added.effects[0]))
-            k, n = np.count_nonzero(visits), visits[visits > 0].min()
+            visits = np.bincount(self._codes(*added.effects))
+            k, n = len(visits), visits.min()
             n -= len(plain.coefficients) / k
             # Box's (1949) factor for the test of compound symmetry, at the fewest subjects.
             ratio *= 1 - k * (k + 1) ** 2 * (2 * k - 3) / (
