@@ -1,6 +1,7 @@
 """Open a saved monitor, whose options pass through the same checks as an estimator's."""
 
 import os
+from functools import partial
 from typing import Any
 
 from cbmframe.comparisons.specification import Specification
@@ -9,6 +10,7 @@ from cbmframe.estimators.directional import DirectionalTest
 from cbmframe.estimators.interim import InterimMonitor
 from cbmframe.estimators.model import Model
 from cbmframe.estimators.monitor import Monitor
+from cbmframe.estimators.planned_looks import interim_plan
 from cbmframe.estimators.settings import specification_of
 from cbmframe.monitoring import storage
 from cbmframe.monitoring.interim.saved_format import KIND, decode_interim
@@ -47,7 +49,8 @@ def load(path: str | os.PathLike[str]) -> Monitor | InterimMonitor:
 
 def _monitor(document: dict[str, Any]) -> Monitor | InterimMonitor:
     if document.get("kind") == KIND:
-        return InterimMonitor(*decode_interim(document, _specify))
+        estimator = _ESTIMATORS[document["estimator"]](**document["options"])
+        return InterimMonitor(*decode_interim(document, partial(interim_plan, estimator)))
     return Monitor(*decode(document, _specify))
 
 

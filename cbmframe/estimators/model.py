@@ -30,6 +30,7 @@ from cbmframe.means.laws.discrete import Detected
 from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.policy import Side
 from cbmframe.reduction.pipeline import read_sample
+from cbmframe.reduction.records import Sample
 from cbmframe.results.model import ModelResult
 
 if TYPE_CHECKING:
@@ -258,6 +259,9 @@ class Model(PlannedLooks):
                 "DirectionalTest.fit_estimates."
             )
         sample = read_sample(data, self._specification.request, file_options)
+        return ModelResult(fit_sample(*self._for_sample(sample)))
+
+    def _for_sample(self, sample: Sample) -> tuple[Specification, Sample]:
         specification = self._specification
         if self.distribution == "auto" and self.scale != "odds":
             assert sample.rows is not None
@@ -272,7 +276,7 @@ class Model(PlannedLooks):
                 specification = self._specification_for("binomial")
             elif any(binary):
                 sample = replace(sample, notes=(*sample.notes, _AS_MEASUREMENT.format(why)))
-        return ModelResult(fit_sample(specification, sample))
+        return specification, sample
 
     def _of_fitted(self, result: object, file_options: Mapping[str, Any]) -> ModelResult:
         from cbmframe.comparisons.foreign_fit import fit_foreign

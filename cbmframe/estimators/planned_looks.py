@@ -3,14 +3,25 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
 
-from cbmframe.estimators.settings import FormulaOptions, specification_of
+from cbmframe.comparisons.specification import Specification
+from cbmframe.estimators.settings import FormulaOptions
+from cbmframe.reduction.records import Sample
 
 if TYPE_CHECKING:
     from cbmframe.estimators.interim import InterimMonitor
+    from cbmframe.monitoring.interim.plan import InterimPlan
 
 
 class PlannedLooks(FormulaOptions):
     """A look is the estimator's own `fit`, so this needs nothing more of it."""
+
+    @property
+    def _specification(self) -> Specification:
+        raise NotImplementedError
+
+    def _for_sample(self, sample: Sample) -> tuple[Specification, Sample]:
+        """What is fitted, where that depends on what the sample holds."""
+        return self._specification, sample
 
     def interim(
         self,
@@ -53,9 +64,15 @@ class PlannedLooks(FormulaOptions):
         [3.71, 2.51, 1.99]
         """
         from cbmframe.estimators.interim import InterimMonitor
-        from cbmframe.monitoring.interim.plan import checked_interim
 
-        options = self.__getstate__()
-        return InterimMonitor(
-            checked_interim(specification_of(self), options, total, looks, boundary, revised)  # type: ignore[arg-type]
-        )
+        return InterimMonitor(interim_plan(self, total, looks, boundary, revised))
+
+
+def interim_plan(
+    estimator: PlannedLooks, total: object, looks: object, boundary: object, revised: object
+) -> "InterimPlan":
+    """An estimator with its checked plan for looks."""
+    from cbmframe.monitoring.interim.plan import checked_interim
+
+    own = estimator._specification, estimator.__getstate__(), estimator._for_sample
+    return checked_interim(*own, total, looks, boundary, revised)

@@ -370,7 +370,7 @@ def _no_ratio_of_sums() -> OptionError:
     return OptionError(
         "A monitor takes 'a / b' as totals of events, with distribution=\"binomial\" or "
         '"poisson", without pairs, and with every outcome written so. For the mean of each '
-        "row's own ratio write I(a / b), or use fit() for a ratio of sums."
+        "row's own ratio write I(a / b), or for a ratio of sums use fit() or interim()."
     )
 
 

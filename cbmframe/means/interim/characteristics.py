@@ -87,6 +87,8 @@ class SimulatedStudies:
         times, rng = np.array(self.spending.fractions), np.random.default_rng(self.seed)
         gaps = np.diff(times, prepend=0.0)
         drift = np.abs(outlook.distances(outlook.hypotheses.first_null)[1:, None])
+        first_df = np.array([max(outlook.df * times[0] - outlook.lost, 1.0)])
+        drift = self.spending.design_drift(drift, first_df, np.array([outlook.share]))
         thresholds = planned_thresholds(self.spending, outlook.share, drift)
         distances = outlook.distances(effect)[[0, 0, 1, 2], None]
         signs = np.array([[-1.0], [1.0], [1.0], [-1.0]])

@@ -6,12 +6,13 @@ Jennison and Turnbull (1989), "Interim analyses: the repeated confidence interva
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtr, ndtri_exp
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.means.family import Family
 from cbmframe.means.guarantee import Scope
 from cbmframe.means.interim.spending import CLAIMS, LARGEST_DEVIATE, MARGINS, Spending
@@ -80,7 +81,37 @@ def margins_in_errors(family: Family) -> Floats:
     return np.where(family.computable & np.isfinite(distances), distances, np.nan)
 
 
-def repeated_intervals(family: Family, rows: Ints, thresholds: Floats) -> Floats:
+@dataclass(frozen=True, eq=False)
+class RepeatedIntervals:
+    """Each comparison's, at its latest look. Inverting a pivot is slow, so that waits until asked.
+
+    `pending` has a look's family, the rows whose latest look that was, and its thresholds.
+    """
+
+    known: Floats
+    pending: tuple[tuple[Family, Bools, Floats], ...] = ()
+
+    def after(self, family: Family, going: Bools, thresholds: Floats) -> "RepeatedIntervals":
+        """With those of a new look for the comparisons that were still `going`."""
+        kept = [(f, rows & ~going, t) for f, rows, t in self.pending if (rows & ~going).any()]
+        return RepeatedIntervals(self.known, (*kept, (family, going, thresholds)))
+
+    def of(self, rows: Ints) -> Floats:
+        """The lower and upper ends."""
+        ends = self.known[:, rows]
+        for family, own, thresholds in self.pending:
+            ends[:, own[rows]] = _inverted(family, rows[own[rows]], thresholds)
+        return ends
+
+    @cached_property
+    def ends(self) -> Floats:
+        return self.of(np.arange(self.known.shape[1]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RepeatedIntervals, (self.ends,)
+
+
+def _inverted(family: Family, rows: Ints, thresholds: Floats) -> Floats:
     """The effects that a look's thresholds for "lower" and "higher" would not reject."""
     tails = ndtr(-thresholds[CLAIMS])[::-1]
     spends = tails > ndtr(-LARGEST_DEVIATE)

@@ -34,6 +34,8 @@ _HELD = 0.1
 # For speed. Designs lie on a grid of drifts, up to a multiple of the one that always decides, and
 # have looks at least so far apart. Any spending is valid, so these cost only a little efficiency.
 _DRIFT_STEP, _MOST_DRIFT, _LEAST_GAP = np.log(_INFLATION) / 4, 4.0, 0.03
+# Conventional: the df at which a standard error is half trusted, as under a prior SD of 5%.
+_DF_TO_TRUST = 200.0
 _DESIGNED_TAILS = 1e-12, 0.25
 
 
@@ -63,6 +65,17 @@ class Spending:
         if (barred := self.policy.barred) is not None:
             errors[int(barred != LOWER)] = 0.0
         return errors
+
+    def design_drift(self, drift: Floats, df: Floats, share: Floats) -> Floats:
+        """A first look's drift, shrunk towards that of a total 1.2 times what always decides.
+
+        A design for a noisy drift needs more rows. And an SD that is small by chance would draw
+        alpha to the very look whose t it inflates.
+        """
+        errors = np.outer(self.unit_errors[::2], share).clip(*_DESIGNED_TAILS)
+        usual = -np.sqrt(_INFLATION) * ndtri(errors).sum(axis=0)
+        trust = 1 - _DF_TO_TRUST / (df + _DF_TO_TRUST)
+        return np.where(np.isnan(drift), np.nan, usual * (drift / usual) ** trust)
 
     def parts(self, fraction: float, share: Floats, drift: Floats) -> Floats:
         """The part of each error that is due by a fraction of the total.

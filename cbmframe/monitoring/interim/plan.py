@@ -1,10 +1,10 @@
 """An estimator with its total, its planned looks and its boundary."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, TypeAlias, get_args
 
 from cbmframe import checks
 from cbmframe.comparisons.specification import Specification, idle_notes
@@ -15,6 +15,10 @@ from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.policy import Policy
 from cbmframe.means.variances.published import SplitSample, Stein
 from cbmframe.notes import Note
+from cbmframe.reduction.records import Sample
+
+# What an estimator's `fit` decides once it has seen the sample, such as the outcome's law.
+Adapt: TypeAlias = Callable[[Sample], tuple[Specification, Sample]]
 
 MOST_LOOKS = 1000  # a limit on time: each look repeats the recursion over those before it
 PLANNED_LOOKS = "Planned looks take this as it is: use interim(), with total=N."
@@ -35,6 +39,7 @@ class InterimPlan:
 
     specification: Specification
     options: Mapping[str, Any]
+    adapt: Adapt
     total: int
     spending: Spending
     notes: tuple[Note, ...]
@@ -44,10 +49,18 @@ class InterimPlan:
     def revised(self) -> bool:
         return self.spending.revised
 
+    def fitted_to(self, sample: Sample) -> tuple["InterimPlan", Sample]:
+        """The plan with the model that `fit` would choose for a sample, and its own shares."""
+        chosen, sample = self.adapt(sample)
+        shares = self.specification.procedure.multiplicity
+        chosen = replace(chosen, procedure=replace(chosen.procedure, multiplicity=shares))
+        return replace(self, specification=chosen), sample
+
 
 def checked_interim(
     specification: Specification,
     options: Mapping[str, Any],
+    adapt: Adapt,
     total: object,
     looks: object,
     boundary: object,
@@ -78,7 +91,7 @@ def checked_interim(
         x for x, default in _OF_THE_FIXED_RULE.items() if specification.options[x] != default
     )
     idle = idle_notes(dict.fromkeys(changed, "planned looks have boundaries of their own"))
-    return InterimPlan(specification, options, size, spending, idle, on_family)
+    return InterimPlan(specification, options, adapt, size, spending, idle, on_family)
 
 
 def checked_policy(specification: Specification) -> Policy:

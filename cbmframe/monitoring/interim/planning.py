@@ -24,6 +24,8 @@ from cbmframe.means.interim.characteristics import (
     tested_values,
 )
 from cbmframe.means.interim.spending import Spending
+from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.discrete import Binomial, Poisson
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.planning import PlannedComparison, PlannedCounts
 from cbmframe.means.policy import DECISIONS, EQUAL
@@ -32,6 +34,8 @@ from cbmframe.monitoring.interim.plan import InterimPlan, checked_looks, checked
 from cbmframe.monitoring.interim.record import InterimLook
 from cbmframe.monitoring.interim.state import InterimState
 from cbmframe.tables.labels import label_text
+
+_COUNTED = {"binomial": Binomial(Law()), "poisson": Poisson(Law())}
 
 
 def interim_size(
@@ -72,10 +76,14 @@ def interim_prospects(
 ) -> Prospects:
     """See `InterimMonitor.operating_characteristics`."""
     plan, state = record.plan, record.state
-    if state is None and comparison != 0:
-        raise OptionError("comparison must wait for the first look, which lays the family out.")
+    formula, supposed = plan.specification.formula, ""
+    if state is None and (comparison != 0 or formula.by or formula.left[0].name == "."):
+        raise OptionError(
+            "Until the first look the family is unknown. Plan one comparison of it, with alpha, "
+            "beta and total divided by its size."
+        )
     row = 0 if state is None else state.layout.checked_row(comparison)
-    outcome = plan.specification.formula.left[0].name
+    outcome = formula.left[0].name
     if state is not None:
         outcome = label_text(
             state.layout.outcomes[row // state.layout.shape[2] % state.layout.shape[1]]
@@ -90,6 +98,7 @@ def interim_prospects(
         outlook = outlook_of(planned, sizes)
         effects = checked_effects(effect, outlook.hypotheses)
         check_effects(effects, planned)
+        supposed = f" of {len(sizes)} equal groups" * (state is None and len(sizes) > 1)
     studies = SimulatedStudies(plan.spending, count, seed)
     chances, used = map(np.array, zip(*(studies.run(outlook, x) for x in effects), strict=True))
     return Prospects(
@@ -97,7 +106,7 @@ def interim_prospects(
         chances,
         used.mean(axis=1) * plan.total,
         float(np.sqrt((chances * (1 - chances)).max() / count)) or 1 / count,
-        f"simulated in {count:,} studies",
+        f"simulated in {count:,} studies{supposed}",
         outcome,
         outlook.hypotheses,
         f"{'units' if state is None else state.unit} in all",
@@ -141,8 +150,13 @@ def _as_guessed(
         )
     left = [term for term in formula.left if term.name == outcome] or formula.left[:1]
     fitter = procedure.fitter if isinstance(procedure.fitter, KnownSd) else Pooled()
+    outcomes = specification.outcomes
+    if law := _COUNTED.get(str(specification.options["distribution"])):
+        # A model's rates are planned as two plain groups', whose ratio needs no link.
+        outcomes = replace(outcomes, law=law, on_link=outcomes.ratio_name == "odds ratio")
     plain = replace(
         specification,
+        outcomes=outcomes,
         given_formula=replace(formula, left=tuple(left), right=formula.right[:1]),
         sampling=PLAIN,
         procedure=replace(procedure, fitter=fitter, multiplicity=Multiplicity()),

@@ -135,15 +135,16 @@ class InterimLook(Decided):
         return max(1 - self.procedure.policy.alpha, 0.0)
 
     def intervals(self, rows: Ints | None = None, level: float | None = None) -> Floats:
-        """The repeated intervals, which were found while each look's fit was at hand."""
+        """The repeated intervals. A saved study has no fit from which to find others."""
         is_usual = self.alternative == "two-sided" and np.isclose(level or 0, self.interval_level)
         if level is not None and not is_usual:
             raise OptionError(
                 "Repeated intervals follow the alpha and the alternative that the looks spent. "
                 "Leave level out."
             )
-        ends = np.array([self.latest.lower, self.latest.upper])
-        return ends if rows is None else ends[:, rows]
+        if self.state is None:
+            return np.empty((2, 0))
+        return self.state.intervals.ends if rows is None else self.state.intervals.of(rows)
 
     def boundaries(self) -> Boundaries:
         """The edges of the regions at each comparison's latest look, as normal deviates."""

@@ -1,5 +1,6 @@
 """The saved form of a study with planned looks. It holds statistics by look, and no rows."""
 
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, get_args
 
@@ -10,9 +11,10 @@ from cbmframe.comparisons.layout import Layout
 from cbmframe.formula.crossing import CrossedTerm, Crossing
 from cbmframe.formula.terms import column_term
 from cbmframe.means.estimates import Hypotheses, ScaleName
-from cbmframe.monitoring.interim.plan import InterimPlan, checked_interim
+from cbmframe.means.interim.evidence import RepeatedIntervals
+from cbmframe.monitoring.interim.plan import InterimPlan
 from cbmframe.monitoring.interim.state import InterimState, LookEstimates, LookGroups, LookHistory
-from cbmframe.monitoring.saved_format import Specify, plain_options, sealed
+from cbmframe.monitoring.saved_format import plain_options, sealed
 from cbmframe.monitoring.saved_values import (
     decode_count,
     decode_floats,
@@ -48,12 +50,10 @@ def encode_interim(plan: InterimPlan, state: InterimState | None) -> bytes:
 
 
 def decode_interim(
-    document: dict[str, Any], specify: Specify
+    document: dict[str, Any], make_plan: Callable[..., InterimPlan]
 ) -> tuple[InterimPlan, InterimState | None]:
     """The plan and state in a file whose checksum has been checked."""
-    options = dict(document["options"])
-    specification = specify(typed(document["estimator"], str), options)
-    plan = checked_interim(specification, options, **document["interim"])
+    plan = make_plan(**document["interim"])
     return plan, None if document["study"] is None else _decode_state(document["study"], plan)
 
 
@@ -83,6 +83,7 @@ def _encode_state(state: InterimState) -> dict[str, Any]:
         },
         "share": _floats(state.share),
         "drift": _floats(state.drift),
+        "intervals": _floats(state.intervals.ends),
     } | {
         name: {key: _floats(values) for key, values in zip(table._fields, table, strict=True)}
         for name, table in tables.items()
@@ -107,6 +108,7 @@ def _decode_state(part: Any, plan: InterimPlan) -> InterimState:
             *(_array(history[name], looks, 4, size) for name in ("thresholds", "deviates")),
         ),
         LookEstimates(*(_array(part["latest"][name], size) for name in LookEstimates._fields)),
+        RepeatedIntervals(_array(part["intervals"], 2, size)),
         LookGroups(*(_array(part["groups"][name], *cells) for name in LookGroups._fields)),
         typed(part["final"], bool),
         decode_count(part["n_obs"]),

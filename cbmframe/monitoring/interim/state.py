@@ -44,15 +44,13 @@ class LookHistory(NamedTuple):
 
 
 class LookEstimates(NamedTuple):
-    """Each comparison at its latest look, with the ends of its repeated interval."""
+    """Each comparison at its latest look."""
 
     estimate: Floats
     se: Floats
     df: Floats
     n: Floats
     statistic: Floats
-    lower: Floats
-    upper: Floats
 
 
 class LookGroups(NamedTuple):
@@ -79,6 +77,7 @@ class InterimState:
     units: tuple[float, ...]
     history: LookHistory
     latest: LookEstimates
+    intervals: evidence.RepeatedIntervals
     groups: LookGroups
     is_final: bool = False
     n_obs: int = 0
@@ -133,8 +132,8 @@ def looked(
     """The state after a look at all the rows so far. The one that was given is not changed."""
     if state is not None and state.done:
         return state
+    plan, sample = plan.fitted_to(read_sample(data, plan.specification.request, file_options))
     specification = plan.specification
-    sample = read_sample(data, specification.request, file_options)
     units, ordered = count_units(specification, sample, plan.revised), sample
     if state is not None and units.total < state.units[-1] * (1 - _ROUNDING):
         raise DataError(
@@ -168,17 +167,19 @@ def _first_state(plan: InterimPlan, fit: Fit, units: UnitCount) -> InterimState:
         fit.layout,
         fit.hypotheses,
         fit.family.share,
-        _drift(plan, fit, units),
+        _drift(plan, fit, units, fit.family.share),
         units.name,
         (),
         LookHistory(np.empty((0, size)), *np.empty((3, 0, 4, size))),
         LookEstimates(*np.full((len(LookEstimates._fields), size), np.nan)),
+        evidence.RepeatedIntervals(np.full((2, size), np.nan)),
         _groups(fit),
     )
 
 
-def _drift(plan: InterimPlan, fit: Fit, units: UnitCount) -> Floats:
-    return evidence.margins_in_errors(fit.family) * np.sqrt(plan.total / units.total)
+def _drift(plan: InterimPlan, fit: Fit, units: UnitCount, share: Floats) -> Floats:
+    drift = evidence.margins_in_errors(fit.family) * np.sqrt(plan.total / units.total)
+    return plan.spending.design_drift(drift, fit.family.estimates.df, share)
 
 
 def _groups(fit: Fit) -> LookGroups:
@@ -211,6 +212,7 @@ def _rearranged(state: InterimState, fit: Fit) -> InterimState:
         drift=state.drift[:, rows],
         history=LookHistory(*(each[..., rows] for each in state.history)),
         latest=LookEstimates(*(each[rows] for each in state.latest)),
+        intervals=evidence.RepeatedIntervals(state.intervals.ends[:, rows]),
         groups=LookGroups(*(each.ravel()[cells].reshape(shape) for each in state.groups)),
     )
 
@@ -234,6 +236,12 @@ def _is_repeat(plan: InterimPlan, state: InterimState, sample: Sample, units: Un
         raise DataError(
             f"{quoted(', '.join(state.layout.group_names(*at)))} has {now.count[at]:,.0f} rows, "
             f"and had {old.n[at]:,.0f} at the last look. {_ALL_ROWS}"
+        )
+    fewer = units.information(state.layout) < state.history.information[-1] * (1 - _ROUNDING)
+    if fewer.any():
+        which = state.layout.which(fewer)
+        raise DataError(
+            f"There are fewer {units.name} in {which} than at the last look. {_ALL_ROWS}"
         )
     if units.total > state.units[-1] * (1 + _ROUNDING):
         return False
@@ -277,10 +285,8 @@ def _step(
             "This table is read on another scale than the first look's was. Start the study again, "
             "and name its distribution and scale."
         )
-    family, ends = fit.family, np.full((2, len(share)), np.nan)
-    ends[:, going] = evidence.repeated_intervals(family, np.flatnonzero(going), thresholds)
-    found = family.estimates
-    latest = (found.estimate, found.se, found.df, found.n, family.score, *ends)
+    family, found = fit.family, fit.family.estimates
+    latest = (found.estimate, found.se, found.df, found.n, family.score)
     deviates = np.where(going, evidence.deviates_of(family), np.nan)
     history = LookHistory(
         information,
@@ -293,10 +299,11 @@ def _step(
         history.deviates[-1][:, ~going] = old.deviates[-1][:, ~going]
     return replace(
         state,
-        drift=np.where(np.isnan(state.drift), _drift(plan, fit, units), state.drift),
+        drift=np.where(np.isnan(state.drift), _drift(plan, fit, units, share), state.drift),
         units=(*state.units[kept], units.total),
         history=history,
         latest=LookEstimates(*np.where(going, latest, state.latest)),
+        intervals=state.intervals.after(family, going, thresholds),
         groups=_groups(fit),
         is_final=is_final,
         n_obs=fit.n_obs,

@@ -51,12 +51,16 @@ def count_units(specification: Specification, sample: Sample, revised: bool) -> 
     if sample.is_paired and not revised:
         pairs = sample.compared.count
         return UnitCount("pairs", _over_labels(sample, pairs[:, 0]), pairs)
-    totals = np.isin(sample.outcomes, specification.request.totals)
+    law = specification.request.law or specification.options["distribution"]
+    names = specification.request.totals
+    if law in ("binomial", "poisson") and not names:  # a model that has its own law of events
+        names = tuple(term.name for term in specification.formula.left if term.quotient)
+    totals = np.isin(sample.outcomes, names)
     if sample.sums is not None and totals.any() and not sample.is_paired:
         is_total = np.resize(totals, len(rows))[:, None]
         rows = np.where(is_total, np.nan_to_num(sample.sums.denominator), rows)
         if totals.all():
-            name = "trials" if specification.request.law == "binomial" else "units of exposure"
+            name = "trials" if law == "binomial" else "units of exposure"
             return UnitCount(name, _over_labels(sample, rows.sum(axis=1)), rows)
     return UnitCount("rows", float(sample.n_obs), rows)
 
