@@ -16,6 +16,8 @@ PRINTS = {
     "compound_size.py": [r".*\bmoments\b.*"],
     "design_errors.py": [r"\| 6 clusters of 20 \| 0\.3 \| 100% \| [0-5]\.\d% .*"],
     "fitted_size.py": [r"\| Independence: 1,000 classes .* \| 0\.0[3-6]\d \| [01]\.\d+ \|"],
+    "interim_ab_test.py": [r"Day 1: .*, undecided", r"Day \d+: \+[2-5]\.\d% .*, higher"],
+    "interim_errors.py": [r"\| optimal \| 0\.[678]\d \| 0\.[456]\d .*", r"\| A mixed model .*"],
     "many_genes.py": [
         r"decision +equal +higher +lower +undecided",
         r"equal +3\d{3} +0 +0 +\d+",
@@ -47,6 +49,7 @@ SIMULATIONS = {
     "design_errors.py",
     "compound_size.py",
     "fitted_size.py",
+    "interim_errors.py",
     "model_errors.py",
     "rank_errors.py",
     "rate_errors.py",
