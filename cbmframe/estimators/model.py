@@ -217,6 +217,8 @@ class Model(PlannedLooks):
         return self._specification_for("binomial" if is_logistic else self.distribution)
 
     def _specification_for(self, law: ModelDistribution) -> Specification:
+        if self.formula is None:
+            raise FormulaError("This needs a formula, as in Model('y ~ group').")
         options = {field.name: getattr(self, field.name) for field in fields(self)}
         by_term = options.pop("bounds") == "term"
         scale = self.scale

@@ -254,3 +254,8 @@ def test_non_inferiority_of_a_transformed_slope(trial):
     model = cbm.Model(compare="np.log(x)", null=3, alternative="lower")
     deviate = (theirs.params[-1] - np.log(3)) / theirs.bse[-1]
     assert model.fit(theirs).tidy().level[0] == pytest.approx(stats.norm.cdf(deviate), rel=1e-6)
+
+
+def test_a_plan_needs_a_formula():
+    with pytest.raises(cbm.FormulaError, match="needs a formula"):
+        cbm.Model().interim(100)
