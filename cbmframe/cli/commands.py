@@ -42,7 +42,7 @@ _COMMANDS = {
         """\
   cbmframe model oats.csv "yield ~ variety * C(nitrogen) + (1 | block/variety)"
   cbmframe model looms.csv "breaks ~ wool * tension" --compare "wool | tension"
-  cbmframe model looms.csv "breaks ~ wool * tension" --format json""",
+  cbmframe model looms.csv "breaks ~ wool * tension" --table terms""",
     ),
     "directional": _Command(
         "DirectionalTest",
@@ -107,7 +107,7 @@ def add_commands(commands: Any) -> None:
             help="CSV, Excel, Parquet, SPSS and others, or - for standard input",
         )
         parser.add_argument("formula", metavar="FORMULA", help="in quotes; see above")
-        output.add_output_options(parser)
+        output.add_output_options(parser, ("terms", "variances") if name == "model" else ())
         options.add_estimator_options(parser, name)
         options.add_file_options(parser)
         parser.set_defaults(run=_run, command=name)

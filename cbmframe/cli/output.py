@@ -13,8 +13,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from cbmframe.cli.options import flag
-from cbmframe.errors import FileError, quoted
+from cbmframe.cli.options import as_flags, flag
+from cbmframe.errors import FileError, OptionError, quoted
 from cbmframe.notes import CALL
 from cbmframe.report.characters import visible
 from cbmframe.report.summary import FORMATS, Summary, render
@@ -25,8 +25,11 @@ if TYPE_CHECKING:
     from cbmframe.results.base import Result
 
 
-def add_output_options(parser: ArgumentParser) -> None:
-    """Add --format, --detail and --plot."""
+_CALLS = re.compile(r"""\b((?:Model|Anova)\((?:"[^"]*"|'[^']*'|[^()"'])+\))""")
+
+
+def add_output_options(parser: ArgumentParser, tables: tuple[str, ...] = ()) -> None:
+    """Add --format, --detail and --plot; and --table, where the result has further `tables`."""
     group = parser.add_argument_group("output")
     group.add_argument(
         "--format",
@@ -42,41 +45,64 @@ def add_output_options(parser: ArgumentParser) -> None:
     group.add_argument(
         "--plot", type=plot_path, metavar="FILE", help="also save a plot: .png, .pdf or .svg"
     )
+    parser.set_defaults(table=None)
+    if tables:
+        text = f"write only this table, as csv: {' or '.join(tables)}"
+        group.add_argument("--table", choices=tables, metavar="NAME", help=text)
 
 
 def show(result: "Result", arguments: Namespace) -> None:
     """Save the plot if one was asked for, and then print the result."""
+    form = "csv" if arguments.table else arguments.format
+    if arguments.format not in ("text", form):
+        raise OptionError(
+            f"--table writes csv. Leave it out, as {arguments.format} has all tables."
+        )
     if arguments.plot is not None:
         for note in save_plot(result, arguments.plot):
             tell(f"Note: {note}")
-    if arguments.format == "text":
-        write(str(_summary(result, arguments.detail)))
+    if form == "text":
+        write(str(_summary(result, arguments)))
     else:
-        write(_document(result, arguments.format, arguments.detail), portable=True)
-    if arguments.format == "csv":
+        write(_document(result, form, arguments), portable=True)
+    if form == "csv":
         for note in result.notes:
-            tell(f"Note: {as_command(note)}")
+            tell(f"Note: {_for_terminal(note, arguments)}")
 
 
-def _summary(result: "Result", detail: bool) -> Summary:
-    summary = result.summary(detail)
-    return replace(summary, notes=tuple(map(as_command, summary.notes)))
+def _summary(result: "Result", arguments: Namespace) -> Summary:
+    summary = result.summary(arguments.detail)
+    paragraphs, notes = (
+        tuple(_for_terminal(text, arguments) for text in texts)
+        for texts in (summary.paragraphs, summary.notes)
+    )
+    return replace(summary, paragraphs=paragraphs, notes=notes)
+
+
+def _for_terminal(text: str, arguments: Namespace) -> str:
+    """A model's advice is all respelt. The older commands keep Python's keywords."""
+    if getattr(arguments, "command", None) != "model":
+        return as_command(text)
+    parts = _CALLS.split(text)
+    return "".join((_typed if at % 2 else as_flags)(part) for at, part in enumerate(parts))
 
 
 def as_command(note: str) -> str:
     """Respell the call of Model with which a note may end, for a shell."""
-    if (found := CALL.search(note)) is None:
-        return note
+    return CALL.sub(lambda found: _typed(found[0]), note)
+
+
+def _typed(text: str) -> str:
     import ast
 
     try:
-        call = cast("ast.Call", ast.parse(found[0], mode="eval").body)
-        words = ["cbmframe", "model", "FILE", ast.literal_eval(call.args[0])]
+        call = cast("ast.Call", ast.parse(text, mode="eval").body)
+        words = ["cbmframe", ast.unparse(call.func).lower(), "FILE", ast.literal_eval(call.args[0])]
         for each in call.keywords:
             words += [flag(str(each.arg)), _as_typed(ast.literal_eval(each.value))]
     except (SyntaxError, ValueError, AttributeError):  # a user's label that looks like a call
-        return note
-    return note[: found.start()] + " ".join(map(_for_shell, words))
+        return text
+    return " ".join(map(_for_shell, words))
 
 
 def _as_typed(value: object) -> str:
@@ -91,14 +117,14 @@ def _for_shell(word: str) -> str:
     return shlex.quote(word) if needs_single or shlex.quote(word) == word else f'"{word}"'
 
 
-def _document(result: "Result", form: str, detail: bool) -> str:
+def _document(result: "Result", form: str, arguments: Namespace) -> str:
     from cbmframe.results.base import csv_of, json_of
 
     if form == "csv":
-        return csv_of(result)
+        return csv_of(result, arguments.table)
     if form == "json":
         return json_of(result)
-    text = render(_summary(result, detail), form)
+    text = render(_summary(result, arguments), form)
     # A fragment of HTML declares no encoding.
     return text.encode("ascii", "xmlcharrefreplace").decode() if form == "html" else text
 

@@ -155,7 +155,9 @@ class ModelFit(Fit):
         first = (1 + slope) * design.cells
         weights = np.column_stack([np.ones(grid.size), grid.ravel()])
         with np.errstate(all="ignore"):
-            found = self.fitted.means_of(Contrasts("mean", own[:, None] + [0, first], weights))
+            found = self.fitted.means_of(
+                Contrasts("mean", np.column_stack([own, own + first]), weights)
+            )
         mean, se = (each[analysis].reshape(grid.shape) for each in found)
         points, are_adjusted = None, False
         if self.fitted.link == "identity" and not isinstance(self.fitted, FittedEvents):

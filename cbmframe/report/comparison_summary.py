@@ -34,36 +34,45 @@ _REFITTING = (
 def summarise(fit: Fit, detail: bool) -> Summary:
     """The answer, the groups, each comparison with its interval, and the guarantee."""
     family, decision, rows = fit.family, fit.decision, _shown_rows(fit)
-    level = level_of_equivalence(fit)
-    ends = fit.intervals(rows, level)
-    tables = [*_groups(fit), *_comparisons(fit, rows, ends, detail)]
+    ends = fit.intervals(rows, level_of_equivalence(fit))
+    tables = [*group_tables(fit), *_comparisons(fit, rows, ends, detail)]
     if len(rows) < len(decision):
         tables.insert(0, decision_counts(decision))
     open_rows = rows[(decision[rows] == UNDECIDED) & family.computable[rows]]
     if detail and len(open_rows):
-        tables.append(_outlook(fit, open_rows))
+        tables.append(outlook_table(fit, open_rows))
     paragraphs = [*promise(fit, fit.guarantee, fit.notes, detail), *_loosely_equal(fit)]
-    paragraphs += about_intervals(fit, rows, ends)
-    if level:
-        name, beta = findings.interval_name(level), numbers.percent(family.policy.beta)
-        paragraphs.append(f'The {name} is the one that decides "equal": {beta} at each margin.')
+    paragraphs += interval_paragraphs(fit, rows, ends)
     if ((decision == UNDECIDED) & family.computable).any():
         monitor = ", or monitor one with .sequential()" * (not family.policy.is_worst_case)
         paragraphs[0] += f" {NOT_EQUAL}.{_REFITTING.format(monitor) * detail}"
-    size = ""
-    if fit.layout.size == 1:
-        estimate, se = family.estimates.estimate[0], family.estimates.se[0]
-        size = effect_in_words(fit, estimate, se, ends[:, 0], level or fit.interval_level)
     means = None if fit.sample is None else fit.group_means()[0][0]
     name = "Constrained Bayesian " + ("ANOVA" if fit.is_anova else "directional test")
     return Summary(
         f"{name}: {fit.formula}" if fit.from_rows else name,
-        (*_facts(fit, detail), *_overall(fit)),
+        (*facts_of(fit, detail), *_overall(fit)),
         tuple(tables),
-        f"Verdict: {findings.verdict_sentence(fit, size, means)}",
+        f"Verdict: {findings.verdict_sentence(fit, lone_effect(fit, ends), means)}",
         tuple(paragraphs),
         shown_notes(fit.layout, fit.notes, detail),
     )
+
+
+def interval_paragraphs(fit: Fit, rows: Ints, ends: Floats) -> list[str]:
+    """What the reader should know of the printed intervals."""
+    found = about_intervals(fit, rows, ends)
+    if level := level_of_equivalence(fit):
+        name, beta = findings.interval_name(level), numbers.percent(fit.family.policy.beta)
+        found.append(f'The {name} is the one that decides "equal": {beta} at each margin.')
+    return found
+
+
+def lone_effect(fit: Fit, ends: Floats) -> str:
+    """The estimate and its interval, if there is only one."""
+    if fit.layout.size > 1:
+        return ""
+    found, level = fit.family.estimates, level_of_equivalence(fit) or fit.interval_level
+    return effect_in_words(fit, found.estimate[0], found.se[0], ends[:, 0], level)
 
 
 def decision_counts(decision: Ints) -> SummaryTable:
@@ -81,7 +90,7 @@ def comparison_table(
     return SummaryTable(
         (*layout.headings(), *columns),
         tuple((*layout.names(row), *values) for row, *values in cells),
-        "l" * len(layout.headings()) + _alignment(columns),
+        "l" * len(layout.headings()) + alignment(columns),
         f"{selection}; the full table has them all" if len(rows) < layout.size else "",
     )
 
@@ -121,7 +130,7 @@ def tested_against(decided: Decided) -> list[str]:
     return [f"tested against {null}", *side]
 
 
-def _alignment(columns: Iterable[str]) -> str:
+def alignment(columns: Iterable[str]) -> str:
     return "".join("l" if name in _COLUMNS_OF_WORDS else "r" for name in columns)
 
 
@@ -148,7 +157,7 @@ def rule_name(policy: Policy) -> str:
     return f"{policy.rule} rule" + (" as published" if policy.as_published else "")
 
 
-def _facts(fit: Fit, detail: bool) -> list[str]:
+def facts_of(fit: Fit, detail: bool) -> list[str]:
     sample = fit.sample
     parts = [numbers.counted(fit.layout.size, "estimate")]
     if sample is not None:
@@ -192,7 +201,7 @@ def _overall(fit: Fit) -> list[str]:
     ] * bool(parts)
 
 
-def _groups(fit: Fit) -> list[SummaryTable]:
+def group_tables(fit: Fit) -> list[SummaryTable]:
     """Each group's size and mean, if they are few. Groups with no order are ranked."""
     sample, layout = fit.sample, fit.layout
     if sample is None or sample.observed.count.size > _MOST_GROUP_ROWS:
@@ -226,7 +235,7 @@ def _groups(fit: Fit) -> list[SummaryTable]:
             caption += ", or could not be compared"
     names = [layout.group_names(*divmod(int(cell), means.shape[1])) for cell in cells]
     lines = zip(names, zip(*columns.values(), strict=True), strict=True)
-    align = "l" * len(names[0]) + _alignment(columns)
+    align = "l" * len(names[0]) + alignment(columns)
     header = (*layout.group_headings(), *columns)
     rows = tuple(labels + values for labels, values in lines)
     return [SummaryTable(header, rows, align, caption)]
@@ -262,13 +271,15 @@ def _shown_rows(fit: Fit) -> Ints:
     if len(rows) <= LONGEST_TABLE:
         return rows
     if not fit.layout.terms:
-        return _strongest(fit, rows)
-    parts = [_rows_of(fit.layout, terms) for terms in _sections(fit.layout)]
+        return strongest_rows(fit, rows)
+    parts = [rows_of(fit.layout, terms) for terms in _sections(fit.layout)]
     room = LONGEST_TABLE // len(parts)
-    return np.concatenate([each if len(each) <= room else _strongest(fit, each) for each in parts])
+    return np.concatenate(
+        [each if len(each) <= room else strongest_rows(fit, each) for each in parts]
+    )
 
 
-def _strongest(fit: Fit, rows: Ints) -> Ints:
+def strongest_rows(fit: Fit, rows: Ints) -> Ints:
     level = np.nan_to_num(fit.decisions.leading(fit.decisions.levels)[rows], nan=2.0)
     # Claims come first. Levels are capped at 1 and may underflow, so the statistic breaks ties.
     size, decision = np.nan_to_num(np.abs(fit.family.statistic[rows])), fit.decision[rows]
@@ -278,7 +289,7 @@ def _strongest(fit: Fit, rows: Ints) -> Ints:
     return rows[best[np.lexsort((-size[best], level[best]))[:LEADING_ROWS]]]
 
 
-def _answers(fit: Fit, rows: Ints, ends: Floats) -> dict[str, list[str]]:
+def answer_columns(fit: Fit, rows: Ints, ends: Floats) -> dict[str, list[str]]:
     family, decisions = fit.family, fit.decisions
     estimate, se = family.estimates.estimate[rows], family.estimates.se[rows]
     level = level_of_equivalence(fit) or fit.interval_level
@@ -292,12 +303,12 @@ def _answer_tables(fit: Fit, rows: Ints, ends: Floats) -> Iterator[SummaryTable]
     layout = fit.layout
     if not layout.terms:
         yield comparison_table(
-            layout, rows, _answers(fit, rows, ends), f"The {len(rows)} strongest"
+            layout, rows, answer_columns(fit, rows, ends), f"The {len(rows)} strongest"
         )
     for terms in _sections(layout):
-        own = np.isin(rows, _rows_of(layout, terms))
-        columns = _answers(fit, rows[own], ends[:, own])
-        yield _section_table(layout, terms, rows[own], columns, _alignment(columns))
+        own = np.isin(rows, rows_of(layout, terms))
+        columns = answer_columns(fit, rows[own], ends[:, own])
+        yield section_table(layout, terms, rows[own], columns, alignment(columns))
 
 
 def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[SummaryTable]:
@@ -320,7 +331,7 @@ def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[Summa
     return [*tables, replace(comparison_table(layout, rows, columns, ""), caption="")]
 
 
-def _outlook(fit: Fit, rows: Ints) -> SummaryTable:
+def outlook_table(fit: Fit, rows: Ints) -> SummaryTable:
     columns: dict[str, list[str]] = {"Times the data": [], "Decision": []}
     for row in rows:
         factor, decision = fit.family.growth_to_decide(row)
@@ -345,13 +356,13 @@ def _sections(layout: Layout) -> list[list[ComparedTerm]]:
     return [found[key] for key in sorted(found)]
 
 
-def _rows_of(layout: Layout, terms: list[ComparedTerm]) -> Ints:
+def rows_of(layout: Layout, terms: list[ComparedTerm]) -> Ints:
     """The rows of some terms, in every analysis."""
     own = np.concatenate([np.arange(term.rows.start, term.rows.stop) for term in terms])
     return (np.arange(layout.analyses)[:, None] * len(layout.contrasts) + own).ravel()
 
 
-def _section_table(
+def section_table(
     layout: Layout,
     terms: list[ComparedTerm],
     rows: Ints,
@@ -371,7 +382,7 @@ def _section_table(
             parts = term.levels | term.parts(contrast - term.rows.start)
             names = (*names[:-2], *(parts.get(name, "") for name in factors))
         lines.append((*names, *values))
-    total = len(_rows_of(layout, terms))
+    total = len(rows_of(layout, terms))
     selection = f" (the {len(rows)} strongest of {total:,})" * (len(rows) < total)
     caption = f"{_subject(layout, terms)}{selection}:"
     return SummaryTable((*header, *columns), tuple(lines), "l" * len(header) + align, caption)

@@ -14,34 +14,34 @@ from cbmframe.means.policy import UNDECIDED
 from cbmframe.report import numbers
 from cbmframe.report.comparison_summary import (
     LONGEST_TABLE,
-    _answers,
-    _facts,
-    _groups,
-    _outlook,
-    _rows_of,
-    _section_table,
-    _strongest,
+    alignment,
+    answer_columns,
     comparison_table,
-    effect_in_words,
+    facts_of,
+    group_tables,
+    interval_paragraphs,
+    lone_effect,
+    outlook_table,
+    rows_of,
+    section_table,
+    strongest_rows,
 )
-from cbmframe.report.findings import interval_name, is_default_null
+from cbmframe.report.findings import is_default_null
 from cbmframe.report.guarantee import model_promise, shown_notes
-from cbmframe.report.intervals import about_intervals, level_of_equivalence
+from cbmframe.report.intervals import level_of_equivalence
 from cbmframe.report.model_findings import model_verdict
 from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable
 from cbmframe.tables.labels import label_text
-
-_WORDS = ("Decision", "Letters")
 
 
 def summarise_model(fit: ModelFit, detail: bool) -> Summary:
     """The answer, the tables from the whole to its parts, and the guarantee."""
     sections = {terms: _shown_rows(fit, terms, detail) for terms in _sections(fit)}
-    rows, level = np.concatenate(list(sections.values())), level_of_equivalence(fit)
-    ends, is_relative = fit.intervals(rows, level), fit.fitted.is_relative
+    rows, is_relative = np.concatenate(list(sections.values())), fit.fitted.is_relative
+    ends = fit.intervals(rows, level_of_equivalence(fit))
     tables = [_terms(fit), *_variances(fit), *([] if is_relative else _means(fit, detail))]
     if detail and fit.layout.factors and not is_relative:
-        tables += [replace(each, caption="As observed:") for each in _groups(fit)]
+        tables += [replace(each, caption="As observed:") for each in group_tables(fit)]
     for terms, own in sections.items():
         if len(own):
             tables.append(_comparisons(fit, terms, own, ends[:, np.isin(rows, own)]))
@@ -49,31 +49,24 @@ def summarise_model(fit: ModelFit, detail: bool) -> Summary:
         tables.append(_statistics(fit, rows))
     is_open = (fit.decision == UNDECIDED) & fit.family.computable
     if detail and is_open[rows].any():
-        tables.append(_outlook(fit, rows[is_open[rows]]))
+        tables.append(outlook_table(fit, rows[is_open[rows]]))
     paragraphs = [model_promise(fit)]
     if is_open.any() or (fit.terms.decision == TERM_UNDECIDED).any():
         paragraphs[0] += f" {NOT_EQUAL}."
-    paragraphs += about_intervals(fit, rows, ends) if len(rows) else []
-    if level:
-        name, beta = interval_name(level), numbers.percent(fit.family.policy.beta)
-        paragraphs.append(f'The {name} is the one that decides "equal": {beta} at each margin.')
-    size, found = "", fit.family.estimates
-    if fit.layout.size == len(rows) == 1:
-        level = level or fit.interval_level
-        size = effect_in_words(fit, found.estimate[0], found.se[0], ends[:, 0], level)
+    paragraphs += interval_paragraphs(fit, rows, ends)
     kind = "Mixed model" if fit.fitted.design.crossing.random else "Model"
     return Summary(
         f"{kind}: {fit.formula}",
         tuple(_model_facts(fit, detail)),
         tuple(tables),
-        f"Verdict: {model_verdict(fit, size)}",
+        f"Verdict: {model_verdict(fit, lone_effect(fit, ends))}",
         tuple(paragraphs),
         shown_notes(fit.layout, fit.notes, detail),
     )
 
 
 def _model_facts(fit: ModelFit, detail: bool) -> list[str]:
-    first, *orders = _facts(fit, detail)
+    first, *orders = facts_of(fit, detail)
     first = first.replace("; worst-case rule", "")
     if len(fit.variances) == fit.layout.analyses == 1:
         only = fit.variances[0]
@@ -94,7 +87,7 @@ def _table(
     return SummaryTable(
         (*lead, *labels, *columns),
         tuple((*fit.layout.analysis_names(int(at)), *values) for at, *values in cells),
-        "l" * (len(lead) + len(labels)) + "".join("rl"[name in _WORDS] for name in columns),
+        "l" * (len(lead) + len(labels)) + alignment(columns),
         caption,
     )
 
@@ -162,10 +155,10 @@ def _sections(fit: ModelFit) -> list[tuple[ComparedTerm, ...]]:
 
 
 def _shown_rows(fit: ModelFit, terms: tuple[ComparedTerm, ...], detail: bool) -> Ints:
-    rows = _rows_of(fit.layout, list(terms))
+    rows = rows_of(fit.layout, list(terms))
     rows = rows if detail else np.intersect1d(rows, fit.leading_rows())
     longest = LONGEST_TABLE // 3 if terms[0].is_interaction and not detail else LONGEST_TABLE
-    return rows if len(rows) <= longest else _strongest(fit, rows)
+    return rows if len(rows) <= longest else strongest_rows(fit, rows)
 
 
 def _means(fit: ModelFit, detail: bool) -> Iterator[SummaryTable]:
@@ -265,12 +258,11 @@ def _two_way_means(fit: ModelFit, term: ComparedTerm) -> Iterator[SummaryTable]:
 def _comparisons(
     fit: ModelFit, terms: tuple[ComparedTerm, ...], rows: Ints, ends: Floats
 ) -> SummaryTable:
-    first, columns = terms[0], _answers(fit, rows, ends)
-    total = len(_rows_of(fit.layout, list(terms)))
+    first, columns = terms[0], answer_columns(fit, rows, ends)
+    total = len(rows_of(fit.layout, list(terms)))
     selection = f" (the {len(rows)} strongest of {total:,})" * (len(rows) < total)
     if first.factors:
-        align = "".join("rl"[name in _WORDS] for name in columns)
-        table = _section_table(fit.layout, list(terms), rows, columns, align)
+        table = section_table(fit.layout, list(terms), rows, columns, alignment(columns))
         is_plain = not (first.is_interaction or first.at or selection)
         return replace(table, caption="") if is_plain else table
     analyses, contrasts = np.divmod(rows, fit.layout.shape[2])

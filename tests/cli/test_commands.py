@@ -244,3 +244,18 @@ def test_start_up_loads_only_what_it_needs(process, arguments, unwanted):
     assert done.returncode == 0
     assert "argparse" in loaded
     assert not loaded & unwanted
+
+
+def test_a_models_terms_as_csv(run):
+    looms = ("model", "warpbreaks.csv", "breaks ~ wool * tension", "--table", "terms")
+    status, out, _ = run(*looms)
+    rows = [line.split(",") for line in out.splitlines()]
+    assert status == 0 and [row[0] for row in rows] == ["term", "wool", "tension", "wool:tension"]
+    assert [float(row[1]) for row in rows[1:]] == pytest.approx([3.765, 8.498, 4.189], abs=1e-3)
+    assert run(*looms, "--format", "json")[0] == 2
+
+
+def test_a_models_advice_is_spelt_for_the_shell(run):
+    out = " ".join(run("model", "warpbreaks.csv", "breaks ~ wool * tension")[1].split())
+    assert '--compare "wool | tension"' in out and "--min-effect" in out
+    assert 'cbmframe anova FILE "breaks ~ wool * tension"' in out and "Anova(" not in out

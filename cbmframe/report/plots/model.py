@@ -139,7 +139,7 @@ def _draw_means(fit: ModelFit, term: ComparedTerm, analysis: int, ax: "Axes") ->
     for end in (means - errors, means + errors):  # an outcome's panels share a scale
         ax.update_datalim([turn(0, each) for each in end[analysis % outcomes :: outcomes].flat])
     if letters is not None and len(mean) > 2 and step == 1:
-        align = {"ha": "center", "va": "bottom"} if upright else {"va": "center"}
+        align: dict[str, Any] = {"ha": "center", "va": "bottom"} if upright else {"va": "center"}
         for at, level in enumerate(order):
             top = turn(at, mean[level] + error[level])
             ax.annotate(

@@ -41,20 +41,25 @@ def estimate_name(fit: Fit, rows: Ints) -> str:
     if hypotheses.of_ranks:
         return f"Superiority in {outcome}"
     mean = "adjusted mean" if fit.adjusts_means else "mean"
+    slopes = set(slope_names(fit, rows))
     if np.all(hypotheses.scale == "ratio"):
+        per = f", per unit of {min(slopes)}" * (len(slopes) == 1 and any(slopes))
         if hypotheses.ratio_name:
-            return f"{hypotheses.ratio_name.capitalize()} of {outcome}"
+            return f"{hypotheses.ratio_name.capitalize()} of {outcome}{per}"
         if np.all(hypotheses.log_unit):
-            return f"Ratio of geometric means, from {outcome}"
+            return f"Ratio of geometric means, from {outcome}{per}"
         return f"Ratio of {mean}s of {outcome}"
     unit = ", in SDs" * bool(np.all(hypotheses.scale == "standardized"))
     if layout.group is None:
         return f"Mean of {outcome}{unit}"
     if sample.is_paired:
         return f"Mean paired difference in {outcome}{unit}"
-    if any(slopes := set(slope_names(fit, rows))):
+    if any(slopes):
         what = f"slope of {outcome} on {min(slopes)}" if len(slopes) == 1 else "mean or slope"
-        return f"Difference in {what}{unit}"
+        own = [layout.terms[at] for at in set(layout.term_of[rows % layout.shape[2]])]
+        if not (plain := sum(not term.factors for term in own)):
+            return f"Difference in {what}{unit}"
+        return f"{what[0].upper()}{what[1:]}{', or its difference' * (plain < len(own))}{unit}"
     nouns = {} if layout.terms else {"trend": "Fitted rise", "custom": "Contrast"}
     noun = nouns.get(layout.contrasts.kind, "Difference")
     return f"{noun} in {mean} {'of ' * (outcome == 'each outcome')}{outcome}{unit}"
