@@ -46,7 +46,7 @@ _OPTIONS = """alpha, beta : float, default 0.05
         The reference group, which every other is compared with.
     compare : str or sequence, optional
         The terms to compare, such as ``["N", "P", "N:P"]``. By default, the first term and
-        whatever it interacts with.
+        whatever it interacts with. ``"a | b"`` is the effect of a at each level of b.
     wide : bool, default False
         The table has a column for each group, which the formula lists: ``"a + b + c ~ 1"``.
     paired : str, optional
