@@ -1,27 +1,40 @@
 """Plans for a `Model`, from a table of its design that has no outcome yet."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from cbmframe import checks
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.fit import fit_sample
 from cbmframe.comparisons.planning import IDLE_BASE, Prospects, check_ratios, checked_effects
+from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import DataError, OptionError
-from cbmframe.formula.terms import OTHER_COLUMNS, Term
+from cbmframe.formula.terms import OTHER_COLUMNS, PER, Term
+from cbmframe.means.estimates import Hypotheses
+from cbmframe.means.fitters.model.events import EventModel
+from cbmframe.means.fitters.model.fit import FittedModel
 from cbmframe.means.fitters.model.planned import RESIDUAL, PlannedModel
 from cbmframe.means.laws.base import Law
 from cbmframe.means.planning import chances_on_df
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.scales import of_logarithms
+from cbmframe.reduction.patterns import collapsed
 from cbmframe.reduction.pipeline import read_sample
-from cbmframe.reduction.records import Sample
+from cbmframe.reduction.records import AnalysisRows, Sample
 
 _OUTCOME = "(planned outcome {})"
+_RATES = {"binomial": "between 0 and 1", "poisson": "above 0"}
+_EXEMPLARY_ERROR = 0.03  # measured in tests/estimators/test_model_plans.py
+# Numerical: deviates beyond which every chance is 0 or 1, and steps that keep those in order.
+_FAR, _APART = 30.0, np.array([0.0, 1e-9, -1e-9])
+_KNOWN = 1e8  # numerical: the df of a known variance
 
 
 def layout_prospects(
@@ -33,38 +46,124 @@ def layout_prospects(
     comparison: object,
 ) -> Prospects:
     """See `Model.operating_characteristics`."""
+    if isinstance(specification.procedure.fitter, EventModel):
+        if base is None or sd is not None:
+            raise OptionError("For events, give base, the reference's rate, and leave sd out.")
+        return _of_events(specification, effect, layout, checks.number("base", base), comparison)
     if base is not None:
         raise OptionError(IDLE_BASE)
     procedure = replace(specification.procedure, fitter=PlannedModel(_by_source(sd)))
     outcomes = replace(specification.outcomes, law=Law())
     planned = replace(specification, procedure=procedure, outcomes=outcomes)
     fit = fit_sample(planned, _sample_of(specification, layout))
-    row = fit.layout.checked_row(comparison)
+    row = _checked_row(fit, comparison)
     given = hypotheses = fit.hypotheses.take(row)
     if given.scale != "difference" and not given.log_unit:
         raise OptionError(
             "A layout is planned in the outcome's units, or for a ratio with log(y) on the left. "
             "Leave scale out, and give min_effect in those units."
         )
-    if not fit.family.computable[row]:
-        raise OptionError(f"This layout cannot estimate {fit.layout.describe(row)}.")
     effects = shifts = checked_effects(effect, given)
-    estimates, none = (
-        fit.family.estimates,
-        replace(fit.decisions, decision=0 * fit.decision + UNDECIDED),
-    )
-    share = fit.procedure.interval_shares(fit.family, none, procedure.policy.alpha)[row]
+    estimates = fit.family.estimates
     se = estimates.se[row]
     if given.log_unit:
         check_ratios(effects)
         hypotheses, shifts = of_logarithms(given), np.log(effects) / given.log_unit
         se /= estimates.estimate[row] * given.log_unit
     chances, error = chances_on_df(
-        hypotheses, procedure.policy, share, se, estimates.df[row], shifts
+        hypotheses, procedure.policy, _share(fit, row), se, estimates.df[row], shifts
     )
-    method = f"for {fit.layout.describe(row)}, at SE {se:.3g} on {estimates.df[row]:.3g} df"
+    method = f"at SE {se:.3g} on {estimates.df[row]:.3g} df"
+    return _prospects(fit, row, effects, chances, error, method)
+
+
+def _of_events(
+    specification: Specification, effect: object, layout: object, base: float, comparison: object
+) -> Prospects:
+    """Fit the expected counts, whose deviates are the noncentralities (Self et al., 1992)."""
+    model, sample = specification.procedure.fitter, _sample_of(specification, layout)
+    assert isinstance(model, EventModel) and sample.rows is not None
+    analyses, is_binomial = sample.rows, model.law == "binomial"
+
+    def fitted(rate_of: Callable[[AnalysisRows], Floats]) -> Fit:
+        expected = {}
+        for at, rows in analyses.items():
+            rate = rate_of(rows)
+            if not (rate.min() > 0 and rate.max() < (1 if is_binomial else np.inf)):
+                raise OptionError(
+                    f"base and the effect give a rate that is not {_RATES[model.law]}."
+                )
+            sizes = 1.0 if rows.sizes is None else rows.sizes
+            expected[at] = collapsed(rows._replace(outcome=rate * sizes))
+        return fit_sample(specification, replace(sample, rows=expected))
+
+    level = fitted(lambda rows: np.full(len(rows.cell), base))
+    row = _checked_row(level, comparison)
+    given, contrasts = level.hypotheses.take(row), level.layout.contrasts
+    effects, place = checked_effects(effect, given), row % len(contrasts)
+    assert isinstance(level.fitted, FittedModel)
+    design = level.fitted.design
+    weights = np.bincount(contrasts.groups[place], contrasts.weights[place], design.size)
+    raised = (weights > 0) / weights.clip(0).sum()
+    if model.marginal and raised[design.cells :].any():
+        way = "odds" if is_binomial else "ratio"
+        raise OptionError(f'A slope is planned on the model\'s own scale. Use scale="{way}".')
+    if given.scale == "ratio":
+        check_ratios(effects)
+
+    def rate(true: float, rows: AnalysisRows) -> Floats:
+        dose, numbers = raised[rows.cell], design.centred(rows)
+        for at, slope in enumerate(design.crossing.slopes, 1):
+            value = np.prod([numbers[part.name] for part in slope.parts], axis=0)
+            dose += raised[at * design.cells + rows.cell] * value
+        if given.scale != "ratio":
+            return base + true * dose
+        if is_binomial and not model.marginal:
+            return special.expit(special.logit(base) + np.log(true) * dose)
+        return base * (true**dose if given.log_unit else np.where(dose > 0, true, 1.0))
+
+    chances, share = [], _share(level, row)
+    for true in effects:
+        null, low, high = _deviates(fitted(partial(rate, true)), row, given)
+        margins = Hypotheses(0.0, low - null, null - high)
+        policy = specification.procedure.policy
+        chances.append(chances_on_df(margins, policy, share, 1.0, _KNOWN, np.array([null]))[0][0])
+    method = f"from the expected counts at a base rate of {base:g}"
+    return _prospects(level, row, effects, np.array(chances), _EXEMPLARY_ERROR, method)
+
+
+def _deviates(fit: Fit, row: int, given: Hypotheses) -> Floats:
+    """How far one estimate lies above the null and each margin, in normal deviates."""
+    estimates, values = fit.family.estimates, np.array([given.null, given.low, given.high])
+    found = (estimates.estimate[row] - values) / estimates.se[row]
+    for rows, pivot in estimates.pivots:
+        if row in rows:
+            known = ~np.isnan(values)
+            own = pivot.take(np.flatnonzero(rows == row).repeat(known.sum()))
+            above, below = special.ndtri_exp(own.tails(values[known]))
+            found[known] = np.where(above < below, -above, below)
+    return found.clip(-_FAR, _FAR) + _APART
+
+
+def _checked_row(fit: Fit, comparison: object) -> int:
+    row = fit.layout.checked_row(comparison)
+    if not fit.family.computable[row]:
+        raise OptionError(f"This layout cannot estimate {fit.layout.describe(row)}.")
+    return row
+
+
+def _share(fit: Fit, row: int) -> float:
+    """Its part of the error rates while no comparison is decided."""
+    none = replace(fit.decisions, decision=0 * fit.decision + UNDECIDED)
+    return fit.procedure.interval_shares(fit.family, none, fit.procedure.policy.alpha)[row]
+
+
+def _prospects(
+    fit: Fit, row: int, effects: Floats, chances: Floats, error: float, method: str
+) -> Prospects:
     outcome = str(fit.layout.outcomes[row // fit.layout.shape[2] % fit.layout.shape[1]])
-    rows = np.full(len(effects), float(fit.n_obs))
+    rows, given = np.full(len(effects), float(fit.n_obs)), fit.hypotheses.take(row)
+    method = f"for {fit.layout.describe(row)}, {method}"
     return Prospects(effects, chances, rows, error, method, outcome, given, "number of rows")
 
 
@@ -99,8 +198,13 @@ def _sample_of(specification: Specification, layout: Any) -> Sample:
     )
     if not isinstance(table, nw.DataFrame):
         raise DataError("layout is a table in memory or a file, with a row for each observation.")
-    left = tuple(Term(term.name, _OUTCOME.format(at)) for at, term in enumerate(formula.left))
+    names = [_OUTCOME.format(at) for at in range(len(formula.left))]
+    left = tuple(
+        Term(term.name, (PER, name, term.quotient[1]) if term.quotient else name)
+        for term, name in zip(formula.left, names, strict=True)
+    )
     values, backend = np.sin(np.arange(len(table))), table.implementation
-    table = table.with_columns(nw.new_series(str(x.node), values, backend=backend) for x in left)
+    values = values if request.law is None else 1.0 * (values > 0)
+    table = table.with_columns(nw.new_series(x, values, backend=backend) for x in names)
     request = replace(request, formula=replace(formula, left=left), success=None)
     return read_sample(table.to_native(), request, {})

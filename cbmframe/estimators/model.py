@@ -350,6 +350,9 @@ class Model(PlannedLooks):
         from cbmframe.comparisons.layout_plans import layout_prospects
         from cbmframe.results.planning import characteristics_frame
 
+        specification = self._specification
+        if self.distribution == "auto" and base is not None and sd is None:
+            specification = self._specification_for("binomial")
         return characteristics_frame(
-            layout_prospects(self._specification, effect, layout, sd, base, comparison)
+            layout_prospects(specification, effect, layout, sd, base, comparison)
         )

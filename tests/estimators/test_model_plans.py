@@ -125,3 +125,53 @@ def test_what_a_plan_cannot_use_is_named(given, cause):
     model = cbm.Model("y ~ variety * nitrogen + (1 | block / variety)")
     with pytest.raises(cbm.CbmError, match=cause):
         model.operating_characteristics(5, **{"layout": SPLIT_PLOT} | given)
+
+
+SITES = pd.DataFrame({"site": list("AABBCC"), "arm": list("ababab"), "n": [90, 60, 90, 90, 50, 70]})
+
+
+@pytest.mark.parametrize(
+    ("options", "effect", "rates"),
+    [
+        ({"distribution": "binomial", "scale": "odds"}, 2, (0.2, 1 / 3)),
+        ({"distribution": "binomial", "min_effect": 0.12}, 0.01, (0.2, 0.21)),
+        ({"distribution": "binomial", "scale": "ratio"}, "+80%", (0.1, 0.18)),
+        ({"distribution": "poisson"}, 0.5, (0.14, 0.07)),
+    ],
+)
+@pytest.mark.slow
+def test_plans_for_events_match_simulated_studies(options, effect, rates):
+    planned = cbm.Model("k / n ~ arm + site", **options).operating_characteristics(
+        effect, layout=SITES, base=rates[0]
+    )
+    rng, studies = np.random.default_rng(0), 800
+    table = pd.concat([SITES.assign(study=each) for each in range(studies)])
+    rate = np.where(table["arm"] == "a", *rates)
+    is_poisson = options["distribution"] == "poisson"
+    table["k"] = rng.poisson(table["n"] * rate) if is_poisson else rng.binomial(table["n"], rate)
+    model = cbm.Model("k / n ~ arm + site | study", multiplicity="none", **options)
+    seen = model.fit(table).to_pandas()["decision"]
+    for decision in ("lower", "equal", "higher"):
+        assert planned[decision].item() == pytest.approx((seen == decision).mean(), abs=0.045)
+
+
+def test_a_logistic_slope_has_the_power_of_hsiehs_formula():
+    x = stats.norm.ppf((np.arange(400) + 0.5) / 400)
+    found = cbm.Model("y ~ x", scale="odds").operating_characteristics(
+        1.3, layout={"x": x}, base=0.4
+    )
+    expected = stats.norm.cdf(np.log(1.3) * np.sqrt(400 * 0.4 * 0.6) - 1.96)
+    assert found["higher"].item() == pytest.approx(expected, abs=0.02)
+
+
+def test_a_base_alone_plans_rows_of_yes_and_no_as_their_totals():
+    rows = SITES.loc[SITES.index.repeat(SITES["n"])]
+    ours = cbm.Model("y ~ arm + site").operating_characteristics([0, 0.1], layout=rows, base=0.2)
+    totals = cbm.Model("k / n ~ arm + site", distribution="binomial")
+    expected = totals.operating_characteristics([0, 0.1], layout=SITES, base=0.2)
+    assert_allclose(ours["higher"], expected["higher"], atol=0.005)
+    assert ours["higher"][0] == pytest.approx(0.025, abs=0.005)
+    with pytest.raises(cbm.OptionError, match="between 0 and 1"):
+        totals.operating_characteristics(0.9, layout=SITES, base=0.2)
+    with pytest.raises(cbm.OptionError, match="give base"):
+        totals.operating_characteristics(0.1, layout=SITES, sd=1)

@@ -637,3 +637,22 @@ def test_a_model_that_needs_rows_says_so(plots, binned, formula):
 def test_a_model_refuses_a_bad_count_in_an_engine(plots):
     with pytest.raises(DataError, match="'n'"):
         Model("dose ~ a", counts="n").fit(plots.with_columns(n=0.5).lazy())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("won ~ a * b + site", {"counts": "n"}),
+        ("k / y ~ a + site", {"distribution": "poisson"}),
+        ("k / dose ~ a + b", {"distribution": "binomial", "scale": "odds"}),
+    ],
+)
+def test_a_model_of_events_is_the_one_fitted_to_the_rows(lazy, plots, binned, formula, options):
+    rng = np.random.default_rng(2)
+    frame = plots.with_columns(
+        won=pl.Series(rng.choice(["yes", "no"], 3000)),
+        k=pl.Series(rng.binomial(plots["dose"], 0.2)),
+    )
+    ours, expected = (Model(formula, **options).fit(each) for each in (lazy(frame), frame))
+    pd.testing.assert_frame_equal(ours.to_pandas(), expected.to_pandas(), rtol=1e-6)
+    assert (ours.n_obs, ours.guaranteed) == (expected.n_obs, expected.guaranteed)

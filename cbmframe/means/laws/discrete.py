@@ -350,12 +350,12 @@ def _counts(sample: Sample, law: EventLaw) -> EventCounts:
     return EventCounts(events, sizes, *np.where(known, [unit * sizes, index, df], 0.0))
 
 
-def dispersion_of(counts: EventCounts) -> tuple[Floats, Floats]:
+def dispersion_of(counts: EventCounts, gate: float = POOLED_GATE) -> tuple[Floats, Floats]:
     """The factor on each group's variance, and its df: 1 and ∞ where the law is not in doubt."""
     total = counts.df.sum(axis=1, keepdims=True)
     pooled = (counts.dispersion * counts.df).sum(axis=1, keepdims=True) / total
     alone = (excess_score(counts.dispersion, counts.df) > OWN_GATE) & (counts.dispersion > pooled)
-    doubted = (excess_score(pooled, total) > POOLED_GATE) | alone.any(axis=1, keepdims=True)
+    doubted = (excess_score(pooled, total) > gate) | alone.any(axis=1, keepdims=True)
     # A group that happens to look quiet is no safer for it.
     factor = np.maximum(np.maximum(counts.dispersion, pooled), 1.0)
     return np.where(doubted, factor, 1.0), np.where(doubted, np.maximum(total, 1.0), np.inf)

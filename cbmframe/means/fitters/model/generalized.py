@@ -11,6 +11,7 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError
+from cbmframe.kernels.events import OWN_GATE, POOLED_GATE
 from cbmframe.means.fitters.model.design import ModelDesign
 from cbmframe.means.fitters.model.fit import SolvedAnalysis, estimable_directions
 from cbmframe.means.fitters.model.irls import EventLikelihood, solved
@@ -30,6 +31,9 @@ from cbmframe.reduction.records import AnalysisRows
 _NO_EVENTS = 1e-3  # numerical: fewer fitted events in all are what is left of a limit of 0
 #: Conventional: with a variance of so many events in each cell, Wald's statistic is near normal.
 PLENTY = 30
+# A table with no replicate rows is doubted only at 1% under so many df. There, widening one study
+# in ten would cost over 0.03 of the power, and would still miss most moderate overdispersion.
+_FEW_DF = 15
 _COMPARED = 2  # the coefficients of two groups, which no stratum adds
 
 
@@ -91,7 +95,9 @@ def solve_events(
     influence = own.x @ inverse
     leverage = weights * np.einsum("ij,ij->i", influence, own.x)
     counts = _counts(rows, design.cells, law, (rate, variance, leverage), ~limit.settled)
-    factor, df = (each[0] for each in dispersion_of(counts))
+    is_small_table = rows.sums.rows.max() == 1 and counts.df.sum() < _FEW_DF
+    gate = OWN_GATE if is_small_table else POOLED_GATE
+    factor, df = (each[0] for each in dispersion_of(counts, gate))
     squares = residual_squares(own, rate, leverage) * factor[rows.cell]
 
     def widened(by: Floats) -> Widening:
