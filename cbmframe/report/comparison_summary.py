@@ -11,6 +11,7 @@ from cbmframe.comparisons.ranking import group_ranking
 from cbmframe.comparisons.records import Decided, Fit
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.means.family import LARGEST_GROWTH
+from cbmframe.means.fitters.superiority import has_mean_ranks
 from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.reduction.cells import cells_of
 from cbmframe.report import findings, numbers
@@ -223,6 +224,11 @@ def group_tables(fit: Fit) -> list[SummaryTable]:
             "Events": list(map(numbers.count, events.ravel()[cells])),
             "Trials" if law == "binomial" else "Exposure": list(map(_total, sizes.ravel()[cells])),
             "Rate": columns["Mean"],
+        }
+    if has_mean_ranks(fit.fitted):
+        columns = {
+            "n": columns["n"],
+            "Mean rank, 0 to 1": numbers.column(means.ravel()[cells], errors),
         }
     unmoved = np.allclose(means, observed.mean, 1e-9, 1e-9 * errors[errors < np.inf].sum(), True)
     if sample.modelled and not unmoved:

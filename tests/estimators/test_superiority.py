@@ -118,7 +118,8 @@ def test_letters_follow_the_ranks_and_not_the_means():
     assert result.letters()["group"].tolist() == [*"abc"]
     ranks = (stats.rankdata(values).reshape(3, 15).mean(axis=1) - 0.5) / 45
     assert_allclose(result.groups()["mean_rank"], ranks)
-    assert "Highest: c" in str(pickle.loads(pickle.dumps(result)))
+    text = str(pickle.loads(pickle.dumps(result)))
+    assert "Highest: c" in text and "Mean rank" in text
 
 
 @pytest.mark.parametrize("paired", [None, "id"])
