@@ -14,6 +14,7 @@ LINE = "line"
 # It is negative where the spare cells are words that were joined to the last.
 RAGGED = "ragged"
 SAMPLE_ROWS = 1000  # conventional: the rows that suggest a column's type
+LONG_ROWS = 20_000  # for speed: a column that repays queries of its own
 
 LonePoint = Literal["decimal", "likely decimal", "ambiguous"]
 Blocks = Callable[[], Iterator[pl.DataFrame]]
@@ -77,14 +78,23 @@ def stacked(block: pl.DataFrame, keys: list[str]) -> pl.Series:
     return pl.concat([block.get_column(key) for key in keys], rechunk=True).alias("text")
 
 
-def keys_matching(block: pl.DataFrame, keys: list[str], pattern: str) -> set[str]:
-    """The columns in which some cell has a pattern."""
-    if block.height > 20 * SAMPLE_ROWS or not keys:  # a label that repeats is tried once
-        columns = (block.get_column(key) for key in keys)
-        cells = (each.unique() if has_few_values(each) else each for each in columns)
-        return {each.name for each in cells if each.str.contains(pattern).any()}
+def keys_matching(
+    block: pl.DataFrame, keys: list[str], pattern: str, thinned: dict[str, pl.Series]
+) -> set[str]:
+    """The columns in which some cell has a pattern. `thinned` serves the block's next search."""
+    if block.height > LONG_ROWS or not keys:
+        thinned |= {key: thin(block.get_column(key)) for key in keys if key not in thinned}
+        return {key for key in keys if thinned[key].str.contains(pattern).any()}
     found = stacked(block, keys).str.contains(pattern).arg_true() // block.height
     return {keys[at] for at in found.unique()}
+
+
+def thin(column: pl.Series) -> pl.Series:
+    """Cells to search, among which a label that repeats comes once.
+
+    Hashes tell labels apart, as in `long_text`.
+    """
+    return column.gather(column.hash().arg_unique()) if has_few_values(column) else column
 
 
 def has_few_values(column: pl.Series) -> bool:

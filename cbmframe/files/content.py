@@ -113,6 +113,8 @@ def _fetched(path: str | os.PathLike[str]) -> FileBytes:
             name, status = quoted(os.path.basename(text)), os.fstat(stream.fileno())
             if stat.S_ISREG(status.st_mode) and status.st_size > LARGE_BYTES:
                 return FileBytes(name, Path(text).absolute())
+            if stat.S_ISREG(status.st_mode):
+                return FileBytes(name, stream.read())
             return _drained(name, stream)
     except FileError:
         raise

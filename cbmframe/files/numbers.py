@@ -10,7 +10,7 @@ from typing import NamedTuple
 import polars as pl
 
 from cbmframe.errors import FileError, quoted
-from cbmframe.files.cells import LINE, SAMPLE_ROWS, TextCells, stacked
+from cbmframe.files.cells import LINE, SAMPLE_ROWS, TextCells, stacked, thin
 from cbmframe.files.options import OTHER_MARK, FileOptions, spelt
 from cbmframe.tables.missing import option_for
 from cbmframe.tables.spelling import CODE, MISSING_WORDS, SPACE, TRUTH_WORDS
@@ -215,6 +215,22 @@ def plain_style(tally: ColumnSurvey, given: str | None) -> tuple[str, bool] | No
         if _FRACTION[mark] in kinds and kinds <= plain:
             return mark, False
     return None
+
+
+def plain_numbers(text: pl.Series, mark: str, whole: bool) -> pl.Series | None:
+    """The numbers, with no survey, if every cell is missing or in this `plain_style`."""
+    if mark == "," and text.str.contains(".", literal=True).any():
+        return None
+    pointed = text.str.replace(",", ".", literal=True) if mark == "," else text
+    values = pointed.cast(pl.Int64 if whole else pl.Float64, strict=False)
+    if values.null_count() > text.null_count():
+        odd = text.filter(values.is_null()).unique().to_frame("text").with_row_index(LINE)
+        if survey([odd], ["text"])["text"].filled:
+            return None
+    integers = text if whole else text.filter(values == values.floor())
+    if thin(integers).str.contains(_POINTLESS[CellKind.CODE]).any():
+        return None
+    return values if whole or not values.is_nan().any() else values.fill_nan(None)
 
 
 def parse_numbers(text: pl.Series, mark: str) -> pl.Series:

@@ -15,6 +15,7 @@ from cbmframe.errors import FileError, counted
 from cbmframe.files.body import check_subtotals
 from cbmframe.files.cells import (
     LINE,
+    LONG_ROWS,
     RAGGED,
     SAMPLE_ROWS,
     PlainNumbers,
@@ -31,6 +32,7 @@ from cbmframe.files.numbers import (
     ColumnChecker,
     ColumnSurvey,
     parse_numbers,
+    plain_numbers,
     plain_style,
     survey,
 )
@@ -38,6 +40,7 @@ from cbmframe.files.options import FileOptions, spelt
 from cbmframe.files.processes import damaged
 from cbmframe.files.scratch import SpooledBlocks, kept
 from cbmframe.guesses.many_labels import LabelCheck
+from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.progress import track
 from cbmframe.tables.columns import PolarsColumn, polars_kind
 from cbmframe.tables.frames import Header
@@ -48,6 +51,7 @@ from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE, TOTAL_LABEL,
 
 _BATCH_CELLS = 500_000  # for speed: cells surveyed in one query
 _MARKER = rf"^[\s{QUOTED}]*({'|'.join(map(pl.escape_regex, MISSING_LABELS))})\s*$"
+_UNTIDY = "^$|^[^A-Za-z]|[^!-~]$|[^ -~]"
 _VERSION = r"^[0-9]+\.[1-4]0$"
 _NOT_PLAIN_NUMBERS = {CellKind.NONE, CellKind.WORD, CellKind.BOUND, CellKind.TRUTH, CellKind.CODE}
 
@@ -135,6 +139,7 @@ class TextTable(FileTable):
                 f"names are elsewhere, give {spelt('header_row')}; if there are none, add them."
             )
         self._sampled: dict[str, ColumnSurvey] = {}
+        self._thinned: dict[str, pl.Series] = {}
         self._selected: Iterable[pl.DataFrame] | None = None
         self._spools: list[SpooledBlocks] = []
 
@@ -204,7 +209,8 @@ class TextTable(FileTable):
         floats = [key for key, dtype in types.items() if dtype == pl.Float64]
         if block.height > SAMPLE_ROWS:
             floats = [key for key in floats if has_few_values(block.get_column(key))]
-        found = keys_matching(block, texts, _MARKER) | keys_matching(block, floats, _VERSION)
+        found = keys_matching(block, texts, _MARKER, self._thinned)
+        found |= keys_matching(block, floats, _VERSION, self._thinned)
         return [name for name, key in keys.items() if key in found]
 
     def _as_labels(self, plain: pl.Series, texts: pl.Series) -> pl.Series:
@@ -228,12 +234,13 @@ class TextTable(FileTable):
     def _converted_plainly(self) -> pl.DataFrame:
         block, names = self._cells.first, {key: name for name, key in self._cells.keys.items()}
         numeric = [key for key, name in names.items() if self.is_numeric(name)]
-        tallies: dict[str, ColumnSurvey] = {}
-        size = max(1, _BATCH_CELLS // block.height)
-        for start in range(0, len(numeric), size):
-            tallies |= self._tallies([block], numeric[start : start + size])
+        ready = {key: found for key in numeric if (found := self._settled(key)) is not None}
+        tallies = {key: self._sampled[key] for key in ready}
+        rest = [key for key in numeric if key not in ready]
+        for some in slices(len(rest), max(1, _BATCH_CELLS // block.height)):
+            tallies |= self._tallies([block], rest[some])
         plain = {key for key in numeric if _is_plain_numbers(tallies[key])}
-        words = _plain_words(block, [key for key in names if key not in plain], self._sampled)
+        words = self._plain_words([key for key in names if key not in plain])
         marks, recodings = {}, {}
         for key, name in names.items():
             try:
@@ -248,7 +255,27 @@ class TextTable(FileTable):
             except FileError as error:
                 self._checker.notes[f"text {name}"] = f"{error} The column was kept as text."
         whole = {key for key in marks if tallies[key].filled <= {CellKind.WHOLE}}
-        return _converted(block, names, marks, recodings, whole)
+        done = {key: ready[key] for key in ready if marks.pop(key, None)}
+        return _converted(block, names, marks, recodings, whole, done)
+
+    def _plain_words(self, keys: list[str]) -> set[str]:
+        """The columns of tidy words, which need no conversion."""
+        keys = [key for key in keys if CellKind.WORD in self._sampled[key].kinds]
+        return set(keys) - keys_matching(self._cells.first, keys, _UNTIDY, self._thinned)
+
+    def _settled(self, key: str) -> pl.Series | None:
+        """A long column's numbers, if its first rows show how all are written."""
+        text = self._cells.first.get_column(key)
+        style = len(text) > LONG_ROWS and plain_style(self._sampled[key], self._options.mark)
+        if not style or not _is_plain_numbers(self._sampled[key]):
+            return None
+        found = map_blocks(
+            lambda rows: plain_numbers(text[rows], *style),
+            slices(len(text), _BATCH_CELLS // 2),
+            "Reading",
+        )
+        parts = [each for each in found if each is not None]
+        return pl.concat(parts, rechunk=False) if len(parts) == len(found) else None
 
     def row_name(self, position: int) -> str:
         for block in self._selected or self._stream():
@@ -405,20 +432,13 @@ def _is_plain_numbers(tally: ColumnSurvey) -> bool:
     return bool(tally.units) and not tally.kinds.keys() & _NOT_PLAIN_NUMBERS
 
 
-def _plain_words(
-    block: pl.DataFrame, keys: list[str], sampled: dict[str, ColumnSurvey]
-) -> set[str]:
-    """The columns of tidy words, which need no conversion."""
-    keys = [key for key in keys if CellKind.WORD in sampled[key].kinds]
-    return set(keys) - keys_matching(block, keys, "^$|^[^A-Za-z]|[^!-~]$|[^ -~]")
-
-
 def _converted(
     block: pl.DataFrame,
     names: dict[str, str],
     marks: dict[str, str],
     recodings: dict[str, LabelRecoding],
     whole: Iterable[str] = (),
+    done: Mapping[str, pl.Series] = MappingProxyType({}),
 ) -> pl.DataFrame:
     """The named columns of a block, with numbers by their marks and labels by their recodings."""
     columns = {key: each.apply(block.get_column(key)) for key, each in recodings.items()}
@@ -429,5 +449,6 @@ def _converted(
         values = parse_numbers(stacked(block, keys), mark)
         values = values.cast(pl.Int64) if integers else values
         columns |= {key: values.slice(at * len(block), len(block)) for at, key in enumerate(keys)}
+    columns |= done
     columns |= {key: block.get_column(key) for key in names if key not in columns}
     return pl.DataFrame([columns[key].alias(name) for key, name in names.items()])

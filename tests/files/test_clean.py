@@ -6,7 +6,9 @@ import polars as pl
 import pytest
 
 import cbmframe as cbm
+from cbmframe.files import cells as text_cells
 from cbmframe.files import content, open_file
+from cbmframe.files import table as text_table
 from cbmframe.files.formats import clean_text, delimited
 from cbmframe.tables import long_text
 from cbmframe.tables.columns import column_of
@@ -156,3 +158,35 @@ def test_long_text_is_encoded_as_a_dict_would(monkeypatch, storage):
             column = pd.Series(cells, dtype=object if storage == "object" else f"string[{storage}]")
         found = column_of("g", column[5:]).encode()
         assert np.append(found.labels, None)[found.codes].tolist() == cells[5:]
+
+
+CELLS = ["NA", "", "nan", "inf", "none", "ND", "007", "1E3", "1" * 17, "-0", "+4", " 2", "1.234"]
+CELLS += ["1,234", "2.5", "2,5", "1e-3", "5%", "TRUE", "<1"]
+
+
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("mark", ".,")
+def test_read_converts_long_columns_as_it_does_short_ones(save, monkeypatch, mark, cell):
+    def found():
+        frame = cbm.read(path)
+        return frame.schema, frame.rows(), frame.notes
+
+    rows = [line.replace(",", ";").replace(".", mark) for line in lines()]
+    rows.insert(ROWS - 200, f"{cell};{cell};{cell};ok")
+    path = save("\n".join(rows) + "\n")
+    surveyed = found()
+    for module in (text_cells, text_table):
+        monkeypatch.setattr(module, "LONG_ROWS", 1)
+    monkeypatch.setattr(text_table, "_BATCH_CELLS", 2000)
+    monkeypatch.setattr(delimited, "CLEAN_FROM_BYTES", 1)
+    monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 9000)
+    assert found() == surveyed
+
+
+def test_quotes_may_span_the_chunks_that_are_split_ahead(save, monkeypatch):
+    monkeypatch.setattr(delimited, "CLEAN_FROM_BYTES", 1)
+    monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 500)
+    note = "one" + "\n1,2.5,a,ok" * 200 + "\nend"
+    rows = lines()
+    frame = cbm.read(save("\n".join([*rows[:900], f'9,1.5,a,"{note}"', *rows[900:]])))
+    assert frame["note"].to_list() == ["ok"] * 899 + [note] + ["ok"] * (ROWS - 899)

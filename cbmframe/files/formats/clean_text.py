@@ -17,14 +17,13 @@ from cbmframe.files.body import TableBody
 from cbmframe.files.cells import LINE, PlainNumbers, UncleanError
 from cbmframe.files.content import FileBytes
 from cbmframe.files.formats.encoding import text_chunks
-from cbmframe.files.formats.splitting import RowSplitter, RowWidths, without_quoted
+from cbmframe.files.formats.splitting import RowSplitter, RowWidths, byte_counts, without_quoted
 from cbmframe.guesses.extra_rows import END_ROWS
 from cbmframe.kernels.threads import map_ahead
 from cbmframe.tables.spelling import MISSING_WORDS, SPACE
 
 CHUNK_BYTES = 12 << 20  # for memory
 TAIL_ROWS = 2_000  # that the careful reader searches for a footer
-_COUNTED = 1 << 18  # bytes that stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ class CleanReader:
             if unquoted is None or self.splitter.with_quotes_marked(text) != text:
                 raise UncleanError
             bare = unquoted.encode()
-        if _counts(bare, b"\n" + mark.encode()) != [block.height, block.height * (width - 1)]:
+        if byte_counts(bare, b"\n" + mark.encode()) != [block.height, block.height * (width - 1)]:
             raise UncleanError
         # With the right total, a long row implies a short one, whose last cell would be null.
         if block.get_column(str(width - 1)).has_nulls():
@@ -194,15 +193,6 @@ def _is_utf8(text: bytes) -> bool:
         return text.isascii() or bool(text.decode())
     except UnicodeError:
         return False
-
-
-def _counts(text: bytes, marks: bytes) -> list[int]:
-    """Several times quicker than `bytes.count`."""
-    values, counts = np.frombuffer(text, np.uint8), [0] * len(marks)
-    for start in range(0, len(values), _COUNTED):
-        for at, mark in enumerate(marks):
-            counts[at] += int(np.count_nonzero(values[start : start + _COUNTED] == mark))
-    return counts
 
 
 def _floats(column: pl.Series, style: PlainNumbers) -> pl.Series:

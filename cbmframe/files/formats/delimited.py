@@ -28,6 +28,7 @@ CHUNK_CHARACTERS = 8 << 20  # for memory
 CLEAN_FROM_BYTES = 2 << 20  # a smaller file is read as quickly with every care
 _HEAD_CHARACTERS = 1 << 20  # conventional: how far the header is sought
 _FIRST_ROWS = 10_000  # for speed: about so many are in each of the first blocks
+_JOINED_BLOCKS = 8  # for speed: so many of those fit the cache, and repay a call to polars
 _CANDIDATES = "\t;,|"  # on a tie the first wins: commas also occur in numbers and in prose
 _LOOKALIKES = {"cp1252": "cp1250 for Central Europe", "cp949": "gbk for Chinese"}
 # Spreadsheets write semicolons where the decimal mark is a comma, and tabs anywhere.
@@ -67,8 +68,10 @@ def open_delimited(content: FileBytes, options: FileOptions) -> FileTable:
     def raw(streamed: bool) -> Iterator[pl.DataFrame]:
         line = header.line + header_lines
         small = _FIRST_ROWS * (1 + max(map(len, head)))  # a clean file needs no more split as text
-        chunks = _chunks(content, encoding, line, CHUNK_CHARACTERS, small if streamed else 0)
-        blocks = splitter.blocks(chunks, line, shape)
+        size = CHUNK_CHARACTERS if streamed else min(small * _JOINED_BLOCKS, CHUNK_CHARACTERS)
+        chunks = _chunks(content, encoding, line, size, small if streamed else 0)
+        is_long = isinstance(content.data, bytes) and len(content.data) > CLEAN_FROM_BYTES
+        blocks = splitter.blocks(chunks, line, shape, ahead=is_long and not streamed)
         return blocks if streamed else iter([pl.concat(list(blocks))])
 
     stream, whole = (TableBody(header, partial(raw, x), options.rule, notes) for x in (True, False))

@@ -10,14 +10,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
+import numpy as np
 import polars as pl
 
 from cbmframe.errors import FileError
 from cbmframe.files.cells import LINE, RAGGED, add_note, trimmed
 from cbmframe.files.header import NumberedRow
+from cbmframe.kernels.threads import map_ahead
 from cbmframe.tables.spelling import MISSING_LABELS, QUOTED, SPACE, looks_numeric
 
 _QUOTED_WORDS = [f'"{word}"' for word in sorted(MISSING_LABELS)]
+_COUNTED = 1 << 18  # bytes that stay in the processor's cache
 
 
 class OpenQuoteError(FileError):
@@ -58,6 +61,15 @@ class RowWidths:
         if len(cells) == self.usual:
             return not "".join(cells[self.width :]).strip(SPACE)
         return self.spare and not "".join(cells[self.named :]).strip(SPACE)
+
+
+def byte_counts(text: bytes, marks: bytes) -> list[int]:
+    """Several times quicker than `bytes.count`."""
+    values, counts = np.frombuffer(text, np.uint8), [0] * len(marks)
+    for start in range(0, len(values), _COUNTED):
+        for at, mark in enumerate(marks):
+            counts[at] += int(np.count_nonzero(values[start : start + _COUNTED] == mark))
+    return counts
 
 
 def without_quoted(text: str, mark: str) -> str | None:
@@ -118,15 +130,30 @@ class RowSplitter:
             failure.line = line
         raise failure
 
-    def blocks(self, chunks: Iterable[str], line: int, shape: RowWidths) -> Iterator[pl.DataFrame]:
-        """A block for each chunk of whole lines. The first chunk starts at `line`."""
+    def blocks(
+        self, chunks: Iterable[str], line: int, shape: RowWidths, *, ahead: bool = False
+    ) -> Iterator[pl.DataFrame]:
+        """A block for each chunk of whole lines. The first chunk starts at `line`.
+
+        With `ahead`, other threads split the next chunks meanwhile.
+        """
+
+        def tried(chunk: str) -> tuple[str, str, list[pl.Series] | None]:
+            text = self.with_quotes_marked(chunk)
+            return chunk, text, self._regular_columns(text, shape)
+
         carried, unclosed = "", None
-        for chunk in chunks:
-            text, carried, unclosed = self.with_quotes_marked(carried + chunk), "", None
-            count = text.count("\n")
-            block = self._regular_block(text, count, line, shape)
-            if block is None:
+        for found in map_ahead(tried, chunks) if ahead else map(tried, chunks):
+            _, text, columns = tried(carried + found[0]) if carried else found
+            carried, unclosed = "", None
+            if columns is not None:
+                count = len(columns[0])
+                numbers = pl.int_range(line, line + count, eager=True).alias(LINE)
+                ragged = pl.repeat(None, count, dtype=pl.Int64, eager=True).alias(RAGGED)
+                block = pl.DataFrame([numbers, ragged, *columns])
+            else:
                 lines = text.split("\n")[:-1]
+                count = len(lines)
                 rows: list[NumberedRow] = []
                 try:
                     rows.extend(self.rows(lines, line))
@@ -151,32 +178,33 @@ class RowSplitter:
             text = re.sub(pattern, f'"{QUOTED}' + word[1:].replace("\\", "\\\\"), text)
         return text
 
-    def _regular_block(
-        self, text: str, count: int, line: int, shape: RowWidths
-    ) -> pl.DataFrame | None:
-        """The rows, if each is one line with the usual number of cells and orderly quotes."""
+    def _regular_columns(self, text: str, shape: RowWidths) -> list[pl.Series] | None:
+        """The cells, if each row is one line with the usual number of cells and orderly quotes."""
         mark, size = self.separator, shape.usual
-        if mark == " " or size < shape.width or not count or text.startswith(("\n", "\ufeff")):
+        if mark == " " or size < shape.width or not text or text.startswith(("\n", "\ufeff")):
             return None
         if (bare := without_quoted(text, mark)) is None:
             return None
-        if bare.count(mark) != count * (size - 1):
+        data = b"\n" + text.encode()
+        count = byte_counts(data, b"\n")[0] - 1
+        marks = (
+            byte_counts(data, mark.encode())[0]
+            if bare is text and mark.isascii()
+            else bare.count(mark)
+        )
+        if not count or marks != count * (size - 1):
             return None
         if "#" in text and ("\n# " in text or text.startswith("# ")):  # one mark is quick to find
             return None
         schema = dict.fromkeys(map(str, range(size)), pl.String)
         try:  # With the right total, a short row implies a long one, which polars refuses.
-            block = pl.read_csv(
-                b"\n" + text.encode(), has_header=False, skip_lines=1, separator=mark, schema=schema
-            )
+            block = pl.read_csv(data, has_header=False, skip_lines=1, separator=mark, schema=schema)
         except pl.exceptions.PolarsError:
             return None
         spare = (block.get_column(str(at)) for at in range(shape.width, size))
         if block.height != count or any(column.null_count() < count for column in spare):
             return None
-        lines = pl.int_range(line, line + count, eager=True).alias(LINE)
-        ragged = pl.repeat(None, count, dtype=pl.Int64, eager=True).alias(RAGGED)
-        return pl.DataFrame([lines, ragged, *block.get_columns()[: shape.width]])
+        return block.get_columns()[: shape.width]
 
     def _irregular_block(self, rows: list[NumberedRow], shape: RowWidths) -> pl.DataFrame:
         kept, lines, ragged = [], [], []
