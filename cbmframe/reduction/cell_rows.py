@@ -6,16 +6,19 @@ The arithmetic on a row is written once, with operators that arrays and engines'
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
+from cbmframe.kernels.row_sums import Recorded, loop_of, recorded
 from cbmframe.kernels.threads import map_blocks, slices
 
 _BLOCK = 2**17  # for speed: rows that stay in the processor's cache
+_COMPILE_FROM = 1_000_000  # for speed: rows that repay loading numba,
+_COMPILED_COLUMNS = 3  # and the most columns whose loops compile in a few seconds
 
 
 class Row(NamedTuple):
@@ -47,6 +50,8 @@ class Row(NamedTuple):
 
 # The pairs of columns whose products are summed. None stands for 1.
 Terms: TypeAlias = Callable[[Row], Sequence[tuple[Any, Any]]]
+# From a block's columns, a cell's rows among them and its constants, to its sums.
+_Summed: TypeAlias = Callable[[tuple[Floats, ...], Ints, Floats], Floats]
 
 
 def _monomials(size: int, degree: int) -> list[tuple[int, ...]]:
@@ -85,42 +90,70 @@ class RowsInMemory(CellRows):
     codes: Sequence[int]
 
     @cached_property
-    def _blocks(self) -> list[list[list[Floats]]]:
-        """The columns by block and by cell, each piece small enough to stay in the cache."""
+    def _blocks(self) -> list[tuple[slice, list[Ints]]]:
+        """Blocks of rows, and the positions of each cell's among them."""
 
-        def split(rows: slice) -> list[list[Floats]]:
-            labels, columns = self.labels[rows], [each[rows] for each in self.columns]
-            known = None if np.isfinite(columns[0].sum()) else ~np.isnan(columns[0])
-            marks = (labels == code for code in self.codes)
-            members = (np.flatnonzero(each if known is None else each & known) for each in marks)
-            return [[each.take(some) for each in columns] for some in members]
+        def split(rows: slice) -> tuple[slice, list[Ints]]:
+            labels, known = self.labels[rows], ~np.isnan(self.columns[0][rows])
+            members: list[Any] = []
+            free = room[rows]
+            for code in self.codes:
+                found = np.flatnonzero((labels == code) & known)
+                members.append(free[: len(found)])
+                members[-1][:], free = found, free[len(found) :]
+            return rows, members
 
+        room = np.empty(len(self.labels), np.uint32)  # many small arrays are slower to allocate
         return map_blocks(split, slices(len(self.labels), _BLOCK), "Sorting rows")
 
     @cached_property
     def centres(self) -> Floats:
         found = np.zeros((len(self.columns), len(self.codes)))
         for cell in range(len(self.codes)):
-            fullest = max((block[cell] for block in self._blocks), key=lambda each: len(each[0]))
-            found[:, cell] = [each.mean() if len(each) else 0.0 for each in fullest]
+            rows, members = max(self._blocks, key=lambda block: len(block[1][cell]))
+            if len(members[cell]):
+                found[:, cell] = [each[rows].take(members[cell]).mean() for each in self.columns]
         return found
 
     def sums(self, constants: Floats, terms: Terms, *, ends: bool = False) -> Floats:
-        def of_cell(columns: list[Floats], own: list[float]) -> list[float]:
-            pairs = terms(Row(columns, None, None, own, lambda column: column, _inverse))
-            found = [_total(first, second, len(columns[0])) for first, second in pairs]
-            last = pairs[-1][1]
-            return found + ([last.min(initial=np.inf), last.max(initial=-np.inf)] if ends else [])
+        def of_block(block: tuple[slice, list[Ints]]) -> list[Floats]:
+            columns = tuple(np.ascontiguousarray(each[block[0]]) for each in self.columns)
+            for each in columns:
+                each.flags.writeable = False  # so that one compiled version serves all
+            return [summed(columns, *cell) for cell in zip(block[1], by_cell, strict=True)]
 
-        def of_block(block: list[list[Floats]]) -> list[list[float]]:
-            with np.errstate(all="ignore"):
-                return list(map(of_cell, block, by_cell))
-
-        by_cell = constants.T.tolist()
+        by_cell = constants.T.copy()
+        summed: _Summed = partial(_summed, terms, ends)
+        if len(self.labels) >= _COMPILE_FROM and len(self.columns) <= _COMPILED_COLUMNS:
+            summed = _compiled(terms, ends, len(self.columns), len(constants))
         parts = np.transpose(map_blocks(of_block, self._blocks, "Adjusting"))
         if not ends:
             return parts.sum(axis=2)
         return np.vstack([parts[:-2].sum(axis=2), parts[-2].min(axis=1), parts[-1].max(axis=1)])
+
+
+def _summed(
+    terms: Terms, ends: bool, columns: tuple[Floats, ...], rows: Ints, constants: Floats
+) -> Floats:
+    values = [each.take(rows) for each in columns]
+    with np.errstate(all="ignore"):
+        pairs = terms(Row(values, None, None, constants.tolist(), lambda column: column, _inverse))
+        found = [_total(first, second, len(rows)) for first, second in pairs]
+    last = pairs[-1][1]
+    return np.array(found + ([last.min(initial=np.inf), last.max(initial=-np.inf)] if ends else []))
+
+
+def _compiled(terms: Terms, ends: bool, size: int, count: int) -> _Summed:
+    """`_summed` for `size` columns and `count` constants, with no array for any step."""
+    values, given = recorded(size, count)
+    pairs = terms(Row(values, None, None, given, lambda column: column, Recorded.inverse))
+    loop, empty = loop_of(pairs, given), np.append(np.zeros(len(pairs)), [np.inf, -np.inf] * ends)
+
+    def summed(columns: tuple[Floats, ...], rows: Ints, constants: Floats) -> Floats:
+        loop(columns, rows, constants, ends, out := empty.copy())
+        return out
+
+    return summed
 
 
 def _inverse(values: Floats, floor: float) -> Floats:
