@@ -286,10 +286,14 @@ def _diagnostics(
     if estimates.influence is None:
         return
     # Contrasts differ in sign and size, so each is a family of its own across the analyses.
-    for contrast in np.flatnonzero(~by_group):
-        rows = whole.rows[contrast :: len(contrasts)]
-        terms = estimates.influence.pick(outcomes=rows)
-        own = of_terms[:, [contrast]]
+    others = np.flatnonzero(~by_group)
+    batches = list(others[:, None])
+    if len(others) > 2 and (question.together or len(of_terms)) == 1:
+        # Families of one are checked at once. The last stays apart, for `_low_power_note`.
+        whole, batches = replace(whole, together=1), [others[:-1], others[-1:]]
+    for batch in batches:
+        rows = whole.rows.reshape(-1, len(contrasts))[:, batch].ravel()
+        terms, own = estimates.influence.pick(outcomes=rows), of_terms[:, batch].reshape(-1, 1)
         yield replace(whole, cells=terms, contrasts=single_mean(), rows=rows, null_sd=own)
 
 

@@ -71,7 +71,7 @@ class Robust(Fitter[RobustFit]):
             if len(some := at[doubtful]):
                 found.used[some] = _matters(some, fitted, found.covariance[some], contrasts, tail)
             if found.used[at].any():
-                components = sandwich.satterthwaite((found.contrasts @ solution.loadings).T)
+                components = sandwich.satterthwaite(found.contrasts)
                 _fill_df(found, at, components, sandwich.parts, contrasts)
                 if fitted.adjusts and fitted.sampling.units is None:
                     some, hc3 = _needing_hc3(found, at, sandwich, contrasts, tail)

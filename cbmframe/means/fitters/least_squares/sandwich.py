@@ -23,6 +23,12 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.kernels.threads import slices
+from cbmframe.means.fitters.least_squares.projection import (
+    Projection,
+    by_cross_products,
+    projected,
+    row_dots,
+)
 from cbmframe.means.fitters.least_squares.solution import Solution
 from cbmframe.progress import track
 from cbmframe.reduction.model import sums_by
@@ -151,42 +157,69 @@ class Sandwich:
             noise[..., units.part] += powers @ solution.residuals[units.members] ** 2
         return Leverages(*design, *noise)
 
-    def satterthwaite(self, loadings: Floats) -> SatterthwaiteComponents:
-        """For contrasts whose loadings are shaped (z, contrast)."""
-        model, size = self.solution.model, loadings.shape[1]
+    def satterthwaite(self, contrasts: Floats) -> SatterthwaiteComponents:
+        """For contrasts shaped (contrast, cell mean or slope)."""
+        model, size = self.solution.model, len(contrasts)
+        loadings = self.solution.loadings.T @ contrasts.T
         clustered = model.rows.cluster is not None
         units = len(self._cluster_rows) if clustered else len(model.rows)
         width = len(self._residual_factor) + (model.products.strata - 1) * model.rows.has_blocks
         exact = units * size * width**2 <= MOST_WORK
+        expected = _quadratic(self._meat, loadings)
+        between = None
+        if clustered:
+            # Chance imbalance within clusters must not pass for a contrast between them.
+            between = _quadratic(self._between[0], loadings) > expected * (0.5 + 1e-9)
         variances = np.zeros((self.parts.max() + 1, len(model.analyses), size))
         cubes = np.zeros(variances.shape[1:])
-        found: list[list[QuadraticForm]] = [[], []]
-        chunks = slices(size, _CONTRASTS_AT_ONCE if exact else 8 * _CONTRASTS_AT_ONCE)
-        expected = ((self._meat @ loadings) * loadings).sum(axis=0)
+        bounds = np.zeros((1 + clustered, 2, len(variances), 0 if exact else size))
+        for each, at, along in self._projections(contrasts, loadings, exact):
+            terms = along.values(each.scores)
+            squares = terms * terms
+            variances[each.part][:, at] += np.tensordot(each.copies, squares, 1)
+            cubes[:, at] += np.tensordot(each.copies, squares * terms, 1)
+            if not exact:
+                sums = _bounding_sums(each, along, None if between is None else between[at])
+                bounds[:, :, each.part][..., at] += sums
+        if exact:
+            forms = self._exact_forms(loadings, between)
+        else:
+            forms = [QuadraticForm(trace, each, each.sum(axis=0)) for trace, each in bounds]
+        return SatterthwaiteComponents(variances, cubes, forms[0], forms[-1], expected)
+
+    def _projections(
+        self, contrasts: Floats, loadings: Floats, few: bool
+    ) -> Iterator[tuple[_Units, Index, Projection]]:
+        """Each batch of units, with each set of contrasts in which it has some weight."""
+        reached, quantities = self._reached(loadings), self.solution.loadings
+        shared = None if few else by_cross_products(contrasts, quantities)
+        units = track(self._units(), "Degrees of freedom")
+        for part, batch in groupby(units, lambda each: each.part):
+            if (at := reached[part]) is None:
+                continue
+            sets: list[tuple[Index, Projection]]
+            if isinstance(at, slice) and shared is not None:
+                sets = [(at, shared)]
+            else:
+                every = np.arange(len(contrasts))[at]
+                chunks = (every[some] for some in slices(len(every), 8 * _CONTRASTS_AT_ONCE))
+                sets = [(some, Projection(loadings[:, some])) for some in chunks]
+            for each in batch:
+                yield from ((each, *chosen) for chosen in sets)
+
+    def _exact_forms(self, loadings: Floats, between: Bools | None) -> list[QuadraticForm]:
+        """Under each working model."""
+        found, chunks = [], slices(loadings.shape[1], _CONTRASTS_AT_ONCE)
         for some in track(chunks, "Degrees of freedom", len(chunks)):
             chunk = loadings[:, some]
-            reached = self._reached(chunk)
-            for each in self._units():
-                if (at := reached[each.part]) is None:
-                    continue
-                terms = _along(each.scores, chunk[:, at])
-                squares = terms * terms
-                variances[each.part, :, some][:, at] += np.tensordot(each.copies, squares, 1)
-                cubes[:, some][:, at] += np.tensordot(each.copies, squares * terms, 1)
-            workings = [_Independent(chunk, self._residual_factor)]
-            if clustered:
-                workings.append(self._cluster_effects(chunk, expected[some], exact))
-            exact_forms = [self._quadratic_form(each, reached) for each in workings if exact]
-            for results, own in zip(
-                found, exact_forms or self._bounds(workings, reached), strict=False
-            ):
-                results.append(own)
-        forms = [
-            QuadraticForm(*(np.concatenate(field, axis=-1) for field in zip(*results, strict=True)))
-            for results in found
-            if results
+            workings, reached = [_Independent(chunk, self._residual_factor)], self._reached(chunk)
+            if between is not None:
+                workings.append(self._cluster_effects(chunk, between[some]))
+            found.append([self._quadratic_form(each, reached) for each in workings])
+        return [
+            QuadraticForm(*(np.concatenate(field, axis=-1) for field in zip(*forms, strict=True)))
+            for forms in zip(*found, strict=True)
         ]
-        return SatterthwaiteComponents(variances, cubes, forms[0], forms[-1], expected)
 
     def _reached(self, loadings: Floats) -> list[Index | None]:
         """For each part, the contrasts in which it has some weight, or None if there are none."""
@@ -360,33 +393,12 @@ class Sandwich:
         sizes = np.vstack([(each.ones**2).sum(axis=1) for each in self._units()])
         return totals.T @ (totals / sizes), totals.T @ totals
 
-    def _cluster_effects(
-        self, loadings: Floats, expected: Floats, exact: bool
-    ) -> "_ClusterEffects":
-        of_means, of_levels = self._between
-        # Chance imbalance within clusters must not pass for a contrast between them.
-        between = ((of_means @ loadings) * loadings).sum(axis=0) > expected * (0.5 + 1e-9)
-        working = _ClusterEffects(loadings, of_levels, between)
-        if not exact or between.all():
+    def _cluster_effects(self, loadings: Floats, between: Bools) -> "_ClusterEffects":
+        working = _ClusterEffects(loadings, self._between[1], between)
+        if between.all():
             return working
         totals = (_products(working.effects(each), each.influence) for each in self._units())
         return replace(working, meat=np.asarray(sum(t.swapaxes(1, 2) @ t for t in totals)))
-
-    def _bounds(
-        self, workings: list["_Independent"], reached: list[Index | None]
-    ) -> list[QuadraticForm]:
-        """Forms that give a lower bound on the df, under each working model."""
-        loadings = workings[0].loadings
-        sums = np.zeros((len(workings), 2, len(reached), loadings.shape[1]))
-        for each in self._units():
-            if (at := reached[each.part]) is None:
-                continue
-            a, seen = (_along(rows, loadings[:, at]) for rows in (each.adjusted, each.seen))
-            for working, (trace, squares) in zip(workings, sums, strict=True):
-                d, diagonal = working.take(at).diagonal(each, a, seen)
-                trace[each.part, at] += diagonal @ each.copies
-                squares[each.part, at] += (d * diagonal) @ each.copies
-        return [QuadraticForm(trace, squares, squares.sum(axis=0)) for trace, squares in sums]
 
     def _quadratic_form(
         self, working: "_Independent", reached: list[Index | None]
@@ -428,6 +440,31 @@ class Sandwich:
         return sums_by(block, terms.reshape(len(block), -1), len(sizes)).reshape(
             -1, *terms.shape[1:]
         )
+
+
+def _quadratic(matrix: Floats, loadings: Floats) -> Floats:
+    return np.einsum("zc,zc->c", matrix @ loadings, loadings)
+
+
+def _bounding_sums(units: _Units, along: Projection, between: Bools | None) -> Floats:
+    """A trace, and squares that give a lower bound on the df, shaped (working model, 2, contrast).
+
+    They need only d and the form's diagonal. `between` is given for clusters.
+    """
+    a, seen = along.rows(units.adjusted), along.rows(units.seen)
+    found = [(along.dots(a, a), along.dots(seen, seen))]
+    if between is not None:
+        ones = units.ones.swapaxes(1, 2)
+        d, diagonal = (along.values(ones @ x)[:, 0].T ** 2 for x in (units.adjusted, units.seen))
+        if not between.all():
+            slope = along.rows(units.features[..., : units.seen.shape[2]])
+            size, squares = (ones**2).sum(axis=(1, 2)), np.maximum(along.dots(slope, slope), 1e-300)
+            for total, rows, most in zip((d, diagonal), (a, seen), found[0], strict=True):
+                # Cauchy and Schwarz's bound holds back rounding, in a cluster that has no slope.
+                within = np.minimum(along.dots(rows, slope) ** 2 / squares, most) * size
+                np.copyto(total, within, where=~between[:, None])
+        found.append((d, diagonal))
+    return np.array([[each @ units.copies, (d * each) @ units.copies] for d, each in found])
 
 
 def weighted_factor(meat: Floats) -> Floats:
@@ -482,12 +519,8 @@ class _Independent:
 
     def terms(self, units: _Units) -> tuple[Floats, Floats]:
         """d, shaped (contrast, unit), and t, shaped (contrast, unit, feature)."""
-        a = _along(units.adjusted, self.loadings)
-        return _dots(a, a), _products(a, units.features)
-
-    def diagonal(self, units: _Units, a: Floats, seen: Floats) -> tuple[Floats, Floats]:
-        """d, and the form's diagonal, from the units' `adjusted` and `seen` along the contrasts."""
-        return _dots(a, a), _dots(seen, seen)
+        a = projected(units.adjusted, self.loadings)
+        return row_dots(a, a), _products(a, units.features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -514,32 +547,17 @@ class _ClusterEffects(_Independent):
         """The pattern in which each cluster's rows move, with a mean square of 1."""
         if self.between.all():
             return np.broadcast_to(units.ones, (*units.ones.shape[:2], len(self.between)))
-        slope = _along(units.features[..., : len(self.loadings)], self.loadings)
-        squares, size = _dots(slope, slope).T, (units.ones**2).sum(axis=1)
+        slope = projected(units.features[..., : len(self.loadings)], self.loadings)
+        squares, size = row_dots(slope, slope).T, (units.ones**2).sum(axis=1)
         slope *= np.sqrt(size / np.maximum(squares, 1e-300))[:, None]
         slope[..., self.between] = units.ones
         return slope
 
     def terms(self, units: _Units) -> tuple[Floats, Floats]:
-        a, effects = _along(units.adjusted, self.loadings), self.effects(units)
-        own, totals = _dots(a, effects), _products(effects, units.influence)
+        a, effects = projected(units.adjusted, self.loadings), self.effects(units)
+        own, totals = row_dots(a, effects), _products(effects, units.influence)
         fitted = _products(a, units.features[..., : len(self.loadings)])
         return own * own, np.concatenate([fitted, own[..., None] * totals], 2)
-
-    def diagonal(self, units: _Units, a: Floats, seen: Floats) -> tuple[Floats, Floats]:
-        effects = self.effects(units)
-        return _dots(a, effects) ** 2, _dots(seen, effects) ** 2
-
-
-def _along(vectors: Floats, loadings: Floats) -> Floats:
-    """From (unit, row, z) to (unit, row, contrast)."""
-    flat = vectors.reshape(-1, vectors.shape[2]) @ loadings
-    return flat.reshape(*vectors.shape[:2], -1)
-
-
-def _dots(first: Floats, second: Floats) -> Floats:
-    """From two of (unit, row, contrast) to their inner products, shaped (contrast, unit)."""
-    return np.einsum("urc,urc->uc", first, second).T
 
 
 def _products(by_contrast: Floats, by_feature: Floats) -> Floats:

@@ -192,8 +192,9 @@ class SummedSandwich:
         total = np.tensordot(loadings, self._moments[hc3] @ loadings, ([0, 1], [0, 1]))
         return total[None] * self.solution.summed.steps[0] ** 2
 
-    def satterthwaite(self, loadings: Floats) -> SatterthwaiteComponents:
+    def satterthwaite(self, contrasts: Floats) -> SatterthwaiteComponents:
         solution, step = self.solution, self.solution.summed.steps[0]
+        loadings = (contrasts @ solution.loadings).T
         groups, size, dimension = solution.basis.shape
         exact = loadings.shape[1] * groups * size * dimension**2 <= 10 * MOST_WORK
         chunks = slices(loadings.shape[1], _BLOCK_CELLS // (groups * size * dimension) + 1)
