@@ -31,9 +31,9 @@ def _long_table() -> pl.DataFrame:
     return pl.DataFrame({"y": rng.normal(size=ROWS).round(6), "g": groups})
 
 
-def _beside_pandas(work: str, path: Path, **style: str) -> Figure:
+def _beside_pandas(work: str, path: Path, *targets: float, **style: str) -> Figure:
     times = race(lambda: cbm.read(path), lambda: pd.read_csv(path, **style), rounds=3)
-    return Figure(work, "pandas.read_csv, told the style", *times)
+    return Figure(work, "pandas.read_csv, told the style", *times, *targets)
 
 
 def _text_groups(path: Path) -> Iterator[Figure]:
@@ -72,7 +72,10 @@ def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         table.write_csv(path)
-        yield _beside_pandas("Read a million CSV rows", path)
+        yield _beside_pandas("Read a million CSV rows", path, 2.5, 1)
+        pl.concat([table] * 10).write_csv(large := Path(folder, "large.csv"))
+        times = race(lambda: cbm.read(large), lambda: cbm.read(path), rounds=3)
+        yield Figure("Read 10 million CSV rows", "a tenth of the rows", *times, required=12)
         table.write_csv(path, separator=";", decimal_comma=True)
         yield _beside_pandas("Read them with decimal commas", path, sep=";", decimal=",")
         pl.DataFrame(np.random.default_rng(0).normal(size=(20, 20_000)).round(4)).write_csv(path)
