@@ -135,6 +135,7 @@ class RowsInMemory(CellRows):
 def _summed(
     terms: Terms, ends: bool, columns: tuple[Floats, ...], rows: Ints, constants: Floats
 ) -> Floats:
+    rows = rows.astype(np.intp)  # or `take` would, for each column
     values = [each.take(rows) for each in columns]
     with np.errstate(all="ignore"):
         pairs = terms(Row(values, None, None, constants.tolist(), lambda column: column, _inverse))
