@@ -13,6 +13,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 # Patterns for lines of each script's output. The estimates are differences of the data's means.
 PRINTS = {
     "ab_test.py": [r"Visitors needed in each arm: 2\d,\d{3}", r"bought +new vs old .* higher .*"],
+    "adjusted_rate_errors.py": [r"500 +2000 +5 +0\.2 +[12]?0\.0 .*"],
     "compound_size.py": [r".*\bmoments\b.*"],
     "design_errors.py": [r"\| 6 clusters of 20 \| 0\.3 \| 100% \| [0-5]\.\d% .*"],
     "fitted_size.py": [r"\| Independence: 1,000 classes .* \| 0\.0[3-6]\d \| [01]\.\d+ \|"],
@@ -46,6 +47,7 @@ PRINTS = {
 }
 SAVES = {"many_genes.py": ["genes.png"], "toothgrowth_anova.py": ["toothgrowth.png"]}
 SIMULATIONS = {
+    "adjusted_rate_errors.py",
     "design_errors.py",
     "compound_size.py",
     "fitted_size.py",

@@ -202,8 +202,8 @@ class ModelFit(Fit):
     def is_judged_whole(self, term: ComparedTerm) -> bool:
         """Whether its comparisons, taken together, ask just what its row of the table asks."""
         plain = self.alternative == "two-sided" and bool(self.hypotheses.is_of_no_difference.all())
-        plain &= self.fitted.has_linear_terms or not self.fitted.design.crossing.is_factorial
-        return bool(plain and term.kind == "all" and self.whole(term.term) is not None)
+        same = self.fitted.has_linear_terms or not self.fitted.design.crossing.is_factorial
+        return bool(plain and same and term.kind == "all" and self.whole(term.term) is not None)
 
     def verdicts(self) -> CodedColumn:
         """The table's decisions, except where the comparisons ask a narrower question."""

@@ -206,9 +206,7 @@ def _marginal_means(fit: ModelFit, terms: tuple[ComparedTerm, ...]) -> SummaryTa
         law, *totals = fit.event_totals
         names = "Events", "Trials" if law == "binomial" else "Exposure"
         own = (np.hstack([x[:, fit.cells_in(term)].sum(axis=2) for term in terms]) for x in totals)
-        columns = {
-            n: [numbers.number(v, 4) for v in x.flat] for n, x in zip(names, own, strict=True)
-        }
+        columns = {n: [numbers.number(v) for v in x.flat] for n, x in zip(names, own, strict=True)}
     columns |= _mean_cells(fit, analyses, means.ravel(), errors.ravel())
     caption = f"Means{_held(fit, terms)}"
     if any(term in letters and len(term.sides) > 1 for term in terms):

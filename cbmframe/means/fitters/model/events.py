@@ -115,7 +115,7 @@ class FittedEvents(FittedModel):
     def _is_of_arms(self, matrix: Floats) -> bool:
         """Whether a term is of marginal risks, whose tests must survive a wrong model."""
         design = self.design
-        used, arms = matrix[:, -design.width :].any(axis=0), set(design.crossing.factors)
+        used, arms = np.abs(matrix[:, -design.width :]).sum(axis=0), set(design.crossing.factors)
         terms = (
             x.term for x, span in zip(design.terms, design.spans, strict=True) if used[span].any()
         )
@@ -236,7 +236,8 @@ class EventModel(GridFitter):
         cells, df = fitted.design.cells, solution.dispersion_df
         of_rates = known & (contrasts.groups < cells).all(axis=1)
         rows = np.flatnonzero(of_rates)
-        groups, weights = (each[rows] for each in reference_first(contrasts, paired=False))
+        groups, weights = reference_first(contrasts, paired=False)
+        groups, weights = groups[rows], weights[rows]
         if self.marginal and fitted.adjusts:
             pivot = solution.cells.counts(groups, weights, df, self.law)
             slopes = _of_slopes(solution, contrasts, np.flatnonzero(known & ~of_rates))
@@ -254,9 +255,9 @@ class EventModel(GridFitter):
             ratio = replace(exact, is_ratio=True)
             value, se = replace(ratio, events=events + 0.5 * (events[:, -1:] == 0)).point()
             return [(rows, _OfLogarithms(ratio), np.log(value), se / value)]
-        rows, pivot = _profiles(solution, contrasts, np.flatnonzero(known))
-        estimate, se = np.reshape([(x.estimate, x.se) for x in pivot.profiles], (-1, 2)).T
-        return [(rows, pivot, estimate, se * np.sqrt(pivot.dispersion))]
+        informed, link = _profiles(solution, contrasts, np.flatnonzero(known))
+        estimate, se = np.reshape([(x.estimate, x.se) for x in link.profiles], (-1, 2)).T
+        return [(informed, link, estimate, se * np.sqrt(link.dispersion))]
 
 
 def _joined(parts: Sequence[Any]) -> Any:
@@ -306,7 +307,7 @@ def _of_slopes(
     wald, weights = StudentPivot(estimate, se, link.df), contrasts.weights[rows]
     unit = (weights * solution.unit.take(contrasts.groups[rows], mode="wrap")).sum(axis=1)
     both = _Cautious(wald, replace(link, unit=unit / weights.sum(axis=1)))
-    single = (weights >= 0).all(axis=1)
+    single: Bools = weights.min(axis=1) >= 0
     return [
         (rows[kept], pivot.take(kept), estimate[kept], se[kept])
         for kept, pivot in ((single, both), (~single, wald))

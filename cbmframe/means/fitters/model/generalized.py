@@ -14,7 +14,13 @@ from cbmframe.errors import DataError
 from cbmframe.kernels.events import OWN_GATE, POOLED_GATE
 from cbmframe.means.fitters.model.design import ModelDesign
 from cbmframe.means.fitters.model.fit import SolvedAnalysis, estimable_directions
-from cbmframe.means.fitters.model.irls import EventLikelihood, solved
+from cbmframe.means.fitters.model.irls import (
+    MANY_ROWS,
+    THINNED,
+    EventLikelihood,
+    cross_products,
+    solved,
+)
 from cbmframe.means.fitters.model.marginal import (
     CellRates,
     Standardization,
@@ -83,16 +89,18 @@ def solve_events(
 
     assert rows.sums is not None
     matrix, grid = design.matrix(rows), design.grid(rows)
-    kept, lost = estimable_directions(matrix)
-    basis = kept if lost.size else np.diag(1 / np.linalg.norm(matrix, axis=0))
+    kept, lost = estimable_directions(matrix[:: THINNED if len(matrix) > MANY_ROWS else 1])
+    if lost.size and len(matrix) > MANY_ROWS:
+        kept, lost = estimable_directions(matrix)
+    basis = kept if lost.size else np.diag(np.einsum("ij,ij->j", matrix, matrix) ** -0.5)
     basis = basis * np.sqrt(len(matrix))
-    own = EventLikelihood(matrix @ basis, rows.sums.events, rows.sums.sizes, law)
+    own = EventLikelihood((basis.T @ matrix.T).T, rows.sums.events, rows.sums.sizes, law)
     fit = EventFit.of(own)
     _check_strata(fit)
     limit, inverse = fit.limit, solved(fit.limit.information, np.eye(basis.shape[1]))
     rate, variance = own.rates(own.x @ limit.coefficients)
     weights = own.sizes * variance
-    influence = own.x @ inverse
+    influence = (inverse.T @ own.x.T).T
     leverage = weights * np.einsum("ij,ij->i", influence, own.x)
     counts = _counts(rows, design.cells, law, (rate, variance, leverage), ~limit.settled)
     is_small_table = rows.sums.rows.max() == 1 and counts.df.sum() < _FEW_DF
@@ -101,7 +109,7 @@ def solve_events(
     squares = residual_squares(own, rate, leverage) * factor[rows.cell]
 
     def widened(by: Floats) -> Widening:
-        return Widening(inverse, (influence.T * by) @ influence)
+        return Widening(inverse, cross_products(influence, by))
 
     standard = Standardization.of(own, design, rows, matrix, basis)
     found, cells = standard.at(limit.coefficients), slice(design.cells)
@@ -132,7 +140,7 @@ def solve_events(
         factor=factor,
         dispersion_df=float(df[0]),
         overdispersion=wide,
-        misfit=widened(residual_squares(own, rate, 0 * rate) * factor[rows.cell]),
+        misfit=widened(residual_squares(own, rate, 0.0) * factor[rows.cell]) if marginal else wide,
     )
     return SolvedAnalysis(
         solution=solution,
@@ -184,7 +192,7 @@ def _counts(
         live = live & (sums.sizes > sums.rows)  # single trials cannot vary more than the law says
     parts = [np.where(live, each, 0.0) for each in (pearson / variance, free)]
     events, sizes, spread, squares, df = (
-        np.bincount(rows.cell, each, cells)[None]
+        np.bincount(rows.cell, each, cells)[None].astype(float)
         for each in (sums.events, sums.sizes, sums.sizes * variance, *parts)
     )
     # With no row to spare, what is left of the df is the allowance for single trials.
@@ -204,4 +212,4 @@ def _without_effects(
     found, cells = standard.at(null.coefficients), slice(standard.grid.shape[1])
     influence = own.x @ solved(null.information, found.gradient[cells].T)
     weights = own.sizes * own.rates(own.x @ null.coefficients)[1] * factor
-    return found.values[cells], (influence.T * weights) @ influence
+    return found.values[cells], cross_products(influence, weights)

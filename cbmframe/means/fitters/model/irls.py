@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats
+from cbmframe.kernels.threads import slices
 from cbmframe.means.fitters.model.fit import estimable_directions
 from cbmframe.means.laws.events import EventLaw
 
@@ -20,6 +21,9 @@ _LEVELLING, _STRIDE = (
     0.62,
     3.0,
 )  # for speed: under separation a step gains 1 − 1/e, and may be longer
+# For speed: of more patterns than this, one in so many is looked at first. A prime suits any order.
+MANY_ROWS, THINNED = 100_000, 13
+_BLOCK = 4096
 _DRIFT = 0.25  # derived: at a maximum steps vanish, but a separated pattern moves 1 or more in each
 
 
@@ -58,8 +62,14 @@ class EventLikelihood:
         cumulant = np.maximum(predictor, 0.0) + np.log1p(np.exp(-np.abs(predictor)))
         return float(self.events @ predictor - self.sizes @ cumulant)
 
-    def _flat(self, free: Floats) -> Floats:
-        """The coefficients that give every pattern about the overall rate."""
+    def _start(self, free: Floats) -> Floats:
+        """The fit to a part of many patterns; or else what gives each about the overall rate."""
+        if len(self.x) > MANY_ROWS:
+            some = slice(None, None, THINNED)
+            x = np.asfortranarray(self.x[some])
+            found = type(self)(x, self.events[some], self.sizes[some], self.law).maximum(free=free)
+            if found.converged and np.abs(self.x @ found.step).max() < _DRIFT:
+                return found.coefficients
         events, size = self.events.sum() + 0.5, self.sizes.sum()
         level = np.log(events / (size if self.law == "poisson" else size + 1 - events))
         squares = free.T @ (self.x.T @ self.x) @ free
@@ -70,14 +80,14 @@ class EventLikelihood:
     ) -> Maximum:
         """Over `start` plus the span of `free`, with `shift` added to the statistics X'y."""
         x, free = self.x, np.eye(self.x.shape[1]) if free is None else free
-        at = self._flat(free) if start is None else start
+        at = self._start(free) if start is None else start
         predictor, step, move = x @ at, 0 * at, np.zeros(len(x))
         value, converged, enough = self._value(predictor) + np.sum(shift * at), False, _GAIN
         is_drifting = False
         for _ in range(_ITERATIONS):
             rate, variance = self.rates(predictor)
             score = x.T @ (self.events - self.sizes * rate) + shift
-            information = (x.T * (self.sizes * variance)) @ x
+            information = cross_products(x, self.sizes * variance)
             if converged or not np.isfinite(value):
                 break
             step = free @ solved(free.T @ information @ free, free.T @ score)
@@ -109,6 +119,12 @@ class EventLikelihood:
         lost = estimable_directions(x)[1] if len(x) else np.eye(x.shape[1])
         kept = complement(lost.T)
         return type(self)(x @ kept, self.events[~settled], self.sizes[~settled], self.law), kept
+
+
+def cross_products(x: Floats, weights: Floats) -> Floats:
+    """X'WX, in blocks that stay in the cache."""
+    blocks = slices(len(x), _BLOCK)
+    return sum(((x[at].T * weights[at]) @ x[at] for at in blocks), np.zeros((x.shape[1],) * 2))
 
 
 def solved(information: Floats, right: Floats) -> Floats:

@@ -16,7 +16,7 @@ from cbmframe.kernels.events import FEW_EVENTS
 from cbmframe.limits import check_cells
 from cbmframe.means.estimates import Pivot, Ratio
 from cbmframe.means.fitters.model.design import ModelDesign
-from cbmframe.means.fitters.model.irls import EventLikelihood
+from cbmframe.means.fitters.model.irls import EventLikelihood, cross_products
 from cbmframe.means.laws.events import EventLaw, EventPivot
 from cbmframe.reduction.records import AnalysisRows
 
@@ -39,14 +39,14 @@ class Averages(NamedTuple):
 class Standardization:
     """How every pattern is moved to each cell, while it keeps its `adjusting` columns.
 
-    The solver's coefficients go to the design's by `basis`. `others` holds those columns. `grid` is
+    The solver's coefficients go to the design's by `basis`. `grid` is
     shaped (1 + slope, cell, column), and `numbers` has each pattern's 1 and its slopes' values.
     """
 
     likelihood: EventLikelihood
     basis: Floats
     adjusting: Bools
-    others: Floats
+    matrix: Floats
     grid: Floats
     numbers: Floats
 
@@ -72,22 +72,21 @@ class Standardization:
             likelihood,
             basis,
             adjusting,
-            matrix[:, adjusting],
+            matrix,
             grid * ~adjusting,
             np.array([np.ones(len(matrix)), *numbers]),
         )
 
     def at(self, coefficients: Floats) -> Averages:
         own, whole = self.likelihood, self.basis @ coefficients
-        share, base = own.sizes / own.sizes.sum(), self.others @ whole[self.adjusting]
+        share, base = own.sizes / own.sizes.sum(), self.matrix @ (whole * self.adjusting)
         lines = self.grid @ whole
         each, gradient = np.empty((*lines.shape, len(base))), np.empty(self.grid.shape)
         unit = np.empty(lines.shape[1])
 
         def summed(cell: int, weights: Floats) -> Floats:
-            found = (self.numbers @ weights) @ self.grid[:, cell]
-            found[self.adjusting] = weights @ self.others
-            return found
+            moved = (self.numbers @ weights) @ self.grid[:, cell]
+            return np.where(self.adjusting, weights @ self.matrix, moved)
 
         for cell, line in enumerate(lines.T):
             rate, variance = own.rates(base + line @ self.numbers)
@@ -101,7 +100,7 @@ class Standardization:
         return Averages(each @ share, gradient.reshape(len(each), -1) @ self.basis, each, unit)
 
 
-def residual_squares(own: EventLikelihood, rate: Floats, leverage: Floats) -> Floats:
+def residual_squares(own: EventLikelihood, rate: Floats, leverage: Floats | float) -> Floats:
     """Each pattern's sum over its trials, as in HC2. Counts have the law's variance instead."""
     if own.law == "poisson":
         return own.sizes * rate
@@ -117,7 +116,7 @@ def robust_covariance(
     Exposures are taken as given, but trials as drawn together with their terms.
     """
     influence = influence @ found.gradient.T
-    covariance = (influence.T * squares) @ influence
+    covariance = cross_products(influence, squares)
     if own.law == "binomial":
         apart = (found.each - found.values[:, None]) / own.sizes.sum()
         both = (apart * (own.events - own.sizes * rate)) @ influence
@@ -150,22 +149,29 @@ class CellRates(NamedTuple):
         def variance(covariance: Floats, by: Floats) -> Floats:
             return np.einsum("ci,cij,cj->c", by, covariance[groups[..., None], groups[:, None]], by)
 
-        def pivot(by: Floats, by_null: Floats) -> EventPivot:
+        def design_effect(by: Floats, by_null: Floats) -> Floats:
+            """Kish's. That of few events is noisy, so it is no less than with no effects."""
             own = variance(self.covariance, by) / (by**2 * unit_variance(rates, law) / sizes).sum(
                 axis=1
             )
             alone = (by_null**2 * np.diagonal(self.null_covariance)[groups]).sum(axis=1)
             least = variance(self.null_covariance, by_null) / alone
             own = np.where(np.isfinite(own) & (own > 0), own, least)
-            effect = np.where(few, np.maximum(own, least), own)  # Kish's design effect
-            return _whole(rates, sizes / effect[:, None], weights, df, law)
+            return np.where(few, np.maximum(own, least), own)
 
         sides = np.maximum([weights, -weights], 0.0)
         sides /= sides.sum(axis=2, keepdims=True)
         top, bottom = (sides * rates).sum(axis=2)
         by_ratio = sides[0] * bottom[:, None] - sides[1] * top[:, None]
-        difference = pivot(weights, weights)
-        ratio = replace(pivot(by_ratio, sides[0] - sides[1]), is_ratio=True)
+        of_gap, of_ratio = (
+            design_effect(weights, weights),
+            design_effect(by_ratio, sides[0] - sides[1]),
+        )
+        difference, ratio = (
+            _whole(rates, sizes / effect[:, None], weights, df, law)
+            for effect in (of_gap, np.maximum(of_ratio, of_gap * few))
+        )
+        ratio = replace(ratio, is_ratio=True)
         found = [
             ((weights * rates).sum(axis=1), np.sqrt(variance(self.covariance, weights))),
             (top / bottom, np.sqrt(variance(self.covariance, by_ratio)) / bottom**2),
