@@ -26,7 +26,8 @@ def collapsed(rows: AnalysisRows) -> AnalysisRows:
         rows.columns,
     )
     if (pattern := _patterns(rows)) is not None:
-        sums, each = [np.bincount(pattern, values) for values in sums], representatives(pattern)
+        sums = [np.bincount(pattern, values).astype(float) for values in sums]
+        each = representatives(pattern)
         cell = cell[each]
         columns = {
             n: x.of_rows(each) if isinstance(x, Coded) else x[each] for n, x in columns.items()

@@ -159,7 +159,7 @@ class EventFit:
         score = null.score @ kept
         rao = score @ solved(kept.T @ null.information @ kept, score)
         rao *= 1 - others / own.sizes.sum() * (own.law == "binomial")
-        return 2 * max(self.limit.value - null.value, 0.0), rao, int(rank)
+        return 2 * max(self.limit.value - null.value, 0.0), float(rao), int(rank)
 
 
 def _is_finite(likelihood: EventLikelihood, found: Maximum) -> bool:
