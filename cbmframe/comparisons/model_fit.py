@@ -236,7 +236,9 @@ class ModelFit(Fit):
         decisions = self.decision.reshape(self.layout.analyses, -1)
         found: dict[str, list[str]] = {}
         for term in self.layout.terms:
-            if (whole := self.whole(term.term)) is None:
+            # Against another null, the comparisons ask another question.
+            whole = self.whole(term.term)
+            if whole is None or not self.hypotheses.is_of_no_difference.all():
                 continue
             claims, equal = self.claims_in(term), (decisions[:, term.rows] == EQUAL).all(axis=1)
             is_equal = whole == TERM_EQUAL

@@ -116,6 +116,18 @@ def _scales(scale: ByOutcome[ModelScale]) -> list[ModelScale]:
     return [*scale.values()] if isinstance(scale, Mapping) else [scale]
 
 
+def _check_scale(scale: ByOutcome[ModelScale]) -> None:
+    for each in _scales(scale):
+        if str(each) == "superiority":
+            raise OptionError(
+                'A Model has no ranks. Use Anova with scale="superiority", or give Model a fitted '
+                "ordinal regression."
+            )
+        checks.choice("scale", each, get_args(ModelScale))
+        if each == "odds" and isinstance(scale, Mapping):
+            raise OptionError('scale="odds" is for all the outcomes or for none.')
+
+
 def _ratio_name(law: ModelDistribution, scale: ByOutcome[ModelScale]) -> str:
     """What a law of events calls its ratios, if it has that scale."""
     if scale == "odds" and law != "binomial":
@@ -206,6 +218,7 @@ class Model(PlannedLooks):
         checks.choice("bounds", self.bounds, get_args(Bounds))
         checks.choice("multiplicity", self.multiplicity, get_args(ModelMultiplicity))
         checks.choice("distribution", self.distribution, get_args(ModelDistribution))
+        _check_scale(self.scale)
         # With no formula, the scale that options refer to is not known until there is a fit.
         for name, value in () if self.formula is None else self._specification.options.items():
             if name not in ("scale", "distribution") and name in self.__dataclass_fields__:

@@ -196,3 +196,17 @@ def test_a_model_that_is_too_large_names_the_limit():
     rows = {"y": np.arange(12_000.0) % 7, "g": ["a", "b"] * 6000, "block": np.arange(12_000) // 2}
     with pytest.raises(cbm.DataError, match=r"limit is 2,500.*\(1 \| block\)"):
         cbm.Model("y ~ g + C(block)").fit(rows)
+
+
+@pytest.mark.parametrize(
+    ("scale", "cause"),
+    [("superiority", "Anova"), ({"y": "odds"}, "all the outcomes"), ("ranks_", "cannot be")],
+)
+def test_a_scale_that_a_model_lacks_is_refused(scale, cause):
+    with pytest.raises(cbm.OptionError, match=cause):
+        cbm.Model("y ~ a", scale=scale)
+
+
+def test_comparisons_with_another_null_are_not_at_odds_with_their_term(rows):
+    result = cbm.Model("x ~ a", null=5).fit(rows)
+    assert result.any("lower") and not any("separate tests" in note for note in result.notes)
