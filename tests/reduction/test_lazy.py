@@ -612,6 +612,7 @@ def binned(monkeypatch):
     ("formula", "options"),
     [
         ("y ~ a * b + site", {}),
+        ("y ~ x", {}),
         ("log(y) + z ~ a * x + C(dose) | b", {"counts": "n", "compare": ["a", "x"]}),
     ],
 )

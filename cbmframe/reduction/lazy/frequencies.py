@@ -68,7 +68,8 @@ def frequency_table(table: LazyTable, roles: Roles, law: str | None) -> tuple[Ta
     exact = [*(term for term in labels if term.column is None), *roles.sampling.numbers]
     terms = list({term.node: term for term in [*outcomes, *covariates, *exact]}.values())
     query = Query(table, terms, columns)
-    probe_groups(Query(table, [], roles.keys), roles)
+    if roles.keys:  # a plain slope has none, and DuckDB cannot select no column
+        probe_groups(Query(table, [], roles.keys), roles)
 
     names = dict(zip((term.node for term in terms), query.values, strict=True))
     head = table.fetch(query.frame.select(*query.values).head(FEW_CELLS + 1))
