@@ -349,3 +349,15 @@ def test_the_plot_draws_each_path_and_a_pickle_keeps_it():
     np.testing.assert_allclose(x, [0, 100, 240])
     np.testing.assert_allclose(z[1:], gaps * np.sqrt(x[1:] / 4))
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("estimator", "cause"),
+    [(Model("y ~ x"), "slope"), (DirectionalTest("y ~ arm", scale="superiority"), "ranks")],
+)
+def test_an_sd_is_refused_where_it_gives_no_standard_error(estimator, cause):
+    study = estimator.interim(600)
+    study.look(ROWS[:200])
+    with pytest.raises(OptionError, match=cause):
+        study.operating_characteristics(0.6, sd=1)
+    assert study.operating_characteristics(0.7, n_resamples=100)["higher"][0] > 0.9

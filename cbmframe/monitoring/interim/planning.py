@@ -143,11 +143,17 @@ def _as_guessed(
     """A plan for the units themselves, without covariates, and the size of each of its groups."""
     specification = plan.specification
     formula, procedure = specification.formula, specification.procedure
-    if formula.is_factorial or (state is not None and state.layout.terms[1:]):
-        raise OptionError(
-            "sd and base cannot describe a factorial. Take a look, and leave them out to use its "
-            "standard errors."
-        )
+    terms = () if state is None else state.layout.terms
+    for what, found in {
+        "a factorial": formula.is_factorial or len(terms) > 1,
+        "a slope": any(term.slope is not None for term in terms),
+        "ranks": specification.options["scale"] == "superiority",
+    }.items():
+        if found:
+            raise OptionError(
+                f"sd and base cannot describe {what}. Take a look, and leave them out to use its "
+                "standard errors."
+            )
     left = [term for term in formula.left if term.name == outcome] or formula.left[:1]
     fitter = procedure.fitter if isinstance(procedure.fitter, KnownSd) else Pooled()
     outcomes = specification.outcomes
