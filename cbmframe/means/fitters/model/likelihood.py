@@ -312,6 +312,10 @@ class RestrictedFit:
         owned = (owner == index for index in range(owner.max() + 1))
         return np.concatenate([slopes, [second[rows[o]].T @ second[columns[o]] for o in owned]])
 
+    def coefficient_slopes(self) -> Floats:
+        """The derivative of the coefficients by each parameter of Γ₁, up to its sign."""
+        return self._sandwiches @ self.weights @ self.inverse[:, self.q : -1]
+
     def added_covariance(self, directions: Floats) -> Floats:
         """What estimating the parameters adds to the coefficients' covariance, over the scale.
 

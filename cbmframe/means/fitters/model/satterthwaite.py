@@ -1,7 +1,7 @@
 """Inference on the coefficients of a REML fit, with Satterthwaite's degrees of freedom.
 
-It is lmerTest's, but for two cases in which that errs too often: a covariance on its boundary,
-and an F test whose contrasts have their correlations estimated from few subjects.
+It is lmerTest's, but for three cases in which that errs too often: a covariance on its boundary,
+an F test whose correlations are estimated from few subjects, and visits with much dropout.
 """
 
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ from cbmframe.means.fitters.model.solution import ModelSolution, VarianceCompone
 # Conventional. An F test is corrected if, at the first level, it would err at the second rate.
 USUAL_LEVEL, TOLERATED_RATE = 0.05, 0.0525
 LEAST_KEPT = 0.01  # conventional: keeps F defined with more contrasts than df, and undecided
+UNCOUNTED = 0.15  # conventional: the most, as a part of any contrast's variance, that is left out
 FAR = 100.0  # conventional: an SD, relative to the residual's, beside which that hardly counts
 
 
@@ -149,6 +150,17 @@ def _at_boundary(optimum: Optimum, here: _Sensitivity, back: Floats) -> tuple[Fl
     return added, BoundaryDf(free, stratum, rise)
 
 
+def _for_dropout(optimum: Optimum, here: _Sensitivity, back: Floats) -> Floats | None:
+    """What the observed information adds to the coefficients' covariance, if that is much.
+
+    Where earlier values explain dropout, the coefficients are not orthogonal to the visits'
+    covariance, and the expected information is too large (Kenward and Molenberghs, 1998).
+    """
+    moves = back @ (optimum.around.directions() @ optimum.fit.coefficient_slopes()).T
+    largest = np.linalg.norm(np.linalg.solve(here.root, moves), 2) ** 2
+    return moves @ moves.T if largest > UNCOUNTED else None
+
+
 def solution_at(
     optimum: Optimum,
     data: Standardized,
@@ -162,6 +174,9 @@ def solution_at(
     back = data.unit * np.sqrt(fit.scale) * inverse
     here = _Sensitivity(fit, back)
     added, boundary = _at_boundary(optimum, here, back) if singular else (0, None)
+    method = "Satterthwaite's df" + (" and Kenward and Roger's errors" if singular else "")
+    if fit.sums.within is None and (more := _for_dropout(optimum, here, back)) is not None:
+        added, method = more, f"{method} and errors from the observed information"
     units = fit.sums.df * np.log(data.unit) + np.log(np.abs(data.triangle.diagonal())).sum()
     return RemlSolution(
         coefficients=inverse @ (data.least_squares - data.unit * fit.weights[fit.q : -1]),
@@ -169,7 +184,7 @@ def solution_at(
         components=components,
         residuals=data.unit * residuals,
         deviance=float(fit.deviance + 2 * units),
-        method="Satterthwaite's df" + (" and Kenward and Roger's errors" if singular else ""),
+        method=method,
         converged=optimum.converged,
         singular=singular,
         wobble=here.wobble(optimum.around.directions(), fit.slopes.squares),
