@@ -232,3 +232,15 @@ def test_a_formula_keeps_all_but_its_random_terms(given, expected):
     term = "(0 + `the day` + C(k) | b:c)"
     random = parse_formula(f"y ~ a + {term}", as_model=True).random
     assert with_random(given, random) == expected.replace("@", term)
+
+
+def test_heavy_dropout_widens_the_visits_errors_to_those_of_the_factored_likelihood():
+    """Little and Rubin's variance of a second mean, which is imputed from the first."""
+    rng = np.random.default_rng(3)
+    first = rng.normal(size=4000)
+    second, stays = first + rng.normal(size=4000), first < 0
+    rows = {"y": [*first, *second[stays]], "id": [*range(4000), *np.flatnonzero(stays)]}
+    rows["visit"] = ["a"] * 4000 + ["b"] * stays.sum()
+    found = cbm.Model("y ~ visit + us(visit | id)").fit(rows).to_pandas()["se"].item()
+    gap = (first[stays].mean() - first.mean()) ** 2 / first[stays].var()
+    assert found == pytest.approx(np.sqrt((1 + gap) / stays.sum()), rel=0.05)
