@@ -33,6 +33,11 @@ class Note:
     text: str
     rows: "Bools | None" = None
 
+    @property
+    def applies(self) -> bool:
+        """Whether it concerns the whole result, or marks some comparison."""
+        return self.rows is None or bool(self.rows.any())
+
 
 def notes_of(kind: NoteKind, texts: Iterable[str]) -> tuple[Note, ...]:
     """Plain sentences as notes of one kind."""

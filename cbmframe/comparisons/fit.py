@@ -1,16 +1,16 @@
-"""Decide a sample or ready-made estimates, and say why any comparison cannot be computed."""
+"""Decide a sample or ready-made estimates."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Labels
+from cbmframe.arrays import Floats, Labels
 from cbmframe.comparisons.crude_ratios import crude_ratio_notes, model_notes
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.obstacles import obstacle_notes
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
-from cbmframe.errors import DataError, OptionError, counted, quoted
+from cbmframe.errors import OptionError
 from cbmframe.limits import check_comparisons
 from cbmframe.means.contrasts import each_mean, single_mean
 from cbmframe.means.covariance import DenseCovariance, LowRankCovariance
@@ -20,14 +20,10 @@ from cbmframe.means.fitted import Fitted
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.fitters.linear import LinearFit
 from cbmframe.means.procedure import Procedure
-from cbmframe.means.scales import has_zero_reference
 from cbmframe.means.variances.pooled import KnownSd
 from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.cells import cells_for
 from cbmframe.reduction.records import Sample
-from cbmframe.tables.labels import label_text
-
-_EXAMPLES = 3
 
 
 def fit_sample(specification: Specification, sample: Sample) -> Fit:
@@ -102,7 +98,7 @@ def _decided(
     family: Family,
     notes: list[Note],
 ) -> Fit:
-    notes += _obstacles(procedure.fitter, fitted, sample, layout, family)
+    notes += obstacle_notes(procedure.fitter, fitted, sample, layout, family)
     return Fit(
         specification.options["formula"],
         specification.contrasts.is_anova,
@@ -117,98 +113,4 @@ def _decided(
         family,
         (*notes, *idle_notes(specification.idle)),
         specification,
-    )
-
-
-def _obstacles(
-    fitter: Fitter, fitted: Fitted, sample: Sample | None, layout: Layout, family: Family
-) -> list[Note]:
-    """A note on the comparisons that lack usable data, or an error if they all do."""
-    lost = ~(family.computable | has_zero_reference(family.estimates))
-    if not lost.any():
-        return []
-    reason = partial(_obstacle, fitter, fitted, sample, layout, family)
-    rows = np.flatnonzero(lost)
-    if sample is not None and (cause := _sparse_cells(sample, layout, lost)):
-        if len(rows) == layout.size:
-            raise DataError(f"No comparison can be computed. {cause}")
-        lead = f"{len(rows):,} of {layout.size:,} comparisons cannot be computed."
-        return [Note("caution", f"{lead} {cause}")]
-    if len(rows) == layout.size:
-        where = f"{quoted(layout.describe(0))}: " if layout.analyses > 1 else ""
-        lead = f"No comparison can be computed. {where}" if layout.size > 1 else ""
-        raise DataError(lead + reason(0))
-    reasons: dict[str, list[str]] = {}
-    for row in rows[:_EXAMPLES]:
-        reasons.setdefault(reason(row), []).append(quoted(layout.describe(row)))
-    examples = " ".join(f"{', '.join(names)}: {reason}" for reason, names in reasons.items())
-    verb = "is" if len(rows) == 1 else "are"
-    text = (
-        f"{len(rows):,} of {layout.size:,} comparisons cannot be computed, and {verb} undecided. "
-        f"{'Among them, ' if len(rows) > _EXAMPLES else ''}{examples}"
-    )
-    return [Note("caution", text)]
-
-
-def _sparse_cells(sample: Sample, layout: Layout, lost: Bools) -> str | None:
-    """The cause and the way out, where a factorial's cells are too few for its interaction."""
-    cells, count = sample.cells, sample.observed.count
-    if cells is None or len(cells.factors) < 2 or cells.basis is not None:
-        return None
-    names = [factor.name for factor in cells.factors]
-    way = f"Without the interaction, write {quoted(' + '.join(names))} and give compare={names}."
-    if count.max() == 1 and lost.all():
-        return f"With one row for each combination, no variance is left to test against. {way}"
-    needs_empty = layout.contrasts.terms(count == 0).any(axis=0).ravel()
-    if (lost != needs_empty).any():
-        return None
-    analysis, cell = np.argwhere(count == 0)[0].tolist()
-    parts = zip(layout.group_headings(), layout.group_names(analysis, cell), strict=True)
-    others = int((count == 0).sum()) - 1
-    more = f", nor for {counted(others, 'other combination')}" * bool(others)
-    return f"There are no data for {' with '.join(map(' '.join, parts))}{more}. {way}"
-
-
-def _obstacle(
-    fitter: Fitter, fitted: Fitted, sample: Sample | None, layout: Layout, family: Family, row: int
-) -> str:
-    if sample is None:
-        if family.estimates.se[row] == 0:
-            return "The standard error is 0."
-        return "The estimate, or its se, n or df, is missing."
-    analysis, contrast = divmod(int(row), len(layout.contrasts))
-    grouped = sample.is_grouped
-    aliased = fitted.is_aliased(layout.contrasts)[analysis, contrast]
-    outcome = quoted(label_text(layout.outcomes[analysis % len(layout.outcomes)]))
-    groups = layout.contrasts.of_groups(sample.compared.count.shape[1]).groups[contrast]
-    for group in groups if grouped else [0]:
-        name = "The sample"
-        if sample.group is not None and layout.group is not None:
-            label, column = label_text(layout.group.labels[group]), layout.group.name
-            name = f"Group {quoted(label)} of {quoted(column)}" if grouped else "The set of pairs"
-        if sample.sums is not None and sample.sums.denominator[analysis, group] >= 0:
-            if sample.sums.denominator[analysis, group] == 0:
-                return f"{name} has nothing to divide by in {outcome}."
-            if sample.observed.count[analysis, group] == 1:
-                return (
-                    f"{name} has one row, so the spread of {outcome} is unknown. For totals of "
-                    'events, add distribution="binomial" (out of trials) or distribution="poisson" '
-                    "(over an exposure). Otherwise, give a row for each unit."
-                )
-        if sample.observed.count[analysis, group] == 0:
-            return f"{name} has no value of {outcome}."
-        if not aliased and fitter.lacks_variance(fitted, sample)[analysis, group]:
-            return fitter.too_few(fitted, name, sample)
-    if aliased:
-        return fitted.why_aliased()
-    if family.hypotheses.take(row).scale == "ratio" and (sample.observed.mean[analysis] == 0).any():
-        return (
-            f'Some group\'s mean of {outcome} is 0, which leaves no ratio. Use scale="difference", '
-            "with any min_effect in the outcome's units."
-        )
-    if family.estimates.df[row] <= 0:
-        return fitted.why_no_df(analysis)
-    return (
-        f"{fitted.what_is_constant(outcome)}, so there is no standard error. Check the column, or "
-        "give a known SD with sigma=."
     )

@@ -139,6 +139,9 @@ class Layout:
             )
         return row
 
+    def outcome_of(self, row: SupportsInt) -> object:
+        return self.outcomes[int(row) // self.shape[2] % self.shape[1]]
+
     def contrast_name(self, contrast: int) -> str:
         """Such as "1 vs 0.5" or "trend"; empty for a single mean."""
         if self.contrasts.names:

@@ -12,7 +12,8 @@ from scipy import special
 from cbmframe import checks
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.fit import fit_sample
-from cbmframe.comparisons.planning import IDLE_BASE, Prospects, check_ratios, checked_effects
+from cbmframe.comparisons.plan_checks import IDLE_BASE, check_ratios, checked_effects
+from cbmframe.comparisons.planning import Prospects
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import DataError, OptionError
@@ -112,9 +113,8 @@ def _of_events(
         check_ratios(effects)
 
     def rate(true: float, rows: AnalysisRows) -> Floats:
-        dose, numbers = raised[rows.cell], design.centred(rows)
-        for at, slope in enumerate(design.crossing.slopes, 1):
-            value = np.prod([numbers[part.name] for part in slope.parts], axis=0)
+        dose = raised[rows.cell]
+        for at, value in enumerate(design.slope_values(design.centred(rows)), 1):
             dose += raised[at * design.cells + rows.cell] * value
         if given.scale != "ratio":
             return base + true * dose
@@ -161,7 +161,7 @@ def _share(fit: Fit, row: int) -> float:
 def _prospects(
     fit: Fit, row: int, effects: Floats, chances: Floats, error: float, method: str
 ) -> Prospects:
-    outcome = str(fit.layout.outcomes[row // fit.layout.shape[2] % fit.layout.shape[1]])
+    outcome = str(fit.layout.outcome_of(row))
     rows, given = np.full(len(effects), float(fit.n_obs)), fit.hypotheses.take(row)
     method = f"for {fit.layout.describe(row)}, {method}"
     return Prospects(effects, chances, rows, error, method, outcome, given, "number of rows")

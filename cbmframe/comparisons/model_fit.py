@@ -10,7 +10,14 @@ import numpy as np
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
 from cbmframe.comparisons.ranking import letter_columns, no_letters, rankings
 from cbmframe.comparisons.records import Fit
-from cbmframe.comparisons.term_table import TERM_DECISIONS, TermTable, term_table
+from cbmframe.comparisons.term_table import (
+    DIFFER,
+    TERM_DECISIONS,
+    TERM_EQUAL,
+    TERM_UNDECIDED,
+    TermTable,
+    term_table,
+)
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import listed
 from cbmframe.formula.crossing import CrossedTerm
@@ -22,7 +29,6 @@ from cbmframe.means.policy import EQUAL, UNDECIDED
 from cbmframe.notes import Note
 from cbmframe.tables.labels import objects
 
-DIFFER, TERM_EQUAL, TERM_UNDECIDED = range(len(TERM_DECISIONS))
 _POINTS_OF_A_LINE = 41
 _AS_VERDICTS = np.array([VERDICTS.index(each) for each in TERM_DECISIONS])
 

@@ -1,17 +1,24 @@
-"""The checks on a planner's guesses, which monitors share, and plans for a fixed sample."""
+"""Plans for a fixed sample."""
 
-import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from cbmframe import checks
-from cbmframe.arrays import ByGroup, Floats
+from cbmframe.arrays import Floats
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.plan_checks import (
+    IDLE_BASE,
+    RATE_NOT_SD,
+    check_rate_guesses,
+    check_ratios,
+    checked_effect,
+    checked_effects,
+    each_group,
+)
 from cbmframe.comparisons.specification import AnovaContrasts, Specification
 from cbmframe.errors import OptionError, quoted
 from cbmframe.means import contrasts as make
@@ -31,20 +38,7 @@ from cbmframe.means.policy import DECISIONS, EQUAL, EQUAL_NEEDS_MARGIN, HIGHER, 
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.variances.pooled import KnownSd
 from cbmframe.support import require
-from cbmframe.tables.factors import by_group
 from cbmframe.tables.labels import Factor, label_text, objects
-
-EachGroup: TypeAlias = ByGroup | Sequence[float] | Floats
-
-_CHANGE = re.compile(r"\s*([-+]?[0-9]*\.?[0-9]+)\s*%\s*")
-_RATE_NOT_SD = (
-    "The spread of counts follows from the rate. Give base, the reference group's rate, instead "
-    "of sd."
-)
-IDLE_BASE = (
-    "base has no part in this plan. With sd, it is the reference's mean, for a ratio of means. For "
-    "a 0/1 outcome, give base alone."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,71 +57,6 @@ class Prospects:
     hypotheses: Hypotheses
     size_label: str = "sample size"
     size_error: float | None = None
-
-
-def _is_single(value: object) -> bool:
-    return isinstance(value, str) or not np.iterable(value)
-
-
-def _plain(value: Any) -> object:
-    return value.item() if isinstance(value, np.ndarray) else value
-
-
-def checked_effects(effect: object, hypotheses: Hypotheses) -> Floats:
-    """One true effect or several, as an array."""
-    check = partial(_effect, hypotheses)
-    if _is_single(effect):
-        return np.array([check("effect", _plain(effect))])
-    return np.array(checks.several(check, "effect", effect, "a number, or a list of them"))
-
-
-def _effect(hypotheses: Hypotheses, name: str, value: object) -> float:
-    """A ratio may be given as a change in percent."""
-    if not (isinstance(value, str) and (change := _CHANGE.fullmatch(value))):
-        return checks.number(name, value)
-    if hypotheses.scale != "ratio":
-        raise OptionError(
-            f'An effect of {quoted(value)} is a ratio, which needs scale="ratio" or a min_effect '
-            "in percent. For a difference, give a number in the outcome's units."
-        )
-    return (100 + float(change[1])) / 100
-
-
-def check_ratios(effects: Floats) -> None:
-    """Refuse true ratios that cannot be."""
-    if effects.min() <= 0:
-        raise OptionError(
-            f"effect is a ratio here, so it must be above 0, not {effects.min():g}. No difference "
-            "is 1, and a rise of 10% is 1.1."
-        )
-
-
-def check_rate_guesses(sd: object, base: object, lone_null: float | None) -> None:
-    """Refuse guesses that a plan for events cannot use. One rate is tested against `lone_null`."""
-    if sd is not None:
-        raise OptionError(_RATE_NOT_SD)
-    if lone_null is not None and base is not None and base != lone_null:
-        raise OptionError(
-            "One rate has no reference group. Set null to the base rate, and give the true rate "
-            "as effect."
-        )
-
-
-def each_group(
-    check: Callable[[str, Any], float], name: str, value: object, group: Factor | None
-) -> Floats:
-    """One number for all groups, a list in their order, or a mapping by group."""
-    if _is_single(value):
-        return by_group(name, check(name, _plain(value)), group)
-    if hasattr(value, "items"):
-        if group is None:
-            raise OptionError(
-                f"{name} must be one number here: that of the values, or of the differences."
-            )
-        return by_group(name, checks.mapping(check, name, value), group)
-    size = 1 if group is None else len(group.labels)
-    meaning = "one number" if group is None else f"a number, or one for each of the {size} groups"
-    return np.array(checks.several(check, name, value, meaning, size))
 
 
 def fixed_prospects(
@@ -177,7 +106,7 @@ def sample_size(
     target = checks.probability("probability", probability)
     plan, _, contrasts = planned_comparison(specification, sd, base, comparisons, None)
     hypotheses = plan.procedure.hypotheses
-    effect = _effect(hypotheses, "effect", given)
+    effect = checked_effect(hypotheses, "effect", given)
     check_effects(np.array([effect]), plan)
     in_percent = isinstance(specification.outcomes.min_effect, str)
     if in_percent and effect <= 0.5 and not isinstance(given, str):
@@ -355,7 +284,7 @@ def _planned_counts(
     grouped = bool(specification.formula.right)
     check_rate_guesses(sd, base, None if grouped else hypotheses.first_null)
     if grouped and base is None:
-        raise OptionError(_RATE_NOT_SD)
+        raise OptionError(RATE_NOT_SD)
     check = checks.probability if name == "binomial" else checks.scale
     if not grouped:
         check("null", hypotheses.first_null)

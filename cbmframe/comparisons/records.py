@@ -37,6 +37,11 @@ from cbmframe.means.rule import Decisions
 from cbmframe.notes import Note
 from cbmframe.reduction.records import Sample
 
+STRONGER_WINS = "The better supported one is reported, which adds to neither error rate."
+CLEAR_YET_SMALL = ': the difference is clear, yet small enough to count as "equal"'
+OVERSTATED = Note(
+    "advice", "A study that stops on a clear result tends to overstate the size of the effect."
+)
 DECISION_LABELS = np.array(DECISIONS, object)
 _VERDICT_LABELS = np.array(VERDICTS, object)
 
@@ -139,6 +144,11 @@ class Fit(Decided):
     def is_adjusted(self) -> bool:
         """Whether each comparison's thresholds depend on how the others came out."""
         return self.procedure.multiplicity.adjusts and self.layout.size > 1
+
+    @property
+    def is_open(self) -> Bools:
+        """Where a comparison is undecided, though it could be computed."""
+        return (self.decision == UNDECIDED) & self.family.computable
 
     @cached_property
     def _bounding(self) -> Family:
@@ -252,19 +262,17 @@ class Fit(Decided):
         found = [self._overlap(), self._withheld(), self._never_equal(), self._gradual()]
         found += [self._too_coarse(), *self._averaged(), self._per_unit(), self._other_way()]
         found += [self._on_intervals(), self._could_model() or self._could_step_down()]
-        later = [note for note in found if note and (note.rows is None or note.rows.any())]
+        later = [note for note in found if note and note.applies]
         return (*self.first_notes, *self.family.estimates.notes, *later)
 
     def _overlap(self) -> Note:
         policy = self.procedure.policy
-        outcome = "The better supported one is reported, which adds to neither error rate."
+        outcome = STRONGER_WINS
         if policy.as_published:
             outcome = (
                 "Procedure A leaves that undecided; without as_published the stronger one wins."
             )
-        meaning = ': the difference is clear, yet small enough to count as "equal"'
-        if policy.multipliers or policy.restrictions:
-            meaning = ""
+        meaning = "" if policy.multipliers or policy.restrictions else CLEAR_YET_SMALL
         text = f"Two regions overlap in {{which}}{meaning}. {outcome}"
         return Note("advice", text, self.decisions.overlap)
 
@@ -294,15 +302,14 @@ class Fit(Decided):
     def _could_model(self) -> Note | None:
         if self.sample is None:
             return None
-        undecided = (self.decision == UNDECIDED) & self.family.computable
-        return model_note(self.specification, self.sample, self.layout, self.family, undecided)
+        return model_note(self.specification, self.sample, self.layout, self.family, self.is_open)
 
     def _could_step_down(self) -> Note | None:
         policy, size = self.procedure.policy, self.layout.size
         is_default = type(self.procedure.multiplicity) is Multiplicity and policy.in_alpha_and_beta
         if not is_default or policy.as_published or size == 1 or not self.guaranteed:
             return None
-        if not ((self.decision == UNDECIDED) & self.family.computable).any():
+        if not self.is_open.any():
             return None
         return Note(
             "advice",

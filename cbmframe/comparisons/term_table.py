@@ -14,6 +14,7 @@ from cbmframe.means.multiplicity.shares import Unshared
 from cbmframe.means.policy import EQUAL
 
 TERM_DECISIONS = ("differ", "equal", "undecided")
+DIFFER, TERM_EQUAL, TERM_UNDECIDED = range(len(TERM_DECISIONS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,9 @@ def term_table(fit: Fit, fitted: FittedModel) -> TermTable:
             known = ~np.isnan(levels[family])
             levels[family][known] = procedure.multiplicity.adjusted(levels[family][known])
     differs, equates = level <= policy.alpha, equal <= policy.beta
-    decision = np.select([differs & (alone | ~equates), equates], [0, 1], 2)
+    decision = np.select(
+        [differs & (alone | ~equates), equates], [DIFFER, TERM_EQUAL], TERM_UNDECIDED
+    )
     names = tuple(each.term.name for each in fitted.design.terms)
     return TermTable(names, statistic, df_term, df, level, equal, decision)
 

@@ -18,7 +18,7 @@ from cbmframe.results.comparisons import ComparisonResult
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cbmframe.comparisons.planning import EachGroup
+    from cbmframe.comparisons.plan_checks import EachGroup
     from cbmframe.estimators.monitor import Monitor
 
 T = TypeVar("T")

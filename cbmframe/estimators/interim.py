@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbmframe import checks
-from cbmframe.comparisons.planning import EachGroup
+from cbmframe.comparisons.plan_checks import EachGroup
 from cbmframe.means.interim.spending import CLAIMS, MARGINS
 from cbmframe.monitoring import storage
 from cbmframe.monitoring.interim.plan import InterimPlan

@@ -23,9 +23,9 @@ from cbmframe.estimators.planned_looks import PlannedLooks
 from cbmframe.estimators.settings import specification_of
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.means.fitters.base import Fitter
-from cbmframe.means.fitters.model.events import EventModel, FittersOwn, are_events
+from cbmframe.means.fitters.model.events import EventModel, are_events
 from cbmframe.means.fitters.model.normal import CheckedResiduals, NormalModel
-from cbmframe.means.laws.base import Law
+from cbmframe.means.laws.base import Law, OwnTails
 from cbmframe.means.laws.discrete import Detected
 from cbmframe.means.laws.events import EventLaw
 from cbmframe.means.policy import Side
@@ -107,7 +107,7 @@ class _Settings(Anova):
 
     def _law(self, name: str) -> Law:
         if self._events is not None:
-            return FittersOwn()
+            return OwnTails()
         law = CheckedResiduals(str(self.formula).strip())
         return Detected(law) if name == "auto" else law
 

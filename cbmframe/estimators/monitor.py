@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from cbmframe import checks
-from cbmframe.comparisons.planning import EachGroup
+from cbmframe.comparisons.plan_checks import EachGroup
 from cbmframe.comparisons.specification import Specification
 from cbmframe.monitoring import saved_format, storage
 from cbmframe.monitoring.intake import taken

@@ -19,8 +19,8 @@ from cbmframe.formula.wide import lengthened
 from cbmframe.guesses.outcomes import BY_RANKS
 from cbmframe.means.estimates import ScaleName
 from cbmframe.means.fitters.base import Fitter
-from cbmframe.means.fitters.superiority import OwnTails, Superiority
-from cbmframe.means.laws.base import Law
+from cbmframe.means.fitters.superiority import Superiority
+from cbmframe.means.laws.base import Law, OwnTails
 from cbmframe.means.laws.discrete import Binomial, Detected, Poisson
 from cbmframe.means.laws.skewed import CheckedNormal, GuardedNormal, Skewed
 from cbmframe.means.multiplicity.shares import (

@@ -154,6 +154,15 @@ class Pivot(ABC):
         return None
 
 
+@dataclass(frozen=True, eq=False)
+class DiscretePivot(Pivot):
+    """The pivot of an estimate with no density, such as one from counts or ranks."""
+
+    @property
+    def continuous(self) -> bool:
+        return False
+
+
 class Ratio(NamedTuple):
     """A ratio's pivot and estimate. `unbounded` marks those whose reference is 0."""
 
@@ -241,5 +250,5 @@ class Estimates:
 
     def noting(self, *notes: Note) -> Self:
         """The same estimates, with those of the notes that apply to some comparison."""
-        apply = [note for note in notes if note.rows is None or note.rows.any()]
+        apply = [note for note in notes if note.applies]
         return replace(self, notes=(*self.notes, *apply)) if apply else self

@@ -14,7 +14,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.student import LARGEST_STATISTIC
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Estimates, Hypotheses, Pivot
+from cbmframe.means.estimates import DiscretePivot, Estimates, Hypotheses, Pivot
 from cbmframe.means.fitted import Fitted
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.base import StudentPivot, every_pivot, wrapped
@@ -150,14 +150,10 @@ class LinkPivot(GeometricPivot):
 
 
 @dataclass(frozen=True, eq=False)
-class SilentPivot(Pivot):
+class SilentPivot(DiscretePivot):
     """Data that rule out no effect."""
 
     zeros: Floats
-
-    @property
-    def continuous(self) -> bool:
-        return False
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         return self.zeros, self.zeros

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.records import DECISION_LABELS, Boundaries, Decided
+from cbmframe.comparisons.records import DECISION_LABELS, OVERSTATED, Boundaries, Decided
 from cbmframe.errors import CbmError, counted, quoted
 from cbmframe.kernels.sequential.columns import NEVER, RUNNING, SKEWED
 from cbmframe.means.contrasts import single_mean
@@ -150,7 +150,7 @@ class Look(Decided):
             notes += notes_on_allocation(self.study)
         return (
             *self.intake.notes,
-            *(note for note in notes if note.rows is None or note.rows.any()),
+            *(note for note in notes if note.applies),
         )
 
 
@@ -239,10 +239,7 @@ def _about_design(look: Look, study: RunningStudy) -> Iterator[Note]:
         look.decisions.overlap,
     )
     if (study.stopped & look.decisions.claims).any():
-        yield Note(
-            "advice",
-            "A study that stops on a clear result tends to overstate the size of the effect.",
-        )
+        yield OVERSTATED
 
 
 def _about_variance(look: Look, study: RunningStudy) -> Iterator[Note]:

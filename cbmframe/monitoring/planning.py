@@ -8,14 +8,14 @@ import numpy as np
 from cbmframe import checks
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.planning import (
+from cbmframe.comparisons.plan_checks import (
     IDLE_BASE,
-    Prospects,
     check_rate_guesses,
     check_ratios,
     checked_effects,
     each_group,
 )
+from cbmframe.comparisons.planning import Prospects
 from cbmframe.errors import OptionError, quoted
 from cbmframe.kernels.sequential.columns import BINOMIAL, SKEWED_IF_SEEN, StoppingRule
 from cbmframe.means.multiplicity.shares import Multiplicity
@@ -88,7 +88,7 @@ def sequential_prospects(
         found.expected_n,
         found.chance_error,
         method + ", for a comparison that stops on its own" * design.together,
-        str(layout.outcomes[row // layout.shape[2] % layout.shape[1]]),
+        str(layout.outcome_of(row)),
         design.hypotheses.take(row),
         unit,
         found.size_error,

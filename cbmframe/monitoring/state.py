@@ -337,7 +337,7 @@ def _check_scale(study: RunningStudy, layout: Layout) -> None:
         extreme |= (moments[:, CHANGES] > 0) & (moments[:, M2] < LARGEST_VALUE**-2)
         extreme |= (study.piloted[:, 0] > 0) & (study.piloted[:, 0] < LARGEST_VALUE**-2)
     if extreme.any():
-        outcome = layout.outcomes[extreme.argmax() // layout.shape[2] % layout.shape[1]]
+        outcome = layout.outcome_of(extreme.argmax())
         raise DataError(
             f"The values of {quoted(outcome)} are on too extreme a scale for a monitor. Rescale "
             "them, so that they differ by something nearer 1."

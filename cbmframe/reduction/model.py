@@ -253,9 +253,9 @@ class LinearDesign:
         )
 
 
-def sums_by(codes: Ints, values: Floats, size: int) -> Floats:
+def sums_by(codes: Ints, values: Floats, size: int | None = None) -> Floats:
     """The sums of the rows of `values` that have each code."""
-    width = values.shape[1]
+    width, size = values.shape[1], int(codes.max()) + 1 if size is None else size
     if width <= 4:
         return np.transpose([np.bincount(codes, each, size) for each in values.T]).astype(float)
     flat = np.multiply(codes, width, dtype=np.intp)[:, None] + np.arange(width)

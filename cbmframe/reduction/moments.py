@@ -61,6 +61,12 @@ class Moments:
         return cls(count, count, mean, np.zeros(count.shape), squares, sd, *unseen)
 
     @classmethod
+    def unfilled(cls, shape: tuple[int, ...]) -> Self:
+        """Empty cells, for `put` to fill."""
+        zeros = np.zeros(shape)
+        return cls.combined(np.copy, cls.of(zeros, zeros, zeros))
+
+    @classmethod
     def of_sums(
         cls, rows: Floats, count: Floats, centre: Floats, sums: Sequence[Floats], ends: Floats
     ) -> Self:

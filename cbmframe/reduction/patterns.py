@@ -15,7 +15,7 @@ def collapsed(rows: AnalysisRows) -> AnalysisRows:
     """A row for each pattern, with its `sums`. Its `copies` are its trials or its exposure."""
     if rows.sums is not None:
         return rows
-    copies = np.ones(len(rows.outcome)) if rows.copies is None else rows.copies
+    copies = rows.counts
     events = rows.outcome * copies
     sizes, rates = (copies, events)
     if rows.sizes is not None:

@@ -10,11 +10,13 @@ from cbmframe.arrays import Bools, ByGroup, Floats, Index, Ints
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.roles import PLAIN, Sampling
+from cbmframe.formula.terms import RandomTerm
 from cbmframe.guesses.dependence import RandomHint
 from cbmframe.limits import check_cells
 from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.reduction.model import Regressors
 from cbmframe.reduction.moments import Moments, by_analysis
+from cbmframe.tables.codes import renumbered
 from cbmframe.tables.labels import Coded, Encoded, Factor, factor_of
 
 
@@ -142,6 +144,15 @@ class AnalysisRows(NamedTuple):
         column = self.columns[name]
         assert isinstance(column, Coded)
         return column
+
+    @property
+    def counts(self) -> Floats:
+        """How many rows each stands for."""
+        return np.ones(len(self.outcome)) if self.copies is None else self.copies
+
+    def level_in(self, term: RandomTerm) -> Ints:
+        """Each row's level of a random term, from 0 with none unused."""
+        return renumbered(*(self.grouping[part.name].codes for part in term.group))
 
     def one_by_one(self) -> "AnalysisRows":
         """With each row repeated, in place of its `copies`."""

@@ -1,6 +1,6 @@
 """The summary of a fixed-sample fit."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,23 +8,32 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.ranking import group_ranking
-from cbmframe.comparisons.records import Decided, Fit
+from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.means.family import LARGEST_GROWTH
 from cbmframe.means.fitters.superiority import has_mean_ranks
-from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
+from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED
 from cbmframe.reduction.cells import cells_of
 from cbmframe.report import findings, numbers
+from cbmframe.report.comparison_parts import (
+    LEADING_ROWS,
+    LISTED_GROUPS,
+    LONGEST_TABLE,
+    LOOSELY_EQUAL,
+    alignment,
+    comparison_table,
+    decision_counts,
+    effect_columns,
+    effect_in_words,
+    group_order,
+    level_cells,
+    rule_name,
+    tested_against,
+)
 from cbmframe.report.guarantee import promise, shown_notes
 from cbmframe.report.intervals import about_intervals, level_of_equivalence
 from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
-from cbmframe.tables.labels import Factor, label_text
 
-LONGEST_TABLE = 30
-LEADING_ROWS = 10
-LOOSELY_EQUAL = 'Without min_effect, "equal" only means small next to the spread'
-_LISTED_GROUPS = 12
-_COLUMNS_OF_WORDS = ("Decision", "Leans", "Next", "Letters", "Not compared with")
 _MOST_GROUP_ROWS = 24
 _SHARED_LETTER = "Groups that share a letter were not found to differ"
 _REFITTING = (
@@ -39,12 +48,12 @@ def summarise(fit: Fit, detail: bool) -> Summary:
     tables = [*group_tables(fit), *_comparisons(fit, rows, ends, detail)]
     if len(rows) < len(decision):
         tables.insert(0, decision_counts(decision))
-    open_rows = rows[(decision[rows] == UNDECIDED) & family.computable[rows]]
+    open_rows = rows[fit.is_open[rows]]
     if detail and len(open_rows):
         tables.append(outlook_table(fit, open_rows))
     paragraphs = [*promise(fit, fit.guarantee, fit.notes, detail), *_loosely_equal(fit)]
     paragraphs += interval_paragraphs(fit, rows, ends)
-    if ((decision == UNDECIDED) & family.computable).any():
+    if fit.is_open.any():
         monitor = ", or monitor one with .sequential()" * (not family.policy.is_worst_case)
         paragraphs[0] += f" {NOT_EQUAL}.{_REFITTING.format(monitor) * detail}"
     means = None if fit.sample is None else fit.group_means()[0][0]
@@ -76,88 +85,6 @@ def lone_effect(fit: Fit, ends: Floats) -> str:
     return effect_in_words(fit, found.estimate[0], found.se[0], ends[:, 0], level)
 
 
-def decision_counts(decision: Ints) -> SummaryTable:
-    """How many comparisons came to each decision."""
-    counts = tuple(map(numbers.count, np.bincount(decision, minlength=len(DECISIONS))))
-    header = tuple(word.capitalize() for word in DECISIONS)
-    return SummaryTable(header, (counts,), "rrrr", f"Decisions in {len(decision):,} comparisons")
-
-
-def comparison_table(
-    layout: Layout, rows: Ints, columns: dict[str, list[str]], selection: str
-) -> SummaryTable:
-    """Columns of some comparisons, led by their names. `selection` says which, if not all."""
-    cells = zip(rows, *columns.values(), strict=True)
-    return SummaryTable(
-        (*layout.headings(), *columns),
-        tuple((*layout.names(row), *values) for row, *values in cells),
-        "l" * len(layout.headings()) + alignment(columns),
-        f"{selection}; the full table has them all" if len(rows) < layout.size else "",
-    )
-
-
-def effect_columns(
-    decided: Decided, rows: Ints, estimate: Floats, se: Floats, ends: Floats, level: float | None
-) -> dict[str, list[str]]:
-    """Some comparisons' estimates and intervals, with the change that each ratio means."""
-    hypotheses, grouped = decided.hypotheses, decided.layout.group is not None
-    name = findings.heading(hypotheses, grouped)
-    is_ratio = np.broadcast_to(findings.reads_as_change(hypotheses.take(rows), grouped), len(rows))
-    columns = {name: numbers.column(estimate, se)}
-    if is_ratio.any():
-        columns["Change"] = [
-            findings.lift(x) * bool(r) for x, r in zip(estimate, is_ratio, strict=True)
-        ]
-    low, high = (numbers.column(end, se) for end in ends)
-    return columns | {findings.interval_name(level): list(map(findings.between, low, high))}
-
-
-def effect_in_words(
-    decided: Decided, estimate: float, se: float, ends: Floats, level: float | None
-) -> str:
-    """A lone comparison's estimate and interval, for its verdict."""
-    grouped = decided.layout.group is not None
-    middle, interval = findings.with_interval(estimate, se, ends, decided.hypotheses, grouped)
-    return f"{middle} ({findings.interval_name(level).lower()} {interval})"
-
-
-def tested_against(decided: Decided) -> list[str]:
-    """The null and the side, unless they go without saying."""
-    hypotheses, side = decided.hypotheses, ["one-sided"] * (decided.alternative != "two-sided")
-    if decided.layout.group is not None and findings.is_default_null(hypotheses):
-        return side
-    same = np.ptp(hypotheses.null) == 0
-    null = numbers.number(hypotheses.first_null, 8) if same else "each outcome's null"
-    return [f"tested against {null}", *side]
-
-
-def alignment(columns: Iterable[str]) -> str:
-    return "".join("l" if name in _COLUMNS_OF_WORDS else "r" for name in columns)
-
-
-def level_cells(decided: Decided, policy: Policy, rows: Ints) -> list[str]:
-    """The reported levels, each rounded so that it keeps its side of the limit."""
-    (alpha, beta), equal = policy.bounds(), decided.decision[rows] == EQUAL
-    levels = decided.reported_levels(rows)
-    return list(map(numbers.level, levels, np.where(equal, beta, alpha)))
-
-
-def group_order(group: Factor) -> str:
-    """The groups, in the order that fixes the signs."""
-    if len(group.labels) > _LISTED_GROUPS:
-        labels = [*map(label_text, group.labels[:6]), "...", *map(label_text, group.labels[-2:])]
-    else:
-        labels = list(map(label_text, group.labels))
-    if group.ordered:
-        return f"Order of {group.name}: {' < '.join(labels)}"
-    return f"Groups of {group.name} (no order given): {', '.join(labels)}"
-
-
-def rule_name(policy: Policy) -> str:
-    """Such as "joint rule"."""
-    return f"{policy.rule} rule" + (" as published" if policy.as_published else "")
-
-
 def facts_of(fit: Fit, detail: bool) -> list[str]:
     sample = fit.sample
     parts = [numbers.counted(fit.layout.size, "estimate")]
@@ -187,7 +114,7 @@ def _overall(fit: Fit) -> list[str]:
     layout, is_silent = fit.layout, (fit.decision == UNDECIDED).all()
     if fit.specification.estimator != "Anova" or layout.size == 1 or not is_silent:
         return []
-    if len(layout.terms) > _LISTED_GROUPS or (found := fit.overall_tests()) is None:
+    if len(layout.terms) > LISTED_GROUPS or (found := fit.overall_tests()) is None:
         return []
     name, pvalues = found
     subjects = [f" for {term.name}" for term in layout.terms] or [""]

@@ -50,7 +50,6 @@ def model_promise(fit: Fit) -> str:
     if not guarantee.holds:
         return _withdrawn(fit.layout, fit.notes)
     alpha, beta = map(numbers.percent, guarantee.policy.bounds())
-    barred, assumes = guarantee.policy.barred, guarantee.assumes
     claims, by_term = _claims(guarantee), fit.procedure.terms is not None
     lead = "For each term" if by_term else "For all terms together"
     lead += f", over the {analyses:,} analyses" * (analyses > 1)
@@ -58,7 +57,6 @@ def model_promise(fit: Fit) -> str:
     if guarantee.scope == "comparison":
         text = f'In each test alone, the chance of a false "differ", {claims} is held to {alpha}'
     elif guarantee.scope == "discoveries":
-        assumes += ", and comparisons that are unrelated or tend to move together"
         text = (
             f'{lead}, the expected share of "differ" that is false is held to {alpha}, and so is '
             f"that of {claims} among {whose} comparisons"
@@ -70,12 +68,7 @@ def model_promise(fit: Fit) -> str:
         )
     if guarantee.hypotheses.has_margin.any():
         text += f'. A false "equal" is likewise held to {beta} ({_reach(guarantee)})'
-    if barred is not None:
-        text += f'; "{DECISIONS[barred]}" is never claimed'
-    text += f". This assumes {assumes}."
-    if guarantee.scope == "comparison" and fit.layout.size > 1:
-        text += _UNCORRECTED.format(fit.layout.size)
-    return text
+    return text + _conditions(guarantee, guarantee.scope == "discoveries")
 
 
 def _withdrawn(layout: Layout, notes: Sequence[Note]) -> str:
@@ -100,22 +93,25 @@ def _bounds(guarantee: Guarantee, equal_matters: bool) -> str:
     alpha, beta = (numbers.percent(min(bound, 1.0)) for bound in guarantee.policy.bounds())
     chance = "in each comparison alone, the chance of a" if unshared else "the chance of any"
     first = f"Over all looks together, {chance}" if guarantee.sequential else chance.capitalize()
-    barred, claims = guarantee.policy.barred, _claims(guarantee)
-    text, equal, assumes = f"{first} false {claims}", 'of a false "equal"', guarantee.assumes
-    if size > 1 and guarantee.scope == "discoveries":
+    claims, is_rate = _claims(guarantee), size > 1 and guarantee.scope == "discoveries"
+    text, equal = f"{first} false {claims}", 'of a false "equal"'
+    if is_rate:
         text = f"Of the rows called {claims}, the expected share that are false"
         equal = 'of those called "equal"'
-        assumes += ", and comparisons that are unrelated or tend to move together"
     text += f" is held to {alpha}"
     equal_matters &= not guarantee.policy.is_worst_case
     if equal_matters or guarantee.hypotheses.has_margin.any():
         text += f", and {equal} to {beta} ({_reach(guarantee)})"
-    if barred is not None:
-        text += f'; "{DECISIONS[barred]}" is never claimed'
-    text += f". This assumes {assumes}."
-    if unshared:
-        text += _UNCORRECTED.format(size)
-    return text
+    return text + _conditions(guarantee, is_rate)
+
+
+def _conditions(guarantee: Guarantee, is_rate: bool) -> str:
+    """The end of a promise: the side that it leaves out, and what it assumes."""
+    barred, size = guarantee.policy.barred, len(guarantee.share)
+    text = "" if barred is None else f'; "{DECISIONS[barred]}" is never claimed'
+    text += f". This assumes {guarantee.assumes}"
+    text += ", and comparisons that are unrelated or tend to move together." if is_rate else "."
+    return text + _UNCORRECTED.format(size) * (size > 1 and guarantee.scope == "comparison")
 
 
 def _reach(guarantee: Guarantee) -> str:

@@ -11,13 +11,13 @@ from cbmframe.means.policy import DECISIONS, UNDECIDED
 from cbmframe.monitoring.interim.record import InterimLook
 from cbmframe.monitoring.interim.state import InterimState
 from cbmframe.report import numbers
-from cbmframe.report.comparison_summary import (
+from cbmframe.report.comparison_parts import (
     LEADING_ROWS,
     LONGEST_TABLE,
     comparison_table,
     decision_counts,
     effect_columns,
-    effect_in_words,
+    effect_so_far,
     group_order,
     level_cells,
     tested_against,
@@ -125,11 +125,9 @@ def _comparisons(
 
 
 def _verdict(record: InterimLook, ends: Floats) -> str:
-    size, latest = "", record.latest
-    if record.layout.size == 1 and np.isfinite(ends).any() and np.isfinite(latest.estimate[0]):
-        size = effect_in_words(
-            record, latest.estimate[0], latest.se[0], ends[:, 0], record.interval_level
-        )
+    size = effect_so_far(
+        record, record.latest.estimate, record.latest.se, ends, record.interval_level
+    )
     return f"Verdict{'' if record.done else ' so far'}: {verdict_sentence(record, size)}"
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cbmframe.comparisons.model_fit import DIFFER, ModelFit
+from cbmframe.comparisons.model_fit import ModelFit
+from cbmframe.comparisons.term_table import DIFFER
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.formula.crossing import CrossedTerm
 from cbmframe.means.policy import EQUAL

@@ -7,16 +7,13 @@ from itertools import product
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.comparisons.model_fit import TERM_EQUAL, TERM_UNDECIDED, ModelFit
-from cbmframe.comparisons.term_table import TERM_DECISIONS
+from cbmframe.comparisons.model_fit import ModelFit
+from cbmframe.comparisons.term_table import TERM_DECISIONS, TERM_EQUAL, TERM_UNDECIDED
 from cbmframe.comparisons.terms import ComparedTerm
-from cbmframe.means.policy import UNDECIDED
 from cbmframe.report import numbers
+from cbmframe.report.comparison_parts import LONGEST_TABLE, alignment, comparison_table
 from cbmframe.report.comparison_summary import (
-    LONGEST_TABLE,
-    alignment,
     answer_columns,
-    comparison_table,
     facts_of,
     group_tables,
     interval_paragraphs,
@@ -47,7 +44,7 @@ def summarise_model(fit: ModelFit, detail: bool) -> Summary:
             tables.append(_comparisons(fit, terms, own, ends[:, np.isin(rows, own)]))
     if detail:
         tables.append(_statistics(fit, rows))
-    is_open = (fit.decision == UNDECIDED) & fit.family.computable
+    is_open = fit.is_open
     if detail and is_open[rows].any():
         tables.append(outlook_table(fit, rows[is_open[rows]]))
     paragraphs = [model_promise(fit)]

@@ -9,14 +9,14 @@ from cbmframe.means.sequential.design import StudyDesign
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.monitoring.look import Look
 from cbmframe.report import numbers
-from cbmframe.report.comparison_summary import (
+from cbmframe.report.comparison_parts import (
     LEADING_ROWS,
     LONGEST_TABLE,
     LOOSELY_EQUAL,
     comparison_table,
     decision_counts,
     effect_columns,
-    effect_in_words,
+    effect_so_far,
     group_order,
     level_cells,
     rule_name,
@@ -138,11 +138,7 @@ def _comparisons(
 
 
 def _verdict(look: Look, design: StudyDesign, ends: Floats) -> str:
-    size, latest = "", look.latest
-    if look.layout.size == 1 and np.isfinite(ends).any() and np.isfinite(latest.estimate[0]):
-        size = effect_in_words(
-            look, latest.estimate[0], latest.se[0], ends[:, 0], look.interval_level
-        )
+    size = effect_so_far(look, look.latest.estimate, look.latest.se, ends, look.interval_level)
     sentence = verdict_sentence(look, size)
     if look.done:
         return f"Verdict: {sentence}"

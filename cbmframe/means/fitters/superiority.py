@@ -25,15 +25,15 @@ from cbmframe.kernels import binomial
 from cbmframe.kernels.student import apply
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.covariance import LowRankCovariance
-from cbmframe.means.estimates import Estimates, Pivot, Question
+from cbmframe.means.estimates import DiscretePivot, Estimates, Pivot, Question
 from cbmframe.means.fitted import Fitted
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.fitters.cell_means import fit_cell_means
-from cbmframe.means.laws.base import Law, StudentPivot
+from cbmframe.means.laws.base import StudentPivot
 from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Request, Sample, ValueCounts
-from cbmframe.support import EVERYWHERE, Support
+from cbmframe.support import Support
 
 # Fitted to the cases of examples/rank_errors.py: how fast the continuity correction fades as a
 # group's placements spread over more than two values.
@@ -46,12 +46,8 @@ _TOO_FEW = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Chance(Pivot):
+class _Chance(DiscretePivot):
     """The pivot of a probability. Its estimate has ties, and so no density."""
-
-    @property
-    def continuous(self) -> bool:
-        return False
 
     def bounds(self) -> tuple[float, float]:
         return 0.0, 1.0
@@ -242,13 +238,6 @@ class Ridits(Fitted):
 def has_mean_ranks(fitted: Fitted) -> bool:
     """Whether a fit's `means` are mean ranks, on a scale from 0 to 1."""
     return isinstance(fitted, Ridits) and fitted.signs is None
-
-
-@dataclass(frozen=True)
-class OwnTails(Law):
-    """No law: the fitter's pivots assume none."""
-
-    support: ClassVar[Support] = EVERYWHERE
 
 
 @dataclass(frozen=True)

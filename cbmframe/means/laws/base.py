@@ -10,9 +10,9 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels import student
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Estimates, Pivot, Question
+from cbmframe.means.estimates import DiscretePivot, Estimates, Pivot, Question
 from cbmframe.reduction.records import Sample
-from cbmframe.support import Support
+from cbmframe.support import EVERYWHERE, Support
 
 Estimate: TypeAlias = Callable[[Sample, Contrasts], Estimates]
 
@@ -36,6 +36,13 @@ class Law:
     def errors_of_means(self, sample: Sample, errors: Floats) -> Floats:
         """The standard errors of the groups' means, where the rows' spread gives `errors`."""
         return errors
+
+
+@dataclass(frozen=True)
+class OwnTails(Law):
+    """The law beside a fitter that brings its own pivots, and has nothing to add to them."""
+
+    support: ClassVar[Support] = EVERYWHERE
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +104,8 @@ def wrapped(estimates: Estimates, marked: Bools, wrap: Callable[[Ints, Pivot], P
 
 
 @dataclass(frozen=True, eq=False)
-class _WithoutDensity(Pivot):
+class _WithoutDensity(DiscretePivot):
     inner: Pivot
-
-    @property
-    def continuous(self) -> bool:
-        return False
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         return self.inner.tails(effect)

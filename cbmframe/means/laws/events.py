@@ -18,7 +18,7 @@ from cbmframe.kernels.compiler import Kernel
 from cbmframe.kernels.student import apply
 from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.means.contrasts import Contrasts, successive
-from cbmframe.means.estimates import Pivot, Ratio
+from cbmframe.means.estimates import DiscretePivot, Ratio
 from cbmframe.means.numerics import crossing
 
 EventLaw: TypeAlias = Literal["binomial", "poisson"]
@@ -42,7 +42,7 @@ def reference_first(contrasts: Contrasts, *, paired: bool) -> tuple[Ints, Floats
 
 
 @dataclass(frozen=True, eq=False)
-class EventPivot(Pivot):
+class EventPivot(DiscretePivot):
     """`events` in `sizes`, which are trials or exposures, shaped (comparison, group).
 
     The `weights` rise along each row, so the reference comes first. `both` counts the binomial
@@ -58,10 +58,6 @@ class EventPivot(Pivot):
     df: Floats
     law: EventLaw
     is_ratio: bool = False
-
-    @property
-    def continuous(self) -> bool:
-        return False
 
     @classmethod
     def of(cls, events: Floats, sizes: Floats, law: EventLaw) -> Self:

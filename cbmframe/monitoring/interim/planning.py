@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cbmframe.arrays import Floats
+from cbmframe.comparisons.plan_checks import check_ratios, checked_effects
 from cbmframe.comparisons.planning import (
     Prospects,
     check_effects,
-    check_ratios,
-    checked_effects,
     planned_comparison,
     right_decision,
 )
@@ -83,11 +82,7 @@ def interim_prospects(
             "beta and total divided by its size."
         )
     row = 0 if state is None else state.layout.checked_row(comparison)
-    outcome = formula.left[0].name
-    if state is not None:
-        outcome = label_text(
-            state.layout.outcomes[row // state.layout.shape[2] % state.layout.shape[1]]
-        )
+    outcome = formula.left[0].name if state is None else label_text(state.layout.outcome_of(row))
     if state is not None and sd is None and base is None:
         outlook = _as_so_far(record, state, row)
         effects = checked_effects(effect, outlook.hypotheses)

@@ -9,7 +9,14 @@ import numpy as np
 
 from cbmframe.arrays import CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.records import DECISION_LABELS, Boundaries, Decided
+from cbmframe.comparisons.records import (
+    CLEAR_YET_SMALL,
+    DECISION_LABELS,
+    OVERSTATED,
+    STRONGER_WINS,
+    Boundaries,
+    Decided,
+)
 from cbmframe.errors import CbmError, OptionError
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.guarantee import Guarantee, promise_holds
@@ -181,7 +188,7 @@ class InterimLook(Decided):
         given = (*self.plan.notes, *filter(None, [self.layout.size != 1 and self.plan.on_family]))
         if self.state is None:
             return given
-        later = (x for x in self._advice(self.state) if x.rows is None or x.rows.any())
+        later = (x for x in self._advice(self.state) if x.applies)
         return (*self.state.notes, *given, *later)
 
     def _advice(self, state: InterimState) -> Iterator[Note]:
@@ -208,17 +215,10 @@ class InterimLook(Decided):
                 'Planned looks never decide "equal" without min_effect. Set it to the smallest '
                 "difference that matters.",
             )
-        yield Note(
-            "advice",
-            "Two regions overlap in {which}: the difference is clear, yet small enough to count as "
-            '"equal". The better supported one is reported, which adds to neither error rate.',
-            self.decisions.overlap,
-        )
+        text = f"Two regions overlap in {{which}}{CLEAR_YET_SMALL}. {STRONGER_WINS}"
+        yield Note("advice", text, self.decisions.overlap)
         if (self.decisions.claims & (self.n_used < total)).any():
-            yield Note(
-                "advice",
-                "A study that stops on a clear result tends to overstate the size of the effect.",
-            )
+            yield OVERSTATED
 
 
 def record_of(plan: InterimPlan, state: InterimState | None) -> InterimLook:

@@ -332,7 +332,7 @@ def _notes(state: InterimState, fit: Fit, going: Bools, look: int) -> tuple[Note
     earlier, notes = [note for note in state.notes if note.kind == "breach"], []
     for note in (*fit.first_notes, *fit.family.estimates.notes):
         own = note if note.rows is None else replace(note, rows=note.rows & going)
-        if own.rows is not None and not own.rows.any():
+        if not own.applies:
             continue
         if own.kind != "breach":
             notes.append(Note(own.kind, fit.layout.worded(own)))

@@ -10,7 +10,7 @@ from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import RandomTerm
 from cbmframe.reduction.records import AnalysisRows, Sample
-from cbmframe.tables.codes import lies_within, renumbered
+from cbmframe.tables.codes import lies_within
 
 
 class UnitCount(NamedTuple):
@@ -83,10 +83,7 @@ def _distinct(name: str, sample: Sample, codes: dict[int, tuple[Ints, Ints]]) ->
 
 def _outermost(terms: tuple[RandomTerm, ...], rows: AnalysisRows) -> tuple[str, Ints]:
     """The random level that holds all the others, with each row's code."""
-    levels = {
-        term.group_name: renumbered(*(rows.grouping[part.name].codes for part in term.group))
-        for term in terms
-    }
+    levels = {term.group_name: rows.level_in(term) for term in terms}
     name = min(levels, key=lambda each: levels[each].max())
     for other, codes in levels.items():
         if not lies_within(codes, levels[name]):

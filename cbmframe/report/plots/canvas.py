@@ -30,6 +30,9 @@ class Panel(NamedTuple):
     draw: Callable[["Axes"], None]
 
 
+# The paths of a study: those told apart by their dashes, and the most that are drawn.
+DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)))
+MOST_PATHS = 60
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 STYLES = {
     "lower": Style("v", "#0072B2", "--", "\\\\\\"),

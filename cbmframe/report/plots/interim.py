@@ -8,6 +8,8 @@ from cbmframe.arrays import Floats
 from cbmframe.means.policy import DECISIONS, HYPOTHESES
 from cbmframe.monitoring.interim.record import InterimLook, InterimSchedule
 from cbmframe.report.plots.canvas import (
+    DASHES,
+    MOST_PATHS,
     STYLES,
     axes_for,
     ink,
@@ -21,13 +23,10 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)))
-_MOST_PATHS = 60
-
 
 def plot_looks(record: InterimLook, ax: "Axes | None", comparison: int | None) -> "Axes":
     state, layout, total = record.begun("A plot"), record.layout, record.plan.total
-    rows = np.linspace(0, layout.size - 1, min(layout.size, _MOST_PATHS)).astype(int)
+    rows = np.linspace(0, layout.size - 1, min(layout.size, MOST_PATHS)).astype(int)
     if comparison is not None:
         rows = np.array([layout.checked_row(comparison)])
     ax = axes_for(ax, (6.8, 4.6))
@@ -38,12 +37,12 @@ def plot_looks(record: InterimLook, ax: "Axes | None", comparison: int | None) -
     top = 1.25 * min(max([3.2, *(x for x in reach if np.isfinite(x))]), 12.0)
 
     handles = _regions(ax, longest.fractions * total, edges, top)
-    few = len(rows) <= len(_DASHES)
+    few = len(rows) <= len(DASHES)
     names = tick_labels([layout.describe(row) for row in rows], 22)
     for place, each in enumerate(schedules):
         marks: dict[str, Any] = {"linewidth": 0.5, "alpha": 0.25}
         if few:
-            marks = {"linewidth": 1.3, "linestyle": _DASHES[place], "marker": "."}
+            marks = {"linewidth": 1.3, "linestyle": DASHES[place], "marker": "."}
         x, y = np.append(0.0, each.fractions[: each.taken] * total), np.append(0.0, each.path)
         line = ax.plot(x, y.clip(-top, top), color=ink(), label=names[place], **marks)
         handles += line if few and len(rows) > 1 else []

@@ -10,6 +10,8 @@ from cbmframe.means.sequential.latest import boundaries_of, recorded_path
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.monitoring.look import Look
 from cbmframe.report.plots.canvas import (
+    DASHES,
+    MOST_PATHS,
     STYLES,
     axes_for,
     ink,
@@ -23,9 +25,6 @@ from cbmframe.tables.labels import label_text
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-
-_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)))
-_MOST_PATHS = 60
 
 
 def plot_paths(look: Look, ax: "Axes | None", comparison: int | None) -> "Axes":
@@ -41,7 +40,7 @@ def plot_paths(look: Look, ax: "Axes | None", comparison: int | None) -> "Axes":
     ends = latest.statistic[rows]
     top = _height(edges, ends[np.isfinite(ends)])
 
-    each_own = not shared and len(rows) <= len(_DASHES)
+    each_own = not shared and len(rows) <= len(DASHES)
     handles = _own_edges(ax, study, look, rows) if each_own else _regions(ax, x, edges, top)
     handles += _paths(ax, look, study, rows)
     handles += _ends(ax, look, rows, top)
@@ -80,7 +79,7 @@ def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list["Artist"]:
 def _own_edges(ax: "Axes", study: RunningStudy, look: Look, rows: Ints) -> list["Artist"]:
     """Where no one set of regions is right: each comparison's edges, in the dashes of its path."""
     handles: dict[str, Artist] = {}
-    for dashes, row in zip(_DASHES, rows.tolist(), strict=False):
+    for dashes, row in zip(DASHES, rows.tolist(), strict=False):
         steps, edges, _ = boundaries_of(study, look.latest, np.array([row]), row)
         x = study.design.observations(steps, row % look.layout.shape[2])
         edges[~(edges[:, 1] < edges[:, 2]), 1:3] = np.nan
@@ -93,22 +92,22 @@ def _own_edges(ax: "Axes", study: RunningStudy, look: Look, rows: Ints) -> list[
 
 
 def _paths(ax: "Axes", look: Look, study: RunningStudy, rows: Ints) -> list["Artist"]:
-    layout, few = look.layout, len(rows) <= len(_DASHES)
-    drawn = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_PATHS)).astype(int)]
+    layout, few = look.layout, len(rows) <= len(DASHES)
+    drawn = rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_PATHS)).astype(int)]
     names = tick_labels([layout.describe(row) for row in drawn], 22) if few else []
     handles: list[Artist] = []
     for place, row in enumerate(drawn):
         steps, t = recorded_path(study, look.latest, row)
         marks: dict[str, Any] = {"linewidth": 0.5, "alpha": 0.25}
         if few:
-            marks = {"linewidth": 1.3, "linestyle": _DASHES[place], "label": names[place]}
+            marks = {"linewidth": 1.3, "linestyle": DASHES[place], "label": names[place]}
         x = study.design.observations(steps, row % layout.shape[2])
         handles += ax.plot(x, t, color=ink(), **marks)
     return handles if few and len(rows) > 1 else []
 
 
 def _ends(ax: "Axes", look: Look, rows: Ints, top: float) -> list["Artist"]:
-    latest, many = look.latest, len(rows) > _MOST_PATHS
+    latest, many = look.latest, len(rows) > MOST_PATHS
     handles: list[Artist] = []
     for code, name in enumerate(DECISIONS):
         if len(mine := rows[look.decision[rows] == code]):
@@ -146,8 +145,8 @@ def _title(look: Look, study: RunningStudy, rows: Ints, shared: bool) -> str:
     title = look.formula or ""
     if len(rows) == 1 and (layout.size > 1 or layout.group is not None):
         title += f": {layout.describe(rows[0])}"
-    if len(rows) > _MOST_PATHS:
-        title += f": {len(rows):,} comparisons, with {_MOST_PATHS} of their paths"
+    if len(rows) > MOST_PATHS:
+        title += f": {len(rows):,} comparisons, with {MOST_PATHS} of their paths"
     if not shared:
         return f"{title} (typical regions; each has its own)"
     # There each margin has a standard error of its own, which one statistic cannot show.

@@ -95,7 +95,7 @@ def _unfilled(regressors: Regressors, observed: Moments) -> LeastSquares:
         df=df,
         assumes=NORMAL_ROWS,
         cluster=regressors.sampling.units,
-        residuals=Moments.combined(np.copy, Moments.of(zeros, zeros, zeros)),
+        residuals=Moments.unfilled(zeros.shape),
         adjusts=bool(regressors.columns),
         unscaled=unscaled,
         unit=unit,

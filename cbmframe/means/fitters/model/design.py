@@ -20,7 +20,6 @@ from cbmframe.formula.crossing import Crossing, FixedTerm, RandomTerm
 from cbmframe.means.contrasts import all_pairs
 from cbmframe.means.fitters.model.solution import RandomEffects, Visits
 from cbmframe.reduction.records import AnalysisRows
-from cbmframe.tables.codes import combinations
 from cbmframe.tables.labels import Coded, label_text
 
 _FEWER = "Make a factor with many levels random, as in (1 | block), or drop terms."
@@ -162,6 +161,10 @@ class ModelDesign:
         # The first value goes first, so that a constant is exactly 0 and an offset costs no digits.
         return {n: x - x[0] - np.average(x - x[0], weights=rows.copies) for n, x in numbers.items()}
 
+    def slope_values(self, centred: Mapping[str, Floats]) -> list[Floats]:
+        """Each row's value of each crossed slope, from the `centred` columns."""
+        return [np.prod([centred[p.name] for p in x.parts], axis=0) for x in self.crossing.slopes]
+
     def matrix(self, rows: AnalysisRows) -> Floats:
         """X, whose rank may be deficient."""
         codes = {n: x.codes for n, x in rows.columns.items() if isinstance(x, Coded)}
@@ -198,7 +201,7 @@ class ModelDesign:
             if not term.is_unstructured:
                 names, columns = zip(*_effects(term, rows), strict=True)
                 whole = RandomEffects(
-                    term.group_name, _levels(term, rows), np.transpose(columns), names
+                    term.group_name, rows.level_in(term), np.transpose(columns), names
                 )
                 found += [whole] if term.is_correlated else _uncorrelated(whole)
         return tuple(found)
@@ -207,7 +210,7 @@ class ModelDesign:
         term = next((each for each in self.crossing.random if each.is_unstructured), None)
         if term is None:
             return None
-        subject, visit = _levels(term, rows), rows.grouping[term.effects[0].name]
+        subject, visit = rows.level_in(term), rows.grouping[term.effects[0].name]
         pairs = np.sort(subject * len(visit.factor.labels) + visit.codes)
         if (pairs[1:] == pairs[:-1]).any():
             raise DataError(
@@ -231,11 +234,6 @@ def _strata(
         )
         for stratum in np.unique(seen[:, :outer], axis=0)
     }
-
-
-def _levels(term: RandomTerm, rows: AnalysisRows) -> Ints:
-    codes = combinations([rows.grouping[part.name].codes for part in term.group])
-    return np.unique(codes, return_inverse=True)[1]
 
 
 def _effects(term: RandomTerm, rows: AnalysisRows) -> Iterator[tuple[str, Floats]]:

@@ -10,12 +10,18 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import OptionError, quoted
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.estimates import Estimates, Pivot
+from cbmframe.means.estimates import DiscretePivot, Estimates, Pivot
 from cbmframe.means.fitters.model.design import ModelDesign
-from cbmframe.means.fitters.model.fit import Asked, FittedModel, GridFitter, SolvedAnalysis
+from cbmframe.means.fitters.model.fit import (
+    MODEL_SUPPORT,
+    Asked,
+    FittedModel,
+    GridFitter,
+    SolvedAnalysis,
+)
 from cbmframe.means.fitters.model.generalized import PLENTY, EventSolution, solve_events
 from cbmframe.means.fitters.model.profile import Profile, ProfilePivot
-from cbmframe.means.laws.base import Law, StudentPivot
+from cbmframe.means.laws.base import StudentPivot
 from cbmframe.means.laws.discrete import (
     INDEPENDENT,
     EventCounts,
@@ -27,7 +33,7 @@ from cbmframe.means.laws.events import EventLaw, EventPivot, reference_first
 from cbmframe.notes import Note
 from cbmframe.reduction.patterns import collapsed
 from cbmframe.reduction.records import AnalysisRows, Request, Sample
-from cbmframe.support import EVERYWHERE, Support
+from cbmframe.support import Support
 from cbmframe.tables.labels import objects
 
 _NAMES = {"binomial": "logistic model", "poisson": "Poisson model"}
@@ -133,20 +139,10 @@ class FittedEvents(FittedModel):
 
 
 @dataclass(frozen=True)
-class FittersOwn(Law):
-    """The law beside an `EventModel`, which has nothing to add to that fitter's tails."""
-
-    support: ClassVar[Support] = EVERYWHERE
-
-
-@dataclass(frozen=True)
 class EventModel(GridFitter):
     """A logistic or Poisson model. Its effects are `marginal` rates, or else on the link."""
 
-    support: ClassVar[Support] = Support(
-        monitor="A Model has no monitor. Use Anova or DirectionalTest, whose sequential() does.",
-        engine=True,
-    )
+    support: ClassVar[Support] = MODEL_SUPPORT
     law: EventLaw
     marginal: bool
 
@@ -315,27 +311,19 @@ def _of_slopes(
 
 
 @dataclass(frozen=True, eq=False)
-class _OfLogarithms(Pivot):
+class _OfLogarithms(DiscretePivot):
     ratio: EventPivot
-
-    @property
-    def continuous(self) -> bool:
-        return False
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         return self.ratio.tails(np.exp(effect))
 
 
 @dataclass(frozen=True, eq=False)
-class _Cautious(Pivot):
+class _Cautious(DiscretePivot):
     """It rules out only what two pivots both do."""
 
     first: Pivot
     second: Pivot
-
-    @property
-    def continuous(self) -> bool:
-        return False
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         above, below = np.maximum(self.first.tails(effect), self.second.tails(effect))

@@ -12,7 +12,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, listed, quoted
 from cbmframe.formula.terms import Term
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.covariance import LowRankCovariance
+from cbmframe.means.covariance import ALL, LowRankCovariance
 from cbmframe.means.fitted import UNMOVED, Fitted
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.fitters.model.design import ModelDesign
@@ -21,7 +21,12 @@ from cbmframe.notes import Note
 from cbmframe.progress import track
 from cbmframe.reduction.moments import Moments, reduce_counted
 from cbmframe.reduction.records import AnalysisRows, Request, Sample
+from cbmframe.support import Support
 
+MODEL_SUPPORT = Support(
+    monitor="A Model has no monitor. Use Anova or DirectionalTest, whose sequential() does.",
+    engine=True,
+)
 _COLLINEAR = 1e-7  # the tolerance of R's lm, on columns of unit length
 
 
@@ -43,6 +48,11 @@ class SolvedAnalysis(NamedTuple):
     slope_centres: tuple[float, ...] = ()
     copies: Floats | None = None
     notes: tuple[Note, ...] = ()  # what the checks of its assumptions found
+
+    def on_solution(self, contrasts: Contrasts, some: slice = ALL) -> Floats:
+        """Some contrasts, as rows of weights on the solution's own coefficients."""
+        terms = zip(contrasts.groups[some].T, contrasts.weights[some].T, strict=True)
+        return np.asarray(sum(self.transform[g] * w[:, None] for g, w in terms))
 
 
 class Asked(NamedTuple):
@@ -182,9 +192,7 @@ class ModelFitter(GridFitter):
         matrices = ModelMatrices(outcome, fixed, random, design.visits(rows), rows.copies)
         solution = self.solve(matrices)
         numbers = design.centred(rows)
-        products = tuple(
-            np.prod([numbers[p.name] for p in x.parts], axis=0) for x in design.crossing.slopes
-        )
+        products = tuple(design.slope_values(numbers))
         solved = SolvedAnalysis(
             solution,
             grid @ kept if lost.size else grid,
@@ -222,12 +230,9 @@ def _on_the_grid(
     design: ModelDesign, analyses: Sequence[SolvedAnalysis | str], sample: Sample
 ) -> FittedModel:
     solved = {at: each for at, each in enumerate(analyses) if not isinstance(each, str)}
-    shape, zeros = (len(analyses), design.size), np.zeros(sample.observed.count.shape)
+    shape = len(analyses), design.size
     coefficients, row_variance = np.full((2, *shape), np.nan)
-    origin, residuals = (
-        np.zeros((len(analyses), 1)),
-        Moments.combined(np.copy, Moments.of(zeros, zeros, zeros)),
-    )
+    origin, residuals = np.zeros((len(analyses), 1)), Moments.unfilled(sample.observed.count.shape)
     loadings = np.zeros((*shape, max(each.transform.shape[1] for each in solved.values())))
     aliased = np.zeros((*shape, max(each.aliased.shape[1] for each in solved.values())))
     for at, each in solved.items():
@@ -270,8 +275,5 @@ def _df(analyses: Sequence[SolvedAnalysis | str], contrasts: Contrasts) -> Float
     df = np.zeros((len(analyses), len(contrasts)))
     for at, each in enumerate(analyses):
         if not isinstance(each, str):
-            terms = zip(contrasts.groups.T, contrasts.weights.T, strict=True)
-            df[at] = each.solution.df(
-                np.asarray(sum(each.transform[g] * w[:, None] for g, w in terms))
-            )
+            df[at] = each.solution.df(each.on_solution(contrasts))
     return df.ravel()

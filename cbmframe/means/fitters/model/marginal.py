@@ -14,7 +14,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.events import FEW_EVENTS
 from cbmframe.limits import check_cells
-from cbmframe.means.estimates import Pivot, Ratio
+from cbmframe.means.estimates import DiscretePivot, Ratio
 from cbmframe.means.fitters.model.design import ModelDesign
 from cbmframe.means.fitters.model.irls import EventLikelihood, cross_products
 from cbmframe.means.laws.events import EventLaw, EventPivot
@@ -59,7 +59,7 @@ class Standardization:
         matrix: Floats,
         basis: Floats,
     ) -> "Standardization":
-        crossing, centred = design.crossing, design.centred(rows)
+        crossing = design.crossing
         moved = {part.name for term in (*crossing.factors, *crossing.slopes) for part in term.parts}
         adjusting = np.zeros(design.width, np.bool_)
         for each, span in zip(design.terms, design.spans, strict=True):
@@ -67,7 +67,7 @@ class Standardization:
             adjusting[span] = moved.isdisjoint(part.name for part in parts)
         grid = design.grid(rows)[: -design.width].reshape(-1, design.cells, design.width)
         check_cells(len(matrix) * (design.size - design.width) // 4, "Compare fewer factors.")
-        numbers = [np.prod([centred[p.name] for p in x.parts], axis=0) for x in crossing.slopes]
+        numbers = design.slope_values(design.centred(rows))
         return cls(
             likelihood,
             basis,
@@ -202,7 +202,7 @@ def _whole(rates: Floats, sizes: Floats, weights: Floats, df: float, law: EventL
 
 
 @dataclass(frozen=True, eq=False)
-class EffectiveCounts(Pivot):
+class EffectiveCounts(DiscretePivot):
     """The tails of effective counts, with the model's own estimate: as a difference, or a ratio."""
 
     difference: EventPivot
@@ -212,10 +212,6 @@ class EffectiveCounts(Pivot):
     quotient: Floats
     quotient_se: Floats
     unbounded: Bools
-
-    @property
-    def continuous(self) -> bool:
-        return False
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         return self.difference.tails(effect)

@@ -13,7 +13,13 @@ from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.fitters.linear import NORMAL_ROWS
 from cbmframe.means.fitters.model.design import ModelDesign
 from cbmframe.means.fitters.model.diagnostics import LEVEL, Diagnostics
-from cbmframe.means.fitters.model.fit import Asked, FittedModel, ModelFitter, SolvedAnalysis
+from cbmframe.means.fitters.model.fit import (
+    MODEL_SUPPORT,
+    Asked,
+    FittedModel,
+    ModelFitter,
+    SolvedAnalysis,
+)
 from cbmframe.means.fitters.model.omitted import restarted_ids
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, VarianceComponent
 from cbmframe.means.fitters.model.stakes import Stakes
@@ -40,8 +46,7 @@ class OrdinarySolution(ModelSolution):
 
 
 def solve_ordinary(matrices: ModelMatrices) -> OrdinarySolution:
-    x, y = matrices.fixed, matrices.outcome
-    weights = np.ones(len(y)) if matrices.copies is None else matrices.copies
+    x, y, weights = matrices.fixed, matrices.outcome, matrices.counts
     if (df := float(weights.sum()) - x.shape[1]) < 1:
         raise DataError(
             f"The terms use up all {weights.sum():,.0f} rows, so no variance is left to test "
@@ -76,10 +81,7 @@ class NormalModel(ModelFitter):
 
     formula: Formula | None = field(default=None, kw_only=True)
 
-    support: ClassVar[Support] = Support(
-        monitor="A Model has no monitor. Use Anova or DirectionalTest, whose sequential() does.",
-        engine=True,
-    )
+    support: ClassVar[Support] = MODEL_SUPPORT
 
     def solve(self, matrices: ModelMatrices) -> ModelSolution:
         if matrices.visits is not None:

@@ -308,7 +308,7 @@ class OmittedTerms:
 
 def outermost(random: tuple[RandomTerm, ...], rows: AnalysisRows) -> tuple[Term, ...] | None:
     """The columns of the clusters that hold every random term; None if the terms are crossed."""
-    levels = [renumbered(*(rows.grouping[p.name].codes for p in each.group)) for each in random]
+    levels = list(map(rows.level_in, random))
     for term, level in zip(random, levels, strict=True):
         if all(lies_within(each, level) for each in levels):
             return term.group
@@ -322,12 +322,11 @@ def _parameters(solution: ModelSolution) -> int:
 def restarted_ids(random: tuple[RandomTerm, ...], rows: AnalysisRows) -> Iterator[str]:
     """A note if the ids of a random term seem to start again at each level of a factor."""
     named = [part.name for term in random for part in term.group]
-    copies = np.ones(len(rows.outcome)) if rows.copies is None else rows.copies
     for term in (each for each in random if len(each.group) == 1 and not each.effects):
         name, ids = term.group_name, rows.grouping[term.group_name].codes
         for factor, column in rows.columns.items() if named.count(name) == 1 else ():
             if not isinstance(column, Coded) or factor in named or lies_within(ids, column.codes):
                 continue
-            if text := restarted_ids_note(name, ids, column, rows.outcome, copies):
+            if text := restarted_ids_note(name, ids, column, rows.outcome, rows.counts):
                 yield f"{text}, or write (1 | {factor}:{name})."
                 return

@@ -58,7 +58,7 @@ class PlannedModel(NormalModel):
                 f"The layout has {bounds[-1]:,} fixed and random effects, and a plan's limit is "
                 f"{_MOST_EFFECTS:,}. Plan so large a study for its units' means, with Anova."
             )
-        copies = np.ones(len(x)) if matrices.copies is None else matrices.copies
+        copies = matrices.counts
         both = sparse.csr_array(sparse.hstack([sparse.csr_array(x), *effects]))
         x, *z = np.split(
             _few_rows((both.T @ both.multiply(copies[:, None])).toarray()), bounds[1:-1], 1

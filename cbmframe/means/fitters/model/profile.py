@@ -16,7 +16,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Labels
 from cbmframe.kernels import student
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
-from cbmframe.means.estimates import Pivot
+from cbmframe.means.estimates import DiscretePivot
 from cbmframe.means.fitters.model.irls import (
     EventLikelihood,
     Maximum,
@@ -167,7 +167,7 @@ def _is_finite(likelihood: EventLikelihood, found: Maximum) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class ProfilePivot(Pivot):
+class ProfilePivot(DiscretePivot):
     """Each of the `profiles`, for an effect that is its contrast times `unit`.
 
     Where rows vary `dispersion` times too much, as estimated on `df`, the root is a scaled t.
@@ -177,10 +177,6 @@ class ProfilePivot(Pivot):
     unit: Floats
     dispersion: Floats
     df: Floats
-
-    @property
-    def continuous(self) -> bool:
-        return False
 
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         profiles: Any = self.profiles

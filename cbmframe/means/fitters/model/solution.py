@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from cbmframe.arrays import Floats, Ints
 
 
@@ -41,6 +43,11 @@ class ModelMatrices:
     random: tuple[RandomEffects, ...] = ()
     visits: Visits | None = None
     copies: Floats | None = None
+
+    @property
+    def counts(self) -> Floats:
+        """How many rows each stands for."""
+        return np.ones(len(self.outcome)) if self.copies is None else self.copies
 
 
 class VarianceComponent(NamedTuple):

@@ -34,8 +34,7 @@ class Stakes:
     def comparisons(self) -> Floats:
         """Scaled to variance 1."""
         some = slice(None, None, len(self.contrasts) // _MOST_CONTRASTS + 1)
-        terms = zip(self.contrasts.groups[some].T, self.contrasts.weights[some].T, strict=True)
-        return self._unit(np.asarray(sum(self.solved.transform[g] * w[:, None] for g, w in terms)))
+        return self._unit(self.solved.on_solution(self.contrasts, some))
 
     def terms(self) -> Iterator[tuple[str, Floats]]:
         """Each term's hypothesis, as uncorrelated rows with variance 1."""

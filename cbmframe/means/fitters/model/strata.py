@@ -13,6 +13,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, RandomEffects
+from cbmframe.reduction.model import sums_by
 from cbmframe.tables.codes import lies_within, representatives
 
 ROUNDING = 1e-9  # a sum of squares this small, beside the one it came from, is 0
@@ -35,13 +36,6 @@ class Stratum(NamedTuple):
     def holds(self, column: Floats | Ints) -> bool:
         """Whether each unit has one value of a column."""
         return self.term is None or lies_within(self.term.level, column)
-
-
-def sums_by(level: Ints, values: Floats) -> Floats:
-    """Of each column of a matrix."""
-    width = values.shape[1]
-    places = (level[:, None] * width + np.arange(width)).ravel()
-    return np.bincount(places, values.ravel()).reshape(-1, width)
 
 
 def level_bases(level: Ints, columns: Floats) -> Floats:
@@ -68,8 +62,7 @@ class ResidualStrata:
 
     def of_rows(self) -> Stratum:
         """What neither the fixed terms nor the finest random term could explain."""
-        x, residuals = self.matrices.fixed, self.solution.residuals
-        copies = np.ones(len(x)) if self.matrices.copies is None else self.matrices.copies
+        x, residuals, copies = self.matrices.fixed, self.solution.residuals, self.matrices.counts
         if self.matrices.visits is not None:
             both = self._innovations()
         else:
@@ -97,7 +90,7 @@ class ResidualStrata:
     def of_levels(self) -> Iterator[Stratum]:
         """Each random effect's predictions, over their SDs. Slopes are taken about their means."""
         for term, component in zip(self.matrices.random, self.solution.components, strict=False):
-            level, triangle = term.level, np.linalg.qr(term.columns, mode="r")
+            level, triangle = term.level, np.asarray(np.linalg.qr(term.columns, mode="r"))
             triangle *= np.sign(triangle.diagonal())[:, None]
             columns, size = term.columns @ np.linalg.inv(triangle), len(triangle)
             pairs = (columns[:, :, None] * columns[:, None]).reshape(len(level), -1)
