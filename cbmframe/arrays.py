@@ -1,6 +1,6 @@
 """Array aliases, runs of positions, and the columns of a result, shared by every layer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -37,3 +37,11 @@ def ranges(firsts: Ints, lengths: Ints) -> Ints:
     """The ranges first, first + 1, ... of these lengths, end to end."""
     bounds = bounds_of(lengths)
     return np.repeat(firsts - bounds[:-1], lengths) + np.arange(bounds[-1])
+
+
+def kronecker(parts: Iterable[Floats]) -> Floats:
+    """The Kronecker product of some matrices; of none, [[1]]."""
+    found: Floats = np.ones((1, 1))
+    for part in parts:
+        found = np.asarray(np.kron(found, part), np.float64)
+    return found

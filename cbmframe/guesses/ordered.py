@@ -32,17 +32,17 @@ def score_labels(
             if content_of(labels, rows) != "words":
                 continue
             raise DataError(f"The labels of {quoted(name)} have no sign. Compare groups of them.")
-        order = objects(list(labels if order is None else order))
-        places = np.array(find_labels(order, list(labels)), np.intp)
+        ranked = objects(list(labels if order is None else order))
+        places = np.array(find_labels(ranked, list(labels)), np.intp)
         # A word for missing is left out, unless the order lists it.
         stray = [x for x in labels[places < 0] if (y := number_in(x)) is None or y == y]
         if stray:
             raise OptionError(
                 f"order must list every label of {quoted(name)}. Add "
                 f"{listed(map(label_text, stray))}, or list it in missing=. "
-                f"{suggestion(stray[0], map(label_text, order))}"
+                f"{suggestion(stray[0], map(label_text, ranked))}"
             )
         pairs = zip(map(label_text, labels), (places + 1.0).tolist(), strict=True)
         table.answers[name] = {label: score for label, score in pairs if score}
-        scores = " < ".join(map(label_text, order))
+        scores = " < ".join(map(label_text, ranked))
         table.notes.append(f"{quoted(name)} is ranked, and scored from 1, as {scores}.")

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints, kronecker
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.roles import Roles, no_usable_rows
@@ -57,7 +57,7 @@ class Cells(Factor):
         ]
         for place, level in at:
             parts[place] = np.eye(self.shape[place])[:, [level]]
-        return reduce(np.kron, parts) if parts else np.ones((1, 1))
+        return kronecker(parts)
 
 
 def cells_of(group: Factor | None) -> Cells | None:

@@ -82,16 +82,15 @@ class GroupsPivot(_Chance):
         unseen = gap * side / self.least
         # A variance below the rank sum's is believed only as far as such values cannot explain it.
         floor = np.maximum(unseen, np.minimum(4 * room * self.pooled, own + unseen))
-        near, far = np.transpose(
+        each: Floats = np.array(
             [
                 _normal_tails(np.maximum(gap - step, 0.0), variance)
                 for step, variance in ((self.coarse, own), (self.half_step, floor))
-            ],
-            (1, 0, 2),
+            ]
         )
         # No result is rarer than the small group's lying wholly on one side.
-        near = np.minimum(np.maximum(near.max(axis=0), self.least * np.log(side)), -np.log(2))
-        far = far.min(axis=0)
+        near = np.minimum(np.maximum(each[:, 0].max(axis=0), self.least * np.log(side)), -np.log(2))
+        far = each[:, 1].min(axis=0)
         return np.where(is_above, near, far), np.where(is_above, far, near)
 
     def grown(self, factor: Floats) -> Self:
@@ -135,7 +134,7 @@ class _Tally(NamedTuple):
 
     def total(self, each: Floats) -> Floats:
         """The sum over each analysis's rows."""
-        return np.bincount(self.analysis, self.rows * each, len(self.size))
+        return np.asarray(np.bincount(self.analysis, self.rows * each, len(self.size)), np.float64)
 
     def among(self, other: "_Tally") -> tuple[Floats, Floats]:
         """Each value's placement, or the other's share below it with ties as half; and the ties."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import CodedColumn, Floats, Ints
+from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import (
     CLEAR_YET_SMALL,
@@ -116,7 +116,7 @@ class InterimLook(Decided):
             information = state.history.information[taken, row].tolist()
             spent += list(state.history.spent[taken, :, one])
             known, seen = (each[taken, :, row] for each in state.history[2:])
-        errors, pace = spending.errors(share, has_margin.any()), 1.0
+        errors, pace = spending.errors(share, np.asarray(has_margin.any())), 1.0
         if fractions:
             pace = information[-1] / fractions[-1] or 1.0
         later = [x / self.plan.total for x in state.units[len(fractions) :]] if state else []
@@ -185,7 +185,9 @@ class InterimLook(Decided):
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
-        given = (*self.plan.notes, *filter(None, [self.layout.size != 1 and self.plan.on_family]))
+        given = self.plan.notes
+        if self.plan.on_family is not None and self.layout.size != 1:
+            given += (self.plan.on_family,)
         if self.state is None:
             return given
         later = (x for x in self._advice(self.state) if x.applies)
@@ -225,6 +227,7 @@ def record_of(plan: InterimPlan, state: InterimState | None) -> InterimLook:
     """Where a study stands."""
     specification = plan.specification
     procedure, none = specification.procedure, np.empty(0, np.int64)
+    decided: tuple[Ints, Ints, Bools]
     if state is None:
         layout, hypotheses = Layout(None, objects([]), None, single_mean()), procedure.hypotheses
         decided, levels = (none, none, none > 0), np.empty((3, 0))

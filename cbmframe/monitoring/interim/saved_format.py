@@ -67,7 +67,11 @@ def _array(part: Any, *shape: int) -> Floats:
 
 
 def _encode_state(state: InterimState) -> dict[str, Any]:
-    tables = {"history": state.history, "latest": state.latest, "groups": state.groups}
+    tables = {
+        "history": state.history._asdict(),
+        "latest": state.latest._asdict(),
+        "groups": state.groups._asdict(),
+    }
     return {
         "unit": state.unit,
         "units": list(state.units),
@@ -85,7 +89,7 @@ def _encode_state(state: InterimState) -> dict[str, Any]:
         "drift": _floats(state.drift),
         "intervals": _floats(state.intervals.ends),
     } | {
-        name: {key: _floats(values) for key, values in zip(table._fields, table, strict=True)}
+        name: {key: _floats(values) for key, values in table.items()}
         for name, table in tables.items()
     }
 

@@ -72,7 +72,7 @@ def _over_labels(sample: Sample, by_analysis: Floats) -> float:
 
 def _distinct(name: str, sample: Sample, codes: dict[int, tuple[Ints, Ints]]) -> UnitCount:
     """From each analysis's rows, as their unit and their group."""
-    cells = np.zeros(sample.observed.count.shape)
+    cells: Floats = np.zeros(sample.observed.count.shape)
     whole, groups = np.zeros(len(cells)), cells.shape[1]
     for at, (unit, group) in codes.items():
         pairs = np.unique(unit.astype(np.int64) * groups + group)

@@ -71,7 +71,11 @@ def _regions(ax: "Axes", x: Floats, edges: Floats, top: float) -> list["Artist"]
         (low, high), style = spans[name], STYLES[name]
         if (np.minimum(high, top) > np.maximum(low, -top)).any():
             ax.fill_between(x, low, high, color=style.color, alpha=0.1, linewidth=0)
-            marks = {"color": style.color, "linewidth": 3 if len(x) <= 20 else 1, "alpha": 0.7}
+            marks: dict[str, Any] = {
+                "color": style.color,
+                "linewidth": 3 if len(x) <= 20 else 1,
+                "alpha": 0.7,
+            }
             handles.append(ax.vlines(x, low, high, label=f'Region of "{name}"', **marks))
     return list(handles)
 

@@ -9,12 +9,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from cbmframe import limits
-from cbmframe.arrays import Floats, Ints, bounds_of
+from cbmframe.arrays import Floats, Ints, bounds_of, kronecker
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import Crossing, FixedTerm, RandomTerm
 from cbmframe.means.contrasts import all_pairs
@@ -83,10 +83,7 @@ class TermCoding:
         """Its hypothesis as lmerTest writes it, since an F test's df depend a little on that."""
         if self.term.outer:
             return np.eye(self.width)
-        parts: list[Any] = [
-            each[1:] - each[0] for each in map(_sum_contrasts, self.levels.values())
-        ]
-        return np.asarray(reduce(np.kron, parts)) if parts else np.ones((1, 1))
+        return kronecker(each[1:] - each[0] for each in map(_sum_contrasts, self.levels.values()))
 
     def pairs(self) -> Floats | None:
         """All its pairs or interaction contrasts, on its own columns; None if they are too many."""
@@ -101,8 +98,7 @@ class TermCoding:
 
         blocks: list[Floats] = []
         for each in (each for each, count in zip(sizes, counts, strict=True) if count):
-            parts: list[Any] = [all_pairs(k).matrix(k) @ _sum_contrasts(k) for k in each]
-            blocks.append(reduce(np.kron, parts) if parts else np.ones((1, 1)))
+            blocks.append(kronecker(all_pairs(k).matrix(k) @ _sum_contrasts(k) for k in each))
         return block_diag(np.empty((0, 0)), *blocks)
 
 

@@ -75,7 +75,7 @@ class PlannedModel(NormalModel):
             z.append(np.eye(len(x)))
         inverse = np.linalg.inv(whole)
         weighted = inverse @ x
-        covariance = np.linalg.inv(x.T @ weighted)
+        covariance = np.asarray(np.linalg.inv(x.T @ weighted), np.float64)
         projection = inverse - weighted @ covariance @ weighted.T
         w = [[a.T @ b for b in (projection @ each for each in z)] for a in z]
         information = np.array(
