@@ -234,12 +234,13 @@ def record_of(plan: InterimPlan, state: InterimState | None) -> InterimLook:
     else:
         layout, hypotheses = state.layout, state.hypotheses
         decided, levels = state.decided, state.levels(plan)
+    decision, leaning, overlap = decided
     return InterimLook(
         specification.formula.text,
         specification.contrasts.is_anova,
         layout,
         hypotheses,
-        Decisions(*decided, levels, np.full(levels.shape, np.nan)),
+        Decisions(decision, leaning, overlap, levels, np.full(levels.shape, np.nan)),
         state.n_obs if state else 0,
         state.n_dropped if state else 0,
         procedure,
