@@ -212,7 +212,8 @@ def test_flags_by_column(example_data, capsys, looms):
     assert main(["anova", str(example_data / "warpbreaks.csv"), LOOMS, *flags]) == 0
     options = {"contrasts": {"tension": "trend"}, "control": {"wool": "B"}, "order": TENSIONS}
     result = cbm.Anova(LOOMS, compare=["wool", "wool:tension"], **options).fit(looms)
-    assert capsys.readouterr().out.strip() == str(result)
+    # The last note's call is written for the shell in one, and for Python in the other.
+    assert capsys.readouterr().out.split("cbmframe model FILE")[0] == str(result).split("Model(")[0]
 
 
 def test_compare_is_the_same_as_putting_the_term_first(tables):
@@ -354,6 +355,6 @@ def test_clusters_smaller_than_what_was_assigned_get_a_note(assigned, cluster, n
     ] * noted
 
 
-def test_the_error_strata_of_r_point_to_the_options():
-    with pytest.raises(cbm.FormulaError, match="paired="):
+def test_the_error_strata_of_r_point_to_a_random_term():
+    with pytest.raises(cbm.FormulaError, match="Model the random term"):
         cbm.Anova("y ~ a + Error(subject)")
