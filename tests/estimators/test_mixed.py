@@ -43,9 +43,9 @@ def test_whole_analyses_agree_with_r(name, formula, gaps, example_data):
     found = result.terms().set_index("term").loc[tests.index]
     assert (found["df_term"] == tests["spread"]).all()
     same = np.ones(len(tests), bool)
-    if "us(" in formula:  # nlme has no df, and its F lacks the correction for correlations
+    if "us(" in formula:  # nlme has no df, nor the corrections for correlations and dropout
         same = tests["spread"] == 1
-        assert_allclose(found["statistic"], tests["value"], rtol=0.05)
+        assert_allclose(found["statistic"], tests["value"], rtol=0.1 if gaps else 0.05)
     else:
         assert_allclose(found["df"], tests["df"], rtol=5e-5)
     assert_allclose(found["statistic"][same], tests["value"][same], rtol=5e-5)
