@@ -353,7 +353,11 @@ def test_the_plot_draws_each_path_and_a_pickle_keeps_it():
 
 @pytest.mark.parametrize(
     ("estimator", "cause"),
-    [(Model("y ~ x"), "slope"), (DirectionalTest("y ~ arm", scale="superiority"), "ranks")],
+    [
+        (Model("y ~ x"), "slope"),
+        (Model("y ~ arm + (1 | pair)"), "several groups"),
+        (DirectionalTest("y ~ arm", scale="superiority"), "ranks"),
+    ],
 )
 def test_an_sd_is_refused_where_it_gives_no_standard_error(estimator, cause):
     study = estimator.interim(600)

@@ -142,6 +142,9 @@ def _as_guessed(
     for what, found in {
         "a factorial": formula.is_factorial or len(terms) > 1,
         "a slope": any(term.slope is not None for term in terms),
+        "units that are in several groups": bool(terms)
+        and state is not None
+        and state.history.information[-1, row] > state.units[-1] + 0.5,
         "ranks": specification.options["scale"] == "superiority",
     }.items():
         if found:
