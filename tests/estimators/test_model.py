@@ -210,3 +210,17 @@ def test_a_scale_that_a_model_lacks_is_refused(scale, cause):
 def test_comparisons_with_another_null_are_not_at_odds_with_their_term(rows):
     result = cbm.Model("x ~ a", null=5).fit(rows)
     assert result.any("lower") and not any("separate tests" in note for note in result.notes)
+
+
+def test_the_call_for_an_unused_id_with_slopes_runs():
+    rng, row = np.random.default_rng(0), np.arange(200)
+    rows = {"subject": row // 10, "time": row % 10}
+    rows["y"] = rng.normal(rng.normal(size=20)[row // 10] * (rows["time"] - 3))
+    advice = " ".join(cbm.Model("y ~ time").fit(rows).notes)
+    assert cbm.Model(advice.split('Model("')[1].split('"')[0]).fit(rows).guaranteed
+
+
+def test_an_analysis_with_no_events_has_no_odds_ratio(rows):
+    won = rows.assign(won=(rows["x"] > 5) & (rows["b"] == "u"))
+    found = cbm.Model("won ~ a | b", scale="odds").fit(won).tidy()
+    assert found["estimate"].isna().tolist() == (found["b"] == "v").tolist()

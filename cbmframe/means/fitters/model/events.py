@@ -182,7 +182,7 @@ class EventModel(GridFitter):
     def estimates(self, fitted: FittedModel, sample: Sample, contrasts: Contrasts) -> Estimates:
         assert isinstance(fitted, FittedEvents)
         base, size = fitted.estimates(contrasts), len(contrasts)
-        table = np.array([base.estimate, base.se, np.zeros(len(base.se))])
+        table = np.repeat([[np.nan], [np.nan], [0.0]], len(base.se), axis=1)
         parts: dict[type, list[tuple[Ints, Pivot]]] = {}
         known, solutions = ~fitted.is_aliased(contrasts), fitted.solutions()
         separated, sparse = np.zeros((2, len(base.se)), np.bool_)

@@ -209,7 +209,7 @@ class OmittedTerms:
         if added.is_unstructured:
             return (added,)
         for at, each in enumerate(terms):
-            if added.effects and each.group_name == added.group_name and each.has_intercept:
+            if each.group_name == added.group_name and each.has_intercept:
                 joined = each._replace(effects=(*each.effects, *added.effects))
                 return (*terms[:at], joined, *terms[at + 1 :])
         return terms if added in terms else (*terms, added)
