@@ -209,7 +209,10 @@ def test_rate_ratios_keep_both_bounds_by_enumeration(mean, share, ratio):
     options = {"null": ratio, "multiplicity": "none", "distribution": "poisson"}
     found = Model("y / n ~ arm + s | case", **options).fit(pd.concat(tables)).to_pandas()
     levels = found[["level_lower", "level_higher"]].to_numpy().T
-    assert 0.02 < chance[kept] @ (levels <= 0.05).any(axis=0) < 0.055
+    given = stats.binom((first + second)[kept], rates[1] / mean)
+    mid_p = given.cdf(second[kept]) - given.pmf(second[kept]) / 2
+    exact = chance[kept] @ (np.abs(mid_p - 0.5) >= 0.475)  # few events keep this far below 5%
+    assert 0.9 * exact < chance[kept] @ (levels <= 0.05).any(axis=0) < 0.055
     assert ((levels <= 0.1) @ chance[kept]).max() < 0.055  # each margin's one-sided test
 
 
