@@ -1,10 +1,12 @@
 """The manual as a site: sphinx-build -W docs build/site."""
 
+import inspect
 import re
 from pathlib import Path
 from typing import Any
 
 from cbmframe import __version__
+from cbmframe.checks import NamedOptions
 
 project, release = "cbmframe", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
@@ -30,5 +32,17 @@ def _open_with_the_readme(app: Any, page: str, source: list[str]) -> None:
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
 
 
+def _true_signature(app: Any, kind: str, name: str, found: Any, *_: Any) -> tuple[str, None] | None:
+    """autodoc would show that of __new__, which only checks the options' names."""
+    if kind != "class":
+        return None
+    if not issubclass(found, NamedOptions):  # users do not construct the others
+        return "", None
+    given = inspect.signature(found.__init__).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in given][1:]
+    return str(inspect.Signature(bare)), None
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-signature", _true_signature)
     app.connect("source-read", _open_with_the_readme)
