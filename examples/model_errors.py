@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cbmframe import Model
+from cbmframe import DataError, Model
 
 Noise = Callable[[np.random.Generator, pd.DataFrame], Any]
 
@@ -140,7 +140,11 @@ def false_equal(design: Design, runs: int, rng: np.random.Generator) -> tuple[fl
     mean = margin * (x == x.max() if design.formula.startswith("C(") else x)
     model, wrong = Model(formula, min_effect=margin, compare=name), []
     for _ in range(runs):
-        result = model.fit(design.study(rng, mean))
+        try:
+            result = model.fit(design.study(rng, mean))
+        except DataError:  # a whole arm has dropped out before the last visit
+            wrong.append([False, False])
+            continue
         table = result.to_pandas()
         at_margin = table["group"].astype(str).isin([str(x.max()), "slope"])
         pairs = (table["decision"][at_margin] == "equal").any()

@@ -32,7 +32,7 @@ PRINTS = {
         r".*statistic 264\.58 on.*",
     ],
     "model_errors.py": [r"right: Split plot: claims .*", r"wrong: No random slope.*"],
-    "monitor_ab_test.py": [r"Day 1: 282 in each arm, \+3\.5%, undecided", r"Day \d+: .*, higher"],
+    "monitor_ab_test.py": [r"Day 1: 282 in each arm, \+3\.3%, undecided", r"Day \d+: .*, higher"],
     "pandas_pipeline.py": [
         r"0\.5 +VC +OJ +-5\.25 +1\.66 +lower +lower",
         r"2\.0 +VC +OJ +0\.08 +1\.73 +equal +equal",

@@ -12,7 +12,7 @@ from scipy import special
 from cbmframe import checks
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.fit import fit_sample
-from cbmframe.comparisons.plan_checks import IDLE_BASE, check_ratios, checked_effects
+from cbmframe.comparisons.plan_checks import check_ratios, checked_effects
 from cbmframe.comparisons.planning import Prospects
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification
@@ -52,7 +52,10 @@ def layout_prospects(
             raise OptionError("For events, give base, the reference's rate, and leave sd out.")
         return _of_events(specification, effect, layout, checks.number("base", base), comparison)
     if base is not None:
-        raise OptionError(IDLE_BASE)
+        raise OptionError(
+            "base has no part in a plan with sd. For a 0/1 outcome, give base alone; for a ratio, "
+            "write log(y), with the SD of that."
+        )
     procedure = replace(specification.procedure, fitter=PlannedModel(_by_source(sd)))
     outcomes = replace(specification.outcomes, law=Law())
     planned = replace(specification, procedure=procedure, outcomes=outcomes)

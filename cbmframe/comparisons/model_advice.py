@@ -36,6 +36,7 @@ _CARRIED = {
     "counts": None,
 }
 _WITHOUT_COUNTERPART = ("weights", "sigma", "wide", "as_published", "restrictions", "risk")
+_CALL = re.compile(r'(Model|Anova)\("')
 _RANDOM_TERM = re.compile(r"\([^()|]*\|[^()|]*\)")
 
 
@@ -61,6 +62,15 @@ def model_note(
     arguments = [_literal(_formula(specification, layout, random))]
     arguments += [f"{name}={_literal(x)}" for name, x in _options(specification, layout).items()]
     return Note("advice", f"{reason}: Model({', '.join(arguments)})")
+
+
+def kept_options_note(specification: Specification, notes: Sequence[Note]) -> Note | None:
+    """A model's checks know only its formula, so the calls that they offer lack its options."""
+    given = specification.options
+    names = [name for name, default in _CARRIED.items() if given.get(name, default) != default]
+    if names and any(x.kind == "breach" and _CALL.search(x.text) for x in notes):
+        return Note("advice", f"Carry {', '.join(names)} over to the new call, on its scale.")
+    return None
 
 
 def _has_counterpart(specification: Specification, sample: Sample, family: Family) -> bool:

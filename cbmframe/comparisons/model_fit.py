@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
+from cbmframe.comparisons.model_advice import kept_options_note
 from cbmframe.comparisons.ranking import letter_columns, no_letters, rankings
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.term_table import (
@@ -229,7 +230,8 @@ class ModelFit(Fit):
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
-        return (*super().notes, *self._in_part(), *self._at_odds())
+        kept = kept_options_note(self.specification, self.family.estimates.notes)
+        return (*super().notes, *filter(None, [kept]), *self._in_part(), *self._at_odds())
 
     def _in_part(self) -> Iterator[Note]:
         widths = [each.width for each in self.fitted.design.terms]

@@ -244,3 +244,10 @@ def test_heavy_dropout_widens_the_visits_errors_to_those_of_the_factored_likelih
     found = cbm.Model("y ~ visit + us(visit | id)").fit(rows).to_pandas()["se"].item()
     gap = (first[stays].mean() - first.mean()) ** 2 / first[stays].var()
     assert found == pytest.approx(np.sqrt((1 + gap) / stays.sum()), rel=0.05)
+
+
+def test_a_call_that_is_offered_keeps_the_options(example_data):
+    result = cbm.Model("breaks ~ wool * tension", alpha=0.01, min_effect=5).fit(
+        example_data / "warpbreaks.csv"
+    )
+    assert not result.guaranteed and "Carry min_effect, alpha over" in text_of(result)

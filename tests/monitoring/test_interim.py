@@ -365,3 +365,18 @@ def test_an_sd_is_refused_where_it_gives_no_standard_error(estimator, cause):
     with pytest.raises(OptionError, match=cause):
         study.operating_characteristics(0.6, sd=1)
     assert study.operating_characteristics(0.7, n_resamples=100)["higher"][0] > 0.9
+
+
+@pytest.mark.parametrize(
+    "test", [Model("y ~ arm + (1 | id)"), DirectionalTest("y ~ arm", cluster="id")]
+)
+def test_clusters_that_have_grown_are_refused_even_beside_new_ones(test):
+    ids = np.tile(np.arange(40), 6)
+    rows = pd.DataFrame(
+        {"id": ids, "arm": np.array(["a", "b"])[ids % 2], "y": np.sin(np.arange(240))}
+    )
+    study = test.interim(100)
+    study.look(rows[:80].query("id < 30"))
+    with pytest.raises(DataError, match="revised=True"):
+        study.look(rows)
+    assert not study.look(rows[:80]).done

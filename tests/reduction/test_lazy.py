@@ -563,7 +563,7 @@ def test_values_are_not_counted_beside_covariates(ratings):
 
 def test_an_engine_gives_no_rows(lazy, ratings):
     with pytest.raises(DataError, match="needs single rows"):
-        moments(lazy(ratings), "y ~ a", needs="rows")
+        moments(lazy(ratings), "y ~ a", needs="rows", grouping=("b",))
 
 
 @pytest.mark.parametrize("route", ["frame", "csv", "scanned file"])

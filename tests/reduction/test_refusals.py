@@ -21,7 +21,7 @@ DATA = {"y": RNG.normal(size=48), "x": RNG.normal(size=48), "g": [*"ab"] * 24, "
         ("y ~ g", {"scale": "odds_ratio"}, "Model with.*risks"),
         ("y ~ g", {"scale": {"y": "HR"}}, "events / time"),
         ("y ~ g", {"scale": "ratios"}, "Did you mean 'ratio'"),
-        ("y ~ g", {"distribution": "ordinal"}, "mean scores.*CompoundTest"),
+        ("y ~ g", {"distribution": "ordinal"}, "superiority"),
         ("y ~ g", {"distribution": "lognormal"}, r"skewed.*log\(y\)"),
         ("y ~ g", {"distribution": "negative_binomial"}, "leave distribution out"),
         ("y ~ g + offset(log(x))", {}, "events / exposure"),

@@ -25,6 +25,7 @@ from cbmframe.tables.labels import Factor, label_text
 
 _ROUNDING = 1e-9  # engines add in different orders
 _ALL_ROWS = "A look takes every row so far, not only the new ones."
+_LATE_ROWS = 1.1  # conventional: allows for a last cluster that a look cut short
 _REVISED = (
     "Planned looks take each unit to be complete when it enters. If outcomes or clusters go on "
     "changing, start the study with revised=True."
@@ -243,6 +244,13 @@ def _is_repeat(plan: InterimPlan, state: InterimState, sample: Sample, units: Un
         raise DataError(
             f"There are fewer {units.name} in {which} than at the last look. {_ALL_ROWS}"
         )
+    if units.sizes is not None:
+        least = np.sort(units.sizes[units.sizes > 0])[: int(state.units[-1])].sum()
+        if least > _LATE_ROWS * old.n.sum():
+            raise DataError(
+                f"The {state.units[-1]:,.0f} {units.name} of the last look had {old.n.sum():,.0f} "
+                f"rows, and now have at least {least:,.0f}. {_REVISED}"
+            )
     if units.total > state.units[-1] * (1 + _ROUNDING):
         return False
     slack = _ROUNDING * (np.abs(old.mean) + np.nan_to_num(old.sd))

@@ -14,11 +14,15 @@ from cbmframe.tables.codes import lies_within
 
 
 class UnitCount(NamedTuple):
-    """What the units are called, how many there are, and how many reach each (analysis, group)."""
+    """What the units are called, how many there are, and how many reach each (analysis, group).
+
+    Clusters in a single analysis have their `sizes` in rows.
+    """
 
     name: str
     total: float
     cells: Floats
+    sizes: Floats | None = None
 
     def information(self, layout: Layout) -> Floats:
         """For each comparison, a count of its own units that grows as its precision does."""
@@ -39,14 +43,16 @@ def count_units(specification: Specification, sample: Sample, revised: bool) -> 
         found = {at: _outermost(terms, own) for at, own in sample.rows.items()}
         if not revised:
             name = next(iter(found.values()))[0]
-            codes = {at: (found[at][1], own.cell) for at, own in sample.rows.items()}
+            codes = {at: (found[at][1], own.cell, own.copies) for at, own in sample.rows.items()}
             return _distinct(f"values of {name}", sample, codes)
     elif sample.regressors is not None and sampling.units is not None and not revised:
         codes = {}
         for model in sample.regressors.models():
             ids = model.rows.subject if model.rows.cluster is None else model.rows.cluster
             assert ids is not None
-            codes |= dict.fromkeys(model.analyses.tolist(), (ids, model.rows.group))
+            codes |= dict.fromkeys(
+                model.analyses.tolist(), (ids, model.rows.group, model.rows.copies)
+            )
         return _distinct("clusters" if sampling.cluster else "subjects", sample, codes)
     if sample.is_paired and not revised:
         pairs = sample.compared.count
@@ -70,15 +76,18 @@ def _over_labels(sample: Sample, by_analysis: Floats) -> float:
     return float(by_analysis.reshape(-1, len(sample.outcomes)).max(axis=1).sum())
 
 
-def _distinct(name: str, sample: Sample, codes: dict[int, tuple[Ints, Ints]]) -> UnitCount:
-    """From each analysis's rows, as their unit and their group."""
+def _distinct(
+    name: str, sample: Sample, codes: dict[int, tuple[Ints, Ints, Floats | None]]
+) -> UnitCount:
+    """From each analysis's rows, as their unit, their group and their copies."""
     cells: Floats = np.zeros(sample.observed.count.shape)
     whole, groups = np.zeros(len(cells)), cells.shape[1]
-    for at, (unit, group) in codes.items():
+    for at, (unit, group, copies) in codes.items():
         pairs = np.unique(unit.astype(np.int64) * groups + group)
         cells[at] = np.bincount(pairs % groups, minlength=groups)
         whole[at] = len(np.unique(pairs // groups))
-    return UnitCount(name, _over_labels(sample, whole), cells)
+        sizes = np.bincount(unit, copies) * 1.0 if len(cells) == 1 else None
+    return UnitCount(name, _over_labels(sample, whole), cells, sizes)
 
 
 def _outermost(terms: tuple[RandomTerm, ...], rows: AnalysisRows) -> tuple[str, Ints]:
