@@ -1,4 +1,5 @@
-"""Whether the rows of each group weigh alike in a contrast, as a pooled variance needs.
+"""Checks of covariate balance and leverage: whether heteroskedasticity could bias a pooled ANCOVA
+standard error. The rule, a bound by the variance inflation factor, is this package's own.
 
 An estimate is Σ a·y, with variance Σ a²σ², but pooling takes the plain average of σ². Spreads that
 differ by group can be tested for. Those that differ within a group do no harm while a is constant

@@ -1,5 +1,7 @@
 """The papers' own ways with an unknown variance, whose bounds are nominal: a split sample, and
-Stein's (1945) method, which averages over the variance's confidence interval.
+what they call Stein's method, which averages over the variance's confidence interval.
+
+That average is the ANOVA paper's (see `means.rule`), not Stein's (1945) two-stage procedure.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""Units' rows along many contrasts at once. Vectors are shaped (unit, row, z)."""
+"""Batched matrix products for the CR2 sandwich's Satterthwaite df, over many contrasts at once.
+
+Vectors are shaped (unit, row, z), with units and whitened coordinates z as in `sandwich.py`.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,8 @@
-"""What a model decides, and so whether a broken assumption matters."""
+"""Whether a misspecified covariance inflates the size of a model's t and F tests.
+
+An F test's numerator takes Box's (1954) scaled chi-square approximation to a quadratic form. The
+limit on the inflation is this package's own.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

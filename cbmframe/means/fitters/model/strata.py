@@ -1,4 +1,5 @@
-"""A model's residuals in each stratum of its errors: the rows, and the levels of each random term.
+"""Mixed-model residuals by error stratum: within-group least-squares residuals, standardized
+BLUPs of the random effects, and Cholesky residuals for an MMRM.
 
 A fault in one stratum harms only the estimates that rest on it, so each also says how far its
 units move the coefficients.
