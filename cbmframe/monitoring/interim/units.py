@@ -86,7 +86,7 @@ def _distinct(
         pairs = np.unique(unit.astype(np.int64) * groups + group)
         cells[at] = np.bincount(pairs % groups, minlength=groups)
         whole[at] = len(np.unique(pairs // groups))
-        sizes = np.bincount(unit, copies) * 1.0 if len(cells) == 1 else None
+        sizes = np.asarray(np.bincount(unit, copies), float) if len(cells) == 1 else None
     return UnitCount(name, _over_labels(sample, whole), cells, sizes)
 
 
