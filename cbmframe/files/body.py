@@ -323,7 +323,7 @@ def _is_sum(
             sums[key, mark] += float(values.sum())
             largest[key, mark] = abs(values.to_numpy()).max(initial=largest[key, mark])
     return rows > 1 and any(
-        total != 0
+        0 < abs(total) < math.inf
         and abs(total) >= least * largest[key, mark]
         and math.isclose(total, parse_numbers(row.get_column(key), mark).sum(), rel_tol=tolerance)
         for (key, mark), total in sums.items()

@@ -74,7 +74,7 @@ def test_equal_holds_on_average_over_half_normal_effects(name, sizes):
     moved = (table.assign(y=table["y"] + sign * shift) for sign in (-1, 1))
     rate = sum((case.column(case.results(each), "decision") == "equal").mean() for each in moved)
     print(f'\n{name}, {sizes}: {rate:.1%} false "equal"', end="")
-    assert 0.025 < rate < 0.06
+    assert 0.02 < rate < 0.06  # the correction for ties lowers it on ratings
 
 
 @pytest.mark.parametrize(
