@@ -33,9 +33,13 @@ ODD_OFFSET = re.compile(rb"[+-]\d\d:(?!00)\d\d")
 def polars_frame(table: Any) -> tuple[pl.DataFrame, dict[str, Declaration]]:
     """A PyArrow table, and the faults of those columns that polars cannot hold."""
     columns = []
-    for field, column in zip(table.schema, table.columns, strict=True):
+    for at, (field, column) in enumerate(zip(table.schema, table.columns, strict=True)):
         try:
-            columns.append(Declaration(series=pl.Series(_plain(column))))
+            if any(key.startswith(b"_PL_ENUM") for key in field.metadata or ()):
+                series = pl.DataFrame(table.select([at])).to_series()  # the field holds its order
+            else:
+                series = pl.Series(_plain(column))
+            columns.append(Declaration(series=series))
         except (Exception, pl.exceptions.PanicException):
             fault = f"is of the type {field.type}, which is not read. Save it as numbers or text."
             columns.append(unreadable(len(column), fault))
