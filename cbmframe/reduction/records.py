@@ -16,7 +16,7 @@ from cbmframe.limits import check_cells
 from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.reduction.model import Regressors
 from cbmframe.reduction.moments import Moments, by_analysis
-from cbmframe.tables.codes import renumbered
+from cbmframe.tables.codes import lies_within, renumbered
 from cbmframe.tables.labels import Coded, Encoded, Factor, factor_of
 
 
@@ -149,6 +149,12 @@ class AnalysisRows(NamedTuple):
     def counts(self) -> Floats:
         """How many rows each stands for."""
         return np.ones(len(self.outcome)) if self.copies is None else self.copies
+
+    def outermost(self, terms: Sequence[RandomTerm]) -> tuple[RandomTerm, RandomTerm | None]:
+        """The term with the fewest levels, and the first that does not lie within it, if any."""
+        levels = [(term, self.level_in(term)) for term in terms]
+        outer, units = min(levels, key=lambda each: each[1].max())
+        return outer, next((term for term, own in levels if not lies_within(own, units)), None)
 
     def level_in(self, term: RandomTerm) -> Ints:
         """Each row's level of a random term, from 0 with none unused."""

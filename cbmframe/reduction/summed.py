@@ -37,9 +37,9 @@ def numeric_covariates(roles: Roles) -> list[Term]:
     return [*(roles.crossing.slopes if roles.crossing else ()), *map(as_product, roles.adjusting)]
 
 
-def adjusts_for_labels(table: BaseTable, roles: Roles) -> bool:
-    """Whether some covariate is not a number, so that sums by cell cannot serve."""
-    return any(term.categorical or table.kind(term) != "number" for term in roles.covariates)
+def label_covariates(table: BaseTable, roles: Roles) -> list[Term]:
+    """The covariates that are not numbers, which sums by cell cannot serve."""
+    return [term for term in roles.covariates if term.categorical or table.kind(term) != "number"]
 
 
 def summed_regressors(sample: Sample, roles: Roles, outcomes: Sequence[CellRows]) -> Regressors:
@@ -118,7 +118,7 @@ def sample_by_sums(table: Table, roles: Roles) -> Sample | None:
     is_plain = roles.group and len(roles.keys) == 1 and not roles.sampling.options
     if table.rows < _MANY_ROWS or not is_plain or roles.crossing or len(terms) > MOST_COVARIATES:
         return None
-    if adjusts_for_labels(table, roles):
+    if label_covariates(table, roles):
         return None
     covariates = [np.asarray(table.values([term])[0], float) for term in terms]
     with np.errstate(all="ignore"):

@@ -10,7 +10,6 @@ from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.terms import RandomTerm
 from cbmframe.reduction.records import AnalysisRows, Sample
-from cbmframe.tables.codes import lies_within
 
 
 class UnitCount(NamedTuple):
@@ -92,14 +91,14 @@ def _distinct(
 
 def _outermost(terms: tuple[RandomTerm, ...], rows: AnalysisRows) -> tuple[str, Ints]:
     """The random level that holds all the others, with each row's code."""
-    levels = {term.group_name: rows.level_in(term) for term in terms}
-    name = min(levels, key=lambda each: levels[each].max())
-    for other, codes in levels.items():
-        if not lies_within(codes, levels[name]):
-            raise DataError(
-                f"The random terms {quoted(name)} and {quoted(other)} are crossed, so planned "
-                "looks have no independent unit to count. Use fit once the data are in. If the "
-                f"labels of {quoted(other)} start again in each {name}, write "
-                f"(1 | {name} / {other})."
-            )
-    return name, levels[name]
+    outer, crossed = rows.outermost(terms)
+    name = outer.group_name
+    if crossed is not None:
+        other = crossed.group_name
+        raise DataError(
+            f"The random terms {quoted(name)} and {quoted(other)} are crossed, so planned "
+            "looks have no independent unit to count. Use fit once the data are in. If the "
+            f"labels of {quoted(other)} start again in each {name}, write "
+            f"(1 | {name} / {other})."
+        )
+    return name, rows.level_in(outer)

@@ -23,7 +23,7 @@ from cbmframe.reduction.quotients import Lines, parts_of
 from cbmframe.reduction.records import GroupRows, RowSampling, Sample
 from cbmframe.reduction.regressors import check_covariate, regressors_of
 from cbmframe.reduction.rows import LARGEST_COUNT, WEIGHT_RANGE, sampling_of_table
-from cbmframe.reduction.summed import adjusts_for_labels, numeric_covariates, summed_regressors
+from cbmframe.reduction.summed import label_covariates, numeric_covariates, summed_regressors
 from cbmframe.reduction.unit_checks import with_units_checked
 from cbmframe.tables.codes import cell_codes, combinations
 from cbmframe.tables.labels import Coded, Encoded, factor_of
@@ -39,7 +39,7 @@ def needs_rows(table: LazyTable, roles: Roles) -> str | None:
     """What in a linear model cannot be done inside an engine, if anything."""
     if table.library not in ("polars", "duckdb", "dask", "pyspark"):
         return "A linear model in this engine"
-    if adjusts_for_labels(table, roles):
+    if label_covariates(table, roles):
         return "Adjusting for blocks, or for any other labels,"
     if roles.covariates and roles.sampling.units is not None:
         return "Adjusting for covariates as well as clusters"

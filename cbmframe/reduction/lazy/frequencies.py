@@ -21,7 +21,7 @@ from cbmframe.reduction.lazy.groups import probe_groups
 from cbmframe.reduction.lazy.reduce import FEW_CELLS, fetch_cells
 from cbmframe.reduction.pseudo_observations import simplex_points
 from cbmframe.reduction.rows import sampling_of_table
-from cbmframe.tables.columns import Kind
+from cbmframe.reduction.summed import label_covariates
 from cbmframe.tables.lazy.engines import settled
 from cbmframe.tables.lazy.query import Query, count_of, grouped, numbers, tally
 from cbmframe.tables.lazy.table import LazyTable
@@ -61,7 +61,7 @@ def frequency_table(table: LazyTable, roles: Roles, law: str | None) -> tuple[Ta
     """A table in memory, and the roles with its counts. `law` names any law of events."""
     if roles.grouping:
         return table.in_memory("A model with random terms"), roles
-    labels = [*roles.keys, *(x for x in roles.covariates if _is_label(table, x))]
+    labels = [*roles.keys, *label_covariates(table, roles)]
     columns = list(dict.fromkeys(term for term in labels if term.column is not None))
     outcomes = [Term(x.name, node) for x in roles.outcomes for node in x.quotient or [x.node]]
     covariates = [term for term in roles.covariates if term not in labels]
@@ -112,11 +112,6 @@ def frequency_table(table: LazyTable, roles: Roles, law: str | None) -> tuple[Ta
     fetched = table.renamed(summary.frame.of_rows(origin), sources)
     found = _Frequencies(fetched, {**known, _COUNTS: counts}, table)
     return found, replace(roles, sampling=Sampling(counts=_COUNTS))
-
-
-def _is_label(table: LazyTable, term: Term) -> bool:
-    kind: Kind = table.kind(term)
-    return term.categorical or kind != "number"
 
 
 def _needs_rows(roles: Roles, binned: Sequence[Node], *, has_events: bool) -> str | None:

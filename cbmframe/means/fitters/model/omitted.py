@@ -308,11 +308,10 @@ class OmittedTerms:
 
 def outermost(random: tuple[RandomTerm, ...], rows: AnalysisRows) -> tuple[Term, ...] | None:
     """The columns of the clusters that hold every random term; None if the terms are crossed."""
-    levels = list(map(rows.level_in, random))
-    for term, level in zip(random, levels, strict=True):
-        if all(lies_within(each, level) for each in levels):
-            return term.group
-    return None if random else ()
+    if not random:
+        return ()
+    outer, crossed = rows.outermost(random)
+    return outer.group if crossed is None else None
 
 
 def _parameters(solution: ModelSolution) -> int:
