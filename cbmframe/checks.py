@@ -24,15 +24,15 @@ _NOT_OFFERED = {
         ),
         (
             "(?i)hazard|^hr$",
-            "Hazard ratios are not offered. If the hazard is constant, write 'events / time ~ "
-            'group\' with distribution="poisson" and scale="ratio".',
+            "For hazard ratios, pass a fitted Cox model to Model().fit. If the hazard is constant, "
+            'write \'events / time ~ group\' with distribution="poisson" and scale="ratio".',
         ),
     ],
     "distribution": [
         (
             "(?i)ordinal|ordered|likert|multinom|categor|^nominal",
-            "There is no model for categories. To compare mean scores, code them as numbers and "
-            "leave distribution out. To ask whether their shares differ, use "
+            'To compare ordered categories, use scale="superiority"; or for their mean scores, '
+            "code them as numbers. Leave distribution out. To ask whether their shares differ, use "
             "CompoundTest('~ answer | group', expected=\"independence\").",
         ),
         (

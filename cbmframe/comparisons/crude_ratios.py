@@ -7,6 +7,7 @@ import numpy as np
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import quoted
+from cbmframe.formula.terms import spelt
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.fitters.linear import LinearFit
 from cbmframe.means.variances.base import fit_linear
@@ -17,15 +18,6 @@ from cbmframe.reduction.records import Sample
 _MATERIAL = 0.5
 # One that chance does not explain, in its own standard errors: the normal's 1% and 5% points.
 _CLEAR, _CLEAR_IN_TABLES = 2.576, 1.96
-# The options that a Model shares with these estimators: with no default, and with one.
-_KEPT = "distribution", "control", "order", "compare", "min_effect", "counts"
-_USUAL = {
-    "scale": "difference",
-    "null": 0.0,
-    "alternative": "two-sided",
-    "alpha": 0.05,
-    "beta": 0.05,
-}
 
 
 def crude_ratio_notes(
@@ -53,7 +45,7 @@ def crude_ratio_notes(
     for place in np.unique(outcome[marked.any(axis=1)])[:1]:
         name = sample.outcomes[place]
         bottom = name.rpartition("/")[2].strip()
-        blocks = "" if pair is None else f" Write + C({pair}) in place of paired."
+        blocks = "" if pair is None else f" Write + C({spelt(pair)}) in place of paired."
         yield Note(
             "breach",
             f"The groups spread {quoted(bottom)} differently over what is adjusted for, and a "
@@ -63,31 +55,6 @@ def crude_ratio_notes(
             f"weights={bottom!r}.{blocks}",
             marked.ravel(),
         )
-
-
-def model_notes(specification: Specification, sample: Sample) -> Iterator[Note]:
-    """The call that models the events, where adjusted totals were compared as measurements."""
-    options, formula = specification.options, specification.formula
-    law, others = options["distribution"], set(specification.sampling.options) - {"counts"}
-    if sample.sums is None or law not in ("binomial", "poisson") or len(formula.right) < 2:
-        return
-    if specification.estimator == "Model" or others or specification.paired or not sample.modelled:
-        return
-    given = [f"{name}={options[name]!r}" for name in _KEPT if options.get(name) is not None]
-    given += [
-        f"{n}={options[n]!r}" for n, usual in _USUAL.items() if options.get(n, usual) != usual
-    ]
-    if options["min_effect"] is not None and options["scale"] == "difference" and law == "poisson":
-        given += ["scale='difference'"] * (not isinstance(options["min_effect"], str))
-    # A Model reads a number as a slope, wherever it stands.
-    first, (left, _, right) = formula.right[0], formula.text.partition("~")
-    if sample.group is not None and not isinstance(sample.group.labels[0], str) and first.column:
-        right = right if first.categorical else right.replace(first.name, f"C({first.name})", 1)
-    call = f"Model({f'{left}~{right}'!r}, {', '.join(given)})"
-    yield Note(
-        "caution",
-        f"The rows set the df here, not the events. A model of the events decides more: {call}",
-    )
 
 
 def _estimates(fitted: LinearFit, contrasts: Contrasts) -> tuple[Floats, Floats]:

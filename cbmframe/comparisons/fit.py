@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cbmframe.arrays import Floats, Labels
-from cbmframe.comparisons.crude_ratios import crude_ratio_notes, model_notes
+from cbmframe.comparisons.crude_ratios import crude_ratio_notes
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.model_advice import event_model_notes
 from cbmframe.comparisons.obstacles import obstacle_notes
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
@@ -46,7 +47,10 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
             "any dependence within it, and no mixed model is fitted."
         )
         notes.append(Note("reading", text))
-    notes += [*notes_of("reading", fitted.reading), *model_notes(specification, sample)]
+    notes += [
+        *notes_of("reading", fitted.reading),
+        *event_model_notes(specification, sample, layout),
+    ]
     family = procedure.family_of(fitted, sample, contrasts)
     breaches = notes_of("breach", sample.breaches)
     if sample.placebo is not None and isinstance(fitted, LinearFit):

@@ -9,8 +9,8 @@ import numpy as np
 from cbmframe.arrays import Bools
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.specification import Specification
-from cbmframe.formula.syntax import spelt
-from cbmframe.formula.terms import Term
+from cbmframe.formula.rewriting import random_intercept
+from cbmframe.formula.terms import Term, spelt
 from cbmframe.means.family import Family
 from cbmframe.means.variances.homogeneity import FALSE_ALARMS, bartlett_rejects
 from cbmframe.notes import Note
@@ -59,9 +59,32 @@ def model_note(
     random = [hint.terms] if hint is not None else _random_terms(specification)
     if random is None:
         return None
+    call = _call(specification, layout, random)
+    return Note("advice", f"{reason}: {call}")
+
+
+def event_model_notes(specification: Specification, sample: Sample, layout: Layout) -> list[Note]:
+    """The call that models the events, where adjusted totals were compared as measurements."""
+    options, others = specification.options, set(specification.sampling.options) - {"counts"}
+    law, margin = options["distribution"], options["min_effect"]
+    if sample.sums is None or law not in ("binomial", "poisson") or not sample.modelled:
+        return []
+    if specification.estimator == "Model" or others or specification.paired:
+        return []
+    if len(specification.formula.right) < 2:
+        return []
+    added = {"distribution": law}
+    if law == "poisson" and not isinstance(margin, str | None):  # a Model would read it as a ratio
+        added["scale"] = options["scale"]
+    reason = "The rows set the df here, not the events. A model of the events decides more"
+    return [Note("caution", f"{reason}: {_call(specification, layout, [], **added)}")]
+
+
+def _call(specification: Specification, layout: Layout, random: Sequence[str], **added: Any) -> str:
+    options = added | _options(specification, layout)
     arguments = [_literal(_formula(specification, layout, random))]
-    arguments += [f"{name}={_literal(x)}" for name, x in _options(specification, layout).items()]
-    return Note("advice", f"{reason}: Model({', '.join(arguments)})")
+    arguments += [f"{name}={_literal(value)}" for name, value in options.items()]
+    return f"Model({', '.join(arguments)})"
 
 
 def kept_options_note(specification: Specification, notes: Sequence[Note]) -> Note | None:
@@ -116,24 +139,23 @@ def _random_terms(specification: Specification) -> list[str] | None:
     # As they were written, they keep their slopes and their inner units.
     written = _RANDOM_TERM.findall(formula.text) if formula.cluster else []
     units = [() if written else sampling.cluster, tuple(filter(None, [sampling.subject]))]
-    return [*written, *(f"(1 | {':'.join(map(spelt, x))})" for x in dict.fromkeys(units) if x)]
+    return [*written, *(random_intercept(*x) for x in dict.fromkeys(units) if x)]
 
 
 def _formula(specification: Specification, layout: Layout, random: Sequence[str]) -> str:
     formula = specification.formula
-    left, right = formula.left, formula.right
+    left, right = formula.left[0], formula.right
     factors = {factor.name: factor.labels for factor, _ in layout.factors}
-    if left[0].name in factors:  # it was read as `group ~ y`
-        left, right = right[:1], (left[0], *right[1:])
-    if left[0].name == ".":  # it may have left out columns that a Model would take
-        outcomes = " + ".join(map(spelt, layout.outcomes)) if len(layout.outcomes) <= 5 else "."
-    else:
-        outcomes = " + ".join(_spelling(term, as_levels=False) for term in left)
+    outcomes = formula.text.partition("~")[0].strip()
+    if left.name in factors:  # it was read as `group ~ y`
+        outcomes, right = right[0].written(), (left, *right[1:])
+    elif left.name == "." and len(layout.outcomes) <= 5:  # a Model might take more columns
+        outcomes = " + ".join(map(spelt, layout.outcomes))
 
     def spelling(part: Term) -> str:
         labels = factors.get(part.name)
         is_number = labels is not None and NUMBER.fullmatch(label_text(labels[0])) is not None
-        return _spelling(part, as_levels=is_number or part.categorical)
+        return part.written(as_levels=is_number or part.categorical)
 
     crossed = max((term.parts for term in right), key=len)
     inside = [term for term in right if set(term.parts) <= set(crossed)]
@@ -143,11 +165,6 @@ def _formula(specification: Specification, layout: Layout, random: Sequence[str]
         terms = [" * ".join(map(spelling, crossed)), *others]
     by = " + ".join(map(spelling, formula.by.parts)) if formula.by else ""
     return f"{outcomes} ~ {' + '.join([*terms, *random])}{by and ' | '}{by}"
-
-
-def _spelling(term: Term, *, as_levels: bool) -> str:
-    text = term.name if term.column is None else spelt(term.name)
-    return f"C({text})" if as_levels and not (term.column is None and term.categorical) else text
 
 
 def _options(specification: Specification, layout: Layout) -> dict[str, Any]:

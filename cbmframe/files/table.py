@@ -220,8 +220,8 @@ class TextTable(FileTable):
             return (
                 texts.alias(plain.name) if repeats and are_versions(distinct.to_list()) else plain
             )
-        gone, missing, labels = self.rule.markers(plain.name, distinct.to_list())
-        self._checker.notes |= {note: note for note in (*missing, *labels)}
+        gone, notes = self.rule.markers(plain.name, distinct.to_list())
+        self._checker.notes |= {note: note for note in notes}
         return plain.clone().scatter(texts.is_in(list(gone)).arg_true(), None) if gone else plain
 
     def as_written(self) -> pl.DataFrame:

@@ -30,8 +30,11 @@ from cbmframe.tables.table import Table
 
 LARGE_ROWS = 2_000_000  # for memory: a longer table is scanned, and not loaded
 _LARGE_CELLS = 20_000_000  # and so is one of more cells
-DAY = 86_400
-CALENDAR = (-719_162 * DAY, 2_932_897 * DAY)  # Python's years 1 to 9999, in seconds from 1970
+DAY_SECONDS = 86_400
+CALENDAR = (
+    -719_162 * DAY_SECONDS,
+    2_932_897 * DAY_SECONDS,
+)  # Python's years 1 to 9999, in seconds from 1970
 BEYOND_CALENDAR = "has a date or time outside the years 1 to 9999. Correct it, or make it missing."
 
 
@@ -104,7 +107,7 @@ def times_of(seconds: pl.Series, dtype: pl.DataType, origin: int = 0) -> Declara
     whole = seconds.floor()  # apart from the fraction, as 53 bits do not hold both
     micro = (whole.cast(pl.Int64) + origin) * 10**6 + ((seconds - whole) * 1e6).round().cast(int)
     if dtype == pl.Date:
-        micro //= DAY * 10**6
+        micro //= DAY_SECONDS * 10**6
     return Declaration(series=micro.cast(dtype), fault=BEYOND_CALENDAR if beyond.any() else "")
 
 
@@ -188,7 +191,9 @@ class TypedTable(FileTable):
         times, dtype = self._column(column), self.types[column]
         if dtype not in (pl.Date, pl.Datetime, pl.Duration):
             return None
-        per_second = {"ms": 1e3, "us": 1e6, "ns": 1e9}.get(getattr(dtype, "time_unit", ""), 1 / DAY)
+        per_second = {"ms": 1e3, "us": 1e6, "ns": 1e9}.get(
+            getattr(dtype, "time_unit", ""), 1 / DAY_SECONDS
+        )
         return (times.to_physical() / per_second).is_between(*CALENDAR, closed="left")
 
     def declaration(self, column: str) -> Declaration:

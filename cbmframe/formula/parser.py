@@ -13,12 +13,12 @@ from cbmframe.formula.syntax import (
     ATOMS,
     BACKTICKS,
     CALLS,
-    NAME_CHARACTER,
     SyntaxTree,
     refusal,
     syntax_tree,
 )
 from cbmframe.formula.terms import (
+    NAME_CHARACTER,
     OTHER_COLUMNS,
     PER,
     Node,
@@ -31,8 +31,6 @@ from cbmframe.formula.terms import (
     interaction,
     splitting_term,
 )
-
-__all__ = ["OTHER_COLUMNS", "Formula", "Term", "column_term", "parse_formula"]
 
 _INTERCEPT = Term("1", 1.0)
 _RIGHT = {"1": _INTERCEPT, "0": Term("0", 0.0)}  # on the left, 0 and 1 are column names

@@ -3,24 +3,21 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from cbmframe.formula.terms import RandomTerm, Term
-
-
-def _written(term: Term) -> str:
-    def part(each: Term) -> str:
-        name = f"`{each.name}`" if each.column and not each.name.isidentifier() else each.name
-        return f"C({name})" if each.categorical else name
-
-    return ":".join(map(part, term.parts))
+from cbmframe.formula.terms import RandomTerm, Term, spelt
 
 
 def random_text(term: RandomTerm) -> str:
     """As lme4 writes it."""
-    group = ":".join(_written(part._replace(categorical=False)) for part in term.group)
+    group = ":".join(part.written(as_levels=False) for part in term.group)
     if term.is_unstructured:
-        return f"us({_written(term.effects[0]._replace(categorical=False))} | {group})"
-    effects = ["0"] * (not term.has_intercept) + [*map(_written, term.effects)]
+        return f"us({term.effects[0].written(as_levels=False)} | {group})"
+    effects = ["0"] * (not term.has_intercept) + [*map(Term.written, term.effects)]
     return f"({' + '.join(effects) or 1} {'|' if term.is_correlated else '||'} {group})"
+
+
+def random_intercept(*columns: str) -> str:
+    """The term for each combination of these columns' labels."""
+    return f"(1 | {':'.join(map(spelt, columns))})"
 
 
 def _masked(text: str) -> str:
@@ -53,4 +50,4 @@ def with_logarithm(text: str, outcomes: Sequence[Term]) -> str | None:
     """The formula for the logarithm of its outcome, if that is one plain column."""
     if len(outcomes) != 1 or not outcomes[0].column:
         return None
-    return f"log({_written(outcomes[0])}) {text[_masked(text).index('~') :]}"
+    return f"log({outcomes[0].written()}) {text[_masked(text).index('~') :]}"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cbmframe import limits
 from cbmframe.errors import FormulaError, quoted, suggestion
-from cbmframe.formula.terms import FUNCTIONS
+from cbmframe.formula.terms import FUNCTIONS, NAME_CHARACTER
 
 CALLS = ("I", "C", *FUNCTIONS)
 ATOMS = ("name", "number", "dot")
@@ -16,7 +16,6 @@ _BINARY = {"~": 0, "|": 1, "||": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "**"
 _BINARY |= {"I+": 6, "I-": 6, "I*": 7, "I/": 7, "I**": 9}
 _PREFIX = {"(": -1, "~": 0, "-": 2, "I+": 8, "I-": 8, **dict.fromkeys((*CALLS, "us"), 10)}
 
-NAME_CHARACTER = r"""[^\s~+\-*/:|^(),`'"\[\]{}=<>!&;@\\\x00-\x1f\x7f]"""
 _TOKEN = re.compile(
     rf"""\s*(?P<token>
         `(?P<backticked>[^`]+)`
@@ -30,12 +29,6 @@ _TOKEN = re.compile(
 )
 
 BACKTICKS = "Put backticks around a column name that holds spaces or operators."
-
-
-def spelt(column: str) -> str:
-    """A column's name as a formula must write it."""
-    is_plain = re.fullmatch(rf"(?![\d.]){NAME_CHARACTER}+", column)
-    return column if is_plain else f"`{column}`"
 
 
 class _Token(NamedTuple):

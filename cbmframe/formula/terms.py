@@ -1,6 +1,7 @@
 """The terms of a formula, as expression trees that any engine can evaluate."""
 
 import gc
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import repeat
 from operator import itemgetter
@@ -15,6 +16,13 @@ LOGARITHMS = ("log", "log2", "log10")
 FUNCTIONS = (*LOGARITHMS, "sqrt", "exp")
 # The operation of an outcome `a / b`, which divides sums and has no value in a single row.
 PER = "per"
+NAME_CHARACTER = r"""[^\s~+\-*/:|^(),`'"\[\]{}=<>!&;@\\\x00-\x1f\x7f]"""
+
+
+def spelt(column: str) -> str:
+    """A column's name as a formula must write it."""
+    is_plain = re.fullmatch(rf"(?![\d.]){NAME_CHARACTER}+", column)
+    return column if is_plain else f"`{column}`"
 
 
 class Term(NamedTuple):
@@ -48,6 +56,15 @@ class Term(NamedTuple):
     def column(self) -> str | None:
         """The column that it is, or None where it is computed."""
         return self.node if isinstance(self.node, str) else None
+
+    def written(self, *, as_levels: bool | None = None) -> str:
+        """As a formula must write it, with or without C(), or else as it was given."""
+        if self.interaction_of:
+            return ":".join(part.written(as_levels=as_levels) for part in self.parts)
+        text = self.name if self.column is None else spelt(self.name)
+        if self.column is None and (inner := re.fullmatch(r"C ?\((.*)\)", text)):
+            text = inner[1]
+        return f"C({text})" if (self.categorical if as_levels is None else as_levels) else text
 
 
 class Combination(str):

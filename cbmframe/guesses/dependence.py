@@ -7,8 +7,9 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import quoted
+from cbmframe.formula.rewriting import random_intercept
 from cbmframe.formula.roles import Sampling
-from cbmframe.formula.syntax import spelt
+from cbmframe.formula.terms import spelt
 from cbmframe.guesses.ids import is_named_like_a_time, is_named_like_an_arm, is_named_like_an_item
 from cbmframe.tables.codes import (
     centred,
@@ -181,8 +182,8 @@ def unused_crossing_breach(
             crossed = _crossed([named, (name,)])
             hint: RandomHint | None = crossed
             way = (
-                f"Fit Model with {crossed.terms}. Or add C({name}) to the formula: the result then "
-                "holds only for those in the data."
+                f"Fit Model with {crossed.terms}. Or add C({spelt(name)}) to the formula: the "
+                "result then holds only for those in the data."
             )
             if span.is_assigned:
                 way, hint = _way_out(name, named)
@@ -196,7 +197,7 @@ def unused_crossing_breach(
 
 
 def _crossed(units: Sequence[Sequence[str]]) -> RandomHint:
-    terms = " + ".join(f"(1 | {':'.join(map(spelt, each))})" for each in units)
+    terms = " + ".join(random_intercept(*each) for each in units)
     return RandomHint(terms, "If those columns are crossed, a mixed model allows for each")
 
 
@@ -204,9 +205,10 @@ def _way_out(cluster: str, others: Sequence[str]) -> Breach:
     if not others:
         return Breach(f"Give cluster={cluster!r}.")
     hint = _crossed([(name,) for name in (cluster, *others)])
+    fixed = " + ".join(f"C({spelt(name)})" for name in others)
     return Breach(
         f"Give cluster={cluster!r}. If the same {' and '.join(map(quoted, others))} recurs across "
-        f"them, add {' + '.join(f'C({name})' for name in others)} to the formula too: the result "
+        f"them, add {fixed} to the formula too: the result "
         f"then holds only for those in the data. Model with {hint.terms} holds for others too.",
         hint,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import quoted
 from cbmframe.formula.roles import Sampling
-from cbmframe.formula.syntax import spelt
+from cbmframe.formula.terms import spelt
 from cbmframe.guesses.dependence import CHECK_LEVEL, RandomHint, UnitRows
 from cbmframe.guesses.ids import is_named_like_a_time
 from cbmframe.tables.codes import centred, means_by, renumbered, representatives

@@ -1,15 +1,15 @@
 """Find the rows of a table that are not data: units, questions, totals and means."""
 
-import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints, Labels
+from cbmframe.arrays import Bools, Ints
 from cbmframe.errors import quoted
+from cbmframe.guesses.loose_cells import COLUMNS, FOOT_ROWS, LooseCells
+from cbmframe.guesses.subheadings import SUBHEADING_SIGN, subheadings
 from cbmframe.guesses.summary_statistics import (
     CAUSE,
     LEADING,
@@ -18,31 +18,22 @@ from cbmframe.guesses.summary_statistics import (
     is_statistic,
     statistic_named,
 )
-from cbmframe.tables.columns import NUMERIC
-from cbmframe.tables.labels import Encoded, label_text
+from cbmframe.tables.labels import label_text
 from cbmframe.tables.missing import option_for
-from cbmframe.tables.spelling import MISSING_WORDS, looks_numeric, tidy
+from cbmframe.tables.spelling import tidy
 from cbmframe.tables.table import Table
 
 SEARCHED_ROWS = 5_000  # a longer table is searched only if its first or last rows give cause
-END_ROWS, _COLUMNS, _CHECKED_ROWS, _FOOT_ROWS = 30, 12, 20, 12  # conventional: how far to look
+END_ROWS, _CHECKED_ROWS = 30, 20  # conventional: how far to look
 
 
 # Conventional shares: of ids that count up by one, and of the rows under a heading that sum up.
 _IN_SEQUENCE, _SUMMARIES = 0.7, 0.6
-_SURVEY_HEADINGS = ("Response", "Open-Ended Response", "ResponseID")  # SurveyMonkey, Qualtrics
-_UNIT = re.compile(
-    r"\(.*\)|\[.*\]|[°º].|deg ?[CF]|%|‰|[$€£]|\w{1,6} ?/ ?\w[\w^/²³]{0,8}|"
-    r"[kMGcdmµμunp]?(g|m|[lL]|s|mol|M|Pa|bar|Hz|V|A|W|J|N|K|Gy|I?U)(\^?[23²³])?|"
-    r"(?i:units?|min(utes)?|h|hr|hours|sec(onds)?|d|days|weeks|months|y|yrs?|years|lbs?|oz|in|ft|"
-    r"ppm|ppb|bpm|rpm|mmHg|kcal|points|score|a\.?u\.?|usd|eur)"
-)
-#: For an engine to look for: a cell that may name a summary, and one that may continue the header.
+#: For an engine to look for: a cell that may name a summary, and one under the header.
 SIGNS = [
     re.sub(r"(?<!\\)\((?!\?)", "(?:", pattern)  # pandas warns of groups that capture
-    for pattern in (CAUSE.pattern, rf"ImportId|\?$| .* .*[.:]$|Response|^-$|^({_UNIT.pattern})$")
+    for pattern in (CAUSE.pattern, SUBHEADING_SIGN)
 ]
-_DECIMALS = re.compile(r"[.,](?!0\b)(\d{1,10})")
 
 
 def without_extra_rows(table: Table) -> Table:
@@ -57,18 +48,18 @@ def without_extra_rows(table: Table) -> Table:
 
 def extra_rows(table: Table, *, top: bool = True) -> tuple[list[int], list[str]]:
     """The positions of those rows, and a note on each kind. `top` says that row 0 is the first."""
-    positions = table.text_positions(_COLUMNS) if table.rows > 2 else []
+    positions = table.text_positions(COLUMNS) if table.rows > 2 else []
     names = table.header.names  # pandas leaves a table at the side, and the gap, without names
     positions = [at for at in positions if at < 2 or f"Unnamed: {at - 1}" not in names[at - 1 : at]]
-    head = search = _Rows(table, positions)
+    head = search = LooseCells(table, positions)
     if table.rows > SEARCHED_ROWS:
         if not positions:
             return [], []
-        head = _Rows(table.of_rows(slice(END_ROWS)), positions)
-        tail = _Rows(table.of_rows(slice(table.rows - END_ROWS, None)), positions)
+        head = LooseCells(table.of_rows(slice(END_ROWS)), positions)
+        tail = LooseCells(table.of_rows(slice(table.rows - END_ROWS, None)), positions)
         if not (head.rare_statistics() or tail.rare_statistics()):
             search = head
-    headings = _subheadings(head) if top else 0
+    headings = subheadings(head) if top else 0
     notes = []
     if headings:
         words = [word for word in head.words(0).values() if not word.startswith("{")]
@@ -100,180 +91,7 @@ def skipped_note(found: dict[int, str], row_name: Callable[[int], str]) -> str:
 
 def rare_statistics(table: Table) -> list[tuple[int, str]]:
     """In a few rows from a table's start or end: the cells that give cause to search all of it."""
-    return _Rows(table, table.text_positions(_COLUMNS)).rare_statistics()
-
-
-class _Rows:
-    """A table's first columns of text as labels, and its first columns of any type as numbers."""
-
-    def __init__(self, table: Table, positions: list[int]) -> None:
-        self.table, self._positions, self.size = table, positions, table.rows
-
-    @cached_property
-    def labels(self) -> dict[int, Encoded]:
-        return {at: found for at in self._positions if (found := self.table.distinct(at))}
-
-    @cached_property
-    def text(self) -> str:
-        """The labels that hold words, one on each line."""
-        return "\n".join(
-            label
-            for encoded in self.labels.values()
-            for label in encoded.labels.tolist()
-            if isinstance(label, str) and (not label[:1].isdecimal() or " " in label)
-        )
-
-    @cached_property
-    def gives_cause(self) -> bool:
-        return CAUSE.search(self.text) is not None
-
-    def rare_statistics(self) -> list[tuple[int, str]]:
-        """A label that many of these rows have is a group's, and no reason to search further."""
-        return [
-            (at, text)
-            for at, encoded in (self.labels.items() if self.gives_cause else ())
-            for code, label in enumerate(encoded.labels[:1000])
-            if statistic_named(text := tidy(str(label))) in (*LEADING, *NO_IDS)
-            if 0 < np.count_nonzero(encoded.codes == code) <= self.size / 6
-            if not self.table.rule.is_data(text)
-        ]
-
-    @property
-    def ends_finer(self) -> bool:
-        """Whether a column's last rows have more decimals than its first, as means would."""
-        if len(self.table.header.names) > 4 * _COLUMNS:
-            return False
-        first = min(40, max(3, self.size - _FOOT_ROWS))
-        head, foot = slice(first), slice(max(first, self.size - _FOOT_ROWS), None)
-        for at, kind in enumerate(self.table.first_kinds(_COLUMNS)):
-            if at in self.labels:
-                labels, codes = self.labels[at].labels, self.labels[at].codes
-                if len(labels) <= _FOOT_ROWS and not _most_decimals(labels):
-                    continue
-                # A missing cell takes the first label, since the last may be the mean itself.
-                early, late = labels[codes[head].clip(0)], labels[codes[foot].clip(0)]
-            elif kind == "number":
-                values = self.table.column_at(at).numbers()
-                early, late = values[head], values[foot]
-            else:
-                continue
-            most = 0 if late.dtype.kind in "iu" else _most_decimals(late)
-            if most and _most_decimals(early[:3]) < most > _most_decimals(early):
-                return True
-        return False
-
-    def words(self, row: int) -> dict[int, str]:
-        """A row's cells of text, without those that are missing."""
-        codes = {at: encoded.codes[row] for at, encoded in self.labels.items()}
-        texts = {
-            at: tidy(str(self.labels[at].labels[code])) for at, code in codes.items() if code >= 0
-        }
-        return {at: text for at, text in texts.items() if text.lower() not in MISSING_WORDS}
-
-    @cached_property
-    def numbers(self) -> dict[int, Floats]:
-        """The columns that hold mostly numbers."""
-        found = {}
-        for at, kind in enumerate(self.table.first_kinds(4 * _COLUMNS)):
-            if at in self.labels:
-                texts = [tidy(str(label)) for label in self.labels[at].labels]
-                values = np.append(_lenient_numbers(texts), np.nan)[self.labels[at].codes]
-                words = np.array([text.lower() not in MISSING_WORDS for text in texts] + [False])
-                if 2 * np.isfinite(values).sum() > words[self.labels[at].codes].sum():
-                    found[at] = values
-            elif kind in NUMERIC:
-                values = self.table.column_at(at).numbers()
-                found[at] = (values.astype(str) if values.dtype == np.float32 else values).astype(
-                    float
-                )
-        return found
-
-    def has_typed_number(self, row: int) -> bool:
-        """`has_numbers` for one early column that is stored as numbers, which takes no parsing."""
-        kinds = self.table.first_kinds(3)
-        return "number" in kinds and math.isfinite(
-            self.table.column_at(kinds.index("number")).numbers()[row]
-        )
-
-    def has_numbers(self, row: int) -> bool:
-        return any(np.isfinite(values[row]) for values in self.numbers.values())
-
-
-def _most_decimals(cells: Labels) -> int:
-    text = " ".join(map(str, cells if cells.dtype == np.float32 else set(cells.tolist())))
-    return max(map(len, _DECIMALS.findall(text)), default=0)
-
-
-def _lenient_numbers(texts: list[str]) -> Floats:
-    """Numbers in any style. A wrong guess at the marks can only fail to recognise a summary."""
-    texts = [
-        re.sub(r"[^-0-9.,eE]", "", text.replace("−", "-")) if looks_numeric(text) else "nan"
-        for text in texts
-    ]
-    comma = any(re.search(r",(\d\d?|\d{4,})$|\.\d{3},|^-?0,", text) for text in texts)
-    numbers = np.full(len(texts), np.nan)
-    for at, text in enumerate(texts):
-        try:
-            numbers[at] = float(
-                text.replace(".", "").replace(",", ".") if comma else text.replace(",", "")
-            )
-        except ValueError:
-            continue
-    return numbers
-
-
-def _subheadings(rows: _Rows) -> int:
-    """How many of the first rows continue the header."""
-    if not rows.labels:
-        return 0
-    for row in range(min(3, rows.size - 1)) if "ImportId" in rows.text else ():
-        if any(word.startswith('{"ImportId"') for word in rows.words(row).values()):  # Qualtrics
-            return row + 1
-    count = 0
-    while count < min(3, rows.size - 2) and _is_subheading(rows, count):
-        count += 1
-    return count
-
-
-def _is_subheading(rows: _Rows, row: int) -> bool:
-    if rows.has_typed_number(row):
-        return False
-    words = rows.words(row)
-    columns = {at: rows.labels[at].codes for at in words}
-    if not words or any(
-        rows.table.rule.is_data(word) or looks_numeric(word) for word in words.values()
-    ):
-        return False
-    if any(
-        (codes[row + 1 :] == codes[row]).any() for at, codes in columns.items() if words[at] != "-"
-    ):
-        return False
-    if rows.has_numbers(row):
-        return False
-    over_numbers = [word for at, word in words.items() if at in rows.numbers]
-    phrases = [word for word in over_numbers if word[:1].isalpha() and len(word.split()) > 2]
-    if phrases or any(map(_UNIT.fullmatch, over_numbers)):
-        return True
-    if over_numbers and set(words.values()) == {"-"}:  # no units
-        return True
-    if len({word for word in over_numbers if word[:1].isalpha()}) > 2:
-        return True
-    names = rows.table.header.names
-    for at, word in words.items():
-        others = [str(label) for label in rows.labels[at].labels[:50]]
-        repeats = 2 * len(others) <= rows.size
-        asks = word.endswith("?") and " " in word and sum("?" in each for each in others) == 1
-        longest = max((len(each) for each in others if tidy(each) != word), default=0)
-        asks |= word[-1] in ".:" and len(word.split()) > 3 and len(word) > 2 * longest
-        asks |= word in _SURVEY_HEADINGS and len(words) < len(rows.labels) + len(rows.numbers)
-        echoes = len(words) > 1 and at < len(names) and _letters(word) == _letters(names[at]) != ""
-        if (asks and repeats) or (echoes and len(word) > 1):
-            return True
-    return False
-
-
-def _letters(text: str) -> str:
-    return re.sub(r"[\W_]", "", text).casefold()
+    return LooseCells(table, table.text_positions(COLUMNS)).rare_statistics()
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,7 +104,7 @@ class _Suspect:
     rows: Ints
 
 
-def _summaries(rows: _Rows, start: int, notes: list[str]) -> dict[int, str]:
+def _summaries(rows: LooseCells, start: int, notes: list[str]) -> dict[int, str]:
     """The rows that sum up others, each with the label that says so.
 
     Within the data their numbers must show it. At the foot, the company of others is enough.
@@ -335,7 +153,7 @@ def _summaries(rows: _Rows, start: int, notes: list[str]) -> dict[int, str]:
     return found
 
 
-def _start_of_foot(rows: _Rows, suspects: list[_Suspect], start: int) -> int:
+def _start_of_foot(rows: LooseCells, suspects: list[_Suspect], start: int) -> int:
     """The row from which all are named as statistics, or have no numbers."""
     is_data = np.logical_or.reduce(np.isfinite([*rows.numbers.values()]))
     for each in suspects:
@@ -344,14 +162,14 @@ def _start_of_foot(rows: _Rows, suspects: list[_Suspect], start: int) -> int:
     return start + int(data[-1]) + 1 if len(data) > 2 else rows.size
 
 
-def _foot(rows: _Rows, start: int, found: dict[int, str], notes: list[str]) -> dict[int, str]:
+def _foot(rows: LooseCells, start: int, found: dict[int, str], notes: list[str]) -> dict[int, str]:
     """The last rows, from one that holds the means of those above under whatever name, or none.
 
     It must also lack an id or lie over their SDs, since it may be data. If not, it gets a note.
     """
     body = np.arange(rows.size) >= start
     body[list(found)] = False
-    for row in range(max(start + 3, rows.size - _FOOT_ROWS), rows.size):
+    for row in range(max(start + 3, rows.size - FOOT_ROWS), rows.size):
         above = body & (np.arange(rows.size) < row)
         if not body[row] or above.sum() < 3:
             continue
@@ -374,7 +192,7 @@ def _foot(rows: _Rows, start: int, found: dict[int, str], notes: list[str]) -> d
     return {}
 
 
-def _means_in(rows: _Rows, row: int, above: Bools) -> list[str]:
+def _means_in(rows: LooseCells, row: int, above: Bools) -> list[str]:
     """A row's numbers, if they are the means of some rows above, and one has more decimals."""
     cells = [(x[row], x) for x in rows.numbers.values() if np.isfinite(x[row])]
     if not any(is_finer(value, x[above & np.isfinite(x)]) for value, x in cells):
@@ -387,7 +205,7 @@ def _means_in(rows: _Rows, row: int, above: Bools) -> list[str]:
     return []
 
 
-def _lacks_id(rows: _Rows, at: int, below: range, above: Bools) -> bool:
+def _lacks_id(rows: LooseCells, at: int, below: range, above: Bools) -> bool:
     """Whether a column has ids such as 7 or M7 in the rows above, and in none of those below."""
     if at in rows.numbers:
         values = rows.numbers[at]
@@ -405,7 +223,7 @@ def _lacks_id(rows: _Rows, at: int, below: range, above: Bools) -> bool:
     )
 
 
-def _unnamed_margin(rows: _Rows) -> dict[int, str]:
+def _unnamed_margin(rows: LooseCells) -> dict[int, str]:
     """The last row of a cross-tabulation, if it and the last column have one name and are sums."""
     name, last = rows.table.header.names[len(rows.table.frame.types()) - 1], rows.size - 1
     if name not in rows.words(last).values() or rows.table.rule.is_data(name):
@@ -436,7 +254,7 @@ def _leads_spread(suspect: _Suspect, suspects: list[_Suspect]) -> bool:
     return suspect.kind == "mean" and any(_follows_mean(other, [suspect]) for other in suspects)
 
 
-def _is_summary(rows: _Rows, suspect: _Suspect, suspects: list[_Suspect], start: int) -> bool:
+def _is_summary(rows: LooseCells, suspect: _Suspect, suspects: list[_Suspect], start: int) -> bool:
     """Whether every row with this label is its statistic of other rows."""
     backed = len(suspect.rows) > 2 or _leads_spread(suspect, suspects)
     # Some of the other suspects may be real labels.
@@ -459,7 +277,7 @@ def _is_summary(rows: _Rows, suspect: _Suspect, suspects: list[_Suspect], start:
     return True
 
 
-def _parts(rows: _Rows, row: int, body: Bools, suspect: _Suspect) -> Iterator[Bools]:
+def _parts(rows: LooseCells, row: int, body: Bools, suspect: _Suspect) -> Iterator[Bools]:
     """The sets of rows that one row may sum up."""
     if suspect.kind == "total" or not (body[row:].any() and body[:row].any()):
         yield body
@@ -474,7 +292,7 @@ def _parts(rows: _Rows, row: int, body: Bools, suspect: _Suspect) -> Iterator[Bo
     yield from _sharing_labels(rows, row, body, suspect.column)
 
 
-def _sharing_labels(rows: _Rows, row: int, body: Bools, but: int) -> Iterator[Bools]:
+def _sharing_labels(rows: LooseCells, row: int, body: Bools, but: int) -> Iterator[Bools]:
     """The sets of rows that agree with one row in a column, or in all."""
     keys = {at: encoded.codes for at, encoded in rows.labels.items()} | rows.numbers
     same = {at: body & (key == key[row]) for at, key in keys.items() if at != but}
@@ -485,7 +303,7 @@ def _sharing_labels(rows: _Rows, row: int, body: Bools, but: int) -> Iterator[Bo
             yield np.logical_and.reduce(parts)
 
 
-def _agrees(rows: _Rows, row: int, part: Bools, suspect: _Suspect, backed: bool) -> bool:
+def _agrees(rows: LooseCells, row: int, part: Bools, suspect: _Suspect, backed: bool) -> bool:
     """Whether enough of a row's numbers are the statistic of those in `part`."""
     tried = hits = 0
     plain = backed or suspect.text.lower().rstrip(":.") in ("mean", "means", "median")
@@ -506,7 +324,7 @@ def _agrees(rows: _Rows, row: int, part: Bools, suspect: _Suspect, backed: bool)
     return hits >= max(2, 2 * tried / 3)
 
 
-def _heads_summaries(rows: _Rows, suspect: _Suspect, start: int) -> bool:
+def _heads_summaries(rows: LooseCells, suspect: _Suspect, start: int) -> bool:
     """Whether a row with no numbers is a heading over nothing but statistics of the rows above."""
     row = int(suspect.rows[0])
     if len(suspect.rows) > 1 or row < 2 or not rows.numbers or rows.has_numbers(row):
@@ -525,7 +343,7 @@ def _heads_summaries(rows: _Rows, suspect: _Suspect, start: int) -> bool:
     return sum(_sums_up(rows, at, above) for at in below) >= _SUMMARIES * len(below)
 
 
-def _sums_up(rows: _Rows, row: int, above: Bools) -> bool:
+def _sums_up(rows: LooseCells, row: int, above: Bools) -> bool:
     """Whether a row has a statistic of the rows above with one of its labels, in any columns."""
     words, cells = set(rows.words(row).values()), [values[row] for values in rows.numbers.values()]
     parts = [above & np.isin(values, cells) for values in rows.numbers.values()]

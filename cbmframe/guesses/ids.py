@@ -8,8 +8,9 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import CbmError, quoted
+from cbmframe.formula.rewriting import random_intercept
 from cbmframe.formula.roles import Roles
-from cbmframe.formula.terms import columns_of
+from cbmframe.formula.terms import columns_of, spelt
 from cbmframe.tables.codes import combinations, lies_within
 from cbmframe.tables.labels import Encoded
 from cbmframe.tables.table import Table
@@ -114,7 +115,7 @@ def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> di
 def _for_related(name: str, roles: Roles, verb: str, may_pair: bool) -> str:
     """What allows for an id. Pairing leaves a ratio of sums crude, so it is not offered for one."""
     if roles.crossing is not None and roles.crossing.fixed:
-        return f"{verb} the term (1 | {name})"
+        return f"{verb} the term {random_intercept(name)}"
     may_pair &= not any(term.quotient for term in roles.outcomes)
     return f"{verb} cluster={name!r}" + f" or paired={name!r}" * may_pair
 
@@ -207,9 +208,9 @@ def slope_note(name: str, values: Floats, group: Ints | None, roles: Roles) -> l
         where = " in each group" * (group is not None)
         return [
             f"{quoted(name)} has only {len(distinct)} values, but enters as a straight line"
-            f"{where}. To compare its levels, write C({name})."
+            f"{where}. To compare its levels, write C({spelt(name)})."
         ]
     return [
         f"{quoted(name)} is adjusted for as a straight line. If its values are labels, such as "
-        f"block numbers, write C({name})."
+        f"block numbers, write C({spelt(name)})."
     ]

@@ -8,7 +8,7 @@ from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.roles import Roles
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.labels import find_labels, label_text, objects
-from cbmframe.tables.spelling import content_of, number_in
+from cbmframe.tables.spelling import content_of, means_missing
 from cbmframe.tables.table import BaseTable
 
 
@@ -35,7 +35,7 @@ def score_labels(
         ranked = objects(list(labels if order is None else order))
         places = np.array(find_labels(ranked, list(labels)), np.intp)
         # A word for missing is left out, unless the order lists it.
-        stray = [x for x in labels[places < 0] if (y := number_in(x)) is None or y == y]
+        stray = [x for x in labels[places < 0] if not means_missing(x)]
         if stray:
             raise OptionError(
                 f"order must list every label of {quoted(name)}. Add "

@@ -16,7 +16,7 @@ from cbmframe.formula.terms import Term
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.factors import TWO_COLUMNS, nearly_all_distinct
 from cbmframe.tables.labels import find_labels, label_text, objects
-from cbmframe.tables.spelling import MISSING_WORDS, YES_NO, content_of, number_in
+from cbmframe.tables.spelling import YES_NO, content_of, means_missing, number_in
 from cbmframe.tables.table import BaseTable, Table
 
 _FEW_ARMS, _FEW_SCORES, _FEW_COLUMNS, _FEW_ROWS = 8, 12, 6, 1000  # conventional: a small study
@@ -38,10 +38,10 @@ def are_swapped(table: BaseTable, left: Term, right: Term) -> bool:
     if not _seem_swapped(table, left, right):
         return False
     a, b = quoted(left.name), quoted(right.name)
-    swapped = quoted(f"{right.name} ~ {left.name}")
+    swapped = quoted(f"{right.written()} ~ {left.written(as_levels=False)}")
     note = f"{a} holds labels and {b} numbers, so the formula was read as {swapped}."
     texts = [] if left.categorical else list(map(label_text, table.label_counts(left)[0][:4]))
-    texts = [text for text in texts if text.lower() not in MISSING_WORDS]
+    texts = [text for text in texts if not means_missing(text)]
     if 0 < len(texts) <= 2 and not any(map(table.rule.is_data, texts)):
         values, rows = table.label_counts(right)
         repeats = 2 * len(values) < rows.sum()
@@ -54,7 +54,7 @@ def are_swapped(table: BaseTable, left: Term, right: Term) -> bool:
                 )
             return False
         if repeats and len(values) <= _FEW_SCORES:
-            grouped = quoted(f"{left.name} ~ C({right.name})")
+            grouped = quoted(f"{left.written()} ~ {right.written(as_levels=True)}")
             way = f"write {grouped}" if is_answer else f'give success="{texts[-1]}"'
             note += f" If {a} is the outcome, {way}."
     table.notes.append(note)
@@ -88,14 +88,14 @@ def check_not_slope(table: BaseTable, left: Term, right: Term) -> None:
     """Refuse `y ~ 1 + x` where it asks for a regression on x."""
     if right.categorical or table.kind(right) != "number" or left.quotient:
         return
-    y, x = left.name, right.name
+    y, x = left.written(), right.written()
     rows = table.label_counts(right)[1]
     if nearly_all_distinct(values := int(np.count_nonzero(rows)), int(rows.sum())):
         raise DataError(
-            f"The first term after '1 +' names the groups, and {quoted(x)} has {values:,} values "
-            f"in {int(rows.sum()):,} rows. A slope is not tested by itself. Write '{y} ~ group + "
-            f"{x}' to compare groups adjusted for it, '{y} ~ group * {x}' to compare their slopes, "
-            f"or '{y} ~ 1' with DirectionalTest to test one mean."
+            f"The first term after '1 +' names the groups, and {quoted(right.name)} has "
+            f"{values:,} values in {int(rows.sum()):,} rows. To test its slope, use Model. Write "
+            f"'{y} ~ group + {x}' to compare groups adjusted for it, '{y} ~ group * {x}' to "
+            f"compare their slopes, or '{y} ~ 1' with DirectionalTest to test one mean."
         )
 
 
@@ -162,18 +162,19 @@ def first_term_note(table: BaseTable, formula: Formula, roles: Roles) -> list[st
     is_measured = nearly_all_distinct(values, int(rows.sum()))
     if not (is_measured or (labelled and values > _FEW_SCORES)):
         return []
-    other = (labelled or others)[0].name
+    other = (labelled or others)[0]
     way = (
-        f"To compare {quoted(other)} with {quoted(first.name)} as a slope, give compare={other!r}."
+        f"To compare {quoted(other.name)} with {quoted(first.name)} as a slope, give "
+        f"compare={other.name!r}."
     )
     if formula.is_factorial:
-        rewritten = quoted(f"{formula.left[0].name} ~ {other} * {first.name}")
+        rewritten = quoted(f"{formula.left[0].written()} ~ {other.written()} * {first.written()}")
         way = f"For a slope in each group, put the groups first, as in {rewritten}."
     fact = f"The first term is the one compared, but {quoted(first.name)} has {values:,} values"
     if is_measured:
         raise DataError(
             f"{fact} in {int(rows.sum()):,} rows, so it does not look like groups. {way} To take "
-            f"each value as a group, write C({first.name})."
+            f"each value as a group, write {first.written(as_levels=True)}."
         )
     return [f"{fact}. {way}"]
 
@@ -259,7 +260,7 @@ def _labels(table: BaseTable, term: Term) -> Labels:
     if term.quotient is not None:
         raise OptionError(f"{quoted(term.name)} holds totals, which have no label for success.")
     labels, _ = table.label_counts(term, whole=True)
-    known = [(number := number_in(each)) is None or number == number for each in labels]
+    known = [not means_missing(each) for each in labels]
     # "None" is an answer where it is one of only two.
     return (
         labels

@@ -7,7 +7,8 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted, suggestion
-from cbmframe.formula.parser import OTHER_COLUMNS, Formula, column_term
+from cbmframe.formula.parser import Formula
+from cbmframe.formula.terms import OTHER_COLUMNS, column_term
 from cbmframe.reduction import shares
 from cbmframe.reduction.pipeline import read_totals
 from cbmframe.reduction.shares import GivenShares, ObservedCells, cell_name, class_name

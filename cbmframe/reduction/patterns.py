@@ -5,7 +5,7 @@ import numpy as np
 from cbmframe.arrays import Ints
 from cbmframe.reduction.records import AnalysisRows, EventSums
 from cbmframe.tables.codes import renumbered, representatives
-from cbmframe.tables.labels import Coded
+from cbmframe.tables.labels import Coded, columns_at
 
 # For speed: rows are left as they are if a glimpse of some number shows this many values.
 _GLIMPSE, _VARIED = 20_000, 9_000
@@ -29,9 +29,7 @@ def collapsed(rows: AnalysisRows) -> AnalysisRows:
         sums = [np.bincount(pattern, values).astype(float) for values in sums]
         each = representatives(pattern)
         cell = cell[each]
-        columns = {
-            n: x.of_rows(each) if isinstance(x, Coded) else x[each] for n, x in columns.items()
-        }
+        columns = columns_at(columns, each)
     found = EventSums(*sums)
     return AnalysisRows(found.events / found.sizes, cell, columns, {}, found.sizes, sums=found)
 

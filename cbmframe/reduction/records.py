@@ -14,10 +14,10 @@ from cbmframe.formula.terms import RandomTerm
 from cbmframe.guesses.dependence import RandomHint
 from cbmframe.limits import check_cells
 from cbmframe.reduction.cells import Cells, cells_of
-from cbmframe.reduction.model import Regressors
+from cbmframe.reduction.cross_products import Regressors
 from cbmframe.reduction.moments import Moments, by_analysis
 from cbmframe.tables.codes import lies_within, renumbered
-from cbmframe.tables.labels import Coded, Encoded, Factor, factor_of
+from cbmframe.tables.labels import Coded, Encoded, Factor, columns_at, factor_of
 
 
 @dataclass(frozen=True)
@@ -170,9 +170,7 @@ class AnalysisRows(NamedTuple):
 
     def of_rows(self, rows: Index) -> "AnalysisRows":
         """Some of the rows, before they are collapsed."""
-        columns = {
-            n: x.of_rows(rows) if isinstance(x, Coded) else x[rows] for n, x in self.columns.items()
-        }
+        columns = columns_at(self.columns, rows)
         grouping = {name: each.of_rows(rows) for name, each in self.grouping.items()}
         copies, sizes = (None if x is None else x[rows] for x in (self.copies, self.sizes))
         return AnalysisRows(self.outcome[rows], self.cell[rows], columns, grouping, copies, sizes)

@@ -21,12 +21,12 @@ from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.kernels.threads import slices
 from cbmframe.limits import MAX_DESIGN_COLUMNS, check_cells
 from cbmframe.reduction.cells import cells_of, levels_of
-from cbmframe.reduction.model import Coding, LinearDesign, ModelRows, Regressor, Regressors
+from cbmframe.reduction.cross_products import Coding, LinearDesign, ModelRows, Regressor, Regressors
 from cbmframe.reduction.pseudo_observations import from_rows
 from cbmframe.reduction.records import AnalysisRows, GroupRows, Sample
 from cbmframe.reduction.rows import sample_of_rows
 from cbmframe.tables.codes import cell_codes, combinations, compact, lies_within
-from cbmframe.tables.labels import Coded, Factor, factor_of
+from cbmframe.tables.labels import Coded, Factor, columns_at, factor_of
 
 _OUTCOME_CELLS = 2_000_000  # for memory: outcomes that share a design, times its rows
 _KEPT_CELLS = 8_000_000  # for memory: a larger design is coded a chunk at a time
@@ -50,10 +50,7 @@ def sample_with_rows(rows: GroupRows, roles: Roles) -> Sample:
         levels = levels_of(Coded(rows.group.factor, np.maximum(cells, 0)))
         columns |= {term.name: each for term, each in zip(roles.factors, levels, strict=True)}
     for analyses, members, outcomes in _alike(rows, complete):
-        own = {
-            n: x.of_rows(members) if _has_labels(x) else np.asarray(x)[members]
-            for n, x in columns.items()
-        }
+        own = columns_at(columns, members)
         ids = {x.factor.name: _in_use(x.of_rows(members)) for x in rows.grouping}
         copies = None if rows.drawn.copies is None else rows.drawn.copies[members]
         for analysis, outcome in zip(analyses.tolist(), outcomes.T, strict=True):

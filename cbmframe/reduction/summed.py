@@ -15,7 +15,14 @@ from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import Term
 from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.reduction.cell_rows import CellRows, Row, RowsInMemory, places
-from cbmframe.reduction.model import Coding, LinearDesign, ModelRows, Regressor, Regressors, Summed
+from cbmframe.reduction.cross_products import (
+    Coding,
+    LinearDesign,
+    ModelRows,
+    Regressor,
+    Regressors,
+    Summed,
+)
 from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, cholesky_columns, sigma_points
 from cbmframe.reduction.records import Sample
 from cbmframe.reduction.regressors import coding_of

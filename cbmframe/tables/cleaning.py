@@ -104,11 +104,11 @@ def _respelt(name: str, encoded: Encoded, rule: MissingRule, declared: bool) -> 
                 f"Spaces around labels in {quoted(name)} were ignored, as in {quoted(text)}."
             )
     if not MISSING_LABELS.isdisjoint(texts):
-        gone, *remarks = rule.markers(name, written, declared)
+        gone, remarks = rule.markers(name, written, declared)
         texts = [
             "" if text in gone else tidied for text, tidied in zip(written, texts, strict=True)
         ]
-        notes += [*remarks[0], *remarks[1]]
+        notes += remarks
     if texts != written or "" in texts:
         encoded = _merged(encoded, [text or None for text in texts], texts)
     if len(texts) <= _FEW:

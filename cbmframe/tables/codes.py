@@ -50,6 +50,17 @@ def renumbered(*columns: Ints) -> Ints:
     return compact(codes, int(codes.max()) + 1)[0]
 
 
+def sums_by(codes: Ints, values: Floats, size: int | None = None) -> Floats:
+    """The sums of the rows of `values` that have each code."""
+    width, size = values.shape[1], int(codes.max()) + 1 if size is None else size
+    if width <= 4:
+        return np.transpose([np.bincount(codes, each, size) for each in values.T]).astype(float)
+    flat = np.multiply(codes, width, dtype=np.intp)[:, None] + np.arange(width)
+    return (
+        np.bincount(flat.ravel(), values.ravel(), size * width).astype(float).reshape(size, width)
+    )
+
+
 def means_by(codes: Ints, values: Floats, mass: Floats | None = None) -> Floats:
     """Each code's mean; 0 where it has no rows."""
     total = np.bincount(codes, mass)

@@ -9,7 +9,7 @@ import numpy as np
 from cbmframe.arrays import Bools, ByGroup, CodedColumn, Floats, Ints, Labels
 from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
-from cbmframe.tables.codes import combinations, compact, representatives
+from cbmframe.tables.codes import renumbered, representatives
 from cbmframe.tables.labels import (
     Coded,
     Encoded,
@@ -57,8 +57,7 @@ def combined(name: str, parts: Sequence[Coded]) -> Coded:
     codes = np.full(len(parts[0].codes), -1)
     rows = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0))
     if len(rows):
-        found = combinations([part.codes[rows] for part in parts])
-        codes[rows] = compact(found, int(found.max()) + 1)[0]
+        codes[rows] = renumbered(*(part.codes[rows] for part in parts))
         rows = rows[representatives(codes[rows])]
     labels = combined_labels([CodedColumn(part.factor.labels, part.codes[rows]) for part in parts])
     return Coded(Factor(name, labels, False), codes)

@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Real
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import CodedColumn, Ints, Labels
+from cbmframe.arrays import CodedColumn, Floats, Index, Ints, Labels
 from cbmframe.errors import OptionError, quoted, suggestion
 from cbmframe.formula.terms import Combination, apart
 from cbmframe.tables.spelling import NUMBER, TRUTH_WORDS, are_versions, tidy, time_in
@@ -84,6 +84,11 @@ class Coded:
     def of_rows(self, rows: Any) -> "Coded":
         """The same labels, for some of the rows."""
         return Coded(self.factor, self.codes[rows])
+
+
+def columns_at(columns: Mapping[str, Floats | Coded], rows: Index) -> dict[str, Floats | Coded]:
+    """Some rows of columns of numbers or labels."""
+    return {n: x.of_rows(rows) if isinstance(x, Coded) else x[rows] for n, x in columns.items()}
 
 
 def factor_of(coded: Coded | None) -> Factor | None:

@@ -143,14 +143,14 @@ class MissingRule:
 
     def markers(
         self, column: str, texts: Collection[str], declared: bool = False
-    ) -> tuple[set[str], list[str], list[str]]:
-        """The texts that are words for missing, a note on them, and one on any that are labels.
+    ) -> tuple[set[str], list[str]]:
+        """The texts that are words for missing, and notes on them and on any that stay labels.
 
         `declared` says that the column's type lists its labels.
         """
         words = {text: tidy(text) for text in texts if text.strip(QUOTED + " ") in MISSING_LABELS}
         if not words:
-            return set(), [], []
+            return set(), []
         others = [tidy(text) for text in texts if text not in words and tidy(text)]
         typed = not declared and meanings(others[:1000]) is not None
         company = {*others, *self.known} - MISSING_LABELS
@@ -166,7 +166,7 @@ class MissingRule:
         stays = [
             word for word in stays if not self.is_data(word) and word not in self.texts(column)
         ]
-        return gone, taken_as("missing", column, taken), taken_as("a label", column, stays)
+        return gone, taken_as("missing", column, taken) + taken_as("a label", column, stays)
 
     def sentinel_note(self, column: str, values: Floats, rows: Floats | None = None) -> list[str]:
         """The note on codes such as -999 that lie far from a column's other values.

@@ -134,6 +134,11 @@ def number_in(label: Any) -> float | None:
     return np.nan if text in MISSING_WORDS else TRUTH_WORDS.get(text)
 
 
+def means_missing(label: Any) -> bool:
+    """Whether a label is a word for missing, where numbers or answers are expected."""
+    return str(label).strip(SPACE).lower() in MISSING_WORDS
+
+
 def read_numbers(labels: Labels) -> tuple[Floats, Ints]:
     """The number for each label, and the positions of the labels that are none."""
     numbers = [number_in(label) for label in labels]

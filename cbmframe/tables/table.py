@@ -282,7 +282,8 @@ class Table(BaseTable):
         if dated and kind != "category" and not term.categorical:
             self.notes.append(
                 f"Each of the {len(labels):,} times in {quoted(term.name)} was taken as a level. "
-                f"For a slope, convert them to numbers; to mean levels, write C({term.name})."
+                f"For a slope, convert them to numbers; to mean levels, write "
+                f"{term.written(as_levels=True)}."
             )
         return levels
 

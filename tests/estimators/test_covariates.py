@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import cbmframe as cbm
-from cbmframe.reduction import model, regressors
+from cbmframe.reduction import cross_products, regressors
 
 
 @pytest.fixture
@@ -69,8 +69,8 @@ def test_a_trend_comes_from_the_linear_model(unbalanced):
 def test_chunks_and_offsets_change_nothing(unbalanced, monkeypatch):
     estimator = cbm.Anova("y ~ dose + block + baseline")
     expected = estimator.fit(unbalanced).to_pandas().statistic
-    monkeypatch.setattr(model, "_CHUNK_CELLS", 60)
-    monkeypatch.setattr(model, "_KEPT_CELLS", 0)
+    monkeypatch.setattr(cross_products, "_CHUNK_CELLS", 60)
+    monkeypatch.setattr(cross_products, "_KEPT_CELLS", 0)
     monkeypatch.setattr(regressors, "_KEPT_CELLS", 0)
     np.testing.assert_allclose(estimator.fit(unbalanced).to_pandas().statistic, expected, 1e-12)
     far = unbalanced.assign(y=unbalanced.y + 1e9, baseline=unbalanced.baseline + 1e9)

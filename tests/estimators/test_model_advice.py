@@ -152,3 +152,16 @@ def test_a_silent_anova_gives_the_overall_test():
         result = cbm.Anova(formula, alpha=0.001, **options).fit(rows)
         assert _overall(result) == pytest.approx(list(theirs), abs=5e-4)
     assert not _overall(cbm.Anova("y ~ kind").fit(rows.assign(y=rows["y"] + 20 * rows["dose"])))
+
+
+def test_formulas_that_notes_offer_put_backticks_around_names():
+    rng = np.random.default_rng(0)
+    data = {
+        "my y": rng.normal(size=24),
+        "dose mg": np.tile([1, 2, 3], 8),
+        "Subject ID": np.repeat(np.arange(8), 3),
+    }
+    text = " ".join(str(cbm.Model("`my y` ~ C(`dose mg`)").fit(data)).split())
+    assert "(1 | `Subject ID`)" in text
+    text = " ".join(str(cbm.Anova("`my y` ~ `Subject ID` + `dose mg`").fit(data)).split())
+    assert "C(`dose mg`)" in text

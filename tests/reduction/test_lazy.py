@@ -20,8 +20,9 @@ from cbmframe import (
     OptionError,
     limits,
 )
-from cbmframe.formula.parser import column_term, parse_formula
+from cbmframe.formula.parser import parse_formula
 from cbmframe.formula.roles import Sampling
+from cbmframe.formula.terms import column_term
 from cbmframe.reduction.lazy import frequencies, reduce
 from cbmframe.reduction.pipeline import read_sample, read_totals
 from cbmframe.reduction.records import Request

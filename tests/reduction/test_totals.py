@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cbmframe import DataError
-from cbmframe.formula.parser import column_term
+from cbmframe.formula.terms import column_term
 from cbmframe.reduction.pipeline import read_totals
 from cbmframe.sources.opening import open_source
 

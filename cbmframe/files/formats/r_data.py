@@ -21,7 +21,7 @@ from cbmframe.files.options import FileOptions
 from cbmframe.files.processes import explaining_damage, require
 from cbmframe.files.table import FileTable
 from cbmframe.files.typed import (
-    DAY,
+    DAY_SECONDS,
     Declaration,
     TypedTable,
     assembled,
@@ -216,7 +216,7 @@ def _column(name: str, vector: _Object, known: set[str]) -> Declaration | None:
         levels = vector.attributes["levels"].series()
         return _labels(name, levels.gather(values - 1), levels, "ordered" in classes)
     if "Date" in classes:
-        return times_of(values.cast(float) * DAY, pl.Datetime("us"))
+        return times_of(values.cast(float) * DAY_SECONDS, pl.Datetime("us"))
     if "POSIXct" in classes:
         return _zoned(times_of(values, pl.Datetime("us", "UTC")), vector, name)
     if classes and not classes & _PLAIN:
@@ -277,7 +277,9 @@ def _clock_times(vector: _Object) -> Declaration:
     months = 12 * (year - 70) + month
     first = np.nan_to_num(months).astype("datetime64[M]").astype("datetime64[D]").astype(float)
     days = np.where(np.isnan(months), np.nan, first + day - 1)
-    times = times_of(pl.Series(days * DAY + hour * 3600 + minute * 60 + second), pl.Datetime("us"))
+    times = times_of(
+        pl.Series(days * DAY_SECONDS + hour * 3600 + minute * 60 + second), pl.Datetime("us")
+    )
     assert times.series is not None
     repeated = pl.Series(np.where(summer > 0, "earliest", "latest"))
     with suppress(pl.exceptions.PolarsError):  # without a known zone, the clock's time stands

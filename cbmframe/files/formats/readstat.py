@@ -14,7 +14,7 @@ from cbmframe.files.options import FileOptions
 from cbmframe.files.processes import isolated, require
 from cbmframe.files.table import FileTable
 from cbmframe.files.typed import (
-    DAY,
+    DAY_SECONDS,
     Declaration,
     TypedTable,
     assembled,
@@ -46,10 +46,15 @@ _CALENDARS = {
         "DATE|WEEKDAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(IS|E|B)8601DA",
         "DATETIME|DTDATE|(DATE|MDY)AMPM|(IS|E|B)8601DT|B8601DN",
         "TIME(AMPM)?|HHMM|TOD|(IS|E|B)8601TM",
-        DAY,
+        DAY_SECONDS,
     ),
     "Stata": _Calendar(
-        date(1960, 1, 1), "%t?d|%tdD_m_Y|%tdCCYY-NN-DD", "%t[cC]", "%tcHH:MM(:SS)?", DAY, 1e-3
+        date(1960, 1, 1),
+        "%t?d|%tdD_m_Y|%tdCCYY-NN-DD",
+        "%t[cC]",
+        "%tcHH:MM(:SS)?",
+        DAY_SECONDS,
+        1e-3,
     ),
 }
 
@@ -124,7 +129,7 @@ def _column(column: pl.Series, meta: Any, program: str, codec: str | None) -> De
 
 
 def _times(column: pl.Series, shown: str, calendar: _Calendar) -> Declaration | None:
-    origin = (calendar.origin - date(1970, 1, 1)).days * DAY
+    origin = (calendar.origin - date(1970, 1, 1)).days * DAY_SECONDS
     if re.fullmatch(calendar.dates, shown):
         return times_of(column.cast(float) * calendar.date_unit, pl.Date(), origin)
     if not re.fullmatch(f"{calendar.instants}|{calendar.durations}", shown):
@@ -132,6 +137,6 @@ def _times(column: pl.Series, shown: str, calendar: _Calendar) -> Declaration | 
     seconds = column.cast(float).fill_nan(None) * calendar.time_unit
     if re.fullmatch(calendar.instants, shown):
         return times_of(seconds, pl.Datetime("us"), origin)
-    if seconds.is_between(0, DAY - 1e-6).all():  # a clock shows these without loss
+    if seconds.is_between(0, DAY_SECONDS - 1e-6).all():  # a clock shows these without loss
         return Declaration(series=((seconds * 1e6).round().cast(int) * 1000).cast(pl.Time))
     return times_of(seconds, pl.Duration("us"))

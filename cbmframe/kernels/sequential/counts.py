@@ -8,6 +8,7 @@ Overdispersed counts take the quasi-likelihood of Wedderburn (1974).
 import math
 
 from cbmframe.arrays import Floats
+from cbmframe.kernels.binomial import cell_deviance, half_deviance
 from cbmframe.kernels.compiler import subroutine
 from cbmframe.kernels.events import LOOK_GATE, POOLED_GATE, excess_score
 from cbmframe.kernels.sequential.columns import (
@@ -47,12 +48,9 @@ def _rate(binomial: bool, events: float, trials: float, pull: float) -> tuple[fl
 @subroutine
 def _loss(binomial: bool, events: float, trials: float, rate: float) -> float:
     """The log likelihood that is lost at a rate, against the observed one."""
-    due = trials * rate
-    loss = events * math.log(events / max(due, 1e-290)) if events > 0.0 else 0.0
-    if not binomial:
-        return loss + due - events
-    rest = trials - events
-    return loss - rest * math.log1p(max((events - due) / rest, -1 + 1e-16)) if rest > 0.0 else loss
+    if binomial:
+        return half_deviance(events, trials, rate)
+    return cell_deviance(events, trials * rate, events - trials * rate)
 
 
 @subroutine

@@ -14,9 +14,9 @@ from cbmframe.errors import DataError
 from cbmframe.formula.roles import Roles, no_usable_rows
 from cbmframe.guesses.ids import SEEN_ROWS, slope_note
 from cbmframe.reduction.cell_rows import CellRows, Row, Terms
+from cbmframe.reduction.cross_products import LinearDesign, Regressors
 from cbmframe.reduction.lazy.groups import check_size, labels_of, probe_groups
 from cbmframe.reduction.lazy.reduce import reduce_in_engine
-from cbmframe.reduction.model import LinearDesign, Regressors
 from cbmframe.reduction.moments import Moments, Rounding, check_table, pool
 from cbmframe.reduction.pseudo_observations import MOST_COVARIATES, from_moments
 from cbmframe.reduction.quotients import Lines, parts_of

@@ -258,8 +258,8 @@ def with_clean_ids(table: LazyTable, frame: Any, key: str, term: Term) -> Any:
     gone: set[str] = set()
     if not MISSING_LABELS.isdisjoint(found):
         company = [*map(label_text, table.label_counts(term)[0]), *found]
-        gone, *notes = table.rule.markers(name, company, table.kind(term) == "category")
-        table.notes += [note for note in (*notes[0], *notes[1]) if note not in table.notes]
+        gone, notes = table.rule.markers(name, company, table.kind(term) == "category")
+        table.notes += [note for note in notes if note not in table.notes]
     frame = frame.filter(~value.is_in(["", *gone, *table.rule.texts(name)]))
     untidy = [text for text in found if tidy(text) != text]
     if untidy and table.library == "polars":

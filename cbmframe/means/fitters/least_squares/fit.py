@@ -19,7 +19,7 @@ from cbmframe.means.fitters.least_squares.solution import Solution
 from cbmframe.means.fitters.least_squares.summed import solutions_of
 from cbmframe.means.fitters.linear import NORMAL_ROWS, LinearFit
 from cbmframe.progress import track
-from cbmframe.reduction.model import Regressor, Regressors
+from cbmframe.reduction.cross_products import Regressor, Regressors
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample
 

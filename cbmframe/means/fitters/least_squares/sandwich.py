@@ -31,7 +31,7 @@ from cbmframe.means.fitters.least_squares.projection import (
 )
 from cbmframe.means.fitters.least_squares.solution import Solution
 from cbmframe.progress import track
-from cbmframe.reduction.model import sums_by
+from cbmframe.tables.codes import sums_by
 
 # Sizes of blocks of work and of caches, which change no result.
 _BLOCK_CELLS = 2**17

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Index, Ints
-from cbmframe.reduction.model import OWN_PART, LinearDesign, sums_by
+from cbmframe.reduction.cross_products import OWN_PART, LinearDesign
 from cbmframe.reduction.moments import Moments, reduce_counted
-from cbmframe.tables.codes import compact
+from cbmframe.tables.codes import compact, sums_by
 
 
 class Residuals(NamedTuple):

@@ -25,7 +25,7 @@ from cbmframe.means.fitters.least_squares.sandwich import (
 )
 from cbmframe.means.fitters.least_squares.solution import Residuals, Solution
 from cbmframe.reduction.cell_rows import Row, Terms, places
-from cbmframe.reduction.model import LinearDesign, Summed
+from cbmframe.reduction.cross_products import LinearDesign, Summed
 from cbmframe.reduction.moments import Moments
 
 _BLOCK_CELLS = 2**21

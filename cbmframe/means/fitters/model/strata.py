@@ -14,8 +14,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, RandomEffects
-from cbmframe.reduction.model import sums_by
-from cbmframe.tables.codes import lies_within, representatives
+from cbmframe.tables.codes import lies_within, representatives, sums_by
 
 ROUNDING = 1e-9  # a sum of squares this small, beside the one it came from, is 0
 

@@ -19,6 +19,7 @@ from cbmframe.kernels.threads import slices
 from cbmframe.progress import track
 from cbmframe.reduction.cell_rows import CellRows
 from cbmframe.reduction.moments import EPSILON
+from cbmframe.tables.codes import sums_by
 
 OWN_PART = 1e-10  # the least part of a column, by length, that other columns must leave over
 _CHUNK_CELLS = 500_000  # for memory
@@ -251,14 +252,3 @@ class LinearDesign:
             negligible[width:],
             self._slope_units,
         )
-
-
-def sums_by(codes: Ints, values: Floats, size: int | None = None) -> Floats:
-    """The sums of the rows of `values` that have each code."""
-    width, size = values.shape[1], int(codes.max()) + 1 if size is None else size
-    if width <= 4:
-        return np.transpose([np.bincount(codes, each, size) for each in values.T]).astype(float)
-    flat = np.multiply(codes, width, dtype=np.intp)[:, None] + np.arange(width)
-    return (
-        np.bincount(flat.ravel(), values.ravel(), size * width).astype(float).reshape(size, width)
-    )
