@@ -80,13 +80,13 @@ def lognormal(rng: np.random.Generator, rows: pd.DataFrame) -> Any:
 
 @dataclass
 class Design:
-    """With `dropout`, a subject is likelier to leave after a high value."""
+    """With `dropout`, a subject is likelier to leave after a high value times its arm's number."""
 
     name: str
     formula: str
     rows: pd.DataFrame
     noise: Noise
-    dropout: bool = False
+    dropout: tuple[int, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
 
     def study(self, rng: np.random.Generator, mean: Any = 0.0) -> dict[str, Any]:
@@ -94,6 +94,7 @@ class Design:
         kept = np.ones(len(y), bool)
         if self.dropout:
             table = y.reshape(self.rows["id"].nunique(), -1)
+            table = table * np.resize(self.dropout, len(table))[:, None]
             stays = rng.random(table.shape) > 1 / (1 + np.exp(2 - table))
             kept = np.roll(stays, 1, axis=1)
             kept[:, 0] = True
@@ -156,6 +157,7 @@ _ITEMS = crossed(id=12, item=12)
 _ITEMS["a"] = _ITEMS["item"] % 2
 _PLOTS, _SPLIT = crossed(block=4, a=3, b=4), "C(a) * C(b) + (1 | block / a)"
 _RANDOM, _LINE = "C(a) + (1 | id)", pd.DataFrame({"t": np.linspace(0, 1, 40) ** 3})
+_MMRM = "C(a) * C(t) + us(t | id)"
 RIGHT = [
     Design("4 groups of 3", "C(a)", groups(3, 3, 3, 3), normal()),
     Design("A slope and 3 groups", "t + C(a)", _LINE.assign(a=np.arange(40) % 3), normal()),
@@ -168,10 +170,9 @@ RIGHT = [
     Design("4 conditions in 8 subjects", "C(t) + (1 | id)", visits(8, 4), normal(id=1)),
     Design("Random slopes, 10 subjects", "t * C(a) + (t | id)", visits(10, 5), slopes(0.5)),
     Design("12 subjects by 12 items", f"{_RANDOM} + (1 | item)", _ITEMS, normal(id=1, item=0.5)),
-    Design("Dropout, us()", "C(a) * C(t) + us(t | id)", visits(40, 3), wandering, dropout=True),
-    Design(
-        "Dropout, (1 | id)", "C(a) * C(t) + (1 | id)", visits(40, 3), normal(id=1), dropout=True
-    ),
+    Design("Dropout, us()", _MMRM, visits(40, 3), wandering, (1, 1)),
+    Design("Opposite dropout in the arms, us()", _MMRM, visits(40, 3), wandering, (-1, 1)),
+    Design("Dropout, (1 | id)", "C(a) * C(t) + (1 | id)", visits(40, 3), normal(id=1), (1, 1)),
 ]
 WRONG = [
     Design("4 groups of 3, one SD tripled", "C(a)", groups(3, 3, 3, 3), spreads(1, 1, 1, 3)),

@@ -32,7 +32,11 @@ def test_whole_analyses_agree_with_r(name, formula, gaps, example_data):
     table = result.to_pandas()
     table["term"] = table["term"].astype(str) if "term" in table else ""
     table = table.sort_values(["term", "estimate"])
-    assert_allclose(table[["estimate", "se"]], rows[["value", "spread"]], rtol=5e-5, atol=1e-9)
+    assert_allclose(table["estimate"], rows["value"], rtol=5e-5, atol=1e-9)
+    # Here nlme leaves out 17% of the last visit's variance, which the observed information adds.
+    is_corrected = gaps and "us(" in formula
+    assert ("observed information" in " ".join(str(result).split())) == is_corrected
+    assert_allclose(table["se"], rows["spread"], rtol=0.09 if is_corrected else 5e-5)
     # For gls, emmeans finds its df by simulation.
     assert_allclose(table["df"], rows["df"], rtol=0.03 if "us(" in formula else 5e-5)
     known = rows["level"].notna().to_numpy()
@@ -44,8 +48,8 @@ def test_whole_analyses_agree_with_r(name, formula, gaps, example_data):
     assert (found["df_term"] == tests["spread"]).all()
     same = np.ones(len(tests), bool)
     if "us(" in formula:  # nlme has no df, nor the corrections for correlations and dropout
-        same = tests["spread"] == 1
-        assert_allclose(found["statistic"], tests["value"], rtol=0.1 if gaps else 0.05)
+        same = (tests["spread"] == 1) & (not is_corrected)
+        assert_allclose(found["statistic"], tests["value"], rtol=0.25 if gaps else 0.05)
     else:
         assert_allclose(found["df"], tests["df"], rtol=5e-5)
     assert_allclose(found["statistic"][same], tests["value"][same], rtol=5e-5)
@@ -53,6 +57,17 @@ def test_whole_analyses_agree_with_r(name, formula, gaps, example_data):
 
 def text_of(result):
     return " ".join(result.notes)
+
+
+def test_under_two_df_are_explained():
+    cluster, said = np.arange(6).repeat([2, 2, 5, 5, 50, 50]), set()
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(0, 0.3, 6)[cluster] + rng.normal(size=len(cluster))
+        result = cbm.Model("y ~ C(a) + (1 | id)").fit({"y": y, "a": cluster % 2, "id": cluster})
+        said.add(is_said := "very unequal" in text_of(result))
+        assert is_said == (result.tidy()["df"][0] < 2)
+    assert said == {True, False}
 
 
 def call_in(result):

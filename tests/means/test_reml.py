@@ -159,6 +159,25 @@ def test_a_complete_mmrm_is_hotellings_test(subjects):
     np.testing.assert_allclose(np.hstack(f_statistic(solution, [1, 2, 3])), expected, rtol=1e-6)
 
 
+def test_arms_that_lose_opposite_subjects_have_the_errors_of_a_regression():
+    """With two visits, the likelihood factors into the first's and the second's given the first."""
+    outcome, arm = np.random.default_rng(0).normal(size=(60, 2)).cumsum(axis=1), np.arange(60) % 2
+    stays, first = outcome[:, 0] * (2 * arm - 1) < 0.3, outcome[:, 0]
+    subject, visit = np.nonzero(np.column_stack([np.ones(60), stays]))
+    columns = [visit, arm[subject] * (1 - visit), arm[subject] * visit]
+    visits = Visits("us", subject, visit, ("a", "b"))
+    solution = solve(matrices_of(outcome[subject, visit], columns, visits=visits))
+
+    x = np.column_stack([np.ones(60), arm, first])[stays]
+    slopes, squares = np.linalg.lstsq(x, outcome[stays, 1], rcond=None)[:2]
+    gap = first[1::2].mean() - first[::2].mean()
+    at, of_gap = np.array([0, 1, gap]), (gap / stats.ttest_ind(first[1::2], first[::2])[0]) ** 2
+    given_first = squares[0] / (len(x) - 3) * at @ np.linalg.inv(x.T @ x) @ at
+    assert "observed information" in solution.method
+    assert solution.coefficients[3] == pytest.approx(at @ slopes, rel=1e-5)
+    assert solution.covariance[3, 3] == pytest.approx(given_first + slopes[2] ** 2 * of_gap, 0.04)
+
+
 def test_blocks_without_variance_leave_the_whole_plots_their_anova():
     d, oats = table("oats", False), model("oats")
     d["y"] = d["yield"] - d.groupby("block")["yield"].transform("mean")

@@ -30,6 +30,12 @@ from cbmframe.reduction.records import AnalysisRows, Sample
 from cbmframe.support import Support
 
 _EXACT = 1e-12  # residuals this small beside the outcome's spread are rounding
+_LEAST_DF = 1.99  # conventional: under 2 df, a t has no variance and its 5% point is over 4.3
+_FEW_DF = (
+    "With under 2 degrees of freedom, little can be decided in {which}: the error rests on very "
+    "few levels of a random term, or on the largest few. More levels would help, but not more "
+    "rows. If clusters are very unequal, a Model of one mean for each has more power."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,6 +144,7 @@ class NormalModel(ModelFitter):
             stalled[at], at_zero[at] = not each.solution.converged, bool(each.solution.singular)
             sources |= dict.fromkeys(each.solution.singular)
         size, every = len(question.contrasts), np.arange(len(stalled))
+        is_mixed = bool(fitted.design.crossing.random)
         return estimates.noting(
             *(Note(*note, np.isin(every, own).repeat(size)) for note, own in found.items()),
             Note(
@@ -151,6 +158,7 @@ class NormalModel(ModelFitter):
                 "correlation at 1. That is a result, and no reason to drop the term.",
                 at_zero.repeat(size),
             ),
+            Note("advice", _FEW_DF, is_mixed & (estimates.df > 0) & (estimates.df < _LEAST_DF)),
         )
 
     def mean_variance(self, fitted: FittedModel, sample: Sample) -> tuple[Floats, Floats]:

@@ -18,11 +18,11 @@ from cbmframe.means.fitters.model.newton import (
     principal_axes,
 )
 from cbmframe.means.fitters.model.solution import ModelSolution, VarianceComponent
+from cbmframe.means.variances.homogeneity import UNDERSTATED
 
 # Conventional. An F test is corrected if, at the first level, it would err at the second rate.
 USUAL_LEVEL, TOLERATED_RATE = 0.05, 0.0525
 LEAST_KEPT = 0.01  # conventional: keeps F defined with more contrasts than df, and undecided
-UNCOUNTED = 0.1  # conventional: a variance too small by more makes a 5% test err over 6%
 FAR = 100.0  # conventional: an SD, relative to the residual's, beside which that hardly counts
 
 
@@ -151,14 +151,15 @@ def _at_boundary(optimum: Optimum, here: _Sensitivity, back: Floats) -> tuple[Fl
 
 
 def _for_dropout(optimum: Optimum, here: _Sensitivity, back: Floats) -> Floats | None:
-    """What the observed information adds to the covariance of the visits' means, if that is much.
+    """What the observed information adds to the coefficients' covariance, if any contrast needs it.
 
     Where earlier values explain dropout, the coefficients are not orthogonal to the visits'
     covariance, and the expected information is too large (Kenward and Molenberghs, 1998).
+    Otherwise the errors stay the usual ones, which other software reports.
     """
     moves = back @ (optimum.around.directions() @ optimum.fit.coefficient_slopes()).T
     largest = np.linalg.norm(np.linalg.solve(here.root, moves), 2) ** 2
-    return moves @ moves.T if largest > UNCOUNTED else None
+    return moves @ moves.T if 1 + largest > UNDERSTATED else None
 
 
 def solution_at(
@@ -167,17 +168,16 @@ def solution_at(
     components: tuple[VarianceComponent, ...],
     residuals: Floats,
     singular: tuple[str, ...] = (),
-    by_visit: Floats | None = None,
 ) -> RemlSolution:
-    """The solution in the data's units. `by_visit` keeps what coefficients do to visits' means."""
+    """The solution in the data's units."""
     fit = optimum.fit
     inverse = np.linalg.inv(data.triangle)
     back = data.unit * np.sqrt(fit.scale) * inverse
     here = _Sensitivity(fit, back)
     added, boundary = _at_boundary(optimum, here, back) if singular else (0, None)
     method = "Satterthwaite's df" + (" and Kenward and Roger's errors" if singular else "")
-    if by_visit is not None and (more := _for_dropout(optimum, here, by_visit @ back)) is not None:
-        added, method = more, f"{method} and the observed information for visits"
+    if fit.sums.within is None and (more := _for_dropout(optimum, here, back)) is not None:
+        added, method = more, f"{method} and the observed information"
     units = fit.sums.df * np.log(data.unit) + np.log(np.abs(data.triangle.diagonal())).sum()
     return RemlSolution(
         coefficients=inverse @ (data.least_squares - data.unit * fit.weights[fit.q : -1]),

@@ -64,10 +64,7 @@ def solve_unstructured(matrices: ModelMatrices) -> ModelSolution:
     optimum = minimise(start, check)
     covariance = optimum.fit.leading * np.outer(sds, sds) * data.unit**2
     component = VarianceComponent(visits.name, visits.labels, covariance)
-    marks, x = np.eye(count)[visits.visit], matrices.fixed
-    by_visit = np.linalg.lstsq(x, marks, rcond=None)[0] / together.diagonal() @ (marks.T @ x)
-    residuals = data.columns @ optimum.fit.weights
-    return solution_at(optimum, data, (component,), residuals, by_visit=by_visit)
+    return solution_at(optimum, data, (component,), data.columns @ optimum.fit.weights)
 
 
 def _pattern_sums(visits: Visits, seen: np.ndarray, sds: Floats, data: Standardized) -> BlockSums:
