@@ -64,8 +64,8 @@ class TermCoding:
     def columns(self, codes: Mapping[str, Ints], rows: int) -> Floats:
         """Its factors' part of the design."""
         if not self.term.is_nested:
-            parts = [coding[codes[name]] for name, coding in self.codings().items()]
-            return _row_products([np.ones((rows, 1)), *parts])
+            parts = [each.T.take(codes[name], axis=1).T for name, each in self.codings().items()]
+            return _row_products(parts or [np.ones((rows, 1))])
         found, starts = np.zeros((rows, self.width)), bounds_of(np.array(self._widths))
         outer = np.transpose([codes[part.name] for part in self.term.outer])
         for (stratum, inner), start, end in zip(
@@ -164,7 +164,8 @@ class ModelDesign:
     def matrix(self, rows: AnalysisRows) -> Floats:
         """X, whose rank may be deficient."""
         codes = {n: x.codes for n, x in rows.columns.items() if isinstance(x, Coded)}
-        found, numbers = np.ones((len(rows.outcome), self.width)), self.centred(rows)
+        found, numbers = np.empty((len(rows.outcome), self.width), order="F"), self.centred(rows)
+        found[:, 0] = 1.0
         for each, span in zip(self.terms, self.spans, strict=True):
             found[:, span] = each.columns(codes, len(found))
             for part in each.term.numbers:
@@ -186,7 +187,7 @@ class ModelDesign:
                 if name in at:
                     parts.append(coding[at[name]])
                 else:
-                    present = np.unique(rows.labels(name).codes)
+                    present = np.bincount(rows.labels(name).codes).nonzero()[0]
                     parts.append(np.tile(coding[present].mean(axis=0), (self.cells, 1)))
             found[blocks.index(each.term.numbers), :, span] = _row_products(parts)
         return np.vstack([*found, np.eye(self.width)])

@@ -243,11 +243,10 @@ def _on_the_grid(
         units = np.append(1.0, each.slope_sds**-2.0).repeat(design.cells)
         row_variance[at, : len(units)] = each.row_variance * units
         assert sample.rows is not None
-        copies = None if design.crossing.random else sample.rows[at].copies
-        residuals.put(
-            slice(at, at + 1),
-            reduce_counted(found.residuals[None], each.cell, design.cells, copies),
-        )
+        if sample.rows[at].sums is None:  # the shape of events is their law's
+            copies = None if design.crossing.random else sample.rows[at].copies
+            own = reduce_counted(found.residuals[None], each.cell, design.cells, copies)
+            residuals.put(slice(at, at + 1), own)
     return FittedModel(
         coefficients=coefficients,
         origin=origin,

@@ -54,7 +54,7 @@ class EventLikelihood:
             return (rate := np.exp(predictor)), rate
         odds = np.exp(-np.abs(predictor))
         likelier = 1 / (1 + odds)
-        return np.where(predictor < 0, odds * likelier, likelier), odds * likelier**2
+        return np.maximum(odds, predictor >= 0) * likelier, odds * likelier**2
 
     def _value(self, predictor: Floats) -> float:
         if self.law == "poisson":
