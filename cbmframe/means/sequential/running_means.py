@@ -13,6 +13,7 @@ Hsu (1938), "Contribution to the theory of 'Student's' t-test as applied to the 
 samples".
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -205,7 +206,7 @@ def _pseudo_steps(
 
     def moment(*factors: Floats) -> Floats:
         def joint(cumulant: Floats, *each: Floats) -> Floats:
-            return (np.prod(each, axis=0) * cumulant).sum(axis=0)
+            return (math.prod(each) * cumulant).sum(axis=0)
 
         found = joint((variance, third, fourth)[len(factors) - 2], *factors)
         if len(factors) == 4:

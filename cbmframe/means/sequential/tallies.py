@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints, bounds_of, ranges
+from cbmframe.arrays import Bools, Floats, Ints, bounds_of
 
 # Sums of powers of a cell's values less the FIRST. Rows of totals count as their rates, weighted by
 # their trials or exposures, whose sum is the AMOUNT. A short tally ends with the CUBES. A full one
@@ -18,8 +18,12 @@ _SHORT_RUN = 64  # conventional, for speed: runs up to this long are accumulated
 def tallied(tallies: Floats, taken: Ints, values: Floats, amounts: Floats) -> Floats:
     """The tallies after `taken` more rows of each cell. `amounts` is empty except for totals."""
     tallies, cells = tallies.copy(), np.arange(len(taken)).repeat(taken)
+    starts = bounds_of(taken)[given := np.flatnonzero(taken)]
     for column, increments in _increments(tallies, taken, values, amounts):
-        np.add.at(tallies[:, column], cells, increments)
+        if increments.dtype == bool:  # a count, which is the same in any order
+            tallies[given, column] += np.add.reduceat(increments, starts, dtype=np.intp)
+        else:
+            np.add.at(tallies[:, column], cells, increments)
     tallies[:, COUNT] += taken
     return tallies
 
@@ -27,10 +31,13 @@ def tallied(tallies: Floats, taken: Ints, values: Floats, amounts: Floats) -> Fl
 def after_each_row(tallies: Floats, taken: Ints, values: Floats, amounts: Floats) -> Floats:
     """What `tallied` gives before a cell's first row and after each, shaped (column, place)."""
     tallies, starts = tallies.copy(), bounds_of(taken + 1)[:-1]
-    table, places = np.zeros((LAST, len(values) + len(taken))), ranges(starts + 1, taken)
+    table = np.zeros((LAST, len(values) + len(taken)))
+    is_row = np.ones(table.shape[1], np.bool_)
+    is_row[starts] = False
     for column, increments in _increments(tallies, taken, values, amounts):
-        table[column, places] = increments
-    table[COUNT, places], table[:, starts] = 1.0, tallies.T[:LAST]
+        table[column][is_row] = increments
+    table[COUNT] = 1.0
+    table[:, starts] = tallies.T[:LAST]
     for cell in np.flatnonzero(taken > _SHORT_RUN):
         run = table[:, starts[cell] : starts[cell] + taken[cell] + 1]
         np.cumsum(run, axis=1, out=run)
@@ -43,7 +50,7 @@ def after_each_row(tallies: Floats, taken: Ints, values: Floats, amounts: Floats
 
 def _increments(
     tallies: Floats, taken: Ints, values: Floats, amounts: Floats
-) -> Iterator[tuple[int, Floats]]:
+) -> Iterator[tuple[int, Floats | Bools]]:
     """What each row adds to each sum. It sets the FIRST and the LAST in place."""
     power = amounts.copy() if len(amounts) else np.ones(len(values))
     values = values / amounts if len(amounts) else values
@@ -51,7 +58,7 @@ def _increments(
     starts, fresh = (taken.cumsum() - taken)[given], tallies[given, COUNT] == 0
     tallies[given[fresh], FIRST] = values[starts[fresh]]
     deviations = values - tallies[:, FIRST].repeat(taken)
-    yield AMOUNT, power
+    yield AMOUNT, power if len(amounts) else np.ones(len(values), np.bool_)
     for column in range(SUM, FOURTHS + is_full):
         power *= deviations
         yield column, power
@@ -59,8 +66,8 @@ def _increments(
         before = np.roll(values, 1)
         before[starts] = np.where(fresh, values[starts], tallies[given, LAST])
         tallies[given, LAST] = values[starts + taken[given] - 1]
-        yield JUMPS, 1.0 * (values != before)
-        yield NONBINARY, 1.0 * ((values != 0) & (values != 1))
+        yield JUMPS, values != before
+        yield NONBINARY, (values != 0) & (values != 1)
 
 
 def central_sums(tallies: Floats) -> list[Floats]:

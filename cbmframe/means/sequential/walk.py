@@ -53,6 +53,8 @@ class LookTiming:
 
     def latest_look(self, steps: Ints) -> Ints:
         """The step of the last look that so many steps allow."""
+        if self.stride == 1:  # whole numbers are slow to divide
+            return steps
         regular = steps - (steps - self.first_step) % self.stride
         return np.where(steps == self.last_step, steps, regular)
 
