@@ -4,7 +4,7 @@ A critical value depends on the sizes and shares alone. So each test is fitted o
 critical value is applied to tables that NumPy draws, scored by the textbook formulas below.
 
     python examples/compound_size.py          a quick look
-    python examples/compound_size.py --full   the tables of docs/compound-methods.md
+    python examples/compound_size.py --full   the tables of docs/error-rates.md
 """
 
 import argparse

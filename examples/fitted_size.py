@@ -5,7 +5,7 @@ that have the same fit, drawn and scored by NumPy and SciPy alone. Beside it is 
 chi-square test of the same statistic.
 
     python examples/fitted_size.py          a quick look
-    python examples/fitted_size.py --full   the table of docs/compound-methods.md
+    python examples/fitted_size.py --full   the table of docs/error-rates.md
 """
 
 import argparse

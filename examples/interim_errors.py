@@ -1,4 +1,4 @@
-"""The error rates and sizes of planned looks, from raw rows: the tables of docs/planned-looks.md.
+"""The error rates and sizes of planned looks, from raw rows: the tables of docs/error-rates.md.
 
     python examples/interim_errors.py [STUDIES [NAME ...]]
 

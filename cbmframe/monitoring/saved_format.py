@@ -1,7 +1,7 @@
 """The saved form of a monitor: strict JSON, with a format name, a version and a checksum.
 
 Files of every version ever written must go on loading, so a change to what is stored needs a new
-version, and code in `migrations` to read the old one. See docs/monitor-methods.md.
+version, and code in `migrations` to read the old one. See docs/sequential-methods.md.
 """
 
 import hashlib

@@ -104,7 +104,7 @@ def _family(studies, outcomes, sds, correlation=0.0):
     [("pooled", 1, 2.5), ("moderated", 9, 2.5), ("moderated", 9, 1.5), ("moderated", 100, 1.5)],
 )
 def test_a_tiny_noisy_group_breaks_one_variance_but_not_the_default(variance, outcomes, noisy):
-    """With -s, this prints the figures of docs/assumptions.md."""
+    """With -s, this prints the figures of docs/error-rates.md."""
     tests = cbm.DirectionalTest(". ~ g", variance=variance), cbm.DirectionalTest(". ~ g")
     found = []
     for table in _family(3000, outcomes, [1, noisy]):

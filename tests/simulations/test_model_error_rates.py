@@ -1,4 +1,4 @@
-"""Model's error rates and power, from raw rows. docs/model-methods.md has the longer runs."""
+"""Model's error rates and power, from raw rows. docs/error-rates.md has the longer runs."""
 
 import runpy
 from pathlib import Path

@@ -1,6 +1,6 @@
 """The bounds of fixed tests on outcomes that are not normal, and what the guard costs.
 
-With -s, the figures of docs/assumptions.md that examples/skewed_outcomes.py lacks are printed.
+With -s, the figures of docs/error-rates.md that examples/skewed_outcomes.py lacks are printed.
 """
 
 import runpy
