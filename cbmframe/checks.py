@@ -84,12 +84,14 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
-    """A whole number of at least `least`."""
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """A whole number from `least` to `most`."""
     if number(name, value) != int(value) or value < least:
         raise OptionError(
             f"{name} must be a whole number of at least {least}, not {quoted(value)}."
         )
+    if value > most:
+        raise OptionError(f"{name} can be at most {most:,}, not {quoted(value)}.")
     return int(value)
 
 

@@ -6,6 +6,7 @@ MAX_COMPARISONS = 20_000_000
 MAX_CELLS = 50_000_000
 MAX_GROUPS = 1_000_000  # of a column whose labels are counted before they are read
 MAX_CATEGORIES = 2_000_000  # in one class, whose cells must be worked on together
+MAX_STUDY_SIZE = 10**15  # the rows that a monitor may plan for
 MAX_FORMULA_LENGTH = 5_000_000  # characters
 MAX_NESTING = 50  # brackets within brackets
 MAX_TERM_OPERATIONS = 250

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import cbmframe as cbm
-from cbmframe.estimators import settings
+from cbmframe.estimators import methods
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.base import Law
 from cbmframe.means.variances.welch import Welch
@@ -27,8 +27,8 @@ class NewLaw(Law):
 
 @pytest.mark.parametrize("option", ["variance", "distribution"])
 def test_a_new_method_fits_rows_and_is_refused_elsewhere(option, monkeypatch):
-    monkeypatch.setitem(settings._FITTERS, "new", lambda _: NewFitter())
-    monkeypatch.setitem(settings._LAWS, "new", NewLaw())
+    monkeypatch.setitem(methods.FITTERS, "new", lambda _: NewFitter())
+    monkeypatch.setitem(methods.LAWS, "new", NewLaw())
     test = cbm.DirectionalTest("y ~ g", **{option: "new"})
     assert test.fit(ROWS).to_polars()["estimate"][0] == pytest.approx(11 / 3)
     with pytest.raises(cbm.OptionError, match=f"plan cannot use .*{option}"):

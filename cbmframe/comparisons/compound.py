@@ -20,7 +20,6 @@ from cbmframe.reduction import shares
 from cbmframe.reduction.counts import CountTable, blank_breach, check_limit, is_wide, read_cells
 from cbmframe.reduction.shares import ObservedCells
 from cbmframe.sources.opening import open_source
-from cbmframe.sources.source import Source
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ def _read(
     column = expected if isinstance(expected, str) else None
     if column in LAWS and (column not in source.columns or is_wide(question.formula)):
         column = None
-    if column is not None and not _has(source, column) and (law := _law_meant(column)):
+    if column is not None and not source.has(column) and (law := _law_meant(column)):
         raise OptionError(
             f"expected names no column and no law: {quoted(column)}. Did you mean {quoted(law)}?"
         )
@@ -85,11 +84,6 @@ def _read(
     by_label = column is not None or isinstance(expected, Mapping | None)
     by_label |= isinstance(null.model, Independence)
     return null, cells.n_dropped, blank_breach(cells, null.table, by_label=by_label)
-
-
-def _has(source: Source, column: str) -> bool:
-    """A file's columns are also found in another case."""
-    return column.casefold() in map(str.casefold, source.columns)
 
 
 def _law_meant(word: str) -> str | None:

@@ -1,6 +1,6 @@
 """What each comparison of a family is called."""
 
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, SupportsInt
@@ -16,7 +16,14 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.multiplicity.shares import Weights
 from cbmframe.notes import Note
 from cbmframe.reduction.cells import cells_of
-from cbmframe.tables.labels import Factor, find_labels, label_columns, label_text, objects
+from cbmframe.tables.labels import (
+    Factor,
+    find_labels,
+    free_name,
+    label_columns,
+    label_text,
+    objects,
+)
 
 _NO_LABELS = np.empty(0, object)
 
@@ -82,7 +89,7 @@ class Layout:
         codes = np.arange(n_by).repeat(n_outcomes * repeats)
         first: dict[str, Column] = {}
         for name, column in label_columns(self.by.name, self.by.labels, codes):
-            first[_free(name, {*first, *table})] = column
+            first[free_name(name, {*first, *table})] = column
         return first | table
 
     def by_term(
@@ -98,7 +105,7 @@ class Layout:
         first = {"term": CodedColumn(objects(names), codes[rows])}
         for name, factor in {f.name: f for each in self.terms for f, _ in each.at}.items():
             levels = [{f.name: level for f, level in each.at}.get(name, -1) for each in self.terms]
-            name = _free(name, {"outcome", *first, *columns})
+            name = free_name(name, {"outcome", *first, *columns})
             first[name] = CodedColumn(factor.labels, np.array(levels)[rows])
         return first | self.by_analysis({**first, **columns}, len(terms))
 
@@ -109,7 +116,7 @@ class Layout:
         group = CodedColumn(labels, _tiled(codes, self.analyses))
         table: dict[str, Column] = {"group": group, **columns}
         for factor, levels in self.factors[::-1] if len(self.factors) > 1 else ():
-            name = _free(factor.name, {"outcome", *table})
+            name = free_name(factor.name, {"outcome", *table})
             table = {name: CodedColumn(factor.labels, _tiled(levels, self.analyses)), **table}
         return self.by_analysis(table, len(codes))
 
@@ -248,11 +255,6 @@ def _named_weights(weights: Mapping[Any, float], layout: Layout) -> Floats:
         axis, values = 2, values[layout.term_of]
     others = tuple(each for each in range(3) if each != axis)
     return np.broadcast_to(np.expand_dims(values, others), layout.shape).ravel()
-
-
-def _free(name: str, taken: Container[str]) -> str:
-    """A user's column name, changed if it is one of a table's own."""
-    return _free(f"{name}_", taken) if name in taken else name
 
 
 def _tiled(codes: Ints, times: int) -> Ints:

@@ -35,7 +35,6 @@ _RATES = {"binomial": "between 0 and 1", "poisson": "above 0"}
 _EXEMPLARY_ERROR = 0.03  # measured in tests/estimators/test_model_plans.py
 # Numerical: deviates beyond which every chance is 0 or 1, and steps that keep those in order.
 _FAR, _APART = 30.0, np.array([0.0, 1e-9, -1e-9])
-_KNOWN = 1e8  # numerical: the df of a known variance
 
 
 def layout_prospects(
@@ -130,7 +129,7 @@ def _of_events(
         null, low, high = _deviates(fitted(partial(rate, true)), row, given)
         margins = Hypotheses(0.0, low - null, null - high)
         policy = specification.procedure.policy
-        chances.append(chances_on_df(margins, policy, share, 1.0, _KNOWN, np.array([null]))[0][0])
+        chances.append(chances_on_df(margins, policy, share, 1.0, np.inf, np.array([null]))[0][0])
     method = f"from the expected counts at a base rate of {base:g}"
     return _prospects(level, row, effects, np.array(chances), _EXEMPLARY_ERROR, method)
 

@@ -99,8 +99,10 @@ class OutcomeOptions:
 
     @property
     def supports(self) -> Declared:
-        scales = [(f'scale="{name}"', _SCALES.get(name, Support())) for name in _all(self.scale)]
-        return scales + [("this distribution", law.support) for law in _all(self.law)]
+        scales = [
+            (f'scale="{name}"', _SCALES.get(name, Support())) for name in values_of(self.scale)
+        ]
+        return scales + [("this distribution", law.support) for law in values_of(self.law)]
 
     def _each(self) -> list[tuple[str, Any, Any]]:
         return [
@@ -163,7 +165,8 @@ class OutcomeOptions:
         return Hypotheses(null, below, above, self.omega0, scale, log_unit, self.ratio_name)
 
 
-def _all(given: ByOutcome[T]) -> list[T]:
+def values_of(given: ByOutcome[T]) -> list[T]:
+    """An option's one value, or all those of its mapping."""
     return [*given.values()] if isinstance(given, Mapping) else [given]
 
 

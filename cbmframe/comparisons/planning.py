@@ -337,6 +337,4 @@ def _contrasts(
 
 
 def _size(name: str, value: Any) -> float:
-    if checks.whole(name, value) > LARGEST_SAMPLE:
-        raise OptionError(f"{name} must be at most {LARGEST_SAMPLE:,}.")
-    return float(value)
+    return float(checks.whole(name, value, 1, LARGEST_SAMPLE))

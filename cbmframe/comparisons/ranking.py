@@ -101,17 +101,13 @@ def group_ranking(fit: Fit) -> Ranking | None:
 def _all_pairs(fit: Decided) -> list[tuple[int, Factor, Contrasts, slice]]:
     layout = fit.layout
     assert layout.group is not None
-    parts = [
+    if not layout.terms:
+        is_all = layout.contrasts.are_all_pairs(len(layout.group.labels))
+        return [(0, layout.group, layout.contrasts, slice(None))] * is_all
+    return [
         (place, term.factors[0], term.own[0], term.rows)
         for place, term in enumerate(layout.terms)
         if term.has_all_pairs
-    ]
-    return [
-        (place, factor, own, rows)
-        for place, factor, own, rows in (
-            parts if layout.terms else [(0, layout.group, layout.contrasts, slice(None))]
-        )
-        if own.in_pairs and 2 * len(own) == len(factor.labels) * (len(factor.labels) - 1)
     ]
 
 

@@ -54,6 +54,15 @@ class Boundaries(NamedTuple):
     multipliers: Floats
 
 
+class LookGroups(NamedTuple):
+    """The latest table's groups, shaped (analysis, group). `fitted` means are adjusted."""
+
+    n: Floats
+    mean: Floats
+    sd: Floats
+    fitted: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Decided(ABC):
     """A family's decisions, however they were reached."""
@@ -84,6 +93,16 @@ class Decided(ABC):
     def loosely_equal(self) -> Bools:
         """Where "equal" was decided with no minimum effect."""
         return (self.decision == EQUAL) & ~self.hypotheses.has_margin
+
+    @property
+    def asks_any_difference(self) -> bool:
+        """Whether every comparison is against no difference, on either side."""
+        return self.alternative == "two-sided" and bool(self.hypotheses.is_of_no_difference.all())
+
+    @property
+    def interval_level(self) -> float | None:
+        """What the rule's own intervals cover at least."""
+        return max(1 - self.procedure.policy.bounds()[0], 0.0)
 
     def reported_levels(self, rows: Index) -> Floats:
         """The level of "equal" where that is decided, and otherwise that of the nearer claim."""
@@ -124,6 +143,39 @@ class Decided(ABC):
         """That of the first analysis."""
         verdicts = self.verdicts()
         return str(verdicts.labels[verdicts.codes[0]])
+
+
+@dataclass(frozen=True, eq=False)
+class Running(Decided):
+    """A study's decisions so far. Its layout is empty until the comparisons are known."""
+
+    @property
+    @abstractmethod
+    def incomplete(self) -> bool:
+        """Whether some of the family is still to come."""
+
+    @property
+    @abstractmethod
+    def done(self) -> bool:
+        """Whether sampling can stop."""
+
+    @property
+    @abstractmethod
+    def n_used(self) -> Ints:
+        """The size of the study at each comparison's latest look."""
+
+    @abstractmethod
+    def groups(self, need: str) -> LookGroups:
+        """Those of the rows so far; or a refusal, which says that `need` must wait."""
+
+    @property
+    def guaranteed(self) -> bool:
+        return promise_holds(self.procedure.policy, self.notes)
+
+    def verdicts(self) -> CodedColumn:
+        if self.layout.group is None:
+            return CodedColumn(DECISION_LABELS, self.decision)
+        return super().verdicts()
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,9 +231,8 @@ class Fit(Decided):
 
     @property
     def interval_level(self) -> float | None:
-        """What the rule's own intervals cover at least. Given multipliers promise nothing."""
-        policy = self.procedure.policy
-        return None if policy.multipliers is not None else max(1 - policy.bounds()[0], 0.0)
+        """Given multipliers promise nothing."""
+        return None if self.procedure.policy.multipliers is not None else super().interval_level
 
     def with_fixed_regions(self, wanted: str) -> Family:
         """The family, or a refusal where no comparison has regions of its own."""
@@ -238,8 +289,7 @@ class Fit(Decided):
         sample, layout = self.sample, self.layout
         if sample is None or layout.analyses > 1 or not sample.is_grouped or not self.guaranteed:
             return None
-        is_plain = self.hypotheses.is_of_no_difference.all() and self.alternative == "two-sided"
-        if not is_plain or self.family.counted.any() or sample.sums is not None:
+        if not self.asks_any_difference or self.family.counted.any() or sample.sums is not None:
             return None
         present = sample.observed.count > 0
         if sample.cells is not None:

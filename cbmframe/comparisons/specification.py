@@ -9,7 +9,7 @@ import numpy as np
 
 from cbmframe.arrays import ByGroup, Floats, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.outcomes import OutcomeOptions, each_outcome
+from cbmframe.comparisons.outcomes import OutcomeOptions, each_outcome, values_of
 from cbmframe.comparisons.terms import factorial_contrasts
 from cbmframe.errors import DataError, FormulaError, OptionError, listed, quoted
 from cbmframe.formula.parser import Formula
@@ -180,8 +180,7 @@ class Specification:
     def request(self) -> Request:
         """What the analysis needs from the data."""
         request = Request(self.formula, self.order, self.paired, self.sampling)
-        given = self.outcomes.law
-        laws = given.values() if isinstance(given, Mapping) else [given]
+        laws = values_of(self.outcomes.law)
         law = next((each.name for each in laws if isinstance(each, Counted)), None)
         request = replace(request, success=self.options["success"], law=law)
         request = replace(request, in_memory=needs_rows(self.supports))

@@ -62,9 +62,7 @@ class ComparedTerm:
         """Whether it compares each level of one factor with every other."""
         if self.is_interaction or not self.factors:
             return False
-        return self.own[0].in_pairs and len(self.own[0]) == math.comb(
-            len(self.factors[0].labels), 2
-        )
+        return self.own[0].are_all_pairs(len(self.factors[0].labels))
 
     def marginal_means(self, factors: Sequence[tuple[Factor, Ints]], cells: Floats) -> Floats:
         """Those of its first factor's levels, from the cells' along the last axis."""

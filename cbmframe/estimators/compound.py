@@ -109,7 +109,7 @@ class CompoundTest(checks.NamedOptions):
             expected=expected,
             trials=None
             if self.trials is None
-            else _at_most("trials", self.trials, limits.MAX_CATEGORIES - 1),
+            else checks.whole("trials", self.trials, 1, limits.MAX_CATEGORIES - 1),
             statistic=asked if _is_list(self.statistic) else self.statistic,
             candidates=None if self.candidates is None else _listed(self.candidates),
             rng=(seed := checks.seed(self.rng)),
@@ -135,8 +135,8 @@ class CompoundTest(checks.NamedOptions):
             alpha=checks.probability("alpha", self.alpha),
             beta=checks.probability("beta", self.beta),
             min_effect=checks.optional(checks.probability, "min_effect", self.min_effect),
-            resamples=_at_most("n_resamples", self.n_resamples, MOST_DRAWS),
-            alternatives=_at_most("n_alternatives", self.n_alternatives, _MOST_ALTERNATIVES),
+            resamples=checks.whole("n_resamples", self.n_resamples, 1, MOST_DRAWS),
+            alternatives=checks.whole("n_alternatives", self.n_alternatives, 1, _MOST_ALTERNATIVES),
             seed=seed,
         )
         if spec.alpha < SMALLEST:
@@ -167,12 +167,6 @@ class CompoundTest(checks.NamedOptions):
             The p-value and verdict, and where the counts depart from the hypothesis.
         """
         return CompoundResult(compare_counts(self._question, data, file_options))
-
-
-def _at_most(name: str, value: int, most: int) -> int:
-    if checks.whole(name, value) > most:
-        raise OptionError(f"{name} can be at most {most:,}, not {int(value):,}.")
-    return int(value)
 
 
 def _expected(value: Any) -> Expected | DiscreteLaw:

@@ -1,33 +1,30 @@
 """The object that users show all their rows to, at a few planned looks."""
 
-import os
 import threading
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cbmframe import checks
-from cbmframe.comparisons.plan_checks import EachGroup
+from cbmframe.comparisons.planning import Prospects
+from cbmframe.estimators.study import Study
 from cbmframe.means.interim.spending import CLAIMS, MARGINS
-from cbmframe.monitoring import storage
 from cbmframe.monitoring.interim.plan import InterimPlan
 from cbmframe.monitoring.interim.planning import interim_prospects
 from cbmframe.monitoring.interim.record import record_of
 from cbmframe.monitoring.interim.saved_format import encode_interim
 from cbmframe.monitoring.interim.state import InterimState, looked
 from cbmframe.report.columns import pandas_frame
-from cbmframe.results.interim import InterimResult
 from cbmframe.results.monitor import MonitorResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class InterimMonitor:
+class InterimMonitor(Study):
     """A study that is refitted at a few looks, with both error bounds holding over them all.
 
-    Make one with an estimator's `interim`, or with `cbmframe.load`.
+    Make one with an estimator's `interim`, or with `cbmframe.load`. Its file holds no rows.
 
     References
     ----------
@@ -78,13 +75,7 @@ class InterimMonitor:
 
     @property
     def result(self) -> MonitorResult:
-        """The result at the latest look."""
-        return InterimResult.of(self._record)
-
-    @property
-    def done(self) -> bool:
-        """Whether the study is over: every comparison is decided, or the final look was taken."""
-        return self._record.done
+        return MonitorResult(self._record)
 
     def boundaries(self) -> "pd.DataFrame":
         """The first comparison's thresholds, at each look taken or planned.
@@ -111,66 +102,11 @@ class InterimMonitor:
             }
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the study as JSON for `cbmframe.load`. It holds no rows.
+    def _encoded(self) -> bytes:
+        return encode_interim(self._record.plan, self._record.state)
 
-        A crash leaves the old file or the new.
-
-        Parameters
-        ----------
-        path : str or path
-            The study's file.
-        """
-        record = self._record
-        storage.replace_file(storage.path_of(path), encode_interim(record.plan, record.state))
-
-    def operating_characteristics(
-        self,
-        effect: ArrayLike,
-        *,
-        sd: EachGroup | None = None,
-        base: float | None = None,
-        comparison: int = 0,
-        n_resamples: int = 10_000,
-        rng: checks.Seed = 0,
-    ) -> "pd.DataFrame":
-        """What one comparison will decide, and how soon, at each true effect.
-
-        The figures describe a whole study with its looks as planned, whose estimate is normal.
-
-        Parameters
-        ----------
-        effect : float or array_like
-            True values of the mean, difference or ratio.
-        sd : float or mapping, optional
-            The true SD of one unit, after any covariates. By default the latest look's standard
-            error serves, or else `sigma`.
-        base : float, optional
-            The reference group's mean, for a ratio; or without `sd`, its rate of events.
-        comparison : int, default 0
-            The row of the result to describe.
-        n_resamples, rng : int, default 10,000 and 0
-            The simulated studies for each effect, and their seed.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``effect, lower, equal, higher, undecided, expected_n``. The size counts units in all
-            groups together, as `total` does. Its ``attrs["error"]`` is the standard error of the
-            probabilities, and its ``plot()`` draws them.
-        """
-        from cbmframe.results.planning import characteristics_frame
-
-        simulation = checks.whole("n_resamples", n_resamples, 100), checks.seed(rng)
-        return characteristics_frame(
-            interim_prospects(self._record, effect, sd, base, comparison, *simulation)
-        )
-
-    def __repr__(self) -> str:
-        return repr(self.result)
-
-    def _repr_html_(self) -> str:
-        return self.result.summary().to_html()
+    def _prospects(self, *asked: Any) -> Prospects:
+        return interim_prospects(self._record, *asked)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return InterimMonitor, (self._record.plan, self._record.state)

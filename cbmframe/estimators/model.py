@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cbmframe import checks
 from cbmframe.comparisons.fit import fit_sample
-from cbmframe.comparisons.outcomes import ByOutcome, Margin
+from cbmframe.comparisons.outcomes import ByOutcome, Margin, values_of
 from cbmframe.comparisons.specification import (
     ContrastChoice,
     ContrastName,
@@ -112,12 +112,8 @@ class _Settings(Anova):
         return Detected(law) if name == "auto" else law
 
 
-def _scales(scale: ByOutcome[ModelScale]) -> list[ModelScale]:
-    return [*scale.values()] if isinstance(scale, Mapping) else [scale]
-
-
 def _check_scale(scale: ByOutcome[ModelScale]) -> None:
-    for each in _scales(scale):
+    for each in values_of(scale):
         if str(each) == "superiority":
             raise OptionError(
                 'A Model has no ranks. Use Anova with scale="superiority", or give Model a fitted '
@@ -134,7 +130,7 @@ def _ratio_name(law: ModelDistribution, scale: ByOutcome[ModelScale]) -> str:
         raise OptionError(f'Odds are of yes/no outcomes, so leave out distribution="{law}".')
     if law not in get_args(EventLaw):
         return ""
-    if "standardized" in _scales(scale):
+    if "standardized" in values_of(scale):
         raise OptionError('Events have no SD of their own. Use scale="difference" or "ratio".')
     if law == "poisson":
         return "rate ratio"
@@ -283,7 +279,7 @@ class Model(PlannedLooks):
             binary = [are_events(rows, "binomial") for rows in sample.rows.values()]
             if specification.formula.random:
                 why = "a logistic model cannot have random terms"
-            elif "standardized" in _scales(self.scale):
+            elif "standardized" in values_of(self.scale):
                 why = "the scale is in SDs"
             else:
                 why = "" if all(binary) else "other outcomes are measurements"

@@ -1,10 +1,10 @@
 """The options that `Anova` and `DirectionalTest` share, checked when the estimator is made."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, get_args
 
 from cbmframe import checks
 from cbmframe.arrays import ByGroup
@@ -12,6 +12,17 @@ from cbmframe.comparisons.outcomes import ByOutcome, Margin, OutcomeOptions, by_
 from cbmframe.comparisons.specification import ContrastChoice, Specification
 from cbmframe.errors import FormulaError, OptionError, quoted
 from cbmframe.estimators import plain_options as plain
+from cbmframe.estimators.methods import (
+    FITTERS,
+    IN_MODELS,
+    LAWS,
+    MULTIPLICITIES,
+    DistributionName,
+    MultiplicityName,
+    VarianceName,
+    VarianceOptions,
+    adjusts_levels,
+)
 from cbmframe.formula.crossing import column_named, comparing
 from cbmframe.formula.parser import Formula, parse_formula
 from cbmframe.formula.roles import Sampling
@@ -21,65 +32,15 @@ from cbmframe.means.estimates import ScaleName
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.fitters.superiority import Superiority
 from cbmframe.means.laws.base import Law, OwnTails
-from cbmframe.means.laws.discrete import Binomial, Detected, Poisson
-from cbmframe.means.laws.skewed import CheckedNormal, GuardedNormal, Skewed
 from cbmframe.means.multiplicity.shares import (
-    Multiplicity,
-    SharesByDivergence,
-    Unshared,
     WeightedShares,
     Weights,
 )
-from cbmframe.means.multiplicity.stepwise import FalseDiscoveryRate, StepDown
 from cbmframe.means.policy import REGIONS, Policy, RuleName, Side
 from cbmframe.means.procedure import Procedure
-from cbmframe.means.variances.familywise import FamilywiseWelch
-from cbmframe.means.variances.moderated import Moderated
-from cbmframe.means.variances.pooled import KnownSd, Pooled
-from cbmframe.means.variances.published import SplitSample, Stein
-from cbmframe.means.variances.robust import ConservativeRobust, Robust, RobustWhereNeeded
-from cbmframe.means.variances.welch import CalibratedWelch, ConservativeWelch, GuardedWelch, Welch
+from cbmframe.means.variances.pooled import KnownSd
 from cbmframe.tables.labels import label_text
 
-VarianceName: TypeAlias = Literal[
-    "auto", "welch", "calibrated", "conservative", "pooled", "moderated", "split", "stein"
-]
-DistributionName: TypeAlias = Literal["auto", "normal", "binomial", "poisson", "skewed"]
-MultiplicityName: TypeAlias = Literal["equal", "stepdown", "fdr", "divergence", "none"]
-
-_FITTERS: dict[VarianceName, Callable[["Settings"], Fitter]] = {
-    "auto": lambda settings: Pooled() if _adjusts(settings) else _automatic_welch(settings),
-    "welch": lambda _: Welch(),
-    "calibrated": lambda settings: _calibrated_welch(settings),
-    "conservative": lambda _: ConservativeWelch(),
-    "pooled": lambda _: Pooled(),
-    "moderated": lambda _: Moderated(),
-    "split": lambda settings: SplitSample(settings.split),
-    "stein": lambda settings: Stein(settings.stein_tail),
-}
-# Their counterparts where covariates, clusters or weights call for a linear model.
-_IN_MODELS: dict[str, Fitter] = {
-    "auto": RobustWhereNeeded(),
-    "welch": Robust(),
-    "calibrated": Robust(),
-    "conservative": ConservativeRobust(),
-    "pooled": Pooled(),
-    "moderated": Moderated(),
-}
-_LAWS: dict[DistributionName, Law] = {
-    "auto": Detected(GuardedNormal()),
-    "normal": CheckedNormal(),
-    "binomial": Binomial(GuardedNormal()),
-    "poisson": Poisson(GuardedNormal()),
-    "skewed": Skewed(),
-}
-_MULTIPLICITIES: dict[MultiplicityName, Multiplicity] = {
-    "equal": Multiplicity(),
-    "stepdown": StepDown(),
-    "fdr": FalseDiscoveryRate(),
-    "divergence": SharesByDivergence(),
-    "none": Unshared(),
-}
 _OF_THE_PAPERS = (
     *("priors", "omega0", "as_published", "restrictions", "risk", "losses", "multipliers"),
     *("split", "stein_tail"),
@@ -152,8 +113,6 @@ class Settings(FormulaOptions):
     def _checked(self) -> dict[str, Any]:
         """Each option in its plain form."""
         rule = checks.choice("rule", self.rule, REGIONS)
-        if isinstance(self.distribution, str) and self.distribution == "ordinal":
-            raise OptionError(f"An ordered outcome needs no distribution. {BY_RANKS}")
         return {
             "alpha": checks.probability("alpha", self.alpha),
             "beta": checks.probability("beta", self.beta),
@@ -163,17 +122,17 @@ class Settings(FormulaOptions):
                 partial(checks.choice, valid=get_args(ScaleName)), "scale", self.scale
             ),
             "distribution": by_outcome(
-                partial(checks.choice, valid=_LAWS), "distribution", self.distribution
+                partial(checks.choice, valid=LAWS), "distribution", self.distribution
             ),
             "alternative": _SIDES[checks.choice("alternative", self.alternative, _SIDES)],
             "success": by_outcome(plain.label, "success", self.success),
             "omega0": checks.positive("omega0", self.omega0),
             "priors": plain.priors(self.priors),
             "sigma": checks.optional(plain.sigma, "sigma", self.sigma),
-            "variance": checks.choice("variance", self.variance, _FITTERS),
+            "variance": checks.choice("variance", self.variance, FITTERS),
             "split": plain.split(self.split),
             "stein_tail": plain.stein_tail(self.stein_tail),
-            "multiplicity": plain.multiplicity(self.multiplicity, _MULTIPLICITIES),
+            "multiplicity": plain.multiplicity(self.multiplicity, MULTIPLICITIES),
             "order": checks.optional(plain.orders, "order", self.order),
             "control": by_outcome(lambda _, label: label, "control", self.control),
             "compare": checks.optional(plain.compare, "compare", self.compare),
@@ -192,7 +151,7 @@ class Settings(FormulaOptions):
     def _check_combination(self) -> None:
         if self.rule == "worst-case":
             given = [name for name in self._changed_options() if name in _OF_THE_PAPERS]
-            given += [f'variance="{self.variance}"'] * (self.variance not in _IN_MODELS)
+            given += [f'variance="{self.variance}"'] * (self.variance not in IN_MODELS)
             if given:
                 raise OptionError(
                     f'{given[0]} belongs to the papers\' rules, and rule="worst-case" has no use '
@@ -208,7 +167,7 @@ class Settings(FormulaOptions):
                 "sets the regions without alpha. Leave one of them out."
             )
         fixed = [*self._replacements, *["as_published"] * self.as_published]
-        if fixed and _adjusts_levels(self):
+        if fixed and adjusts_levels(self.multiplicity):
             raise OptionError(
                 f'multiplicity="{self.multiplicity}" moves the regions, which {fixed[0]} takes '
                 "from the papers. Leave one of them out."
@@ -283,7 +242,7 @@ class Settings(FormulaOptions):
             )
         if sampling.counts is not None and self.variance == "split":
             raise OptionError(f"{variance} needs the rows in their order, so leave counts out.")
-        if by_group or self.variance not in _IN_MODELS:
+        if by_group or self.variance not in IN_MODELS:
             option = f"{by_group[0]} by group" if by_group else variance
             if sampling.needs_model:
                 raise OptionError(
@@ -321,13 +280,13 @@ class Settings(FormulaOptions):
             return OwnTails()
         published = self.as_published or self.multipliers or self.variance in ("split", "stein")
         if self.sigma is None and not published:
-            return _LAWS[name]
+            return LAWS[name]
         if name not in ("auto", "normal"):
             raise OptionError(
                 f'distribution="{name}" cannot be combined with sigma, as_published, multipliers '
                 "or the papers' variances, which assume normal outcomes. Leave one of them out."
             )
-        return _LAWS["normal"]
+        return LAWS["normal"]
 
     @cached_property
     def _parsed(self) -> Formula | None:
@@ -363,7 +322,10 @@ class Settings(FormulaOptions):
     def _fitter(self) -> Fitter:
         if self.scale == "superiority":
             return Superiority()
-        return _FITTERS[self.variance](self) if self.sigma is None else KnownSd(self.sigma)
+        if self.sigma is not None:
+            return KnownSd(self.sigma)
+        given = self.multiplicity, self.alternative, self.split, self.stein_tail
+        return FITTERS[self.variance](VarianceOptions(_adjusts(self), *given))
 
     def _is_by_column(self, name: str) -> bool:
         return isinstance(getattr(self, name, None), dict)
@@ -437,7 +399,7 @@ class Settings(FormulaOptions):
             self._policy(),
             self._fitter(),
             law,
-            _MULTIPLICITIES[how] if isinstance(how, str) else WeightedShares(how),
+            MULTIPLICITIES[how] if isinstance(how, str) else WeightedShares(how),
         )
         factors = self._by_factor()
         first = next(iter(factors.values()), self._plain_choices())
@@ -454,7 +416,7 @@ class Settings(FormulaOptions):
             {name: self._contrast_choice(given) for name, given in factors.items()},
             tuple(name for name, given in factors.items() if given.keys() - {"order"}),
             self._sampling,
-            _IN_MODELS.get(self.variance),
+            IN_MODELS.get(self.variance),
         )
 
     def _idle_options(self) -> dict[str, str]:
@@ -504,18 +466,3 @@ def _weighted(contrasts: Any) -> list[Any]:
 def _adjusts(settings: Settings) -> bool:
     formula = settings._parsed
     return formula is not None and len(formula.right) > 1 and not formula.is_factorial
-
-
-def _adjusts_levels(settings: Settings) -> bool:
-    how = settings.multiplicity
-    return isinstance(how, str) and _MULTIPLICITIES[how].adjusts
-
-
-def _automatic_welch(settings: Settings) -> Welch:
-    return _calibrated_welch(settings) if _adjusts_levels(settings) else GuardedWelch()
-
-
-def _calibrated_welch(settings: Settings) -> Welch:
-    if settings.multiplicity != "stepdown":
-        return CalibratedWelch()
-    return FamilywiseWelch(2 if settings.alternative == "two-sided" else 1)

@@ -33,6 +33,10 @@ class Contrasts:
     def __len__(self) -> int:
         return len(self.groups)
 
+    def are_all_pairs(self, groups: int) -> bool:
+        """Whether each of so many groups is compared with every other."""
+        return self.in_pairs and 2 * len(self) == groups * (groups - 1)
+
     @property
     def in_pairs(self) -> bool:
         return self.kind in ("successive", "all", "control")

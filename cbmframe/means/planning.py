@@ -30,6 +30,7 @@ from cbmframe.reduction.records import Sample
 LARGEST_SAMPLE = 10**12  # conventional: where the search gives up
 _SOBOL_POINTS = 2048  # numerical resolution; a plan reports the error that it leaves
 _FEW_DF = 10  # conventional: below it, the grid is finer in the ratio of two variances
+_KNOWN = np.ones((1, 1)), np.ones((2, 1))  # the one node of a known variance, and its weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +129,7 @@ def characteristics(plan: PlannedComparison, n: Ints, effects: Floats) -> tuple[
     if hypotheses.scale != "difference":
         return _over_whole_samples(plan, n, effects)
     for_variance, count = plan.procedure.fitter.parts(n)
-    ratios, weights = np.ones((1, len(n))), np.ones((2, 1))
+    ratios, weights = np.ones((1, len(n))), _KNOWN[1]
     if plan.variances_vary:
         spare = for_variance >= 2
         nodes, weights = _variance_ratios(for_variance[spare].astype(np.float64) - 1)
@@ -145,7 +146,7 @@ def chances_on_df(
     hypotheses: Hypotheses, policy: Policy, share: float, se: float, df: float, effects: Floats
 ) -> tuple[Floats, float]:
     """`characteristics` of a normal estimate, whose squared error is a chi-square on `df`."""
-    ratios, weights = _variance_ratios(np.array([df]))
+    ratios, weights = _variance_ratios(np.array([df])) if df < np.inf else _KNOWN
     each = np.ones(len(ratios))
     estimates = Estimates(0 * each, se * np.sqrt(ratios[:, 0]), df * each, each)
     return _averaged(Family(estimates, hypotheses, policy, share * each), weights, se, effects)
@@ -241,15 +242,15 @@ def smallest_sample(
         return float(characteristics(plan, sizes, np.array([effect]))[0][0, decision])
 
     if not plan.variances_vary:
-        return _first_to_reach(cache(partial(chance, plan)), target, 1)
+        return first_to_reach(cache(partial(chance, plan)), target, 1)
     # A known variance is far quicker to plan for, and needs nearly the same size.
     known = replace(plan, variances_vary=False)
     if not isinstance(plan.procedure.fitter, SplitSample):
         known = replace(known, procedure=replace(plan.procedure, fitter=KnownSd(plan.sd)))
-    guess, reached = _first_to_reach(cache(partial(chance, known)), target, 1)
+    guess, reached = first_to_reach(cache(partial(chance, known)), target, 1)
     if reached < target:
         return guess, reached
-    return _first_to_reach(cache(partial(chance, plan)), target, guess)
+    return first_to_reach(cache(partial(chance, plan)), target, guess)
 
 
 def smallest_count_sample(
@@ -272,10 +273,10 @@ def smallest_count_sample(
     alpha = min(plan.procedure.policy.bounds()[0], 1.0)
     z = special.ndtri(target) - special.ndtri(plan.share * alpha / 2)
     guess = int(np.clip(variance * z * z / max(gap * gap, 1e-200), 1, LARGEST_SAMPLE))
-    return _first_to_reach(cache(chance), target, guess, step=guess // 16 + 1)
+    return first_to_reach(cache(chance), target, guess, step=guess // 16 + 1)
 
 
-def _first_to_reach(
+def first_to_reach(
     chance: Callable[[int], float], target: float, guess: int, step: int = 1
 ) -> tuple[int, float]:
     """Exponential search from a guess, then bisection. The chance rises up to one peak."""

@@ -6,13 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.records import DECISION_LABELS, OVERSTATED, Boundaries, Decided
+from cbmframe.comparisons.records import (
+    OVERSTATED,
+    Boundaries,
+    LookGroups,
+    Running,
+)
 from cbmframe.errors import CbmError, counted, quoted
 from cbmframe.kernels.sequential.columns import NEVER, RUNNING, SKEWED
 from cbmframe.means.contrasts import single_mean
-from cbmframe.means.guarantee import Guarantee, promise_holds, typical_differences
+from cbmframe.means.guarantee import Guarantee, typical_differences
 from cbmframe.means.policy import HIGHER, UNDECIDED, Policy
 from cbmframe.means.sequential.allocation import notes_on_allocation
 from cbmframe.means.sequential.assumptions import assumption_of, notes_on_laws
@@ -58,7 +63,7 @@ class Intake:
 
 
 @dataclass(frozen=True, eq=False)
-class Look(Decided):
+class Look(Running):
     """There is no `study` until the labels allow a design."""
 
     intake: Intake
@@ -75,17 +80,20 @@ class Look(Decided):
 
     @property
     def incomplete(self) -> bool:
-        """Whether some of the family is still to come."""
         return self.study is None or self.intake.unseen_streams > 0
 
     @property
     def done(self) -> bool:
         return not self.incomplete and bool(self.stopped.all())
 
-    def verdicts(self) -> CodedColumn:
-        if self.study is None:
-            return CodedColumn(DECISION_LABELS, self.decision)
-        return super().verdicts()
+    @property
+    def n_used(self) -> Ints:
+        return self.latest.n_used
+
+    def groups(self, need: str) -> LookGroups:
+        study = self.begun(need)
+        n, mean, sd = np.reshape(study.group_statistics(), (3, *study.counts.shape))
+        return LookGroups(n, mean, sd, mean)
 
     def begun(self, need: str) -> RunningStudy:
         if self.study is None:
@@ -115,14 +123,6 @@ class Look(Decided):
             np.concatenate(list(ends.values())),
             self.policy.loss_ratio * np.exp(np.where(odds < NEVER, odds, np.nan)),
         )
-
-    @property
-    def interval_level(self) -> float:
-        return max(1 - self.policy.bounds()[0], 0.0)
-
-    @property
-    def guaranteed(self) -> bool:
-        return promise_holds(self.policy, self.notes)
 
     @cached_property
     def guarantee(self) -> Guarantee:

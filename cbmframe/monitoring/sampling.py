@@ -16,7 +16,7 @@ from cbmframe.errors import DataError, FormulaError, OptionError, counted, liste
 from cbmframe.formula.terms import Combination, Term, apart
 from cbmframe.kernels.sequential.columns import BINOMIAL, NORMAL, SKEWED, SKEWED_IF_SEEN
 from cbmframe.kernels.sequential.looks import STEPS_TO_SEE_SKEW
-from cbmframe.limits import check_cells
+from cbmframe.limits import MAX_STUDY_SIZE, check_cells
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.laws.base import Law
@@ -40,7 +40,6 @@ StopName: TypeAlias = Literal["each", "all"]
 MOST_COMPARISONS = 2_000_000  # conventional, for memory
 # Derived: fourth powers of the data must neither overflow nor vanish.
 LARGEST_VALUE = 1e60
-_LARGEST_COUNT = 10**15
 _FEW_LOOKS = 20  # conventional, and for advice alone
 
 
@@ -241,7 +240,7 @@ class SamplingPlan:
         split = self.split
         if isinstance(split, float):
             split = int(split * (self.max_n or 0) + 1e-9)
-        return np.minimum(by_group("split", split, group), _LARGEST_COUNT).astype(np.int64)
+        return np.minimum(by_group("split", split, group), MAX_STUDY_SIZE).astype(np.int64)
 
     def _timing(self, block: Ints, pilot: Ints, stride: int, laws: Ints) -> LookTiming:
         first = stride
@@ -304,9 +303,7 @@ def checked_plan(
 
 
 def _count(name: str, value: object) -> int:
-    if (count := checks.whole(name, value)) > _LARGEST_COUNT:
-        raise OptionError(f"{name} is {quoted(value)}, which no study will reach. Lower it.")
-    return count
+    return checks.whole(name, value, 1, MAX_STUDY_SIZE)
 
 
 def _streams(by: Term | None, name: str, value: object) -> int | tuple[object, ...]:

@@ -43,10 +43,10 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
             "labels with success=, use fit instead of fit_summary."
         )
     n_name, sd_name = (
-        other if _has(source, other) and not _has(source, name) else name
+        other if source.has(other) and not source.has(name) else name
         for name, other in (("n", "count"), ("sd", "std"))  # as pandas and polars name them
     )
-    names = [n_name, "mean", *[sd_name] * (request.law is None or _has(source, sd_name))]
+    names = [n_name, "mean", *[sd_name] * (request.law is None or source.has(sd_name))]
     try:
         terms = source.resolve([column_term(name) for name in names])
         for term in terms:
@@ -83,14 +83,6 @@ def read_summary(data: object, request: Request, file_options: Mapping[str, Any]
     return Sample.of_cells(
         cells, (formula.left[0].name,), *factors, n_obs=total, n_rows=total, notes=table.notes
     )
-
-
-def _has(source: Source, name: str) -> bool:
-    try:
-        source.is_numeric(source.resolve([column_term(name)])[0])
-    except FormulaError:
-        return False
-    return True
 
 
 def _sd_of_law(n: Floats, mean: Floats, law: str | None) -> Floats:

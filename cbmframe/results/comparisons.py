@@ -24,10 +24,11 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from cbmframe.monitoring.interim.record import InterimLook
     from cbmframe.monitoring.look import Look
 
 Hypothesis: TypeAlias = Literal["lower", "equal", "higher"]
-Record = TypeVar("Record", bound="Fit | Look")
+Record = TypeVar("Record", bound="Fit | Look | InterimLook")
 
 
 @dataclass(frozen=True, repr=False, eq=False)

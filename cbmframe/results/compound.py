@@ -16,7 +16,7 @@ from cbmframe.report import compound
 from cbmframe.report.columns import coded, pandas_frame
 from cbmframe.report.summary import Summary
 from cbmframe.results.base import Result
-from cbmframe.tables.labels import label_columns
+from cbmframe.tables.labels import free_name, label_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -316,7 +316,5 @@ def _keyed(keys: Sequence[tuple[str, Column]], values: Mapping[str, Column]) -> 
     for key, labels in keys:
         parts = label_columns(key, *coded(labels)) if len(apart(key)) > 1 else [(key, labels)]
         for name, column in parts:
-            while name in values or name in columns:
-                name += "_"
-            columns[name] = column
+            columns[free_name(name, {*values, *columns})] = column
     return {**columns, **values}

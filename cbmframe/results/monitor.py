@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from cbmframe import checks
 from cbmframe.arrays import Column
 from cbmframe.comparisons.ranking import letter_columns
@@ -16,13 +18,16 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from cbmframe.monitoring.interim.record import InterimLook  # noqa: F401
 
-class MonitorResult(FamilyResult[Look]):
+
+class MonitorResult(FamilyResult["Look | InterimLook"]):
     """A decision, or none yet, for each comparison. Print it to see which may stop.
 
     Its table has the columns of a fixed-sample result, at each comparison's latest look, and
     `n_used`: the observations that the look took from each group, or from the largest that
-    `every` plans. Rows of a group that ran ahead are used too, but not counted there.
+    `every` plans. Rows of a group that ran ahead are used too, but not counted there. With planned
+    looks, it counts the whole study's units, as `total` does.
 
     Examples
     --------
@@ -52,14 +57,19 @@ class MonitorResult(FamilyResult[Look]):
         return None if self._record.incomplete and found else found
 
     def summary(self, detail: bool = False) -> Summary:
-        return summarise(self._record, checks.flag("detail", detail))
+        record, detail = self._record, checks.flag("detail", detail)
+        if isinstance(record, Look):
+            return summarise(record, detail)
+        from cbmframe.report.interim_summary import summarise_interim
+
+        return summarise_interim(record, detail)
 
     def _statistics(self) -> dict[str, Column]:
         names = ("estimate", "se", "df", "n", "statistic")
         return {name: getattr(self._record.latest, name) for name in names}
 
     def _columns(self, **last: Column) -> dict[str, Column]:
-        return super()._columns(n_used=self._record.latest.n_used)
+        return super()._columns(n_used=self._record.n_used)
 
     def _headline(self, **more: object) -> dict[str, Any]:
         return super()._headline(done=self.done)
@@ -72,8 +82,9 @@ class MonitorResult(FamilyResult[Look]):
         pandas.DataFrame
             Each one's `n`, `mean` and `sd`, over all the rows that were taken.
         """
-        n, mean, sd = self._record.begun("The table of groups").group_statistics()
-        return pandas_frame(self._record.layout.by_group({"n": n, "mean": mean, "sd": sd}))
+        n, mean, sd, _ = (each.ravel() for each in self._record.groups("The table of groups"))
+        columns: dict[str, Column] = {"n": n.astype(np.int64), "mean": mean, "sd": sd}
+        return pandas_frame(self._record.layout.by_group(columns))
 
     def letters(self) -> "pd.DataFrame":
         """A compact letter display of all pairs.
@@ -86,8 +97,7 @@ class MonitorResult(FamilyResult[Look]):
             Each `group` with its `mean` and `letters`, from the lowest mean up. `not_compared`
             names the groups with which a comparison has had no look yet.
         """
-        study = self._record.begun("Letters")
-        means = study.group_statistics()[1].reshape(study.counts.shape)
+        means = self._record.groups("Letters").fitted
         return pandas_frame(letter_columns(self._record, lambda: means))
 
     def plot(self, ax: "Axes | None" = None, comparison: int | None = None) -> "Axes":
@@ -107,4 +117,8 @@ class MonitorResult(FamilyResult[Look]):
         """
         from cbmframe.report.plots.sequential import plot_paths
 
-        return plot_paths(self._record, ax, comparison)
+        if isinstance(self._record, Look):
+            return plot_paths(self._record, ax, comparison)
+        from cbmframe.report.plots.interim import plot_looks
+
+        return plot_looks(self._record, ax, comparison)

@@ -43,8 +43,13 @@ class Source:
 
     def __init__(self, table: "Table | LazyTable") -> None:
         self._table = table
+        self._header = table.header
         self.columns: tuple[str, ...] = table.header.names
         self.notes = table.notes
+
+    def has(self, name: str) -> bool:
+        """Whether a column answers to a name."""
+        return name in self.columns or self._header.has(name)
 
     def resolve(self, terms: Sequence[Term]) -> Sequence[Term]:
         """The terms, with their columns spelt as the table spells them."""

@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Real
@@ -123,6 +123,11 @@ def label_columns(name: str, labels: Labels, codes: Ints) -> list[tuple[str, Cod
         return [(each, CodedColumn(labels, codes)) for each in apart(name)]
     parts = zip(apart(name), label_parts(labels), strict=True)
     return [(each, CodedColumn(part.labels, part.codes[codes])) for each, part in parts]
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """A user's column name, changed if it is one of a table's own."""
+    return free_name(f"{name}_", taken) if name in taken else name
 
 
 def label_text(label: Any) -> str:

@@ -13,11 +13,10 @@ import numpy as np
 from cbmframe.arrays import Floats
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.interim.spending import Spending, decisions_at
-from cbmframe.means.planning import LARGEST_SAMPLE, PlannedComparison, PlannedCounts
+from cbmframe.means.planning import PlannedComparison, PlannedCounts, first_to_reach
 from cbmframe.means.policy import DECISIONS, UNDECIDED
 
 _SIZING_STUDIES = 50_000  # for speed: a size is then good to about 1%
-_SIZE_TOLERANCE = 0.001
 
 
 class Outlook(NamedTuple):
@@ -132,17 +131,10 @@ def smallest_interim_sample(
     groups = plan.groups.max() + 1 if isinstance(plan, PlannedCounts) else len(plan.sd)
     studies = SimulatedStudies(spending, _SIZING_STUDIES)
 
-    @cache
-    def reaches(n: int) -> bool:
-        chances, _ = studies.run(outlook_of(plan, np.full(groups, float(n))), effect)
-        return bool(chances[decision] >= target)
+    def chance(n: int) -> float:
+        if n < fixed:
+            return 0.0
+        return studies.run(outlook_of(plan, np.full(groups, float(n))), effect)[0][decision]
 
-    low, high, step = fixed - 1, fixed, fixed // 16 + 1
-    while not reaches(high):
-        if high > LARGEST_SAMPLE:
-            return None
-        low, high, step = high, high + step, 2 * step
-    while high - low > max(1, _SIZE_TOLERANCE * high):
-        middle = (low + high) // 2
-        low, high = (low, middle) if reaches(middle) else (middle, high)
-    return high
+    size, reached = first_to_reach(cache(chance), target, fixed, step=fixed // 16 + 1)
+    return size if reached >= target else None

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, get_args
 from cbmframe import checks
 from cbmframe.comparisons.specification import Specification, idle_notes
 from cbmframe.errors import FormulaError, OptionError, quoted
+from cbmframe.limits import MAX_STUDY_SIZE
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.interim.spending import BoundaryName, Spending
 from cbmframe.means.multiplicity.shares import Multiplicity
@@ -22,7 +23,6 @@ Adapt: TypeAlias = Callable[[Sample], tuple[Specification, Sample]]
 
 MOST_LOOKS = 1000  # a limit on time: each look repeats the recursion over those before it
 PLANNED_LOOKS = "Planned looks take this as it is: use interim(), with total=N."
-_LARGEST_TOTAL = 10**15
 _OF_THE_FIXED_RULE = {name: getattr(Policy, name) for name in ("priors", "as_published", "losses")}
 _OF_THE_FIXED_RULE["omega0"] = Hypotheses.omega0
 _EQUAL_SHARES = (
@@ -67,8 +67,7 @@ def checked_interim(
     revised: object,
 ) -> InterimPlan:
     """Refuse what planned looks cannot do, before any data arrive."""
-    if (size := checks.whole("total", total, 2)) > _LARGEST_TOTAL:
-        raise OptionError(f"total is {quoted(total)}, which no study will reach. Lower it.")
+    size = checks.whole("total", total, 2, MAX_STUDY_SIZE)
     if specification.given_formula is None:
         raise FormulaError(
             "Planned looks count the rows behind a formula, as in "

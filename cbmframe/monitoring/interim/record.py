@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Bools, CodedColumn, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.comparisons.layout import Layout
 from cbmframe.comparisons.records import (
     CLEAR_YET_SMALL,
-    DECISION_LABELS,
     OVERSTATED,
     STRONGER_WINS,
     Boundaries,
-    Decided,
+    LookGroups,
+    Running,
 )
 from cbmframe.errors import CbmError, OptionError
 from cbmframe.means.contrasts import single_mean
-from cbmframe.means.guarantee import Guarantee, promise_holds
+from cbmframe.means.guarantee import Guarantee
 from cbmframe.means.interim.spending import CLAIMS, MARGINS
 from cbmframe.means.policy import HYPOTHESES, UNDECIDED
 from cbmframe.means.rule import Decisions
@@ -54,7 +54,7 @@ class InterimSchedule(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class InterimLook(Decided):
+class InterimLook(Running):
     """There is no `state` before the first look."""
 
     plan: InterimPlan
@@ -76,20 +76,17 @@ class InterimLook(Decided):
 
     @property
     def n_used(self) -> Ints:
-        """The study's units at each comparison's latest look."""
         if self.state is None:
             return np.empty(0, np.int64)
         return np.round(self.state.units).astype(np.int64)[self.state.last_looks]
+
+    def groups(self, need: str) -> LookGroups:
+        return self.begun(need).groups
 
     def begun(self, need: str) -> InterimState:
         if self.state is None:
             raise CbmError(f"{need} must wait for the first look.")
         return self.state
-
-    def verdicts(self) -> CodedColumn:
-        if self.state is None:
-            return CodedColumn(DECISION_LABELS, self.decision)
-        return super().verdicts()
 
     @property
     def planned(self) -> list[float]:
@@ -137,13 +134,10 @@ class InterimLook(Decided):
         margins = np.vstack([margins, np.outer(np.sqrt(times[len(seen) :]), last)])
         return InterimSchedule(times, len(seen), thresholds, margins, path)
 
-    @property
-    def interval_level(self) -> float:
-        return max(1 - self.procedure.policy.alpha, 0.0)
-
     def intervals(self, rows: Ints | None = None, level: float | None = None) -> Floats:
         """The repeated intervals. A saved study has no fit from which to find others."""
-        is_usual = self.alternative == "two-sided" and np.isclose(level or 0, self.interval_level)
+        alpha = self.procedure.policy.alpha
+        is_usual = self.alternative == "two-sided" and np.isclose(level or 0, 1 - alpha)
         if level is not None and not is_usual:
             raise OptionError(
                 "Repeated intervals follow the alpha and the alternative that the looks spent. "
@@ -162,10 +156,6 @@ class InterimLook(Decided):
         edges[np.isinf(edges)] = np.nan
         lower, equal, higher = HYPOTHESES
         return Boundaries([lower, equal, equal, higher], edges, np.full(edges.shape, np.nan))
-
-    @property
-    def guaranteed(self) -> bool:
-        return promise_holds(self.procedure.policy, self.notes)
 
     @cached_property
     def guarantee(self) -> Guarantee:

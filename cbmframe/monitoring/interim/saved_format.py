@@ -8,12 +8,13 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.layout import Layout
+from cbmframe.comparisons.records import LookGroups
 from cbmframe.formula.crossing import CrossedTerm, Crossing
 from cbmframe.formula.terms import column_term
 from cbmframe.means.estimates import Hypotheses, ScaleName
 from cbmframe.means.interim.evidence import RepeatedIntervals
 from cbmframe.monitoring.interim.plan import InterimPlan
-from cbmframe.monitoring.interim.state import InterimState, LookEstimates, LookGroups, LookHistory
+from cbmframe.monitoring.interim.state import InterimState, LookEstimates, LookHistory
 from cbmframe.monitoring.saved_format import plain_options, sealed
 from cbmframe.monitoring.saved_values import (
     decode_count,

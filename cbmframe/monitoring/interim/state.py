@@ -10,7 +10,7 @@ from scipy.special import log_ndtr
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.comparisons.fit import fit_sample
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.records import Fit
+from cbmframe.comparisons.records import Fit, LookGroups
 from cbmframe.errors import DataError, listed, quoted
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.interim import evidence
@@ -52,15 +52,6 @@ class LookEstimates(NamedTuple):
     df: Floats
     n: Floats
     statistic: Floats
-
-
-class LookGroups(NamedTuple):
-    """The latest table's groups, shaped (analysis, group). `fitted` means are adjusted."""
-
-    n: Floats
-    mean: Floats
-    sd: Floats
-    fitted: Floats
 
 
 @dataclass(frozen=True, eq=False)
