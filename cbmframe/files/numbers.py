@@ -40,6 +40,8 @@ NUMBER_KINDS = frozenset(kind for kind in CellKind if kind >= CellKind.WHOLE)
 
 _TEXT = pl.col("text")
 _UNITS = "%$€£¥"
+LEDGER_NEGATIVE = re.compile(r"[$€£ ]*(\([\d.,$€£ ]+\)|[\d.,]+-)")
+SIGN_FIRST = "If it is negative, write all such numbers with a minus sign in front."
 _WIDE = "０１２３４５６７８９．，＋－−–\xa0\u2009\u202f’"
 _PLAIN = "0123456789.,+---   '"
 _LONE_POINT = {CellKind.EITHER_POINT: r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"}
@@ -356,8 +358,8 @@ class ColumnChecker:
         )
         if stray == tally.first(CellKind.BOUND):
             advice = "Replace the limit with the number to use, or leave the cell empty."
-        elif re.fullmatch(r"\([\d.,$€£ ]+\)|[\d.,]+-", stray.text):
-            advice = "If it is negative, write all such numbers with a minus sign in front."
+        elif LEDGER_NEGATIVE.fullmatch(stray.text):
+            advice = SIGN_FIRST
         elif not tally.count(*NUMBER_KINDS):
             advice = "The column holds no plain numbers: check the formula, or remove the text."
         elif stray.line == self.cells.first.item(0, "line"):

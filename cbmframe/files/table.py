@@ -28,6 +28,8 @@ from cbmframe.files.cells import (
 )
 from cbmframe.files.labels import LabelRecoding, distinct_cells, recoding
 from cbmframe.files.numbers import (
+    LEDGER_NEGATIVE,
+    SIGN_FIRST,
     CellKind,
     ColumnChecker,
     ColumnSurvey,
@@ -252,6 +254,9 @@ class TextTable(FileTable):
                     recodings[key] = recoding(
                         name, distinct_cells([block], key), self._checker, plainly=True
                     )
+                first = self._sampled[key].first(CellKind.WORD)
+                if first and LEDGER_NEGATIVE.fullmatch(first.text):  # they may be most of its cells
+                    raise self._checker.refusal(name, first, f"which is not a number. {SIGN_FIRST}")
             except FileError as error:
                 self._checker.notes[f"text {name}"] = f"{error} The column was kept as text."
         whole = {key for key in marks if tallies[key].filled <= {CellKind.WHOLE}}

@@ -4,7 +4,7 @@ import datetime as dt
 
 import pytest
 
-from cbmframe import FileError
+from cbmframe import FileError, read
 from cbmframe.tables.spelling import QUOTED
 
 pytestmark = pytest.mark.usefixtures("either_size")
@@ -86,3 +86,11 @@ def test_one_word_among_numeric_groups_is_a_slip_but_a_group_of_words_is_not(lab
     with pytest.raises(FileError, match="'l' on line 252"):
         labels([*doses[:250], "l", *doses[250:]])
     assert labels(doses + ["control"] * 100) == (doses + ["control"] * 100, "")
+
+
+@pytest.mark.parametrize("last", ["3", "(3)"])
+def test_negatives_as_ledgers_write_them_stay_text_with_a_note(last, tmp_path):
+    (path := tmp_path / "ledger.csv").write_text(f"g,y\na,(1.5)\nb,1.5-\nc,{last}\n")
+    frame = read(path)
+    assert frame["y"].to_list() == ["(1.5)", "1.5-", last]
+    assert "minus sign" in " ".join(frame.notes)
