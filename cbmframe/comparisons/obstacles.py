@@ -16,6 +16,9 @@ from cbmframe.reduction.records import Sample
 from cbmframe.tables.labels import label_text
 
 _EXAMPLES = 3
+_NO_RATIO = (
+    """which leaves no ratio. Use scale="difference", with any min_effect in the outcome's units."""
+)
 
 
 def obstacle_notes(
@@ -35,6 +38,8 @@ def obstacle_notes(
     if len(rows) == layout.size:
         where = f"{quoted(layout.describe(0))}: " if layout.analyses > 1 else ""
         lead = f"No comparison can be computed. {where}" if layout.size > 1 else ""
+        if reason(0).endswith(_NO_RATIO):  # events may yet come, as at an early look
+            return [Note("caution", lead + reason(0))]
         raise DataError(lead + reason(0))
     reasons: dict[str, list[str]] = {}
     for row in rows[:_EXAMPLES]:
@@ -100,10 +105,7 @@ def _obstacle(
     if aliased:
         return fitted.why_aliased()
     if family.hypotheses.take(row).scale == "ratio" and (sample.observed.mean[analysis] == 0).any():
-        return (
-            f'Some group\'s mean of {outcome} is 0, which leaves no ratio. Use scale="difference", '
-            "with any min_effect in the outcome's units."
-        )
+        return f"Some group's mean of {outcome} is 0, {_NO_RATIO}"
     if family.estimates.df[row] <= 0:
         return fitted.why_no_df(analysis)
     return (

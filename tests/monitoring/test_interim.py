@@ -203,7 +203,7 @@ def test_totals_that_shrink_in_one_group_are_refused():
 
 def test_a_model_is_planned_as_its_plain_groups():
     options = {"distribution": "binomial", "min_effect": 0.1}
-    tests = Model("y ~ arm + x", **options), Anova("y ~ arm", rule="worst-case", **options)
+    tests = Model("y ~ C(arm) + x", **options), Anova("y ~ arm", rule="worst-case", **options)
     pd.testing.assert_frame_equal(
         *(each.interim(900).operating_characteristics(0.1, base=0.3) for each in tests)
     )
@@ -380,3 +380,38 @@ def test_clusters_that_have_grown_are_refused_even_beside_new_ones(test):
     with pytest.raises(DataError, match="revised=True"):
         study.look(rows)
     assert not study.look(rows[:80]).done
+
+
+@pytest.mark.parametrize(
+    ("estimator", "cause"),
+    [
+        (Model("y ~ x"), "slope"),
+        (Model("y ~ C(arm) + (1 | pair)"), "several groups"),
+        (DirectionalTest("y ~ arm + dose", paired="pair"), "several groups"),
+    ],
+)
+def test_what_may_be_no_plain_groups_is_not_planned_as_them(estimator, cause):
+    with pytest.raises(OptionError, match=cause):
+        estimator.interim(600).operating_characteristics(0.3, sd=1)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        DirectionalTest("events ~ arm + x", min_effect="20%"),
+        DirectionalTest("events / trials ~ arm", min_effect="20%"),
+        Model("events / trials ~ arm", distribution="poisson"),
+        Model("events / trials ~ arm + dose", scale="odds", min_effect=(0.8, 1.25)),
+    ],
+)
+def test_a_look_with_no_events_is_undecided_and_spends_its_share(estimator, tmp_path):
+    rows = ROWS.assign(events=(ROWS.events + 3 * (ROWS.arm == "b")).clip(0, 5) * (ROWS.index > 119))
+    study = estimator.interim(3000 if isinstance(estimator, Model) else 600, boundary="pocock")
+    study.look(rows[:120])
+    assert study.result.verdict == "undecided" and not study.done and "no ratio" in str(study)
+    study.save(tmp_path / "study.json")
+    study = cbm.load(tmp_path / "study.json")
+    study.look(rows[:240])
+    assert study.result.to_pandas()["decision"][0] == "higher"
+    expected = RPACT.query("case == 1 and boundary == 'pocock' and tail == 0.025")["threshold"]
+    np.testing.assert_allclose(study.boundaries()["claim"][:2], expected[:2], atol=1e-3)

@@ -13,7 +13,7 @@ from cbmframe.comparisons.planning import (
     right_decision,
 )
 from cbmframe.comparisons.specification import Specification
-from cbmframe.errors import OptionError
+from cbmframe.errors import OptionError, quoted
 from cbmframe.formula.roles import PLAIN
 from cbmframe.means.interim.characteristics import (
     Outlook,
@@ -138,20 +138,7 @@ def _as_guessed(
     """A plan for the units themselves, without covariates, and the size of each of its groups."""
     specification = plan.specification
     formula, procedure = specification.formula, specification.procedure
-    terms = () if state is None else state.layout.terms
-    for what, found in {
-        "a factorial": formula.is_factorial or len(terms) > 1,
-        "a slope": any(term.slope is not None for term in terms),
-        "units that are in several groups": bool(terms)
-        and state is not None
-        and state.history.information[-1, row] > state.units[-1] + 0.5,
-        "ranks": specification.options["scale"] == "superiority",
-    }.items():
-        if found:
-            raise OptionError(
-                f"sd and base cannot describe {what}. Take a look, and leave them out to use its "
-                "standard errors."
-            )
+    _check_plain_groups(specification, state, row)
     left = [term for term in formula.left if term.name == outcome] or formula.left[:1]
     fitter = procedure.fitter if isinstance(procedure.fitter, KnownSd) else Pooled()
     outcomes = specification.outcomes
@@ -182,3 +169,34 @@ def _as_guessed(
         own = layout.contrasts.of_groups(len(sizes))
         sizes = np.full(groups, 1 / np.mean(1 / sizes[own.groups[contrast]]))
     return replace(planned, share=float(state.share[row])), sizes
+
+
+def _check_plain_groups(specification: Specification, state: InterimState | None, row: int) -> None:
+    """Refuse any other design; and before the first look, a formula that may prove to be one."""
+    formula, options = specification.formula, specification.options
+    terms = () if state is None else state.layout.terms
+    slope, shared = "a slope", "units that are in several groups"
+    is_slope = any(term.slope is not None for term in terms)
+    if state is not None:
+        is_shared = bool(terms) and state.history.information[-1, row] > state.units[-1] + 0.5
+    else:
+        is_shared = bool(specification.sampling.subject or (formula.as_model and formula.random))
+        shared += (
+            ", which this design allows. Plan one value for each unit with DirectionalTest; for a "
+            "crossover, with paired= and the SD of a difference"
+        )
+        if formula.as_model and options["order"] is None and options["control"] is None:
+            first = formula.right[0]
+            is_slope = not first.categorical
+            slope += f", which {quoted(first.name)} may be. If it is groups, write C({first.name})"
+    for what, found in {
+        "a factorial": formula.is_factorial or len(terms) > 1,
+        shared: is_shared,
+        slope: is_slope,
+        "ranks": options["scale"] == "superiority",
+    }.items():
+        if found:
+            raise OptionError(
+                f"sd and base cannot describe {what}. After a look, leave them out to use its "
+                "standard errors."
+            )
