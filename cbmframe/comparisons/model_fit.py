@@ -237,7 +237,9 @@ class ModelFit(Fit):
         widths = [each.width for each in self.fitted.design.terms]
         if (short := (self.terms.df_term < widths).any(axis=0)).any():
             names = listed(objects(self.terms.names)[short])
-            yield Note("caution", f"For {names}, F tests only the part that the data can estimate.")
+            yield Note(
+                "caution", f"For {names}, only the part that the data can estimate is tested."
+            )
 
     def _at_odds(self) -> Iterator[Note]:
         """Why a term's decision and those of its comparisons need not agree."""

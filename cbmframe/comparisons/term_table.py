@@ -19,7 +19,10 @@ DIFFER, TERM_EQUAL, TERM_UNDECIDED = range(len(TERM_DECISIONS))
 
 @dataclass(frozen=True, eq=False)
 class TermTable:
-    """Each field but `names` is shaped (analysis, term). `decision` indexes TERM_DECISIONS."""
+    """Each field but `names` is shaped (analysis, term). `decision` indexes TERM_DECISIONS.
+
+    The `statistic` is F, or where `df` is infinite, the chi-square on `df_term`.
+    """
 
     names: tuple[str, ...]
     statistic: Floats
@@ -37,6 +40,7 @@ def term_table(fit: Fit, fitted: FittedModel) -> TermTable:
         statistic, level, df_term, df = np.stack([_f_test(fitted, at) for at in terms], axis=2)
         equal = np.transpose([_largest_level(fit, fitted, at) for at in terms])
     equal[np.isnan(level)] = np.nan
+    statistic = np.where(np.isinf(df), statistic * df_term, statistic)
     procedure, policy = fit.procedure, fit.procedure.policy
     alone = level / policy.alpha <= equal / policy.beta
     families = [np.s_[:, :]] if procedure.terms is None else [np.s_[:, at] for at in terms]

@@ -102,8 +102,9 @@ def _terms(fit: ModelFit) -> SummaryTable:
         )
     equal = table.decision.ravel() == TERM_EQUAL
     levels = np.where(equal, table.level_equal.ravel(), table.level.ravel())
+    tests = {"Chi-square" if np.isinf(df) else "F" for df in table.df[~np.isnan(table.df)]}
     columns = {
-        "F": list(map(numbers.fixed, table.statistic.flat)),
+        " or ".join(sorted(tests)) or "Statistic": list(map(numbers.fixed, table.statistic.flat)),
         "df": list(map(_both_df, table.df_term.flat, table.df.flat)),
         "Decision": [TERM_DECISIONS[each] for each in table.decision.flat],
         "Level": list(map(numbers.level, levels, np.where(equal, policy.beta, policy.alpha))),
@@ -118,6 +119,8 @@ def _terms(fit: ModelFit) -> SummaryTable:
 def _both_df(first: float, second: float) -> str:
     if np.isnan(first):
         return numbers.MISSING
+    if np.isinf(second):
+        return numbers.degrees(first)
     return f"{numbers.degrees(first)}, {numbers.degrees(round(second, 2))}"
 
 

@@ -52,14 +52,15 @@ class ModelResult(ComparisonResult):
     def terms(self) -> "pd.DataFrame":
         """A decision on each fixed term as a whole: "differ", "equal" or "undecided".
 
-        A term differs by its Type III F test, at the covariates' means. It is "equal" if all its
+        A term differs by its Type III test, at the covariates' means. It is "equal" if all its
         pairs, or all its interaction contrasts, are within `min_effect`.
 
         Returns
         -------
         pandas.DataFrame
             Each `term`, with its F `statistic` on `df_term` and `df`, that test's p-value as
-            `level`, the `level_equal` of "equal", and the `decision`.
+            `level`, the `level_equal` of "equal", and the `decision`. Where `df` is infinite, as
+            in a logistic model, the `statistic` is the chi-square on `df_term`.
         """
         return pandas_frame(self._record.term_columns())
 

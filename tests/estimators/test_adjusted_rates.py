@@ -64,7 +64,7 @@ def test_rate_ratios_intervals_and_terms_agree_with_r():
     assert_as_in_r(table, expected)
     assert_allclose(np.log(table[["lower", "upper"]]), expected[["lower", "upper"]], atol=2e-3)
     terms, expected = result.terms(), R.loc["insurance terms"]
-    assert_allclose(terms["statistic"] * terms["df_term"], expected["estimate"])
+    assert_allclose(terms["statistic"], expected["estimate"])
     assert_allclose(terms["level"], expected["lower"], rtol=1e-5)
     assert result.guaranteed and "Rate ratio" in str(result) and "Geometric" not in str(result)
 
@@ -86,7 +86,7 @@ def test_effects_within_an_interaction_agree_with_emmeans(compare, case):
     result = model.fit(ADMISSIONS)
     assert_as_in_r(result.to_pandas(), R.loc[case])
     terms = result.terms().set_index("term").loc[R.loc["admissions terms"].index]
-    assert_allclose(terms["statistic"] * terms["df_term"], R.loc["admissions terms"]["estimate"])
+    assert_allclose(terms["statistic"], R.loc["admissions terms"]["estimate"])
 
 
 def test_slopes_of_the_log_odds_agree_with_r():
@@ -301,4 +301,4 @@ def test_refusals_name_their_cause(formula, options, cause):
 
 def test_anova_on_adjusted_totals_points_to_model():
     result = Anova(CLAIMS, distribution="poisson", control="<25").fit(INSURANCE)
-    assert f"Model({CLAIMS!r}, distribution='poisson', control='<25')" in " ".join(result.notes)
+    assert f'Model("{CLAIMS}", distribution="poisson", control="<25")' in " ".join(result.notes)

@@ -122,7 +122,9 @@ def test_each_kind_has_its_own_contrasts_under_its_own_name(trial, name):
     estimate = rows @ np.asarray(theirs.params)
     covariance = rows @ np.asarray(theirs.cov_params()) @ rows.T
     se, wald = np.sqrt(covariance.diagonal()), np.linalg.solve(covariance[:2, :2], estimate[:2])
-    assert result.terms().statistic[0] == pytest.approx(wald @ estimate[:2] / 2)
+    term, is_f = result.terms().iloc[0], "  F  " in str(result)
+    assert term.statistic == pytest.approx(wald @ estimate[:2] / (2 if is_f else 1))
+    assert is_f == np.isfinite(term.df) != ("Chi-square" in str(result))
     if name not in ("probits", "cluster errors"):
         estimate, se = np.exp(estimate), se * np.exp(estimate)
     found = result.tidy()
