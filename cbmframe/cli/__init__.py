@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any, NoReturn
 
 from cbmframe import __version__
+from cbmframe.cli.advice import for_shell
 from cbmframe.cli.commands import add_commands
-from cbmframe.cli.options import as_flags
 from cbmframe.cli.output import delivered, tell
 from cbmframe.errors import CbmError, OptionError, listed, quoted, suggestion
 
@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(sys.argv[1:] if argv is None else argv)
     except CbmError as error:
-        tell(f"cbmframe: error: {as_flags(str(error))}")
+        tell(f"cbmframe: error: {for_shell(str(error))}")
         return _INPUT_ERROR
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -3,7 +3,6 @@
 Only the options that were typed are passed on, so defaults and checks stay in one place.
 """
 
-import re
 from argparse import SUPPRESS, Action, ArgumentError, ArgumentParser, Namespace
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -244,33 +243,5 @@ def file_options(arguments: Namespace) -> dict[str, Any]:
     return found
 
 
-_NAMES = {each.name for each in (*ANOVA, *DESIGN, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
-_NAMES |= {"allow_repeat", "final", *(each.name for each in (*SAMPLING, *LOOKS, *MODEL))}
-_ADVICE = rf"""
-    (?<!\w)'(?:[^'\\]|\\.)*'   # the user's own text, which stays as it is
-    | (?<![\w"-])(?P<name>{"|".join(sorted(_NAMES))})\b
-      (?P<equals>=(?P<value>\{{[^}}]*\}}(?=\ \(--)
-        |"[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|[\w.+-]*\w)?)?
-      (?:\ \((?P<respelt>--[^()]*)\))?   # advice that gives both spellings
-"""
-
-
-def as_flags(message: str) -> str:
-    """Respell advice meant for Python, such as variance="pooled", as --variance pooled."""
-    return re.sub(_ADVICE, _respell, message, flags=re.VERBOSE)
-
-
-def _respell(match: re.Match[str]) -> str:
-    name, value = match["name"], match["value"]
-    if match["respelt"]:
-        return match["respelt"]
-    if not name or not (match["equals"] or "_" in name) or value in ("None", "False"):
-        return match[0]
-    if value in (None, "True"):
-        return flag(name)
-    if value[0] in "[(":
-        value = ",".join(item.strip(" \"'") for item in value[1:-1].split(","))
-    elif value[0] in "\"'":
-        value = value[1:-1]
-    is_plain = re.fullmatch(r"[\w.,+-]*\w[.,]*", value)
-    return f"{flag(name)} {value}" if is_plain else f'{flag(name)} "{value}"'
+NAMES = {each.name for each in (*ANOVA, *DESIGN, *DECISION, *PUBLISHED, *COMPOUND, *FILE)}
+NAMES |= {"allow_repeat", "final", *(each.name for each in (*SAMPLING, *LOOKS, *MODEL))}

@@ -1,10 +1,7 @@
 """Writing a result in the chosen format, on any console, and its plot with no screen."""
 
 import contextlib
-import json
 import os
-import re
-import shlex
 import sys
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -13,9 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from cbmframe.cli.options import as_flags, flag
+from cbmframe.cli.advice import for_shell
 from cbmframe.errors import FileError, OptionError, quoted
-from cbmframe.notes import CALL
 from cbmframe.report.characters import visible
 from cbmframe.report.summary import FORMATS, Summary, render
 
@@ -23,9 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from cbmframe.results.base import Result
-
-
-_CALLS = re.compile(r"""\b((?:Model|Anova)\((?:"[^"]*"|'[^']*'|[^()"'])+\))""")
 
 
 def add_output_options(parser: ArgumentParser, tables: tuple[str, ...] = ()) -> None:
@@ -62,59 +55,18 @@ def show(result: "Result", arguments: Namespace) -> None:
         for note in save_plot(result, arguments.plot):
             tell(f"Note: {note}")
     if form == "text":
-        write(str(_summary(result, arguments)))
+        write(str(respelt(result.summary(arguments.detail))))
     else:
         write(_document(result, form, arguments), portable=True)
     if form == "csv":
         for note in result.notes:
-            tell(f"Note: {_for_terminal(note, arguments)}")
+            tell(f"Note: {for_shell(note)}")
 
 
-def _summary(result: "Result", arguments: Namespace) -> Summary:
-    summary = result.summary(arguments.detail)
-    paragraphs, notes = (
-        tuple(_for_terminal(text, arguments) for text in texts)
-        for texts in (summary.paragraphs, summary.notes)
-    )
+def respelt(summary: Summary) -> Summary:
+    """With its advice written for a shell."""
+    paragraphs, notes = (tuple(map(for_shell, x)) for x in (summary.paragraphs, summary.notes))
     return replace(summary, paragraphs=paragraphs, notes=notes)
-
-
-def _for_terminal(text: str, arguments: Namespace) -> str:
-    """A model's advice is all respelt. The older commands keep Python's keywords."""
-    if getattr(arguments, "command", None) != "model":
-        return as_command(text)
-    parts = _CALLS.split(text)
-    return "".join((_typed if at % 2 else as_flags)(part) for at, part in enumerate(parts))
-
-
-def as_command(note: str) -> str:
-    """Respell the call of Model with which a note may end, for a shell."""
-    return CALL.sub(lambda found: _typed(found[0]), note)
-
-
-def _typed(text: str) -> str:
-    import ast
-
-    try:
-        call = cast("ast.Call", ast.parse(text, mode="eval").body)
-        words = ["cbmframe", ast.unparse(call.func).lower(), "FILE", ast.literal_eval(call.args[0])]
-        for each in call.keywords:
-            words += [flag(str(each.arg)), _as_typed(ast.literal_eval(each.value))]
-    except (SyntaxError, ValueError, AttributeError):  # a user's label that looks like a call
-        return text
-    return " ".join(map(_for_shell, words))
-
-
-def _as_typed(value: object) -> str:
-    if isinstance(value, list) and not any(re.search(r'[,:;="[{]', str(x)) for x in value):
-        return ",".join(map(str, value))
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
-
-
-def _for_shell(word: str) -> str:
-    """Double quotes where they are enough, since every shell reads those."""
-    needs_single = re.search(r'["$`!\\]', word)
-    return shlex.quote(word) if needs_single or shlex.quote(word) == word else f'"{word}"'
 
 
 def _document(result: "Result", form: str, arguments: Namespace) -> str:
@@ -123,8 +75,8 @@ def _document(result: "Result", form: str, arguments: Namespace) -> str:
     if form == "csv":
         return csv_of(result, arguments.table)
     if form == "json":
-        return json_of(result)
-    text = render(_summary(result, arguments), form)
+        return json_of(result, respelt)
+    text = render(respelt(result.summary(arguments.detail)), form)
     # A fragment of HTML declares no encoding.
     return text.encode("ascii", "xmlcharrefreplace").decode() if form == "html" else text
 

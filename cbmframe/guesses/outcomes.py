@@ -12,7 +12,7 @@ from cbmframe.arrays import Labels
 from cbmframe.errors import DataError, OptionError, listed, quoted, suggestion
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.roles import Roles
-from cbmframe.formula.terms import Term
+from cbmframe.formula.terms import Term, columns_of, spelt
 from cbmframe.tables.columns import NUMERIC
 from cbmframe.tables.factors import TWO_COLUMNS, nearly_all_distinct
 from cbmframe.tables.labels import find_labels, label_text, objects
@@ -179,14 +179,13 @@ def first_term_note(table: BaseTable, formula: Formula, roles: Roles) -> list[st
     return [f"{fact}. {way}"]
 
 
-def with_answers(
-    table: BaseTable, outcomes: Sequence[Term], success: object, *, whole: bool
-) -> Sequence[Term]:
+def with_answers(table: BaseTable, roles: Roles, success: object, *, whole: bool) -> Sequence[Term]:
     """The outcomes, once the table knows which of their labels count as 1 and as 0.
 
     `success` is one label, or one for each of some outcomes. Rows that are not the `whole` of the
     data may lack it.
     """
+    outcomes = roles.outcomes
     if success is None and len(outcomes) > _MANY_OUTCOMES:
         is_worded = map({"text", "category"}.__contains__, table.kinds)
         if set(compress(table.header.names, is_worded)).isdisjoint(map(_NODE, outcomes)):
@@ -221,10 +220,11 @@ def with_answers(
             )
         elif len(labels) > 2 and few_words:
             held = listed(map(label_text, labels))
+            shares = " | ".join(map(spelt, [term.name, *columns_of(roles.factors)[:1]]))
             raise DataError(
                 f"{quoted(term.name)} must hold numbers, but holds {held}. {BY_RANKS} To compare "
                 "their shares between groups, use "
-                f'CompoundTest("~ {term.name} | group", expected="independence"). A column of '
+                f'CompoundTest("~ {shares}", expected="independence"). A column of '
                 "groups belongs on the right of '~'."
             )
         else:

@@ -100,7 +100,7 @@ def read_batch(plan: SamplingPlan, source: Source) -> Batch:
         source, plan.specification.formula, plan.paired, plan.specification.order
     )
     table = loaded.in_memory("A monitor")
-    roles = replace(roles, outcomes=with_answers(table, roles.outcomes, plan.success, whole=False))
+    roles = replace(roles, outcomes=with_answers(table, roles, plan.success, whole=False))
     table.notes += sentinel_notes(table, roles.outcomes)
     terms = None
     if plan.totals:

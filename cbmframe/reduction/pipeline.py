@@ -57,7 +57,7 @@ def _with_roles(source: Source, request: Request) -> tuple[Roles, "Table | LazyT
     table.notes += [*first_term_note(table, formula, roles), *unused.values()]
     if request.needs == "value counts":
         score_labels(table, roles, formula.levels)
-    outcomes = with_answers(table, roles.outcomes, request.success, whole=True)
+    outcomes = with_answers(table, roles, request.success, whole=True)
     return roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes), table
 
 

@@ -1,6 +1,7 @@
 """What every result shares: its table as a frame, and its summary as its repr."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -87,9 +88,11 @@ def csv_of(result: Result, table: str | None = None) -> str:
     return as_csv(result._columns() if table is None else result._other_tables()[table])
 
 
-def json_of(result: Result) -> str:
+def json_of(result: Result, respelt: Callable[[Summary], Summary] = lambda same: same) -> str:
     """The headline, the summary's words and the full table, for other programs."""
     from cbmframe.report.exports import as_json
 
     tables = {**result._other_tables(), "rows": result._columns()}
-    return as_json(result._headline(), replace(result.summary(), notes=result.notes), tables)
+    return as_json(
+        result._headline(), respelt(replace(result.summary(), notes=result.notes)), tables
+    )

@@ -2,6 +2,8 @@ import inspect
 import io
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
 
@@ -9,7 +11,7 @@ import pandas as pd
 import pytest
 
 import cbmframe as cbm
-from cbmframe.cli import main, options
+from cbmframe.cli import main, options, output
 from cbmframe.report.summary import FORMATS
 
 ESTIMATORS = {
@@ -93,7 +95,7 @@ def test_every_keyword_is_an_option(command):
 def test_the_command_gives_what_python_gives(run, analysis, typed, keywords):
     command, file, formula = analysis
     result = getattr(cbm, ESTIMATORS[command])(formula, **keywords).fit(file)
-    assert run(*analysis, *typed.split()) == (0, f"{result.summary()}\n", "")
+    assert run(*analysis, *typed.split()) == (0, f"{output.respelt(result.summary())}\n", "")
 
 
 @pytest.mark.parametrize("form", ["markdown", "html", "latex"])
@@ -259,3 +261,17 @@ def test_a_models_advice_is_spelt_for_the_shell(run):
     out = " ".join(run("model", "warpbreaks.csv", "breaks ~ wool * tension")[1].split())
     assert '--compare "wool | tension"' in out and "--min-effect" in out
     assert 'cbmframe anova FILE "breaks ~ wool * tension"' in out and "Anova(" not in out
+
+
+@pytest.mark.parametrize("command", ["model", "anova"])
+def test_the_command_that_an_error_names_runs(run, command):
+    error = run(command, "arthritis.csv", "Improved ~ Treatment")[2]
+    words = shlex.split(re.search("`cbmframe (compound FILE .*?)`", error)[1])
+    assert run(words[0], "arthritis.csv", *words[2:])[0] == 0
+
+
+@pytest.mark.parametrize("command", ["model", "anova"])
+def test_json_spells_advice_as_the_text_does(run, command):
+    out = json.loads(run(command, "warpbreaks.csv", "breaks ~ wool * tension", "--format=json")[1])
+    said = " ".join([*out["summary"], *out["notes"]])
+    assert " FILE " in said and not re.search(r"Model\(|Anova\(|min_effect|compare=", said)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbmframe.cli import options, values
+from cbmframe.cli import advice, options, values
 
 READERS = sorted(
     {each.read for groups in options.GROUPS.values() for group in groups.values() for each in group}
@@ -84,8 +84,16 @@ def test_any_text_is_read_or_refused(text):
             "Give sheet= (--sheet), or thousands=',' (--thousands ,).",
             "Give --sheet, or --thousands ,.",
         ),
+        ('As in success={"y": "won"}.', """As in --success '{"y": "won"}'."""),
+        ("As in min_effect=(0.5, 2).", "As in --min-effect 0.5,2."),
+        ('Use Model with scale="odds".', "Use `cbmframe model` with --scale odds."),
+        (
+            "Plan with DirectionalTest('y ~ g', paired=...), or interim().",
+            'Plan with `cbmframe directional FILE "y ~ g" --paired`, or --total.',
+        ),
+        ("No column 'Model' or 'tidy()'.", "No column 'Model' or 'tidy()'."),
         ("No column 'min_effect' in order.", "No column 'min_effect' in order."),
     ],
 )
 def test_advice_is_respelt(python, shell):
-    assert options.as_flags(python) == shell
+    assert advice.for_shell(python) == shell

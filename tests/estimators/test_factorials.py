@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cbmframe as cbm
-from cbmframe.cli import main
+from cbmframe.cli import main, output
 
 TENSIONS = {"tension": ["L", "M", "H"]}
 LOOMS = "breaks ~ wool * tension"
@@ -212,8 +212,7 @@ def test_flags_by_column(example_data, capsys, looms):
     assert main(["anova", str(example_data / "warpbreaks.csv"), LOOMS, *flags]) == 0
     options = {"contrasts": {"tension": "trend"}, "control": {"wool": "B"}, "order": TENSIONS}
     result = cbm.Anova(LOOMS, compare=["wool", "wool:tension"], **options).fit(looms)
-    # The last note's call is written for the shell in one, and for Python in the other.
-    assert capsys.readouterr().out.split("cbmframe model FILE")[0] == str(result).split("Model(")[0]
+    assert capsys.readouterr().out.strip() == str(output.respelt(result.summary()))
 
 
 def test_compare_is_the_same_as_putting_the_term_first(tables):

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.stats.weightstats import ttost_ind, ttost_paired
 
 import cbmframe as cbm
-from cbmframe.cli import main
+from cbmframe.cli import main, output
 
 
 def arms(n=(14, 17), mean=(10, 12), sd=(2, 3), seed=0):
@@ -211,8 +211,8 @@ def test_a_reference_of_zeros_has_no_ratio():
     data["w"] = np.random.default_rng(0).uniform(0.2, 3, 60)
     options = {"weights": "w", "scale": "ratio", "order": ["a", "b", "c"]}
     assert cbm.Anova("z ~ g", contrasts="monotone", **options).fit(data).verdict == "undecided"
-    with pytest.raises(cbm.DataError, match="leaves no ratio"):
-        cbm.Anova("z ~ g", control="a", **options).fit(data)
+    result = cbm.Anova("z ~ g", control="a", **options).fit(data)
+    assert result.verdict == "undecided" and "leaves no ratio" in " ".join(result.notes)
 
 
 @pytest.mark.parametrize(
@@ -300,7 +300,7 @@ def test_flags_take_ranges_percentages_and_outcomes(tmp_path, capsys):
     flags = ["--min-effect", "y=10%; x=-1,2", "--control", "b", "--detail"]
     assert main(["directional", str(path), "y + x ~ arm", *flags]) == 0
     test = cbm.DirectionalTest("y + x ~ arm", min_effect={"y": "10%", "x": (-1, 2)}, control="b")
-    assert capsys.readouterr().out.strip() == str(test.fit(path).summary(detail=True))
+    assert capsys.readouterr().out.strip() == str(output.respelt(test.fit(path).summary(True)))
 
 
 def test_equal_without_a_margin_says_what_remains_possible():
