@@ -37,7 +37,7 @@ from cbmframe.tables.codes import sums_by
 _BLOCK_CELLS = 2**17
 _KEPT_CELLS = 20_000_000
 _CONTRASTS_AT_ONCE = 32
-_NARROW = 9
+_NARROW, _WIDE = 9, 16
 _FLAT = 1e-14  # an eigenvalue of correlations that is no more than their rounding
 # Beyond this many operations, a lower bound stands in for the df. It is exact for plain groups.
 MOST_WORK = 3e9
@@ -310,7 +310,9 @@ class Sandwich:
         for kind in np.unique(kinds).tolist():
             alike = np.flatnonzero(kinds == kind)
             places = np.arange(sizes[alike].max())
-            for some in slices(len(alike), max(budget // len(places), 1)):
+            # Each batch costs every contrast a width², so a wide model's are larger.
+            at_once = max(budget, min(width * len(places), _WIDE * budget)) // len(places)
+            for some in slices(len(alike), max(at_once, 1)):
                 filled = places < sizes[alike[some], None]
                 members = order[starts[alike[some], None] + places * filled]
                 yield self._of_rows(kind // 64, members, filled)
@@ -406,7 +408,7 @@ class Sandwich:
         model, size = self.solution.model, working.loadings.shape[1]
         trace, squares = np.zeros((2, len(reached), size))
         has_blocks = model.rows.has_blocks and model.rows.cluster is None
-        products, apart = np.zeros((size, *working.factor.shape[-2:])), np.zeros(size)
+        products, apart = np.zeros((size, working.width, working.width)), np.zeros(size)
         all_blocks = np.zeros((1, 1, 1))
         for part, batch in groupby(self._units(), lambda each: each.part):
             if (at := reached[part]) is None:
@@ -414,7 +416,7 @@ class Sandwich:
             own, within, blocks = working.take(at), np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
             for each in batch:
                 d, t = own.terms(each)
-                turned = t @ own.factor
+                turned = own.turned(t)
                 fitted = np.einsum("cuf,cuf->cu", turned, t)
                 if has_blocks:
                     block = model.stratum[each.members]
@@ -509,8 +511,12 @@ class _Independent:
     meat: Floats
 
     @property
-    def factor(self) -> Floats:
-        return self.meat
+    def width(self) -> int:
+        return len(self.meat)
+
+    def turned(self, t: Floats) -> Floats:
+        """t·S."""
+        return t @ self.meat
 
     def take(self, contrasts: Index) -> Self:
         if isinstance(contrasts, slice):
@@ -533,9 +539,14 @@ class _ClusterEffects(_Independent):
 
     between: Bools
 
-    @cached_property
-    def factor(self) -> Floats:
-        return weighted_factor(self.meat)
+    @property
+    def width(self) -> int:
+        return 2 * len(self.loadings)
+
+    def turned(self, t: Floats) -> Floats:
+        """S is the `weighted_factor` of the meat, and too large to form for each contrast."""
+        z, u = np.split(t, 2, axis=2)
+        return np.concatenate([u - z @ self.meat, z], axis=2)
 
     def take(self, contrasts: Index) -> Self:
         if isinstance(contrasts, slice):
