@@ -44,9 +44,11 @@ class _Problem:
             self.kernels.append(kernel / kernel.sum())
 
     def _smoothed(self, values: Floats, look: int) -> Floats:
-        kernel = self.kernels[look]
-        ends = np.full(len(kernel) // 2, values[0])
-        return np.convolve(np.concatenate([ends, values, ends]), kernel, "valid")
+        """All values are symmetric about a score of 0, so half of them are found."""
+        reach = len(kernel := self.kernels[look]) // 2
+        padded = np.concatenate([values[self.half - reach :], np.full(reach, values[-1])])
+        upper = np.convolve(padded, kernel, "valid")
+        return np.concatenate([upper[:0:-1], upper])
 
     def errors(self, log_multipliers: Floats) -> Floats:
         """At each look, the chance of one claim under the null, and of "equal" at one margin."""
