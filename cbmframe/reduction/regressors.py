@@ -25,7 +25,7 @@ from cbmframe.reduction.cross_products import Coding, LinearDesign, ModelRows, R
 from cbmframe.reduction.pseudo_observations import from_rows
 from cbmframe.reduction.records import AnalysisRows, GroupRows, Sample
 from cbmframe.reduction.rows import sample_of_rows
-from cbmframe.tables.codes import cell_codes, combinations, compact, lies_within
+from cbmframe.tables.codes import cell_codes, combinations, compact, lies_within, representatives
 from cbmframe.tables.labels import Coded, Factor, columns_at, factor_of
 
 _OUTCOME_CELLS = 2_000_000  # for memory: outcomes that share a design, times its rows
@@ -68,7 +68,8 @@ def _present(name: str, column: Floats | Coded, complete: Index) -> Floats | Cod
 
 
 def _in_use(column: Coded) -> Coded:
-    used, codes = np.unique(column.codes, return_inverse=True)
+    codes = compact(column.codes, len(column.factor.labels))[0].astype(np.intp)
+    used = column.codes[representatives(codes)]
     return Coded(replace(column.factor, labels=column.factor.labels[used]), codes)
 
 

@@ -12,6 +12,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, counted, quoted
 from cbmframe.formula.roles import Roles
 from cbmframe.formula.terms import Term
+from cbmframe.kernels.threads import map_blocks, slices
 from cbmframe.reduction.records import Sample, Totals, ValueCounts
 from cbmframe.tables.cleaning import cleaned
 from cbmframe.tables.codes import compact
@@ -22,6 +23,7 @@ from cbmframe.tables.missing import MissingRule
 from cbmframe.tables.table import Table
 
 FEWER_COMBINATIONS = "Check that the categories and classes are not ids or measurements."
+_BLOCK = 2**17  # for speed: rows that stay in the processor's cache
 
 
 def bad_count(name: str, value: float, where: str) -> DataError:
@@ -142,18 +144,25 @@ def values_of_table(table: Table, roles: Roles, outcome: Term) -> tuple[list[Cod
     values = ArrayColumn(table.values([outcome])[0]).encode()
     if outcome.column is None:  # 0.3 - 0.1 must tie with 0.2
         values = cleaned(outcome.name, values, MissingRule())
-    first, *others = columns = [*map(table.encode, roles.keys), values]
-    known = labelled(others, first.codes >= 0)
-    own: Any = slice(None) if known.all() else known
-    shape, entry = [len(each.labels) or 1 for each in columns], first.codes[own].astype(np.int64)
-    for each, size in zip(others, shape[1:], strict=True):
-        entry *= size
-        entry += each.codes[own]
-    found = np.arange(min(math.prod(shape), len(entry)))
-    if len(found) < math.prod(shape):
-        found, entry = np.unique(entry, return_inverse=True)
-    copies = (np.nan_to_num(table.floats(term))[own] for term in roles.sampling.numbers)
-    rows = np.bincount(entry, next(copies, None), len(found)).astype(float)
+    columns = [*map(table.encode, roles.keys), values]
+    size = math.prod(shape := [len(each.labels) or 1 for each in columns])
+    copies = [np.nan_to_num(table.floats(term)) for term in roles.sampling.numbers]
+
+    def tally(some: slice) -> tuple[Ints, Floats]:
+        first, *others = (each.of_rows(some) for each in columns)
+        known = labelled(others, first.codes >= 0)
+        own: Any = slice(None) if known.all() else known
+        entry = first.codes[own].astype(np.int64)
+        for each, labels in zip(others, shape[1:], strict=True):
+            entry *= labels
+            entry += each.codes[own]
+        found = np.arange(min(size, table.rows))
+        if len(found) < size:  # so that this is the only block
+            found, entry = np.unique(entry, return_inverse=True)
+        return found, np.bincount(entry, copies[0][some][own] if copies else None, len(found))
+
+    tallies = map_blocks(tally, slices(table.rows, max(_BLOCK, 32 * size)), "Counting values")
+    found, rows = tallies[0][0], np.sum([each for _, each in tallies], axis=0, dtype=float)
     codes = np.unravel_index(found[rows > 0], shape)
     factors = (Factor("", each.labels, ordered=False) for each in columns)
     return list(map(Coded, factors, codes)), rows[rows > 0]

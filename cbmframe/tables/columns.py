@@ -92,8 +92,9 @@ class ArrayColumn:
         if values.dtype.kind in "iu" and len(values) > _FEW_ROWS:
             least, greatest = int(values.min()), int(values.max())
             if greatest - least < len(values) and greatest < 2**63 - 1:
-                codes = np.subtract(values, least, dtype=np.int64, casting="unsafe")
-                return Encoded(codes, np.arange(least, greatest + 1))
+                if least or values.dtype != np.int64:  # or they are their own codes
+                    values = np.subtract(values, least, dtype=np.int64, casting="unsafe")
+                return Encoded(values, np.arange(least, greatest + 1))
         hashing = len(values) >= (_FEW_ROWS if "pandas" in sys.modules else _HASH_FROM_ROWS)
         if hashing and values.dtype.isnative and values.dtype != np.float16:
             import pandas as pd

@@ -59,6 +59,19 @@ def test_large_samples_agree_with_scipy(digits):
     assert deviate == pytest.approx(stats.brunnermunzel(x, y).statistic, rel=0.02)
 
 
+@pytest.mark.parametrize("counts", [None, "n"])
+def test_a_long_table_with_gaps_is_its_table_of_counts(counts):
+    rng, size = np.random.default_rng(0), 300_000
+    rows = pd.DataFrame(rng.integers([5, 2, 4], size=(size, 3)), columns=["y", "g", "n"])
+    rows["y"] = rows.y.where(rng.random(size) < 0.9)
+    totals = rows.groupby(["y", "g"]).n.agg("sum" if counts else "size").reset_index(name="n")
+    long, short = (
+        row(cbm.DirectionalTest("y ~ g", counts=name, **RANKS).fit(table))
+        for table, name in ((rows, counts), (totals, "n"))
+    )
+    assert (long.estimate, long.se) == pytest.approx((short.estimate, short.se), rel=1e-12)
+
+
 def test_every_pair_of_every_analysis_is_that_of_its_own_rows():
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"u": rng.integers(0, 4, 200), "v": 10.0 ** -rng.uniform(0, 60, 200)})
