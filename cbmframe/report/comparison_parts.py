@@ -6,10 +6,10 @@ import numpy as np
 
 from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.layout import Layout
-from cbmframe.comparisons.records import Decided
-from cbmframe.means.policy import DECISIONS, EQUAL, Policy
+from cbmframe.comparisons.records import Decided, Running
+from cbmframe.means.policy import DECISIONS, EQUAL, UNDECIDED, Policy
 from cbmframe.report import findings, numbers
-from cbmframe.report.summary import SummaryTable
+from cbmframe.report.summary import NOT_EQUAL, SummaryTable
 from cbmframe.tables.labels import Factor, label_text
 
 LONGEST_TABLE = 30
@@ -64,19 +64,46 @@ def effect_in_words(
     return f"{middle} ({findings.interval_name(level).lower()} {interval})"
 
 
-def effect_so_far(
-    decided: Decided, estimate: Floats, se: Floats, ends: Floats, level: float | None
+def leading_rows(study: Running, levels: Floats) -> Ints:
+    """All of a study's rows, or the first few. Claims lead, the quickest first."""
+    if study.layout.size <= LONGEST_TABLE:
+        return np.arange(study.layout.size)
+    rank = np.array([0, 1, 0, 2])[study.decision]
+    used = np.where(study.decision == UNDECIDED, 0, study.n_used)
+    return np.lexsort((levels, used, rank))[:LEADING_ROWS]
+
+
+def study_tables(
+    study: Running, rows: Ints, columns: dict[str, list[str]]
+) -> tuple[SummaryTable, ...]:
+    """Some rows of a study, after the counts of its decisions if those are not all."""
+    table = comparison_table(study.layout, rows, columns, f"The leading {len(rows)}")
+    return (table,) if len(rows) == study.layout.size else (decision_counts(study.decision), table)
+
+
+def study_verdict(
+    study: Running, estimate: Floats, se: Floats, ends: Floats, may_change: bool = False
 ) -> str:
-    """The same for a running study, or nothing unless it has one comparison with an interval."""
-    if decided.layout.size == 1 and np.isfinite(ends).any() and np.isfinite(estimate[0]):
-        return effect_in_words(decided, estimate[0], se[0], ends[:, 0], level)
-    return ""
+    """The verdict so far, with the size of a lone comparison that has an interval."""
+    size = ""
+    if study.layout.size == 1 and np.isfinite(ends).any() and np.isfinite(estimate[0]):
+        size = effect_in_words(study, estimate[0], se[0], ends[:, 0], study.interval_level)
+    lead = "Verdict" if study.done else "Provisional verdict" if may_change else "Verdict so far"
+    return f"{lead}: {findings.verdict_sentence(study, size)}"
+
+
+def stop_sentence(study: Running, cause: str) -> str:
+    """What a study that has ended says. `cause` is why some rows are undecided, if any are."""
+    if not (left := int((study.decision == UNDECIDED).sum())):
+        return "Stop: the study is decided."
+    which = f" for {numbers.counted(left, 'comparison')}" * (study.layout.size > 1)
+    return f"Stop: {cause}{which}. {NOT_EQUAL}."
 
 
 def tested_against(decided: Decided) -> list[str]:
     """The null and the side, unless they go without saying."""
     hypotheses, side = decided.hypotheses, ["one-sided"] * (decided.alternative != "two-sided")
-    if decided.layout.group is not None and findings.is_default_null(hypotheses):
+    if decided.layout.group is not None and hypotheses.is_of_no_difference.all():
         return side
     same = np.ptp(hypotheses.null) == 0
     null = numbers.number(hypotheses.first_null, 8) if same else "each outcome's null"

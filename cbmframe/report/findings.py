@@ -78,28 +78,18 @@ def _counted(decided: Decided, rows: slice) -> str:
 
 def _by_term(decided: Decided) -> str:
     """A clause for each decided term of a factorial, interactions first, and then the others."""
-    layout, verdicts = decided.layout, decided.verdicts()
+    layout = decided.layout
     if layout.analyses > 1:
         tallies = (
             f"{term.name}: {_counted(decided, slice(place, None, len(layout.terms)))}"
             for place, term in enumerate(layout.terms)
         )
         return f"of {layout.analyses:,} analyses, {'; '.join(tallies)}."
-    words = dict(zip(layout.terms, np.asarray(verdicts.labels)[verdicts.codes], strict=True))
-    # A trend or a named contrast that is "equal" is a finding, though it settles no verdict.
-    open_terms = [
-        term
-        for term in words
-        if words[term] == "undecided" and (decided.decision[term.rows] != EQUAL).any()
-    ]
-    clauses = [
-        term_clause(decided, term, words[term])
-        for term in sorted(words, key=lambda term: -len(term.factors) - bool(term.slope))
-        if term not in open_terms
-    ]
-    if names := [term.name for term in open_terms]:
-        many = f"{'the other' if clauses else 'all'} {len(names)} terms"
-        which = numbers.joined(names) if len(names) <= 4 else many
+    words = term_verdicts(decided)
+    open_terms = [term for term in words if is_open(decided, term, words[term])]
+    clauses = [term_clause(decided, term, words[term]) for term in words if term not in open_terms]
+    if names := [term.name for term in layout.terms if term in open_terms]:
+        which = terms_named(names, bool(clauses))
         if all(len(decided.decision[term.rows]) == 1 for term in open_terms):
             clauses.append(f"{which} {'is' if len(names) == 1 else 'are'} undecided")
         else:  # an F test may still find such a term
@@ -107,11 +97,30 @@ def _by_term(decided: Decided) -> str:
     return "; ".join(clauses) + "."
 
 
+def term_verdicts(decided: Decided) -> dict[ComparedTerm, str]:
+    """Those of a lone analysis, interactions first."""
+    verdicts = decided.verdicts()
+    pairs = zip(decided.layout.terms, np.asarray(verdicts.labels)[verdicts.codes], strict=True)
+    return dict(sorted(pairs, key=lambda pair: -len(pair[0].factors) - bool(pair[0].slope)))
+
+
+def is_open(decided: Decided, term: ComparedTerm, verdict: str) -> bool:
+    """A trend or a named contrast that is "equal" is a finding, though it settles no verdict."""
+    return verdict == "undecided" and bool((decided.decision[term.rows] != EQUAL).any())
+
+
+def terms_named(names: list[str], are_others: bool) -> str:
+    """By name if they are few. `are_others` says that some terms were named before them."""
+    if len(names) > _NAMED + 1:
+        return f"{'the other' if are_others else 'all'} {len(names)} terms"
+    return numbers.joined(names)
+
+
 def term_clause(decided: Decided, term: ComparedTerm, verdict: str) -> str:
     """What one term's verdict means, in the first analysis."""
     outcome = label_text(decided.layout.outcomes[0])
     names = [each.name for each in term.factors] or [str(term.slope)]
-    if not is_default_null(decided.hypotheses):
+    if not decided.hypotheses.is_of_no_difference.all():
         return f'{term.name} is "{verdict}" against the null'
     lead = f"{term.where}, " * bool(term.at) + _averaged_over(decided, term)
     if verdict in ("equal", "undecided"):
@@ -165,7 +174,7 @@ def _single(decided: Decided, outcome: str) -> str:
     else:
         reference, group = map(label_text, layout.group.labels[layout.contrasts.groups[0]])
         name = layout.group.name
-        if is_default_null(hypotheses):
+        if hypotheses.is_of_no_difference.all():
             subject, against = f"{outcome} for {name} {group}", f"for {name} {reference}"
             other = f"that {against}"
         elif hypotheses.scale == "ratio":
@@ -187,7 +196,7 @@ def _anova(decided: Decided, outcome: str, means: Floats | None) -> str:
     layout, decisions, verdict = decided.layout, decided.decision, decided.verdict
     assert layout.group is not None
     name, kind = layout.group.name, layout.contrasts.kind
-    if not is_default_null(decided.hypotheses):
+    if not decided.hypotheses.is_of_no_difference.all():
         return _against_null(decided, outcome)
     if verdict in ("increasing", "decreasing"):
         flat = int((decisions == EQUAL).sum())
@@ -380,11 +389,6 @@ def beyond_margins(hypotheses: Hypotheses) -> str:
         return "effect beyond its outcome's min_effect"
     if distance := _distance(hypotheses):
         return f"real difference of {distance} or more" + " from the null" * (
-            not is_default_null(hypotheses)
+            not hypotheses.is_of_no_difference.all()
         )
     return "real {} outside {} to {}".format(_effect(hypotheses), *_margins(hypotheses))
-
-
-def is_default_null(hypotheses: Hypotheses) -> bool:
-    """Whether the null is that of no difference."""
-    return bool(hypotheses.is_of_no_difference.all())

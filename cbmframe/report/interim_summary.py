@@ -12,20 +12,18 @@ from cbmframe.monitoring.interim.record import InterimLook
 from cbmframe.monitoring.interim.state import InterimState
 from cbmframe.report import numbers
 from cbmframe.report.comparison_parts import (
-    LEADING_ROWS,
-    LONGEST_TABLE,
-    comparison_table,
-    decision_counts,
     effect_columns,
-    effect_so_far,
     group_order,
+    leading_rows,
     level_cells,
+    stop_sentence,
+    study_tables,
+    study_verdict,
     tested_against,
 )
-from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise, shown_notes
 from cbmframe.report.intervals import about_intervals
-from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
+from cbmframe.report.summary import Summary, rows_dropped
 
 _BOUNDARIES = {"optimal": "optimal", "obrien-fleming": "O'Brien-Fleming", "pocock": "Pocock"}
 
@@ -44,16 +42,13 @@ def summarise_interim(record: InterimLook, detail: bool) -> Summary:
             (),
             shown_notes(record.layout, record.notes, detail),
         )
-    rows = _shown_rows(record)
+    rows = leading_rows(record, record.reported_levels(slice(None)))
     ends = record.intervals(rows)
-    tables = [_comparisons(record, state, rows, ends, detail)]
-    if len(rows) < record.layout.size:
-        tables.insert(0, decision_counts(record.decision))
     return Summary(
         title,
         tuple(_facts(record, state, design, detail)),
-        tuple(tables),
-        _verdict(record, ends),
+        study_tables(record, rows, _columns(record, state, rows, ends, detail)),
+        study_verdict(record, record.latest.estimate, record.latest.se, ends),
         (
             _next_step(record, state),
             *_promise(record, detail),
@@ -91,17 +86,9 @@ def _promise(record: InterimLook, detail: bool) -> list[str]:
     return paragraphs
 
 
-def _shown_rows(record: InterimLook) -> Ints:
-    if record.layout.size <= LONGEST_TABLE:
-        return np.arange(record.layout.size)
-    rank = np.array([0, 1, 0, 2])[record.decision]
-    levels = record.reported_levels(slice(None))
-    return np.lexsort((levels, record.n_used, rank))[:LEADING_ROWS]
-
-
-def _comparisons(
+def _columns(
     record: InterimLook, state: InterimState, rows: Ints, ends: Floats, detail: bool
-) -> SummaryTable:
+) -> dict[str, list[str]]:
     latest, is_lone = record.latest, record.layout.size == 1
     columns = {} if is_lone else {"Look": [str(look + 1) for look in state.last_looks[rows]]}
     columns |= effect_columns(
@@ -121,26 +108,14 @@ def _comparisons(
     if not is_lone:
         going = state.going[rows] & (not state.is_final)
         columns["Next"] = ["continue" if each else "stop" for each in going]
-    return comparison_table(record.layout, rows, columns, f"The leading {len(rows)}")
-
-
-def _verdict(record: InterimLook, ends: Floats) -> str:
-    size = effect_so_far(
-        record, record.latest.estimate, record.latest.se, ends, record.interval_level
-    )
-    return f"Verdict{'' if record.done else ' so far'}: {verdict_sentence(record, size)}"
+    return columns
 
 
 def _next_step(record: InterimLook, state: InterimState) -> str:
     size, left = record.layout.size, int((record.decision == UNDECIDED).sum())
-    if not left:
-        return "Stop: the study is decided."
-    if state.is_final:
-        which = "" if size == 1 else f" for {numbers.counted(left, 'comparison')}"
+    if state.is_final or not left:
         early = ", before its total" * (state.units[-1] < record.plan.total)
-        return (
-            f"Stop: the study has had its final look{early}, with no decision{which}. {NOT_EQUAL}."
-        )
+        return stop_sentence(record, f"the study has had its final look{early}, with no decision")
     lead = "Continue" if left == size else f"Continue with {left:,} of the {size:,} comparisons"
     if not record.plan.revised:
         last = ", and last," * (len(record.planned) == 1)

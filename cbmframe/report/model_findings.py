@@ -6,25 +6,29 @@ from cbmframe.comparisons.model_fit import ModelFit
 from cbmframe.comparisons.term_table import DIFFER
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.formula.crossing import CrossedTerm
-from cbmframe.means.policy import EQUAL
 from cbmframe.report import numbers
-from cbmframe.report.findings import analyses_by_verdict, term_clause
+from cbmframe.report.findings import (
+    analyses_by_verdict,
+    is_open,
+    term_clause,
+    term_verdicts,
+    terms_named,
+)
 
 _NAMED = 4
 
 
 def model_verdict(fit: ModelFit, size: str) -> str:
     """Interactions first, then the other decided terms. `size` words a lone estimate."""
-    layout, verdicts = fit.layout, fit.verdicts()
+    layout = fit.layout
     if layout.analyses > 1:
         return " ".join(_across(fit, place) for place in range(len(layout.terms)))
-    words = dict(zip(layout.terms, np.asarray(verdicts.labels)[verdicts.codes], strict=True))
-    # A trend or a named contrast that is "equal" is a finding, though it settles no verdict.
+    words = term_verdicts(fit)
     left = [
         term
-        for term, word in words.items()
-        if word == "undecided"
-        and (fit.is_judged_whole(term) or (fit.decision[term.rows] != EQUAL).any())
+        for term in layout.terms
+        if is_open(fit, term, words[term])
+        or (words[term] == "undecided" and fit.is_judged_whole(term))
     ]
     compared, crossing = {term.term for term in words}, fit.fitted.design.crossing
     clauses = [
@@ -32,10 +36,8 @@ def model_verdict(fit: ModelFit, size: str) -> str:
         for term in crossing.terms
         if term not in compared and _differs(fit, term) and _matters(fit, term)
     ]
-    decided = [term for term in words if term not in left]
-    decided.sort(key=lambda term: -len(term.factors) - bool(term.slope))
     alike: dict[tuple[str, str], list[ComparedTerm]] = {}
-    for term in decided:
+    for term in [term for term in words if term not in left]:
         clause = term_clause(fit, term, words[term]).removeprefix(f"{term.where}, ")
         alike.setdefault((term.term.name, clause), []).append(term)
     for (_, clause), terms in alike.items():
@@ -90,9 +92,7 @@ def _undecided(fit: ModelFit, terms: list[ComparedTerm], are_others: bool) -> st
         names[term.term.name] = f"{term.subject} {_where(fit, own)}" if term.at else term.subject
         if fit.layout.size == 1 and term.factors:
             names[term.term.name] += f" {fit.layout.contrast_name(0)}"
-    which = numbers.joined(list(names.values()))
-    if len(names) > _NAMED:
-        which = f"{'the other' if are_others else 'all'} {len(names)} terms"
+    which = terms_named(list(names.values()), are_others)
     text = f"{which} {'is' if len(names) == 1 else 'are'} undecided"
     if claims := sum(int(fit.decisions.claims[term.rows].sum()) for term in terms):
         verb = "differs" if claims == 1 else "differ"

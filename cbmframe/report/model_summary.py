@@ -23,7 +23,6 @@ from cbmframe.report.comparison_summary import (
     section_table,
     strongest_rows,
 )
-from cbmframe.report.findings import is_default_null
 from cbmframe.report.guarantee import model_promise, shown_notes
 from cbmframe.report.intervals import level_of_equivalence
 from cbmframe.report.model_findings import model_verdict
@@ -110,7 +109,7 @@ def _terms(fit: ModelFit) -> SummaryTable:
         "Level": list(map(numbers.level, levels, np.where(equal, policy.beta, policy.alpha))),
     }
     caption = ""
-    if fit.alternative != "two-sided" or not is_default_null(fit.hypotheses):
+    if not fit.asks_any_difference:
         caption = "Each term, against no effect and in both directions:"
     at = np.arange(analyses).repeat(len(table.names))
     return _table(fit, at, {"Term": list(table.names) * analyses}, columns, caption)

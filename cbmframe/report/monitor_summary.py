@@ -10,22 +10,20 @@ from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.monitoring.look import Look
 from cbmframe.report import numbers
 from cbmframe.report.comparison_parts import (
-    LEADING_ROWS,
-    LONGEST_TABLE,
     LOOSELY_EQUAL,
-    comparison_table,
-    decision_counts,
     effect_columns,
-    effect_so_far,
     group_order,
+    leading_rows,
     level_cells,
     rule_name,
+    stop_sentence,
+    study_tables,
+    study_verdict,
     tested_against,
 )
-from cbmframe.report.findings import verdict_sentence
 from cbmframe.report.guarantee import promise, shown_notes
 from cbmframe.report.intervals import about_intervals
-from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
+from cbmframe.report.summary import Summary, rows_dropped
 from cbmframe.tables.labels import label_text
 
 
@@ -44,16 +42,13 @@ def summarise(look: Look, detail: bool) -> Summary:
             (),
             tuple(map(look.layout.worded, look.notes)),
         )
-    rows = _shown_rows(look)
+    rows = leading_rows(look, look.decisions.leading(look.decisions.levels))
     ends = look.intervals(rows)
-    tables = [_comparisons(look, study, rows, ends, detail)]
-    if len(rows) < look.layout.size:
-        tables.insert(0, decision_counts(look.decision))
     return Summary(
         title,
         tuple(_facts(look, study, detail)),
-        tuple(tables),
-        _verdict(look, study.design, ends),
+        study_tables(look, rows, _columns(look, study, rows, ends, detail)),
+        study_verdict(look, look.latest.estimate, look.latest.se, ends, study.design.together),
         (
             _next_step(look, study),
             *promise(look, look.guarantee, look.notes, detail),
@@ -103,18 +98,9 @@ def _timing(look: Look, design: StudyDesign) -> str:
     return f"A look after every {every}, {start}{end}{early}."
 
 
-def _shown_rows(look: Look) -> Ints:
-    if look.layout.size <= LONGEST_TABLE:
-        return np.arange(look.layout.size)
-    # Every decision has a level just inside its limit, so claims lead, the quickest first.
-    rank = np.array([0, 1, 0, 2])[look.decision]
-    used = np.where(look.decision == UNDECIDED, 0, look.latest.n_used)
-    return np.lexsort((look.decisions.leading(look.decisions.levels), used, rank))[:LEADING_ROWS]
-
-
-def _comparisons(
+def _columns(
     look: Look, study: RunningStudy, rows: Ints, ends: Floats, detail: bool
-) -> SummaryTable:
+) -> dict[str, list[str]]:
     latest, made = look.latest, look.decisions
     words = (*DECISIONS, numbers.MISSING)
     columns = {
@@ -134,15 +120,7 @@ def _comparisons(
         del columns["Next"]
     if not detail or (made.decision[rows] != UNDECIDED).all():
         del columns["Leans"]
-    return comparison_table(look.layout, rows, columns, f"The leading {len(rows)}")
-
-
-def _verdict(look: Look, design: StudyDesign, ends: Floats) -> str:
-    size = effect_so_far(look, look.latest.estimate, look.latest.se, ends, look.interval_level)
-    sentence = verdict_sentence(look, size)
-    if look.done:
-        return f"Verdict: {sentence}"
-    return f"{'Provisional verdict' if design.together else 'Verdict so far'}: {sentence}"
+    return columns
 
 
 def _loosely_equal(look: Look, rows: Ints) -> list[str]:
@@ -152,17 +130,11 @@ def _loosely_equal(look: Look, rows: Ints) -> list[str]:
 
 
 def _next_step(look: Look, study: RunningStudy) -> str:
-    size, open_rows = look.layout.size, int((look.decision == UNDECIDED).sum())
-    which = "" if size == 1 else f" for {numbers.counted(open_rows, 'comparison')}"
-    if look.done and not open_rows:
-        return "Stop: the study is decided."
+    size = look.layout.size
+    if look.done and study.failed.sum() == (look.decision == UNDECIDED).sum():
+        return stop_sentence(look, "no test is possible")
     if look.done:
-        cause = (
-            "no test is possible"
-            if study.failed.sum() == open_rows
-            else "max_n came before a decision"
-        )
-        return f"Stop: {cause}{which}. {NOT_EQUAL}."
+        return stop_sentence(look, "max_n came before a decision")
     if study.design.together:
         return "Continue: decisions may change until one look decides every comparison."
     going = int((~look.stopped).sum())

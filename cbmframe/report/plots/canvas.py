@@ -30,9 +30,7 @@ class Panel(NamedTuple):
     draw: Callable[["Axes"], None]
 
 
-# The paths of a study: those told apart by their dashes, and the most that are drawn.
-DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)))
-MOST_PATHS = 60
+MOST_PANELS, PANELS_ACROSS, MOST_LINES = 12, 3, 12
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 STYLES = {
     "lower": Style("v", "#0072B2", "--", "\\\\\\"),
@@ -60,6 +58,14 @@ def new_figure(size: tuple[float, float]) -> "Figure":
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     return plt.figure(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.08))
+
+
+def new_grid(sizes: Sequence[tuple[float, float]], across: int = PANELS_ACROSS) -> list["Axes"]:
+    """Axes of a new figure, in even rows, each with room for the largest of `sizes`."""
+    rows = -(-len(sizes) // across)
+    columns, (width, height) = -(-len(sizes) // rows), map(max, zip(*sizes, strict=True))
+    figure = new_figure((width * columns, height * rows))
+    return [plain(figure.add_subplot(rows, columns, at + 1)) for at in range(len(sizes))]
 
 
 def axes_for(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.0)) -> "Axes":

@@ -8,14 +8,12 @@ from cbmframe import checks
 from cbmframe.arrays import Ints
 from cbmframe.comparisons.records import Fit
 from cbmframe.report.plots import differences, interaction, means, overview
-from cbmframe.report.plots.canvas import Panel, axes_for, new_figure, plain
+from cbmframe.report.plots.canvas import Panel, axes_for, new_figure, new_grid, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PlotKind: TypeAlias = Literal["auto", "means", "interaction", "differences", "overview"]
-
-_PANELS_ACROSS = 3
 
 
 def plot_comparisons(fit: Fit, ax: "Axes | None" = None, kind: PlotKind = "auto") -> "Axes":
@@ -42,12 +40,8 @@ def plot_comparisons(fit: Fit, ax: "Axes | None" = None, kind: PlotKind = "auto"
 
 def _means(fit: Fit, ax: "Axes | None") -> "Axes":
     parts = means.panels(fit) if ax is None else [np.arange(fit.layout.analyses)]
-    width, height = means.size(fit, parts[0])
-    if ax is None:
-        figure = new_figure((width * len(parts), height))
-        axes = list(map(plain, figure.subplots(1, len(parts), squeeze=False)[0]))
-    else:
-        axes = [axes_for(ax)]
+    size = means.size(fit, parts[0])
+    axes = new_grid([size] * len(parts), len(parts)) if ax is None else [axes_for(ax)]
     for panel, analyses in zip(axes, parts, strict=True):
         means.draw(fit, panel, analyses)
     return axes[-1]
@@ -58,16 +52,14 @@ def _interaction(fit: Fit, ax: "Axes | None") -> "Axes":
     if ax is not None:
         interaction.draw(fit, axes_for(ax), pictures[0])
         return ax
-    rows = -(-len(pictures) // _PANELS_ACROSS)
-    columns, (width, height) = -(-len(pictures) // rows), interaction.size(pictures[0])
-    figure = new_figure((width * columns, height + 3 * (rows - 1)))
+    axes = new_grid([interaction.size(pictures[0])] * len(pictures))
     firsts: dict[int, Axes] = {}
-    for place, picture in enumerate(pictures):
-        outcome = picture.analysis % len(fit.layout.outcomes)
-        ax = plain(figure.add_subplot(rows, columns, place + 1, sharey=firsts.get(outcome)))
-        firsts.setdefault(outcome, ax)
-        interaction.draw(fit, ax, picture, legend=place == (rows - 1) * columns)
-    return figure.axes[-1]
+    for place, (picture, own) in enumerate(zip(pictures, axes, strict=True)):
+        first = firsts.setdefault(picture.analysis % len(fit.layout.outcomes), own)
+        if first is not own:
+            own.sharey(first)
+        interaction.draw(fit, own, picture, legend=place == len(axes) - 1)
+    return axes[-1]
 
 
 def plot_differences(

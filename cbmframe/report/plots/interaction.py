@@ -12,15 +12,21 @@ from cbmframe.errors import OptionError
 from cbmframe.formula import terms
 from cbmframe.reduction.cells import Cells, cells_of
 from cbmframe.report.plots import wording
-from cbmframe.report.plots.canvas import Panel, heading, legend_below, literal, tick_labels
+from cbmframe.report.plots.canvas import (
+    MOST_LINES,
+    MOST_PANELS,
+    Panel,
+    heading,
+    legend_below,
+    literal,
+    tick_labels,
+)
 from cbmframe.report.plots.means import legend_names, series_style
 from cbmframe.tables.labels import Factor, label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 12
-_MOST_LINES = 12
 _MOST_TICKS = 24
 
 
@@ -43,7 +49,7 @@ def suits(fit: Fit) -> bool:
     cells = cells_of(fit.layout.group)
     if cells is None or fit.layout.analyses > 1:
         return False
-    return _count(cells, _arranged(cells, together=True)[1]) <= _MOST_LINES // 2
+    return _count(cells, _arranged(cells, together=True)[1]) <= MOST_LINES // 2
 
 
 def _slope(cells: Cells) -> int | None:
@@ -77,7 +83,7 @@ def pictures(fit: Fit, together: bool) -> list[Picture]:
         )
     apart, lines, across = _arranged(cells, together)
     sizes = [_count(cells, each) for each in (apart, lines, across)]
-    if layout.analyses * sizes[0] > (1 if together else _MOST_PANELS) or sizes[1] > _MOST_LINES:
+    if layout.analyses * sizes[0] > (1 if together else MOST_PANELS) or sizes[1] > MOST_LINES:
         advice = "Leave ax out, for a panel each" if together else "Plot a part of groups()"
         raise OptionError(
             f"The means of {layout.analyses * len(cells.labels):,} cells are too many for this "

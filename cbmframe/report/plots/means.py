@@ -54,46 +54,36 @@ def size(fit: Fit, analyses: Ints) -> tuple[float, float]:
             'Use kind="overview", or plot a part of groups().'
         )
     labels = _group_labels(fit, analyses)
-    if _upright(labels):
-        return max(3.6, 1.4 + 0.6 * len(labels)), 3.3 + 0.5 * (
-            len(_series_names(fit, analyses)) > 1
-        )
-    longest = min(max(map(len, labels)), 22)
-    pitch = 0.24 if longest < 22 else 0.65 if len(labels) <= 6 else 0.5
-    return 3.9 + 0.075 * longest, max(3.3, 1.2 + pitch * min(len(labels), _MOST_TICKS))
+    width, height = size_for(labels, upright := is_upright(labels))
+    return width, height + 0.5 * (upright and len(_series_names(fit, analyses)) > 1)
 
 
 def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
     """Draw the groups across the page, or down it when their labels need the room."""
     labels, layout = _group_labels(fit, analyses), fit.layout
-    upright = _upright(labels)
+    upright = is_upright(labels)
     count, mean, error = (
         each[analyses] for each in (fit.group_sample().observed.count, *fit.group_means())
     )
     if layout.group is None:
         count, mean, error = count.T, mean.T, error.T
     joined = layout.group is not None and layout.group.ordered
-    order = np.arange(len(labels))
-    if layout.group is not None and not joined and len(labels) > 2:
-        order = np.argsort(-np.nansum(mean, axis=0), kind="stable")
+    order = ranked(mean, joined or layout.group is None)
     labels, count, mean, error = (
         [labels[i] for i in order],
         count[:, order],
         mean[:, order],
         error[:, order],
     )
-    names, handles = _series_names(fit, analyses), []
-    for series in range(len(names)):
-        place = np.arange(len(labels)) + 0.1 * (series - (len(names) - 1) / 2)
-        x, y = (place, mean[series]) if upright else (mean[series], place)
-        look: dict[str, Any] = {"yerr" if upright else "xerr": error[series]}
-        handles.append(ax.errorbar(x, y, **look, **series_style(series, joined)))
-        handles[-1].set_label(names[series])
+    names = _series_names(fit, analyses)
+    handles = draw_bars(ax, mean, error, joined, upright)
+    for handle, name in zip(handles, names, strict=True):
+        handle.set_label(name)
     key = []
-    if len(names) == 1 and len(labels) <= _MOST_TICKS and (found := group_ranking(fit)) is not None:
+    if len(names) == 1 and (found := group_ranking(fit)) is not None:
         letters, others = (each[analyses[0], order] for each in (found.letters, found.not_compared))
         letters[others != ""] += "?"
-        _letters(ax, letters, (mean + np.nan_to_num(error))[0], upright)
+        draw_letters(ax, letters, (mean + np.nan_to_num(error))[0], upright)
         if any(others):
             key = ax.plot([], [], " ", label="? could not be compared with some group")
     if layout.group is None:
@@ -108,8 +98,28 @@ def draw(fit: Fit, ax: "Axes", analyses: Ints) -> None:
         legend_below(ax, key)
 
 
-def _letters(ax: "Axes", letters: Labels, tops: Floats, upright: bool) -> None:
-    """Each group's letters, just beyond its error bar."""
+def ranked(mean: Floats, has_order: bool) -> Ints:
+    """The groups from the highest mean down, unless they have an order of their own."""
+    if has_order or mean.shape[1] <= 2:
+        return np.arange(mean.shape[1])
+    return np.argsort(-np.nansum(mean, axis=0), kind="stable")
+
+
+def draw_bars(ax: "Axes", mean: Floats, error: Floats, joined: bool, upright: bool) -> list[Any]:
+    """Means and errors, shaped (series, group), with the series side by side."""
+    handles = []
+    for series in range(len(mean)):
+        place = np.arange(mean.shape[1]) + 0.1 * (series - (len(mean) - 1) / 2)
+        x, y = (place, mean[series]) if upright else (mean[series], place)
+        look: dict[str, Any] = {"yerr" if upright else "xerr": error[series]}
+        handles.append(ax.errorbar(x, y, **look, **series_style(series, joined)))
+    return handles
+
+
+def draw_letters(ax: "Axes", letters: Labels, tops: Floats, upright: bool) -> None:
+    """Each group's letters, just beyond its error bar, if every group has room for them."""
+    if len(letters) > _MOST_TICKS:
+        return
     look: dict[str, Any] = {"ha": "center", "va": "bottom"} if upright else {"va": "center"}
     for place in np.flatnonzero(letters != ""):
         point, offset = (
@@ -142,8 +152,27 @@ def _group_labels(fit: Fit, analyses: Ints) -> list[str]:
     return list(map(label_text, layout.group.labels))
 
 
-def _upright(labels: list[str]) -> bool:
-    return len(labels) <= 6 and len(labels) * max(map(len, labels)) <= 30
+def is_upright(labels: list[str], narrowest: int = 6) -> bool:
+    """Whether the labels fit across the page. Each takes `narrowest` characters, as "(n=12)"."""
+    return len(labels) * max(narrowest, *map(len, labels)) <= 36
+
+
+def size_for(labels: list[str], upright: bool) -> tuple[float, float]:
+    """Inches that give every label room."""
+    if upright:
+        return max(3.8, 1.4 + 0.6 * min(len(labels), 6)), 3.4
+    longest = min(max(map(len, labels)), 22)
+    pitch = 0.24 if longest < 22 else 0.65 if len(labels) <= 6 else 0.5
+    return 3.9 + 0.075 * longest, max(3.4, 1.2 + pitch * min(len(labels), _MOST_TICKS))
+
+
+def label_axes(ax: "Axes", ticks: list[str], upright: bool, factor: str, outcome: str) -> None:
+    groups, values = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
+    step, ends = -(-len(ticks) // _MOST_TICKS), (-0.5, len(ticks) - 0.5)
+    groups.set_ticks(np.arange(len(ticks))[::step], ticks[::step])
+    ax.set(**{"xlim": ends} if upright else {"ylim": ends[::-1]})
+    groups.set_label_text(literal(factor, 30))
+    values.set_label_text(literal(outcome, 30))
 
 
 def _series_names(fit: Fit, analyses: Ints) -> list[str]:
@@ -153,9 +182,8 @@ def _series_names(fit: Fit, analyses: Ints) -> list[str]:
 
 
 def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats, outcome: str) -> None:
-    upright = _upright(labels)
+    upright = is_upright(labels)
     factor = fit.layout.group or fit.layout.by
-    groups, values = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
     ticks = tick_labels(labels, 22, 3 if len(labels) <= 6 else 2)
     title = "Adjusted means" if fit.adjusts_means else "Means"
     title = ("Mean ranks, from 0 to 1," if has_mean_ranks(fit.fitted) else title) + " \u00b1 1 SE"
@@ -167,10 +195,5 @@ def _label(ax: "Axes", fit: Fit, labels: list[str], count: Floats, outcome: str)
         ticks = [
             f"{tick}{gap}(n={numbers.count(n)})" for tick, n in zip(ticks, count[0], strict=True)
         ]
-    step = -(-len(labels) // _MOST_TICKS)
-    groups.set_ticks(np.arange(len(labels))[::step], ticks[::step])
-    ends = (-0.5, len(labels) - 0.5)
-    ax.set(**{"xlim": ends} if upright else {"ylim": ends[::-1]})
-    groups.set_label_text("" if factor is None else literal(factor.name, 30))
-    values.set_label_text(literal(outcome, 30))
+    label_axes(ax, ticks, upright, "" if factor is None else factor.name, outcome)
     heading(ax, title)

@@ -11,8 +11,11 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.comparisons.model_fit import ModelFit
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import OptionError
-from cbmframe.report.plots import differences, interaction, wording
+from cbmframe.report.plots import differences, interaction, means, wording
 from cbmframe.report.plots.canvas import (
+    MOST_LINES,
+    MOST_PANELS,
+    PANELS_ACROSS,
     Panel,
     axes_for,
     guide_style,
@@ -20,8 +23,7 @@ from cbmframe.report.plots.canvas import (
     ink,
     legend_below,
     literal,
-    new_figure,
-    plain,
+    new_grid,
     tick_labels,
 )
 from cbmframe.report.plots.comparisons import plot_comparisons, plot_differences
@@ -35,7 +37,6 @@ ModelPlotKind: TypeAlias = Literal[
     "auto", "means", "interaction", "differences", "overview", "residuals"
 ]
 
-_MOST_PANELS, _PANELS_ACROSS, _MOST_LINES, _MOST_TICKS = 12, 3, 12, 50
 _MOST_POINTS = 5_000
 _SIZE = 4.0, 3.5  # inches
 
@@ -69,90 +70,61 @@ def _beside(fit: ModelFit) -> Panel | None:
     if fit.layout.analyses > 1 or fit.fitted.is_relative:
         return None
     if _slope(fit) is not None:
-        return _line_panels(fit)[0] if fit.fitted.design.cells <= _MOST_LINES // 2 else None
+        return _line_panels(fit)[0] if fit.fitted.design.cells <= MOST_LINES // 2 else None
     if len(fit.layout.factors) == 1:
         return _mean_panels(fit)[0]
     return interaction.panel(fit) if interaction.suits(fit) else None
 
 
-def _arranged(panels: Sequence[Panel], ax: "Axes | None", across: int = _PANELS_ACROSS) -> "Axes":
-    if len(panels) > (_MOST_PANELS if ax is None else 1):
-        advice = "Leave ax out" if len(panels) <= _MOST_PANELS else "Fit a few analyses alone"
+def _arranged(panels: Sequence[Panel], ax: "Axes | None", across: int = PANELS_ACROSS) -> "Axes":
+    if len(panels) > (MOST_PANELS if ax is None else 1):
+        advice = "Leave ax out" if len(panels) <= MOST_PANELS else "Fit a few analyses alone"
         raise OptionError(
             f'This plot needs {len(panels):,} panels. {advice}, or use kind="differences".'
         )
     if ax is not None:
         panels[0].draw(axes_for(ax))
         return ax
-    rows = -(-len(panels) // across)
-    columns, (width, height) = -(-len(panels) // rows), np.max([x.size for x in panels], axis=0)
-    figure = new_figure((width * columns, height * rows))
-    for place, panel in enumerate(panels):
-        panel.draw(plain(figure.add_subplot(rows, columns, place + 1)))
-    return figure.axes[-1]
+    axes = new_grid([panel.size for panel in panels], across)
+    for panel, own in zip(panels, axes, strict=True):
+        panel.draw(own)
+    return axes[-1]
 
 
 def _titled(fit: ModelFit, ax: "Axes", analysis: int, title: str) -> None:
     """Say which analysis a panel shows."""
     names = zip(fit.layout.headings(), fit.layout.analysis_names(analysis), strict=False)
     where = ", ".join(f"{key} {label}" for key, label in names if key != "Outcome")
-    ax.set_ylabel(literal(wording.outcome_name(fit, np.array([analysis])), 30))
     heading(ax, literal(f"{where}: {title.lower()}" if where else title, 36) + " \u00b1 1 SE")
 
 
 def _mean_panels(fit: ModelFit) -> list[Panel]:
     """One for each compared factor in each analysis."""
     terms = [x for x in fit.layout.terms if x.factors and not (x.is_interaction or x.at)]
-    return [
-        Panel(_size(term), partial(_draw_means, fit, term, analysis))
-        for analysis in range(fit.layout.analyses)
-        for term in terms
-    ]
+    return [_mean_panel(fit, term, at) for at in range(fit.layout.analyses) for term in terms]
 
 
-def _is_upright(labels: Sequence[str]) -> bool:
-    return len(labels) * max(map(len, labels)) <= 36
+def _mean_panel(fit: ModelFit, term: ComparedTerm, analysis: int) -> Panel:
+    factor, outcomes = term.factors[0], len(fit.layout.outcomes)
+    labels = list(map(label_text, factor.labels))
+    upright = means.is_upright(labels, narrowest=1)
 
+    def draw(ax: "Axes") -> None:
+        every, errors = fit.marginal_means(term)
+        order = means.ranked(every, factor.ordered or len(every) > 1)
+        mean, error = every[[analysis]][:, order], errors[[analysis]][:, order]
+        means.draw_bars(ax, mean, error, factor.ordered, upright)
+        for end in (every - errors, every + errors):  # an outcome's panels share a scale
+            values = end[analysis % outcomes :: outcomes].flat
+            ax.update_datalim([(0, each) if upright else (each, 0) for each in values])
+        if (letters := fit.letters.get(term)) is not None and len(order) > 2:
+            means.draw_letters(ax, letters[analysis, order], (mean + error)[0], upright)
+        _titled(fit, ax, analysis, "Fitted means" if fit.adjusts_means else "Means")
+        ticks = tick_labels([labels[at] for at in order], 22)
+        outcome = wording.outcome_name(fit, np.array([analysis]))
+        means.label_axes(ax, ticks, upright, factor.name, outcome)
 
-def _size(term: ComparedTerm) -> tuple[float, float]:
-    labels = list(map(label_text, term.factors[0].labels))
-    if _is_upright(labels):
-        return _SIZE
-    return 4.6, max(_SIZE[1], 1.2 + 0.24 * min(len(labels), _MOST_TICKS))
-
-
-def _draw_means(fit: ModelFit, term: ComparedTerm, analysis: int, ax: "Axes") -> None:
-    """Levels with no order are ranked, and run down the page if their labels need the room."""
-    factor, letters = term.factors[0], fit.letters.get(term)
-    (means, errors), outcomes = fit.marginal_means(term), len(fit.layout.outcomes)
-    mean, error, place = means[analysis], errors[analysis], np.arange(means.shape[1])
-    is_ranked = not factor.ordered and len(mean) > 2 and len(means) == 1
-    order = np.argsort(-mean, kind="stable") if is_ranked else place
-    labels = [label_text(factor.labels[at]) for at in order]
-    upright, step = _is_upright(labels), -(-len(labels) // _MOST_TICKS)
-
-    def turn(along: Any, value: Any) -> tuple[Any, Any]:
-        return (along, value) if upright else (value, along)
-
-    look = {"yerr" if upright else "xerr": error[order]} | series_style(0, factor.ordered)
-    ax.errorbar(*turn(place, mean[order]), **look)
-    for end in (means - errors, means + errors):  # an outcome's panels share a scale
-        ax.update_datalim([turn(0, each) for each in end[analysis % outcomes :: outcomes].flat])
-    if letters is not None and len(mean) > 2 and step == 1:
-        align: dict[str, Any] = {"ha": "center", "va": "bottom"} if upright else {"va": "center"}
-        for at, level in enumerate(order):
-            top = turn(at, mean[level] + error[level])
-            ax.annotate(
-                letters[analysis, level], top, turn(0, 4), textcoords="offset points", **align
-            )
-        (ax.set_ymargin if upright else ax.set_xmargin)(0.14)
-    _titled(fit, ax, analysis, "Fitted means" if fit.adjusts_means else "Means")
-    groups, values = turn(ax.xaxis, ax.yaxis)
-    values.set_label_text(ax.get_ylabel())
-    groups.set_label_text(literal(factor.name, 30))
-    groups.set_ticks(place[::step], tick_labels(labels, 22)[::step])
-    ends = (-0.5, len(labels) - 0.5)
-    ax.set(**{"xlim": ends} if upright else {"ylim": ends[::-1]})
+    return Panel(means.size_for(labels, upright), draw)
 
 
 def _slope(fit: ModelFit) -> int | None:
@@ -163,7 +135,7 @@ def _slope(fit: ModelFit) -> int | None:
 
 
 def _line_panels(fit: ModelFit) -> list[Panel]:
-    if (cells := fit.fitted.design.cells) > _MOST_LINES:
+    if (cells := fit.fitted.design.cells) > MOST_LINES:
         raise OptionError(f'{cells:,} lines are too many for one plot. Use kind="differences".')
     size = _SIZE[0], _SIZE[1] + 0.5 * (cells > 1)
     return [Panel(size, partial(_draw_lines, fit, at)) for at, _ in fit.fitted.solved()]
@@ -186,8 +158,8 @@ def _draw_lines(fit: ModelFit, analysis: int, ax: "Axes") -> None:
         handles += ax.plot([], [], label=name, **style)
     ax.set_xlabel(literal(fit.fitted.design.crossing.slopes[slope].name, 40))
     _titled(fit, ax, analysis, "Fitted lines" if len(names) > 1 else "Fitted line")
-    if lines.points is not None and lines.are_adjusted:
-        ax.set_ylabel(f"{ax.get_ylabel()}, less the other terms")
+    less = ", less the other terms" * (lines.points is not None and lines.are_adjusted)
+    ax.set_ylabel(literal(wording.outcome_name(fit, np.array([analysis])), 30) + less)
     if len(names) > 1:
         title = literal(", ".join(factor.name for factor, _ in layout.factors), 40)
         legend_below(ax, handles, 4 if max(map(len, names)) < 8 else 2, title)

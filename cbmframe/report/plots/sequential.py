@@ -5,21 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbmframe.arrays import Floats, Ints
-from cbmframe.means.policy import DECISIONS, HYPOTHESES
+from cbmframe.means.policy import HYPOTHESES
 from cbmframe.means.sequential.latest import boundaries_of, recorded_path
 from cbmframe.means.sequential.study import RunningStudy
 from cbmframe.monitoring.look import Look
-from cbmframe.report.plots.canvas import (
-    DASHES,
-    MOST_PATHS,
-    STYLES,
-    axes_for,
-    ink,
-    legend_below,
-    literal,
-    point_style,
-    tick_labels,
-)
+from cbmframe.report.plots import paths
+from cbmframe.report.plots.canvas import STYLES, axes_for
 from cbmframe.tables.labels import label_text
 
 if TYPE_CHECKING:
@@ -29,10 +20,7 @@ if TYPE_CHECKING:
 
 def plot_paths(look: Look, ax: "Axes | None", comparison: int | None) -> "Axes":
     study, layout, latest = look.begun("A plot"), look.layout, look.latest
-    rows = (
-        np.arange(layout.size) if comparison is None else np.array([layout.checked_row(comparison)])
-    )
-    ax = axes_for(ax, (6.8, 4.6))
+    rows, ax = paths.chosen_rows(look, comparison), axes_for(ax, paths.SIZE)
     # Where boundaries differ between comparisons, those of the longest runner cover the whole axis.
     typical = int(rows[latest.n_used[rows].argmax()])
     steps, edges, shared = boundaries_of(study, latest, rows, typical)
@@ -40,17 +28,23 @@ def plot_paths(look: Look, ax: "Axes | None", comparison: int | None) -> "Axes":
     ends = latest.statistic[rows]
     top = _height(edges, ends[np.isfinite(ends)])
 
-    each_own = not shared and len(rows) <= len(DASHES)
+    each_own = not shared and len(rows) <= len(paths.DASHES)
     handles = _own_edges(ax, study, look, rows) if each_own else _regions(ax, x, edges, top)
-    handles += _paths(ax, look, study, rows)
-    handles += _ends(ax, look, rows, top)
-    ax.axhline(0, color=ink(), linewidth=0.5, alpha=0.4)
-    ax.set(xlim=(0, x[-1]), ylim=(-top, top))
-    ax.set_xlabel(literal(_x_label(look, study), 70))
-    ax.set_ylabel(literal(_y_label(look, rows), 50))
-    ax.set_title(literal(_title(look, study, rows, shared or each_own), 75), loc="left", size=10)
-    legend_below(ax, handles, columns=4)
-    return ax
+
+    def path_of(row: int) -> tuple[Ints, Floats]:
+        steps, t = recorded_path(study, latest, row)
+        return study.design.observations(steps, row % layout.shape[2]), t
+
+    handles += paths.draw_paths(ax, look, rows, path_of)
+    handles += paths.draw_ends(ax, latest.n_used[rows], ends.clip(-top, top), look.decision[rows])
+    title = paths.title(look, rows, shared or each_own)
+    # There each margin has a standard error of its own, which one statistic cannot show.
+    uneven = (study.design.is_quotient | study.design.counted) & look.hypotheses.has_margin
+    if (shared or each_own) and uneven[rows].any():
+        title += " (approximate regions)"
+    return paths.finish(
+        ax, handles, x[-1], top, (_x_label(look, study), _y_label(look, rows), title)
+    )
 
 
 def _height(edges: Floats, ends: Floats) -> float:
@@ -79,7 +73,7 @@ def _regions(ax: "Axes", x: Ints, edges: Floats, top: float) -> list["Artist"]:
 def _own_edges(ax: "Axes", study: RunningStudy, look: Look, rows: Ints) -> list["Artist"]:
     """Where no one set of regions is right: each comparison's edges, in the dashes of its path."""
     handles: dict[str, Artist] = {}
-    for dashes, row in zip(DASHES, rows.tolist(), strict=False):
+    for dashes, row in zip(paths.DASHES, rows.tolist(), strict=False):
         steps, edges, _ = boundaries_of(study, look.latest, np.array([row]), row)
         x = study.design.observations(steps, row % look.layout.shape[2])
         edges[~(edges[:, 1] < edges[:, 2]), 1:3] = np.nan
@@ -89,33 +83,6 @@ def _own_edges(ax: "Axes", study: RunningStudy, look: Look, rows: Ints) -> list[
                 line = ax.plot(x, edge, linestyle=dashes, linewidth=1, **marks)[0]
                 handles.setdefault(name, line)
     return [handles[name] for name in HYPOTHESES if name in handles]
-
-
-def _paths(ax: "Axes", look: Look, study: RunningStudy, rows: Ints) -> list["Artist"]:
-    layout, few = look.layout, len(rows) <= len(DASHES)
-    drawn = rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_PATHS)).astype(int)]
-    names = tick_labels([layout.describe(row) for row in drawn], 22) if few else []
-    handles: list[Artist] = []
-    for place, row in enumerate(drawn):
-        steps, t = recorded_path(study, look.latest, row)
-        marks: dict[str, Any] = {"linewidth": 0.5, "alpha": 0.25}
-        if few:
-            marks = {"linewidth": 1.3, "linestyle": DASHES[place], "label": names[place]}
-        x = study.design.observations(steps, row % layout.shape[2])
-        handles += ax.plot(x, t, color=ink(), **marks)
-    return handles if few and len(rows) > 1 else []
-
-
-def _ends(ax: "Axes", look: Look, rows: Ints, top: float) -> list["Artist"]:
-    latest, many = look.latest, len(rows) > MOST_PATHS
-    handles: list[Artist] = []
-    for code, name in enumerate(DECISIONS):
-        if len(mine := rows[look.decision[rows] == code]):
-            x, t = latest.n_used[mine], np.clip(latest.statistic[mine], -top, top)
-            label = name.capitalize() + (f" ({len(mine):,})" if len(rows) > 1 else "")
-            marks = {"markersize": 3 if many else 8, "rasterized": many, **point_style(name)}
-            handles += ax.plot(x, t, label=label, zorder=3, clip_on=False, **marks)
-    return handles
 
 
 def _x_label(look: Look, study: RunningStudy) -> str:
@@ -138,17 +105,3 @@ def _y_label(look: Look, rows: Ints) -> str:
     if np.ptp(hypotheses.null):
         return f"{subject}, in standard errors from its null"
     return f"{subject}, in standard errors from {hypotheses.first_null:g}"
-
-
-def _title(look: Look, study: RunningStudy, rows: Ints, shared: bool) -> str:
-    layout = look.layout
-    title = look.formula or ""
-    if len(rows) == 1 and (layout.size > 1 or layout.group is not None):
-        title += f": {layout.describe(rows[0])}"
-    if len(rows) > MOST_PATHS:
-        title += f": {len(rows):,} comparisons, with {MOST_PATHS} of their paths"
-    if not shared:
-        return f"{title} (typical regions; each has its own)"
-    # There each margin has a standard error of its own, which one statistic cannot show.
-    uneven = (study.design.is_quotient | study.design.counted) & look.hypotheses.has_margin
-    return f"{title} (approximate regions)" if uneven[rows].any() else title
