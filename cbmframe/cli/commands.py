@@ -32,7 +32,7 @@ _COMMANDS = {
     ),
     "model": _Command(
         "Model",
-        "fit a linear or mixed model, and decide its terms and comparisons",
+        "fit a linear, mixed, logistic or Poisson model, and decide its terms",
         """\
   y ~ a * b + block          labels or C(x) are a factor, and a number a slope
   y ~ a * b + (1 | block/a)  random intercepts, here those of a split plot
@@ -126,7 +126,7 @@ def _run(arguments: Namespace) -> None:
 def _add_monitor(commands: Any) -> None:
     parser = commands.add_parser(
         "monitor",
-        help="follow a running study, adding files of new rows as they come",
+        help="follow a running study, at planned looks or as files of new rows come",
         description="Follow a running study. Its error bounds hold however often you look.",
         epilog=_EXAMPLES,
     )

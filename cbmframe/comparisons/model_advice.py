@@ -92,7 +92,8 @@ def kept_options_note(specification: Specification, notes: Sequence[Note]) -> No
     given = specification.options
     names = [name for name, default in _CARRIED.items() if given.get(name, default) != default]
     if names and any(x.kind == "breach" and _CALL.search(x.text) for x in notes):
-        return Note("advice", f"Carry {', '.join(names)} over to the new call, on its scale.")
+        rescaled = ", in the units of its outcome" if {"min_effect", "null"} & set(names) else ""
+        return Note("advice", f"Carry {', '.join(names)} over to the new call{rescaled}.")
     return None
 
 

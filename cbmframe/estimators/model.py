@@ -89,10 +89,12 @@ class _Settings(Anova):
                 f"write I({quotient.name}). Anova takes a ratio of sums."
             )
         if self._events is not None and formula.random:
+            own_rates = f" For totals, also write I({quotient.name})." if quotient else ""
             raise OptionError(
                 "A logistic or Poisson model cannot have random terms. Leave distribution and "
                 "scale out for a linear model of the rows, which for 0/1 outcomes is a linear "
-                "probability model. Or, if the groups vary within each block, make that a factor."
+                f"probability model.{own_rates} Or, if the groups vary within each block, make "
+                "that a factor."
             )
         super()._check_formula(formula)
 

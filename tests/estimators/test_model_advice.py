@@ -165,3 +165,19 @@ def test_formulas_that_notes_offer_put_backticks_around_names():
     assert "(1 | `Subject ID`)" in text
     text = " ".join(str(cbm.Anova("`my y` ~ `Subject ID` + `dose mg`").fit(data)).split())
     assert "C(`dose mg`)" in text
+
+
+def test_totals_with_a_random_term_are_offered_an_outcome_that_fits():
+    rows = {"k": [2, 5, 1, 7, 3, 4], "n": [20] * 6, "arm": list("ababab"), "herd": list("xxyyzz")}
+    with pytest.raises(cbm.OptionError) as refused:
+        cbm.Model("k / n ~ arm + (1 | herd)", distribution="binomial")
+    outcome = re.search(r"I\(.*?\)", str(refused.value))[0]
+    found = cbm.Model(f"{outcome} ~ arm + (1 | herd)").fit(rows).tidy()
+    assert found["estimate"].item() == pytest.approx((16 - 6) / 60)
+
+
+@pytest.mark.parametrize(("option", "has_units"), [("min_effect", True), ("alpha", False)])
+def test_only_options_with_units_are_to_be_rescaled(example_data, option, has_units):
+    model = cbm.Model("breaks ~ wool * tension", **{option: 0.01})
+    (note,) = [x for x in model.fit(example_data / "warpbreaks.csv").notes if "Carry" in x]
+    assert option in note and ("units" in note) == has_units
