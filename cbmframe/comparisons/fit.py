@@ -11,9 +11,9 @@ from cbmframe.comparisons.model_advice import event_model_notes
 from cbmframe.comparisons.obstacles import obstacle_notes
 from cbmframe.comparisons.records import Fit
 from cbmframe.comparisons.specification import Specification, idle_notes
-from cbmframe.errors import OptionError
+from cbmframe.errors import CbmError, OptionError
 from cbmframe.limits import check_comparisons
-from cbmframe.means.contrasts import each_mean, single_mean
+from cbmframe.means.contrasts import Contrasts, each_mean, single_mean
 from cbmframe.means.covariance import DenseCovariance, LowRankCovariance
 from cbmframe.means.estimates import Estimates
 from cbmframe.means.family import Family
@@ -30,17 +30,14 @@ from cbmframe.reduction.records import Sample
 def fit_sample(specification: Specification, sample: Sample) -> Fit:
     """Decide every comparison among a sample's groups."""
     notes = list(notes_of("reading", sample.notes))
-    count = sample.observed.count
-    group = sample.group or (cells_for((), sample.crossing) if sample.crossing else None)
-    layout = specification.layout(sample.outcomes, group, sample.by, notes, count)
+    layout = _layout(specification, sample, notes)
     if sample.is_paired and layout.contrasts.weights[0, layout.contrasts.groups[0].argmax()] < 0:
         return fit_sample(specification, sample.with_pairs_reversed())
-    check_comparisons(layout.size, "Use fewer groups, outcomes or '|' labels.")
-    procedure = specification.procedure_for(layout)
-    contrasts = single_mean() if sample.is_paired else layout.contrasts
-    if sample.regressors is not None:
-        procedure = replace(procedure, fitter=_in_model(specification, procedure.fitter))
-    fitted, sample = procedure.fit(sample, contrasts), sample.without_rows()
+    procedure, contrasts, fitted, breaches = _fitted(specification, sample, layout)
+    breaches += _in_first_rows(specification, sample.first_rows)
+    sample = sample.without_rows()
+    if sample.placebo or sample.first_rows:
+        sample = replace(sample, placebo=None, first_rows=None)
     if specification.formula.cluster:
         text = (
             f"The term in brackets was read as cluster={fitted.cluster!r}: the errors allow for "
@@ -52,13 +49,44 @@ def fit_sample(specification: Specification, sample: Sample) -> Fit:
         *event_model_notes(specification, sample, layout),
     ]
     family = procedure.family_of(fitted, sample, contrasts)
-    breaches = notes_of("breach", sample.breaches)
-    if sample.placebo is not None and isinstance(fitted, LinearFit):
-        breaches += tuple(crude_ratio_notes(specification, fitted, sample, contrasts))
-        sample = replace(sample, placebo=None)
     if breaches:
         family = replace(family, estimates=family.estimates.noting(*breaches))
     return _decided(specification, procedure, sample, fitted, layout, family, notes)
+
+
+def _layout(specification: Specification, sample: Sample, notes: list[Note]) -> Layout:
+    group = sample.group or (cells_for((), sample.crossing) if sample.crossing else None)
+    return specification.layout(sample.outcomes, group, sample.by, notes, sample.observed.count)
+
+
+def _fitted(
+    specification: Specification, sample: Sample, layout: Layout, *, is_part: bool = False
+) -> tuple[Procedure, Contrasts, Fitted, list[Note]]:
+    """The fit, with the breaches that its single rows show."""
+    check_comparisons(layout.size, "Use fewer groups, outcomes or '|' labels.")
+    procedure = specification.procedure_for(layout)
+    contrasts = single_mean() if sample.is_paired else layout.contrasts
+    if sample.regressors is not None:
+        procedure = replace(procedure, fitter=_in_model(specification, procedure.fitter))
+    fitted, breaches = procedure.fit(sample, contrasts), [*notes_of("breach", sample.breaches)]
+    if sample.placebo is not None and isinstance(fitted, LinearFit):
+        breaches += crude_ratio_notes(specification, fitted, sample, contrasts)
+    if sample.rows is not None and any(rows.grouping for rows in sample.rows.values()):
+        from cbmframe.comparisons.related_rows import related_row_notes
+
+        breaches += related_row_notes(fitted, sample, len(contrasts), always=is_part)
+    return procedure, contrasts, fitted, breaches
+
+
+def _in_first_rows(specification: Specification, first: Sample | None) -> list[Note]:
+    if first is None:
+        return []
+    try:
+        layout = _layout(specification, first, [])
+        breaches = _fitted(specification, first, layout, is_part=True)[-1]
+    except CbmError:  # they may be too few for the model
+        return []
+    return [Note("breach", layout.worded(note)) for note in breaches]
 
 
 def _in_model(specification: Specification, fitter: Fitter) -> Fitter:

@@ -61,12 +61,14 @@ class Breach(NamedTuple):
     hint: RandomHint | None = None
 
 
-def score_variance_test(scores: Floats, fine: Ints, coarse: Ints) -> float:
+def score_variance_test(
+    scores: Floats, fine: Ints, coarse: Ints, copies: Floats | None = None
+) -> float:
     """The p-value that the scores' totals by `fine` are uncorrelated within `coarse`.
 
     MacKinnon, Nielsen and Webb (2023), "Testing for the appropriate level of clustering in linear
     regression models". The ratio of the two variances is referred to a chi-square with its first
-    two moments, since the normal limit is poor for few clusters.
+    two moments, since the normal limit is poor for few clusters. Each of `fine` may have `copies`.
     """
     from scipy.special import chdtrc
 
@@ -75,11 +77,12 @@ def score_variance_test(scores: Floats, fine: Ints, coarse: Ints) -> float:
         return 1.0
     totals, outer = totals / unit, np.zeros(len(totals), np.intp)
     outer[fine] = coarse
-    squares = np.bincount(outer, totals**2)
-    if (spread := squares @ squares - (totals**4).sum()) < 1e-9:
+    times = 1.0 if copies is None else copies
+    squares = np.bincount(outer, times * totals**2)
+    if (spread := squares @ squares - (times * totals**4).sum()) < 1e-9:
         return 1.0
     df = squares.sum() ** 2 / spread
-    return float(chdtrc(df, df * (np.bincount(outer, totals) ** 2).sum() / squares.sum()))
+    return float(chdtrc(df, df * (np.bincount(outer, times * totals) ** 2).sum() / squares.sum()))
 
 
 def _regressors(rows: UnitRows) -> Iterator[Floats]:

@@ -15,7 +15,7 @@ from cbmframe.tables.codes import combinations, lies_within
 from cbmframe.tables.labels import Encoded
 from cbmframe.tables.table import Table
 
-#: Gives the top of some columns, unchecked, unless they are in an engine.
+#: Gives the top of some columns, unchecked.
 Glimpse: TypeAlias = Callable[[Sequence[str], int], Table | None]
 
 _FEW_LEVELS = 12  # conventional: a covariate with no more values may be labels
@@ -78,7 +78,7 @@ def unused_id_note(columns: Sequence[str], glimpse: Glimpse, roles: Roles) -> di
     Its values repeat within an analysis, and it is named like an id or lies within the groups.
     """
     sampling = roles.sampling
-    if roles.pair or sampling.counts or len(roles.outcomes) > _SEEN_COLUMNS:
+    if roles.pair or len(roles.outcomes) > _SEEN_COLUMNS:
         return {}
     if sampling.units and roles.group is None:
         return {}
@@ -120,11 +120,16 @@ def _for_related(name: str, roles: Roles, verb: str, may_pair: bool) -> str:
     return f"{verb} cluster={name!r}" + f" or paired={name!r}" * may_pair
 
 
-def _unused(columns: Sequence[str], roles: Roles) -> list[str]:
-    """Some columns with no role, led by those that are named like ids."""
+def used_columns(roles: Roles) -> list[str]:
+    """The columns that have a role, other than as the id of pairs."""
     sampling = roles.sampling
     terms = [*roles.outcomes, *roles.keys, *roles.covariates, *sampling.numbers, *sampling.labels]
-    used = set(columns_of([*terms, *roles.grouping]))
+    return columns_of([*terms, *roles.grouping])
+
+
+def _unused(columns: Sequence[str], roles: Roles) -> list[str]:
+    """Some columns with no role, led by those that are named like ids."""
+    used = set(used_columns(roles))
     unused = [name for name in columns[: 10 * _SEEN_COLUMNS] if name not in used]
     return sorted(unused, key=lambda x: not _is_unit(x))[:_SEEN_COLUMNS]
 

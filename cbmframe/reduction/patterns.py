@@ -25,7 +25,7 @@ def collapsed(rows: AnalysisRows) -> AnalysisRows:
         rows.cell,
         rows.columns,
     )
-    if (pattern := _patterns(rows)) is not None:
+    if (pattern := patterns_of(rows)) is not None:
         sums = [np.bincount(pattern, values).astype(float) for values in sums]
         each = representatives(pattern)
         cell = cell[each]
@@ -34,7 +34,7 @@ def collapsed(rows: AnalysisRows) -> AnalysisRows:
     return AnalysisRows(found.events / found.sizes, cell, columns, {}, found.sizes, sums=found)
 
 
-def _patterns(rows: AnalysisRows) -> Ints | None:
+def patterns_of(rows: AnalysisRows) -> Ints | None:
     """Each row's pattern, or None where hardly two rows share one."""
     codes = []
     for column in rows.columns.values():

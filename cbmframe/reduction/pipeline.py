@@ -1,14 +1,15 @@
 """From a user's data to a sample: opened and tidied, given its roles, reduced, and checked."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cbmframe.errors import CbmError, OptionError
 from cbmframe.formula.roles import PLAIN, Roles, Sampling
-from cbmframe.formula.terms import Term, column_terms, computed
-from cbmframe.guesses.ids import unused_id_note
+from cbmframe.formula.terms import Term, computed
+from cbmframe.guesses.ids import crossing_ids, unused_id_note, used_columns
 from cbmframe.guesses.many_labels import check_for_counts
 from cbmframe.guesses.ordered import score_labels
 from cbmframe.guesses.outcomes import first_term_note, with_answers
@@ -24,6 +25,9 @@ from cbmframe.tables.table import Table
 if TYPE_CHECKING:
     from cbmframe.tables.lazy.table import LazyTable
 
+#: Conventional: the rows of a lazy table that are fetched for what needs single ones.
+FIRST_ROWS = 100_000
+
 
 def read_sample(data: object, request: Request, file_options: Mapping[str, Any]) -> Sample:
     """What a request needs, computed where the data are.
@@ -31,45 +35,66 @@ def read_sample(data: object, request: Request, file_options: Mapping[str, Any])
     A formula with groups yields at least two, each with some value; `paired` yields exactly two.
     """
     source = open_source(data, file_options, request.formula)
-    roles, table = _with_roles(source, request)
+    roles, table, unused = _with_roles(source, request)
     table = _where_it_can_run(table, roles, request)
-    sample = _reduced(table, roles, request)
-    if roles.sampling.units is None or not isinstance(table, Table):
-        return sample
-    from cbmframe.reduction.unit_checks import with_table_checked
+    ids = dict.fromkeys(unused, True) if request.formula.as_model else {}
+    if roles.sampling.units is not None:
+        ids = crossing_ids(source.columns, source.glimpse, roles)
+    if isinstance(table, Table):
+        return _of_rows(source, table, roles, request, ids)
+    may_be_crude = bool(roles.covariates and request.needs == "moments" and not request.law)
+    may_be_crude = may_be_crude and any(term.quotient for term in computed(roles.outcomes))
+    if not (ids or may_be_crude or request.needs == "rows"):
+        return _reduced(table, roles, request)
+    first = table.first([*used_columns(roles), *ids], FIRST_ROWS + 1)
+    if first.rows <= FIRST_ROWS:
+        first.notes += table.notes
+        return _of_rows(source, first, roles, request, ids)
+    sample = _reduced(table, roles, request, first)
+    with suppress(CbmError):  # the first rows may lack a group
+        if roles.sampling.units is not None:
+            from cbmframe.reduction.unit_checks import with_table_checked
 
-    return with_table_checked(sample, source, table, roles)
+            return with_table_checked(sample, source, first, roles, ids, whole=False)
+        if ids or may_be_crude:
+            return replace(sample, first_rows=_of_rows(source, first, roles, request, ids))
+    return sample
 
 
-def _with_roles(source: Source, request: Request) -> tuple[Roles, "Table | LazyTable"]:
-    """The roles and their columns, with outcomes as numbers and a note on each doubtful role."""
+def _with_roles(source: Source, request: Request) -> tuple[Roles, "Table | LazyTable", list[str]]:
+    """The roles and their columns, with outcomes as numbers; and any id that is left unused."""
     formula, paired, grouping = request.formula, request.paired, request.grouping
     if request.needs == "rows" and paired is not None:
         grouping, paired = (*grouping, paired), None
     roles, table = assign_roles(source, formula, paired, request.order, request.sampling, grouping)
     unused = unused_id_note(source.columns, source.glimpse, roles)
-    if formula.as_model and isinstance(table, Table) and _are_complete(source, unused):
-        # A model's checks ask whether the id matters, so its labels come with the rows.
-        grouping = (*grouping, *unused)
-        roles, table = assign_roles(
-            source, formula, paired, request.order, request.sampling, grouping
-        )
     table.notes += [*first_term_note(table, formula, roles), *unused.values()]
     if request.needs == "value counts":
         score_labels(table, roles, formula.levels)
     outcomes = with_answers(table, roles, request.success, whole=True)
-    return roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes), table
+    roles = roles if outcomes is roles.outcomes else replace(roles, outcomes=outcomes)
+    return roles, table, list(unused)
 
 
-def _are_complete(source: Source, names: Iterable[str]) -> bool:
-    """Whether there are such columns, and every row has their labels."""
-    if not (terms := column_terms(list(names))):
-        return False
-    try:
-        table = source.load([], terms)
-        return isinstance(table, Table) and all(table.encode(x).codes.min() >= 0 for x in terms)
-    except CbmError:  # a fault outside the formula's columns must not stop the analysis
-        return False
+def _of_rows(
+    source: Source, table: Table, roles: Roles, request: Request, ids: Mapping[str, bool]
+) -> Sample:
+    """From a table in memory, with what checks need of the `ids` that have no role."""
+    if not ids and roles.sampling.units is None:
+        return _reduced(table, roles, request)
+    from cbmframe.reduction.unit_checks import each_labelled, with_table_checked
+
+    if roles.sampling.units is not None:
+        return with_table_checked(_reduced(table, roles, request), source, table, roles, ids)
+    for name in ids:  # a model's checks ask whether it matters, so its labels come with the rows
+        codes = source.ids(name, table)
+        if codes is not None and (codes.min() >= 0 or roles.sampling.counts is None):
+            term = table.with_values(name, each_labelled(codes).astype(float))
+            roles = replace(roles, grouping=[*roles.grouping, term])
+    sample = _reduced(table, roles, request)
+    if sample.rows is None or sample.n_obs > FIRST_ROWS:
+        return sample
+    return replace(sample, rows={at: rows.one_by_one() for at, rows in sample.rows.items()})
 
 
 def _where_it_can_run(
@@ -77,6 +102,8 @@ def _where_it_can_run(
 ) -> "Table | LazyTable":
     if request.in_memory is not None:
         return table.in_memory(request.in_memory)
+    if request.needs == "rows" and roles.grouping:
+        return table.in_memory("A model with random terms")
     if isinstance(table, Table) or not roles.needs_model or request.needs == "rows":
         return table
     from cbmframe.reduction.lazy.designs import needs_rows
@@ -85,13 +112,15 @@ def _where_it_can_run(
     return table if need is None else table.in_memory(need)
 
 
-def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:
+def _reduced(
+    table: "Table | LazyTable", roles: Roles, request: Request, first: Table | None = None
+) -> Sample:
     if request.needs == "value counts":
         sample = _with_value_counts(table, roles, request)
     elif request.needs == "rows":
         from cbmframe.reduction.regressors import sample_with_rows
 
-        short, counted = _with_few_rows(table, roles, request)
+        short, counted = _with_few_rows(table, roles, request, first)
         if any(term.quotient for term in computed(roles.outcomes)):
             from cbmframe.reduction.quotients import sample_with_totals
 
@@ -107,13 +136,14 @@ def _reduced(table: "Table | LazyTable", roles: Roles, request: Request) -> Samp
 
 
 def _with_few_rows(
-    table: "Table | LazyTable", roles: Roles, request: Request
+    table: "Table | LazyTable", roles: Roles, request: Request, first: Table | None
 ) -> tuple[Table, Roles]:
     if isinstance(table, Table):
         return table, roles
     from cbmframe.reduction.lazy.frequencies import frequency_table
 
-    return frequency_table(table, roles, request.law)
+    assert first is not None
+    return frequency_table(table, first, roles, request.law)
 
 
 def _with_value_counts(table: "Table | LazyTable", roles: Roles, request: Request) -> Sample:

@@ -223,6 +223,7 @@ class Sample:
     its `regressors` or `rows` it is `modelled`, and its moments only describe. The mean of an
     outcome `a / b` is the ratio of its `sums`. `breaches` say why the design's rows can carry no
     promise. `rows` is by analysis, and lacks any that has none. Its terms are in `crossing`.
+    A long lazy table has the sample of its `first_rows`, if some check calls for single rows.
     """
 
     outcomes: tuple[str, ...]
@@ -243,6 +244,7 @@ class Sample:
     rows: Mapping[int, AnalysisRows] | None = None
     crossing: Crossing | None = None
     random_hint: RandomHint | None = None
+    first_rows: "Sample | None" = None
 
     @classmethod
     def of_cells(

@@ -8,7 +8,7 @@ import numpy as np
 from cbmframe.arrays import Bools, Ints
 from cbmframe.errors import CbmError
 from cbmframe.formula.roles import Roles
-from cbmframe.formula.terms import Term, column_term
+from cbmframe.formula.terms import Term
 from cbmframe.guesses.dependence import (
     MOST_CHECKED,
     UnitRows,
@@ -17,7 +17,7 @@ from cbmframe.guesses.dependence import (
     unused_crossing_breach,
 )
 from cbmframe.guesses.dropout import dropout_of
-from cbmframe.guesses.ids import crossing_ids, is_named_like_a_time
+from cbmframe.guesses.ids import is_named_like_a_time
 from cbmframe.reduction.cells import levels_of
 from cbmframe.reduction.quotients import parts_of
 from cbmframe.reduction.records import GroupRows, Sample
@@ -31,18 +31,23 @@ from cbmframe.tables.table import Table
 _MANY_ROWS = 200_000
 
 
-def with_table_checked(sample: Sample, source: Source, table: Table, roles: Roles) -> Sample:
-    """The sample, with what its table in memory shows about its clusters or subjects."""
+def with_table_checked(
+    sample: Sample,
+    source: Source,
+    table: Table,
+    roles: Roles,
+    crossing: Mapping[str, bool],
+    *,
+    whole: bool = True,
+) -> Sample:
+    """The sample, with what its table in memory shows about its clusters or subjects.
+
+    Rows that are not the `whole` table are searched only for the ids that may be `crossing` them.
+    """
     sampling, notes = roles.sampling, list(table.notes)
     ids = {term.name: table.encode(term).codes for term in sampling.labels}
-    unused = {}
-    for name, is_named in crossing_ids(source.columns, source.glimpse, roles).items():
-        try:
-            other = source.load([], [column_term(name)])
-            if isinstance(other, Table) and other.rows == table.rows:
-                ids[name], unused[name] = other.encode(column_term(name)).codes, is_named
-        except CbmError:  # a fault outside the formula's columns must not stop the analysis
-            continue
+    ids |= {name: codes for name in crossing if (codes := source.ids(name, table)) is not None}
+    unused = {name: is_named for name, is_named in crossing.items() if name in ids}
     has_time = any(is_named_like_a_time(x.name) for x in (*roles.factors, *roles.covariates))
     if len(ids) == 1 and not (has_time or roles.crossing):
         if table.rows > _MANY_ROWS:
@@ -58,7 +63,13 @@ def with_table_checked(sample: Sample, source: Source, table: Table, roles: Role
         return sample
     finally:
         table.notes[:] = notes
-    return with_units_checked(sample, rows, roles, ids, unused)
+    if whole:
+        return with_units_checked(sample, rows, roles, ids, unused)
+    complete = complete_rows(rows)
+    seen = _unit_rows(rows, complete, ids) if complete.any() else None
+    if not (crossed := seen and unused_crossing_breach(seen, sampling, unused)):
+        return sample
+    return replace(sample, breaches=(*sample.breaches, crossed.text), random_hint=crossed.hint)
 
 
 def _by_row(table: Table, term: Term) -> Term:
@@ -105,10 +116,6 @@ def with_units_checked(
 
 
 def _unit_rows(rows: GroupRows, complete: Bools, ids: Mapping[str, Ints]) -> UnitRows:
-    def labelled(codes: Ints) -> Ints:
-        """A row with no id shares it with no other."""
-        return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
-
     rows = replace(rows, values=rows.values[:MOST_CHECKED]).of_rows(complete)
     drawn, size = rows.drawn, rows.values.shape[1]
     assert drawn.cluster is not None
@@ -119,5 +126,10 @@ def _unit_rows(rows: GroupRows, complete: Bools, ids: Mapping[str, Ints]) -> Uni
         [] if rows.group is None else levels_of(rows.group),
         dict(rows.covariates),
         drawn.cluster,
-        {name: labelled(codes[complete]) for name, codes in ids.items()},
+        {name: each_labelled(codes[complete]) for name, codes in ids.items()},
     )
+
+
+def each_labelled(codes: Ints) -> Ints:
+    """A row with no id shares it with no other."""
+    return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from cbmframe.arrays import Labels
-from cbmframe.errors import FormulaError, quoted
+from cbmframe.arrays import Ints, Labels
+from cbmframe.errors import CbmError, FormulaError, quoted
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import (
     OTHER_COLUMNS,
@@ -72,10 +72,20 @@ class Source:
         return table
 
     def glimpse(self, names: Sequence[str], rows: int) -> Table | None:
-        """The top of some columns, unchecked, unless they are in an engine."""
+        """The top of some columns, unchecked."""
         if not isinstance(self._table, Table):
-            return None
+            return self._table.first(names, rows)
         return self._table.of_rows(slice(rows)) if self._table.rows > rows else self._table
+
+    def ids(self, name: str, table: Table) -> Ints | None:
+        """A column with no role, as codes for the rows of a table that was loaded from here."""
+        term = column_term(name)
+        try:
+            other = table if name in table.header.names else self.load([], [term])
+            other = other if isinstance(other, Table) else other.first([name], table.rows)
+            return other.encode(term).codes if other.rows == table.rows else None
+        except CbmError:  # a fault outside the formula's columns must not stop the analysis
+            return None
 
     def expect(self, formula: Formula) -> None:
         """Refuse early the labels that are too many for their roles in a comparison of means."""

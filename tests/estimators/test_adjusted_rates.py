@@ -128,7 +128,8 @@ def test_a_slope_of_the_risk_is_the_average_marginal_effect():
 
 
 @pytest.mark.parametrize("scale", ["difference", "ratio", "odds"])
-def test_rows_counts_and_totals_give_one_answer(scale):
+def test_rows_counts_and_totals_give_one_answer(scale, monkeypatch):
+    monkeypatch.setattr("cbmframe.reduction.pipeline.FIRST_ROWS", 3)  # so that the engine groups
     totals = strata([[3, 9], [10, 19], [0, 0]], [[40, 50], [45, 41], [9, 12]])
     frequencies = counted(totals)
     rows = frequencies.loc[frequencies.index.repeat(frequencies["k"])]

@@ -168,7 +168,21 @@ def test_an_unused_id_withdraws_the_promise_only_if_it_matters():
     assert call_in(model.fit(rows)).formula == "y ~ arm + (1 | school)"
     gaps = model.fit(rows.assign(school=rows["school"].where(rows.index > 3)))
     assert gaps.n_obs == len(rows)
-    assert "(1 | school)" in text_of(gaps)
+    assert "(1 | school)" in text_of(gaps) and not gaps.guaranteed
+
+
+@pytest.mark.parametrize("first", [10**6, 10])
+@pytest.mark.parametrize("law", ["normal", "binomial", "poisson"])
+@pytest.mark.parametrize("spread", [0, 1])
+def test_an_unused_id_counts_for_events_and_with_counts(law, spread, first, monkeypatch):
+    monkeypatch.setattr("cbmframe.reduction.pipeline.FIRST_ROWS", first)
+    rng, rows = schools(60)
+    y = rows["y"] + spread * rng.normal(size=120)[rows["school"]]
+    rows = rows[["arm", "school"]].assign(y=np.digitize(y, [-1, 0, 1] if law == "normal" else [0]))
+    table = rows.value_counts().rename("n").reset_index()
+    for data, counts in (rows, None), (table, "n"):
+        result = cbm.Model("y ~ arm", distribution=law, counts=counts).fit(data)
+        assert result.guaranteed == (spread == 0) != ("their 'school'" in text_of(result))
 
 
 def test_ids_that_restart_in_each_arm_are_noticed():

@@ -23,6 +23,7 @@ from cbmframe import (
 from cbmframe.formula.parser import parse_formula
 from cbmframe.formula.roles import Sampling
 from cbmframe.formula.terms import column_term
+from cbmframe.reduction import pipeline
 from cbmframe.reduction.lazy import frequencies, reduce
 from cbmframe.reduction.pipeline import read_sample, read_totals
 from cbmframe.reduction.records import Request
@@ -32,6 +33,12 @@ from cbmframe.tables.lazy import engines
 
 # narwhals asks for narwhals-dask where that is not installed, but still works without it.
 pytestmark = pytest.mark.filterwarnings("ignore:Dask support is moving:FutureWarning")
+
+
+@pytest.fixture(autouse=True)
+def long_tables(monkeypatch):
+    """Or these tables would be fetched whole."""
+    monkeypatch.setattr(pipeline, "FIRST_ROWS", 0)
 
 
 @pytest.fixture(scope="module")
@@ -103,14 +110,9 @@ def texts(factor):
     return factor and ([label_text(label) for label in factor.labels], factor.ordered)
 
 
-def without_hints(notes):
-    """An unused id shows only in rows, which an engine never returns."""
-    return tuple(note for note in notes if "is not used" not in note)
-
-
 def assert_same(ours, expected, tolerance=1e-9):
     assert (texts(ours.group), texts(ours.by)) == (texts(expected.group), texts(expected.by))
-    assert (ours.outcomes, ours.notes) == (expected.outcomes, without_hints(expected.notes))
+    assert (ours.outcomes, ours.notes) == (expected.outcomes, expected.notes)
     assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
     for got, wanted in ((ours.observed, expected.observed), (ours.compared, expected.compared)):
         assert_array_equal(got.count, wanted.count)
@@ -261,7 +263,7 @@ def test_only_summaries_come_back(lazy, monkeypatch):
         moments(frame, "y ~ day | id")
     with pytest.raises(DataError, match="swap the sides"):
         moments(frame, "whole ~ x")
-    assert max(lengths) == 11
+    assert max(each for each in lengths if each != 400) == 11  # but for a glimpse at unused columns
 
 
 @pytest.mark.parametrize("counts", [[], ["whole"], ["whole", "id"]])
@@ -360,7 +362,7 @@ def assert_same_fit(data, frame, formula, options):
     pd.testing.assert_frame_equal(ours.to_pandas(), expected.to_pandas(), rtol=1e-6)
     pd.testing.assert_frame_equal(ours.groups(), expected.groups(), rtol=1e-9)
     assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
-    assert ours.notes == without_hints(expected.notes)
+    assert ours.notes == expected.notes
 
 
 DESIGNS = [
@@ -607,6 +609,7 @@ def plots():
 @pytest.fixture
 def binned(monkeypatch):
     monkeypatch.setattr(frequencies, "FEW_CELLS", 1000)
+    monkeypatch.setattr(pipeline, "FIRST_ROWS", 1000)
 
 
 @pytest.mark.parametrize(
@@ -625,9 +628,35 @@ def test_a_linear_model_is_the_one_fitted_to_the_rows(lazy, plots, binned, formu
     assert (ours.n_obs, ours.n_dropped) == (expected.n_obs, expected.n_dropped)
 
 
-def test_a_short_lazy_table_needs_no_bins(plots):
-    model = Model("y ~ a + x * z")
-    assert str(model.fit(plots.lazy())) == str(model.fit(plots))
+def test_a_short_lazy_table_is_fetched_once_and_needs_no_bins(plots, monkeypatch):
+    monkeypatch.setattr(pipeline, "FIRST_ROWS", len(plots))
+    fetch, fetched = engines.fetch, []
+    monkeypatch.setattr(engines, "fetch", lambda x: fetched.append(fetch(x)) or fetched[-1])
+    model, rows = Model("y ~ a + x * z"), plots.select("y", "a", "x", "z")
+    assert str(model.fit(rows.lazy())) == str(model.fit(rows))
+    assert [each.rows for each in fetched if each.rows > 10] == [len(plots)]
+
+
+@pytest.mark.parametrize("first", [1200, 700])
+@pytest.mark.parametrize(
+    ("estimator", "cause"),
+    [
+        (Model("y ~ arm"), "share their 'user'"),
+        (Model("won ~ arm + C(item)", scale="odds"), "share their 'user'"),
+        (Anova("rating ~ arm", cluster="user"), "'item' is not used"),
+        (Anova("clicks / views ~ arm + x"), "still crude"),
+    ],
+)
+def test_checks_of_single_rows_reach_an_engine(lazy, estimator, cause, first, monkeypatch):
+    monkeypatch.setattr(pipeline, "FIRST_ROWS", first)
+    rng, (user, item) = np.random.default_rng(0), np.divmod(np.arange(1200), 12)
+    arm, x, noise = user % 2, *rng.normal(size=(2, 1200))
+    y, views = noise + rng.normal(size=100)[user], np.exp(3 + x * (arm - 0.5))
+    columns = {"y": y, "won": 1 * (y > 0), "rating": y + 2 * arm * rng.normal(size=12)[item]}
+    columns |= {"views": views, "clicks": views * (5 + x + noise / 9), "x": x}
+    rows = pl.DataFrame({"arm": np.array(["a", "b"])[arm], "user": user, "item": item, **columns})
+    for result in estimator.fit(rows), estimator.fit(lazy(rows)):
+        assert not result.guaranteed and cause in " ".join(result.notes)
 
 
 @pytest.mark.parametrize("formula", ["y ~ a + x * z", "y ~ a + (1 | site)"])

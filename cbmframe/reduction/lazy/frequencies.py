@@ -57,10 +57,13 @@ class _Frequencies(Table):
         return super()._numbers(Term(term.name, named(term.node)))
 
 
-def frequency_table(table: LazyTable, roles: Roles, law: str | None) -> tuple[Table, Roles]:
-    """A table in memory, and the roles with its counts. `law` names any law of events."""
-    if roles.grouping:
-        return table.in_memory("A model with random terms"), roles
+def frequency_table(
+    table: LazyTable, first: Table, roles: Roles, law: str | None
+) -> tuple[Table, Roles]:
+    """A table in memory, and the roles with its counts. `law` names any law of events.
+
+    The table's `first` rows show which numbers have few values.
+    """
     labels = [*roles.keys, *label_covariates(table, roles)]
     columns = list(dict.fromkeys(term for term in labels if term.column is not None))
     outcomes = [Term(x.name, node) for x in roles.outcomes for node in x.quotient or [x.node]]
@@ -72,17 +75,14 @@ def frequency_table(table: LazyTable, roles: Roles, law: str | None) -> tuple[Ta
         probe_groups(Query(table, [], roles.keys), roles)
 
     names = dict(zip((term.node for term in terms), query.values, strict=True))
-    head = table.fetch(query.frame.select(*query.values).head(FEW_CELLS + 1))
     distinct = {
         node: len(np.unique(each[~np.isnan(each)]))
-        for node, each in zip(names, numbers(head, *query.values), strict=True)
+        for node, each in zip(names, first.finite_values(terms), strict=True)
     }
     exposures = [x.quotient[1] for x in roles.outcomes if x.quotient and law == "poisson"]
     binned = [x.node for x in covariates if x.node not in {each.node for each in exact}]
     binned += [term.node for term in outcomes] if law is None else exposures
-    binned = [
-        x for x in dict.fromkeys(binned) if head.rows > FEW_CELLS if distinct[x] > _FEW_VALUES
-    ]
+    binned = [node for node in dict.fromkeys(binned) if distinct[node] > _FEW_VALUES]
     has_events = law is not None or any(distinct[term.node] <= 2 for term in outcomes)
     if need := _needs_rows(roles, binned, has_events=has_events):
         return table.in_memory(need), roles

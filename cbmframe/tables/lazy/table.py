@@ -131,15 +131,25 @@ class LazyTable(BaseTable):
     def head(self) -> Table:
         """The first rows of the first columns. If they are fewer than HEAD_ROWS, they are all."""
         if self._head is None:
-            names = {at: f"c{at}" for at in range(min(len(self.types), HEAD_COLUMNS))}
-            frame = engines.select_by_position(self.native, names)
-            for at, source in names.items():
-                if self._loses_digits(self.types[at]):
-                    frame = frame.with_columns(nw.col(source).cast(nw.String))
-            fetched = self.fetch_frame(frame.head(HEAD_ROWS))
-            self._head = self.renamed(fetched, list(self.header.names[: len(names)]))
-            self._head.row_name = self.row_name
+            self._head = self._first(range(min(len(self.types), HEAD_COLUMNS)), HEAD_ROWS)
         return self._head
+
+    def first(self, names: Sequence[str], rows: int) -> Table:
+        """The first rows of those of the columns that the table has."""
+        return self._first(
+            sorted({*map(self.header.position, filter(self.header.has, names))}), rows
+        )
+
+    def _first(self, positions: Sequence[int], rows: int) -> Table:
+        names = {at: f"c{at}" for at in positions}
+        frame = engines.select_by_position(self.native, names)
+        for at, source in names.items():
+            if self._loses_digits(self.types[at]):
+                frame = frame.with_columns(nw.col(source).cast(nw.String))
+        fetched = self.fetch_frame(frame.head(rows))
+        table = self.renamed(fetched, [self.header.names[at] for at in positions])
+        table.row_name, table.answers = self.row_name, self.answers
+        return table
 
     def count_labels(self, name: str, frame: Any = None) -> tuple[int, int]:
         """A polars column's distinct values and rows; 0 and 0 unless its first rows have many.
