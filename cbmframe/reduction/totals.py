@@ -148,7 +148,7 @@ def values_of_table(table: Table, roles: Roles, outcome: Term) -> tuple[list[Cod
     size = math.prod(shape := [len(each.labels) or 1 for each in columns])
     copies = [np.nan_to_num(table.floats(term)) for term in roles.sampling.numbers]
 
-    def tally(some: slice) -> tuple[Ints, Floats]:
+    def tally(some: slice) -> tuple[Ints, Ints | Floats]:
         first, *others = (each.of_rows(some) for each in columns)
         known = labelled(others, first.codes >= 0)
         own: Any = slice(None) if known.all() else known
