@@ -10,7 +10,7 @@ import numpy as np
 from cbmframe.arrays import Bools, CodedColumn, Column, Floats, Ints, Labels
 from cbmframe.comparisons.model_advice import kept_options_note
 from cbmframe.comparisons.ranking import letter_columns, no_letters, rankings
-from cbmframe.comparisons.records import Fit
+from cbmframe.comparisons.records import Fit, among
 from cbmframe.comparisons.term_table import (
     DIFFER,
     TERM_DECISIONS,
@@ -208,9 +208,13 @@ class ModelFit(Fit):
 
     def is_judged_whole(self, term: ComparedTerm) -> bool:
         """Whether its comparisons, taken together, ask just what its row of the table asks."""
-        plain = self.alternative == "two-sided" and bool(self.hypotheses.is_of_no_difference.all())
         same = self.fitted.has_linear_terms or not self.fitted.design.crossing.is_factorial
-        return bool(plain and same and term.kind == "all" and self.whole(term.term) is not None)
+        return bool(
+            self.asks_any_difference
+            and same
+            and term.kind == "all"
+            and self.whole(term.term) is not None
+        )
 
     def verdicts(self) -> CodedColumn:
         """The table's decisions, except where the comparisons ask a narrower question."""
@@ -222,11 +226,9 @@ class ModelFit(Fit):
         return CodedColumn(found.labels, codes.ravel())
 
     def differs(self, term: CrossedTerm) -> Bools:
-        """The analyses in which a term differs as a whole, or some comparison of it does."""
-        found = [self.claims_in(each) for each in self.layout.terms if each.term == term]
-        if (whole := self.whole(term)) is not None:
-            found.append(whole == DIFFER)
-        return np.any([np.zeros(self.layout.analyses, np.bool_), *found], axis=0)
+        """It may also differ as a whole."""
+        whole = self.whole(term)
+        return super().differs(term) | (whole is not None and whole == DIFFER)
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
@@ -264,7 +266,7 @@ class ModelFit(Fit):
                 ),
             }.items():
                 if where.any():
-                    found.setdefault(self._among(where) + text, []).append(term.name)
+                    found.setdefault(among(where) + text, []).append(term.name)
         if found:
             cases = "; ".join(
                 f"{'each of ' * (len(names) > 1)}{listed(names, 4)} {text}"
@@ -274,40 +276,3 @@ class ModelFit(Fit):
                 "advice",
                 f"A term and its comparisons are separate tests, each with its own bound: {cases}.",
             )
-
-    def _among(self, where: Bools) -> str:
-        return f"(in {where.sum():,} of {len(where):,} analyses) " * (not where.all())
-
-    def _averaged(self) -> Iterator[Note]:
-        crossing = self.fitted.design.crossing
-        found = {term: self.differs(term) for term in crossing.terms}
-        for outer, where in found.items():
-            inner = [each.term.name for each in self.layout.terms if each.term.lies_within(outer)]
-            wider = [found[each] for each in found if outer.lies_within(each)]
-            if not inner or not (where & ~np.any(wider, axis=0)).any():
-                continue
-            *others, last = (crossing.factors[place].name for place in outer.factors)
-            caveat = "may hold at no single level"
-            if outer.slope is not None:
-                others.append(crossing.slopes[outer.slope].name)
-                caveat += f", or only at the mean of {others[-1]}"
-            yield Note(
-                "caution",
-                f"The interaction {outer.name} is decided {self._among(where)}".rstrip()
-                + f", so the averages for {listed(dict.fromkeys(inner), 4)} {caveat}. To test at "
-                f'each {last}, give compare="{":".join(others)} | {last}".',
-            )
-
-    def _overlap(self) -> Note:
-        text = (
-            "In {which} the difference is clear, yet smaller than min_effect. The better "
-            "supported decision is reported, which adds to neither error rate."
-        )
-        return Note("advice", text, self.decisions.overlap)
-
-    def _never_equal(self) -> Note | None:
-        if not (self.family.never_equal & (self.decision == UNDECIDED)).any():
-            return None
-        return Note(
-            "advice", 'For "equal", set min_effect to the smallest difference that matters.'
-        )

@@ -14,6 +14,7 @@ from cbmframe.comparisons.model_advice import model_note
 from cbmframe.comparisons.specification import Specification
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.errors import CbmError, listed
+from cbmframe.formula.crossing import CrossedTerm
 from cbmframe.means.contrasts import VERDICTS, anova_verdicts
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.family import Family
@@ -35,6 +36,7 @@ from cbmframe.means.policy import (
 from cbmframe.means.procedure import Procedure
 from cbmframe.means.rule import Decisions
 from cbmframe.notes import Note
+from cbmframe.reduction.cells import cells_of
 from cbmframe.reduction.records import Sample
 
 STRONGER_WINS = "The better supported one is reported, which adds to neither error rate."
@@ -44,6 +46,11 @@ OVERSTATED = Note(
 )
 DECISION_LABELS = np.array(DECISIONS, object)
 _VERDICT_LABELS = np.array(VERDICTS, object)
+
+
+def among(where: Bools) -> str:
+    """How many analyses a finding holds in, unless it holds in all."""
+    return f"(in {where.sum():,} of {len(where):,} analyses) " * (not where.all())
 
 
 class Boundaries(NamedTuple):
@@ -137,6 +144,11 @@ class Decided(ABC):
         """The analyses in which some comparison of a term is "lower" or "higher"."""
         table = self.decisions.claims.reshape(self.layout.analyses, -1)
         return np.asarray(table[:, term.rows].any(axis=1))
+
+    def differs(self, term: CrossedTerm) -> Bools:
+        """The same for a term of the formula, which need not be compared."""
+        found = [self.claims_in(each) for each in self.layout.terms if each.term == term]
+        return np.any([np.zeros(self.layout.analyses, np.bool_), *found], axis=0)
 
     @property
     def verdict(self) -> str:
@@ -410,24 +422,28 @@ class Fit(Decided):
 
     def _averaged(self) -> Iterator[Note]:
         """A warning for each decided interaction, against reading the terms within it alone."""
-        terms = self.layout.terms
-        found = {term: self.claims_in(term) for term in terms if term.is_interaction}
+        if not self.layout.terms or (cells := cells_of(self.layout.group)) is None:
+            return
+        crossing = cells.crossing
+        found = {term: self.differs(term) for term in crossing.terms}
         for outer, where in found.items():
-            inner = [each.name for each in terms if each.term.lies_within(outer.term)]
-            wider = [found[each] for each in found if outer.term.lies_within(each.term)]
+            inner = [each.term.name for each in self.layout.terms if each.term.lies_within(outer)]
+            wider = [found[each] for each in found if outer.lies_within(each)]
             if not inner or not (where & ~np.any(wider, axis=0)).any():
                 continue
-            share = f" in {where.sum():,} of {len(where):,} analyses" * (len(where) > 1)
-            why = "average effects that differ, and may hold at no single level"
-            *others, last = (factor.name for factor in outer.factors)
-            apart = f', or give compare="{":".join(others)} | {last}" to test at each {last}'
+            *others, last = (crossing.factors[place] for place in outer.factors)
+            caveat = "may hold at no single level"
             if outer.slope is not None:
-                why, apart = f"hold only at the mean of {outer.slope}", ""
+                others.append(crossing.slopes[outer.slope])
+                caveat += f", or only at the mean of {others[-1].name}"
+            advice = 'See plot(kind="interaction")'
+            if outer.slope is None or self.specification.estimator == "Model":
+                *effect, at = (each.written(as_levels=False) for each in (*others, last))
+                advice += f', or give compare="{":".join(effect)} | {at}" to test at each {at}'
             yield Note(
                 "caution",
-                f"The interaction {outer.name} is decided{share}, so the rows of "
-                f'{listed(inner, 4)} {why}. See plot(kind="interaction")'
-                f"{apart}.",
+                f"The interaction {outer.name} is decided {among(where)}".rstrip()
+                + f", so the averages for {listed(dict.fromkeys(inner), 4)} {caveat}. {advice}.",
             )
 
     def _per_unit(self) -> Note | None:

@@ -38,6 +38,11 @@ class FixedTerm(NamedTuple):
     numbers: tuple[Term, ...]
 
     @property
+    def as_random(self) -> str:
+        """Its levels as a random term."""
+        return f"(1 | {RandomTerm((), (*self.outer, *self.inner)).written_group})"
+
+    @property
     def is_nested(self) -> bool:
         return bool(self.inner and self.outer)
 
@@ -208,7 +213,7 @@ def sliced_terms(
 def _crossed(term: Term, factors: list[Term], slopes: list[Term]) -> CrossedTerm:
     numeric = [part for part in term.parts if part in slopes]
     if len(numeric) > 1:
-        first, second = (part.name for part in numeric[:2])
+        first, second = (part.written() for part in numeric[:2])
         raise FormulaError(
             f"{quoted(term.name)} crosses groups with two numeric columns. If the values of one "
             f"are levels, write C({first}) or C({second}). For a slope on their product, write "

@@ -8,7 +8,7 @@ from cbmframe.formula.terms import RandomTerm, Term, spelt
 
 def random_text(term: RandomTerm) -> str:
     """As lme4 writes it."""
-    group = ":".join(part.written(as_levels=False) for part in term.group)
+    group = term.written_group
     if term.is_unstructured:
         return f"us({term.effects[0].written(as_levels=False)} | {group})"
     effects = ["0"] * (not term.has_intercept) + [*map(Term.written, term.effects)]

@@ -197,6 +197,10 @@ class RandomTerm(NamedTuple):
         return ":".join(part.name for part in self.group)
 
     @property
+    def written_group(self) -> str:
+        return ":".join(part.written(as_levels=False) for part in self.group)
+
+    @property
     def labels(self) -> tuple[Term, ...]:
         """The columns that it takes as labels, whatever they hold."""
         return (*self.group, *self.effects * self.is_unstructured)

@@ -30,8 +30,7 @@ _LEAST_DIVERGENT = replace(
     "Plan without it, which is right for the least divergent comparison.",
 )
 EQUAL_NEEDS_MARGIN = (
-    'Under the worst-case rule, nothing is "equal" without min_effect. Set it to the smallest '
-    "difference that matters."
+    'Nothing is "equal" here without min_effect. Set it to the smallest difference that matters.'
 )
 
 

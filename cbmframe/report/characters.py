@@ -17,7 +17,7 @@ _NARROWEST = 13
 _MOST_KEYS = 3
 
 
-def spelt(character: str) -> str:
+def escape_of(character: str) -> str:
     r"""A character as its Python escape, such as \n or \u202e."""
     return character.encode("unicode_escape").decode("ascii")
 
@@ -26,7 +26,9 @@ def visible(text: str, encoding: str = "utf-8") -> str:
     """Spell out control characters, and whatever `encoding` cannot hold."""
     if not text.isprintable():
         text = "".join(
-            spelt(each) if unicodedata.category(each) in _UNSEEN and each not in _JOINERS else each
+            escape_of(each)
+            if unicodedata.category(each) in _UNSEEN and each not in _JOINERS
+            else each
             for each in text
         )
     return text if text.isascii() else text.encode(encoding, "backslashreplace").decode(encoding)

@@ -1,6 +1,6 @@
 """The summary of a fixed-sample fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -35,7 +35,7 @@ from cbmframe.report.intervals import about_intervals, level_of_equivalence
 from cbmframe.report.summary import NOT_EQUAL, Summary, SummaryTable, rows_dropped
 
 _MOST_GROUP_ROWS = 24
-_SHARED_LETTER = "Groups that share a letter were not found to differ"
+SHARED_LETTER = "Groups that share a letter were not found to differ"
 _REFITTING = (
     " Refitting as more data arrive voids the bounds: plan a new study with sample_size(){}."
 )
@@ -45,7 +45,9 @@ def summarise(fit: Fit, detail: bool) -> Summary:
     """The answer, the groups, each comparison with its interval, and the guarantee."""
     family, decision, rows = fit.family, fit.decision, _shown_rows(fit)
     ends = fit.intervals(rows, level_of_equivalence(fit))
-    tables = [*group_tables(fit), *_comparisons(fit, rows, ends, detail)]
+    tables = [*group_tables(fit), *_answer_tables(fit, rows, ends)]
+    if detail:
+        tables.append(statistics_table(fit, rows, _leanings(fit, rows)))
     if len(rows) < len(decision):
         tables.insert(0, decision_counts(decision))
     open_rows = rows[fit.is_open[rows]]
@@ -162,7 +164,7 @@ def group_tables(fit: Fit) -> list[SummaryTable]:
         columns["Adjusted mean"] = numbers.column(means.ravel()[cells], errors)
     caption = ""
     if (ranking := group_ranking(fit)) is not None:
-        columns["Letters"], caption = list(ranking.letters.ravel()[cells]), _SHARED_LETTER
+        columns["Letters"], caption = list(ranking.letters.ravel()[cells]), SHARED_LETTER
         if any(others := list(ranking.not_compared.ravel()[cells])):
             columns["Not compared with"] = others
             caption += ", or could not be compared"
@@ -241,27 +243,29 @@ def _answer_tables(fit: Fit, rows: Ints, ends: Floats) -> Iterator[SummaryTable]
     for terms in _sections(layout):
         own = np.isin(rows, rows_of(layout, terms))
         columns = answer_columns(fit, rows[own], ends[:, own])
-        yield section_table(layout, terms, rows[own], columns, alignment(columns))
+        yield section_table(layout, terms, rows[own], columns)
 
 
-def _comparisons(fit: Fit, rows: Ints, ends: Floats, detail: bool) -> list[SummaryTable]:
-    """The answers; and in detail, a second table with the statistics behind them."""
-    family, decisions, layout = fit.family, fit.decisions, fit.layout
-    tables, se = list(_answer_tables(fit, rows, ends)), family.estimates.se[rows]
-    if not detail:
-        return tables
+def statistics_table(fit: Fit, rows: Ints, more: Mapping[str, list[str]]) -> SummaryTable:
+    """The statistics behind some answers, and any `more` columns."""
+    found = fit.family.estimates
     columns = {
-        "SE": numbers.column(se, se),
-        "t": list(map(numbers.fixed, family.score[rows])),
-        "df": list(map(numbers.degrees, family.estimates.df[rows])),
-        "Leans": [(*DECISIONS, numbers.MISSING)[each] for each in decisions.leaning[rows]],
+        "SE": numbers.column(found.se[rows], found.se[rows]),
+        "t": list(map(numbers.fixed, fit.family.score[rows])),
+        "df": [numbers.degrees(round(each, 2)) for each in found.df[rows]],
     }
+    return replace(comparison_table(fit.layout, rows, {**columns, **more}, ""), caption="")
+
+
+def _leanings(fit: Fit, rows: Ints) -> dict[str, list[str]]:
+    family, decisions = fit.family, fit.decisions
+    columns = {"Leans": [(*DECISIONS, numbers.MISSING)[each] for each in decisions.leaning[rows]]}
     # With a minimum effect, Student's density ratios turn back far out, and would mislead.
     misleads = (fit.hypotheses.has_margin & np.isfinite(family.estimates.df)).any()
     if not (misleads or family.policy.is_worst_case):
         posteriors = decisions.leading(decisions.posteriors)[rows]
         columns["Posterior"] = list(map(numbers.probability, posteriors))
-    return [*tables, replace(comparison_table(layout, rows, columns, ""), caption="")]
+    return columns
 
 
 def outlook_table(fit: Fit, rows: Ints) -> SummaryTable:
@@ -289,18 +293,23 @@ def _sections(layout: Layout) -> list[list[ComparedTerm]]:
     return [found[key] for key in sorted(found)]
 
 
-def rows_of(layout: Layout, terms: list[ComparedTerm]) -> Ints:
+def rows_of(layout: Layout, terms: Sequence[ComparedTerm]) -> Ints:
     """The rows of some terms, in every analysis."""
     own = np.concatenate([np.arange(term.rows.start, term.rows.stop) for term in terms])
     return (np.arange(layout.analyses)[:, None] * len(layout.contrasts) + own).ravel()
 
 
+def selection_of(layout: Layout, terms: Sequence[ComparedTerm], rows: Ints) -> str:
+    """For a caption, unless `rows` are all that the terms have."""
+    total = len(rows_of(layout, terms))
+    return f" (the {len(rows)} strongest of {total:,})" * (len(rows) < total)
+
+
 def section_table(
     layout: Layout,
-    terms: list[ComparedTerm],
+    terms: Sequence[ComparedTerm],
     rows: Ints,
     columns: Mapping[str, list[str]],
-    align: str,
 ) -> SummaryTable:
     """Some `rows` of the terms. In an interaction, each factor's contrast has a column."""
     apart = terms[0].is_interaction or len(terms) == 1 or bool(terms[0].at)
@@ -315,13 +324,12 @@ def section_table(
             parts = term.levels | term.parts(contrast - term.rows.start)
             names = (*names[:-2], *(parts.get(name, "") for name in factors))
         lines.append((*names, *values))
-    total = len(rows_of(layout, terms))
-    selection = f" (the {len(rows)} strongest of {total:,})" * (len(rows) < total)
-    caption = f"{_subject(layout, terms)}{selection}:"
-    return SummaryTable((*header, *columns), tuple(lines), "l" * len(header) + align, caption)
+    caption = f"{_subject(layout, terms)}{selection_of(layout, terms, rows)}:"
+    align = "l" * len(header) + alignment(columns)
+    return SummaryTable((*header, *columns), tuple(lines), align, caption)
 
 
-def _subject(layout: Layout, terms: list[ComparedTerm]) -> str:
+def _subject(layout: Layout, terms: Sequence[ComparedTerm]) -> str:
     cells, first = cells_of(layout.group), terms[0]
     assert cells is not None
     alone, name = len(terms) == 1 or bool(first.at), first.term.name.partition(" | ")[0]

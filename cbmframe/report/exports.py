@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from cbmframe.arrays import CodedColumn, Column
-from cbmframe.report.characters import spelt
+from cbmframe.report.characters import escape_of
 from cbmframe.report.columns import coded, polars_frame
 from cbmframe.report.summary import Summary
-from cbmframe.tables.labels import label_text
+from cbmframe.tables.labels import is_missing, label_text
+from cbmframe.tables.spelling import NUMBER
 
 # Everything that could drive a terminal or reorder its text. CSV quotes tabs and line feeds.
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 # Some spreadsheets split on semicolons or tabs whatever the quoting, so a cell may start there.
 _FORMULA = re.compile(r'(?:^|(?<=[;\t\n]))(?=[\s"]*[-=+@－＝＋＠])')
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
 def as_csv(columns: Mapping[str, Column]) -> str:
@@ -32,7 +32,7 @@ def _csv_column(column: Column) -> Column:
     labels, codes = coded(column)
     if labels.dtype.kind in ("biuf" if isinstance(column, np.ndarray) else "iu"):
         return column
-    texts = [None if _is_null(label) else _inert(label_text(label)) for label in labels]
+    texts = [None if is_missing(label) else _inert(label_text(label)) for label in labels]
     return CodedColumn(texts, codes)
 
 
@@ -41,8 +41,8 @@ def _csv_quoted(text: str) -> str:
 
 
 def _inert(text: str) -> str:
-    text = _CONTROLS.sub(lambda match: spelt(match[0]), text)
-    return text if _NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
+    text = _CONTROLS.sub(lambda match: escape_of(match[0]), text)
+    return text if NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
 
 
 def as_json(
@@ -91,14 +91,10 @@ def _json_value(value: Any) -> Any:
         return {label_text(key): _json_value(each) for key, each in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [_json_value(each) for each in value]
-    if _is_null(value):
+    if is_missing(value):
         return None
     if isinstance(value, float | np.floating):
         return float(value) if math.isfinite(value) else str(value)
     if isinstance(value, np.generic) and value.dtype.kind in "biu":
         return value.item()
     return value if isinstance(value, int) else label_text(value)
-
-
-def _is_null(value: Any) -> bool:
-    return value is None or bool(value != value)

@@ -11,8 +11,9 @@ from cbmframe.comparisons.model_fit import ModelFit
 from cbmframe.comparisons.term_table import TERM_DECISIONS, TERM_EQUAL, TERM_UNDECIDED
 from cbmframe.comparisons.terms import ComparedTerm
 from cbmframe.report import numbers
-from cbmframe.report.comparison_parts import LONGEST_TABLE, alignment, comparison_table
+from cbmframe.report.comparison_parts import LONGEST_TABLE, alignment
 from cbmframe.report.comparison_summary import (
+    SHARED_LETTER,
     answer_columns,
     facts_of,
     group_tables,
@@ -21,6 +22,8 @@ from cbmframe.report.comparison_summary import (
     outlook_table,
     rows_of,
     section_table,
+    selection_of,
+    statistics_table,
     strongest_rows,
 )
 from cbmframe.report.guarantee import model_promise, shown_notes
@@ -42,7 +45,7 @@ def summarise_model(fit: ModelFit, detail: bool) -> Summary:
         if len(own):
             tables.append(_comparisons(fit, terms, own, ends[:, np.isin(rows, own)]))
     if detail:
-        tables.append(_statistics(fit, rows))
+        tables.append(statistics_table(fit, rows, {}))
     is_open = fit.is_open
     if detail and is_open[rows].any():
         tables.append(outlook_table(fit, rows[is_open[rows]]))
@@ -154,7 +157,7 @@ def _sections(fit: ModelFit) -> list[tuple[ComparedTerm, ...]]:
 
 
 def _shown_rows(fit: ModelFit, terms: tuple[ComparedTerm, ...], detail: bool) -> Ints:
-    rows = rows_of(fit.layout, list(terms))
+    rows = rows_of(fit.layout, terms)
     rows = rows if detail else np.intersect1d(rows, fit.leading_rows())
     longest = LONGEST_TABLE // 3 if terms[0].is_interaction and not detail else LONGEST_TABLE
     return rows if len(rows) <= longest else strongest_rows(fit, rows)
@@ -213,7 +216,7 @@ def _marginal_means(fit: ModelFit, terms: tuple[ComparedTerm, ...]) -> SummaryTa
             letters[term][analysis, at] if term in letters else ""
             for analysis, (term, at) in zip(analyses, places, strict=True)
         ]
-        caption += ". Those that share a letter were not found to differ"
+        caption += f". {SHARED_LETTER}"
     return _table(fit, analyses, labels, columns, f"{caption}:")
 
 
@@ -256,10 +259,9 @@ def _comparisons(
     fit: ModelFit, terms: tuple[ComparedTerm, ...], rows: Ints, ends: Floats
 ) -> SummaryTable:
     first, columns = terms[0], answer_columns(fit, rows, ends)
-    total = len(rows_of(fit.layout, list(terms)))
-    selection = f" (the {len(rows)} strongest of {total:,})" * (len(rows) < total)
+    selection = selection_of(fit.layout, terms, rows)
     if first.factors:
-        table = section_table(fit.layout, list(terms), rows, columns, alignment(columns))
+        table = section_table(fit.layout, terms, rows, columns)
         is_plain = not (first.is_interaction or first.at or selection)
         return replace(table, caption="") if is_plain else table
     analyses, contrasts = np.divmod(rows, fit.layout.shape[2])
@@ -268,13 +270,3 @@ def _comparisons(
     labels["Per unit of"] = [str(first.slope)] * len(rows)
     columns = {"Slope" if name == "Difference" else name: x for name, x in columns.items()}
     return _table(fit, analyses, labels, columns, selection and f"Slopes{selection}:")
-
-
-def _statistics(fit: ModelFit, rows: Ints) -> SummaryTable:
-    found = fit.family.estimates
-    columns = {
-        "SE": numbers.column(found.se[rows], found.se[rows]),
-        "t": list(map(numbers.fixed, fit.family.score[rows])),
-        "df": [numbers.degrees(round(each, 2)) for each in found.df[rows]],
-    }
-    return replace(comparison_table(fit.layout, rows, columns, ""), caption="")

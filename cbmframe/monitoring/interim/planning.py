@@ -27,7 +27,7 @@ from cbmframe.means.laws.base import Law
 from cbmframe.means.laws.discrete import Binomial, Poisson
 from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.planning import PlannedComparison, PlannedCounts
-from cbmframe.means.policy import DECISIONS, EQUAL
+from cbmframe.means.policy import DECISIONS, EQUAL, EQUAL_NEEDS_MARGIN
 from cbmframe.means.variances.pooled import KnownSd, Pooled
 from cbmframe.monitoring.interim.plan import InterimPlan, checked_looks, checked_policy
 from cbmframe.monitoring.interim.record import InterimLook
@@ -54,7 +54,7 @@ def interim_size(
     effect = float(checked_effects(given, hypotheses)[0])
     right = right_decision(effect, hypotheses)
     if right == EQUAL and hypotheses.min_effect is None:
-        raise OptionError('Planned looks never decide "equal" without min_effect. Set it.')
+        raise OptionError(EQUAL_NEEDS_MARGIN)
     size = smallest_interim_sample(plan, spending, effect, right, probability, fixed)
     if size is None:
         raise OptionError(
@@ -187,8 +187,8 @@ def _check_plain_groups(specification: Specification, state: InterimState | None
         )
         if formula.as_model and options["order"] is None and options["control"] is None:
             first = formula.right[0]
-            is_slope = not first.categorical
-            slope += f", which {quoted(first.name)} may be. If it is groups, write C({first.name})"
+            is_slope, levels = not first.categorical, first.written(as_levels=True)
+            slope += f", which {quoted(first.name)} may be. If it is groups, write {levels}"
     for what, found in {
         "a factorial": formula.is_factorial or len(terms) > 1,
         shared: is_shared,

@@ -21,7 +21,7 @@ from cbmframe.errors import CbmError, OptionError
 from cbmframe.means.contrasts import single_mean
 from cbmframe.means.guarantee import Guarantee
 from cbmframe.means.interim.spending import CLAIMS, MARGINS
-from cbmframe.means.policy import HYPOTHESES, UNDECIDED
+from cbmframe.means.policy import EQUAL_NEEDS_MARGIN, HYPOTHESES, UNDECIDED
 from cbmframe.means.rule import Decisions
 from cbmframe.monitoring.interim.plan import InterimPlan
 from cbmframe.monitoring.interim.state import InterimState, LookEstimates
@@ -202,11 +202,7 @@ class InterimLook(Running):
                 "unbounded.",
             )
         if (is_open & ~self.hypotheses.has_margin).any():
-            yield Note(
-                "advice",
-                'Planned looks never decide "equal" without min_effect. Set it to the smallest '
-                "difference that matters.",
-            )
+            yield Note("advice", EQUAL_NEEDS_MARGIN)
         text = f"Two regions overlap in {{which}}{CLEAR_YET_SMALL}. {STRONGER_WINS}"
         yield Note("advice", text, self.decisions.overlap)
         if (self.decisions.claims & (self.n_used < total)).any():

@@ -99,6 +99,6 @@ def _outermost(terms: tuple[RandomTerm, ...], rows: AnalysisRows) -> tuple[str, 
             f"The random terms {quoted(name)} and {quoted(other)} are crossed, so planned "
             "looks have no independent unit to count. Use fit once the data are in. If the "
             f"labels of {quoted(other)} start again in each {name}, write "
-            f"(1 | {name} / {other})."
+            f"(1 | {outer.written_group} / {crossed.written_group})."
         )
     return name, rows.level_in(outer)

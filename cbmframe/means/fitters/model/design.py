@@ -210,10 +210,11 @@ class ModelDesign:
         subject, visit = rows.level_in(term), rows.grouping[term.effects[0].name]
         pairs = np.sort(subject * len(visit.factor.labels) + visit.codes)
         if (pairs[1:] == pairs[:-1]).any():
+            visits = term.effects[0].written(as_levels=False)
             raise DataError(
                 f"Some {quoted(term.group_name)} has two rows at one {quoted(visit.factor.name)}, "
-                f"but us() takes one. Average them, or use (1 | {term.group_name}). If ids start "
-                f"again in each arm, write us({visit.factor.name} | arm:{term.group_name})."
+                f"but us() takes one. Average them, or use (1 | {term.written_group}). If ids "
+                f"start again in each arm, write us({visits} | arm:{term.written_group})."
             )
         labels = tuple(map(label_text, visit.factor.labels))
         return Visits(term.group_name, subject, visit.codes, labels)

@@ -122,7 +122,7 @@ class FittedModel(Fitted):
             return f"{cause}. Remove {quoted(name)}."
         return (
             f"{cause}. If the levels of {quoted(name)} are units that each lie within one group, "
-            f"such as plots or subjects, write (1 | {name}) in its place."
+            f"such as plots or subjects, write {others[0].term.as_random} in its place."
         )
 
     def why_no_df(self, analysis: int) -> str:

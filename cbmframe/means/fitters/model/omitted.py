@@ -14,7 +14,7 @@ import numpy as np
 from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, quoted
 from cbmframe.formula.crossing import key_of
-from cbmframe.formula.rewriting import anova_call, with_random
+from cbmframe.formula.rewriting import anova_call, random_intercept, with_random
 from cbmframe.formula.terms import RandomTerm, Term, column_term
 from cbmframe.guesses.dependence import restarted_ids_note
 from cbmframe.guesses.ids import is_named_like_a_plot, is_named_like_an_id
@@ -302,7 +302,7 @@ class OmittedTerms:
                     "breach" if are_units else "caution",
                     f"For {{outcomes}}, the levels of {quoted(term.name)} differ, but "
                     f"{quoted(outer)} is tested against the rows within them. If they are units, "
-                    f"such as plots or subjects, write (1 | {term.name}) in that term's place.",
+                    f"such as plots or subjects, write {term.as_random} in that term's place.",
                 )
 
 
@@ -327,5 +327,5 @@ def restarted_ids(random: tuple[RandomTerm, ...], rows: AnalysisRows) -> Iterato
             if not isinstance(column, Coded) or factor in named or lies_within(ids, column.codes):
                 continue
             if text := restarted_ids_note(name, ids, column, rows.outcome, rows.counts):
-                yield f"{text}, or write (1 | {factor}:{name})."
+                yield f"{text}, or write {random_intercept(factor, name)}."
                 return
