@@ -43,6 +43,9 @@ def model_crossing(formula: Formula, is_numeric: Callable[[Term], bool]) -> Cros
     factors = [part for part in reached if part in labels]
     slopes = list(dict.fromkeys(fixed[term].numbers for term in inside if fixed[term].numbers))
 
+    for term in formula.compared or inside:
+        _check_straight(term, [part for part in parts if part not in labels])
+
     def crossed(term: FixedTerm) -> CrossedTerm:
         inner, outer = (tuple(map(factors.index, each)) for each in (term.inner, term.outer))
         return CrossedTerm(
@@ -64,6 +67,17 @@ def model_crossing(formula: Formula, is_numeric: Callable[[Term], bool]) -> Cros
         tuple(fixed.values()),
         formula.random,
     )
+
+
+def _check_straight(term: Term, numeric: Sequence[Term]) -> None:
+    """Beside its square, a column's coefficient is its slope at 0, and may have either sign."""
+    for part in numeric if term.column and term in numeric else ():
+        if part.column is None and set(part.columns) == {term.column}:
+            raise OptionError(
+                f"With {quoted(part.name)}, {quoted(term.name)} is a curve, which has no one "
+                f"slope. Name other terms in compare=, such as {quoted(part.name)} for the bend. "
+                f"For the slope at 5, say, write I({term.name} - 5) in each term."
+            )
 
 
 def _fixed(term: Term, right: Sequence[Term], labels: set[Term]) -> FixedTerm:

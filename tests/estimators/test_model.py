@@ -170,7 +170,9 @@ def test_counts_stand_for_rows_and_units_do_not_matter(rows):
     ("formula", "options", "cause"),
     [
         ("y ~ a + plot", {}, r"\(1 \| plot\)"),
-        ("y ~ x + I(2 * x)", {}, "cannot tell"),
+        ("y ~ I(x + 1) + I(2 * x)", {}, "cannot tell"),
+        ("y ~ x + I(x^2)", {}, "no one slope"),
+        ("y ~ a * x + I(x^2)", {}, "no one slope"),
         ("y ~ a + C(z)", {}, "use up all"),
         ("y ~ x + a:x", {}, "needs 'a' beside it"),
         ("y ~ x + a:b", {}, "to nest them"),
@@ -224,3 +226,13 @@ def test_an_analysis_with_no_events_has_no_odds_ratio(rows):
     won = rows.assign(won=(rows["x"] > 5) & (rows["b"] == "u"))
     found = cbm.Model("won ~ a | b", scale="odds").fit(won).tidy()
     assert found["estimate"].isna().tolist() == (found["b"] == "v").tolist()
+
+
+def test_a_curve_gives_its_bend_and_its_slope_at_a_chosen_value(rows):
+    bend, slope, _ = np.polyfit(rows["x"] - 5, rows["y"], 2)
+    for formula, compare, expected in (
+        ("y ~ x + I(x^2)", "I(x^2)", bend),
+        ("y ~ I(x - 5) + I((x - 5)^2)", None, slope),
+    ):
+        result = cbm.Model(formula, compare=compare).fit(rows)
+        assert result.tidy()["estimate"].item() == pytest.approx(expected)
