@@ -104,8 +104,10 @@ def _obstacle(
             return fitter.too_few(fitted, name, sample)
     if aliased:
         return fitted.why_aliased()
-    if family.hypotheses.take(row).scale == "ratio" and (sample.observed.mean[analysis] == 0).any():
-        return f"Some group's mean of {outcome} is 0, {_NO_RATIO}"
+    hypotheses = family.hypotheses.take(row)
+    for end in (0, 1) if hypotheses.ratio_name == "odds ratio" else (0,):
+        if hypotheses.scale == "ratio" and (sample.observed.mean[analysis] == end).any():
+            return f"Some group's mean of {outcome} is {end}, {_NO_RATIO}"
     if family.estimates.df[row] <= 0:
         return fitted.why_no_df(analysis)
     return (

@@ -415,3 +415,11 @@ def test_a_look_with_no_events_is_undecided_and_spends_its_share(estimator, tmp_
     assert study.result.to_pandas()["decision"][0] == "higher"
     expected = RPACT.query("case == 1 and boundary == 'pocock' and tail == 0.025")["threshold"]
     np.testing.assert_allclose(study.boundaries()["claim"][:2], expected[:2], atol=1e-3)
+
+
+def test_odds_wait_for_failures_as_they_do_for_events():
+    model, rows = Model("y ~ arm", scale="odds"), ROWS[:120].assign(y=1)
+    study = model.interim(600)
+    study.look(rows)
+    assert study.result.verdict == "undecided" and not study.done
+    assert model.fit(rows).summary().verdict.endswith("is undecided.")
