@@ -316,7 +316,8 @@ class Settings(FormulaOptions):
         names = {term.name for term in formula.left}
         found = {str(name): labels for name, labels in self.order.items() if str(name) in names}
         if found and self.scale != "superiority":
-            raise OptionError(f"order names the outcome {quoted(next(iter(found)))}. {BY_RANKS}")
+            name = next(iter(found))
+            raise OptionError(f"order names the outcome {quoted(name)}. {BY_RANKS.format(name)}")
         return found
 
     def _fitter(self) -> Fitter:

@@ -10,7 +10,12 @@ from cbmframe.errors import quoted
 from cbmframe.formula.rewriting import random_intercept
 from cbmframe.formula.roles import Sampling
 from cbmframe.formula.terms import spelt
-from cbmframe.guesses.ids import is_named_like_a_time, is_named_like_an_arm, is_named_like_an_item
+from cbmframe.guesses.ids import (
+    is_named_like_a_block,
+    is_named_like_a_time,
+    is_named_like_an_arm,
+    is_named_like_an_item,
+)
 from cbmframe.tables.codes import (
     centred,
     combinations,
@@ -228,6 +233,8 @@ def restarted_ids_note(
     """
     from scipy.special import fdtrc
 
+    if is_named_like_a_block(name):
+        return None
     group = factor.factor.name
     ids, levels = renumbered(ids), renumbered(factor.codes)
     cells = renumbered(ids, levels)

@@ -28,8 +28,9 @@ _ALIKE = 2.5  # conventional: means and ranges within this factor may be of one 
 _FEW_ANSWERS = 12  # conventional: more words than these are no set of answers
 _MANY_OUTCOMES = 64  # from here, one look at each type of column beats a look at each column
 BY_RANKS = (
-    'To compare ordered labels by their ranks, use scale="superiority", and list them from the '
-    'lowest up, as in order={"y": ["low", "mid", "high"]} (--order "y: low,mid,high").'
+    'Ordered labels are compared by their ranks under scale="superiority", once they are listed '
+    'from the lowest up, as in order={{"{0}": ["low", "mid", "high"]}} '
+    '(--order "{0}: low,mid,high").'
 )
 
 
@@ -222,7 +223,8 @@ def with_answers(table: BaseTable, roles: Roles, success: object, *, whole: bool
             held = listed(map(label_text, labels))
             shares = " | ".join(map(spelt, [term.name, *columns_of(roles.factors)[:1]]))
             raise DataError(
-                f"{quoted(term.name)} must hold numbers, but holds {held}. {BY_RANKS} To compare "
+                f"{quoted(term.name)} must hold numbers, but holds {held}. "
+                f"{BY_RANKS.format(term.name)} To compare "
                 "their shares between groups, use "
                 f'CompoundTest("~ {shares}", expected="independence"). A column of '
                 "groups belongs on the right of '~'."

@@ -280,3 +280,11 @@ def test_a_call_that_is_offered_keeps_the_options(example_data):
         example_data / "warpbreaks.csv"
     )
     assert not result.guaranteed and "Carry min_effect, alpha over" in text_of(result)
+
+
+@pytest.mark.parametrize("name", ["school", "block"])
+def test_blocks_hold_every_treatment_by_design(name):
+    rows = schools(60)[1].rename(columns={"school": name})
+    rows[name] %= 60
+    result = cbm.Model(f"y ~ arm + (1 | {name})").fit(rows)
+    assert ("restarts" in text_of(result)) == (name == "school")
