@@ -19,6 +19,9 @@ _METHODS = {
     "interim(), with total=N": "--total",
     "interim(total=...)": "--total",
     "interim()": "--total",
+    "fit once": "a fixed test once",
+    "fit() once": "a fixed test once",
+    "fit() or": "a fixed test or",
     "sample_size()": "Python's sample_size()",
     "plot(kind=": "Python's plot(kind=",
 }

@@ -45,15 +45,11 @@ def related_row_notes(fitted: Fitted, sample: Sample, size: int, *, always: bool
 
 
 def _scores(fitted: FittedModel, solved: SolvedAnalysis, rows: AnalysisRows) -> Floats:
-    """Each row's influence on the first coefficients, shaped (coefficient, row)."""
-    residuals, weights = solved.solution.residuals, rows.counts
+    """Each row's residual times the design's first centred columns, shaped (column, row)."""
+    residuals = solved.solution.residuals
     if isinstance(solved.solution, EventSolution):
         pattern, sizes = patterns_of(rows), 1.0 if rows.sizes is None else rows.sizes
         rate = solved.predicted if pattern is None else solved.predicted[pattern]
-        is_binomial = solved.solution.fit.likelihood.law == "binomial"
         residuals = rows.outcome - sizes * rate
-        weights = weights * sizes * rate * (1 - rate * is_binomial)
-    x = fitted.design.matrix(rows)
-    x /= np.linalg.norm(x, axis=0).clip(1e-300)
-    inverse = np.linalg.pinv((x.T * weights) @ x, 1e-12, hermitian=True)
-    return np.asarray(inverse[1 : 1 + MOST_CHECKED] @ x.T * residuals)
+    x = fitted.design.matrix(rows)[:, 1 : 1 + MOST_CHECKED]
+    return np.asarray((x - np.average(x, axis=0, weights=rows.copies)).T * residuals)
