@@ -146,24 +146,23 @@ def _token(text: str, match: re.Match[str]) -> _Token:
     raise refusal(text, start, reason)
 
 
+_INSTEAD = {
+    "Q": 'Q takes one name in quotes, as in Q("body mass").',
+    "Error": "In place of R's Error(block / plot), give Model the random term (1 | block / plot).",
+    "offset": "In place of offset(log(exposure)), give Model 'events / exposure ~ group' with "
+    'distribution="poisson". For an offset to a measurement, write I(y - offset) on the left.',
+    "cbind": "In place of cbind(yes, no), write 'yes / I(yes + no)' with "
+    'distribution="binomial". For several outcomes, write \'y1 + y2\'.',
+    "poly": "In place of poly(x, 2), write x + I(x^2).",
+}
+
+
 def _function(text: str, written: str, position: int) -> str:
     module, _, name = written.rpartition(".")
     if written in (*CALLS, "us") or (module in ("np", "numpy") and name in FUNCTIONS):
         return name
-    if written == "Q":
-        raise refusal(text, position, 'Q takes one name in quotes, as in Q("body mass").')
-    if written == "Error":
-        reason = (
-            "In place of R's Error(block / plot), give Model the random term (1 | block / plot)."
-        )
-        raise refusal(text, position, reason)
-    if written == "offset":
-        reason = (
-            "In place of offset(log(exposure)), give Model 'events / exposure ~ group' with "
-            'distribution="poisson". For an offset to a measurement, write I(y - offset) on the '
-            "left."
-        )
-        raise refusal(text, position, reason)
+    if written in _INSTEAD:
+        raise refusal(text, position, _INSTEAD[written])
     hint = suggestion({"factor": "C", "ln": "log"}.get(name, name), (*CALLS, "Q"))
     reason = f"{quoted(written)} is not a function that a formula may use. {hint} {BACKTICKS}"
     raise refusal(text, position, reason)

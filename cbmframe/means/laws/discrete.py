@@ -213,7 +213,8 @@ class Detected(Law):
 def not_events(outcome: str, law: EventLaw, is_quotient: bool) -> DataError:
     """The refusal of values that the law cannot give."""
     wanted = {
-        ("binomial", False): "0 or 1 in every row. For totals, write 'events / trials ~ group'",
+        ("binomial", False): "0 or 1 in every row. Of two other values, name the one that counts "
+        "with success=. For totals, write 'events / trials ~ group'",
         ("binomial", True): "whole numbers, with events from 0 up to the trials in every row",
         ("poisson", False): "a whole number of 0 or more in every row. For a rate, write "
         "'events / exposure ~ group'",
