@@ -152,7 +152,7 @@ _INSTEAD = {
     "offset": "In place of offset(log(exposure)), give Model 'events / exposure ~ group' with "
     'distribution="poisson". For an offset to a measurement, write I(y - offset) on the left.',
     "cbind": "In place of cbind(yes, no), write 'yes / I(yes + no)' with "
-    'distribution="binomial". For several outcomes, write \'y1 + y2\'.',
+    "distribution=\"binomial\". For several outcomes, write 'y1 + y2'.",
     "poly": "In place of poly(x, 2), write x + I(x^2).",
 }
 

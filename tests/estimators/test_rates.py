@@ -348,5 +348,5 @@ def test_refused_plans(options, arguments, message):
 
 def test_an_outcome_of_several_labels_points_to_the_test_of_counts():
     table = {"answer": ["agree", "neutral", "disagree"] * 4, "g": ["a", "b"] * 6}
-    with pytest.raises(cbm.DataError, match=r'CompoundTest\("~ answer \| group"'):
+    with pytest.raises(cbm.DataError, match=r'CompoundTest\("~ answer \| g"'):
         cbm.Anova("answer ~ g").fit(table)
