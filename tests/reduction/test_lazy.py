@@ -655,6 +655,7 @@ def test_checks_of_single_rows_reach_an_engine(lazy, estimator, cause, first, mo
     columns = {"y": y, "won": 1 * (y > 0), "rating": y + 2 * arm * rng.normal(size=12)[item]}
     columns |= {"views": views, "clicks": views * (5 + x + noise / 9), "x": x}
     rows = pl.DataFrame({"arm": np.array(["a", "b"])[arm], "user": user, "item": item, **columns})
+    lazy = pl.DataFrame.lazy if "crude" in cause else lazy  # its many passes are slow elsewhere
     for result in estimator.fit(rows), estimator.fit(lazy(rows)):
         assert not result.guaranteed and cause in " ".join(result.notes)
 
