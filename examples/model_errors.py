@@ -105,7 +105,7 @@ class Design:
 def errors(design: Design, runs: int) -> dict[str, float]:
     """False claims and false "differ", where nothing has any effect."""
     rng, model = np.random.default_rng(1), Model(f"y ~ {design.formula}", **design.options)
-    claims, differs, promised = [], [], []
+    claims, differs, promised, warned = [], [], [], []
     for _ in range(runs):
         result = model.fit(design.study(rng))
         table = result.to_pandas()
@@ -115,6 +115,7 @@ def errors(design: Design, runs: int) -> dict[str, float]:
         )
         differs.append(result.terms()["decision"] == "differ")
         promised.append(result.guaranteed)
+        warned.append(any("may vary with" in note for note in result.notes))
     kept, wrong = np.array(promised)[:, None], np.hstack([claims, differs])
     found = {
         "claims": np.mean(claims, axis=0).max(),
@@ -122,6 +123,8 @@ def errors(design: Design, runs: int) -> dict[str, float]:
         "guaranteed": kept.mean(),
         "errs while guaranteed": (wrong & kept).mean(axis=0).max(),
         "errs, of those guaranteed": (wrong & kept).sum(axis=0).max() / max(kept.sum(), 1),
+        "cautioned": np.mean(warned),
+        "errs with no caution either": (wrong & kept).T.dot(1 - np.array(warned)).max() / runs,
     }
     if any(design is each for each in RIGHT):
         found["equal"], found["term equal"] = false_equal(design, runs, rng)

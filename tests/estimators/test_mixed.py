@@ -70,6 +70,23 @@ def test_under_two_df_are_explained():
     assert said == {True, False}
 
 
+@pytest.mark.parametrize(("p", "kind"), [(0.5, None), (0.08, "may vary"), (0.002, "varies")])
+def test_a_hint_of_a_varying_effect_is_a_caution_and_proof_is_a_breach(p, kind):
+    subject, arm, _ = np.indices(shape := (12, 2, 6)).reshape(3, -1)
+    rng = np.random.default_rng(0)
+    noise, varying = rng.normal(size=shape), rng.normal(size=(12, 1, 1)) * [[-1], [1]]
+    noise -= noise.mean(axis=2, keepdims=True)
+    varying -= varying.mean(axis=0)
+    # The ANOVA's F test of the interaction then has this p-value.
+    varying *= np.sqrt(
+        stats.f.isf(p, 11, 120) * (noise**2).sum() / 120 * 11 / 6 / (varying**2).sum()
+    )
+    y = (noise + varying + rng.normal(size=(12, 1, 1))).ravel()
+    result = cbm.Model("y ~ C(arm) + (1 | id)").fit({"y": y, "arm": arm, "id": subject})
+    assert result.guaranteed == (kind != "varies")
+    assert f"{kind} with 'id'" in text_of(result) if kind else "id:arm" not in text_of(result)
+
+
 def call_in(result):
     """The first estimator that a note offers."""
     call = re.search(r'Use ((Model|Anova)\(".*?"(, cluster=.*?)?\))', text_of(result))[1]

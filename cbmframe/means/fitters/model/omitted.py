@@ -21,12 +21,15 @@ from cbmframe.guesses.ids import is_named_like_a_plot, is_named_like_an_id
 from cbmframe.means.fitters.model.solution import ModelSolution, Visits
 from cbmframe.means.fitters.model.stakes import Stakes
 from cbmframe.means.fitters.model.strata import ResidualStrata, level_bases
-from cbmframe.notes import Note
+from cbmframe.notes import Note, NoteKind
 from cbmframe.reduction.records import AnalysisRows
 from cbmframe.tables.codes import centred, lies_within, renumbered
 from cbmframe.tables.labels import Coded
 
 _SCREEN = 20  # conventional: the screen's level over the test's, so that it seldom costs power
+# Conventional: a caution's level over the test's. It gives the 20% at which Matuschek, Kliegl,
+# Vasishth, Baayen and Bates (2017) keep a random slope.
+_HINT = 10
 _LEVELS_OF_A_BLOCK = 5  # conventional: the fewest for which a variance is usually estimated
 _UNFITTED = "the tests within it"
 
@@ -84,9 +87,12 @@ class OmittedTerms:
             return
         candidates = [each for group in self._groupings for each in self._candidates(group)]
         level /= max(len(candidates), 1)
-        found = [self._tested(each, level) for each in candidates if each.p < _SCREEN * level]
-        if found := [each for each in found if each.harmed]:
-            yield self._worded(found)
+        tested = (self._tested(each, level) for each in candidates if each.p < _SCREEN * level)
+        found = [each for each in tested if each.harmed]
+        if clear := [each for each in found if each.p < level]:
+            yield self._worded(clear, "breach")
+        elif found:
+            yield self._worded(found, "caution")
 
     @property
     def _random(self) -> tuple[RandomTerm, ...]:
@@ -230,7 +236,7 @@ class OmittedTerms:
         return solve_unstructured(replace(matrices, random=(), visits=visits))
 
     def _tested(self, candidate: _Candidate, level: float) -> _Candidate:
-        plain, added = self.residuals.solution, candidate.added
+        plain, added, group = self.residuals.solution, candidate.added, candidate.grouping
         try:
             if added.is_unstructured and len(self._random) > 1:
                 raise DataError("us() takes no other random term.")
@@ -251,14 +257,15 @@ class OmittedTerms:
             p = _chi_square_tail(df, ratio)
         else:
             p = (_chi_square_tail(df - 1, ratio) + _chi_square_tail(df, ratio)) / 2
-        if not p < level:
+        may_hint = not (added.is_unstructured or group.is_fixed or group.is_unused)
+        if not p < level * (_HINT if may_hint else 1):
             return candidate
         # With unequal or missing rows, the wrong covariance also moves the estimates.
         shift = plain.coefficients - richer.coefficients
         truth = richer.covariance + np.outer(shift, shift)
         return candidate._replace(p=p, harmed=self.stakes.understated(truth))
 
-    def _worded(self, found: list[_Candidate]) -> Note:
+    def _worded(self, found: list[_Candidate], kind: NoteKind) -> Note:
         found.sort(key=lambda each: (each.added.is_unstructured, each.p))
         first, harmed, terms = found[0], found[0].harmed, self._random
         for at, each in enumerate(found):
@@ -273,11 +280,14 @@ class OmittedTerms:
             way += f"; or if only the levels in the data matter, add the fixed term {quoted(term)}"
         what = "slope on" if first.added.effects else "effect of"
         cause = f"For {{outcomes}}, the {what} {effect} varies with {group}"
+        if kind == "caution":
+            cause = f"For {{outcomes}}, the {what} {effect} may vary with {group}"
+            return Note(kind, f"{cause}. If it does, {harmed} may err too often. Use {way}.")
         if first.grouping.is_unused:
             cause = f"For {{outcomes}}, rows that share their {group} are related"
         if first.added.is_unstructured:
             cause = f"Within {group}, the spread or correlation of {{outcomes}} varies by {effect}"
-        return Note("breach", f"{cause}, so {harmed} may err too often. Use {way}.")
+        return Note(kind, f"{cause}, so {harmed} may err too often. Use {way}.")
 
     def _of_nested_units(self, level: float) -> Iterator[Note]:
         """A factor that varies only between fixed units is tested against the rows within them."""
