@@ -40,6 +40,7 @@ PRINTS = {
     "polars_pipeline.py": [r"1\.0,0\.5,higher,1\.78", r"2\.0,0\.5,higher,2\.06"],
     "rank_errors.py": [r"  power, ratings: 0\.[3-6]\d+ against 0\.[3-7]\d+"],
     "rate_errors.py": [r"200 and 20 +4\.\d% +2\.\d% +2\.\d% .*"],
+    "regression_errors.py": [r"Cox, 30 and 30, 25 events: claims .*"],
     "reproduce_papers.py": [r"A quick run: .*", r".*\b0\.2525\b.*", r".*\bHayter\b.*"],
     "skewed_outcomes.py": [r"\| Lognormal, one mean of 30 \| 1\d\.\d \| [2-7]\.\d .*"],
     "sleep_paired.py": [r"Paired: higher\. As two separate groups: undecided\."],
@@ -55,6 +56,7 @@ SIMULATIONS = {
     "model_errors.py",
     "rank_errors.py",
     "rate_errors.py",
+    "regression_errors.py",
     "reproduce_papers.py",
     "skewed_outcomes.py",
 }

@@ -22,7 +22,8 @@ def fit_foreign(
     for name in sorted(given.keys() & {"formula", "distribution", "success", "counts"}):
         raise OptionError(f"A fitted model brings its own outcome and terms, so leave {name} out.")
     model = read_model(result)
-    fitter, effect = ForeignFitter(model), model.effect
+    one_tailed = bool(given.keys() & {"min_effect", "alternative"})
+    fitter, effect = ForeignFitter(model, one_tailed=one_tailed), model.effect
     found = specify(formula=fitter.formula, distribution="normal", scale=_scale(effect, given))
     fitter.check_options(found.formula)
     found = replace(

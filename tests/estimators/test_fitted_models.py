@@ -123,7 +123,9 @@ def test_each_kind_has_its_own_contrasts_under_its_own_name(trial, name):
     covariance = rows @ np.asarray(theirs.cov_params()) @ rows.T
     se, wald = np.sqrt(covariance.diagonal()), np.linalg.solve(covariance[:2, :2], estimate[:2])
     term, is_f = result.terms().iloc[0], "  F  " in str(result)
-    assert term.statistic == pytest.approx(wald @ estimate[:2] / (2 if is_f else 1))
+    is_robust = name in ("rate ratio", "Odds ratio", "hazard ratio", "cluster errors")
+    hotelling = term.df / (term.df + 1) if is_robust else 1
+    assert term.statistic == pytest.approx(wald @ estimate[:2] / (2 if is_f else 1) * hotelling)
     assert is_f == np.isfinite(term.df) != ("Chi-square" in str(result))
     if name not in ("probits", "cluster errors"):
         estimate, se = np.exp(estimate), se * np.exp(estimate)
@@ -214,12 +216,63 @@ def poisson(formula, table):
         ("4 at one level", lambda d: smf.gee("y ~ I(id < 4)", "id", d).fit()),
         ("for each coefficient", lambda d: smf.logit("won ~ g + x", d[:40]).fit()),
         ("times as much", lambda d: poisson("burst ~ g + x", d)),
+        (
+            "need 160 independent rows",
+            lambda d: smf.ols("y ~ g * h + x + won", d[:150]).fit("pinv", "HC0"),
+        ),
+        ("independent rows", lambda d: smf.negativebinomial("burst ~ x", d[:30]).fit()),
+        ("serial", lambda d: smf.ols("y ~ x", d).fit(cov_type="HAC", cov_kwds={"maxlags": 5})),
+        ("too skewed", lambda d: smf.phreg("time ~ I(id < 1)", d).fit()),
+        (
+            "times as much",
+            lambda d: smf.glm("burst ~ x", d, family=sm.families.NegativeBinomial(alpha=0.1)).fit(),
+        ),
         ("times as much", lambda d: smf.poisson("burst ~ g + x", d).fit()),
     ],
 )
 def test_the_promise_is_withdrawn_from_a_doubtful_fit(trial, cause, fit):
     result = cbm.Model().fit(quietly(fit, trial))
     assert not result.guaranteed and cause in text(result)
+
+
+def test_a_small_group_is_too_skewed_for_a_margin_before_it_is_for_a_claim():
+    table = pd.DataFrame({"g": [*"ab"], "events": [400, 9], "years": [5000, 100]})
+    fit = quietly(
+        smf.glm("events ~ g", table, exposure=table.years, family=sm.families.Poisson()).fit
+    )
+    assert cbm.Model().fit(fit).guaranteed
+    assert not cbm.Model(min_effect=(0.5, 2)).fit(fit).guaranteed
+
+
+def test_an_estimated_scale_has_t_although_statsmodels_has_z(trial):
+    expected = smf.ols("y ~ x", trial[:12]).fit().pvalues["x"]
+    assert cbm.Model().fit(smf.glm("y ~ x", trial[:12]).fit()).tidy().level[0] == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_a_sandwich_has_the_df_of_the_rows_that_carry_it(trial, unit):
+    """A small group against a large one has Welch's df, about."""
+    table = trial.assign(few=trial.index % 100 == 0, x=trial.x * unit)
+    result = cbm.Model(compare="few").fit(smf.ols("y ~ few + x", table).fit(cov_type="HC2"))
+    welch = stats.ttest_ind(table.y[table.few], table.y[~table.few], equal_var=False)
+    assert result.guaranteed and result.tidy().df[0] == pytest.approx(welch.df, abs=0.3)
+
+
+def test_fixed_effects_of_the_clusters_keep_the_promise(trial):
+    fit = smf.ols("y ~ g + C(id)", trial).fit(cov_type="cluster", cov_kwds={"groups": trial.id})
+    assert cbm.Model(compare="g").fit(fit).guaranteed
+
+
+def test_one_large_cluster_leaves_few_df_unless_gee_weighs_it_down(trial):
+    table = trial.assign(id=trial.id.clip(lower=30), arm=trial.id.clip(lower=30) % 2)
+    table["y"] += np.random.default_rng(0).normal(0, 2, 100)[table.id]
+    plain = smf.ols("y ~ arm", table).fit(cov_type="cluster", cov_kwds={"groups": table.id})
+    gee = smf.gee("y ~ arm", "id", table, cov_struct=sm.cov_struct.Exchangeable()).fit()
+    assert cbm.Model().fit(gee).tidy().df[0] > 60
+    result = cbm.Model().fit(plain)
+    assert not result.guaranteed and "One or two clusters" in text(result)
 
 
 def changed(table):

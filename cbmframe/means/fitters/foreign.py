@@ -7,33 +7,51 @@ was not understood, and is refused.
 
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import column_term
+from cbmframe.kernels.threads import slices
 from cbmframe.means.fitters.model.design import ModelDesign, TermCoding
 from cbmframe.means.fitters.model.fit import Asked, FittedModel, ModelFitter, SolvedAnalysis
+from cbmframe.means.fitters.model.likelihood import CHUNK
+from cbmframe.means.fitters.model.newton import FLAT, principal_axes
 from cbmframe.means.fitters.model.normal import OrdinarySolution
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, VarianceComponent
+from cbmframe.means.fitters.model.stakes import Stakes
 from cbmframe.means.variances.homogeneity import FALSE_ALARMS
-from cbmframe.notes import notes_of
+from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.records import AnalysisRows, Sample
-from cbmframe.sources.fitted.record import ForeignModel, not_understood
+from cbmframe.sources.fitted.record import ForeignModel, RobustErrors, not_understood
+from cbmframe.tables.codes import lies_within, sums_by
 
 _SAME_SPAN = 1e-6  # numerical: what is left of a column of unit length
 # Conventional (Cameron and Miller, 2015): a sandwich needs so many clusters, and at each level.
+# Derived: with the latter for each coefficient, an uncorrected one errs 5.5% of the time.
 _CLUSTERS, _AT_A_LEVEL = 50, 20
 _EVENTS_EACH = 10  # conventional (Peduzzi and others, 1996): for each coefficient
 _UNBOUNDED = 20  # conventional: no finite estimate of a logarithm has so large an error
 _WIDE = 1.1  # derived: a variance so many times the law's turns a level of 5% into 6%
+# Derived from the laws of a count and of a mean of exponentials: the skewness of an estimate at
+# which Wald's 5% test errs about 6% of the time, in one tail and in both together.
+_SKEW_IN_ONE, _SKEW_IN_BOTH = 0.25, 0.6
+_ONE_UNIT = (
+    "One or two clusters or rows carry some comparison, so a robust error cannot measure its "
+    "noise. Fit the rows by Model, with a random term for any clusters."
+)
+_LOPSIDED = (
+    "Some comparison rests on a small group or a few extreme rows, so its estimate is too skewed "
+    "for a standard error. Merge small groups, transform a skewed column, or fit a logistic or "
+    "Poisson Model to the rows."
+)
 _LOGARITHM = re.compile(r"(?:np\.|numpy\.)?(log|log2|log10)\((\w+)\)")
 _BASES = {"log": np.e, "log2": 2.0, "log10": 10.0}
 
@@ -52,11 +70,59 @@ class _Curve(TermCoding):
         return np.eye(self.size)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _RobustSolution(OrdinarySolution):
+    """A sandwich has the df of the clusters that carry a contrast, which may be few of them.
+
+    That is the effective number of Carter, Schnepel and Steigerwald (2017), less one. `moves` has
+    what independent sources of error do to the coefficients, and `clusters` each source's.
+    """
+
+    moves: Floats
+    clusters: Ints
+
+    def _df(self, shares: Floats, rank: int = 1) -> Floats:
+        effective = rank * (rank + 1) / 2 / (shares**2).sum(axis=0)
+        return np.maximum(np.minimum(effective - 1, self.residual_df), rank)
+
+    def df(self, contrasts: Floats) -> Floats:
+        found = []
+        for some in slices(len(contrasts), CHUNK // len(self.moves) + 1):
+            parts = sums_by(self.clusters, (self.moves @ contrasts[some].T) ** 2)
+            found.append(self._df(parts / parts.sum(axis=0)))
+        return np.concatenate(found)
+
+    def denominator_df(self, hypothesis: Floats) -> tuple[float, float]:
+        """Hotelling's T² on those df, as in Tipton and Pustejovsky (2015)."""
+        rank, basis = len(hypothesis), np.linalg.qr(self.moves @ hypothesis.T)[0]
+        df = float(self._df(sums_by(self.clusters, basis**2).sum(axis=1), rank))
+        return df - rank + 1, df / (df - rank + 1)
+
+
+def _robust(
+    plain: OrdinarySolution, x: Floats, clusters: Ints, how: RobustErrors
+) -> _RobustSolution:
+    """Half of each row's variance is taken to be its cluster's."""
+    weights, sds = (np.broadcast_to(each, len(x))[:, None] for each in (how.weights, how.sds))
+    x, sizes = x * np.sqrt(weights), np.bincount(clusters)
+    shared = how.correlation / (1 + (sizes[:, None] - 1) * how.correlation)
+    weighted = x - (shared * sums_by(clusters, x))[clusters]
+    moves = np.sqrt(weights) * sds * weighted @ _inverse(x.T @ weighted)
+    if len(sizes) < len(x):
+        moves = np.vstack([moves, sums_by(clusters, moves)])
+        clusters = np.append(clusters, np.arange(len(sizes)))
+    return _RobustSolution(**vars(plain), moves=moves, clusters=clusters)
+
+
 @dataclass(frozen=True)
 class ForeignFitter(ModelFitter):
-    """It fits nothing: its sample must be read from `table`, by `formula`."""
+    """It fits nothing: its sample must be read from `table`, by `formula`.
+
+    It is `one_tailed` if some decision rests on one tail, as "equal" does at each margin.
+    """
 
     model: ForeignModel
+    one_tailed: bool = field(default=False, kw_only=True)
 
     @cached_property
     def _names(self) -> dict[str, list[str]]:
@@ -132,7 +198,7 @@ class ForeignFitter(ModelFitter):
         size = len(model.coefficients)
         carried, _ = _in_terms_of(ours, theirs), _in_terms_of(theirs, ours)
         carried = carried[:, :size]
-        return OrdinarySolution(
+        plain = OrdinarySolution(
             coefficients=carried @ model.coefficients,
             covariance=carried @ model.covariance @ carried.T,
             components=tuple(map(VarianceComponent._make, model.components)),
@@ -140,13 +206,39 @@ class ForeignFitter(ModelFitter):
             deviance=np.nan,
             residual_df=model.df,
         )
+        if model.sandwich is None or model.clusters is None:
+            return plain
+        return _robust(plain, ours, model.clusters, model.sandwich)
 
     def analysis(self, design: ModelDesign, rows: AnalysisRows, asked: Asked) -> SolvedAnalysis:
         return super().analysis(design, rows, asked)._replace(origin=0.0)
 
+    def checked(
+        self,
+        design: ModelDesign,
+        rows: AnalysisRows,
+        matrices: ModelMatrices,
+        solved: SolvedAnalysis,
+        asked: Asked,
+    ) -> SolvedAnalysis:
+        comparisons = Stakes(design, solved, asked.contrasts).comparisons
+        if self.model.sandwich and (solved.solution.df(comparisons) <= 1).any():
+            return solved._replace(notes=(Note("breach", _ONE_UNIT),))
+        if self.model.skewness and self._is_skewed(matrices.fixed, comparisons):
+            return solved._replace(notes=(Note("breach", _LOPSIDED),))
+        return solved
+
+    def _is_skewed(self, x: Floats, contrasts: Floats) -> bool:
+        """Skew cancels between groups of one size, but not between a small one and a large."""
+        sizes = np.broadcast_to(self.model.sizes, len(x))
+        limit = (_SKEW_IN_ONE if self.one_tailed else _SKEW_IN_BOTH) / self.model.skewness
+        moves = (x @ each for each in contrasts @ _inverse((x.T * sizes) @ x))
+        return any(abs(sizes @ each**3) > limit * (sizes @ each**2) ** 1.5 for each in moves)
+
     def described(self, fitted: FittedModel, sample: Sample) -> FittedModel:
         self._check_slopes(fitted.design.crossing)
         effect = self.model.effect
+        faults = [*self._faults(), *self._few_clusters(sample), *self._overdispersion()]
         return replace(
             fitted,
             link=effect.link or "identity",
@@ -155,7 +247,7 @@ class ForeignFitter(ModelFitter):
             basis=self.model.method,
             assumes="that the model is right, as are its standard errors",
             reading=(effect.reading,) * bool(effect.reading),
-            notes=notes_of("breach", [*self._faults(sample), *self._overdispersion()]),
+            notes=notes_of("breach", faults) or fitted.solved()[0][1].notes,
             shared_variance=self.model.clusters is None,
             residuals=None,
             adjusts=True,
@@ -175,7 +267,7 @@ class ForeignFitter(ModelFitter):
         crossing = replace(design.crossing, fixed=tuple(each.term for each in terms))
         return replace(design, crossing=crossing, terms=tuple(terms))
 
-    def _faults(self, sample: Sample) -> list[str]:
+    def _faults(self) -> list[str]:
         model, found = self.model, []
         centred = model.matrix - model.matrix.mean(axis=0)
         widest = ((centred @ model.covariance) * centred).sum(axis=1).max()
@@ -191,20 +283,41 @@ class ForeignFitter(ModelFitter):
                 "standard errors are no guide to the tails. Drop terms, or fit a logistic or "
                 "Poisson Model to the rows."
             )
-        if (clusters := model.clusters) is not None:
-            assert sample.rows is not None and sample.crossing is not None
-            fewest = total = int(clusters.max()) + 1
-            for factor in () if model.made_up else sample.crossing.factors:
-                pairs = np.unique(sample.rows[0].labels(factor.name).codes * total + clusters)
-                fewest = min(fewest, int(np.bincount(pairs // total).min()))
-            if total < _CLUSTERS or fewest < _AT_A_LEVEL:
-                level = f", and {fewest:,} at one level" * (fewest < total)
-                found.append(
-                    f"Its standard errors need {_CLUSTERS} independent clusters, and {_AT_A_LEVEL} "
-                    f"at each level, but it has {total:,}{level}. For few, fit the rows by Model "
-                    "with a random term, or by Anova with cluster=."
-                )
+        if model.is_serial:
+            found.append(
+                "Errors for serial correlation, such as Newey and West's, are too small unless the "
+                "series is very long. Fit a model of that correlation, or cluster by long periods."
+            )
         return found
+
+    def _few_clusters(self, sample: Sample) -> list[str]:
+        model, correction = self.model, self.model.sandwich and self.model.sandwich.correction
+        if (clusters := model.clusters) is None or correction == "leverage":
+            return []
+        assert sample.rows is not None and sample.crossing is not None
+        fewest = total = int(clusters.max()) + 1
+        for factor in () if model.made_up else sample.crossing.factors:
+            pairs = np.unique(sample.rows[0].labels(factor.name).codes * total + clusters)
+            fewest = min(fewest, int(np.bincount(pairs // total).min()))
+        needed = _CLUSTERS
+        are_rows = total == len(clusters)
+        if correction == "none" or (are_rows and not correction):
+            # Each coefficient that is fitted between clusters takes one's share of the variance.
+            between = sum(lies_within(clusters, each) for each in model.matrix.T)
+            if between < total - 1:  # or else the clusters are fixed effects, and none is compared
+                needed = max(needed, _AT_A_LEVEL * between)
+        if total >= needed and fewest >= _AT_A_LEVEL:
+            return []
+        level = f", and {fewest:,} at one level" * (fewest < total)
+        units, way = "clusters", "Model with a random term, or by Anova with cluster="
+        if total >= _CLUSTERS and fewest >= _AT_A_LEVEL:
+            way += ', or by GEE with cov_type="bias_reduced"'
+        if are_rows:
+            units, way = "rows", 'Model or Anova, or by least squares with cov_type="HC3"'
+        return [
+            f"Its standard errors need {needed:,} independent {units}, and {_AT_A_LEVEL} at each "
+            f"level, but it has {total:,}{level}. For few, fit the rows by {way}."
+        ]
 
     def _overdispersion(self) -> list[str]:
         from scipy.special import chdtrc
@@ -214,8 +327,14 @@ class ForeignFitter(ModelFitter):
             return []
         return [
             f"The counts vary {pearson / df:.2g} times as much as the model allows, so its errors "
-            'are too small. Fit it with cov_type="HC0", or as a negative binomial.'
+            'are too small. Fit it with cov_type="HC0", or by negativebinomial().'
         ]
+
+
+def _inverse(products: Floats) -> Floats:
+    """Whatever the columns' units, and though some have no weight."""
+    values, axes = principal_axes(products)
+    return (axes[values > FLAT].T / values[values > FLAT]) @ axes[values > FLAT]
 
 
 def _in_terms_of(basis: Floats, columns: Floats) -> Floats:

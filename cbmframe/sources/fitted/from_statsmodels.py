@@ -13,19 +13,21 @@ from cbmframe.errors import DataError
 from cbmframe.sources.fitted.record import (
     NO_ERRORS,
     Component,
+    Correction,
     Effect,
     ForeignModel,
+    RobustErrors,
     Variable,
     not_understood,
 )
 
 _RATES, _ODDS = Effect("log", "rate ratio"), Effect("logit", "odds ratio")
 _PROBITS = Effect(None, reading="Differences are in probits, the SDs of a latent normal value.")
+_LINEAR = ("OLS", "WLS", "GLS")
+_DISPERSED = ("NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson")
 _BY_MODEL = {
-    **dict.fromkeys(("OLS", "WLS", "GLS", "MixedLM"), Effect("identity")),
-    **dict.fromkeys(
-        ("Poisson", "NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson"), _RATES
-    ),
+    **dict.fromkeys((*_LINEAR, "MixedLM"), Effect("identity")),
+    **dict.fromkeys(("Poisson", *_DISPERSED), _RATES),
     "Logit": _ODDS,
     "Probit": _PROBITS,
     "PHReg": Effect(None, "hazard ratio"),
@@ -58,7 +60,9 @@ def read_statsmodels(result: Any) -> ForeignModel:
         raise DataError(NO_ERRORS) from None
     terms, variables, dropped = _formula(model)
     size, clusters = model.exog.shape[1], _clusters(result)
-    df = float(result.df_resid) if getattr(result, "use_t", False) else math.inf
+    # statsmodels takes a GLM's estimated scale as known. R's glm has t there.
+    has_t = getattr(result, "use_t", False) or kind in _LINEAR or getattr(result, "scale", 1) != 1
+    df = float(result.df_resid) if has_t else math.inf
     names = model.endog_names
     name = "hazard" if kind == "PHReg" else names if isinstance(names, str) else names[0]
     cov_type = getattr(result, "cov_type", "nonrobust")
@@ -79,7 +83,11 @@ def read_statsmodels(result: Any) -> ForeignModel:
         residuals=None if effect.link is None else _residuals(result),
         components=_components(result),
         clusters=clusters,
+        sandwich=_sandwich(result),
+        is_serial=cov_type.lower().startswith(("hac", "nw-")),
         events=_events(model, outcome),
+        sizes=_sizes(model),
+        skewness=_skewness(result, outcome),
         converged=_converged(result),
         pearson=_pearson(result),
     )
@@ -144,16 +152,38 @@ def _formula(model: Any) -> tuple[tuple[tuple[str, ...], ...], dict[str, Variabl
 
 
 def _clusters(result: Any) -> Ints | None:
-    """Of two ways to cluster, the one with fewer. Without leverages, a sandwich's are the rows."""
+    """Of two ways to cluster, the one with fewer. Any other sandwich's are the rows.
+
+    So are those of a dispersion that is found by maximum likelihood, which few rows understate.
+    """
     groups, cov_type = getattr(result.model, "groups", None), getattr(result, "cov_type", "")
     if cov_type == "cluster":
         groups = result.cov_kwds["groups"]
-    elif cov_type.upper() in ("HC0", "HC1"):
+    elif cov_type.upper().startswith("HC") or type(result.model).__name__ in _DISPERSED:
         return np.arange(len(result.model.exog))
     if groups is None:
         return None
     ways = np.asarray(groups).reshape(len(result.model.exog), -1).T
     return min((pd.factorize(way)[0] for way in ways), key=np.max)
+
+
+def _sandwich(result: Any) -> RobustErrors | None:
+    model, cov_type = result.model, getattr(result, "cov_type", "").upper()
+    if (kind := type(model).__name__) == "PHReg":
+        return None if model.groups is None else RobustErrors()
+    if not cov_type.startswith(("HC", "CLUSTER", "ROBUST", "BIAS")):
+        return None
+    if kind in _LINEAR:  # no other class applies the corrections of HC1 to HC3
+        named: dict[str, Correction] = {"HC1": "df", "HC2": "leverage", "HC3": "leverage"}
+        return RobustErrors(named.get(cov_type, "none"), getattr(model, "weights", 1.0))
+    weights = np.ones(len(model.exog))
+    if hasattr(model, "family"):
+        weights = model.family.weights(np.asarray(result.predict()))
+        weights = weights * getattr(model, "iweights", 1.0) * getattr(model, "n_trials", 1.0)
+    within: Any = getattr(model, "cov_struct", None)
+    correlation = within.dep_params if type(within).__name__ == "Exchangeable" else 0.0
+    correction: Correction = "df" if cov_type == "BIAS_REDUCED" else "none"
+    return RobustErrors(correction, weights, weights.clip(1e-300) ** -0.5, max(correlation, 0.0))
 
 
 def _residuals(result: Any) -> Floats:
@@ -194,6 +224,28 @@ def _events(model: Any, outcome: Floats) -> float | None:
     return float(np.sum(weights * outcome)) if "Poisson" in family or "Neg" in family else None
 
 
+def _sizes(model: Any) -> Floats:
+    sizes = np.ones(len(model.exog)) * getattr(model, "iweights", 1) * getattr(model, "n_trials", 1)
+    for name in ("offset", "exposure") if _family(model) == "Poisson" else ():
+        if (logarithm := getattr(model, name, None)) is not None:  # so statsmodels keeps both
+            sizes = sizes * np.exp(np.asarray(logarithm, float))
+    return np.asarray(sizes)
+
+
+def _skewness(result: Any, outcome: Floats) -> float:
+    family, events = _family(model := result.model), _events(model, outcome)
+    if family in ("Gamma", "InverseGaussian", "Tweedie", *_DISPERSED):
+        return float(2 * _residuals(result).std() / outcome.mean())  # as for a gamma law
+    if not events:
+        return 0.0
+    rate = events / _sizes(model).sum()
+    if family == "PHReg":  # between a rare event's and, with no censoring, an exponential law's
+        return float((1 + rate) / np.sqrt(rate))
+    if family == "Poisson":
+        return float(rate**-0.5)
+    return float(max(1 - 2 * rate, 0.0) / np.sqrt(rate * (1 - rate)))
+
+
 def _converged(result: Any) -> bool:
     if type(result.model).__name__ == "PHReg":  # it keeps no record
         score = result.model.score(result.params)
@@ -205,9 +257,11 @@ def _converged(result: Any) -> bool:
 def _pearson(result: Any) -> tuple[float, float] | None:
     model, df = result.model, float(result.df_resid)
     is_fixed = getattr(result, "cov_type", "") in ("nonrobust", "naive") and result.scale == 1
-    if not is_fixed or df < 1 or _family(model) not in ("Poisson", "Binomial"):
+    alpha = getattr(getattr(model, "family", None), "alpha", 0.0)  # a GLM does not estimate it
+    if not is_fixed or df < 1 or not (alpha or _family(model) in ("Poisson", "Binomial")):
         return None
     trials = getattr(getattr(model, "family", None), "n", 1) * getattr(model, "var_weights", 1)
     if _family(model) == "Binomial" and np.all(trials == 1):
         return None
-    return float(np.sum(getattr(model, "freq_weights", 1.0) * result.resid_pearson**2)), df
+    pearson = float(np.sum(getattr(model, "freq_weights", 1.0) * result.resid_pearson**2))
+    return pearson / (1 + 3 * alpha), df / (1 + 3 * alpha)  # a kurtosis of 6·alpha costs it df

@@ -11,6 +11,7 @@ from cbmframe.errors import DataError
 
 #: A source of variance, its effects and their covariance.
 Component: TypeAlias = tuple[str, tuple[str, ...], Floats]
+Correction: TypeAlias = Literal["none", "df", "leverage"]
 NO_ERRORS = "This fit has no standard errors. Mend it, or simplify its formula."
 
 
@@ -63,6 +64,19 @@ def _parsed(code: str) -> ast.expr:
         return ast.Name(code)
 
 
+class RobustErrors(NamedTuple):
+    """A robust covariance, with its `correction` for the residuals' shrinkage.
+
+    The fit gave its rows these `weights` and, within a cluster, this `correlation`. `sds` are the
+    rows' relative errors, on the scale of the link.
+    """
+
+    correction: Correction = "none"
+    weights: Floats | float = 1.0
+    sds: Floats | float = 1.0
+    correlation: float = 0.0
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ForeignModel:
     """`matrix` is the library's own design, for rows that have these `variables` and `outcome`.
@@ -70,7 +84,8 @@ class ForeignModel:
     `terms` are the formula's, each as the codes of its variables. Where the library keeps no rows,
     they are `made_up`, with the real means of the numeric variables. `clusters` are the independent
     units behind a covariance that needs many. `pearson` is that statistic with its df, where the
-    covariance rests on the variance that a law of counts gives.
+    covariance rests on the variance that a law of counts gives. `sizes` are each row's trials or
+    exposure, and `skewness` is that of the outcome of one, if no term had any effect.
     """
 
     formula: str
@@ -89,7 +104,11 @@ class ForeignModel:
     residuals: Floats | None = None
     components: tuple[Component, ...] = ()
     clusters: Ints | None = None
+    sandwich: RobustErrors | None = None
+    is_serial: bool = False  # its errors are for a time series
     events: float | None = None
+    sizes: Floats | float = 1.0
+    skewness: float = 0.0
     converged: bool = True
     pearson: tuple[float, float] | None = None
     made_up: bool = False
