@@ -314,3 +314,9 @@ def test_non_inferiority_of_a_transformed_slope(trial):
 def test_a_plan_needs_a_formula():
     with pytest.raises(cbm.FormulaError, match="needs a formula"):
         cbm.Model().interim(100)
+
+
+def test_a_status_coded_as_in_r_is_refused(trial):
+    theirs = quietly(smf.phreg("time ~ g", trial, status=trial.seen.to_numpy() + 1).fit)
+    with pytest.raises(cbm.DataError, match="status"):
+        cbm.Model().fit(theirs)

@@ -52,6 +52,11 @@ def read_statsmodels(result: Any) -> ForeignModel:
     is_penalized = any(word in type(result).__name__ for word in ("Regularized", "L1"))
     if is_penalized or any(hasattr(result, x) for x in ("regularized", "constraints")):
         raise not_understood("a penalized or constrained fit")
+    if kind == "PHReg" and not np.isin(model.status, (0, 1)).all():
+        raise DataError(
+            "This model's status is not 0 or 1 in every row, and statsmodels takes only 1 for an "
+            "event. Fit it again with status=(status == 2), or whichever value is the event."
+        )
     if model.exog is None:
         raise DataError("This result's rows were removed. Fit it again, without remove_data.")
     try:
