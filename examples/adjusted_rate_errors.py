@@ -2,6 +2,8 @@
 
 Usage: python examples/adjusted_rate_errors.py [TRIALS] [odds] [rate] [difference] [risk] [exact]
 
+A further number keeps the designs with so many events, and `wrong` runs only the wrong model.
+
 Each design is run with no effect, and with the second arm's rate lower and then higher. There the
 true effect is the margin, so every "equal" is false and every claim is true. Power is beside that
 of the likelihood ratio and of Mantel and Haenszel's test, each shown with its own size.
@@ -105,12 +107,14 @@ def effect(scale: str, rate: Array, shift: float) -> float:
     return {"difference": second - first, "risk": second / first}.get(scale, np.exp(shift))
 
 
-def study(design: Design, scale: str, trials: int, rng: np.random.Generator) -> dict[str, float]:
+def study(
+    design: Design, scale: str, trials: int, rng: np.random.Generator, *, right: bool = True
+) -> dict[str, float]:
     """False claims; then with the second arm lower and higher, false "equal" and power."""
     events, patients, _, share = design
     spread = events * share * (1 - share) * (1 - (scale != "rate") * events / patients)
     found = {}
-    for name, shift in {"": 0, "lower": -2.5, "higher": 2.0}.items():
+    for name, shift in {"": 0, "lower": -2.5, "higher": 2.0}.items() if right else ():
         shift /= np.sqrt(spread)
         rate = rates(design, scale, shift)
         sizes, counts = draw(design, scale, rate, trials, rng)
@@ -164,9 +168,11 @@ def main(trials: int = 10, scales: Sequence[str] = ("odds",)) -> None:
     if "exact" in scales:
         table = pd.DataFrame({share: enumerated(share) for share in (0.5, 0.3, 0.1, 0.05)}).T
         print(f"Worst percent by share, at 5 to 20 events\n{(100 * table).round(1).to_string()}")
-    for scale in (each for each in scales if each != "exact"):
+    designs = [each for each in DESIGNS if str(each[0]) in scales] or DESIGNS
+    for scale in (each for each in scales if each in SCALES):
         rng = np.random.default_rng(25)
-        table = pd.DataFrame({each: study(each, scale, trials, rng) for each in DESIGNS}).T
+        found = {x: study(x, scale, trials, rng, right="wrong" not in scales) for x in designs}
+        table = pd.DataFrame(found).T
         table.index.names = ["events", "n", "strata", "share"]
         print(f"\n{scale}: percent of {trials} trials\n{(100 * table).round(1).to_string()}")
 

@@ -106,9 +106,10 @@ class Design(NamedTuple):
 
     def usual(self, rows: pd.DataFrame) -> tuple[Any, float, float]:
         """The fit, and the tested coefficient's standard error and p-value."""
-        fit = FITS[self.fit](rows)
-        at = list(fit.model.exog_names).index("x")
-        return fit, np.asarray(fit.bse)[at], np.asarray(fit.pvalues)[at]
+        with warnings.catch_warnings(record=True, action="ignore"):
+            fit = FITS[self.fit](rows)
+            at = list(fit.model.exog_names).index("x")
+            return fit, np.asarray(fit.bse)[at], np.asarray(fit.pvalues)[at]
 
     def margins(self, effect: float) -> tuple[float, float]:
         """The true effect on the result's scale, and a margin on the other side that is far off."""
@@ -191,7 +192,6 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=2, help="studies of each design")
     parser.add_argument("--only", default="", help="a part of a design's name")
     given = parser.parse_args()
-    warnings.showwarning = lambda *_, **__: None  # statsmodels sets its own filters
     for design in DESIGNS:
         if given.only in (name := f"{design.fit}, {design.name}"):
             found = measured(design, given.runs)
