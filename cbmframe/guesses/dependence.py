@@ -10,12 +10,7 @@ from cbmframe.errors import quoted
 from cbmframe.formula.rewriting import random_intercept
 from cbmframe.formula.roles import Sampling
 from cbmframe.formula.terms import spelt
-from cbmframe.guesses.ids import (
-    is_named_like_a_block,
-    is_named_like_a_time,
-    is_named_like_an_arm,
-    is_named_like_an_item,
-)
+from cbmframe.guesses.ids import is_named_like_a_time, is_named_like_an_arm, is_named_like_an_item
 from cbmframe.tables.codes import (
     centred,
     combinations,
@@ -233,8 +228,6 @@ def restarted_ids_note(
     """
     from scipy.special import fdtrc
 
-    if is_named_like_a_block(name):
-        return None
     group = factor.factor.name
     ids, levels = renumbered(ids), renumbered(factor.codes)
     cells = renumbered(ids, levels)
@@ -246,10 +239,16 @@ def restarted_ids_note(
     ids, levels, df = ids[one], levels[one], n_cells - n_ids - n_levels + 1
     if df < 1 or np.bincount(levels).max() < n_ids:  # the largest level would hold every id
         return None
-    means = centred(means_by(cells, values, copies), levels)
+    means = means_by(cells, values, copies)
+    rest = copies.sum() - n_cells
+    noise = copies @ (values - means[cells]) ** 2 * np.mean(1 / np.bincount(cells, copies))
+    means = centred(means, levels)
     within = centred(means, ids)
     with np.errstate(all="ignore"):
         f = ((means - within) ** 2).sum() / (n_ids - 1) / ((within**2).sum() / df)
+        excess = (within**2).sum() / df / (noise / rest)
+    if not is_arm and fdtrc(df, rest, excess) > _POOLING_LEVEL:  # ids of their own add nothing
+        return None
     if not fdtrc(n_ids - 1, df, f) > (CHECK_LEVEL if is_arm else _NOTE_LEVEL):
         return None
     return (

@@ -28,9 +28,9 @@ _UNITS = (
 )
 _ITEMS = "item|stimulus|stim|word|sentence|image|question|rater|judge|reader"
 _PLOTS = "plot|subplot|block|tank|pot|pen|plate|batch|rep|replicate"
-_ID_NAME, _ITEM_NAME, _PLOT_NAME, _BLOCK_NAME = (
+_ID_NAME, _ITEM_NAME, _PLOT_NAME = (
     re.compile(rf"(?:^|[^a-z])(?:{words})(?:[^a-z]?(?:id|no|nr|number|code))?$")
-    for words in (_UNITS, _ITEMS, _PLOTS, "block")
+    for words in (_UNITS, _ITEMS, _PLOTS)
 )
 _TIME_NAME = re.compile(
     r"time|visit|wave|occasion|session|period|follow|(?:^|[^a-z])"
@@ -56,11 +56,6 @@ def is_named_like_an_item(name: str) -> bool:
 def is_named_like_a_plot(name: str) -> bool:
     """Such as "plot" and "tank_no": the units of a designed experiment."""
     return _is_named(_PLOT_NAME, name)
-
-
-def is_named_like_a_block(name: str) -> bool:
-    """Such as "Block" and "block_no", which hold several treatments by design."""
-    return _is_named(_BLOCK_NAME, name)
 
 
 def is_named_like_a_time(name: str) -> bool:

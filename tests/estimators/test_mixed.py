@@ -214,6 +214,42 @@ def test_ids_that_restart_in_each_arm_are_noticed():
     assert "restarts" not in text_of(mended)
 
 
+def test_the_blocks_of_a_textbook_trial_are_not_taken_for_restarted_ids():
+    # Yates's NPK trial, as R has it. Its blocks differ too little to show that they recur.
+    plots = [
+        "pk",
+        "np",
+        "0",
+        "nk",
+        "n",
+        "npk",
+        "k",
+        "p",
+        "p",
+        "npk",
+        "n",
+        "k",
+        "n",
+        "npk",
+        "k",
+        "p",
+        "np",
+        "0",
+        "nk",
+        "pk",
+        "nk",
+        "np",
+        "pk",
+        "0",
+    ]
+    rows = {name: [name in plot for plot in plots] for name in "npk"}
+    rows["y"] = [49.5, 62.8, 46.8, 57, 59.8, 58.5, 55.5, 56, 62.8, 55.8, 69.5, 55]
+    rows["y"] += [62, 48.8, 45.5, 44.2, 52, 51.5, 49.8, 48.8, 57.2, 59, 53.2, 56]
+    result = cbm.Model("y ~ n * p * k + (1 | block)").fit(rows | {"block": np.arange(24) // 4})
+    assert result.terms()["statistic"][0] == pytest.approx(12.259, abs=1e-3)
+    assert "restarts" not in text_of(result)
+
+
 def test_fixed_units_within_the_groups_are_no_error_term():
     rng, rows = schools(60)
     rows = rows[rows["school"] % 10 == 0].rename(columns={"school": "tank"})
@@ -297,11 +333,3 @@ def test_a_call_that_is_offered_keeps_the_options(example_data):
         example_data / "warpbreaks.csv"
     )
     assert not result.guaranteed and "Carry min_effect, alpha over" in text_of(result)
-
-
-@pytest.mark.parametrize("name", ["school", "block"])
-def test_blocks_hold_every_treatment_by_design(name):
-    rows = schools(60)[1].rename(columns={"school": name})
-    rows[name] %= 60
-    result = cbm.Model(f"y ~ arm + (1 | {name})").fit(rows)
-    assert ("restarts" in text_of(result)) == (name == "school")
