@@ -64,6 +64,12 @@ class Contrasts:
         return by_group.T.take(self.groups.T, axis=0, mode="wrap").transpose(0, 2, 1)
 
 
+def sides_of(weights: Floats) -> Floats:
+    """The two means that each row of weights compares: its positive terms, then the others."""
+    sides = np.maximum([weights, -weights], 0.0)
+    return sides / sides.sum(axis=2, keepdims=True)
+
+
 def _pairs(kind: ContrastKind, reference: Ints, group: Ints) -> Contrasts:
     weights = np.ones((len(group), 2))
     weights[:, 0] = -1.0

@@ -83,3 +83,15 @@ def squared_lengths(loadings: Floats, contrasts: Contrasts) -> Floats:
         used = loadings[:, contrasts.groups[rows]] * contrasts.weights[rows, :, None]
         parts.append((used.sum(axis=2) ** 2).sum(axis=2))
     return np.concatenate(parts, axis=1)
+
+
+def square_root(covariance: Floats, flat: float = -np.inf) -> Floats:
+    """L of LL', by way of the correlations, since the coefficients' units may differ.
+
+    It has no column for an eigenvalue of at most `flat` times the largest.
+    """
+    sd = np.sqrt(np.diagonal(covariance))
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+    kept = values > flat * max(values[-1], 1.0)
+    return sd[:, None] * vectors[:, kept] * np.sqrt(values[kept].clip(0))

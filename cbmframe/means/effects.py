@@ -5,13 +5,13 @@ and Capitanio, 2003). A minimum effect, or equivalence margin, makes it a shifte
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Index
+from cbmframe.arrays import Bools, Floats, Rowwise
 from cbmframe.kernels import half_normal, student
 from cbmframe.kernels.student import apply
 from cbmframe.means.numerics import crossing, log_complement
@@ -108,7 +108,7 @@ class _MixedEvidence(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class EffectModel(ABC):
+class EffectModel(Rowwise, ABC):
     """The laws of many statistics. Every field has one element for each."""
 
     #: Whether the joint rule's "equal" lies between points of equal odds, rather than at ±t.
@@ -137,13 +137,6 @@ class EffectModel(ABC):
     def evidence(self, t: Floats) -> Evidence:
         """The tail probabilities at each t."""
         return StatisticEvidence(self.tails(np.abs(t)), t)
-
-    def take(self, rows: Index) -> Self:
-        """The model of some of the statistics."""
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def __getitem__(self, rows: Index) -> Self:
-        return self.take(rows)  # so that one model may be a field of another
 
     def facing(self, direction: float) -> "EffectModel":
         """A symmetric model whose far alternative is the one opposite to `direction`."""
@@ -244,6 +237,12 @@ class HalfNormal(_StudentNull):
 def student_quantile(log_p: Floats, df: Floats) -> Floats:
     """The t with S(t) = p."""
     return _quantile(log_p, np.zeros(len(df)), df)
+
+
+@lru_cache(maxsize=256)
+def normal_quantile(tail: float) -> float:
+    """The deviate with this upper tail."""
+    return float(student_quantile(np.log([tail]), np.array([np.inf]))[0])
 
 
 def _quantile(log_p: Floats, tau: Floats, df: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Index, Ints, Labels
+from cbmframe.arrays import Bools, Floats, Index, Ints, Labels, Rowwise
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments
@@ -19,7 +19,7 @@ Values: TypeAlias = float | Floats  # one for all comparisons, or one for each
 
 
 @dataclass(frozen=True, eq=False)
-class Hypotheses:
+class Hypotheses(Rowwise):
     """H₀ is θ = `null`. H₋ lies `below` it and H₊ `above` it; where those are NaN, |θ| is
     half-normal with precision `omega0`.
 
@@ -53,7 +53,8 @@ class Hypotheses:
     @cached_property
     def is_uniform(self) -> bool:
         """Whether every comparison has the same hypotheses."""
-        return not any(isinstance(value, np.ndarray) for value in self._values())
+        values = (getattr(self, field.name) for field in fields(self))
+        return not any(isinstance(value, np.ndarray) for value in values)
 
     @cached_property
     def is_lopsided(self) -> bool:
@@ -91,14 +92,7 @@ class Hypotheses:
         return float(np.nanmin(np.minimum(self.below, self.above)))
 
     def take(self, rows: Index | int) -> Self:
-        """The hypotheses of some of the comparisons."""
-        if self.is_uniform:
-            return self
-        values: list[Any] = [v[rows] if isinstance(v, np.ndarray) else v for v in self._values()]
-        return type(self)(*values)
-
-    def _values(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return self if self.is_uniform else super().take(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +116,7 @@ class Question:
 
 
 @dataclass(frozen=True, eq=False)
-class Pivot(ABC):
+class Pivot(Rowwise, ABC):
     """How surprising the data would be at any true effect. Fields run over the comparisons."""
 
     @property
@@ -133,13 +127,6 @@ class Pivot(ABC):
     @abstractmethod
     def tails(self, effect: Floats) -> tuple[Floats, Floats]:
         """The log chances of a result at least as high as that seen, and at least as low."""
-
-    def take(self, rows: Index) -> Self:
-        """The pivot of some of the comparisons."""
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def __getitem__(self, rows: Index) -> Self:
-        return self.take(rows)  # so that one pivot may be a field of another
 
     def bounds(self) -> tuple[Values, Values]:
         """The least and greatest effects that are possible."""

@@ -17,7 +17,7 @@ from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import Estimates, Hypotheses
 from cbmframe.means.family import Family
 from cbmframe.means.laws.event_chances import Tables
-from cbmframe.means.laws.events import EventLaw, EventPivot
+from cbmframe.means.laws.events import EventLaw, EventPivot, unit_variance
 from cbmframe.means.partition import partition
 from cbmframe.means.policy import DECISIONS, EQUAL, Policy
 from cbmframe.means.procedure import Procedure
@@ -265,7 +265,7 @@ def smallest_count_sample(
     # The normal law gives a first guess, and the unit in which to gallop.
     hypotheses, (reference, rate) = plan.hypotheses, plan.rates(np.array([effect]))
     rates = np.append(reference, rate)[-len(plan.groups) :]
-    variance = (rates * (1 - rates) if plan.law == "binomial" else rates).sum()
+    variance = unit_variance(rates, plan.law).sum()
     gap = abs(effect - hypotheses.first_null)
     if decision == EQUAL:
         gap = (hypotheses.min_effect or 0.0) - gap

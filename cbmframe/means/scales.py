@@ -13,7 +13,7 @@ import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.student import LARGEST_STATISTIC
-from cbmframe.means.contrasts import Contrasts
+from cbmframe.means.contrasts import Contrasts, sides_of
 from cbmframe.means.estimates import DiscretePivot, Estimates, Hypotheses, Pivot
 from cbmframe.means.fitted import Fitted
 from cbmframe.means.fitters.base import Fitter
@@ -345,11 +345,9 @@ def _ratio(
         (den, num), gap = sample.observed.mean.T, differences.se
         den_var, num_var = (sample.observed.variance / sample.observed.count).T
     else:
-        sides = np.maximum([contrasts.weights, -contrasts.weights], 0.0)
-        totals = sides.sum(axis=2, keepdims=True)
         upper, lower = (
             fitted.estimates(Contrasts("mean", contrasts.groups, weights))
-            for weights in sides / totals
+            for weights in sides_of(contrasts.weights)
         )
         num, den, num_var, den_var = (
             upper.estimate,
@@ -357,7 +355,7 @@ def _ratio(
             upper.se**2,
             lower.se**2,
         )
-        gap = differences.se / np.tile(totals[0, :, 0], len(sample.compared.count))
+        gap = differences.se / np.resize(contrasts.weights.clip(0).sum(axis=1), len(num))
     # Whether values that cancel sum to exactly 0 depends on their order.
     if (zero := np.abs(den) < _ROUNDING * np.sqrt(den_var)).any():
         num = np.where(zero & (np.abs(num) < _ROUNDING * np.sqrt(num_var)), 0.0, num)

@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
-from cbmframe.means.sequential.study import by_cell
+from cbmframe.arrays import Bools, Floats, Ints, stable_order
 from cbmframe.monitoring.pairs import Rows
 from cbmframe.monitoring.roster import Roster
 from cbmframe.tables.labels import label_text
@@ -30,7 +29,7 @@ def sorted_streams(values: Floats, stream: Ints, group: Ints) -> Ints:
         return np.empty(0, np.int64)
     streams, groups = int(stream.max()) + 1, int(group.max()) + 1
     cells, found = stream.astype(np.int64) * groups + group, np.zeros(streams, np.bool_)
-    order, limit = by_cell(cells, streams * groups), _LOG_FALSE_ALARMS - math.log(len(values))
+    order, limit = stable_order(cells, streams * groups), _LOG_FALSE_ALARMS - math.log(len(values))
     cells = cells[order]
     for outcome in values:
         turns, chance = (
@@ -91,7 +90,7 @@ def _sorted_by_group(stream: Ints, group: Ints) -> Bools:
     """For each stream, whether it has one run of each group, as chance would hardly give."""
     streams, groups = int(stream.max()) + 1, int(group.max()) + 1
     cells = stream.astype(np.int64) * groups + group
-    cells = cells[by_cell(stream, streams)] if streams > 1 else cells
+    cells = cells[stable_order(stream, streams)] if streams > 1 else cells
     sizes = np.bincount(cells, minlength=streams * groups).reshape(streams, groups)
     runs = np.bincount(cells[np.diff(cells, prepend=-1) != 0] // groups, minlength=streams)
     found = (runs > 1) & (runs == np.count_nonzero(sizes, axis=1))

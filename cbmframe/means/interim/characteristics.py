@@ -13,6 +13,7 @@ import numpy as np
 from cbmframe.arrays import Floats
 from cbmframe.means.estimates import Hypotheses
 from cbmframe.means.interim.spending import Spending, decisions_at
+from cbmframe.means.laws.events import unit_variance
 from cbmframe.means.planning import PlannedComparison, PlannedCounts, first_to_reach
 from cbmframe.means.policy import DECISIONS, UNDECIDED
 
@@ -67,7 +68,7 @@ def _of_counts(plan: PlannedCounts, n: Floats, tested: Floats, effect: float) ->
         return (effect - tested) * np.sqrt(n[0]) / plan.sd
     rates = np.ravel(plan.rates(np.array([effect])))
     sizes = np.resize(n[plan.groups], 2)
-    variances = rates * (1 - rates * (plan.law == "binomial")) / sizes + 1e-300
+    variances = unit_variance(rates, plan.law) / sizes + 1e-300
     if plan.is_ratio:
         return (effect - tested) * plan.base / np.sqrt(variances[1] + tested**2 * variances[0])
     return (effect - tested) / np.sqrt(variances.sum())

@@ -12,11 +12,11 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats
 from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.kernels.events import OWN_GATE, POOLED_GATE, excess_score
+from cbmframe.means.effects import normal_quantile
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.laws.base import Estimate, Law, never_equal
 from cbmframe.means.laws.events import EventLaw, EventPivot, reference_first
 from cbmframe.means.laws.rare_events import checked_by_counts
-from cbmframe.means.laws.skewness import normal_quantile
 from cbmframe.notes import Note, NoteKind
 from cbmframe.reduction.moments import Moments
 from cbmframe.reduction.records import Sample

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints, Rowwise
 from cbmframe.kernels import binomial
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.estimates import Estimates, Hypotheses
@@ -34,7 +34,7 @@ class _Runs(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
+class Tables(Rowwise):
     """Each row of `pivot` is a line of tables, along which only the last group's count moves."""
 
     pivot: EventPivot
@@ -45,11 +45,6 @@ class Tables:
     @classmethod
     def of(cls, family: Family, rows: Ints, pivot: EventPivot) -> Self:
         return cls(pivot, family.hypotheses.take(rows), family.policy, family.share[rows])
-
-    def take(self, lines: Ints) -> Self:
-        return type(self)(
-            self.pivot.take(lines), self.hypotheses.take(lines), self.policy, self.share[lines]
-        )
 
     def _at(self, lines: Ints, counts: Floats) -> EventPivot:
         pivot = self.pivot.take(lines)

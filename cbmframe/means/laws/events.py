@@ -6,18 +6,18 @@ of counts have the unconditional test in `kernels.two_rates`. Any other contrast
 root of the likelihood ratio, corrected for skewness and continuity.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Index, Ints
+from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels import binomial, student, two_rates
 from cbmframe.kernels.compiler import Kernel
 from cbmframe.kernels.student import apply
 from cbmframe.kernels.threads import map_blocks, slices
-from cbmframe.means.contrasts import Contrasts, successive
+from cbmframe.means.contrasts import Contrasts, sides_of, successive
 from cbmframe.means.estimates import DiscretePivot, Ratio
 from cbmframe.means.numerics import crossing
 
@@ -31,6 +31,11 @@ _LARGEST_RATIO, _LARGEST_SCORE, _LOG_IMPOSSIBLE = 1e9, 1e50, -1e12  # stand-ins 
 # Under the second in all, loading numba would take longer.
 _CLOSED_FORM, _COMPILE_FROM = 0.2, 300
 _BLOCK = 2048
+
+
+def unit_variance(rates: Floats, law: EventLaw) -> Floats:
+    """The law's variance function."""
+    return rates * (1 - rates) if law == "binomial" else rates
 
 
 def reference_first(contrasts: Contrasts, *, paired: bool) -> tuple[Ints, Floats]:
@@ -60,18 +65,14 @@ class EventPivot(DiscretePivot):
     is_ratio: bool = False
 
     @classmethod
-    def of(cls, events: Floats, sizes: Floats, law: EventLaw) -> Self:
-        """One rate, or the second of two against the first, with no more than the law's spread."""
-        weights = np.broadcast_to([-1.0, 1.0][-events.shape[1] :], events.shape)
-        blank = np.full(len(events), np.nan)
-        return cls(
-            events, sizes, weights, blank, np.ones(events.shape), np.full_like(blank, np.inf), law
-        )
-
-    def take(self, rows: Index) -> Self:
-        values: list[Any] = [getattr(self, field.name) for field in fields(self)]
-        values = [value[rows] if isinstance(value, np.ndarray) else value for value in values]
-        return type(self)(*values)
+    def of(
+        cls, events: Floats, sizes: Floats, law: EventLaw, weights: Floats | None = None
+    ) -> Self:
+        """With no more than the law's spread. By default: one rate, or the second of two."""
+        if weights is None:
+            weights = np.broadcast_to([-1.0, 1.0][-events.shape[1] :], events.shape)
+        blank, ones = np.full(len(events), np.nan), np.ones(events.shape)
+        return cls(events, sizes, weights, blank, ones, np.full_like(blank, np.inf), law)
 
     def grown(self, factor: Floats) -> Self:
         sizes = self.sizes * factor[:, None]
@@ -110,8 +111,7 @@ class EventPivot(DiscretePivot):
 
     @cached_property
     def _sides(self) -> Floats:
-        sides = np.maximum([self.weights, -self.weights], 0.0)
-        return sides / sides.sum(axis=2, keepdims=True)
+        return sides_of(self.weights)
 
     def point(self) -> tuple[Floats, Floats]:
         """The estimate and its Wald standard error, which no tail depends on.
@@ -136,7 +136,7 @@ class EventPivot(DiscretePivot):
             top, scale = self.side_rates(events)
             estimate = top / scale
             weights = self._sides[0] - estimate[:, None] * self._sides[1]
-        unit = rates * (1 - rates) if self.law == "binomial" else rates
+        unit = unit_variance(rates, self.law)
         variance = (weights**2 * self.dispersion * unit / divisor).sum(axis=1)
         if self._is_paired:
             shared = np.minimum(

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from cbmframe.arrays import Bools
+from cbmframe.means.effects import normal_quantile
 from cbmframe.means.estimates import Estimates, Question
 from cbmframe.means.laws.skewness import (
     GAMMA_KURTOSIS,
     SampleSkewness,
     distances_to_ends,
-    normal_quantile,
 )
 from cbmframe.notes import Note
 

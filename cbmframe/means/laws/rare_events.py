@@ -6,7 +6,7 @@ their mean and variance, as in Fay and Feuer (1997), "Confidence intervals for d
 rates". Requiring both tests is this package's own rule.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -92,10 +92,9 @@ def sparse_ratios(sample: Sample, contrasts: Contrasts, se: Floats) -> SparseRat
     # Clusters and weights make the difference vary more, as larger and fewer amounts would.
     design_effect = np.fmax(se * se / (weights**2 * errors).sum(axis=1), 1.0)
     amount = design_effect * squares.sum(axis=1) / total.sum(axis=1)
-    events, unpaired = (total / amount[:, None]).round(), np.full(len(se), np.nan)
+    events = (total / amount[:, None]).round()
     marked = (sparse & (weights != 0)).any(axis=1) & (least >= 0).all(axis=1) & (amount > 0)
-    ones, known = np.ones(events.shape), np.full(len(se), np.inf)
-    pivot = EventPivot(events, sizes, weights, unpaired, ones, known, "poisson", is_ratio=True)
+    pivot = replace(EventPivot.of(events, sizes, "poisson", weights), is_ratio=True)
     return SparseRatios(marked & (sizes > 0).all(axis=1), pivot)
 
 

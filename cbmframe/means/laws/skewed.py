@@ -18,6 +18,7 @@ from cbmframe.errors import OptionError
 from cbmframe.kernels.skew import skewed_tails
 from cbmframe.kernels.student import LARGEST_STATISTIC, apply
 from cbmframe.means.contrasts import Contrasts, single_mean
+from cbmframe.means.effects import normal_quantile
 from cbmframe.means.estimates import Estimates, Pivot, Question
 from cbmframe.means.laws.base import Law, StudentPivot
 from cbmframe.means.laws.kurtosis import with_sd_errors
@@ -26,7 +27,6 @@ from cbmframe.means.laws.skewness import (
     SkewnessBounds,
     TailSkewness,
     WeightSums,
-    normal_quantile,
 )
 from cbmframe.notes import Note
 from cbmframe.reduction.moments import Moments

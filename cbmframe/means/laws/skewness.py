@@ -7,14 +7,14 @@ own. Cells are shaped (family, analysis, group) and comparisons (family, analysi
 """
 
 from dataclasses import dataclass, fields
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.events import excess_score
-from cbmframe.means.effects import student_quantile
+from cbmframe.means.effects import normal_quantile
 from cbmframe.reduction.moments import Moments
 
 # Fitted to the sampling laws of these statistics in simulated normal and gamma samples.
@@ -166,12 +166,6 @@ class TailSkewness(NamedTuple):
 
     separate: Floats
     pooled: Floats
-
-
-@lru_cache(maxsize=256)
-def normal_quantile(tail: float) -> float:
-    """The deviate with this upper tail."""
-    return float(student_quantile(np.log([tail]), np.array([np.inf]))[0])
 
 
 @dataclass(frozen=True, eq=False)

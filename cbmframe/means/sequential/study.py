@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints, ranges
+from cbmframe.arrays import Bools, Floats, Ints, ranges, stable_order
 from cbmframe.kernels.sequential.columns import (
     BINOMIAL,
     IN_STEP,
@@ -172,13 +172,6 @@ def _base(study: RunningStudy) -> Ints:
     return np.cumsum(study.held) - study.received.ravel()
 
 
-def by_cell(cells: Ints, size: int) -> Ints:
-    """The order that brings each cell's rows together, and keeps theirs."""
-    if size <= 2**16:  # NumPy sorts these by radix
-        return cells.astype(np.uint16).argsort(kind="stable")
-    return cells.argsort(kind="stable")
-
-
 def _enqueue(
     study: RunningStudy, values: Floats, stream: Ints, group: Ints, arrival: Ints
 ) -> tuple[RunningStudy, int]:
@@ -195,7 +188,7 @@ def _enqueue(
     offered = np.bincount(cells, minlength=len(study.held))
     within = np.clip((design.limits - study.received).ravel(), 0, offered)
     if len(offered) > 1:
-        places = places[by_cell(cells, len(offered))]
+        places = places[stable_order(cells, len(offered))]
     inside = (
         places[ranges(offered.cumsum() - offered, within)] if (within < offered).any() else places
     )

@@ -39,6 +39,7 @@ from cbmframe.kernels.sequential.columns import (
     StoppingRule,
 )
 from cbmframe.means.sequential.design import StudyDesign, SumColumns
+from cbmframe.means.sequential.tallies import higher_sums
 
 # Conventional: two steps are tied within this much of each other, relative to their values.
 ROUNDING = 8 * 2.0**-52
@@ -184,8 +185,7 @@ def centred(sums: Floats, columns: SumColumns) -> Floats:
     for first in range(0, columns.bottom_at + columns.has_bottom, N_MOMENTS):
         s, m = sums.T[first:], moments.T[first:]
         m[MEAN], u, m[M2] = mean_and_squares(s)
-        m[M3] = s[M3] - u * (3 * s[M2] - 2 * u * s[MEAN])
-        m[M4] = np.maximum(s[M4] - u * (4 * s[M3] - u * (6 * s[M2] - 3 * u * s[MEAN])), 0.0)
+        m[M3], m[M4] = higher_sums(u, s[MEAN], s[M2], s[M3], s[M4])
     if columns.has_bottom:
         y, z, m = sums.T, sums.T[columns.bottom_at :], moments.T[columns.bottom_at :]
         u, v, n = mean_and_squares(y)[1], mean_and_squares(z)[1], y[STEPS]

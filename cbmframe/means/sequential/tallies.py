@@ -75,11 +75,18 @@ def central_sums(tallies: Floats) -> list[Floats]:
 
     They are NaN for an empty cell.
     """
-    total, squares, cubes = tallies[SUM : CUBES + 1]
+    total, squares = tallies[SUM], tallies[SQUARES]
     shift = total / np.where(tallies[AMOUNT] > 0, tallies[AMOUNT], np.nan)
-    sums = [shift, np.maximum(squares - shift * total, 0.0)]
-    sums.append(cubes - shift * (3 * squares - 2 * shift * total))
-    if len(tallies) > FOURTHS:
+    higher = higher_sums(shift, total, squares, *tallies[CUBES : FOURTHS + 1])
+    return [shift, np.maximum(squares - shift * total, 0.0), *higher]
+
+
+def higher_sums(
+    shift: Floats, total: Floats, squares: Floats, cubes: Floats, fourths: Floats | None = None
+) -> list[Floats]:
+    """From sums of powers about a point that is `shift` below the mean, to those about it."""
+    sums = [cubes - shift * (3 * squares - 2 * shift * total)]
+    if fourths is not None:
         lower = 4 * cubes - shift * (6 * squares - 3 * shift * total)
-        sums.append(np.maximum(tallies[FOURTHS] - shift * lower, 0.0))
+        sums.append(np.maximum(fourths - shift * lower, 0.0))
     return sums

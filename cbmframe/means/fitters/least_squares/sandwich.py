@@ -21,7 +21,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Index, Ints
+from cbmframe.arrays import Bools, Floats, Index, Ints, stable_order
 from cbmframe.kernels.threads import slices
 from cbmframe.means.fitters.least_squares.projection import (
     Projection,
@@ -303,7 +303,7 @@ class Sandwich:
         if rows.subject is None and width <= _NARROW and len(rows) > 2 * width * len(sizes):
             yield from self._of_products()
             return
-        order = np.argsort(rows.cluster.astype(np.min_scalar_type(len(sizes))), kind="stable")
+        order = stable_order(rows.cluster, len(sizes))
         starts = sizes.cumsum() - sizes
         # Clusters of like size are padded to one length, so that they are solved together.
         kinds = self.parts[rows.group[order[starts]]] * 64 + np.frexp(sizes - 1)[1]

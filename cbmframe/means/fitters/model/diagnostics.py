@@ -15,11 +15,12 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.errors import quoted
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.rewriting import anova_call, with_logarithm
+from cbmframe.means.effects import normal_quantile
 from cbmframe.means.fitters.model.omitted import OmittedTerms, outermost
 from cbmframe.means.fitters.model.stakes import Stakes
 from cbmframe.means.fitters.model.strata import ROUNDING, ResidualStrata, Stratum
 from cbmframe.means.laws.skewed import BREAKS, critical_deviate, edgeworth_rise
-from cbmframe.means.laws.skewness import SampleSkewness, normal_quantile
+from cbmframe.means.laws.skewness import SampleSkewness
 from cbmframe.means.variances.homogeneity import bartlett_rejects
 from cbmframe.notes import Note
 from cbmframe.reduction.records import AnalysisRows

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints
+from cbmframe.arrays import Bools, Floats, Ints, quadratic_forms
 from cbmframe.errors import OptionError, quoted
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.estimates import DiscretePivot, Estimates, Pivot
@@ -90,7 +90,7 @@ class FittedEvents(FittedModel):
         for at, each in self.solutions():
             rows = averages.matrix(len(each.grid)) @ each.grid
             rate, unit = each.fit.likelihood.rates(rows @ each.fit.limit.coefficients)
-            found[:, at] = rate, unit * np.sqrt(((rows @ each.overdispersion.wide) * rows).sum(1))
+            found[:, at] = rate, unit * np.sqrt(quadratic_forms(rows, each.overdispersion.wide))
         return found[0], found[1]
 
     def term_test(self, matrix: Floats, wanted: Bools) -> Floats:
@@ -105,7 +105,7 @@ class FittedEvents(FittedModel):
         for at, each in self.solutions():
             if not wanted[at]:
                 continue
-            rows, df = matrix @ each.grid, each.dispersion_df
+            rows, df = matrix @ each.grid, each.residual_df
             ratio, score, rank = each.fit.term_test(rows)
             if not rank:
                 continue
@@ -171,7 +171,7 @@ class EventModel(GridFitter):
     def described(self, fitted: FittedModel, sample: Sample) -> FittedModel:
         given = {each.name: getattr(fitted, each.name) for each in fields(fitted)}
         found = FittedEvents(**given, law=self.law, marginal=self.marginal)
-        is_wide = any(np.isfinite(each.dispersion_df) for _, each in found.solutions())
+        is_wide = any(np.isfinite(each.residual_df) for _, each in found.solutions())
         assumes = f"{INDEPENDENT[None if is_wide else self.law]}, and the formula's terms"
         basis = _NAMES[self.law]
         if self.marginal and fitted.adjusts:
@@ -190,7 +190,7 @@ class EventModel(GridFitter):
             for rows, pivot, estimate, se in self._judged(fitted, each, contrasts, known[at]):
                 if not len(rows := rows + at * size):
                     continue
-                table[:, rows] = estimate, se, np.full(len(rows), each.dispersion_df)
+                table[:, rows] = estimate, se, np.full(len(rows), each.residual_df)
                 parts.setdefault(type(pivot), []).append((rows, pivot))
                 if isinstance(pivot, StudentPivot):
                     sparse[rows] = each.counts.variance.min() < PLENTY
@@ -216,7 +216,7 @@ class EventModel(GridFitter):
         counts = EventCounts(*np.concatenate([each.counts for _, each in solutions], axis=1))
         marks[:, places] = [
             [not each.converged for _, each in solutions],
-            [np.isfinite(each.dispersion_df) for _, each in solutions],
+            [np.isfinite(each.residual_df) for _, each in solutions],
             rejects_law(counts, np.ones(len(places), np.bool_)),
         ]
         most = max(each.factor.max() for _, each in solutions)
@@ -229,7 +229,7 @@ class EventModel(GridFitter):
         self, fitted: FittedEvents, solution: EventSolution, contrasts: Contrasts, known: Bools
     ) -> list[tuple[Ints, Pivot, Floats, Floats]]:
         """The estimable contrasts in parts, each with its pivot, estimates and errors."""
-        cells, df = fitted.design.cells, solution.dispersion_df
+        cells, df = fitted.design.cells, solution.residual_df
         of_rates = known & (contrasts.groups < cells).all(axis=1)
         rows = np.flatnonzero(of_rates)
         groups, weights = reference_first(contrasts, paired=False)
@@ -238,11 +238,12 @@ class EventModel(GridFitter):
             pivot = solution.cells.counts(groups, weights, df, self.law)
             slopes = _of_slopes(solution, contrasts, np.flatnonzero(known & ~of_rates))
             return [(rows, pivot, pivot.estimate, pivot.se), *slopes]
-        counts, blank = solution.counts, np.full(len(rows), np.nan)
+        counts = solution.counts
         events, sizes, factor = (
             x[groups] for x in (counts.events[0], counts.sizes[0], solution.factor)
         )
-        exact = EventPivot(events, sizes, weights, blank, factor, np.full(len(rows), df), self.law)
+        exact = EventPivot.of(events, sizes, self.law, weights)
+        exact = replace(exact, dispersion=factor, df=np.full(len(rows), df))
         if self.marginal:
             return [(rows, exact, *exact.point())]
         is_pair = cells == fitted.design.width == 2 and self.law == "poisson"
@@ -284,7 +285,7 @@ def _profiles(
             found[row] = profile, solution.overdispersion.of(contrast[None])
     profiles, factors = objects([x for x, _ in found.values()]), [x for _, x in found.values()]
     ones = np.ones(len(found))
-    pivot = ProfilePivot(profiles, ones, ones * factors, ones * solution.dispersion_df)
+    pivot = ProfilePivot(profiles, ones, ones * factors, ones * solution.residual_df)
     return np.array(list(found), np.intp), pivot
 
 
@@ -299,7 +300,7 @@ def _of_slopes(
         return []
     matrix = contrasts.matrix(len(solution.coefficients))[rows]
     estimate = matrix @ solution.coefficients
-    se = np.sqrt(((matrix @ solution.covariance) * matrix).sum(axis=1))
+    se = np.sqrt(quadratic_forms(matrix, solution.covariance))
     wald, weights = StudentPivot(estimate, se, link.df), contrasts.weights[rows]
     unit = (weights * solution.unit.take(contrasts.groups[rows], mode="wrap")).sum(axis=1)
     both = _Cautious(wald, replace(link, unit=unit / weights.sum(axis=1)))

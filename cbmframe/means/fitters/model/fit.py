@@ -12,7 +12,7 @@ from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.errors import DataError, listed, quoted
 from cbmframe.formula.terms import Term
 from cbmframe.means.contrasts import Contrasts
-from cbmframe.means.covariance import ALL, LowRankCovariance
+from cbmframe.means.covariance import ALL, LowRankCovariance, square_root
 from cbmframe.means.fitted import UNMOVED, Fitted
 from cbmframe.means.fitters.base import Fitter
 from cbmframe.means.fitters.model.design import ModelDesign
@@ -238,7 +238,7 @@ def _on_the_grid(
     for at, each in solved.items():
         found = each.solution
         coefficients[at], origin[at] = each.transform @ found.coefficients, each.origin
-        loadings[at, :, : each.transform.shape[1]] = each.transform @ _root(found.covariance)
+        loadings[at, :, : each.transform.shape[1]] = each.transform @ square_root(found.covariance)
         aliased[at, :, : each.aliased.shape[1]] = each.aliased
         units = np.append(1.0, each.slope_sds**-2.0).repeat(design.cells)
         row_variance[at, : len(units)] = each.row_variance * units
@@ -260,14 +260,6 @@ def _on_the_grid(
         design=design,
         analyses=tuple(analyses),
     )
-
-
-def _root(covariance: Floats) -> Floats:
-    """A square root, by way of the correlations, since the coefficients' units may differ."""
-    sd = np.sqrt(np.diagonal(covariance))
-    unit = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
-    return sd[:, None] * vectors * np.sqrt(values.clip(0))
 
 
 def _df(analyses: Sequence[SolvedAnalysis | str], contrasts: Contrasts) -> Floats:

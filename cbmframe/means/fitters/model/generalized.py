@@ -26,12 +26,11 @@ from cbmframe.means.fitters.model.marginal import (
     Standardization,
     residual_squares,
     robust_covariance,
-    unit_variance,
 )
 from cbmframe.means.fitters.model.profile import EventFit
-from cbmframe.means.fitters.model.solution import ModelSolution
+from cbmframe.means.fitters.model.solution import OrdinarySolution
 from cbmframe.means.laws.discrete import EventCounts, dispersion_of
-from cbmframe.means.laws.events import EventLaw
+from cbmframe.means.laws.events import EventLaw, unit_variance
 from cbmframe.reduction.records import AnalysisRows
 
 _NO_EVENTS = 1e-3  # numerical: fewer fitted events in all are what is left of a limit of 0
@@ -56,11 +55,12 @@ class Widening(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class EventSolution(ModelSolution):
+class EventSolution(OrdinarySolution):
     """Its coefficients are the marginal rates and slopes, and then those of `fit`.
 
     `grid` takes the latter to the fit's coefficients on the link, and `unit` is each cell's rate
     per unit there. `counts` has each cell's totals, and `factor` multiplies its variance.
+    The `residual_df` are those of the factors, or infinite where the law is not in doubt.
     `overdispersion` allows for those factors, and `misfit` for a wrong model too.
     """
 
@@ -70,15 +70,8 @@ class EventSolution(ModelSolution):
     cells: CellRates
     counts: EventCounts
     factor: Floats
-    dispersion_df: float
     overdispersion: Widening
     misfit: Widening
-
-    def df(self, contrasts: Floats) -> Floats:
-        return np.full(len(contrasts), self.dispersion_df)
-
-    def denominator_df(self, hypothesis: Floats) -> tuple[float, float]:
-        return self.dispersion_df, 1.0
 
 
 def solve_events(
@@ -138,7 +131,7 @@ def solve_events(
         cells=CellRates(rates, covariance[cells, cells], null_rates, null_covariance),
         counts=counts,
         factor=factor,
-        dispersion_df=float(df[0]),
+        residual_df=float(df[0]),
         overdispersion=wide,
         misfit=widened(residual_squares(own, rate, 0.0) * factor[rows.cell]) if marginal else wide,
     )

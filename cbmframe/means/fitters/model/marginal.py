@@ -14,10 +14,11 @@ import numpy as np
 from cbmframe.arrays import Bools, Floats, Ints
 from cbmframe.kernels.events import FEW_EVENTS
 from cbmframe.limits import check_cells
+from cbmframe.means.contrasts import sides_of
 from cbmframe.means.estimates import DiscretePivot, Ratio
 from cbmframe.means.fitters.model.design import ModelDesign
 from cbmframe.means.fitters.model.irls import EventLikelihood, cross_products
-from cbmframe.means.laws.events import EventLaw, EventPivot
+from cbmframe.means.laws.events import EventLaw, EventPivot, unit_variance
 from cbmframe.reduction.records import AnalysisRows
 
 _LEAST_LEFT = 1e-3  # numerical: the least 1 − leverage
@@ -124,10 +125,6 @@ def robust_covariance(
     return covariance
 
 
-def unit_variance(rates: Floats, law: EventLaw) -> Floats:
-    return rates * (1 - rates) if law == "binomial" else rates
-
-
 class CellRates(NamedTuple):
     """The cells' marginal `rates` and `covariance`; and those if the compared terms did nothing.
 
@@ -159,8 +156,7 @@ class CellRates(NamedTuple):
             own = np.where(np.isfinite(own) & (own > 0), own, least)
             return np.where(few, np.maximum(own, least), own)
 
-        sides = np.maximum([weights, -weights], 0.0)
-        sides /= sides.sum(axis=2, keepdims=True)
+        sides = sides_of(weights)
         top, bottom = (sides * rates).sum(axis=2)
         by_ratio = sides[0] * bottom[:, None] - sides[1] * top[:, None]
         of_gap, of_ratio = (
@@ -194,11 +190,8 @@ def _whole(rates: Floats, sizes: Floats, weights: Floats, df: float, law: EventL
     sizes = np.where(events > 0, events / rarer, sizes)
     if law == "binomial":
         sizes = np.maximum(np.where(is_pair, sizes.round(), sizes), 1.0)
-    blank = np.full(len(rates), np.nan)
     events = np.where(flipped, sizes - events, events)
-    return EventPivot(
-        events, sizes, weights, blank, np.ones(rates.shape), np.full_like(blank, df), law
-    )
+    return replace(EventPivot.of(events, sizes, law, weights), df=np.full(len(rates), df))
 
 
 @dataclass(frozen=True, eq=False)

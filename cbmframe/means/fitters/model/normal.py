@@ -21,7 +21,12 @@ from cbmframe.means.fitters.model.fit import (
     SolvedAnalysis,
 )
 from cbmframe.means.fitters.model.omitted import restarted_ids
-from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, VarianceComponent
+from cbmframe.means.fitters.model.solution import (
+    ModelMatrices,
+    ModelSolution,
+    OrdinarySolution,
+    VarianceComponent,
+)
 from cbmframe.means.fitters.model.stakes import Stakes
 from cbmframe.means.fitters.model.strata import ResidualStrata
 from cbmframe.means.laws.skewed import CheckedNormal
@@ -36,19 +41,6 @@ _FEW_DF = (
     "few levels of a random term, or on the largest few. More levels would help, but not more "
     "rows. If clusters are very unequal, a Model of one mean for each has more power."
 )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class OrdinarySolution(ModelSolution):
-    """Ordinary least squares, whose t and F tests are exact."""
-
-    residual_df: float
-
-    def df(self, contrasts: Floats) -> Floats:
-        return np.full(len(contrasts), self.residual_df)
-
-    def denominator_df(self, hypothesis: Floats) -> tuple[float, float]:
-        return self.residual_df, 1.0
 
 
 def solve_ordinary(matrices: ModelMatrices) -> OrdinarySolution:

@@ -10,8 +10,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from cbmframe.arrays import Floats, bounds_of
+from cbmframe.arrays import Floats, bounds_of, quadratic_forms
 from cbmframe.errors import OptionError, listed, quoted
+from cbmframe.means.covariance import square_root
 from cbmframe.means.fitters.model.normal import NormalModel
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, RandomEffects
 
@@ -28,8 +29,8 @@ class PlannedSolution(ModelSolution):
     spread: Floats
 
     def df(self, contrasts: Floats) -> Floats:
-        variance = ((contrasts @ self.covariance) * contrasts).sum(axis=1)
-        slopes = ((contrasts @ self.slopes) * contrasts).sum(axis=2)
+        variance = quadratic_forms(contrasts, self.covariance)
+        slopes = quadratic_forms(contrasts, self.slopes)
         return 2 * variance**2 / (slopes * (self.spread @ slopes)).sum(axis=0)
 
     def denominator_df(self, hypothesis: Floats) -> tuple[float, float]:
@@ -60,9 +61,8 @@ class PlannedModel(NormalModel):
             )
         copies = matrices.counts
         both = sparse.csr_array(sparse.hstack([sparse.csr_array(x), *effects]))
-        x, *z = np.split(
-            _few_rows((both.T @ both.multiply(copies[:, None])).toarray()), bounds[1:-1], 1
-        )
+        root = square_root((both.T @ both.multiply(copies[:, None])).toarray(), _FLAT)
+        x, *z = np.split(root.T, bounds[1:-1], 1)  # as few rows as have these cross-products
         whole, pairs, first = residual * np.eye(len(x)), [], 0
         for covariance in covariances:
             for a, b in combinations_with_replacement(range(len(covariance)), 2):
@@ -143,12 +143,3 @@ def _covariance(source: str, given: Floats, effects: tuple[str, ...] | list[str]
     if not np.allclose(found, found.T) or np.linalg.eigvalsh(found)[0] < -_FLAT * found.max():
         raise OptionError(f"sd for {quoted(source)} holds a negative SD, or no covariance matrix.")
     return found
-
-
-def _few_rows(products: Floats) -> Floats:
-    """As few rows as have these cross-products."""
-    lengths = np.sqrt(np.diagonal(products))
-    scale = np.where(lengths > 0, lengths, 1.0)
-    values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
-    kept = values > _FLAT * values[-1]
-    return np.sqrt(values[kept, None]) * vectors.T[kept] * lengths

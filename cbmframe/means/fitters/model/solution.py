@@ -83,3 +83,16 @@ class ModelSolution(ABC):
     @abstractmethod
     def denominator_df(self, hypothesis: Floats) -> tuple[float, float]:
         """For the Wald F test of independent rows: its df, and what F must be divided by."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OrdinarySolution(ModelSolution):
+    """All its tests have the same df, as in least squares."""
+
+    residual_df: float
+
+    def df(self, contrasts: Floats) -> Floats:
+        return np.full(len(contrasts), self.residual_df)
+
+    def denominator_df(self, hypothesis: Floats) -> tuple[float, float]:
+        return self.residual_df, 1.0

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Floats, quadratic_forms
 from cbmframe.errors import listed
 from cbmframe.means.contrasts import Contrasts
 from cbmframe.means.fitters.model.design import ModelDesign
@@ -31,7 +31,7 @@ class Stakes:
     contrasts: Contrasts
 
     def _unit(self, rows: Floats) -> Floats:
-        variance = ((rows @ self.solved.solution.covariance) * rows).sum(axis=1)
+        variance = quadratic_forms(rows, self.solved.solution.covariance)
         return rows / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
 
     @cached_property
@@ -63,5 +63,5 @@ class Stakes:
                 names += [name] * bool(critical > UNDERSTATED * chdtri(len(rows), _TERM_LEVEL))
         if names:
             return f"the test{'s' * (len(names) > 1)} of {listed(names)}"
-        worst = ((self.comparisons @ truth) * self.comparisons).sum(axis=1).max()
+        worst = quadratic_forms(self.comparisons, truth).max()
         return "some comparisons" if worst > UNDERSTATED else None
