@@ -56,3 +56,8 @@ def suggestion(name: object, valid: Iterable[object]) -> str:
     if nearest:
         return f"Did you mean {' or '.join(quoted(by_folded[match]) for match in nearest)}?"
     return f"Choose from {listed(by_folded.values(), most=12)}."
+
+
+def flag(name: str) -> str:
+    """A keyword as it is typed on the command line."""
+    return "--" + name.replace("_", "-")

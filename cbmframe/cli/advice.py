@@ -5,7 +5,8 @@ import json
 import re
 import shlex
 
-from cbmframe.cli.options import NAMES, flag
+from cbmframe.cli.options import NAMES
+from cbmframe.errors import flag
 from cbmframe.notes import CALL
 
 _METHODS = {

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import cbmframe
 from cbmframe.cli import options, output, values
-from cbmframe.errors import CbmError, FileError, OptionError, quoted
+from cbmframe.errors import CbmError, FileError, OptionError, flag, quoted
 
 
 class _Command(NamedTuple):
@@ -211,7 +211,7 @@ def _started(estimator: Any, arguments: Namespace) -> _AnyMonitor:
         raise OptionError("Planned looks need --total: the units planned, in all groups together.")
     if sampling:
         raise OptionError(
-            f"{options.flag(next(iter(sampling)))} is for a monitor that takes new rows, and "
+            f"{flag(next(iter(sampling)))} is for a monitor that takes new rows, and "
             "--total for planned looks. Leave one of them out."
         )
     return estimator.interim(**looks)

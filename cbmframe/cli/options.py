@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from cbmframe.cli import values
+from cbmframe.errors import flag
 
 
 class Option(NamedTuple):
@@ -182,11 +183,6 @@ class _Once(Action):
                 raise ArgumentError(self, "was given twice")
             value = earlier | value
         setattr(namespace, self.dest, value)
-
-
-def flag(name: str) -> str:
-    """A keyword as it is typed."""
-    return "--" + name.replace("_", "-")
 
 
 def add_options(parser: ArgumentParser, title: str, options: Iterable[Option]) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from cbmframe.errors import OptionError, quoted
+from cbmframe.errors import OptionError, flag, quoted
 from cbmframe.tables.missing import MissingRule, split_options
 
 SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
@@ -61,11 +61,10 @@ class FileOptions:
 
 def spelt(name: str, value: object = None) -> str:
     """An option as it is typed in Python and on the command line."""
-    flag = "--" + name.replace("_", "-")
     if value is None:
-        return f"{name}= ({flag})"
+        return f"{name}= ({flag(name)})"
     word = {" ": "space", "'": "apostrophe", "": "none"}.get(str(value), value)
-    return f"{name}={word!r} ({flag} {word})"
+    return f"{name}={word!r} ({flag(name)} {word})"
 
 
 def checked_options(given: Mapping[str, object], hints: ReadingHints) -> FileOptions:

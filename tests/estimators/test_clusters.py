@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cbmframe as cbm
-from cbmframe.means.fitters.least_squares import sandwich
+from cbmframe.means.fitters.least_squares import units
 from cbmframe.reduction import cross_products, pseudo_observations, summed
 
 NUMBERS = ["estimate", "se", "df"]
@@ -75,7 +75,7 @@ def test_estimates_errors_and_df_are_clubsandwich_s(tables, reference, case):
 @pytest.mark.parametrize("case", ["growth", "weighted subjects", "weights and a covariate"])
 def test_chunks_and_the_order_of_rows_change_nothing(tables, monkeypatch, case):
     expected = fit_case(tables, case).to_pandas()[NUMBERS]
-    for module, name in ((cross_products, "_CHUNK_CELLS"), (sandwich, "_BLOCK_CELLS")):
+    for module, name in ((cross_products, "_CHUNK_CELLS"), (units, "_BLOCK_CELLS")):
         monkeypatch.setattr(module, name, 60)
         monkeypatch.setattr(module, "_KEPT_CELLS", 0)
     shuffled = {name: each.sample(frac=1, random_state=0) for name, each in tables.items()}

@@ -1,6 +1,6 @@
 """Batched matrix products for the CR2 sandwich's Satterthwaite df, over many contrasts at once.
 
-Vectors are shaped (unit, row, z), with units and whitened coordinates z as in `sandwich.py`.
+Vectors are shaped (unit, row, z), with units and whitened coordinates z as in `units.py`.
 """
 
 from dataclasses import dataclass

@@ -1,19 +1,10 @@
 """The bias-reduced sandwich covariance CR2, and its Satterthwaite df (Bell and McCaffrey, 2002).
 
-Rows fall into independent *units*: clusters, or single rows, for which CR2 is HC2. In the model's
-whitened coordinates z, the residuals of independent rows of one variance have the covariance
-I − F·S·F', where F is z, or (z, w·z) with weights. Each unit's residuals are multiplied by the
-inverse root of its own block of that (Pustejovsky and Tipton, 2018).
-
-A variance estimate is then a quadratic form, whose matrix over the units is diag(d) − t·S·t'. Its
-degrees of freedom are its squared trace over its sum of squares. Units also fall into *parts*: sets
-of groups that share no cluster, each of which may have a variance of its own.
-
-Blocks that the model has absorbed are not among z. Within clusters they change nothing. Single rows
-have 1/n of their block as further leverage, and as a further product with each other row of it.
+In the terms of `units.py`, a variance estimate is a quadratic form, whose matrix over the units is
+diag(d) − t·S·t'. Its degrees of freedom are its squared trace over its sum of squares.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -21,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Index, Ints, stable_order
+from cbmframe.arrays import Bools, Floats, Index, Ints
 from cbmframe.kernels.threads import slices
 from cbmframe.means.fitters.least_squares.projection import (
     Projection,
@@ -29,19 +20,13 @@ from cbmframe.means.fitters.least_squares.projection import (
     projected,
     row_dots,
 )
-from cbmframe.means.fitters.least_squares.solution import Solution
+from cbmframe.means.fitters.least_squares.units import NO_RESIDUAL, AdjustedUnits, Batch
 from cbmframe.progress import track
 from cbmframe.tables.codes import sums_by
 
-# Sizes of blocks of work and of caches, which change no result.
-_BLOCK_CELLS = 2**17
-_KEPT_CELLS = 20_000_000
-_CONTRASTS_AT_ONCE = 32
-_NARROW, _WIDE = 9, 16
-_FLAT = 1e-14  # an eigenvalue of correlations that is no more than their rounding
+_CONTRASTS_AT_ONCE = 32  # a block of work, which changes no result
 # Beyond this many operations, a lower bound stands in for the df. It is exact for plain groups.
 MOST_WORK = 3e9
-NO_RESIDUAL = 1e-10  # a residual's variance that is no more than rounding
 
 
 class QuadraticForm(NamedTuple):
@@ -92,51 +77,15 @@ class Leverages(NamedTuple):
     products: Floats
 
 
-class _Units(NamedTuple):
-    """Some units of one part, shaped (unit, row, ...). A long cluster is rotated into few rows.
-
-    `features` is F, and `influence` is w·z. `adjusted` is the influence under the inverse root,
-    and `seen` its projection on what residuals can show. `scores` is shaped (unit, outcome, z).
-    Single rows have their positions as `members`, and the variance that is `left` in a residual.
-    """
-
-    part: int
-    copies: Floats
-    ones: Floats
-    features: Floats
-    influence: Floats
-    adjusted: Floats
-    seen: Floats
-    scores: Floats
-    members: Ints | None = None
-    left: Floats | None = None
-
-
 @dataclass(frozen=True, eq=False)
-class Sandwich:
+class Sandwich(AdjustedUnits):
     """The sandwich of a model whose rows are at hand."""
-
-    solution: Solution
-
-    @cached_property
-    def parts(self) -> Ints:
-        """Each group's part."""
-        part = np.arange(self.solution.model.coding.groups)
-        if self.solution.model.rows.cluster is None:
-            return part
-        cluster, group, _ = self.solution.cluster_cells
-        while True:
-            lowest = np.full(cluster.max() + 1, len(part))
-            np.minimum.at(lowest, cluster, part[group])
-            if (lowest[cluster] == part[group]).all():
-                return np.unique(part, return_inverse=True)[1]
-            np.minimum.at(part, group, lowest[cluster])
 
     def covariance(self, *, hc3: bool = False) -> Floats:
         """That of the cell means and slopes, for each outcome. HC3 is for single rows."""
         loadings = self.solution.loadings
         total = np.zeros((len(self.solution.model.analyses), len(loadings), len(loadings)))
-        for units in self._units():
+        for units in self.batches():
             weights = units.copies
             if hc3 and units.left is not None:
                 weights = weights / np.maximum(units.left, NO_RESIDUAL)
@@ -149,7 +98,7 @@ class Sandwich:
         """For single rows. Those that are fitted exactly are left out."""
         solution, groups = self.solution, len(self.parts)
         design, noise = np.zeros((3, groups)), np.zeros((2, len(solution.model.analyses), groups))
-        for units in self._units():
+        for units in self.batches():
             assert units.members is not None and units.left is not None
             powers = units.copies * (units.left > NO_RESIDUAL) * (1 - units.left) ** [[0], [1], [2]]
             design[:, units.part] += powers.sum(axis=1)
@@ -162,10 +111,10 @@ class Sandwich:
         model, size = self.solution.model, len(contrasts)
         loadings = self.solution.loadings.T @ contrasts.T
         clustered = model.rows.cluster is not None
-        units = len(self._cluster_rows) if clustered else len(model.rows)
-        width = len(self._residual_factor) + (model.products.strata - 1) * model.rows.has_blocks
+        units = len(self.cluster_rows) if clustered else len(model.rows)
+        width = len(self.residual_factor) + (model.products.strata - 1) * model.rows.has_blocks
         exact = units * size * width**2 <= MOST_WORK
-        expected = _quadratic(self._meat, loadings)
+        expected = _quadratic(self.meat, loadings)
         between = None
         if clustered:
             # Chance imbalance within clusters must not pass for a contrast between them.
@@ -189,11 +138,11 @@ class Sandwich:
 
     def _projections(
         self, contrasts: Floats, loadings: Floats, few: bool
-    ) -> Iterator[tuple[_Units, Index, Projection]]:
+    ) -> Iterator[tuple[Batch, Index, Projection]]:
         """Each batch of units, with each set of contrasts in which it has some weight."""
         reached, quantities = self._reached(loadings), self.solution.loadings
         shared = None if few else by_cross_products(contrasts, quantities)
-        units = track(self._units(), "Degrees of freedom")
+        units = track(self.batches(), "Degrees of freedom")
         for part, batch in groupby(units, lambda each: each.part):
             if (at := reached[part]) is None:
                 continue
@@ -212,7 +161,7 @@ class Sandwich:
         found, chunks = [], slices(loadings.shape[1], _CONTRASTS_AT_ONCE)
         for some in track(chunks, "Degrees of freedom", len(chunks)):
             chunk = loadings[:, some]
-            workings, reached = [_Independent(chunk, self._residual_factor)], self._reached(chunk)
+            workings, reached = [_Independent(chunk, self.residual_factor)], self._reached(chunk)
             if between is not None:
                 workings.append(self._cluster_effects(chunk, between[some]))
             found.append([self._quadratic_form(each, reached) for each in workings])
@@ -231,175 +180,19 @@ class Sandwich:
         return [slice(None) if r.all() else np.flatnonzero(r) if r.any() else None for r in weighs]
 
     @cached_property
-    def _meat(self) -> Floats:
-        """Σ w²·z·z': the covariance of the coefficients, if rows are independent and alike."""
-        solution, rows = self.solution, self.solution.model.rows
-        total = np.eye(solution.dimension)
-        if rows.weights is not None and rows.mass is not None:
-            total[:] = 0.0
-            for some in solution.model.chunks("Weighting"):
-                z = solution.whitened(some)
-                total += z.T @ (z * (rows.weights[some] * rows.mass[some])[:, None])
-        return total
-
-    @cached_property
-    def _residual_factor(self) -> Floats:
-        """S, in the residuals' covariance I − F·S·F'."""
-        rows = self.solution.model.rows
-        if rows.has_blocks and rows.cluster is None:
-            return np.diag(np.append(0.0, np.ones(len(self._meat) - 1)))  # they hold the intercept
-        return self._meat if rows.weights is None else weighted_factor(self._meat)
-
-    @cached_property
-    def _cluster_rows(self) -> Ints:
-        assert self.solution.model.rows.cluster is not None
-        return np.bincount(self.solution.model.rows.cluster)
-
-    @property
-    def cluster_sizes(self) -> Floats | None:
-        rows = self.solution.model.rows
-        return (
-            None if rows.cluster is None else np.bincount(rows.cluster, rows.copies).astype(float)
-        )
-
-    @property
-    def effective_units(self) -> float:
-        """Kish's number of equal units that would weigh as evenly."""
-        rows = self.solution.model.rows
-        if rows.cluster is not None:
-            totals = np.bincount(rows.cluster, rows.mass).astype(float)
-            return float(totals.sum() ** 2 / (totals @ totals))
-        total = self.solution.model.products.totals.sum()
-        if rows.weights is None or rows.mass is None:
-            return float(total)
-        return float(total**2 / (rows.weights @ rows.mass))
-
-    def _units(self) -> Iterable[_Units]:
-        return self._made() if self._kept is None else self._kept
-
-    @cached_property
-    def _kept(self) -> list[_Units] | None:
-        model, width = self.solution.model, len(self._residual_factor)
-        rows = len(model.rows)
-        if model.rows.cluster is not None:
-            rows = int(np.minimum(2 * self._cluster_rows, width + 1).sum())
-        return (
-            list(self._made()) if rows * width * (4 + len(model.analyses)) < _KEPT_CELLS else None
-        )
-
-    def _made(self) -> Iterator[_Units]:
-        model = self.solution.model
-        rows, budget = (
-            model.rows,
-            _BLOCK_CELLS // (len(self._residual_factor) * len(model.analyses)),
-        )
-        if rows.cluster is None:
-            order = np.argsort(rows.group, kind="stable")
-            for part, members in enumerate(np.split(order, np.bincount(rows.group).cumsum()[:-1])):
-                for some in slices(len(members), max(budget, 16)):
-                    yield self._of_rows(part, members[some, None], None)
-            return
-        sizes, width = self._cluster_rows, len(self._residual_factor) + 1 + len(model.analyses)
-        if rows.subject is None and width <= _NARROW and len(rows) > 2 * width * len(sizes):
-            yield from self._of_products()
-            return
-        order = stable_order(rows.cluster, len(sizes))
-        starts = sizes.cumsum() - sizes
-        # Clusters of like size are padded to one length, so that they are solved together.
-        kinds = self.parts[rows.group[order[starts]]] * 64 + np.frexp(sizes - 1)[1]
-        for kind in np.unique(kinds).tolist():
-            alike = np.flatnonzero(kinds == kind)
-            places = np.arange(sizes[alike].max())
-            # Each batch costs every contrast a width², so a wide model's are larger.
-            at_once = max(budget, min(width * len(places), _WIDE * budget)) // len(places)
-            for some in slices(len(alike), max(at_once, 1)):
-                filled = places < sizes[alike[some], None]
-                members = order[starts[alike[some], None] + places * filled]
-                yield self._of_rows(kind // 64, members, filled)
-
-    def _of_products(self) -> Iterator[_Units]:
-        """Long clusters of few columns, rotated by way of their cross-products, with no sorting."""
-        solution, rows, width = (
-            self.solution,
-            self.solution.model.rows,
-            len(self._residual_factor) + 1,
-        )
-        assert rows.cluster is not None
-        products = np.zeros((width, width + len(solution.model.analyses), len(self._cluster_rows)))
-        for some in slices(len(rows), _BLOCK_CELLS // 4):
-            cluster, z = rows.cluster[some], [*np.ascontiguousarray(solution.whitened(some).T)]
-            weighted = [] if rows.weights is None else [each * rows.weights[some] for each in z]
-            columns = [*z, *weighted, np.ones(len(cluster)), *solution.residuals[some].T]
-            for i in range(width):
-                first = columns[i] if rows.copies is None else columns[i] * rows.copies[some]
-                for j in range(i, len(columns)):
-                    np.add.at(products[i, j], cluster, first * columns[j])
-        cluster, group, _ = solution.cluster_cells
-        parts = np.empty(products.shape[2], np.intp)
-        parts[cluster] = self.parts[group]
-        for part in np.unique(parts).tolist():
-            members = np.flatnonzero(parts == part)
-            for some in slices(len(members), _BLOCK_CELLS // width**2):
-                both, residuals = _rotated(products[..., members[some]].transpose(2, 0, 1))
-                features, ones = both[..., :-1], both[..., -1:]
-                influence = features[..., -solution.dimension :]
-                adjusted, seen = _adjusted(features, self._residual_factor, influence)
-                scores, copies = residuals.swapaxes(1, 2) @ adjusted, np.ones(len(both))
-                yield _Units(part, copies, ones, features, influence, adjusted, seen, scores)
-
-    def _of_rows(self, part: int, members: Ints, filled: Bools | None) -> _Units:
-        """`members` is shaped (unit, row), and `filled` marks its real rows in clusters."""
-        solution, rows = self.solution, self.solution.model.rows
-        copies = np.ones(members.shape) if rows.copies is None else rows.copies[members]
-        z = solution.whitened(members.ravel()).reshape(*members.shape, -1)
-        residuals, ones = solution.residuals[members], np.ones((*members.shape, 1))
-        if filled is not None:
-            ones = np.sqrt(copies * filled)[..., None]
-            z, residuals, copies = z * ones, residuals * ones, np.ones((len(z), 1))
-        features = z
-        if rows.weights is not None:
-            features = np.concatenate([z, z * rows.weights[members, None]], axis=2)
-        level = None
-        if rows.subject is not None:
-            effects = solution.levels[rows.subject[members]] * ones
-            share = (features[..., -z.shape[2]] * z[..., 0]).sum(axis=1, keepdims=True)
-            level = (features[..., -z.shape[2], None] * effects).sum(axis=1) / np.sqrt(1 - share)
-        if members.shape[1] > features.shape[2] + 1:
-            rotation, both = np.linalg.qr(np.concatenate([features, ones], axis=2))
-            features, ones = both[..., :-1], both[..., -1:]
-            residuals = rotation.swapaxes(1, 2) @ residuals
-        influence = features[..., -z.shape[2] :]
-        single = left = None
-        if filled is None:
-            single, model = members[:, 0], solution.model
-            left = 1 - ((features[:, 0] @ self._residual_factor) * features[:, 0]).sum(axis=1)
-            if rows.has_blocks:
-                left -= 1 / model.sizes[model.stratum[single]]
-            adjusted, seen = _divided(influence, left)
-        else:
-            adjusted, seen = _adjusted(features, self._residual_factor, influence)
-        scores = residuals.swapaxes(1, 2) @ adjusted
-        if level is not None:
-            # Subjects' effects cancel from every contrast, but not from the means themselves.
-            scores[..., 0] = np.nan_to_num(level, posinf=0.0, neginf=0.0)
-        return _Units(
-            part, copies[:, 0], ones, features, influence, adjusted, seen, scores, single, left
-        )
-
-    @cached_property
     def _between(self) -> tuple[Floats, Floats]:
-        """The part of `_meat` that lies between the clusters' means; and the covariance of the
+        """The part of `meat` that lies between the clusters' means; and the covariance of the
         coefficients if each cluster's rows move as one.
         """
-        totals = np.vstack([(each.ones * each.influence).sum(axis=1) for each in self._units()])
-        sizes = np.vstack([(each.ones**2).sum(axis=1) for each in self._units()])
+        totals = np.vstack([(each.ones * each.influence).sum(axis=1) for each in self.batches()])
+        sizes = np.vstack([(each.ones**2).sum(axis=1) for each in self.batches()])
         return totals.T @ (totals / sizes), totals.T @ totals
 
     def _cluster_effects(self, loadings: Floats, between: Bools) -> "_ClusterEffects":
         working = _ClusterEffects(loadings, self._between[1], between)
         if between.all():
             return working
-        totals = (_products(working.effects(each), each.influence) for each in self._units())
+        totals = (_products(working.effects(each), each.influence) for each in self.batches())
         return replace(working, meat=np.asarray(sum(t.swapaxes(1, 2) @ t for t in totals)))
 
     def _quadratic_form(
@@ -410,7 +203,7 @@ class Sandwich:
         has_blocks = model.rows.has_blocks and model.rows.cluster is None
         products, apart = np.zeros((size, working.width, working.width)), np.zeros(size)
         all_blocks = np.zeros((1, 1, 1))
-        for part, batch in groupby(self._units(), lambda each: each.part):
+        for part, batch in groupby(self.batches(), lambda each: each.part):
             if (at := reached[part]) is None:
                 continue
             own, within, blocks = working.take(at), np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
@@ -433,7 +226,7 @@ class Sandwich:
             trace, squares, apart + trace_of_square(products) + (all_blocks**2).sum(axis=(0, 2))
         )
 
-    def _block_sums(self, units: _Units, d: Floats, block: Ints) -> Floats:
+    def _block_sums(self, units: Batch, d: Floats, block: Ints) -> Floats:
         """Shaped (block, contrast, z). Their squares add up to the blocks' part of Σ dᵢ·dⱼ·hᵢⱼ²."""
         sizes = self.solution.model.sizes
         features = units.features[:, 0] * np.sqrt(2 / sizes[block, None])
@@ -448,7 +241,7 @@ def _quadratic(matrix: Floats, loadings: Floats) -> Floats:
     return np.einsum("zc,zc->c", matrix @ loadings, loadings)
 
 
-def _bounding_sums(units: _Units, along: Projection, between: Bools | None) -> Floats:
+def _bounding_sums(units: Batch, along: Projection, between: Bools | None) -> Floats:
     """A trace, and squares that give a lower bound on the df, shaped (working model, 2, contrast).
 
     They need only d and the form's diagonal. `between` is given for clusters.
@@ -467,40 +260,6 @@ def _bounding_sums(units: _Units, along: Projection, between: Bools | None) -> F
                 np.copyto(total, within, where=~between[:, None])
         found.append((d, diagonal))
     return np.array([[each @ units.copies, (d * each) @ units.copies] for d, each in found])
-
-
-def weighted_factor(meat: Floats) -> Floats:
-    """The S for features (z, u) of residuals ε − z·Σ u·ε, where Σ u·u' is `meat`."""
-    identity = np.broadcast_to(np.eye(meat.shape[-1]), meat.shape)
-    return np.block([[-meat, identity], [identity, 0 * identity]])
-
-
-def _rotated(products: Floats) -> tuple[Floats, Floats]:
-    """Few rows of features and of residuals, from the upper triangle of their cross-products."""
-    width = products.shape[1]
-    lengths = np.sqrt(np.diagonal(products, axis1=1, axis2=2))[..., None]
-    scaled = products / np.where(lengths > 0, lengths, np.inf)
-    correlations = scaled[..., :width] / np.where(lengths > 0, lengths, np.inf).swapaxes(1, 2)
-    values, vectors = np.linalg.eigh(correlations, UPLO="U")
-    rank = int((values > _FLAT * width).sum(axis=1).max())
-    roots = np.sqrt(values * (values > _FLAT * width))[:, -rank:, None]
-    turn = vectors.swapaxes(1, 2)[:, -rank:]
-    residuals = turn @ scaled[..., width:] / np.where(roots > 0, roots, np.inf)
-    return roots * turn * lengths.swapaxes(1, 2), residuals
-
-
-def _divided(influence: Floats, left: Floats) -> tuple[Floats, Floats]:
-    seen = influence * (left > NO_RESIDUAL)[:, None, None]
-    return seen / np.sqrt(np.maximum(left, NO_RESIDUAL))[:, None, None], seen
-
-
-def _adjusted(features: Floats, factor: Floats, influence: Floats) -> tuple[Floats, Floats]:
-    if features.shape[1] == 1:
-        return _divided(influence, 1 - ((features[:, 0] @ factor) * features[:, 0]).sum(axis=1))
-    block = np.eye(features.shape[1]) - features @ factor @ features.swapaxes(1, 2)
-    values, vectors = np.linalg.eigh(block)
-    seen = (vectors.swapaxes(1, 2) @ influence) * (values > NO_RESIDUAL)[..., None]
-    return vectors @ (seen / np.sqrt(np.maximum(values, NO_RESIDUAL))[..., None]), vectors @ seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -523,7 +282,7 @@ class _Independent:
             return self
         return replace(self, loadings=self.loadings[:, contrasts])
 
-    def terms(self, units: _Units) -> tuple[Floats, Floats]:
+    def terms(self, units: Batch) -> tuple[Floats, Floats]:
         """d, shaped (contrast, unit), and t, shaped (contrast, unit, feature)."""
         a = projected(units.adjusted, self.loadings)
         return row_dots(a, a), _products(a, units.features)
@@ -554,7 +313,7 @@ class _ClusterEffects(_Independent):
         meat = self.meat if self.meat.ndim == 2 else self.meat[contrasts]
         return type(self)(self.loadings[:, contrasts], meat, self.between[contrasts])
 
-    def effects(self, units: _Units) -> Floats:
+    def effects(self, units: Batch) -> Floats:
         """The pattern in which each cluster's rows move, with a mean square of 1."""
         if self.between.all():
             return np.broadcast_to(units.ones, (*units.ones.shape[:2], len(self.between)))
@@ -564,7 +323,7 @@ class _ClusterEffects(_Independent):
         slope[..., self.between] = units.ones
         return slope
 
-    def terms(self, units: _Units) -> tuple[Floats, Floats]:
+    def terms(self, units: Batch) -> tuple[Floats, Floats]:
         a, effects = projected(units.adjusted, self.loadings), self.effects(units)
         own, totals = row_dots(a, effects), _products(effects, units.influence)
         fitted = _products(a, units.features[..., : len(self.loadings)])

@@ -16,14 +16,13 @@ from cbmframe.arrays import Floats, Ints
 from cbmframe.kernels.threads import slices
 from cbmframe.means.fitters.least_squares.sandwich import (
     MOST_WORK,
-    NO_RESIDUAL,
     Leverages,
     QuadraticForm,
     SatterthwaiteComponents,
     trace_of_square,
-    weighted_factor,
 )
 from cbmframe.means.fitters.least_squares.solution import Residuals, Solution
+from cbmframe.means.fitters.least_squares.units import NO_RESIDUAL, weighted_factor
 from cbmframe.reduction.cell_rows import Row, Terms, places
 from cbmframe.reduction.cross_products import LinearDesign, Summed
 from cbmframe.reduction.moments import Moments
