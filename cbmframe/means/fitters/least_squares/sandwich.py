@@ -20,7 +20,7 @@ from cbmframe.means.fitters.least_squares.projection import (
     projected,
     row_dots,
 )
-from cbmframe.means.fitters.least_squares.units import NO_RESIDUAL, AdjustedUnits, Batch
+from cbmframe.means.fitters.least_squares.units import NO_RESIDUAL, AdjustedUnits, UnitBatch
 from cbmframe.progress import track
 from cbmframe.tables.codes import sums_by
 
@@ -138,7 +138,7 @@ class Sandwich(AdjustedUnits):
 
     def _projections(
         self, contrasts: Floats, loadings: Floats, few: bool
-    ) -> Iterator[tuple[Batch, Index, Projection]]:
+    ) -> Iterator[tuple[UnitBatch, Index, Projection]]:
         """Each batch of units, with each set of contrasts in which it has some weight."""
         reached, quantities = self._reached(loadings), self.solution.loadings
         shared = None if few else by_cross_products(contrasts, quantities)
@@ -226,7 +226,7 @@ class Sandwich(AdjustedUnits):
             trace, squares, apart + trace_of_square(products) + (all_blocks**2).sum(axis=(0, 2))
         )
 
-    def _block_sums(self, units: Batch, d: Floats, block: Ints) -> Floats:
+    def _block_sums(self, units: UnitBatch, d: Floats, block: Ints) -> Floats:
         """Shaped (block, contrast, z). Their squares add up to the blocks' part of Σ dᵢ·dⱼ·hᵢⱼ²."""
         sizes = self.solution.model.sizes
         features = units.features[:, 0] * np.sqrt(2 / sizes[block, None])
@@ -241,7 +241,7 @@ def _quadratic(matrix: Floats, loadings: Floats) -> Floats:
     return np.einsum("zc,zc->c", matrix @ loadings, loadings)
 
 
-def _bounding_sums(units: Batch, along: Projection, between: Bools | None) -> Floats:
+def _bounding_sums(units: UnitBatch, along: Projection, between: Bools | None) -> Floats:
     """A trace, and squares that give a lower bound on the df, shaped (working model, 2, contrast).
 
     They need only d and the form's diagonal. `between` is given for clusters.
@@ -282,7 +282,7 @@ class _Independent:
             return self
         return replace(self, loadings=self.loadings[:, contrasts])
 
-    def terms(self, units: Batch) -> tuple[Floats, Floats]:
+    def terms(self, units: UnitBatch) -> tuple[Floats, Floats]:
         """d, shaped (contrast, unit), and t, shaped (contrast, unit, feature)."""
         a = projected(units.adjusted, self.loadings)
         return row_dots(a, a), _products(a, units.features)
@@ -313,7 +313,7 @@ class _ClusterEffects(_Independent):
         meat = self.meat if self.meat.ndim == 2 else self.meat[contrasts]
         return type(self)(self.loadings[:, contrasts], meat, self.between[contrasts])
 
-    def effects(self, units: Batch) -> Floats:
+    def effects(self, units: UnitBatch) -> Floats:
         """The pattern in which each cluster's rows move, with a mean square of 1."""
         if self.between.all():
             return np.broadcast_to(units.ones, (*units.ones.shape[:2], len(self.between)))
@@ -323,7 +323,7 @@ class _ClusterEffects(_Independent):
         slope[..., self.between] = units.ones
         return slope
 
-    def terms(self, units: Batch) -> tuple[Floats, Floats]:
+    def terms(self, units: UnitBatch) -> tuple[Floats, Floats]:
         a, effects = projected(units.adjusted, self.loadings), self.effects(units)
         own, totals = row_dots(a, effects), _products(effects, units.influence)
         fitted = _products(a, units.features[..., : len(self.loadings)])

@@ -29,7 +29,7 @@ _FLAT = 1e-14  # an eigenvalue of correlations that is no more than their roundi
 NO_RESIDUAL = 1e-10  # a residual's variance that is no more than rounding
 
 
-class Batch(NamedTuple):
+class UnitBatch(NamedTuple):
     """Some units of one part, shaped (unit, row, ...). A long cluster is rotated into few rows.
 
     `features` is F, and `influence` is w·z. `adjusted` is the influence under the inverse root,
@@ -113,11 +113,11 @@ class AdjustedUnits:
             return float(total)
         return float(total**2 / (rows.weights @ rows.mass))
 
-    def batches(self) -> Iterable[Batch]:
+    def batches(self) -> Iterable[UnitBatch]:
         return self._made() if self._kept is None else self._kept
 
     @cached_property
-    def _kept(self) -> list[Batch] | None:
+    def _kept(self) -> list[UnitBatch] | None:
         model, width = self.solution.model, len(self.residual_factor)
         rows = len(model.rows)
         if model.rows.cluster is not None:
@@ -126,7 +126,7 @@ class AdjustedUnits:
             list(self._made()) if rows * width * (4 + len(model.analyses)) < _KEPT_CELLS else None
         )
 
-    def _made(self) -> Iterator[Batch]:
+    def _made(self) -> Iterator[UnitBatch]:
         model = self.solution.model
         rows, budget = (
             model.rows,
@@ -156,7 +156,7 @@ class AdjustedUnits:
                 members = order[starts[alike[some], None] + places * filled]
                 yield self._of_rows(kind // 64, members, filled)
 
-    def _of_products(self) -> Iterator[Batch]:
+    def _of_products(self) -> Iterator[UnitBatch]:
         """Long clusters of few columns, rotated by way of their cross-products, with no sorting."""
         solution, rows, width = (
             self.solution,
@@ -184,9 +184,9 @@ class AdjustedUnits:
                 influence = features[..., -solution.dimension :]
                 adjusted, seen = _adjusted(features, self.residual_factor, influence)
                 scores, copies = residuals.swapaxes(1, 2) @ adjusted, np.ones(len(both))
-                yield Batch(part, copies, ones, features, influence, adjusted, seen, scores)
+                yield UnitBatch(part, copies, ones, features, influence, adjusted, seen, scores)
 
-    def _of_rows(self, part: int, members: Ints, filled: Bools | None) -> Batch:
+    def _of_rows(self, part: int, members: Ints, filled: Bools | None) -> UnitBatch:
         """`members` is shaped (unit, row), and `filled` marks its real rows in clusters."""
         solution, rows = self.solution, self.solution.model.rows
         copies = np.ones(members.shape) if rows.copies is None else rows.copies[members]
@@ -221,7 +221,7 @@ class AdjustedUnits:
         if level is not None:
             # Subjects' effects cancel from every contrast, but not from the means themselves.
             scores[..., 0] = np.nan_to_num(level, posinf=0.0, neginf=0.0)
-        return Batch(
+        return UnitBatch(
             part, copies[:, 0], ones, features, influence, adjusted, seen, scores, single, left
         )
 
