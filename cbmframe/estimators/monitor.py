@@ -4,18 +4,18 @@ import threading
 from typing import TYPE_CHECKING, Any
 
 from cbmframe import checks
-from cbmframe.comparisons.planning import Prospects
 from cbmframe.comparisons.specification import Specification
 from cbmframe.estimators.study import Study
 from cbmframe.monitoring import saved_format
 from cbmframe.monitoring.intake import taken
 from cbmframe.monitoring.look import look_at
-from cbmframe.monitoring.planning import check_design, sequential_prospects
 from cbmframe.monitoring.sampling import SamplingPlan, checked_plan
-from cbmframe.monitoring.state import MonitorState, first_state
+from cbmframe.monitoring.state import MonitorState, check_design, first_state
 from cbmframe.results.monitor import MonitorResult
 
 if TYPE_CHECKING:
+    from cbmframe.comparisons.planning import Prospects
+
     pass
 
 
@@ -82,7 +82,9 @@ class Monitor(Study):
     def _encoded(self) -> bytes:
         return saved_format.encode(self._plan, self._state)
 
-    def _prospects(self, *asked: Any) -> Prospects:
+    def _prospects(self, *asked: Any) -> "Prospects":
+        from cbmframe.monitoring.planning import sequential_prospects
+
         return sequential_prospects(self._plan, self._state, *asked)
 
     def __reduce__(self) -> tuple[Any, ...]:

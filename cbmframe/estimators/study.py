@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from cbmframe import checks
 from cbmframe.comparisons.plan_checks import EachGroup
-from cbmframe.comparisons.planning import Prospects
 from cbmframe.monitoring import storage
 from cbmframe.results.monitor import MonitorResult
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from cbmframe.comparisons.planning import Prospects
 
 
 class Study(ABC):
@@ -29,7 +30,7 @@ class Study(ABC):
         """The content of its file."""
 
     @abstractmethod
-    def _prospects(self, *asked: Any) -> Prospects:
+    def _prospects(self, *asked: Any) -> "Prospects":
         """For the checked arguments of `operating_characteristics`."""
 
     @property

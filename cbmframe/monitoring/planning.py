@@ -1,7 +1,6 @@
 """A monitor's operating characteristics, which may be wanted before any label is known."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from cbmframe.comparisons.plan_checks import (
 from cbmframe.comparisons.planning import Prospects
 from cbmframe.errors import OptionError, quoted
 from cbmframe.kernels.sequential.columns import BINOMIAL, SKEWED_IF_SEEN, StoppingRule
-from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.sequential.characteristics import (
     MonitoredComparison,
     characteristics,
@@ -27,30 +25,7 @@ from cbmframe.means.sequential.characteristics import (
 from cbmframe.means.sequential.design import multipliers_of
 from cbmframe.means.sequential.study import RunningStudy, begin
 from cbmframe.monitoring.sampling import LARGEST_VALUE, SamplingPlan
-from cbmframe.monitoring.state import MonitorState, may_grow
-from cbmframe.tables.labels import Factor, label_array
-
-
-def _least_layout(plan: SamplingPlan, state: MonitorState) -> Layout:
-    """The smallest family that the options allow."""
-    group = by = None
-    if state.groups is not None:
-        labels = [*state.groups.labels] if state.groups.declared else plan.named_groups()
-        labels += [f"(group {place + 1})" for place in range(len(labels), 2)]
-        group = Factor(state.groups.name, label_array(labels), True)
-    if state.streams is not None:
-        streams = state.streams.labels if len(state.streams) and not plan.reserved else None
-        labels_by = np.arange(plan.reserved or 1) if streams is None else streams
-        by = Factor(state.streams.name, labels_by, True)
-    return plan.specification.layout(state.outcomes, group, by, [])
-
-
-def check_design(plan: SamplingPlan, state: MonitorState) -> None:
-    """Refuse options that conflict now, and not when the rows have begun to come."""
-    if state.study is None and not (plan.names_outcomes and state.outcomes == (".",)):
-        procedure = replace(plan.specification.procedure, multiplicity=Multiplicity())
-        unweighted = replace(plan, specification=replace(plan.specification, procedure=procedure))
-        unweighted.design(_least_layout(unweighted, state))
+from cbmframe.monitoring.state import MonitorState, least_layout, may_grow
 
 
 def sequential_prospects(
@@ -151,7 +126,7 @@ def _check_rates(monitored: MonitoredComparison, offsets: Floats) -> None:
 def _layout_and_study(plan: SamplingPlan, state: MonitorState) -> tuple[Layout, RunningStudy]:
     if state.arrangement is not None and state.study is not None:
         return state.arrangement.layout, state.study
-    layout = _least_layout(plan, state)
+    layout = least_layout(plan, state)
     if may_grow(plan, state) or state.outcomes == (".",):
         warnings.warn(
             f"The size of the family is not known yet, so these figures are for {layout.size:,} "

@@ -29,7 +29,6 @@ from cbmframe.means.variances.base import OWN_VARIANCE
 from cbmframe.means.variances.pooled import KnownSd
 from cbmframe.means.variances.published import SplitSample, Stein
 from cbmframe.means.variances.welch import GuardedWelch
-from cbmframe.monitoring.interim.plan import PLANNED_LOOKS, interim_obstacle
 from cbmframe.notes import Note
 from cbmframe.support import require
 from cbmframe.tables.factors import by_group
@@ -114,7 +113,7 @@ class SamplingPlan:
         every = max(self.every.values()) if isinstance(self.every, dict) else self.every
         looks = 1 - ((self.min_n or every) - (self.max_n or 0)) // every
         is_few = self.max_n is not None and self.max_n > _FEW_LOOKS >= looks
-        if is_few and not interim_obstacle(self.specification):
+        if is_few and _planned_looks(self.specification):
             yield Note(
                 "advice",
                 f"With only {counted(looks, 'look')}, planned looks decide sooner and more often. "
@@ -295,9 +294,9 @@ def checked_plan(
     try:
         _check_specification(plan)
     except (FormulaError, OptionError) as error:
-        if interim_obstacle(specification):
+        if not (advice := _planned_looks(specification)):
             raise
-        raise type(error)(f"{error} {PLANNED_LOOKS}") from None
+        raise type(error)(f"{error} {advice}") from None
     _check_sampling(plan)
     return plan
 
@@ -430,3 +429,10 @@ def _check_sampling(plan: SamplingPlan) -> None:
             "observations of each group, and needs at least 2. Give their number, as in split=20, "
             "or a max_n for split to be a fraction of."
         )
+
+
+def _planned_looks(specification: Specification) -> str:
+    """The advice to use them, or nothing if they refuse this analysis too."""
+    from cbmframe.monitoring.interim.plan import PLANNED_LOOKS, interim_obstacle  # loads scipy
+
+    return "" if interim_obstacle(specification) else PLANNED_LOOKS

@@ -14,6 +14,7 @@ from cbmframe.comparisons.layout import Layout
 from cbmframe.errors import DataError, listed, quoted, suggestion
 from cbmframe.formula.terms import Term
 from cbmframe.kernels.sequential.columns import CHANGES, M2, STEPS
+from cbmframe.means.multiplicity.shares import Multiplicity
 from cbmframe.means.policy import UNDECIDED
 from cbmframe.means.sequential.design import Multipliers, multipliers_of
 from cbmframe.means.sequential.study import RunningStudy, advance, begin
@@ -342,3 +343,25 @@ def _check_scale(study: RunningStudy, layout: Layout) -> None:
             f"The values of {quoted(outcome)} are on too extreme a scale for a monitor. Rescale "
             "them, so that they differ by something nearer 1."
         )
+
+
+def least_layout(plan: SamplingPlan, state: MonitorState) -> Layout:
+    """The smallest family that the options allow."""
+    group = by = None
+    if state.groups is not None:
+        labels = [*state.groups.labels] if state.groups.declared else plan.named_groups()
+        labels += [f"(group {place + 1})" for place in range(len(labels), 2)]
+        group = Factor(state.groups.name, label_array(labels), True)
+    if state.streams is not None:
+        streams = state.streams.labels if len(state.streams) and not plan.reserved else None
+        labels_by = np.arange(plan.reserved or 1) if streams is None else streams
+        by = Factor(state.streams.name, labels_by, True)
+    return plan.specification.layout(state.outcomes, group, by, [])
+
+
+def check_design(plan: SamplingPlan, state: MonitorState) -> None:
+    """Refuse options that conflict now, and not when the rows have begun to come."""
+    if state.study is None and not (plan.names_outcomes and state.outcomes == (".",)):
+        procedure = replace(plan.specification.procedure, multiplicity=Multiplicity())
+        unweighted = replace(plan, specification=replace(plan.specification, procedure=procedure))
+        unweighted.design(least_layout(unweighted, state))

@@ -54,6 +54,8 @@ import sys, cbmframe
 heavy = {{"numba", "pandas", "scipy", "patsy"}}
 print(sorted((heavy | {{"numpy", "polars"}}) & set(sys.modules)))
 str(cbmframe.Anova("len ~ dose").fit({str(example_data / "toothgrowth.csv")!r}))
+monitor = cbmframe.DirectionalTest("extra ~ drug", paired="patient").sequential()
+str(monitor.update({str(example_data / "sleep.csv")!r}))
 print(sorted(heavy & set(sys.modules)))
 """
     assert run(code).split() == ["[]", "[]"]
