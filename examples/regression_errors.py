@@ -127,6 +127,7 @@ class Design(NamedTuple):
 def measured(design: Design, runs: int) -> dict[str, float]:
     rng = np.random.default_rng(1)
     se = np.nanmedian([design.usual(design.study(rng, 0))[1] for _ in range(min(runs, 15))])
+    se = min(se, 2.0)  # a pilot with no events in an arm has a vast one
     found = np.zeros((runs, 2, 4))
     for effect, slots in (
         (0.0, found[:, 0]),
