@@ -19,6 +19,7 @@ _EXAMPLES = 3
 _NO_RATIO = (
     """which leaves no ratio. Use scale="difference", with any min_effect in the outcome's units."""
 )
+_NO_EVENTS = "is 0 in every row, which leaves no standard error."
 
 
 def obstacle_notes(
@@ -38,7 +39,7 @@ def obstacle_notes(
     if len(rows) == layout.size:
         where = f"{quoted(layout.describe(0))}: " if layout.analyses > 1 else ""
         lead = f"No comparison can be computed. {where}" if layout.size > 1 else ""
-        if reason(0).endswith(_NO_RATIO):  # events may yet come, as at an early look
+        if reason(0).endswith((_NO_RATIO, _NO_EVENTS)):  # events may yet come, as at an early look
             return [Note("caution", lead + reason(0))]
         raise DataError(lead + reason(0))
     reasons: dict[str, list[str]] = {}
@@ -108,6 +109,9 @@ def _obstacle(
     for end in (0, 1) if hypotheses.ratio_name == "odds ratio" else (0,):
         if hypotheses.scale == "ratio" and (sample.observed.mean[analysis] == end).any():
             return f"Some group's mean of {outcome} is {end}, {_NO_RATIO}"
+    ends = np.array([sample.observed.least[analysis], sample.observed.greatest[analysis]])
+    if sample.modelled and (ends[:, sample.observed.count[analysis] > 0] == 0).all():
+        return f"{outcome} {_NO_EVENTS}"
     if family.estimates.df[row] <= 0:
         return fitted.why_no_df(analysis)
     return (

@@ -442,7 +442,7 @@ class Fit(Decided):
                 advice += f', or give compare="{":".join(effect)} | {at}" to test at each {at}'
             yield Note(
                 "caution",
-                f"The interaction {outer.name} is decided {among(where)}".rstrip()
+                f"The data show the interaction {outer.name} {among(where)}".rstrip()
                 + f", so the averages for {listed(dict.fromkeys(inner), 4)} {caveat}. {advice}.",
             )
 

@@ -174,7 +174,7 @@ def test_a_decided_interaction_warns_against_the_main_effects(looms):
     decided = cbm.Anova(LOOMS, order=TENSIONS, variance="pooled").fit(looms)
     text = " ".join(str(decided).split())
     assert re.search("wool depends on tension.* on average.* differs by tension", text)
-    assert "The interaction wool:tension is decided" in text
+    assert "The data show the interaction wool:tension" in text
     assert "is decided" not in str(cbm.Anova(LOOMS, alpha=0.001).fit(looms))
 
 

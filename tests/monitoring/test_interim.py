@@ -399,6 +399,7 @@ def test_what_may_be_no_plain_groups_is_not_planned_as_them(estimator, cause):
     "estimator",
     [
         DirectionalTest("events ~ arm + x", min_effect="20%"),
+        DirectionalTest("events ~ arm + x", min_effect=0.05),
         DirectionalTest("events / trials ~ arm", min_effect="20%"),
         Model("events / trials ~ arm", distribution="poisson"),
         Model("events / trials ~ arm + dose", scale="odds", min_effect=(0.8, 1.25)),
@@ -408,7 +409,11 @@ def test_a_look_with_no_events_is_undecided_and_spends_its_share(estimator, tmp_
     rows = ROWS.assign(events=(ROWS.events + 3 * (ROWS.arm == "b")).clip(0, 5) * (ROWS.index > 119))
     study = estimator.interim(3000 if isinstance(estimator, Model) else 600, boundary="pocock")
     study.look(rows[:120])
-    assert study.result.verdict == "undecided" and not study.done and "no ratio" in str(study)
+    assert (
+        study.result.verdict == "undecided"
+        and not study.done
+        and "which leaves no" in " ".join(study.result.notes)
+    )
     study.save(tmp_path / "study.json")
     study = cbm.load(tmp_path / "study.json")
     study.look(rows[:240])
