@@ -138,6 +138,7 @@ STUDIES = {
     **{f"6 unequal clusters, ICC {icc}": clusters(UNEQUAL, icc) for icc in (0, 0.1, 0.25, 0.5)},
     "6 clusters of 2 to 50, ICC 0.1": clusters([2, 2, 5, 5, 50, 50], 0.1),
     "6 clusters of 5 and 25, ICC 0.1": clusters([5, 5, 5, 25, 25, 25], 0.1),
+    "6 clusters sized by arm, ICC 0.2": clusters([5, 25] * 3, 0.2),
     "6 unequal clusters in 3 arms, ICC 0.2": clusters(UNEQUAL, 0.2, arms=3),
     "8 clusters in 4 arms, sized by arm, ICC 0.1": clusters([5, 5, 25, 25] * 2, 0.1, arms=4),
     "12 unequal clusters, ICC 0.1": clusters(UNEQUAL * 2, 0.1),

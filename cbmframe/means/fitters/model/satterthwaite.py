@@ -73,7 +73,7 @@ class BoundaryDf(NamedTuple):
     def limited(self, contrasts: Floats, pooled: Floats) -> Floats:
         """From the inverse of the pooled df, to the inverse of those to use."""
         stratum = self.far.inverse_df(contrasts)
-        imbalance = np.maximum(self.free.inverse_df(contrasts) - stratum, 0)
+        imbalance = np.abs(self.free.inverse_df(contrasts) - stratum)
         turned = contrasts @ self.free.root
         lowered = ((turned @ self.rise - FLAT * turned) * turned).sum(axis=1) > 0
         return np.maximum(
