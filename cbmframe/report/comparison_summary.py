@@ -81,7 +81,7 @@ def interval_paragraphs(fit: Fit, rows: Ints, ends: Floats) -> list[str]:
 
 def lone_effect(fit: Fit, ends: Floats) -> str:
     """The estimate and its interval, if there is only one."""
-    if fit.layout.size > 1 or np.isnan(fit.family.estimates.estimate[0]):
+    if fit.layout.size > 1 or np.isnan(fit.family.estimates.estimate[0]) or np.isnan(ends).all():
         return ""
     found, level = fit.family.estimates, level_of_equivalence(fit) or fit.interval_level
     return effect_in_words(fit, found.estimate[0], found.se[0], ends[:, 0], level)

@@ -37,6 +37,7 @@ def test_whole_analyses_agree_with_r(name, formula, gaps, example_data):
     is_corrected = gaps and "us(" in formula
     assert ("observed information" in " ".join(str(result).split())) == is_corrected
     assert_allclose(table["se"], rows["spread"], rtol=0.09 if is_corrected else 5e-5)
+    assert (table["se"].to_numpy() > rows["spread"].to_numpy() * (1 - 5e-5)).all()
     # For gls, emmeans finds its df by simulation.
     assert_allclose(table["df"], rows["df"], rtol=0.03 if "us(" in formula else 5e-5)
     known = rows["level"].notna().to_numpy()

@@ -14,24 +14,22 @@ from typing import Any
 
 import numpy as np
 
-from cbmframe.arrays import Floats, Ints
+from cbmframe.arrays import Floats, quadratic_forms
 from cbmframe.errors import DataError, OptionError, quoted
 from cbmframe.formula.crossing import Crossing
 from cbmframe.formula.parser import Formula
 from cbmframe.formula.terms import column_term
-from cbmframe.kernels.threads import slices
 from cbmframe.means.fitters.model.design import ModelDesign, TermCoding
+from cbmframe.means.fitters.model.effective_clusters import generalized_inverse, with_effective_df
 from cbmframe.means.fitters.model.fit import Asked, FittedModel, ModelFitter, SolvedAnalysis
-from cbmframe.means.fitters.model.likelihood import CHUNK
-from cbmframe.means.fitters.model.newton import FLAT, principal_axes
 from cbmframe.means.fitters.model.normal import OrdinarySolution
 from cbmframe.means.fitters.model.solution import ModelMatrices, ModelSolution, VarianceComponent
 from cbmframe.means.fitters.model.stakes import Stakes
 from cbmframe.means.variances.homogeneity import FALSE_ALARMS
 from cbmframe.notes import Note, notes_of
 from cbmframe.reduction.records import AnalysisRows, Sample
-from cbmframe.sources.fitted.record import ForeignModel, RobustErrors, not_understood
-from cbmframe.tables.codes import lies_within, sums_by
+from cbmframe.sources.fitted.record import ForeignModel, not_understood
+from cbmframe.tables.codes import lies_within
 
 _SAME_SPAN = 1e-6  # numerical: what is left of a column of unit length
 # Conventional (Cameron and Miller, 2015): a sandwich needs so many clusters, and at each level.
@@ -68,50 +66,6 @@ class _Curve(TermCoding):
 
     def against_first(self) -> Floats:
         return np.eye(self.size)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _RobustSolution(OrdinarySolution):
-    """A sandwich has the df of the clusters that carry a contrast, which may be few of them.
-
-    That is the effective number of Carter, Schnepel and Steigerwald (2017), less one. `moves` has
-    what independent sources of error do to the coefficients, and `clusters` each source's.
-    """
-
-    moves: Floats
-    clusters: Ints
-
-    def _df(self, shares: Floats, rank: int = 1) -> Floats:
-        effective = rank * (rank + 1) / 2 / (shares**2).sum(axis=0)
-        return np.maximum(np.minimum(effective - 1, self.residual_df), rank)
-
-    def df(self, contrasts: Floats) -> Floats:
-        found = []
-        for some in slices(len(contrasts), CHUNK // len(self.moves) + 1):
-            parts = sums_by(self.clusters, (self.moves @ contrasts[some].T) ** 2)
-            found.append(self._df(parts / parts.sum(axis=0)))
-        return np.concatenate(found)
-
-    def denominator_df(self, hypothesis: Floats) -> tuple[float, float]:
-        """Hotelling's T² on those df, as in Tipton and Pustejovsky (2015)."""
-        rank, basis = len(hypothesis), np.linalg.qr(self.moves @ hypothesis.T)[0]
-        df = float(self._df(sums_by(self.clusters, basis**2).sum(axis=1), rank))
-        return df - rank + 1, df / (df - rank + 1)
-
-
-def _robust(
-    plain: OrdinarySolution, x: Floats, clusters: Ints, how: RobustErrors
-) -> _RobustSolution:
-    """Half of each row's variance is taken to be its cluster's."""
-    weights, sds = (np.broadcast_to(each, len(x))[:, None] for each in (how.weights, how.sds))
-    x, sizes = x * np.sqrt(weights), np.bincount(clusters)
-    shared = how.correlation / (1 + (sizes[:, None] - 1) * how.correlation)
-    weighted = x - (shared * sums_by(clusters, x))[clusters]
-    moves = np.sqrt(weights) * sds * weighted @ _inverse(x.T @ weighted)
-    if len(sizes) < len(x):
-        moves = np.vstack([moves, sums_by(clusters, moves)])
-        clusters = np.append(clusters, np.arange(len(sizes)))
-    return _RobustSolution(**vars(plain), moves=moves, clusters=clusters)
 
 
 @dataclass(frozen=True)
@@ -208,7 +162,7 @@ class ForeignFitter(ModelFitter):
         )
         if model.sandwich is None or model.clusters is None:
             return plain
-        return _robust(plain, ours, model.clusters, model.sandwich)
+        return with_effective_df(plain, ours, model.clusters, model.sandwich)
 
     def analysis(self, design: ModelDesign, rows: AnalysisRows, asked: Asked) -> SolvedAnalysis:
         return super().analysis(design, rows, asked)._replace(origin=0.0)
@@ -232,7 +186,7 @@ class ForeignFitter(ModelFitter):
         """Skew cancels between groups of one size, but not between a small one and a large."""
         sizes = np.broadcast_to(self.model.sizes, len(x))
         limit = (_SKEW_IN_ONE if self.one_tailed else _SKEW_IN_BOTH) / self.model.skewness
-        moves = (x @ each for each in contrasts @ _inverse((x.T * sizes) @ x))
+        moves = (x @ each for each in contrasts @ generalized_inverse((x.T * sizes) @ x))
         return any(abs(sizes @ each**3) > limit * (sizes @ each**2) ** 1.5 for each in moves)
 
     def described(self, fitted: FittedModel, sample: Sample) -> FittedModel:
@@ -270,7 +224,7 @@ class ForeignFitter(ModelFitter):
     def _faults(self) -> list[str]:
         model, found = self.model, []
         centred = model.matrix - model.matrix.mean(axis=0)
-        widest = ((centred @ model.covariance) * centred).sum(axis=1).max()
+        widest = quadratic_forms(centred, model.covariance).max()
         if not model.converged or (model.events is not None and widest > _UNBOUNDED**2):
             found.append(
                 "The fit did not converge, or some estimate has no end, as when a group has no "
@@ -329,12 +283,6 @@ class ForeignFitter(ModelFitter):
             f"The counts vary {pearson / df:.2g} times as much as the model allows, so its errors "
             'are too small. Fit it with cov_type="HC0", or by negativebinomial().'
         ]
-
-
-def _inverse(products: Floats) -> Floats:
-    """Whatever the columns' units, and though some have no weight."""
-    values, axes = principal_axes(products)
-    return (axes[values > FLAT].T / values[values > FLAT]) @ axes[values > FLAT]
 
 
 def _in_terms_of(basis: Floats, columns: Floats) -> Floats:
