@@ -335,7 +335,7 @@ class Fit(Decided):
                 "Procedure A leaves that undecided; without as_published the stronger one wins."
             )
         meaning = "" if policy.multipliers or policy.restrictions else CLEAR_YET_SMALL
-        text = f"Two regions overlap in {{which}}{meaning}. {outcome}"
+        text = f"Two decisions overlap in {{which}}{meaning}. {outcome}"
         return Note("advice", text, self.decisions.overlap)
 
     def _other_way(self) -> Note | None:

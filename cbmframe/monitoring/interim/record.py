@@ -203,7 +203,7 @@ class InterimLook(Running):
             )
         if (is_open & ~self.hypotheses.has_margin).any():
             yield Note("advice", EQUAL_NEEDS_MARGIN)
-        text = f"Two regions overlap in {{which}}{CLEAR_YET_SMALL}. {STRONGER_WINS}"
+        text = f"Two decisions overlap in {{which}}{CLEAR_YET_SMALL}. {STRONGER_WINS}"
         yield Note("advice", text, self.decisions.overlap)
         if (self.decisions.claims & (self.n_used < total)).any():
             yield OVERSTATED
