@@ -136,7 +136,7 @@ def _of_events(
 
 def _deviates(fit: Fit, row: int, given: Hypotheses) -> Floats:
     """How far one estimate lies above the null and each margin, in normal deviates."""
-    estimates, values = fit.family.estimates, np.array([given.null, given.low, given.high])
+    estimates, values = fit.family.estimates, given.tested
     found = (estimates.estimate[row] - values) / estimates.se[row]
     for rows, pivot in estimates.pivots:
         if row in rows:

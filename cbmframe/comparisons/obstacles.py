@@ -39,9 +39,10 @@ def obstacle_notes(
     if len(rows) == layout.size:
         where = f"{quoted(layout.describe(0))}: " if layout.analyses > 1 else ""
         lead = f"No comparison can be computed. {where}" if layout.size > 1 else ""
-        if reason(0).endswith((_NO_RATIO, _NO_EVENTS)):  # events may yet come, as at an early look
-            return [Note("caution", lead + reason(0))]
-        raise DataError(lead + reason(0))
+        text = lead + reason(0)
+        if text.endswith((_NO_RATIO, _NO_EVENTS)):  # events may yet come, as at an early look
+            return [Note("caution", text)]
+        raise DataError(text)
     reasons: dict[str, list[str]] = {}
     for row in rows[:_EXAMPLES]:
         reasons.setdefault(reason(row), []).append(quoted(layout.describe(row)))

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,16 @@ class Prospects:
     size_error: float | None = None
 
 
+class FixedSize(NamedTuple):
+    """The size of each group at which an effect has its `right` decision with `probability`."""
+
+    size: int
+    plan: PlannedComparison | PlannedCounts
+    effect: float
+    right: int
+    probability: float
+
+
 def fixed_prospects(
     specification: Specification,
     effect: object,
@@ -101,7 +111,7 @@ def sample_size(
     base: float | None,
     probability: float,
     comparisons: float,
-) -> int:
+) -> FixedSize:
     """See `Estimator.sample_size`."""
     target = checks.probability("probability", probability)
     plan, _, contrasts = planned_comparison(specification, sd, base, comparisons, None)
@@ -114,7 +124,7 @@ def sample_size(
             f"effect is a ratio here, so {effect:g} is a fall of {100 - 100 * effect:g}%. If that "
             f'is meant, write "{100 * effect - 100:g}%". For a rise, write "{100 * effect:g}%".'
         )
-    right = right_decision(effect, hypotheses)
+    right = _right_decision(effect, hypotheses)
     if right == EQUAL and hypotheses.min_effect is None and plan.procedure.policy.is_worst_case:
         raise OptionError(EQUAL_NEEDS_MARGIN)
     if not isinstance(plan, PlannedCounts):
@@ -130,10 +140,10 @@ def sample_size(
             + _obstacle(plan.procedure, right, abs(effect - hypotheses.first_null))
         )
     _warn_of_family(specification, contrasts, comparisons)
-    return size
+    return FixedSize(size, plan, effect, right, target)
 
 
-def right_decision(effect: float, hypotheses: Hypotheses) -> int:
+def _right_decision(effect: float, hypotheses: Hypotheses) -> int:
     """ "Equal" for no difference, or for one inside the margins; otherwise its direction."""
     difference = effect - hypotheses.first_null
     margin = hypotheses.above if difference > 0 else hypotheses.below

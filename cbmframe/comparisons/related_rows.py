@@ -9,7 +9,7 @@ import numpy as np
 
 from cbmframe.arrays import Floats
 from cbmframe.errors import quoted
-from cbmframe.formula.terms import spelt
+from cbmframe.formula.rewriting import random_intercept
 from cbmframe.guesses.dependence import MOST_CHECKED, score_variance_test
 from cbmframe.means.fitted import Fitted
 from cbmframe.means.fitters.model.diagnostics import LEVEL
@@ -38,8 +38,8 @@ def related_row_notes(fitted: Fitted, sample: Sample, size: int, *, always: bool
         yield Note(
             "breach",
             f"For {{outcomes}}, rows that share their {quoted(name)} are related, so errors may "
-            f"exceed their bounds. Add (1 | {spelt(name)}) to the formula, with no distribution or "
-            f"scale; or use Anova with cluster={name!r}.",
+            f"exceed their bounds. Add {random_intercept(name)} to the formula, with no "
+            f"distribution or scale; or use Anova with cluster={name!r}.",
             marked.repeat(size),
         )
 

@@ -327,10 +327,9 @@ class Estimator(Settings, PlannedLooks, Generic[R]):
         """
         from cbmframe.comparisons.planning import sample_size
 
-        asked = self._specification, effect, sd, base, probability, comparisons
-        fixed = sample_size(*asked)
+        fixed = sample_size(self._specification, effect, sd, base, probability, comparisons)
         if looks is None:
-            return fixed
+            return fixed.size
         from cbmframe.monitoring.interim.planning import interim_size
 
-        return interim_size(*asked, looks, fixed)
+        return interim_size(self._specification, looks, fixed)

@@ -16,8 +16,6 @@ from cbmframe.results.monitor import MonitorResult
 if TYPE_CHECKING:
     from cbmframe.comparisons.planning import Prospects
 
-    pass
-
 
 class Monitor(Study):
     """A running study, whose error bounds hold however often it is looked at.

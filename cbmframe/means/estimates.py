@@ -44,6 +44,11 @@ class Hypotheses(Rowwise):
     def high(self) -> Values:
         return self.null + self.above
 
+    @property
+    def tested(self) -> Floats:
+        """The null, the lower margin and the upper margin of one comparison."""
+        return np.array([self.null, self.low, self.high], float)
+
     @cached_property
     def has_margin(self) -> Bools:
         """Where there is a minimum effect. It has no axis if it holds for all or none."""

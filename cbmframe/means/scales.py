@@ -306,8 +306,7 @@ def has_zero_reference(estimates: Estimates) -> Bools:
 
 def of_logarithms(hypotheses: Hypotheses) -> Hypotheses:
     """Hypotheses about a ratio of geometric means, as ones about a difference of logarithms."""
-    ends = np.array([hypotheses.null, hypotheses.low, hypotheses.high])
-    null, low, high = (np.log(ends) / hypotheses.log_unit).tolist()
+    null, low, high = (np.log(hypotheses.tested) / hypotheses.log_unit).tolist()
     return Hypotheses(null, null - low, high - null, hypotheses.omega0)
 
 

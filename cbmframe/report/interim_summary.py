@@ -95,7 +95,7 @@ def _columns(
         record, rows, latest.estimate[rows], latest.se[rows], ends, record.interval_level
     )
     if detail:
-        thresholds, deviates = (state.at_last_looks(each)[:, rows] for each in state.history[2:])
+        deviates, thresholds = (each[:, rows] for each in state.last_tests)
         nearer = np.nan_to_num(deviates[CLAIMS]).argmax(axis=0), np.arange(len(rows))
         weaker = 2 + np.nan_to_num(deviates - thresholds)[MARGINS].argmin(axis=0), nearer[1]
         shown = {"z": deviates[nearer], "Needs": thresholds[nearer]}

@@ -149,9 +149,8 @@ class ForeignFitter(ModelFitter):
             raise _changed()
         if model.effect.link is None:  # a baseline takes the place of the intercept
             theirs = np.column_stack([theirs - theirs.mean(axis=0), np.ones(len(ours))])
-        size = len(model.coefficients)
-        carried, _ = _in_terms_of(ours, theirs), _in_terms_of(theirs, ours)
-        carried = carried[:, :size]
+        _in_terms_of(theirs, ours)  # the two designs must span each other
+        carried = _in_terms_of(ours, theirs)[:, : len(model.coefficients)]
         plain = OrdinarySolution(
             coefficients=carried @ model.coefficients,
             covariance=carried @ model.covariance @ carried.T,

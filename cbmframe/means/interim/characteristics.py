@@ -33,15 +33,10 @@ class Outlook(NamedTuple):
     lost: float = 0.0
 
 
-def tested_values(hypotheses: Hypotheses) -> Floats:
-    """The null, the lower margin and the upper margin of one comparison."""
-    return np.array([hypotheses.null, hypotheses.low, hypotheses.high], float)
-
-
 def outlook_of(plan: PlannedComparison | PlannedCounts, n: Floats) -> Outlook:
     """The outlook of a plan whose groups end with `n` units each."""
     hypotheses = plan.procedure.hypotheses
-    tested = tested_values(hypotheses)
+    tested = hypotheses.tested
     if isinstance(plan, PlannedCounts):
         return Outlook(lambda x: _of_counts(plan, n, tested, x), hypotheses, plan.share)
     weights = np.bincount(plan.contrast.groups[0], plan.contrast.weights[0], len(n))

@@ -7,10 +7,10 @@ import numpy as np
 from cbmframe.arrays import Floats
 from cbmframe.comparisons.plan_checks import check_ratios, checked_effects
 from cbmframe.comparisons.planning import (
+    FixedSize,
     Prospects,
     check_effects,
     planned_comparison,
-    right_decision,
 )
 from cbmframe.comparisons.specification import Specification
 from cbmframe.errors import OptionError, quoted
@@ -20,7 +20,6 @@ from cbmframe.means.interim.characteristics import (
     SimulatedStudies,
     outlook_of,
     smallest_interim_sample,
-    tested_values,
 )
 from cbmframe.means.interim.spending import Spending
 from cbmframe.means.laws.base import Law
@@ -37,25 +36,13 @@ from cbmframe.tables.labels import label_text
 _COUNTED = {"binomial": Binomial(Law()), "poisson": Poisson(Law())}
 
 
-def interim_size(
-    specification: Specification,
-    given: float | str,
-    sd: object,
-    base: float | None,
-    probability: float,
-    comparisons: float,
-    looks: object,
-    fixed: int,
-) -> int:
-    """See `Estimator.sample_size`. The `fixed` sample's size has passed its checks."""
+def interim_size(specification: Specification, looks: object, fixed: FixedSize) -> int:
+    """See `Estimator.sample_size`."""
     spending = Spending(checked_policy(specification), checked_looks(looks))
-    plan = planned_comparison(specification, sd, base, comparisons, None)[0]
-    hypotheses = plan.procedure.hypotheses
-    effect = float(checked_effects(given, hypotheses)[0])
-    right = right_decision(effect, hypotheses)
-    if right == EQUAL and hypotheses.min_effect is None:
+    least, plan, effect, right, probability = fixed
+    if right == EQUAL and plan.procedure.hypotheses.min_effect is None:
         raise OptionError(EQUAL_NEEDS_MARGIN)
-    size = smallest_interim_sample(plan, spending, effect, right, probability, fixed)
+    size = smallest_interim_sample(plan, spending, effect, right, probability, least)
     if size is None:
         raise OptionError(
             f'No study with these looks is decided "{DECISIONS[right]}" with probability '
@@ -113,7 +100,7 @@ def _as_so_far(record: InterimLook, state: InterimState, row: int) -> Outlook:
     """The latest standard error, grown to the total. That serves any design."""
     hypotheses, latest = state.hypotheses.take(row), state.latest
     growth = record.plan.total / state.units[state.last_looks[row]]
-    tested, se = tested_values(hypotheses), latest.se[row] / np.sqrt(growth)
+    tested, se = hypotheses.tested, latest.se[row] / np.sqrt(growth)
     is_ratio = hypotheses.scale == "ratio"
     if not 0 < se < np.inf or (is_ratio and not latest.estimate[row] > 0):
         raise OptionError(

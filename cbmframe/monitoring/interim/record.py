@@ -112,7 +112,8 @@ class InterimLook(Running):
             fractions = [units / self.plan.total for units in state.units[taken]]
             information = state.history.information[taken, row].tolist()
             spent += list(state.history.spent[taken, :, one])
-            known, seen = (each[taken, :, row] for each in state.history[2:])
+            known = state.history.thresholds[taken, :, row]
+            seen = state.history.deviates[taken, :, row]
         errors, pace = spending.errors(share, np.asarray(has_margin.any())), 1.0
         if fractions:
             pace = information[-1] / fractions[-1] or 1.0
@@ -150,7 +151,7 @@ class InterimLook(Running):
     def boundaries(self) -> Boundaries:
         """The edges of the regions at each comparison's latest look, as normal deviates."""
         state = self.begun("The thresholds")
-        thresholds, deviates = map(state.at_last_looks, state.history[2:])
+        deviates, thresholds = state.last_tests
         margins = deviates[MARGINS] + deviates[CLAIMS]
         edges = InterimSchedule(np.empty(0), 0, thresholds.T, margins.T, np.empty(0)).edges
         edges[np.isinf(edges)] = np.nan

@@ -83,13 +83,16 @@ class InterimState:
         """Each comparison's latest look."""
         return np.asarray((~np.isnan(self.history.thresholds[:, 0])).sum(axis=0) - 1)
 
-    def at_last_looks(self, table: Floats) -> Floats:
-        return table[self.last_looks, :, np.arange(self.layout.size)].T
+    @property
+    def last_tests(self) -> tuple[Floats, Floats]:
+        """The deviates and the thresholds at those looks, shaped (test, comparison)."""
+        looks, rows = self.last_looks, np.arange(self.layout.size)
+        return self.history.deviates[looks, :, rows].T, self.history.thresholds[looks, :, rows].T
 
     @property
     def decided(self) -> tuple[Ints, Ints, Bools]:
         """The decisions, the leanings, and the overlaps."""
-        deviates, thresholds = map(self.at_last_looks, self.history[:1:-1])
+        deviates, thresholds = self.last_tests
         decision, leaning, overlap = decisions_at(deviates, thresholds)
         return decision, np.where(np.isnan(deviates[0]), -1, leaning), overlap
 
@@ -105,7 +108,7 @@ class InterimState:
 
     def levels(self, plan: InterimPlan) -> Floats:
         """Each tail, times the ratio of alpha or beta to the tail at the look's threshold."""
-        deviates, thresholds = map(self.at_last_looks, self.history[:1:-1])
+        deviates, thresholds = self.last_tests
         lower, higher, *margins = np.exp(
             np.minimum(log_ndtr(-deviates) - log_ndtr(-thresholds), 99)
         )
@@ -184,11 +187,12 @@ def _rearranged(state: InterimState, fit: Fit) -> InterimState:
     """The state in the order of a new table's labels, if those make the same comparisons."""
     layouts, shape = (state.layout, fit.layout), state.groups.n.shape
     for old, new in zip(*map(_labels, layouts), strict=True):
-        if lost := [label for label in old if label not in {*new}]:
+        present = set(new)
+        if lost := [label for label in old if label not in present]:
             raise DataError(
                 f"The last look had {listed(lost)}, and this table has not. {_ALL_ROWS}"
             )
-        if added := sorted({*new} - {*old}):
+        if added := sorted(present.difference(old)):
             raise DataError(
                 f"This table brings {listed(added)}, but the first look fixed the comparisons and "
                 "their shares of alpha and beta. Leave those rows out, or give them a study of "

@@ -90,9 +90,9 @@ def read_statsmodels(result: Any) -> ForeignModel:
         clusters=clusters,
         sandwich=_sandwich(result),
         is_serial=cov_type.lower().startswith(("hac", "nw-")),
-        events=_events(model, outcome),
-        sizes=_sizes(model),
-        skewness=_skewness(result, outcome),
+        events=(events := _events(model, outcome)),
+        sizes=(sizes := _sizes(model)),
+        skewness=_skewness(result, outcome, events, sizes),
         converged=_converged(result),
         pearson=_pearson(result),
     )
@@ -237,13 +237,13 @@ def _sizes(model: Any) -> Floats:
     return np.asarray(sizes)
 
 
-def _skewness(result: Any, outcome: Floats) -> float:
-    family, events = _family(model := result.model), _events(model, outcome)
+def _skewness(result: Any, outcome: Floats, events: float | None, sizes: Floats) -> float:
+    family = _family(result.model)
     if family in ("Gamma", "InverseGaussian", "Tweedie", *_DISPERSED):
         return float(2 * _residuals(result).std() / outcome.mean())  # as for a gamma law
     if not events:
         return 0.0
-    rate = events / _sizes(model).sum()
+    rate = events / sizes.sum()
     if family == "PHReg":  # between a rare event's and, with no censoring, an exponential law's
         return float((1 + rate) / np.sqrt(rate))
     if family == "Poisson":

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Index, Ints
+from cbmframe.arrays import Bools, Floats, Index, Ints, quadratic_forms
 from cbmframe.kernels.threads import slices
 from cbmframe.means.fitters.least_squares.projection import (
     Projection,
@@ -114,11 +114,11 @@ class Sandwich(AdjustedUnits):
         units = len(self.cluster_rows) if clustered else len(model.rows)
         width = len(self.residual_factor) + (model.products.strata - 1) * model.rows.has_blocks
         exact = units * size * width**2 <= MOST_WORK
-        expected = _quadratic(self.meat, loadings)
+        expected = quadratic_forms(loadings.T, self.meat)
         between = None
         if clustered:
             # Chance imbalance within clusters must not pass for a contrast between them.
-            between = _quadratic(self._between[0], loadings) > expected * (0.5 + 1e-9)
+            between = quadratic_forms(loadings.T, self._between[0]) > expected * (0.5 + 1e-9)
         variances = np.zeros((self.parts.max() + 1, len(model.analyses), size))
         cubes = np.zeros(variances.shape[1:])
         bounds = np.zeros((1 + clustered, 2, len(variances), 0 if exact else size))
@@ -235,10 +235,6 @@ class Sandwich(AdjustedUnits):
         return sums_by(block, terms.reshape(len(block), -1), len(sizes)).reshape(
             -1, *terms.shape[1:]
         )
-
-
-def _quadratic(matrix: Floats, loadings: Floats) -> Floats:
-    return np.einsum("zc,zc->c", matrix @ loadings, loadings)
 
 
 def _bounding_sums(units: UnitBatch, along: Projection, between: Bools | None) -> Floats:

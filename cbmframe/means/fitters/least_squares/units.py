@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Bools, Floats, Ints, stable_order
+from cbmframe.arrays import Bools, Floats, Ints, quadratic_forms, stable_order
 from cbmframe.kernels.threads import slices
 from cbmframe.means.fitters.least_squares.solution import Solution
 
@@ -211,7 +211,7 @@ class AdjustedUnits:
         single = left = None
         if filled is None:
             single, model = members[:, 0], solution.model
-            left = 1 - ((features[:, 0] @ self.residual_factor) * features[:, 0]).sum(axis=1)
+            left = 1 - quadratic_forms(features[:, 0], self.residual_factor)
             if rows.has_blocks:
                 left -= 1 / model.sizes[model.stratum[single]]
             adjusted, seen = _divided(influence, left)
@@ -253,7 +253,7 @@ def _divided(influence: Floats, left: Floats) -> tuple[Floats, Floats]:
 
 def _adjusted(features: Floats, factor: Floats, influence: Floats) -> tuple[Floats, Floats]:
     if features.shape[1] == 1:
-        return _divided(influence, 1 - ((features[:, 0] @ factor) * features[:, 0]).sum(axis=1))
+        return _divided(influence, 1 - quadratic_forms(features[:, 0], factor))
     block = np.eye(features.shape[1]) - features @ factor @ features.swapaxes(1, 2)
     values, vectors = np.linalg.eigh(block)
     seen = (vectors.swapaxes(1, 2) @ influence) * (values > NO_RESIDUAL)[..., None]

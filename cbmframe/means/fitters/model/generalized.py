@@ -99,7 +99,8 @@ def solve_events(
     is_small_table = rows.sums.rows.max() == 1 and counts.df.sum() < _FEW_DF
     gate = OWN_GATE if is_small_table else POOLED_GATE
     factor, df = (each[0] for each in dispersion_of(counts, gate))
-    squares = residual_squares(own, rate, leverage) * factor[rows.cell]
+    row_factor = factor[rows.cell]
+    squares = residual_squares(own, rate, leverage) * row_factor
 
     def widened(by: Floats) -> Widening:
         return Widening(inverse, cross_products(influence, by))
@@ -114,10 +115,8 @@ def solve_events(
         covariance[settled] = covariance[:, settled] = 0.0
     null_rates, null_covariance = rates, covariance[cells, cells]
     if marginal and (np.min(counts.variance) < PLENTY or limit.settled.any()):
-        null_rates, null_covariance = _without_effects(standard, matrix, factor[rows.cell])
-    wide = (
-        widened(weights * factor[rows.cell]) if np.isfinite(df[0]) else Widening(inverse, inverse)
-    )
+        null_rates, null_covariance = _without_effects(standard, matrix, row_factor)
+    wide = widened(weights * row_factor) if np.isfinite(df[0]) else Widening(inverse, inverse)
     solution = EventSolution(
         coefficients=np.append(found.values, limit.coefficients),
         covariance=block_diag(covariance, wide.wide),
@@ -133,7 +132,7 @@ def solve_events(
         factor=factor,
         residual_df=float(df[0]),
         overdispersion=wide,
-        misfit=widened(residual_squares(own, rate, 0.0) * factor[rows.cell]) if marginal else wide,
+        misfit=widened(residual_squares(own, rate, 0.0) * row_factor) if marginal else wide,
     )
     return SolvedAnalysis(
         solution=solution,

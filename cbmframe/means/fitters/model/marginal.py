@@ -140,17 +140,16 @@ class CellRates(NamedTuple):
         """The pivot of some contrasts, whose `groups` and `weights` are as `EventPivot` needs."""
         sizes = (unit_variance(self.null_rates, law) / np.diagonal(self.null_covariance))[groups]
         rates = self.rates[groups]
-        settled = unit_variance(rates, law) == 0
-        few = (unit_variance(rates, law) * sizes < FEW_EVENTS).any(axis=1)
+        unit = unit_variance(rates, law)
+        settled = unit == 0
+        few = (unit * sizes < FEW_EVENTS).any(axis=1)
 
         def variance(covariance: Floats, by: Floats) -> Floats:
             return np.einsum("ci,cij,cj->c", by, covariance[groups[..., None], groups[:, None]], by)
 
         def design_effect(by: Floats, by_null: Floats) -> Floats:
             """Kish's. That of few events is noisy, so it is no less than with no effects."""
-            own = variance(self.covariance, by) / (by**2 * unit_variance(rates, law) / sizes).sum(
-                axis=1
-            )
+            own = variance(self.covariance, by) / (by**2 * unit / sizes).sum(axis=1)
             alone = (by_null**2 * np.diagonal(self.null_covariance)[groups]).sum(axis=1)
             least = variance(self.null_covariance, by_null) / alone
             own = np.where(np.isfinite(own) & (own > 0), own, least)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmframe.arrays import Floats
+from cbmframe.arrays import Floats, quadratic_forms
 from cbmframe.means.fitters.model.likelihood import RestrictedFit, Standardized
 from cbmframe.means.fitters.model.newton import (
     FLAT,
@@ -40,7 +40,7 @@ class Wobble(NamedTuple):
         turned = contrasts @ self.root
         lengths = np.linalg.norm(turned, axis=1, keepdims=True)
         turned = turned / np.where(lengths > 0, lengths, np.nan)
-        squares = (np.einsum("ij,ij->i", turned @ each, turned) ** 2 for each in self.matrices)
+        squares = (quadratic_forms(turned, each) ** 2 for each in self.matrices)
         return sum(squares, np.zeros(len(turned))) / 2
 
     def scaled_f(self, hypothesis: Floats) -> tuple[float, float]:
